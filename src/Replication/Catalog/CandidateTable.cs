@@ -1,0 +1,49 @@
+namespace CdcService.Replication;
+
+/// <summary>A table that <c>source.tables</c> matches.</summary>
+/// <param name="Oid">The table's OID.</param>
+/// <param name="Schema">The schema's name.</param>
+/// <param name="Name">The table's name.</param>
+/// <param name="IsLogged">Unlogged tables are not in the WAL, and cannot be published.</param>
+/// <param name="WithoutIdentity">The table, or one of its partitions, whose UPDATE and DELETE would fail if they were published.</param>
+internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool IsLogged, string? WithoutIdentity)
+{
+    /// <summary>Lists the matching tables. A partition is left out when an ancestor stands for it.</summary>
+    public static async Task<List<CandidateTable>> ListAsync(SourceDatabase database, TableFilter filter, CancellationToken cancellationToken)
+    {
+        var all = await database.QueryAsync(
+            """
+            select c.oid, n.nspname::text, c.relname::text
+            from pg_class c join pg_namespace n on n.oid = c.relnamespace
+            where c.relkind in ('r', 'p') and c.relpersistence <> 't' and c.oid >= 16384 and n.nspname <> 'information_schema'
+            """,
+            [],
+            row => (Oid: row.GetOid(0), Schema: row.GetString(1), Name: row.GetString(2)),
+            cancellationToken);
+
+        // This follows the server's own test in CheckCmdReplicaIdentity. A deferrable or invalid index does not count, and
+        // from 18 on a FULL identity must not include a column that cannot be published.
+        return await database.QueryAsync(
+            $"""
+            with recursive {PartitionTree.Sql}
+            select c.oid, n.nspname::text, c.relname::text, c.relpersistence = 'p',
+                   min(format('%s.%I', leaf.relnamespace::regnamespace, leaf.relname)) filter (where not case leaf.relreplident
+                       when 'f' then not exists (select from pg_attribute a where a.attrelid = leaf.oid and a.attgenerated = 'v' and not a.attisdropped)
+                       when 'n' then false
+                       else exists (select from pg_index i where i.indrelid = leaf.oid and i.indisvalid and i.indimmediate
+                                    and case leaf.relreplident when 'd' then i.indisprimary else i.indisreplident end)
+                       end and (leaf.relkind = 'r' or not leaf.relhassubclass))
+            from tree
+            join pg_class c on c.oid = tree.root
+            join pg_namespace n on n.oid = c.relnamespace
+            join pg_class leaf on leaf.oid = tree.member
+            where c.oid not in (select member from tree where member <> root)
+            group by 1, 2, 3, 4 order by 2, 3
+            """,
+            [all.Where(table => filter.Matches(table.Schema, table.Name)).Select(table => table.Oid).ToArray()],
+            row => new CandidateTable(row.GetOid(0), row.GetString(1), row.GetString(2), row.GetBoolean(3), row.GetStringOrNull(4)),
+            cancellationToken);
+    }
+
+    public override string ToString() => $"{Schema}.{Name}";
+}

@@ -1,0 +1,17 @@
+namespace CdcService.Replication;
+
+internal static class PartitionTree
+{
+    /// <summary>
+    /// A recursive query <c>tree (root, member)</c> of the tables in <c>$1</c>, each with itself and all its partitions.
+    /// <c>pg_partition_tree</c> would do, but it locks the tables and so waits behind DDL.
+    /// </summary>
+    public const string Sql = """
+        tree (root, member) as (
+            select oid, oid from unnest($1) oid
+            union all
+            select tree.root, i.inhrelid
+            from tree join pg_inherits i on i.inhparent = tree.member join pg_class child on child.oid = i.inhrelid
+            where child.relispartition)
+        """;
+}

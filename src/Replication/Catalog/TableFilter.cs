@@ -1,0 +1,59 @@
+using System.Text.RegularExpressions;
+
+namespace CdcService.Replication;
+
+/// <summary>
+/// A list of <c>schema.table</c> patterns. Names match by exact case, <c>*</c> matches any run of characters, a name
+/// in double quotes is literal, and a pattern without a schema means <c>public</c>.
+/// </summary>
+internal sealed partial class TableFilter(IEnumerable<string> patterns)
+{
+    private readonly Pattern[] _patterns = [.. patterns.Select(Parse)];
+
+    public bool Matches(string schema, string table) => _patterns.Any(pattern => pattern.Matches(schema, table));
+
+    /// <summary>The patterns that match none of these tables.</summary>
+    public IEnumerable<string> Unmatched(IEnumerable<(string Schema, string Name)> tables) =>
+        _patterns.Where(pattern => !tables.Any(table => pattern.Matches(table.Schema, table.Name))).Select(pattern => pattern.Text);
+
+    private static Pattern Parse(string text)
+    {
+        var names = text.Length <= 300 ? Syntax().Match(text).Groups["name"].Captures : null;
+        if (names is not { Count: > 0 })
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                $"\"{text[..Math.Min(text.Length, 300)]}\" is not a table pattern. Write schema.table, with * for any characters, and double quotes around a name that has a dot.");
+        }
+
+        return new Pattern(text, names.Count == 2 ? Pieces(names[0].Value) : ["public"], Pieces(names[^1].Value));
+
+        static string[] Pieces(string name) => name[0] == '"' ? [name[1..^1].Replace("\"\"", "\"", StringComparison.Ordinal)] : name.Split('*');
+    }
+
+    [GeneratedRegex("""^(?<name>"([^"]|"")+"|[^".]+)(\.(?<name>"([^"]|"")+"|[^".]+))?\z""")]
+    private static partial Regex Syntax();
+
+    /// <summary>A name is held as the pieces between its stars.</summary>
+    private sealed record Pattern(string Text, string[] Schema, string[] Table)
+    {
+        public bool Matches(string schema, string table) => Matches(Schema, schema) && Matches(Table, table);
+
+        private static bool Matches(string[] pieces, ReadOnlySpan<char> name)
+        {
+            if (!name.StartsWith(pieces[0]))
+                return false;
+            name = name[pieces[0].Length..];
+            if (pieces.Length == 1)
+                return name.IsEmpty;
+            foreach (var piece in pieces.AsSpan(1..^1))
+            {
+                if (name.IndexOf(piece) is not (>= 0 and var index))
+                    return false;
+                name = name[(index + piece.Length)..];
+            }
+
+            return name.EndsWith(pieces[^1]);
+        }
+    }
+}

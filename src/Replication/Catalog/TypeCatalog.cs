@@ -1,0 +1,110 @@
+using System.Collections.Concurrent;
+
+namespace CdcService.Replication;
+
+/// <summary>Reads type definitions from the server, remembers them, and builds their converters.</summary>
+internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>> remembered)
+{
+    private const string Query = $"""
+        with recursive used (oid) as (
+            select unnest($1)
+            union
+            select part from used join pg_type t on t.oid = used.oid, lateral (
+                select t.typelem union all select t.typbasetype
+                union all select atttypid from pg_attribute where attrelid = t.typrelid and attnum > 0) parts (part)
+            where part <> 0)
+        select t.oid, t.typname::text, t.typdelim::text, t.typtype::text, t.typbasetype,
+               case when t.typsubscript = 'pg_catalog.array_subscript_handler'::regproc then t.typelem else 0 end,
+               a.names, a.types, a.xid, a.only_grew, {SourceDatabase.WalEndSql}
+        from used join pg_type t on t.oid = used.oid, lateral (
+            select coalesce(array_agg(attname::text order by attnum) filter (where not attisdropped), array[]::text[]),
+                   coalesce(array_agg(atttypid order by attnum) filter (where not attisdropped), array[]::oid[]),
+                   coalesce((array_agg(xmin::text::oid order by age(xmin)))[1], 0), coalesce(not bool_or(attisdropped), true)
+            from pg_attribute where attrelid = t.typrelid and attnum > 0) a (names, types, xid, only_grew)
+        """;
+
+    private readonly ConcurrentDictionary<uint, TypeDefinition> _types = new(remembered);
+
+    /// <summary>Raised when something worth saving was learnt.</summary>
+    public event Action? Changed;
+
+    public Dictionary<uint, TypeDefinition> UserTypes() => _types.Where(type => type.Key >= TypeDefinition.FirstUserOid).ToDictionary();
+
+    public bool Knows(uint oid) => _types.TryGetValue(oid, out var type) && type.Parts().All(Knows);
+
+    public string? NameOf(uint oid) => _types.GetValueOrDefault(oid)?.Name;
+
+    /// <summary>The composite types inside a type, itself included. Only they can change under a table without a Relation message.</summary>
+    public IEnumerable<TypeDefinition> CompositesIn(uint oid) =>
+        _types.TryGetValue(oid, out var type) ? type.Parts().SelectMany(CompositesIn).Concat(type.Kind == TypeKind.Composite ? [type] : []) : [];
+
+    /// <summary>Reads these types and their parts, and returns where the log ended then. A dropped type keeps its last definition.</summary>
+    public async Task<Lsn> LoadAsync(SourceDatabase database, IEnumerable<uint> oids, CancellationToken cancellationToken)
+    {
+        var asked = oids.SelectMany(WithParts).Distinct().ToArray();
+        var rows = await database.QueryAsync(Query, [asked], row =>
+        {
+            var (baseType, element, now) = (row.GetOid(4), row.GetOid(5), row.GetLsn(10));
+            var kind = baseType != 0 ? TypeKind.Domain : element != 0 ? TypeKind.Array : row.GetString(3) == "c" ? TypeKind.Composite : TypeKind.Scalar;
+            var fields = row.GetFieldValue<string[]>(6).Zip(row.GetFieldValue<uint[]>(7), (name, type) => new FieldDefinition(name, type));
+            CompositeLayout[] layouts = kind == TypeKind.Composite ? [new([.. fields], row.GetOid(8), now, row.GetBoolean(9))] : [];
+            return (Oid: row.GetOid(0), Now: now, Type: new TypeDefinition(row.GetString(1), kind, baseType != 0 ? baseType : element, row.GetString(2)[0], layouts));
+        }, cancellationToken);
+
+        lock (_types)
+        {
+            foreach (var (oid, _, type) in rows)
+                Learn(oid, type);
+        }
+
+        return rows.Count > 0 ? rows[0].Now : default;
+    }
+
+    /// <summary>The converter for values written in a transaction or, without one, for values read now.</summary>
+    public PgType Converter(uint oid, Transaction? transaction)
+    {
+        if (!_types.TryGetValue(oid, out var type))
+            return PgType.Text;
+        if (oid < TypeDefinition.FirstUserOid && PgType.BuiltIn(type.Name) is { } builtIn)
+            return builtIn;
+        return type.Kind switch
+        {
+            TypeKind.Domain => Converter(type.Inner, transaction),
+            TypeKind.Array => new ArrayType(Converter(type.Inner, transaction), _types.GetValueOrDefault(type.Inner)?.Delimiter ?? ','),
+            TypeKind.Composite => new CompositeType([.. Shapes(type, transaction).Select(fields =>
+                fields.Select(field => new CompositeField(JsonWriter.PropertyName(field.Name), Converter(field.Type, transaction))).ToArray())]),
+            _ => PgType.Named(schema: null, type.Name),
+        };
+    }
+
+    /// <summary>The layout that a transaction wrote with.</summary>
+    public static CompositeLayout LayoutAt(TypeDefinition type, Transaction? transaction) =>
+        type.Layouts.LastOrDefault(layout => transaction is not { } known || layout.Precedes(known), type.Layouts[0]);
+
+    /// <summary>The expected shape; then the others, for a transaction that altered the type midway; then shapes that were never seen.</summary>
+    private static IEnumerable<FieldDefinition[]> Shapes(TypeDefinition type, Transaction? transaction)
+    {
+        var expected = Array.IndexOf(type.Layouts, LayoutAt(type, transaction));
+        var layouts = type.Layouts.Index().OrderBy(item => Math.Abs(item.Index - expected)).Select(item => item.Item).ToList();
+        var beginnings = layouts.Where(layout => layout.OnlyGrew)
+            .SelectMany(layout => Enumerable.Range(1, layout.Fields.Length).Select(count => layout.Fields[..count]));
+        return layouts.Select(layout => layout.Fields).Concat(beginnings).DistinctBy(fields => fields.Length);
+    }
+
+    private IEnumerable<uint> WithParts(uint oid) => _types.TryGetValue(oid, out var type) ? type.Parts().SelectMany(WithParts).Append(oid) : [oid];
+
+    private void Learn(uint oid, TypeDefinition type)
+    {
+        if (_types.TryGetValue(oid, out var known))
+        {
+            // A shape is added only if it is newer, since an answer may have been overtaken by a later one.
+            if (type.Layouts is not [var layout] || known.Layouts is not [.., var last] || layout.SeenAt < last.SeenAt || layout.Fields.SequenceEqual(last.Fields))
+                return;
+            type = type with { Layouts = [.. known.Layouts, layout] };
+        }
+
+        _types[oid] = type;
+        if (oid >= TypeDefinition.FirstUserOid)
+            Changed?.Invoke();
+    }
+}

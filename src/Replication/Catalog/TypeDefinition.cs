@@ -1,0 +1,35 @@
+namespace CdcService.Replication;
+
+internal enum TypeKind
+{
+    Scalar,
+    Array,
+    Domain,
+    Composite,
+}
+
+/// <summary>What conversion needs to know of a type. It is kept in the state, since a backlog may outlive the type.</summary>
+/// <param name="Name">As in <c>pg_type</c>.</param>
+/// <param name="Kind">How its text is built.</param>
+/// <param name="Inner">An array's element type, or a domain's base type.</param>
+/// <param name="Delimiter">What separates values of this type in an array.</param>
+/// <param name="Layouts">The shapes that a composite has been seen with, oldest first.</param>
+internal sealed record TypeDefinition(string Name, TypeKind Kind, uint Inner, char Delimiter, CompositeLayout[] Layouts)
+{
+    /// <summary>Types with a lower OID are built in, and never change.</summary>
+    public const uint FirstUserOid = 10000;
+
+    public IEnumerable<uint> Parts() => Inner != 0 ? [Inner] : Layouts.SelectMany(layout => layout.Fields, (_, field) => field.Type);
+}
+
+/// <param name="Fields">The fields, in order.</param>
+/// <param name="Xid">The transaction that gave the type this shape.</param>
+/// <param name="SeenAt">Where the log ended when the shape was first seen.</param>
+/// <param name="OnlyGrew">No field was ever dropped, so each earlier shape is a beginning of this one.</param>
+internal sealed record CompositeLayout(FieldDefinition[] Fields, uint Xid, Lsn SeenAt, bool OnlyGrew)
+{
+    /// <summary>Whether a transaction came after the change. ALTER TYPE does not wait for writers, so between concurrent ones the xid decides.</summary>
+    public bool Precedes(Transaction transaction) => transaction.CommitLsn >= SeenAt || Xids.AtOrAfter(transaction.Xid, Xid);
+}
+
+internal sealed record FieldDefinition(string Name, uint Type);

@@ -1,0 +1,63 @@
+using System.Net.Sockets;
+using System.Security.Authentication;
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>Decides whether an error of the source is cured by connecting again, and if not, what the operator should do.</summary>
+internal static class ErrorPolicy
+{
+    public const string StartOver = "To start over, drop the slot, delete the state directory and run again.";
+
+    public static bool IsTransient(Exception error) => error switch
+    {
+        SourceUnavailableException or SocketException or TimeoutException => true,
+
+        // Connection trouble; a deadlock or recovery conflict; lack of resources; shutdown and cancellation; a slot or lock in use.
+        PostgresException { SqlState: var state } => state[..2] is "08" or "40" or "57"
+            || state is "53000" or "53100" or "53200" or "53300" or PostgresErrorCodes.ObjectInUse or PostgresErrorCodes.LockNotAvailable,
+        NpgsqlException { IsTransient: true } => true,
+        _ => false,
+    };
+
+    public static string Describe(Exception error) => error switch
+    {
+        PostgresException server => server.MessageText,
+        NpgsqlException { InnerException: { } cause } => $"{error.Message} ({cause.GetBaseException().Message})",
+        _ => error.Message,
+    };
+
+    /// <summary>Null for an exception that is none of the source's, which is a bug.</summary>
+    public static CdcException? Explain(Exception error)
+    {
+        if (error is not (NpgsqlException or SourceUnavailableException or SocketException or TimeoutException))
+            return error as CdcException;
+
+        var (kind, remedy) = error switch
+        {
+            PostgresException { SqlState: PostgresErrorCodes.InvalidPassword } =>
+                (CdcErrorKind.Configuration, "Check the user and the password in the connection."),
+            PostgresException { SqlState: PostgresErrorCodes.InvalidAuthorizationSpecification } =>
+                (CdcErrorKind.Configuration, "Check the user in the connection, and that pg_hba.conf lets it into this database from this host."),
+            PostgresException { SqlState: PostgresErrorCodes.InvalidCatalogName } =>
+                (CdcErrorKind.Configuration, "Check the database name in the connection."),
+            PostgresException { SqlState: PostgresErrorCodes.InsufficientPrivilege, Routine: "InitPostgres" or "CheckSlotPermissions" or "check_permissions" } =>
+                (CdcErrorKind.Failure, "Run ALTER ROLE <user> REPLICATION; (on RDS: GRANT rds_replication TO <user>;)."),
+            PostgresException { SqlState: PostgresErrorCodes.InsufficientPrivilege } =>
+                (CdcErrorKind.Failure, "Grant the right; docs/postgres.md lists what the role needs."),
+            PostgresException { SqlState: PostgresErrorCodes.ConfigurationLimitExceeded } =>
+                (CdcErrorKind.Failure, "Drop a slot that is no longer used, or raise max_replication_slots and restart the server."),
+            PostgresException { SqlState: PostgresErrorCodes.TooManyConnections } =>
+                (CdcErrorKind.Failure, "Close some connections, or raise max_wal_senders or max_connections."),
+            PostgresException { SqlState: PostgresErrorCodes.UndefinedObject, Routine: "GetPublicationByName" or "get_publication_oid" } =>
+                (CdcErrorKind.Gap, $"The slot holds changes from a time when the publication did not exist, and they cannot be decoded. {StartOver}"),
+            PostgresException { SqlState: PostgresErrorCodes.CharacterNotInRepertoire or PostgresErrorCodes.UntranslatableCharacter } =>
+                (CdcErrorKind.Failure, $"A row holds text that has no UTF-8 form, so the server cannot send it. Correct the row. {StartOver}"),
+            PostgresException => (CdcErrorKind.Failure, "See the server's log for more."),
+            { InnerException: AuthenticationException } =>
+                (CdcErrorKind.Failure, "Check sslmode, the host name and the certificates in the connection."),
+            _ => (CdcErrorKind.Failure, "Check the connection's settings, and that the server is running."),
+        };
+        return new CdcException(kind, $"PostgreSQL: {Describe(error).TrimEnd('.')}. {remedy}", error);
+    }
+}

@@ -1,0 +1,51 @@
+using System.Diagnostics;
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>
+/// Slows the reader down so that the stream goes faster. The walsender sends each message by itself; to a reader that
+/// is always waiting, each is a packet and a wake-up that the walsender pays for. While a reader pauses, its receive
+/// window fills and TCP merges them. Only a stream that is already behind is paced, so a live one has no added delay.
+/// </summary>
+internal sealed class ReadPacer
+{
+    private static readonly TimeSpan Pause = TimeSpan.FromMilliseconds(int.Parse(Environment.GetEnvironmentVariable("X_PAUSE") ?? "20", null));
+    private static readonly TimeSpan Behind = TimeSpan.FromMilliseconds(250);
+
+    private bool _isBehind;
+
+    public static async Task TuneAsync(NpgsqlConnectionStringBuilder settings, SourceDatabase database, CancellationToken cancellationToken)
+    {
+        if (!settings.ShouldSerialize("Read Buffer Size"))
+            settings.ReadBufferSize = 256 * 1024;
+
+        // A small window fills sooner, but it caps the rate at one window a round trip. So it is only for a near server.
+        if (settings.SocketReceiveBufferSize == 0 && await IsNearAsync(database, cancellationToken))
+            settings.SocketReceiveBufferSize = int.Parse(Environment.GetEnvironmentVariable("X_RCV") ?? "65536", null);
+    }
+
+    /// <summary>Both times are the server's, so the pauses cannot make the stream look behind, nor can a wrong clock.</summary>
+    public void Observe(DateTime committedAt, DateTime sentAt) => _isBehind = sentAt - committedAt > Behind;
+
+    /// <summary>Call it when the stream has been silent for a while.</summary>
+    public void CaughtUp() => _isBehind = false;
+
+    /// <summary>Call it when the socket has run dry.</summary>
+    public Task PauseAsync(bool inOpenTransaction, CancellationToken cancellationToken) =>
+        _isBehind || inOpenTransaction ? Task.Delay(Pause, cancellationToken) : Task.CompletedTask;
+
+    private static async Task<bool> IsNearAsync(SourceDatabase database, CancellationToken cancellationToken)
+    {
+        await using var connection = await database.OpenAsync(cancellationToken);
+        for (var attempt = 0; attempt < 10; attempt++)
+        {
+            var start = Stopwatch.GetTimestamp();
+            await connection.ExecuteAsync("select", cancellationToken);
+            if (Stopwatch.GetElapsedTime(start) < TimeSpan.FromMicroseconds(400))
+                return true;
+        }
+
+        return false;
+    }
+}

@@ -1,0 +1,83 @@
+using System.Text;
+using Npgsql.Replication;
+using Npgsql.Replication.Internal;
+using Npgsql.Replication.PgOutput;
+using NpgsqlTypes;
+
+namespace CdcService.Replication;
+
+/// <summary>A new slot: where its stream starts, and the name of a snapshot of exactly that moment.</summary>
+internal sealed record CreatedSlot(Lsn Start, string SnapshotName);
+
+/// <summary>One replication connection and its commands. Npgsql puts names and options into them unescaped, so they are quoted here.</summary>
+internal sealed class ReplicationClient : IAsyncDisposable
+{
+    private readonly LogicalReplicationConnection _connection;
+    private ReplicationStream? _stream;
+
+    private ReplicationClient(LogicalReplicationConnection connection) => (_connection, Pid) = (connection, connection.ProcessID);
+
+    /// <summary>The walsender's process id.</summary>
+    public int Pid { get; }
+
+    public static async Task<ReplicationClient> ConnectAsync(SourceDatabase database, CancellationToken cancellationToken)
+    {
+        var settings = database.DedicatedSettings();
+        settings["Server Compatibility Mode"] = "NoTypeLoading";
+        settings.CancellationTimeout = 1000;
+        await ReadPacer.TuneAsync(settings, database, cancellationToken);
+
+        // The watchdog counts on the server to end a walsender that no longer hears from its client.
+        var senderTimeout = database.Server.WalSenderTimeout;
+        if (senderTimeout == TimeSpan.Zero)
+        {
+            senderTimeout = TimeSpan.FromMinutes(1);
+            settings.Options += " -c wal_sender_timeout=1min";
+        }
+
+        var connection = new LogicalReplicationConnection(settings.ConnectionString)
+        {
+            // These updates run on a timer, so they go on while a slow sink keeps the stream from being read.
+            WalReceiverStatusInterval = TimeSpan.FromSeconds(Math.Min(5, senderTimeout.TotalSeconds / 5)),
+
+            // Npgsql's timeout would break the connection to a walsender that is only busy. ConnectionWatchdog tells the two apart.
+            WalReceiverTimeout = Timeout.InfiniteTimeSpan,
+        };
+        await connection.Open(cancellationToken);
+        return new ReplicationClient(connection);
+    }
+
+    public async Task<ServerIdentity> IdentifyAsync(CancellationToken cancellationToken)
+    {
+        var system = await _connection.IdentifySystem(cancellationToken);
+        var history = system.Timeline > 1 ? (await _connection.TimelineHistory(system.Timeline, cancellationToken)).Content : [];
+        return new ServerIdentity(system.SystemId, system.Timeline, new Lsn((ulong)system.XLogPos), ServerIdentity.ParseHistory(Encoding.UTF8.GetString(history)));
+    }
+
+    /// <summary>Waits for the transactions that are open. The snapshot lasts until this connection's next command.</summary>
+    public async Task<CreatedSlot> CreateSlotAsync(string name, bool temporary, CancellationToken cancellationToken)
+    {
+        var slot = await _connection.CreatePgOutputReplicationSlot(
+            Sql.Identifier(name), temporary, LogicalSlotSnapshotInitMode.Export, cancellationToken: cancellationToken);
+        return new CreatedSlot(new Lsn((ulong)slot.ConsistentPoint), slot.SnapshotName!);
+    }
+
+    public Task DropSlotAsync(string name, CancellationToken cancellationToken) =>
+        _connection.DropReplicationSlot(Sql.Identifier(name), wait: true, cancellationToken);
+
+    /// <summary>Streams the transactions that commit at or after <paramref name="start"/>, or after the slot's position if that is later.</summary>
+    public ReplicationStream Start(string slot, IEnumerable<string> publications, Lsn start, bool streaming)
+    {
+        var options = new Dictionary<string, string?>
+        {
+            ["proto_version"] = _connection.PostgreSqlVersion.Major >= 15 ? "3" : "2",
+            ["publication_names"] = Sql.Literal(string.Join(',', publications.Select(Sql.Identifier)))[1..^1],
+            ["messages"] = "true",
+            ["streaming"] = streaming ? "on" : "off",
+        };
+        return _stream = new ReplicationStream(_connection, closing => _connection.StartLogicalReplication(
+            new PgOutputReplicationSlot(Sql.Identifier(slot)), closing, new NpgsqlLogSequenceNumber(start.Value), options));
+    }
+
+    public ValueTask DisposeAsync() => _stream?.DisposeAsync() ?? _connection.DisposeAsync();
+}

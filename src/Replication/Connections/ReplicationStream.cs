@@ -1,0 +1,106 @@
+using Npgsql;
+using Npgsql.Replication;
+using NpgsqlTypes;
+
+namespace CdcService.Replication;
+
+/// <summary>The raw messages of a started replication connection, and the standby status updates that go back.</summary>
+internal sealed class ReplicationStream : IAsyncDisposable
+{
+    private static readonly TimeSpan CloseTimeout = TimeSpan.FromSeconds(3);
+
+    private readonly LogicalReplicationConnection _connection;
+    private readonly CancellationTokenSource _closing = new();
+    private readonly IAsyncEnumerator<XLogDataMessage> _messages;
+    private readonly PooledList<byte> _message = new();
+    private Task _read = Task.CompletedTask;
+    private volatile bool _isMidMessage;
+
+    public ReplicationStream(LogicalReplicationConnection connection, Func<CancellationToken, IAsyncEnumerable<XLogDataMessage>> start)
+    {
+        _connection = connection;
+        _messages = start(_closing.Token).GetAsyncEnumerator(CancellationToken.None);
+    }
+
+    /// <summary>The message that the last read completed with.</summary>
+    public ReadOnlySpan<byte> Message => _message.Span;
+
+    /// <summary>The server's clock when it sent that message.</summary>
+    public DateTime SentAt => _messages.Current.ServerClock;
+
+    /// <summary>The highest LSN of any message or keepalive. Npgsql raises it just before it yields the message.</summary>
+    public Lsn Received => new((ulong)_connection.LastReceivedLsn);
+
+    public Lsn Confirmed => new((ulong)_connection.LastFlushedLsn);
+
+    /// <summary>Changes whenever data arrives.</summary>
+    public long Activity { get; private set; }
+
+    public bool IsWaiting => !_read.IsCompleted;
+
+    /// <summary>Whether the current read has got the start of a message.</summary>
+    public bool IsMidMessage => _isMidMessage;
+
+    /// <summary>Reads one message. The task is already complete, and nothing is allocated, when the socket has one.</summary>
+    public Task ReadAsync() => _read = ReadMessageAsync();
+
+    /// <summary>Sends a flush position. Npgsql swallows a failure to send; the next read meets it.</summary>
+    public async Task ConfirmAsync(Lsn flushed, CancellationToken cancellationToken)
+    {
+        _connection.SetReplicationStatus(new NpgsqlLogSequenceNumber(Lsn.Max(flushed, Confirmed).Value));
+        try
+        {
+            await _connection.SendStatusUpdate(cancellationToken);
+        }
+        catch (Exception e) when (e is InvalidOperationException or NullReferenceException)
+        {
+            // Npgsql throws these when the stream ended before or during the call.
+            throw new SourceUnavailableException("the replication connection was closed", e);
+        }
+    }
+
+    /// <summary>Ends the stream and closes the connection. Over a dead network that can hang, so it is left to finish by itself.</summary>
+    public async ValueTask DisposeAsync() => await Task.Run(CloseAsync).WaitAsync(CloseTimeout).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+
+    private async Task CloseAsync()
+    {
+        await _closing.CancelAsync();
+        await _read.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await _connection.DisposeAsync();
+        _message.Dispose();
+        _closing.Dispose();
+    }
+
+    private async Task ReadMessageAsync()
+    {
+        _isMidMessage = false;
+        try
+        {
+            if (!await _messages.MoveNextAsync())
+                throw new SourceUnavailableException("the server ended the stream");
+        }
+        catch (Exception e) when (e.Message.StartsWith("Received backend message CommandComplete", StringComparison.Ordinal))
+        {
+            // This is how Npgsql reports the goodbye of a server that shuts down.
+            throw SourceUnavailableException.ShuttingDown(e);
+        }
+        catch (OperationCanceledException e) when (!_closing.IsCancellationRequested)
+        {
+            throw new SourceUnavailableException("the stream was cancelled on the server", e);
+        }
+
+        _isMidMessage = true;
+
+        // The length is the protocol frame's, and is still not allocated ahead of the bytes that arrive.
+        var data = _messages.Current.Data;
+        _message.Clear();
+        for (var left = (int)data.Length; left > 0; Activity++)
+        {
+            var read = await data.ReadAsync(_message.GetMemory(Math.Min(left, Math.Max(_message.Count, 65536))), _closing.Token);
+            if (read == 0)
+                throw new NpgsqlException("The connection closed in the middle of a message", new EndOfStreamException());
+            _message.Advance(read);
+            left -= read;
+        }
+    }
+}

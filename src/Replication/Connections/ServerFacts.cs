@@ -1,0 +1,35 @@
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>What a server says of itself when a connection is made.</summary>
+internal sealed record ServerFacts(
+    int Version, bool IsStandby, string WalLevel, string Database, string Role, string Encoding, TimeSpan WalSenderTimeout)
+{
+    public static async Task<ServerFacts> ReadAsync(NpgsqlConnection connection, CancellationToken cancellationToken) =>
+        (await connection.QueryAsync(
+            """
+            select pg_is_in_recovery(), current_setting('wal_level'), current_database()::text, current_user::text,
+                   current_setting('server_encoding'), current_setting('wal_sender_timeout')::interval
+            """,
+            [],
+            row => new ServerFacts(
+                connection.PostgreSqlVersion.Major, row.GetBoolean(0), row.GetString(1), row.GetString(2), row.GetString(3), row.GetString(4), row.GetTimeSpan(5)),
+            cancellationToken))[0];
+
+    public void RequireLogicalReplication()
+    {
+        if (Version < 14)
+            throw new CdcException(CdcErrorKind.Failure, $"The server is PostgreSQL {Version}. Upgrade it to 14 or later.");
+        if (WalLevel != "logical")
+        {
+            throw new CdcException(
+                CdcErrorKind.Failure,
+                $"The server's wal_level is \"{WalLevel}\", and change data capture needs \"logical\". "
+                + "Run ALTER SYSTEM SET wal_level = logical; and restart the server.");
+        }
+
+        if (IsStandby && Version < 16)
+            throw new CdcException(CdcErrorKind.Failure, $"The server is a standby, which PostgreSQL {Version} cannot decode on. Connect to the primary.");
+    }
+}

@@ -1,0 +1,20 @@
+namespace CdcService.Replication;
+
+/// <summary>A row of <c>pg_replication_slots</c>.</summary>
+internal sealed record SlotInfo(string Name, string? Plugin, string? Database, int? ActivePid, Lsn Confirmed, bool IsLost)
+{
+    public static async Task<SlotInfo?> FindAsync(SourceDatabase database, string name, CancellationToken cancellationToken) =>
+        (await database.QueryAsync(
+            "select plugin::text, database::text, active_pid, confirmed_flush_lsn, wal_status from pg_replication_slots where slot_name = $1",
+            [name],
+            row => new SlotInfo(name, row.GetStringOrNull(0), row.GetStringOrNull(1), row.GetFieldValue<int?>(2), row.GetLsn(3), row.GetStringOrNull(4) == "lost"),
+            cancellationToken)).SingleOrDefault();
+
+    public void RequireUsableFrom(string database)
+    {
+        if (Plugin == "pgoutput" && Database == database)
+            return;
+        var problem = Plugin is null ? "is a physical slot" : Plugin != "pgoutput" ? $"uses the plugin {Plugin}, not pgoutput" : $"belongs to the database {Database}";
+        throw new CdcException(CdcErrorKind.Configuration, $"The slot \"{Name}\" {problem}. Set source.slot to another name.");
+    }
+}

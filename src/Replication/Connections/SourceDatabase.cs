@@ -1,0 +1,136 @@
+using System.Runtime.ExceptionServices;
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>Ordinary SQL connections to the one host that a session streams from, with the output settings pinned.</summary>
+internal sealed class SourceDatabase : IAsyncDisposable
+{
+    /// <summary>How far the log can be decoded.</summary>
+    public const string WalEndSql = "case when pg_is_in_recovery() then pg_last_wal_replay_lsn() else pg_current_wal_flush_lsn() end";
+
+    // The first five decide how values are written as text. The others undo what a role or database may have set.
+    private const string PinnedSettings =
+        "-c DateStyle=ISO,MDY -c IntervalStyle=postgres -c bytea_output=hex -c extra_float_digits=1 -c quote_all_identifiers=off "
+        + "-c standard_conforming_strings=on -c row_security=off -c statement_timeout=0 -c lock_timeout=0 -c idle_in_transaction_session_timeout=0";
+
+    private readonly NpgsqlDataSource _pool;
+    private readonly NpgsqlConnectionStringBuilder _settings;
+
+    private SourceDatabase(NpgsqlConnectionStringBuilder settings, NpgsqlDataSource pool, ServerFacts server) => (_settings, _pool, Server) = (settings, pool, server);
+
+    public ServerFacts Server { get; }
+
+    public string Address => $"{_settings.Host}:{_settings.Port}";
+
+    /// <summary>Connects to the first host that suits <c>Target Session Attributes</c>. Of several hosts, the default is the primary.</summary>
+    public static async Task<SourceDatabase> ConnectAsync(string connection, CancellationToken cancellationToken)
+    {
+        var given = ConnectionText.Parse(connection);
+        var hosts = ConnectionText.Hosts(given).ToList();
+        var target = given.TargetSessionAttributes ?? (hosts.Count > 1 ? "primary" : "any");
+        bool?[] wantsStandby = target switch
+        {
+            "primary" or "read-write" => [false],
+            "standby" or "read-only" => [true],
+            "prefer-standby" => [true, null],
+            "prefer-primary" => [false, null],
+            _ => [null],
+        };
+
+        ExceptionDispatchInfo? failure = null;
+        foreach (var (standby, host) in wantsStandby.SelectMany(_ => hosts, (standby, host) => (standby, host)))
+        {
+            try
+            {
+                var database = await ConnectAsync(Pin(given, host.Host, host.Port), cancellationToken);
+                if (standby is null || standby == database.Server.IsStandby)
+                    return database;
+                await database.DisposeAsync();
+            }
+            catch (Exception e) when (ErrorPolicy.IsTransient(e))
+            {
+                failure = ExceptionDispatchInfo.Capture(e);
+            }
+        }
+
+        if (hosts.Count == 1)
+            failure?.Throw();
+        throw new SourceUnavailableException($"none of {given.Host} is reachable as a {target} server", failure?.SourceException);
+    }
+
+    /// <summary>The same settings, for a connection that is kept open.</summary>
+    public NpgsqlConnectionStringBuilder DedicatedSettings()
+    {
+        var settings = new NpgsqlConnectionStringBuilder(_settings.ConnectionString) { Pooling = false, CommandTimeout = 0 };
+        settings.Options += " -c idle_session_timeout=0" + (Server.Version >= 17 ? " -c transaction_timeout=0" : "");
+        return settings;
+    }
+
+    public ValueTask<NpgsqlConnection> OpenAsync(CancellationToken cancellationToken) => _pool.OpenConnectionAsync(cancellationToken);
+
+    public async Task<List<T>> QueryAsync<T>(string sql, object[] arguments, Func<NpgsqlDataReader, T> read, CancellationToken cancellationToken)
+    {
+        await using var connection = await OpenAsync(cancellationToken);
+        return await connection.QueryAsync(sql, arguments, read, cancellationToken);
+    }
+
+    /// <summary>An LSN that the stream will reach, and that lies past every commit made so far, asynchronous ones too.</summary>
+    public async Task<Lsn> MarkAsync(CancellationToken cancellationToken)
+    {
+        // Only flushed WAL is decoded. Taking an xid makes this statement commit, and the server flushes up to a commit soon.
+        var sql = Server.IsStandby
+            ? $"select {WalEndSql}"
+            : """
+              select case when lsn = pg_current_wal_flush_lsn() or pg_current_xact_id() is not null then lsn end
+              from pg_current_wal_insert_lsn() lsn
+              """;
+        return (await QueryAsync(sql, [], row => row.GetLsn(0), cancellationToken))[0];
+    }
+
+    public ValueTask DisposeAsync() => _pool.DisposeAsync();
+
+    private static async Task<SourceDatabase> ConnectAsync(NpgsqlConnectionStringBuilder settings, CancellationToken cancellationToken)
+    {
+        var pool = new NpgsqlSlimDataSourceBuilder(settings.ConnectionString)
+            .EnableArrays().EnableTransportSecurity().EnableIntegratedSecurity()
+            .ConfigureTypeLoading(types => types.EnableTypeLoading(false))
+            .Build();
+        try
+        {
+            await using var connection = await pool.OpenConnectionAsync(cancellationToken);
+            return new SourceDatabase(settings, pool, await ServerFacts.ReadAsync(connection, cancellationToken));
+        }
+        catch
+        {
+            await pool.DisposeAsync();
+            throw;
+        }
+    }
+
+    private static NpgsqlConnectionStringBuilder Pin(NpgsqlConnectionStringBuilder given, string host, int port)
+    {
+        var settings = new NpgsqlConnectionStringBuilder(given.ConnectionString)
+        {
+            Host = host,
+            Port = port,
+            TargetSessionAttributes = null,
+            ApplicationName = given.ApplicationName ?? "cdc",
+            ClientEncoding = "UTF8",
+            Encoding = "UTF8",
+            Timezone = "UTC",
+            Options = $"{given.Options ?? Environment.GetEnvironmentVariable("PGOPTIONS")} {PinnedSettings}",
+            Pooling = true,
+            Multiplexing = false,
+            Enlist = false,
+
+            // A smart shutdown waits for every ordinary connection to close.
+            ConnectionLifetime = 30,
+        };
+
+        // Npgsql's default tries to load Kerberos, and prints an error where it is not installed.
+        if (!given.ShouldSerialize("GSS Encryption Mode"))
+            settings.GssEncryptionMode = GssEncryptionMode.Disable;
+        return settings;
+    }
+}

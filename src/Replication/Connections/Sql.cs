@@ -1,0 +1,55 @@
+using Npgsql;
+using NpgsqlTypes;
+
+namespace CdcService.Replication;
+
+/// <summary>Quoting for names that cannot be parameters, and short forms of running a statement.</summary>
+internal static class Sql
+{
+    public static string Identifier(string name) => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"";
+
+    public static string Identifier(string schema, string name) => $"{Identifier(schema)}.{Identifier(name)}";
+
+    /// <summary>Every connection sets <c>standard_conforming_strings</c>, so a backslash needs no escape.</summary>
+    public static string Literal(string text) => $"'{text.Replace("'", "''", StringComparison.Ordinal)}'";
+
+    public static async Task<List<T>> QueryAsync<T>(
+        this NpgsqlConnection connection, string sql, object[] arguments, Func<NpgsqlDataReader, T> read, CancellationToken cancellationToken)
+    {
+        await using var command = connection.Command(sql, arguments);
+        await using var reader = await command.ExecuteReaderAsync(cancellationToken);
+        var rows = new List<T>();
+        while (await reader.ReadAsync(cancellationToken))
+            rows.Add(read(reader));
+        return rows;
+    }
+
+    public static async Task ExecuteAsync(this NpgsqlConnection connection, string sql, CancellationToken cancellationToken)
+    {
+        await using var command = connection.Command(sql, []);
+        await command.ExecuteNonQueryAsync(cancellationToken);
+    }
+
+    public static Lsn GetLsn(this NpgsqlDataReader row, int column) =>
+        row.IsDBNull(column) ? default : new((ulong)row.GetFieldValue<NpgsqlLogSequenceNumber>(column));
+
+    public static uint GetOid(this NpgsqlDataReader row, int column) => row.GetFieldValue<uint>(column);
+
+    public static string? GetStringOrNull(this NpgsqlDataReader row, int column) => row.IsDBNull(column) ? null : row.GetString(column);
+
+    private static NpgsqlCommand Command(this NpgsqlConnection connection, string sql, object[] arguments)
+    {
+        var command = new NpgsqlCommand(sql, connection);
+        foreach (var argument in arguments)
+        {
+            command.Parameters.Add(argument switch
+            {
+                uint => new NpgsqlParameter { Value = argument, DataTypeName = "oid" },
+                uint[] => new NpgsqlParameter { Value = argument, DataTypeName = "oid[]" },
+                _ => new NpgsqlParameter { Value = argument },
+            });
+        }
+
+        return command;
+    }
+}

@@ -1,0 +1,40 @@
+using System.Collections;
+
+namespace CdcService.Replication;
+
+/// <summary>
+/// Committed changes for one sink, in commit order, and never none. A batch may hold many transactions or part of
+/// one. It is valid until it is acknowledged; after that it throws <see cref="ObjectDisposedException"/>.
+/// </summary>
+public sealed class ChangeBatch : IReadOnlyList<Change>
+{
+    private readonly PooledList<Change> _changes;
+
+    internal ChangeBatch(PooledList<Change> changes, int sliceCount) => (_changes, Count, SliceCount) = (changes, changes.Count, sliceCount);
+
+    /// <summary>How many changes there are.</summary>
+    public int Count { get; }
+
+    internal int SliceCount { get; }
+
+    /// <summary>The change at an index below <see cref="Count"/>.</summary>
+    public Change this[int index]
+    {
+        get
+        {
+            ObjectDisposedException.ThrowIf(_changes.Count != Count, this);
+            return _changes[index];
+        }
+    }
+
+    /// <inheritdoc/>
+    public IEnumerator<Change> GetEnumerator()
+    {
+        for (var i = 0; i < Count; i++)
+            yield return this[i];
+    }
+
+    IEnumerator IEnumerable.GetEnumerator() => GetEnumerator();
+
+    internal void Release() => _changes.Dispose();
+}

@@ -1,0 +1,48 @@
+namespace CdcService.Replication;
+
+/// <summary>
+/// The one place that decides what the server is told. A position is confirmable when every sink has acknowledged all
+/// up to it and those checkpoints have been saved. It never moves back.
+/// </summary>
+internal sealed class ConfirmationLedger
+{
+    private readonly Dictionary<string, Checkpoint> _acknowledged;
+    private Lsn _confirmable;
+
+    /// <param name="saved">Each sink's checkpoint, as it stands in the state.</param>
+    public ConfirmationLedger(IReadOnlyDictionary<string, Checkpoint> saved)
+    {
+        _acknowledged = new Dictionary<string, Checkpoint>(saved);
+        Saved(saved);
+    }
+
+    public Lsn Confirmable
+    {
+        get
+        {
+            lock (_acknowledged)
+                return _confirmable;
+        }
+    }
+
+    /// <summary>The sink has acknowledged everything up to the checkpoint.</summary>
+    public void Acknowledge(string sink, Checkpoint checkpoint)
+    {
+        lock (_acknowledged)
+            _acknowledged[sink] = _acknowledged[sink].Max(checkpoint);
+    }
+
+    /// <summary>The checkpoints to save next.</summary>
+    public Dictionary<string, Checkpoint> Acknowledged()
+    {
+        lock (_acknowledged)
+            return new Dictionary<string, Checkpoint>(_acknowledged);
+    }
+
+    /// <summary>What <see cref="Acknowledged"/> returned is durable. Confirming first would make a crash look like a gap.</summary>
+    public void Saved(IReadOnlyDictionary<string, Checkpoint> checkpoints)
+    {
+        lock (_acknowledged)
+            _confirmable = Lsn.Max(_confirmable, checkpoints.Values.Min(checkpoint => checkpoint.Resume));
+    }
+}

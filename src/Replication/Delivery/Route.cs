@@ -1,0 +1,103 @@
+namespace CdcService.Replication;
+
+/// <summary>Picks one sink's changes out of each buffer, skips those that it already has, and queues the rest as slices.</summary>
+internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint start)
+{
+    private readonly TableFilter? _filter = sink.Tables is { } tables ? new TableFilter(tables) : null;
+    private (Table? Table, bool Matches) _lastTable;
+
+    // The last slice stays here until it is known whether its last change ends a transaction for this sink.
+    private Slice? _open;
+    private Lsn? _transaction;
+    private Lsn _resumeAfterTransaction;
+    private Checkpoint _handled = start;
+
+    public string Name => sink.Name;
+
+    public SinkQueue Queue => queue;
+
+    /// <summary>What the sink will have acknowledged once its queue is empty.</summary>
+    public Checkpoint Queued { get; private set; } = start;
+
+    public bool Matches(string schema, string table) => _filter?.Matches(schema, table) ?? true;
+
+    /// <param name="buffer">The changes, which may repeat ones that were offered before.</param>
+    /// <param name="reached">How far the stream is handled with them.</param>
+    /// <param name="isMidTransaction">Whether the last change's transaction may go on in the next buffer.</param>
+    public void Offer(ChangeBuffer buffer, Checkpoint reached, bool isMidTransaction)
+    {
+        var isOpenFromThisBuffer = false;
+        long unchargedWeight = buffer.Weight;
+        for (var i = 0; i < buffer.Count; i++)
+        {
+            ref readonly var record = ref buffer[i];
+            var transaction = record.Transaction.Xid != 0 ? record.Position.Lsn : default(Lsn?);
+            if (_transaction != transaction)
+                EndTransaction();
+            if (!Matches(record.Table))
+                continue;
+            var startsTransaction = _transaction != transaction;
+            (_transaction, _resumeAfterTransaction) = (transaction, record.ResumeAfter);
+            if (record.Position <= _handled.Last)
+                continue;
+
+            if (_open is null || !isOpenFromThisBuffer || _open.Weight + record.Weight > sink.BatchBytes)
+            {
+                Enqueue();
+                _open = new Slice();
+                isOpenFromThisBuffer = true;
+            }
+
+            _open.Add(buffer, i, startsTransaction);
+            _open.Cost += record.Weight;
+            unchargedWeight -= record.Weight;
+            _handled = _handled.Max(new Checkpoint(transaction is null ? record.ResumeAfter : default, record.Position));
+        }
+
+        if (isOpenFromThisBuffer)
+            _open!.Cost += unchargedWeight;
+        if (!isMidTransaction)
+            EndTransaction();
+        if (_transaction is not null)
+            return;
+        _handled = _handled.Max(reached);
+        if (_handled != Queued)
+            _open ??= new Slice();
+        Enqueue();
+    }
+
+    /// <summary>Forgets a transaction that was cut off. The next stream offers it again from its start.</summary>
+    public void Interrupt()
+    {
+        _open?.Dispose();
+        (_open, _transaction, _handled) = (null, null, Queued);
+    }
+
+    private bool Matches(Table? table)
+    {
+        if (_filter is null || table is null)
+            return _filter is null;
+        if (_lastTable.Table != table)
+            _lastTable = (table, _filter.Matches(table.Schema, table.Name));
+        return _lastTable.Matches;
+    }
+
+    private void EndTransaction()
+    {
+        if (_transaction is null)
+            return;
+        if (_open?.Changes is { Count: > 0 } changes)
+            changes[changes.Count - 1] = changes[changes.Count - 1] with { EndsTransaction = true };
+        _handled = _handled.Max(new Checkpoint(_resumeAfterTransaction, default));
+        _transaction = null;
+    }
+
+    private void Enqueue()
+    {
+        if (_open is null)
+            return;
+        _open.After = Queued = _handled;
+        queue.Add(_open);
+        _open = null;
+    }
+}

@@ -1,0 +1,10 @@
+namespace CdcService.Replication;
+
+/// <summary>A sink's failure that retrying cannot cure. Any other exception from a sink is retried.</summary>
+/// <param name="message">The cause and the fix.</param>
+/// <param name="innerException">What led to it.</param>
+public sealed class SinkException(string message, Exception? innerException = null) : Exception(message, innerException)
+{
+    /// <summary>The change that the destination will never take, if one is to blame.</summary>
+    public Position? Position { get; init; }
+}

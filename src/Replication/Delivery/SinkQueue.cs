@@ -1,0 +1,94 @@
+namespace CdcService.Replication;
+
+/// <summary>One sink's slices from when they are routed until they are acknowledged. It is bounded by the reader's asking for room first.</summary>
+internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
+{
+    private readonly LinkedList<Slice> _slices = new();
+    private LinkedListNode<Slice>? _unsent;
+    private long _cost;
+
+    /// <summary>Raised when a slice is added.</summary>
+    public Signal Added { get; } = new();
+
+    /// <summary>Raised when slices are acknowledged.</summary>
+    public Signal Removed { get; } = new();
+
+    public bool HasRoom => Volatile.Read(ref _cost) < sink.BufferBytes;
+
+    public bool IsEmpty => Volatile.Read(ref _cost) == 0;
+
+    public void Add(Slice slice)
+    {
+        lock (_slices)
+        {
+            // Progress without changes joins the slice ahead of it, so it does not pile up behind a stuck sink.
+            if (slice.Changes.Count == 0 && _unsent is not null)
+            {
+                _slices.Last!.Value.After = slice.After;
+                return;
+            }
+
+            var node = _slices.AddLast(slice);
+            _unsent ??= node;
+            _cost += slice.Cost;
+        }
+
+        Added.Raise();
+    }
+
+    /// <summary>Joins the unsent slices that fit in one batch, which may have no changes. Null when there is no slice.</summary>
+    public ChangeBatch? TakeBatch()
+    {
+        lock (_slices)
+        {
+            if (_unsent is null)
+                return null;
+            var changes = new PooledList<Change>();
+            var (count, weight) = (0, 0L);
+            for (; _unsent is not null && (count == 0 || weight + _unsent.Value.Weight <= sink.BatchBytes); _unsent = _unsent.Next, count++)
+            {
+                changes.AddRange(_unsent.Value.Changes.Span);
+                weight += _unsent.Value.Weight;
+            }
+
+            return new ChangeBatch(changes, count);
+        }
+    }
+
+    /// <summary>Removes the oldest batch that was taken. <paramref name="earned"/> gets its checkpoint before the queue is seen to shrink.</summary>
+    public void Acknowledge(ChangeBatch batch, Action<Checkpoint> earned)
+    {
+        batch.Release();
+        lock (_slices)
+        {
+            for (var i = 0; i < batch.SliceCount; i++)
+            {
+                using var slice = _slices.First!.Value;
+                _slices.RemoveFirst();
+                if (i == batch.SliceCount - 1)
+                    earned(slice.After);
+                _cost -= slice.Cost;
+            }
+        }
+
+        Removed.Raise();
+    }
+
+    /// <summary>Counts every slice as unsent again.</summary>
+    public void Rewind()
+    {
+        lock (_slices)
+            _unsent = _slices.First;
+    }
+
+    public void Dispose()
+    {
+        lock (_slices)
+        {
+            foreach (var slice in _slices)
+                slice.Dispose();
+            _slices.Clear();
+            (_unsent, _cost) = (null, 0);
+        }
+    }
+}

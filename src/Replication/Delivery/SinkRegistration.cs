@@ -1,0 +1,34 @@
+namespace CdcService.Replication;
+
+/// <summary>A sink, and which changes go to it.</summary>
+/// <param name="name">The name that the sink's checkpoint is kept under: letters, digits, <c>.</c>, <c>_</c> and <c>-</c>.</param>
+/// <param name="open">Makes the sink: at the start, and again after each failure.</param>
+public sealed class SinkRegistration(string name, Func<CancellationToken, ValueTask<ISink>> open)
+{
+    /// <summary>The name that the sink's checkpoint is kept under.</summary>
+    public string Name => name;
+
+    /// <summary>Patterns as in <see cref="SourceOptions.Tables"/>. Null takes every table, and logical messages too.</summary>
+    public IReadOnlyList<string>? Tables { get; set; }
+
+    /// <summary>About how large a batch may be when encoded. A single change that is larger comes alone.</summary>
+    public long BatchBytes { get; set; } = 1024 * 1024;
+
+    /// <summary>About how many bytes of changes may wait for this sink's acknowledgement before reading pauses.</summary>
+    public long BufferBytes { get; set; } = 16 * 1024 * 1024;
+
+    internal Func<CancellationToken, ValueTask<ISink>> Open => open;
+
+    internal void Validate()
+    {
+        if (name.Length is 0 or > 64 || !name.All(c => char.IsLetterOrDigit(c) || c is '.' or '_' or '-'))
+            throw Invalid("needs a name of 1 to 64 letters, digits, dots, underscores and hyphens");
+        if (Tables is [])
+            throw Invalid("has an empty list of tables. List at least one pattern, or leave the list out to take all tables");
+        if (BatchBytes < 1 || BufferBytes < 1)
+            throw Invalid("needs a batch size and a buffer size above zero");
+        _ = new TableFilter(Tables ?? []);
+
+        CdcException Invalid(string problem) => new(CdcErrorKind.Configuration, $"The sink \"{name}\" {problem}.");
+    }
+}

@@ -1,0 +1,102 @@
+using System.Threading.Channels;
+using Microsoft.Extensions.Logging;
+
+namespace CdcService.Replication;
+
+/// <summary>Feeds one sink from its queue. After a failure it opens a new sink and starts again at the last acknowledgement.</summary>
+internal sealed class SinkWorker(SinkRegistration registration, SinkQueue queue, Action<Checkpoint> acknowledged, ILogger logger)
+{
+    private readonly Backoff _backoff = new(TimeSpan.FromMilliseconds(100), TimeSpan.FromSeconds(10));
+    private readonly TaskCompletionSource _tried = new(TaskCreationOptions.RunContinuationsAsynchronously);
+    private bool _isFailing;
+
+    /// <summary>Completes when the sink has opened, or failed to in a way that is retried.</summary>
+    public Task Tried => _tried.Task;
+
+    /// <summary>Runs until it is cancelled, or the sink fails for good.</summary>
+    public async Task RunAsync(CancellationToken cancellationToken)
+    {
+        while (true)
+        {
+            try
+            {
+                await DeliverAsync(cancellationToken);
+            }
+            catch (SinkException e)
+            {
+                var change = e.Position is { } position ? $" at event {position}" : "";
+                throw new CdcException(CdcErrorKind.Failure, $"The sink \"{registration.Name}\" stopped{change}: {e.Message}", e);
+            }
+            catch (Exception e) when (!cancellationToken.IsCancellationRequested && e is not CdcException)
+            {
+                var pause = _backoff.Next();
+                _isFailing = true;
+                _tried.TrySetResult();
+                logger.SinkFailed(registration.Name, e.Message.TrimEnd('.'), pause.TotalSeconds);
+                await Task.Delay(pause, cancellationToken);
+            }
+
+            queue.Rewind();
+        }
+    }
+
+    private async Task DeliverAsync(CancellationToken cancellationToken)
+    {
+        var sink = await registration.Open(cancellationToken);
+        _tried.TrySetResult();
+        var inFlight = Channel.CreateUnbounded<(ChangeBatch Batch, Task Durable)>(new UnboundedChannelOptions { SingleWriter = true, SingleReader = true });
+        using var attempt = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);
+        var writing = Task.Run(() => WriteAsync(sink, inFlight.Writer, attempt.Token), CancellationToken.None);
+        try
+        {
+            // Acknowledgements count in order: a later one is worth nothing while an earlier one is missing.
+            await foreach (var (batch, durable) in inFlight.Reader.ReadAllAsync(cancellationToken))
+            {
+                await durable.WaitAsync(cancellationToken);
+                queue.Acknowledge(batch, acknowledged);
+                if (_isFailing && batch.Count > 0)
+                {
+                    _isFailing = false;
+                    _backoff.Reset();
+                    logger.SinkRecovered(registration.Name);
+                }
+            }
+        }
+        finally
+        {
+            await attempt.CancelAsync();
+            await writing.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+
+            // The failure that led here says more than one from closing.
+            await Task.Run(() => sink.DisposeAsync().AsTask(), CancellationToken.None).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        }
+    }
+
+    private async Task WriteAsync(ISink sink, ChannelWriter<(ChangeBatch, Task)> inFlight, CancellationToken cancellationToken)
+    {
+        while (true)
+        {
+            var added = queue.Added.Next;
+            if (queue.TakeBatch() is not { } batch)
+            {
+                await added.WaitAsync(cancellationToken);
+                continue;
+            }
+
+            try
+            {
+                cancellationToken.ThrowIfCancellationRequested();
+                var acknowledgement = batch.Count == 0 ? Acknowledgement.Now : await sink.WriteAsync(batch, cancellationToken);
+                inFlight.TryWrite((batch, acknowledgement.Durable));
+                if (acknowledgement.Durable.IsFaulted)
+                    return;
+            }
+            catch (Exception e)
+            {
+                // The failure takes its turn, so that the batches ahead of it can still be acknowledged.
+                inFlight.TryWrite((batch, Task.FromException(e)));
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,15 @@
+namespace CdcService.Replication;
+
+/// <summary>Where one value's text lies in a <see cref="ChangeBuffer"/>, or why there is none.</summary>
+internal readonly record struct Cell(int Offset, int Length)
+{
+    public static Cell Null => Without(ValueKind.Null);
+
+    public static Cell Unchanged => Without(ValueKind.Unchanged);
+
+    public static Cell Absent => Without(ValueKind.Absent);
+
+    public ValueKind Kind => Length >= 0 ? ValueKind.Present : (ValueKind)(-Length);
+
+    private static Cell Without(ValueKind kind) => new(0, -(int)kind);
+}

@@ -1,0 +1,82 @@
+using System.Text;
+
+namespace CdcService.Replication;
+
+/// <summary>
+/// One committed change. It is a view of pooled memory, as are its rows and values: once its batch is acknowledged
+/// they throw <see cref="ObjectDisposedException"/>. <see cref="Clone"/> gives one to keep.
+/// </summary>
+public readonly struct Change
+{
+    private readonly ChangeBuffer _buffer;
+    private readonly int _index;
+
+    internal Change(ChangeBuffer buffer, int index) => (_buffer, _index) = (buffer, index);
+
+    /// <summary>What was done.</summary>
+    public Operation Operation => Record.Operation;
+
+    /// <summary>Where the change stands in commit order. Its text is the event's id.</summary>
+    public Position Position => Record.Position;
+
+    /// <summary>The table. Null for a message.</summary>
+    public Table? Table => Record.Table;
+
+    /// <summary>The transaction. Null for what a snapshot or backfill made, and for a non-transactional message.</summary>
+    public Transaction? Transaction => Record.Transaction.Xid == 0 ? null : Record.Transaction;
+
+    /// <summary>Whether this is the first change of its transaction that is routed to this sink.</summary>
+    public bool StartsTransaction { get; internal init; }
+
+    /// <summary>Whether this is the last change of its transaction that is routed to this sink. A large transaction spans batches.</summary>
+    public bool EndsTransaction { get; internal init; }
+
+    /// <summary>The key: for an update, the new one. Null when the table has none, and for a truncate or a message.</summary>
+    public Row? Key => KeyOf(Record.After != ChangeRecord.NoRow ? Record.After : Record.Before);
+
+    /// <summary>The key before an update that changed it. Otherwise null.</summary>
+    public Row? OldKey => Record.KeyChanged ? KeyOf(Record.Before) : null;
+
+    /// <summary>The whole old row under REPLICA IDENTITY FULL; the old key alone for a delete or a changed key; else null.</summary>
+    public Row? Before => Record.BeforeIsKeyOnly ? KeyOf(Record.Before) : WholeRow(Record.Before);
+
+    /// <summary>The new row. Null for a delete, a truncate or a message.</summary>
+    public Row? After => WholeRow(Record.After);
+
+    /// <summary>Whether <see cref="After"/> has a value of the kind <see cref="ValueKind.Unchanged"/>.</summary>
+    public bool HasUnchanged => Record.HasUnchanged;
+
+    /// <summary>The transaction's <c>cdc.context</c> as one line of UTF-8 JSON. Empty when it set none.</summary>
+    public ReadOnlySpan<byte> Context => Record.Context;
+
+    /// <summary>A message's prefix. Null for other changes.</summary>
+    public string? MessagePrefix => Operation == Operation.Message ? Encoding.UTF8.GetString(MessagePart(0)) : null;
+
+    /// <summary>A message's content, byte for byte. Empty for other changes.</summary>
+    public ReadOnlySpan<byte> MessageContent => Operation == Operation.Message ? MessagePart(1) : default;
+
+    private ref readonly ChangeRecord Record => ref _buffer[_index];
+
+    /// <summary>
+    /// The change in a format, encoded once however many sinks ask. The bytes are pooled: do not use them after the
+    /// batch is acknowledged.
+    /// </summary>
+    public ReadOnlyMemory<byte> Encode(ChangeFormat format) => _buffer.Encode(_index, format);
+
+    /// <summary>A copy that stays valid.</summary>
+    public Change Clone()
+    {
+        var copy = new ChangeBuffer();
+        copy.AddCopy(_buffer, _index);
+        return new Change(copy, 0) { StartsTransaction = StartsTransaction, EndsTransaction = EndsTransaction };
+    }
+
+    /// <summary>The operation, table and id, without any row data.</summary>
+    public override string ToString() => $"{Operation.ToString().ToLowerInvariant()} {Table?.ToString() ?? MessagePrefix} (id {Position})";
+
+    private Row? WholeRow(int first) => first != ChangeRecord.NoRow && Record.Table is { } table ? new Row(_buffer, table, table.AllColumns, first) : null;
+
+    private Row? KeyOf(int first) => first != ChangeRecord.NoRow && Record.Table is { Key.Length: > 0 } table ? new Row(_buffer, table, table.Key, first) : null;
+
+    private ReadOnlySpan<byte> MessagePart(int part) => _buffer.Text(_buffer.Row(Record.After, 2)[part]);
+}

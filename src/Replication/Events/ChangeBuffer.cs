@@ -1,0 +1,139 @@
+namespace CdcService.Replication;
+
+/// <summary>
+/// The pooled memory behind a run of changes. One task fills it; then any number of sinks read it, each holding a
+/// reference. Once the last reference is released, every view of it throws.
+/// </summary>
+internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
+{
+    /// <summary>The weight at which a buffer is closed.</summary>
+    public const int TargetWeight = 512 * 1024;
+
+    // What a change costs besides its names and values: its record, and its envelope once encoded.
+    private const int ChangeOverhead = 256;
+
+    private readonly PooledList<byte> _bytes = new(sizes.Bytes);
+    private readonly PooledList<Cell> _cells = new(sizes.Cells);
+    private readonly PooledList<ChangeRecord> _records = new(sizes.Records);
+    private readonly List<EncodedChanges> _encodings = [];
+    private int _references = 1;
+
+    public int Count => _records.Count;
+
+    /// <summary>About how many bytes the changes take when encoded. All memory limits count in it.</summary>
+    public long Weight { get; private set; }
+
+    public bool IsFull => Weight >= TargetWeight;
+
+    /// <summary>How much is in use: the best guess at what the next buffer needs.</summary>
+    public Sizes Used => new(Math.Min(_bytes.Count, TargetWeight), _cells.Count, _records.Count);
+
+    public PooledList<byte> Bytes => _bytes;
+
+    public PooledList<Cell> Cells => _cells;
+
+    public ref readonly ChangeRecord this[int index]
+    {
+        get
+        {
+            ThrowIfReleased();
+            return ref _records[index];
+        }
+    }
+
+    /// <summary>Adds a change whose cells are in place.</summary>
+    public void Add(in ChangeRecord record)
+    {
+        _records.Add(record);
+        Weight += _records[Count - 1].Weight = ChangeOverhead + (record.Context?.Length ?? 0) + RowWeight(record, record.Before) + RowWeight(record, record.After);
+    }
+
+    /// <summary>Adds a change of another buffer, with its values.</summary>
+    public void AddCopy(ChangeBuffer source, int index)
+    {
+        var record = source[index];
+        record.Before = CopyRow(source, record.Before, record.CellsPerRow);
+        record.After = CopyRow(source, record.After, record.CellsPerRow);
+        Add(record);
+    }
+
+    public Cell Store(ReadOnlySpan<byte> text)
+    {
+        var cell = new Cell(_bytes.Count, text.Length);
+        _bytes.AddRange(text);
+        return cell;
+    }
+
+    public ReadOnlySpan<Cell> Row(int first, int count)
+    {
+        ThrowIfReleased();
+        return _cells.Span.Slice(first, count);
+    }
+
+    public ReadOnlySpan<byte> Text(Cell cell)
+    {
+        ThrowIfReleased();
+        return _bytes.Span.Slice(cell.Offset, Math.Max(cell.Length, 0));
+    }
+
+    public ReadOnlyMemory<byte> Encode(int index, ChangeFormat format)
+    {
+        lock (_encodings)
+        {
+            ThrowIfReleased();
+            foreach (var encoding in _encodings)
+            {
+                if (encoding.Format.Equals(format))
+                    return encoding.Get(this, index);
+            }
+
+            _encodings.Add(new EncodedChanges(format, Count, Weight));
+            return _encodings[^1].Get(this, index);
+        }
+    }
+
+    public void Retain() => Interlocked.Increment(ref _references);
+
+    public void Release()
+    {
+        if (Interlocked.Decrement(ref _references) != 0)
+            return;
+        lock (_encodings)
+        {
+            _encodings.ForEach(encoding => encoding.Dispose());
+            _bytes.Dispose();
+            _cells.Dispose();
+            _records.Dispose();
+        }
+    }
+
+    private long RowWeight(in ChangeRecord record, int first)
+    {
+        if (first == ChangeRecord.NoRow)
+            return 0;
+        long weight = record.Table?.NameBytes ?? 0;
+        foreach (var cell in Row(first, record.CellsPerRow))
+            weight += 8 + cell.Length;
+        return weight;
+    }
+
+    private int CopyRow(ChangeBuffer source, int first, int count)
+    {
+        if (first == ChangeRecord.NoRow)
+            return first;
+        foreach (var cell in source.Row(first, count))
+            _cells.Add(cell.Kind == ValueKind.Present ? Store(source.Text(cell)) : cell);
+        return _cells.Count - count;
+    }
+
+    private void ThrowIfReleased()
+    {
+        if (_references <= 0)
+            throw Released();
+
+        static ObjectDisposedException Released() =>
+            new(nameof(Change), "A change is valid only until its batch is acknowledged. Call Clone() on a change to keep it.");
+    }
+
+    internal readonly record struct Sizes(int Bytes, int Cells, int Records);
+}

@@ -1,0 +1,13 @@
+using System.Buffers;
+
+namespace CdcService.Replication;
+
+/// <summary>
+/// Turns a change into bytes. Sinks whose formats are equal share the result of <see cref="Change.Encode"/>, so a
+/// format is immutable, safe to call from several threads, and compares by its settings.
+/// </summary>
+public abstract class ChangeFormat
+{
+    /// <summary>Writes one event, with no line break.</summary>
+    public abstract void Write(Change change, IBufferWriter<byte> output);
+}

@@ -1,0 +1,32 @@
+namespace CdcService.Replication;
+
+/// <summary>The stored form of a <see cref="Change"/>. A row is the index of its first <see cref="Cell"/>.</summary>
+internal struct ChangeRecord(Operation operation, Table? table, Position position)
+{
+    public const int NoRow = -1;
+
+    public readonly Operation Operation = operation;
+    public readonly Table? Table = table;
+    public readonly Position Position = position;
+
+    /// <summary>The default value, with xid 0, stands for none.</summary>
+    public Transaction Transaction;
+
+    /// <summary>Where the stream can resume once the change's whole transaction is acknowledged.</summary>
+    public Lsn ResumeAfter;
+
+    /// <summary>About how many bytes the change takes when encoded.</summary>
+    public long Weight;
+
+    public byte[]? Context;
+    public int Before = NoRow;
+
+    /// <summary>For a message: two cells, the prefix and the content.</summary>
+    public int After = NoRow;
+
+    public bool BeforeIsKeyOnly;
+    public bool KeyChanged;
+    public bool HasUnchanged;
+
+    public readonly int CellsPerRow => Table?.AllColumns.Length ?? 2;
+}

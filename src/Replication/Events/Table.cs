@@ -1,0 +1,50 @@
+using System.Collections.Frozen;
+
+namespace CdcService.Replication;
+
+/// <summary>
+/// A table as it was when a change was made. It is immutable and may be kept. A change of schema gives a new
+/// instance, so per-table work can be cached by reference.
+/// </summary>
+public sealed class Table
+{
+    private FrozenDictionary<string, Column>? _byName;
+
+    internal Table(uint oid, string schema, string name, ReplicaIdentity identity, Column[] columns, Column[] key)
+    {
+        (Oid, Schema, Name, ReplicaIdentity, AllColumns, Key) = (oid, schema, name, identity, columns, key);
+        Columns = columns.AsReadOnly();
+        KeyColumns = key.AsReadOnly();
+        NameBytes = schema.Length + name.Length + columns.Concat(key).Sum(column => column.JsonName.Length);
+    }
+
+    /// <summary>The table's OID. A table that is dropped and created again has a new one.</summary>
+    public uint Oid { get; }
+
+    /// <summary>The schema's name, unquoted.</summary>
+    public string Schema { get; }
+
+    /// <summary>The table's name, unquoted. A partition's rows carry the root's.</summary>
+    public string Name { get; }
+
+    /// <summary>What updates and deletes tell of the old row.</summary>
+    public ReplicaIdentity ReplicaIdentity { get; }
+
+    /// <summary>The published columns, in the table's order.</summary>
+    public IReadOnlyList<Column> Columns { get; }
+
+    /// <summary>The primary key, else the identity index, in the table's order. Empty when there is neither.</summary>
+    public IReadOnlyList<Column> KeyColumns { get; }
+
+    internal Column[] AllColumns { get; }
+
+    internal Column[] Key { get; }
+
+    /// <summary>About how many bytes of names each encoded event of this table repeats.</summary>
+    internal int NameBytes { get; }
+
+    /// <inheritdoc/>
+    public override string ToString() => $"{Schema}.{Name}";
+
+    internal Column? Find(string name) => (_byName ??= AllColumns.ToFrozenDictionary(column => column.Name)).GetValueOrDefault(name);
+}

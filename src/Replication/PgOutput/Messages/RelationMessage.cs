@@ -1,0 +1,35 @@
+namespace CdcService.Replication.PgOutput;
+
+internal readonly record struct RelationColumn(bool IsIdentity, string Name, uint TypeOid, int TypeModifier);
+
+/// <summary>Describes a table as it was when the changes that follow were made.</summary>
+internal sealed record RelationMessage(uint Xid, uint RelationId, string Schema, string Name, ReplicaIdentity Identity, RelationColumn[] Columns)
+{
+    private const int SmallestColumn = 10;
+
+    public static RelationMessage Decode(ReadOnlySpan<byte> bytes, bool streamed)
+    {
+        var reader = new MessageReader(bytes, MessageKind.Relation);
+        var xid = reader.StreamedXid(streamed);
+        var id = reader.UInt32("relation OID");
+        var schema = ReadSchema(ref reader);
+        var name = reader.String("name");
+        var identity = (ReplicaIdentity)reader.OneOf("dnfi"u8, "replica identity");
+        int count = reader.UInt16("column count");
+        reader.Require(count * SmallestColumn, "columns");
+        var columns = new RelationColumn[count];
+        for (var i = 0; i < count; i++)
+        {
+            columns[i] = new RelationColumn(
+                (reader.Byte("column flags") & 1) != 0,
+                reader.String("column name"),
+                reader.UInt32("column type"),
+                reader.Int32("column type modifier"));
+        }
+
+        reader.End();
+        return new RelationMessage(xid, id, schema, name, identity, columns);
+    }
+
+    public static string ReadSchema(ref MessageReader reader) => reader.String("namespace") is { Length: > 0 } schema ? schema : "pg_catalog";
+}

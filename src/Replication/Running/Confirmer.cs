@@ -1,0 +1,45 @@
+namespace CdcService.Replication;
+
+/// <summary>Tells the server what the ledger allows.</summary>
+/// <param name="database">The server.</param>
+/// <param name="stream">The slot's stream.</param>
+/// <param name="slot">The slot's name.</param>
+/// <param name="checkpointer">Says what is confirmable.</param>
+/// <param name="check">Throws if progress that was made must not be confirmed.</param>
+internal sealed class Confirmer(SourceDatabase database, ReplicationStream stream, string slot, Checkpointer checkpointer, Func<CancellationToken, Task> check)
+{
+    private static readonly TimeSpan FinalTimeout = TimeSpan.FromSeconds(5);
+
+    public async Task RunAsync(CancellationToken cancellationToken)
+    {
+        while (true)
+        {
+            await checkpointer.Saved.WaitUntilAsync(() => checkpointer.Confirmable > stream.Confirmed, cancellationToken);
+            await SendAsync(cancellationToken);
+        }
+    }
+
+    /// <summary>Sends the last position and sees that it took: Npgsql reports no failure to send, and sends nothing when it closes.</summary>
+    public async Task<Lsn> FinishAsync(CancellationToken cancellationToken)
+    {
+        checkpointer.Save();
+        return await ConfirmAsync().WaitAsync(FinalTimeout, cancellationToken);
+
+        async Task<Lsn> ConfirmAsync()
+        {
+            var backoff = new Backoff(TimeSpan.FromMilliseconds(2), TimeSpan.FromMilliseconds(200));
+            var sent = await SendAsync(cancellationToken);
+            while (!((await SlotInfo.FindAsync(database, slot, cancellationToken))?.Confirmed >= sent))
+                await Task.Delay(backoff.Next(), cancellationToken);
+            return sent;
+        }
+    }
+
+    private async Task<Lsn> SendAsync(CancellationToken cancellationToken)
+    {
+        var position = checkpointer.Confirmable;
+        await check(cancellationToken);
+        await stream.ConfirmAsync(position, cancellationToken);
+        return position;
+    }
+}

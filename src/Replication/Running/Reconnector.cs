@@ -1,0 +1,58 @@
+using System.Diagnostics;
+using Microsoft.Extensions.Logging;
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>Runs one session after another, until one finishes, a stop is requested, or an error needs the operator.</summary>
+internal sealed class Reconnector(RunContext run)
+{
+    private static readonly TimeSpan Healthy = TimeSpan.FromSeconds(5);
+
+    public async Task RunAsync(CancellationToken cancellationToken)
+    {
+        using var waiting = run.Stop.Or(cancellationToken);
+        var setup = new SourceSetup(run.Options.Source, run.Publications, run.Logger);
+        var backoff = new Backoff(TimeSpan.FromMilliseconds(100), TimeSpan.FromSeconds(5));
+
+        // A service that has run before waits for its server. A first run or a one-off run reports a wrong address at once.
+        var waitsForServer = run.Checkpointer.State is not null && !run.UntilCaughtUp;
+        while (!run.Stop.IsRequested)
+        {
+            var session = new Session(run, setup);
+            var started = Stopwatch.GetTimestamp();
+            try
+            {
+                await session.RunAsync(cancellationToken);
+                return;
+            }
+            catch (StreamingUnsafeException e)
+            {
+                run.Unstreamable = e.Xid;
+            }
+            catch (Exception e) when (run.Stop.IsRequested && (e is OperationCanceledException || ErrorPolicy.IsTransient(e)))
+            {
+                break;
+            }
+            catch (Exception e) when (ErrorPolicy.IsTransient(e) && ((waitsForServer |= session.HasConnected) || EndsByItself(e)))
+            {
+                if (Stopwatch.GetElapsedTime(started) > Healthy)
+                    backoff.Reset();
+                var pause = backoff.Next();
+                var level = e is SourceUnavailableException { IsExpected: true } ? LogLevel.Information : LogLevel.Warning;
+                run.Logger.Reconnecting(level, ErrorPolicy.Describe(e), pause.TotalSeconds);
+                await Task.Delay(pause, waiting.Token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+                cancellationToken.ThrowIfCancellationRequested();
+            }
+            catch (Exception e) when (ErrorPolicy.Explain(e) is { } explained && explained != e)
+            {
+                throw explained;
+            }
+        }
+
+        await run.Stop.DrainAsync(run.Sinks, cancellationToken);
+    }
+
+    private static bool EndsByItself(Exception error) =>
+        error is SourceUnavailableException { EndsByItself: true } or PostgresException { SqlState: PostgresErrorCodes.CannotConnectNow };
+}

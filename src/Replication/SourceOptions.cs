@@ -1,0 +1,38 @@
+using System.Text;
+
+namespace CdcService.Replication;
+
+/// <summary>Where changes come from.</summary>
+public sealed class SourceOptions
+{
+    /// <summary>A <c>postgres://</c> URL or an Npgsql connection string.</summary>
+    public required string Connection { get; set; }
+
+    /// <summary>The replication slot. It is created if it does not exist.</summary>
+    public string Slot { get; set; } = "cdc";
+
+    /// <summary>The publication. It is created if it does not exist; one that someone else created is used as it is.</summary>
+    public string Publication { get; set; } = "cdc";
+
+    /// <summary>The tables to publish, as <c>schema.table</c> patterns in which <c>*</c> matches any run of characters.</summary>
+    public IReadOnlyList<string> Tables { get; set; } = ["public.*"];
+
+    /// <summary>How long the stream may be silent before the server is asked whether the connection is still alive.</summary>
+    public TimeSpan Timeout { get; set; } = TimeSpan.FromSeconds(30);
+
+    internal void Validate()
+    {
+        if (Slot.Length is 0 or > 63 || !Slot.All(c => char.IsAsciiLetterLower(c) || char.IsAsciiDigit(c) || c == '_'))
+            throw Invalid($"source.slot \"{Slot}\" is not a slot name. Use 1 to 63 lower-case letters, digits and underscores.");
+        if (Encoding.UTF8.GetByteCount(Publication) is 0 or > Publications.LongestName || Publication.Any(char.IsControl))
+            throw Invalid($"source.publication must have 1 to {Publications.LongestName} bytes, and no control characters.");
+        if (Tables.Count == 0)
+            throw Invalid("source.tables is empty. List at least one pattern, such as \"public.*\".");
+        if (Timeout < TimeSpan.FromSeconds(1) || Timeout > TimeSpan.FromHours(1))
+            throw Invalid("source.timeout must be between one second and one hour.");
+        _ = new TableFilter(Tables);
+        ConnectionText.Parse(Connection);
+
+        static CdcException Invalid(string message) => new(CdcErrorKind.Configuration, message);
+    }
+}

@@ -1,0 +1,212 @@
+using CdcService.Replication.PgOutput;
+
+namespace CdcService.Replication;
+
+/// <summary>A streamed transaction cannot be put together exactly, and must be read again without streaming.</summary>
+internal sealed class StreamingUnsafeException(uint xid) : Exception($"transaction {xid} rolled back to a savepoint next to a logical message")
+{
+    public uint Xid => xid;
+}
+
+/// <summary>What a message completed.</summary>
+/// <param name="EndLsn">Where it ends in the log.</param>
+/// <param name="Transaction">A committed transaction. Null for a message outside any, which the caller still holds.</param>
+internal readonly record struct Completed(Lsn EndLsn, TransactionSpool? Transaction);
+
+/// <summary>Sorts one connection's messages into transactions, and gives each out when it commits. It does no I/O but the spools'.</summary>
+/// <param name="space">Where open transactions are kept.</param>
+/// <param name="deliveredUpTo">Every sink has been given all changes up to this one.</param>
+internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredUpTo) : IDisposable
+{
+    private readonly Dictionary<uint, Relation> _relations = [];
+    private readonly Dictionary<uint, TransactionSpool> _streamed = [];
+    private readonly Dictionary<uint, (TransactionSpool Spool, Lsn PrepareLsn)> _prepared = [];
+    private readonly TransactionSpool _ordinary = new(space, isStreamed: false);
+    private Dictionary<uint, TypeMessage> _typeNames = [];
+    private TransactionSpool? _open;
+    private TransactionSpool? _committed;
+    private uint _xid;
+
+    /// <summary>Whether a transaction, or a segment of one, has begun and not ended.</summary>
+    public bool IsOpen => _open is not null;
+
+    public bool IsInSegment => _open is { IsStreamed: true };
+
+    /// <summary>
+    /// Where a new connection must start to get everything after <paramref name="handled"/>. The server sends a prepared
+    /// transaction again only if the start is not past its PREPARE.
+    /// </summary>
+    public Lsn ResumePoint(Lsn handled)
+    {
+        foreach (var prepared in _prepared.Values)
+            handled = Lsn.Min(handled, prepared.PrepareLsn);
+        return handled;
+    }
+
+    /// <summary>Takes the next message. A transaction that it returns must be read before the next call.</summary>
+    public Completed? Accept(ReadOnlySpan<byte> message)
+    {
+        ReleaseCommitted();
+        var kind = MessageReader.KindOf(message);
+        if (_open is not { } open)
+            return AcceptBetween(kind, message);
+
+        var streamed = open.IsStreamed;
+        switch (kind)
+        {
+            case MessageKind.Insert or MessageKind.Update or MessageKind.Delete:
+                // The rows are decoded at the commit. These three begin alike.
+                var reader = new MessageReader(message, kind);
+                var subXid = SubXid(reader.StreamedXid(streamed));
+                open.AddChange(message, RelationOf(open, reader.UInt32("relation OID"), kind), subXid);
+                return null;
+            case MessageKind.Truncate:
+                var truncate = TruncateMessage.Decode(message, streamed);
+                foreach (var id in truncate.RelationIds)
+                    open.AddChange(message[..1], RelationOf(open, id, kind), SubXid(truncate.Xid));
+                return null;
+            case MessageKind.Message:
+                open.AddMessage(message, LogicalMessage.Decode(message, streamed));
+                return null;
+            case MessageKind.Type:
+                var type = TypeMessage.Decode(message, streamed);
+                _typeNames[type.TypeOid] = type;
+                return null;
+            case MessageKind.Relation:
+                var relation = RelationMessage.Decode(message, streamed);
+                (streamed ? open.OwnRelations : _relations)[relation.RelationId] = new Relation(relation, _typeNames);
+                _typeNames = [];
+                return null;
+            case MessageKind.Origin:
+                open.Origin = OriginMessage.Decode(message).Name;
+                return null;
+            case MessageKind.Commit when open == _ordinary:
+                var commit = CommitMessage.Decode(message);
+                _open = null;
+                return Commit(open, _xid, commit.CommitLsn, commit.EndLsn, commit.CommittedAt);
+            case MessageKind.Prepare when open != _ordinary && !streamed:
+                var prepare = PrepareMessage.Decode(message, streamed: false);
+                (_prepared[prepare.Xid], _open) = ((open, prepare.PrepareLsn), null);
+                return null;
+            case MessageKind.StreamStop when streamed:
+                StreamStopMessage.Decode(message);
+                _open = null;
+                return null;
+            default:
+                throw Unexpected(kind, "type", "is not expected inside a transaction");
+        }
+    }
+
+    public void Dispose()
+    {
+        foreach (var spool in _streamed.Values.Concat(_prepared.Values.Select(prepared => prepared.Spool)).Concat([_ordinary, _open, _committed]))
+            spool?.Dispose();
+    }
+
+    private static PgOutputException Unexpected(MessageKind kind, string field, string problem) => new(kind.ToString(), field, field == "type" ? 0 : 1, problem);
+
+    private Completed? AcceptBetween(MessageKind kind, ReadOnlySpan<byte> message)
+    {
+        switch (kind)
+        {
+            case MessageKind.Begin:
+                (_xid, _open) = (BeginMessage.Decode(message).Xid, _ordinary);
+                return null;
+            case MessageKind.Message when LogicalMessage.Decode(message, streamed: false) is { IsTransactional: false } lone:
+                return new Completed(lone.Lsn, null);
+            case MessageKind.StreamStart:
+                var start = StreamStartMessage.Decode(message);
+                if (start.IsFirstSegment)
+                    _streamed.TryAdd(start.Xid, new TransactionSpool(space, isStreamed: true));
+                (_xid, _open) = (start.Xid, _streamed.GetValueOrDefault(start.Xid) ?? throw Unexpected(kind, "xid", "continues a transaction that never began"));
+                return null;
+            case MessageKind.StreamAbort:
+                Abort(StreamAbortMessage.Decode(message));
+                return null;
+            case MessageKind.StreamCommit:
+                var commit = StreamCommitMessage.Decode(message);
+                return Commit(EndStream(commit.Xid, kind), commit.Xid, commit.CommitLsn, commit.EndLsn, commit.CommittedAt);
+            case MessageKind.BeginPrepare:
+                (_xid, _open) = (BeginPrepareMessage.Decode(message).Xid, new TransactionSpool(space, isStreamed: false));
+                return null;
+            case MessageKind.StreamPrepare:
+                var prepare = PrepareMessage.Decode(message, streamed: true);
+                _prepared[prepare.Xid] = (EndStream(prepare.Xid, kind), prepare.PrepareLsn);
+                return null;
+            case MessageKind.CommitPrepared:
+                return CommitPrepared(CommitPreparedMessage.Decode(message));
+            case MessageKind.RollbackPrepared:
+                if (_prepared.Remove(RollbackPreparedMessage.Decode(message).Xid, out var rolledBack))
+                    rolledBack.Spool.Dispose();
+                return null;
+            default:
+                throw Unexpected(kind, "type", "is not expected outside a transaction");
+        }
+    }
+
+    private uint SubXid(uint xid) => xid == _xid ? 0 : xid;
+
+    private Relation RelationOf(TransactionSpool spool, uint id, MessageKind kind) =>
+        (spool.IsStreamed && spool.OwnRelations.TryGetValue(id, out var relation)) || _relations.TryGetValue(id, out relation)
+            ? relation
+            : throw Unexpected(kind, "relation OID", $"names {id}, which no Relation message described");
+
+    private Completed Commit(TransactionSpool spool, uint xid, Lsn commitLsn, Lsn endLsn, DateTime committedAt)
+    {
+        _committed = spool;
+        spool.Commit(xid, commitLsn, committedAt);
+        return new Completed(endLsn, spool);
+    }
+
+    private Completed? CommitPrepared(CommitPreparedMessage commit)
+    {
+        if (_prepared.Remove(commit.Xid, out var prepared))
+            return Commit(prepared.Spool, commit.Xid, commit.CommitLsn, commit.EndLsn, commit.CommittedAt);
+
+        // The stream resumed at another transaction's PREPARE, between this one's and its commit.
+        if (new Position(commit.CommitLsn, 1) <= deliveredUpTo)
+            return null;
+        throw new CdcException(
+            CdcErrorKind.Gap,
+            $"The prepared transaction {commit.Xid} has committed, but another client of this slot confirmed its changes. {ErrorPolicy.StartOver}");
+    }
+
+    private TransactionSpool EndStream(uint xid, MessageKind kind)
+    {
+        if (!_streamed.Remove(xid, out var spool))
+            throw Unexpected(kind, "xid", "ends a transaction that never began");
+
+        // From Stream Commit on, the server counts the transaction's Relation messages as sent.
+        if (kind == MessageKind.StreamCommit)
+        {
+            foreach (var (id, relation) in spool.OwnRelations)
+                _relations[id] = relation;
+        }
+
+        return spool;
+    }
+
+    private void Abort(StreamAbortMessage abort)
+    {
+        if (!_streamed.TryGetValue(abort.Xid, out var spool))
+            return;
+        if (abort.SubXid == abort.Xid)
+        {
+            _streamed.Remove(abort.Xid);
+            spool.Dispose();
+        }
+        else if (!spool.TryRollBack(abort.SubXid))
+        {
+            throw new StreamingUnsafeException(abort.Xid);
+        }
+    }
+
+    private void ReleaseCommitted()
+    {
+        if (_committed == _ordinary)
+            _ordinary.Clear();
+        else
+            _committed?.Dispose();
+        _committed = null;
+    }
+}

@@ -1,0 +1,123 @@
+using System.Runtime.InteropServices;
+using CdcService.Replication.PgOutput;
+
+namespace CdcService.Replication;
+
+/// <summary>
+/// One transaction's changes, as raw messages, until it commits. Every transaction passes through one, streamed or
+/// not, so ordinals and context come out the same either way.
+/// </summary>
+internal sealed class TransactionSpool(SpoolSpace space, bool isStreamed) : IDisposable
+{
+    private const int NoRelation = -1;
+
+    private readonly SpoolStorage _storage = new(space);
+    private readonly List<Relation> _relations = [];
+    private readonly Dictionary<Relation, int> _relationIndexes = [];
+
+    // Where each subtransaction's changes start, in the order of their xids. One that is rolled back takes all later ones with it.
+    private readonly Stack<Savepoint> _savepoints = new();
+    private long _firstContextAt;
+    private bool _endsWithMessage;
+
+    /// <summary>Whether the messages carry an xid.</summary>
+    public bool IsStreamed => isStreamed;
+
+    /// <summary>The Relation messages of a streamed transaction. Others do not see them until it commits.</summary>
+    public Dictionary<uint, Relation> OwnRelations { get; } = [];
+
+    /// <summary>The relations that the changes refer to.</summary>
+    public List<Relation> Relations => _relations;
+
+    /// <summary>The transaction, once it has committed.</summary>
+    public Transaction Transaction { get; private set; }
+
+    public string? Origin { get; set; }
+
+    /// <summary>The first <c>cdc.context</c>. It also applies to the changes ahead of it.</summary>
+    public byte[]? FirstContext { get; private set; }
+
+    public void AddChange(ReadOnlySpan<byte> message, Relation relation, uint subXid)
+    {
+        if (subXid != 0 && (!_savepoints.TryPeek(out var latest) || !Xids.AtOrAfter(latest.Xid, subXid)))
+            _savepoints.Push(new Savepoint(subXid, _endsWithMessage, _storage.Length));
+        ref var index = ref CollectionsMarshal.GetValueRefOrAddDefault(_relationIndexes, relation, out var known);
+        if (!known)
+        {
+            index = _relations.Count;
+            _relations.Add(relation);
+        }
+
+        Add(message, index);
+    }
+
+    public void AddMessage(ReadOnlySpan<byte> message, LogicalMessage decoded)
+    {
+        if (FirstContext is null && decoded.Prefix.SequenceEqual(TransactionContext.Prefix))
+            (FirstContext, _firstContextAt) = (decoded.Content.ToArray(), _storage.Length);
+        Add(message, NoRelation);
+    }
+
+    /// <summary>
+    /// Drops a subtransaction's changes. False when that cannot be done exactly: the server labels a logical message
+    /// with the top-level xid, so one just ahead of the cut may or may not be the subtransaction's.
+    /// </summary>
+    public bool TryRollBack(uint subXid)
+    {
+        while (_savepoints.TryPeek(out var savepoint) && Xids.AtOrAfter(savepoint.Xid, subXid))
+        {
+            _savepoints.Pop();
+            _storage.Truncate(savepoint.Offset);
+            _endsWithMessage = savepoint.FollowsMessage;
+        }
+
+        if (_firstContextAt >= _storage.Length)
+            FirstContext = null;
+        return !_endsWithMessage;
+    }
+
+    public void Commit(uint xid, Lsn commitLsn, DateTime committedAt)
+    {
+        Transaction = new Transaction(xid, commitLsn, committedAt, Origin);
+        _storage.BeginReading();
+    }
+
+    /// <summary>Reads the next message, which is valid until the next call. A logical message has no relation.</summary>
+    public bool TryRead(out ReadOnlySpan<byte> message, out Relation? relation)
+    {
+        var bytes = _storage.Read(2 * sizeof(int));
+        if (bytes.IsEmpty)
+        {
+            message = default;
+            relation = null;
+            return false;
+        }
+
+        var header = MemoryMarshal.Read<Header>(bytes);
+        relation = header.Relation == NoRelation ? null : _relations[header.Relation];
+        message = _storage.Read(header.Length);
+        return true;
+    }
+
+    /// <summary>Makes it ready for another transaction.</summary>
+    public void Clear()
+    {
+        _storage.Clear();
+        _relations.Clear();
+        _relationIndexes.Clear();
+        (Origin, FirstContext) = (null, null);
+    }
+
+    public void Dispose() => _storage.Dispose();
+
+    private void Add(ReadOnlySpan<byte> message, int relation)
+    {
+        var header = new Header(message.Length, relation);
+        _storage.Append(MemoryMarshal.AsBytes(new ReadOnlySpan<Header>(in header)), message);
+        _endsWithMessage = relation == NoRelation;
+    }
+
+    private readonly record struct Header(int Length, int Relation);
+
+    private readonly record struct Savepoint(uint Xid, bool FollowsMessage, long Offset);
+}

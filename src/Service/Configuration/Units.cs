@@ -1,0 +1,39 @@
+using System.Globalization;
+using System.Text.RegularExpressions;
+
+namespace CdcService.Configuration;
+
+/// <summary>Durations and sizes as people write them: <c>30s</c>, <c>1.5 min</c>, <c>16MB</c>. As in PostgreSQL, a kilobyte has 1,024 bytes.</summary>
+internal static partial class Units
+{
+    /// <summary>A bare number is seconds.</summary>
+    public static TimeSpan? Duration(string text) => Scale(text, unit => unit switch
+    {
+        "ms" => 1,
+        "" or "s" or "sec" => 1000,
+        "m" or "min" => 60_000,
+        "h" => 3_600_000,
+        "d" => 86_400_000,
+        _ => null,
+    }) is <= int.MaxValue and var milliseconds ? TimeSpan.FromMilliseconds(milliseconds) : null;
+
+    /// <summary>A bare number is bytes.</summary>
+    public static long? Size(string text) => Scale(text, unit => unit switch
+    {
+        "" or "b" => 1,
+        "k" or "kb" or "kib" => 1L << 10,
+        "m" or "mb" or "mib" => 1L << 20,
+        "g" or "gb" or "gib" => 1L << 30,
+        "t" or "tb" or "tib" => 1L << 40,
+        _ => null,
+    });
+
+    private static long? Scale(string text, Func<string, long?> factorOf) =>
+        Quantity().Match(text) is { Success: true } match
+        && decimal.Parse(match.Groups[1].ValueSpan, CultureInfo.InvariantCulture) * factorOf(match.Groups[2].Value.ToLowerInvariant()) is <= long.MaxValue and var value
+            ? (long)value
+            : null;
+
+    [GeneratedRegex(@"^\s*([0-9]{1,15}(?:\.[0-9]{1,6})?)\s*([A-Za-z]*)\s*$")]
+    private static partial Regex Quantity();
+}

@@ -1,0 +1,41 @@
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>Appends events to a JSON Lines file, and acknowledges them after fsync.</summary>
+public sealed class FileSink : ISink
+{
+    private readonly string _path;
+    private readonly ChangeFormat _format;
+    private FileStream _file;
+    private LineWriter _lines;
+
+    /// <summary>Opens or creates the file. A last line that a crash left unfinished is removed; its event comes again.</summary>
+    /// <param name="path">The file.</param>
+    /// <param name="format">The default is <see cref="JsonFormat"/>.</param>
+    public FileSink(string path, ChangeFormat? format = null)
+    {
+        (_path, _format) = (path, format ?? new JsonFormat());
+        _file = LineFile.Open(path);
+        _lines = new LineWriter(_file, _format);
+    }
+
+    /// <inheritdoc/>
+    public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
+    {
+        // After a rotation or deletion, the open handle would take events that nobody can find.
+        if (new FileInfo(_path) is not { Exists: true } named || (named.LinkTarget is null && named.Length != _file.Position))
+        {
+            _file.Dispose();
+            _file = LineFile.Open(_path);
+            _lines = new LineWriter(_file, _format);
+        }
+
+        _lines.Write(batch);
+        _file.Flush(flushToDisk: true);
+        return new(Acknowledgement.Now);
+    }
+
+    /// <inheritdoc/>
+    public ValueTask DisposeAsync() => _file.DisposeAsync();
+}

@@ -1,0 +1,113 @@
+using System.Buffers;
+using System.Buffers.Text;
+using System.Runtime.CompilerServices;
+using System.Text;
+using System.Text.Unicode;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>The native event: one line of JSON whose values are those of the server's <c>to_json</c>.</summary>
+public sealed class JsonFormat : ChangeFormat
+{
+    private static readonly ConditionalWeakTable<Table, byte[]> TableFields = [];
+
+    /// <summary>Quote <c>bigint</c> and <c>numeric</c> values, which JavaScript would round.</summary>
+    public bool BigNumbersAsStrings { get; init; }
+
+    /// <inheritdoc/>
+    public override void Write(Change change, IBufferWriter<byte> output)
+    {
+        var head = new SpanWriter(output, 80);
+        head.Write("{\"id\":\""u8);
+        head.Write(change.Position);
+        head.Write("\",\"op\":\""u8);
+        head.Write(NameOf(change.Operation));
+        head.Advance();
+        output.Write(change.Table is { } table ? TableFields.GetValue(table, FieldsOf) : "\",\"schema\":null,\"table\":null"u8);
+        WriteRow(",\"key\":"u8, change.Key, output);
+        WriteRow(",\"before\":"u8, change.Before, output);
+        WriteRow(",\"after\":"u8, change.After, output);
+        if (change.HasUnchanged)
+            WriteUnchanged(change.After!.Value, output);
+        if (change.Operation == Operation.Message)
+            WriteMessage(change, output);
+        WriteTransaction(change, output);
+        if (!change.Context.IsEmpty)
+        {
+            output.Write(",\"context\":"u8);
+            output.Write(change.Context);
+        }
+
+        output.Write("}"u8);
+    }
+
+    /// <inheritdoc/>
+    public override bool Equals(object? obj) => obj is JsonFormat other && other.BigNumbersAsStrings == BigNumbersAsStrings;
+
+    /// <inheritdoc/>
+    public override int GetHashCode() => BigNumbersAsStrings.GetHashCode();
+
+    private static ReadOnlySpan<byte> NameOf(Operation operation) => operation switch
+    {
+        Operation.Insert => "insert"u8,
+        Operation.Update => "update"u8,
+        Operation.Delete => "delete"u8,
+        Operation.Truncate => "truncate"u8,
+        Operation.Read => "read"u8,
+        _ => "message"u8,
+    };
+
+    private static byte[] FieldsOf(Table table) => Encoding.UTF8.GetBytes($"\",\"schema\":{JsonText.Quote(table.Schema)},\"table\":{JsonText.Quote(table.Name)}");
+
+    private static void WriteUnchanged(Row after, IBufferWriter<byte> output)
+    {
+        var names = after.Where(value => value.Kind == ValueKind.Unchanged).Select(value => JsonText.Quote(value.Column.Name));
+        Encoding.UTF8.GetBytes($",\"unchanged\":[{string.Join(',', names)}]", output);
+    }
+
+    private static void WriteMessage(Change change, IBufferWriter<byte> output)
+    {
+        Encoding.UTF8.GetBytes($",\"prefix\":{JsonText.Quote(change.MessagePrefix!)}", output);
+        var content = change.MessageContent;
+        if (Utf8.IsValid(content))
+        {
+            output.Write(",\"content\":"u8);
+            JsonText.WriteQuoted(content, output);
+            return;
+        }
+
+        output.Write(",\"contentBase64\":\""u8);
+        Base64.EncodeToUtf8(content, output.GetSpan(Base64.GetMaxEncodedToUtf8Length(content.Length)), out _, out var written);
+        output.Advance(written);
+        output.Write("\""u8);
+    }
+
+    private static void WriteTransaction(Change change, IBufferWriter<byte> output)
+    {
+        var transaction = change.Transaction;
+        var tail = new SpanWriter(output, 128);
+        tail.Write(",\"xid\":"u8);
+        if (transaction is null)
+            tail.Write("null"u8);
+        else
+            tail.Write(transaction.Value.Xid);
+        tail.Write(",\"lsn\":\""u8);
+        tail.Write(change.Position.Lsn);
+        tail.Write("\",\"committedAt\":"u8);
+        if (transaction is null)
+            tail.Write("null"u8);
+        else
+            tail.WriteQuoted(transaction.Value.CommittedAt);
+        tail.Advance();
+    }
+
+    private void WriteRow(ReadOnlySpan<byte> name, Row? row, IBufferWriter<byte> output)
+    {
+        output.Write(name);
+        if (row is { } present)
+            present.WriteJson(output, BigNumbersAsStrings);
+        else
+            output.Write("null"u8);
+    }
+}

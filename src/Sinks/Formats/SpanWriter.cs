@@ -1,0 +1,37 @@
+using System.Buffers;
+using System.Globalization;
+
+namespace CdcService.Sinks;
+
+/// <summary>Writes a run of short fields, whose greatest length is known, into one span of a buffer.</summary>
+internal ref struct SpanWriter(IBufferWriter<byte> output, int maxLength)
+{
+    private readonly Span<byte> _span = output.GetSpan(maxLength);
+    private int _length;
+
+    public void Write(ReadOnlySpan<byte> bytes)
+    {
+        bytes.CopyTo(_span[_length..]);
+        _length += bytes.Length;
+    }
+
+    public void Write<T>(T value, ReadOnlySpan<char> format = default)
+        where T : IUtf8SpanFormattable
+    {
+        if (!value.TryFormat(_span[_length..], out var written, format, CultureInfo.InvariantCulture))
+            throw new InvalidOperationException("The fields are longer than was declared.");
+        _length += written;
+    }
+
+    /// <summary>A UTC time in ISO 8601, with the six decimals that PostgreSQL keeps.</summary>
+    public void WriteQuoted(DateTime utc)
+    {
+        // The round-trip format is the fast one. It has a seventh decimal, and then the Z.
+        Write("\""u8);
+        Write(utc, "O");
+        _length -= 2;
+        Write("Z\""u8);
+    }
+
+    public readonly void Advance() => output.Advance(_length);
+}

@@ -1,0 +1,20 @@
+namespace CdcService.Sinks;
+
+/// <summary>
+/// A broker applies its size limit to a whole batch of records, and does not say what the limit is. So after a refusal
+/// the batches are made smaller, and a record is blamed only when it was sent alone.
+/// </summary>
+internal sealed class BatchLimit
+{
+    private const int Smallest = 1024;
+
+    /// <summary>The <c>batch.size</c> to use. Null until a broker has refused a batch.</summary>
+    public int? Bytes { get; private set; }
+
+    public bool SendsRecordsAlone => Bytes == 1;
+
+    public void Lower() => Bytes = (Bytes ?? 1_000_000) / 4 is > Smallest and var bytes ? bytes : 1;
+
+    /// <summary>The refusals were one record's fault, so the batches were not too large.</summary>
+    public void Reset() => Bytes = null;
+}

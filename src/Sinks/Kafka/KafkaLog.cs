@@ -1,0 +1,29 @@
+using System.Diagnostics;
+using Confluent.Kafka;
+using Microsoft.Extensions.Logging;
+
+namespace CdcService.Sinks;
+
+/// <summary>librdkafka retries an unreachable broker by itself and without end. This makes that visible, without a line for each try.</summary>
+internal sealed partial class KafkaLog(ILogger logger)
+{
+    private static readonly TimeSpan Quiet = TimeSpan.FromSeconds(10);
+
+    private long? _lastWarning;
+
+    public void Report(Error error)
+    {
+        if (error.IsFatal || (_lastWarning is { } last && Stopwatch.GetElapsedTime(last) < Quiet))
+            return;
+        _lastWarning = Stopwatch.GetTimestamp();
+        Trouble(logger, error.Reason);
+    }
+
+    public void Report(LogMessage message) => Detail(logger, message.Facility == "CONFWARN" ? LogLevel.Warning : LogLevel.Debug, message.Message);
+
+    [LoggerMessage(LogLevel.Warning, "Kafka: {Reason}. Changes wait until it answers")]
+    private static partial void Trouble(ILogger logger, string reason);
+
+    [LoggerMessage("librdkafka: {Text}")]
+    private static partial void Detail(ILogger logger, LogLevel level, string text);
+}

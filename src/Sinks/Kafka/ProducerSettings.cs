@@ -1,0 +1,62 @@
+using System.Globalization;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>The librdkafka properties of a sink's producer.</summary>
+internal static class ProducerSettings
+{
+    private static readonly Dictionary<string, string> Defaults = new()
+    {
+        ["client.id"] = "cdc",
+        ["compression.type"] = "lz4",
+        ["linger.ms"] = "2",
+
+        // Java's hash. Unlike murmur2_random it sends all records without a key to one partition, which keeps their order.
+        ["partitioner"] = "murmur2",
+    };
+
+    // Each has the one value that keeps the guarantee, under each of its names.
+    private static readonly (string[] Names, string[] Values, string Reason)[] Fixed =
+    [
+        (["acks", "request.required.acks"], ["all", "-1"], "an acknowledged record must survive its leader"),
+        (["enable.idempotence"], ["true"], "retries would reorder records"),
+        (["enable.gapless.guarantee"], ["true"], "records after a failed one would be written"),
+        (["message.timeout.ms", "delivery.timeout.ms"], ["0"], "a record could time out while later ones succeed"),
+        (["delivery.report.only.error"], [], "delivery reports are the acknowledgements"),
+        (["queuing.strategy"], [], "records must keep their order"),
+        (["transactional.id"], [], "the sink manages its own producer"),
+        (["bootstrap.servers", "metadata.broker.list"], [], "bootstrapServers sets it"),
+        (["test.mock.num.brokers"], [], "records would go to a cluster inside this process"),
+    ];
+
+    public static Dictionary<string, string> Of(KafkaSinkOptions options)
+    {
+        if (string.IsNullOrWhiteSpace(options.BootstrapServers))
+            throw new CdcException(CdcErrorKind.Configuration, "bootstrapServers is empty. Set it to a broker, such as localhost:9092.");
+        var settings = new Dictionary<string, string>(Defaults);
+        foreach (var (name, value) in options.Properties)
+        {
+            if (Objection(name.StartsWith("topic.", StringComparison.Ordinal) ? name[6..] : name, value) is { } reason)
+                throw new CdcException(CdcErrorKind.Configuration, $"The Kafka property {name} cannot have this value: {reason}. Remove it.");
+            settings[name switch { "compression.codec" => "compression.type", "queue.buffering.max.ms" => "linger.ms", _ => name }] = value;
+        }
+
+        foreach (var (names, values, _) in Fixed.Where(rule => rule.Values.Length > 0))
+            settings[names[0]] = values[0];
+        settings["bootstrap.servers"] = options.BootstrapServers;
+        settings["dotnet.producer.delivery.report.fields"] = "none";
+        if (options.BatchLimit.Bytes is { } bytes)
+            settings["batch.size"] = bytes.ToString(CultureInfo.InvariantCulture);
+        return settings;
+    }
+
+    private static string? Objection(string name, string value)
+    {
+        if (name.StartsWith("dotnet.", StringComparison.Ordinal))
+            return "the sink needs its delivery reports";
+        if (name == "partitioner" && value == "random")
+            return "one key's records must stay in one partition";
+        return Array.Find(Fixed, rule => rule.Names.Contains(name) && !rule.Values.Contains(value, StringComparer.OrdinalIgnoreCase)).Reason;
+    }
+}

@@ -1,0 +1,53 @@
+using System.Globalization;
+using System.Runtime.CompilerServices;
+using System.Security.Cryptography;
+using System.Text;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>Gives each table a legal topic, and different tables different ones.</summary>
+internal sealed class TopicNames
+{
+    private const int LongestTopic = 249;
+
+    private readonly NameTemplate _template;
+    private readonly string _messageTopic;
+    private readonly ConditionalWeakTable<Table, string> _topics = [];
+
+    public TopicNames(string template, string messageTopic)
+    {
+        (_template, _messageTopic) = (new NameTemplate(template, Escape), messageTopic);
+        Require(template, _template.FixedText, ", and {schema} and {table}");
+        Require(messageTopic, messageTopic, "");
+
+        static void Require(string topic, string fixedText, string more)
+        {
+            if (topic is "" or "." or ".." || fixedText.Length > LongestTopic || !fixedText.All(c => char.IsAsciiLetterOrDigit(c) || c is '.' or '_' or '-'))
+                throw new CdcException(CdcErrorKind.Configuration, $"\"{topic}\" is not a Kafka topic. Use up to {LongestTopic} letters, digits, dots, underscores and hyphens{more}.");
+        }
+    }
+
+    public string Of(Table? table) => table is null ? _messageTopic : _topics.GetOrAdd(table, static (table, template) => Shorten(template.Expand(table)), _template);
+
+    /// <summary>Any byte but a letter, digit, underscore or hyphen becomes a hyphen and two hex digits. So does a hyphen that looks like that.</summary>
+    private static string Escape(string name)
+    {
+        var bytes = Encoding.UTF8.GetBytes(name);
+        var escaped = new StringBuilder();
+        for (var i = 0; i < bytes.Length; i++)
+        {
+            var c = (char)bytes[i];
+            var looksEscaped = i + 2 < bytes.Length && char.IsAsciiHexDigitUpper((char)bytes[i + 1]) && char.IsAsciiHexDigitUpper((char)bytes[i + 2]);
+            if (char.IsAsciiLetterOrDigit(c) || c == '_' || (c == '-' && !looksEscaped))
+                escaped.Append(c);
+            else
+                escaped.Append(CultureInfo.InvariantCulture, $"-{bytes[i]:X2}");
+        }
+
+        return escaped.ToString();
+    }
+
+    private static string Shorten(string topic) =>
+        topic.Length <= LongestTopic ? topic : $"{topic[..(LongestTopic - 17)]}-{Convert.ToHexStringLower(SHA256.HashData(Encoding.UTF8.GetBytes(topic)), 0, 8)}";
+}

@@ -1,0 +1,19 @@
+using System.Diagnostics;
+using CdcService.Support;
+
+namespace CdcService.Benchmarks;
+
+/// <summary>One whole process, from start to exit.</summary>
+internal sealed record Measurement(double Seconds, double CpuSeconds, double PeakMegabytes)
+{
+    /// <summary>Runs a program under GNU time, which reports what the kernel counted for it.</summary>
+    public static async Task<Measurement> OfAsync(string program, params string[] arguments)
+    {
+        using var directory = new TempDirectory();
+        var clock = Stopwatch.StartNew();
+        await ChildProcess.RunAsync(OperatingSystem.IsMacOS() ? "gtime" : "time", ["-f", "%U %S %M", "-o", directory["usage"], program, .. arguments]);
+        var seconds = clock.Elapsed.TotalSeconds;
+        var usage = Array.ConvertAll((await File.ReadAllTextAsync(directory["usage"])).Split(' '), double.Parse);
+        return new Measurement(seconds, usage[0] + usage[1], usage[2] / 1024);
+    }
+}

@@ -1,0 +1,50 @@
+using System.Text.Json;
+
+namespace CdcService.Support;
+
+/// <summary>The <c>cdc</c> program with a directory and a configuration of its own.</summary>
+public sealed class CdcProgram(string? executable = null) : IDisposable
+{
+    /// <summary>A project that refers to the service has it beside its own files.</summary>
+    public string Executable { get; } = executable ?? Path.Combine(AppContext.BaseDirectory, "cdc");
+
+    public TempDirectory Directory { get; } = new();
+
+    public Dictionary<string, string> Environment { get; } = [];
+
+    public string ConfigPath => Directory["cdc.json"];
+
+    public void Configure(object configuration) => File.WriteAllText(ConfigPath, configuration as string ?? JsonSerializer.Serialize(configuration));
+
+    public ChildProcess Start(params string[] arguments) => new(Executable, arguments, start =>
+    {
+        start.WorkingDirectory = Directory.Root;
+        foreach (var (name, value) in Environment)
+            start.Environment[name] = value;
+    });
+
+    public async Task<(int Code, string Output, string Errors)> RunAsync(params string[] arguments)
+    {
+        using var process = Start(arguments);
+        return (await process.ExitAsync(), process.Output, process.Errors);
+    }
+
+    /// <summary>Returns the log.</summary>
+    public async Task<string> CatchUpAsync()
+    {
+        using var process = Start("run", "--until-caught-up");
+        await process.SucceedAsync(TimeSpan.FromMinutes(5));
+        return process.Errors;
+    }
+
+    /// <summary>The whole lines of a file that may be growing.</summary>
+    public List<string> Lines(string file = "changes.jsonl")
+    {
+        if (!File.Exists(Directory[file]))
+            return [];
+        using var reader = new StreamReader(new FileStream(Directory[file], FileMode.Open, FileAccess.Read, FileShare.ReadWrite));
+        return [.. reader.ReadToEnd().Split('\n').SkipLast(1)];
+    }
+
+    public void Dispose() => Directory.Dispose();
+}

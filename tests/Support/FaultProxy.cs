@@ -1,0 +1,99 @@
+using System.Net;
+using System.Net.Sockets;
+
+namespace CdcService.Support;
+
+/// <summary>A loopback TCP proxy that can cut its connections, or make them go silent as a dead network does.</summary>
+public sealed class FaultProxy : IDisposable
+{
+    private readonly TcpListener _listener = new(IPAddress.Loopback, 0);
+    private readonly List<Link> _links = [];
+
+    public FaultProxy(int targetPort)
+    {
+        TargetPort = targetPort;
+        _listener.Start();
+        _ = AcceptAsync();
+    }
+
+    public int Port => ((IPEndPoint)_listener.LocalEndpoint).Port;
+
+    /// <summary>The loopback port that new connections go to.</summary>
+    public int TargetPort { get; set; }
+
+    public void Cut() => ForEach(link => link.Dispose());
+
+    /// <summary>The open connections pass no more bytes in either direction, and no close. New connections work.</summary>
+    public void Freeze() => ForEach(link => link.IsFrozen = true);
+
+    /// <summary>Each open connection freezes once this many more bytes have gone to the client.</summary>
+    public void FreezeAfter(long bytes) => ForEach(link => link.Allowance = bytes);
+
+    public void Dispose()
+    {
+        _listener.Dispose();
+        Cut();
+    }
+
+    private void ForEach(Action<Link> action)
+    {
+        lock (_links)
+            _links.ForEach(action);
+    }
+
+    private async Task AcceptAsync()
+    {
+        while (true)
+        {
+            var link = new Link(await _listener.AcceptSocketAsync());
+            lock (_links)
+                _links.Add(link);
+            _ = link.RunAsync(TargetPort);
+        }
+    }
+
+    private sealed class Link(Socket client) : IDisposable
+    {
+        private readonly Socket _server = new(AddressFamily.InterNetwork, SocketType.Stream, ProtocolType.Tcp) { NoDelay = true };
+
+        public bool IsFrozen { get; set; }
+
+        public long Allowance { get; set; } = long.MaxValue;
+
+        public async Task RunAsync(int port)
+        {
+            try
+            {
+                client.NoDelay = true;
+                await _server.ConnectAsync(IPAddress.Loopback, port);
+                await Task.WhenAny(PumpAsync(client, _server), PumpAsync(_server, client));
+            }
+            finally
+            {
+                if (!IsFrozen)
+                    Dispose();
+            }
+        }
+
+        public void Dispose()
+        {
+            client.Dispose();
+            _server.Dispose();
+        }
+
+        private async Task PumpAsync(Socket from, Socket to)
+        {
+            var buffer = new byte[65536];
+            while (await from.ReceiveAsync(buffer) is > 0 and var count && !IsFrozen)
+            {
+                if (to == client)
+                {
+                    count = (int)Math.Min(count, Allowance);
+                    IsFrozen |= (Allowance -= count) == 0;
+                }
+
+                await to.SendAsync(buffer.AsMemory(0, count));
+            }
+        }
+    }
+}

@@ -1,0 +1,88 @@
+using System.Text.Json;
+using System.Text.Json.Nodes;
+
+namespace CdcService.Support;
+
+/// <summary>Applies events in the order given, as a consumer would, to compare the result with the tables.</summary>
+public sealed class Fold
+{
+    private readonly Dictionary<string, Dictionary<string, JsonObject>> _tables = [];
+    private readonly HashSet<string> _keyless = [];
+
+    public static Fold Of(IEnumerable<string> events)
+    {
+        var fold = new Fold();
+        foreach (var line in events)
+            fold.Apply(JsonNode.Parse(line)!.AsObject());
+        return fold;
+    }
+
+    /// <summary>The text of a value with its objects' keys sorted and its numbers' digits kept.</summary>
+    public static string Canonical(JsonNode? node) => node switch
+    {
+        JsonObject members => $"{{{string.Join(',', members.OrderBy(member => member.Key, StringComparer.Ordinal).Select(member => $"{JsonSerializer.Serialize(member.Key)}:{Canonical(member.Value)}"))}}}",
+        JsonArray items => $"[{string.Join(',', items.Select(Canonical))}]",
+        _ => node?.ToJsonString() ?? "null",
+    };
+
+    public List<string> Rows(string table) => [.. RowsOf(table).Values.Select(Canonical).Order(StringComparer.Ordinal)];
+
+    /// <summary>Null when the folded rows are exactly the table's. Otherwise it says how they differ.</summary>
+    public async Task<string?> DifferenceAsync(TestDatabase database, string table)
+    {
+        var expected = (await database.ColumnAsync<string>($"select to_json(whole_row)::text from {table} whole_row"))
+            .Select(row => Canonical(JsonNode.Parse(row))).Order(StringComparer.Ordinal).ToList();
+        var actual = Rows(table);
+        return expected.SequenceEqual(actual)
+            ? null
+            : $"{table} has {expected.Count} rows and the events give {actual.Count}. Missing: {Sample(expected.Except(actual))}. Extra: {Sample(actual.Except(expected))}.";
+
+        static string Sample(IEnumerable<string> rows) => string.Join(' ', rows.Take(3).Select(row => row[..Math.Min(row.Length, 300)]));
+    }
+
+    private Dictionary<string, JsonObject> RowsOf(string table) => _tables.TryGetValue(table, out var rows) ? rows : _tables[table] = [];
+
+    private void Apply(JsonObject change)
+    {
+        var operation = (string)change["op"]!;
+        if (operation == "message")
+            return;
+        var table = (string)change["table"]!;
+        var rows = RowsOf(table);
+        if (operation == "truncate")
+        {
+            rows.Clear();
+            _keyless.RemoveWhere(id => id.StartsWith(table + " ", StringComparison.Ordinal));
+        }
+        else if (change["key"] is JsonObject key)
+        {
+            ApplyKeyed(rows, change, key);
+        }
+        else if (_keyless.Add($"{table} {change["id"]}"))
+        {
+            // Without a key a repeated event would count twice, so events are told apart by id.
+            if (change["before"] is { } before && rows.FirstOrDefault(row => JsonNode.DeepEquals(row.Value, before)).Key is { } found)
+                rows.Remove(found);
+            if (change["after"] is JsonObject after)
+                rows[(string)change["id"]!] = after;
+        }
+    }
+
+    private static void ApplyKeyed(Dictionary<string, JsonObject> rows, JsonObject change, JsonObject key)
+    {
+        var newKey = KeyIn(key);
+        var existing = rows.GetValueOrDefault(newKey);
+        rows.Remove(change["before"] is JsonObject before ? KeyIn(before) : newKey, out var old);
+        if (change["after"] is not JsonObject after)
+            return;
+        foreach (var column in change["unchanged"]?.AsArray().Select(name => (string)name!) ?? [])
+        {
+            if ((old ?? existing)?.TryGetPropertyValue(column, out var value) == true)
+                after[column] = value?.DeepClone();
+        }
+
+        rows[newKey] = after;
+
+        string KeyIn(JsonObject row) => string.Join(',', key.Select(column => Canonical(row[column.Key])));
+    }
+}

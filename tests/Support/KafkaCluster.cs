@@ -1,0 +1,110 @@
+using System.Runtime.InteropServices;
+using Confluent.Kafka;
+using Confluent.Kafka.Admin;
+
+namespace CdcService.Support;
+
+/// <summary>
+/// The real cluster that <c>CDC_TEST_KAFKA</c> names, or else a stand-in: librdkafka's mock cluster, which speaks the
+/// wire protocol over TCP and keeps only the last few megabytes of each partition.
+/// </summary>
+public sealed partial class KafkaCluster : IDisposable
+{
+    private const short ProduceRequest = 0;
+    private const int AllBrokers = -1;
+
+    private readonly nint _owner;
+    private readonly nint _mock;
+
+    // The package's default Linux build needs a SASL library that Debian lacks. Confluent.Kafka falls back in the same way.
+    static KafkaCluster() => NativeLibrary.SetDllImportResolver(typeof(KafkaCluster).Assembly, (name, assembly, paths) =>
+        name == "librdkafka" && !NativeLibrary.TryLoad(name, assembly, paths, out _) ? NativeLibrary.Load("centos8-librdkafka", assembly, paths) : 0);
+
+    private KafkaCluster(string bootstrapServers) => BootstrapServers = bootstrapServers;
+
+    private KafkaCluster(int brokers)
+    {
+        var settings = rd_kafka_conf_new();
+        Check(rd_kafka_conf_set(settings, "log_level", "0", 0, 0));
+        _owner = rd_kafka_new(type: 0, settings, 0, 0);
+        _mock = rd_kafka_mock_cluster_new(_owner, brokers);
+        BootstrapServers = Marshal.PtrToStringUTF8(rd_kafka_mock_cluster_bootstraps(_mock))!;
+    }
+
+    public string BootstrapServers { get; }
+
+    public bool IsStandIn => _mock != 0;
+
+    public static KafkaCluster RealOrStandIn() => Environment.GetEnvironmentVariable("CDC_TEST_KAFKA") is { Length: > 0 } real ? new(real) : StandIn();
+
+    /// <summary>Only the stand-in can be made to fail.</summary>
+    public static KafkaCluster StandIn(int brokers = 3) => new(brokers);
+
+    public async Task CreateTopicAsync(string topic, int partitions, Dictionary<string, string>? settings = null)
+    {
+        if (IsStandIn)
+        {
+            Check(rd_kafka_mock_topic_create(_mock, topic, partitions, 1));
+            return;
+        }
+
+        using var admin = new AdminClientBuilder(new AdminClientConfig { BootstrapServers = BootstrapServers }).Build();
+        await admin.CreateTopicsAsync([new TopicSpecification { Name = topic, NumPartitions = partitions, ReplicationFactor = -1, Configs = settings }]);
+        await Wait.Until(() => admin.GetMetadata(TimeSpan.FromSeconds(10)).Topics.Any(found => found.Topic == topic && found.Partitions.All(partition => partition.Leader >= 0)));
+    }
+
+    /// <summary>The next produce requests get these errors, one each.</summary>
+    public void FailProduceRequests(params ErrorCode[] errors) =>
+        rd_kafka_mock_push_request_errors_array(_mock, ProduceRequest, errors.Length, Array.ConvertAll(errors, error => (int)error));
+
+    public void SetDown(int broker = AllBrokers) => Check(rd_kafka_mock_broker_set_down(_mock, broker));
+
+    public void SetUp(int broker = AllBrokers) => Check(rd_kafka_mock_broker_set_up(_mock, broker));
+
+    public void Dispose()
+    {
+        if (!IsStandIn)
+            return;
+        rd_kafka_mock_cluster_destroy(_mock);
+        rd_kafka_destroy(_owner);
+    }
+
+    private static void Check(int error)
+    {
+        if (error != 0)
+            throw new KafkaException((ErrorCode)error);
+    }
+
+    [LibraryImport("librdkafka")]
+    private static partial nint rd_kafka_conf_new();
+
+    [LibraryImport("librdkafka", StringMarshalling = StringMarshalling.Utf8)]
+    private static partial int rd_kafka_conf_set(nint settings, string name, string value, nint error, nint errorSize);
+
+    [LibraryImport("librdkafka")]
+    private static partial nint rd_kafka_new(int type, nint settings, nint error, nint errorSize);
+
+    [LibraryImport("librdkafka")]
+    private static partial void rd_kafka_destroy(nint client);
+
+    [LibraryImport("librdkafka")]
+    private static partial nint rd_kafka_mock_cluster_new(nint client, int brokers);
+
+    [LibraryImport("librdkafka")]
+    private static partial void rd_kafka_mock_cluster_destroy(nint cluster);
+
+    [LibraryImport("librdkafka")]
+    private static partial nint rd_kafka_mock_cluster_bootstraps(nint cluster);
+
+    [LibraryImport("librdkafka", StringMarshalling = StringMarshalling.Utf8)]
+    private static partial int rd_kafka_mock_topic_create(nint cluster, string topic, int partitions, int replicas);
+
+    [LibraryImport("librdkafka")]
+    private static partial void rd_kafka_mock_push_request_errors_array(nint cluster, short apiKey, nint count, int[] errors);
+
+    [LibraryImport("librdkafka")]
+    private static partial int rd_kafka_mock_broker_set_down(nint cluster, int broker);
+
+    [LibraryImport("librdkafka")]
+    private static partial int rd_kafka_mock_broker_set_up(nint cluster, int broker);
+}

@@ -1,0 +1,121 @@
+using System.Diagnostics;
+using System.Net;
+using System.Net.Sockets;
+
+namespace CdcService.Support;
+
+/// <summary>A private, real PostgreSQL on loopback. <c>CDC_TEST_POSTGRES_BIN</c> picks the version; the default is <c>pg_config</c>'s.</summary>
+public sealed class PostgresServer : IAsyncDisposable
+{
+    private static readonly Lazy<string> ToolDirectory = new(() => ChildProcess.RunAsync("pg_config", ["--bindir"]).Result.Trim());
+    private static readonly HashSet<int> PortsGiven = [];
+    private static int _databases;
+
+    private readonly TempDirectory _directory = new();
+
+    private PostgresServer()
+    {
+        if (!OperatingSystem.IsWindows() && Environment.IsPrivilegedProcess)
+            File.SetUnixFileMode(_directory.Root, (UnixFileMode)0b111_111_111);
+    }
+
+    public int Port { get; } = FreePort();
+
+    public string DataDirectory => _directory["data"];
+
+    public int Version => int.Parse(File.ReadAllText(Path.Combine(DataDirectory, "PG_VERSION")));
+
+    public string Log => File.ReadAllText(_directory["log"]);
+
+    /// <summary>A client program, such as pgbench. The server-only distributions have none.</summary>
+    public static string Tool(string name) => Path.Combine(ToolDirectory.Value, name);
+
+    /// <summary>A port below the range that outgoing connections take theirs from, so that it is still free after a restart.</summary>
+    public static int FreePort()
+    {
+        while (true)
+        {
+            var port = Random.Shared.Next(15000, 32000);
+            try
+            {
+                using var socket = new Socket(AddressFamily.InterNetwork, SocketType.Stream, ProtocolType.Tcp);
+                socket.Bind(new IPEndPoint(IPAddress.Loopback, port));
+                lock (PortsGiven)
+                {
+                    if (PortsGiven.Add(port))
+                        return port;
+                }
+            }
+            catch (SocketException)
+            {
+                // It is taken.
+            }
+        }
+    }
+
+    /// <param name="settings">Lines of postgresql.conf.</param>
+    public static async Task<PostgresServer> StartAsync(params string[] settings)
+    {
+        var server = new PostgresServer();
+        await RunAsync("initdb", "-D", server.DataDirectory, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync");
+        await server.ConfigureAndStartAsync(
+        [
+            "listen_addresses = '127.0.0.1'", "unix_socket_directories = ''", "wal_level = logical", "fsync = off",
+            "max_replication_slots = 50", "max_wal_senders = 50", "max_prepared_transactions = 10", .. settings,
+        ]);
+        return server;
+    }
+
+    /// <summary>A copy of this server, which is stopped meanwhile: a standby if it is given a primary, and otherwise a restored backup.</summary>
+    public async Task<PostgresServer> CopyAsync(bool asStandby, params string[] settings)
+    {
+        var copy = new PostgresServer();
+        await StopAsync();
+        await ChildProcess.RunAsync("cp", ["-a", DataDirectory, copy.DataDirectory]);
+        await StartAgainAsync();
+        if (asStandby)
+            await File.WriteAllTextAsync(Path.Combine(copy.DataDirectory, "standby.signal"), "");
+        await copy.ConfigureAndStartAsync([$"primary_conninfo = 'host=127.0.0.1 port={Port} user=postgres dbname=postgres application_name=standby'", .. settings]);
+        return copy;
+    }
+
+    public TestDatabase Database(string name = "postgres") => new(this, name);
+
+    public async Task<TestDatabase> CreateDatabaseAsync(string options = "")
+    {
+        var name = $"db{Interlocked.Increment(ref _databases)}";
+        await Database().ExecuteAsync($"create database {name} template template0 {options}");
+        return Database(name);
+    }
+
+    public Task StartAgainAsync() => RunAsync("pg_ctl", "start", "-w", "-D", DataDirectory, "-l", _directory["log"]);
+
+    /// <param name="mode"><c>fast</c>, or <c>immediate</c> for a crash.</param>
+    public Task StopAsync(string mode = "fast") => RunAsync("pg_ctl", "stop", "-w", "-t", "45", "-m", mode, "-D", DataDirectory);
+
+    public Task PromoteAsync() => RunAsync("pg_ctl", "promote", "-w", "-D", DataDirectory);
+
+    public async ValueTask DisposeAsync()
+    {
+        if (File.Exists(Path.Combine(DataDirectory, "postmaster.pid")))
+            await StopAsync("immediate");
+        _directory.Dispose();
+    }
+
+    private static Task<string> RunAsync(string program, params string[] arguments) => ChildProcess.RunAsync(
+        Path.Combine(Environment.GetEnvironmentVariable("CDC_TEST_POSTGRES_BIN") ?? ToolDirectory.Value, program), arguments, Unprivileged);
+
+    // PostgreSQL refuses to run as root.
+    private static void Unprivileged(ProcessStartInfo start)
+    {
+        start.WorkingDirectory = Path.GetTempPath();
+        if (Environment.IsPrivilegedProcess)
+            start.UserName = "nobody";
+    }
+
+    private async Task ConfigureAndStartAsync(string[] settings)
+    {
+        await File.AppendAllLinesAsync(Path.Combine(DataDirectory, "postgresql.conf"), [$"port = {Port}", .. settings]);
+        await StartAgainAsync();
+    }
+}

@@ -1,0 +1,72 @@
+using CdcService.Replication;
+using Npgsql;
+
+namespace CdcService.Support;
+
+/// <summary>One database of a <see cref="PostgresServer"/>. Its sessions have the default output settings, whatever the database's are.</summary>
+public sealed class TestDatabase(PostgresServer server, string name)
+{
+    public PostgresServer Server => server;
+
+    public string Name => name;
+
+    public string Url => UrlAt(server.Port);
+
+    public static string Script(string file)
+    {
+        using var reader = new StreamReader(typeof(TestDatabase).Assembly.GetManifestResourceStream(file)!);
+        return reader.ReadToEnd();
+    }
+
+    public string UrlAt(int port, string user = "postgres") => $"postgres://{user}@127.0.0.1:{port}/{name}";
+
+    public async Task<NpgsqlConnection> OpenAsync()
+    {
+        var connection = new NpgsqlConnection(
+            $"Host=127.0.0.1;Port={server.Port};Username=postgres;Database={name};Pooling=false;Timezone=UTC;Command Timeout=600;GSS Encryption Mode=Disable;"
+            + "Options=-c DateStyle=ISO,MDY -c IntervalStyle=postgres -c bytea_output=hex -c extra_float_digits=1");
+        await connection.OpenAsync();
+        return connection;
+    }
+
+    /// <summary>Runs each text as one transaction.</summary>
+    public async Task ExecuteAsync(params IEnumerable<string> transactions)
+    {
+        await using var connection = await OpenAsync();
+        foreach (var sql in transactions)
+            await connection.RunAsync(sql);
+    }
+
+    public async Task<List<T>> ColumnAsync<T>(string sql)
+    {
+        await using var connection = await OpenAsync();
+        await using var command = new NpgsqlCommand(sql, connection);
+        await using var reader = await command.ExecuteReaderAsync();
+        var values = new List<T>();
+        while (await reader.ReadAsync())
+            values.Add(reader.GetFieldValue<T>(0));
+        return values;
+    }
+
+    public async Task<T> ScalarAsync<T>(string sql) => (await ColumnAsync<T>(sql)).Single();
+
+    public Task Until(string condition) => Wait.Until(() => ScalarAsync<bool>($"select coalesce(({condition}), false)"), condition);
+
+    public async Task<Lsn> WalEndAsync() => Lsn.Parse(await ScalarAsync<string>("select pg_current_wal_flush_lsn()::text"));
+
+    public async Task<Lsn> ConfirmedAsync(string slot) =>
+        Lsn.Parse(await ScalarAsync<string>($"select confirmed_flush_lsn::text from pg_replication_slots where slot_name = '{slot}'"));
+
+    public Task<string> PgbenchAsync(params string[] arguments) => ChildProcess.RunAsync(PostgresServer.Tool("pgbench"), [.. arguments, Url]);
+
+    public ChildProcess StartPgbench(params string[] arguments) => new(PostgresServer.Tool("pgbench"), [.. arguments, Url]);
+}
+
+public static class ConnectionExtensions
+{
+    public static async Task RunAsync(this NpgsqlConnection connection, string sql)
+    {
+        await using var command = new NpgsqlCommand(sql, connection);
+        await command.ExecuteNonQueryAsync();
+    }
+}
