@@ -47,10 +47,10 @@ internal sealed class Publications(SourceOptions source, ILogger logger)
         await using var connection = await database.OpenAsync(cancellationToken);
         try
         {
-            await connection.ExecuteAsync(
-                "set local lock_timeout = '5s';"
-                + Create(source.Publication, tables.Where(table => table.WithoutIdentity is null), options)
+            await connection.ExecuteBrieflyAsync(
+                Create(source.Publication, tables.Where(table => table.WithoutIdentity is null), options)
                 + Create(Companion, tables.Where(table => table.WithoutIdentity is not null), options + ", publish = 'insert, truncate'"),
+                "5s",
                 cancellationToken);
         }
         catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.InsufficientPrivilege or PostgresErrorCodes.ReadOnlySqlTransaction or PostgresErrorCodes.DuplicateObject)
@@ -104,14 +104,13 @@ internal sealed class Publications(SourceOptions source, ILogger logger)
 
         // A transaction that wrote to the table before it was published, and commits after, would be missing from the
         // stream. The lock waits for such transactions; the timeout bounds how long new writers queue behind it.
-        var sql = "set local lock_timeout = '250ms';"
-            + (to.Length > 0 && !(to[0] == Companion && from.Length > 0) ? $"lock table {Sql.Identifier(table.Schema, table.Name)} in share mode;" : "")
+        var sql = (to.Length > 0 && !(to[0] == Companion && from.Length > 0) ? $"lock table {Sql.Identifier(table.Schema, table.Name)} in share mode;" : "")
             + string.Concat(from.Select(name => $"alter publication {Sql.Identifier(name)} drop table {Only(table)};"))
             + string.Concat(to.Select(name => $"alter publication {Sql.Identifier(name)} add table {Only(table)};"));
         try
         {
             await using var connection = await database.OpenAsync(cancellationToken);
-            await connection.ExecuteAsync(sql, cancellationToken);
+            await connection.ExecuteBrieflyAsync(sql, "250ms", cancellationToken);
             logger.PublicationChanged(table.ToString(), to.Length > 0 ? "added to" : "removed from", to.Concat(from).First());
         }
         catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.LockNotAvailable or PostgresErrorCodes.DeadlockDetected

@@ -10,7 +10,7 @@ namespace CdcService.Replication;
 /// </summary>
 internal sealed class ReadPacer
 {
-    private static readonly TimeSpan Pause = TimeSpan.FromMilliseconds(int.Parse(Environment.GetEnvironmentVariable("X_PAUSE") ?? "20", null));
+    private static readonly TimeSpan Pause = TimeSpan.FromMilliseconds(30);
     private static readonly TimeSpan Behind = TimeSpan.FromMilliseconds(250);
 
     private bool _isBehind;
@@ -22,7 +22,7 @@ internal sealed class ReadPacer
 
         // A small window fills sooner, but it caps the rate at one window a round trip. So it is only for a near server.
         if (settings.SocketReceiveBufferSize == 0 && await IsNearAsync(database, cancellationToken))
-            settings.SocketReceiveBufferSize = int.Parse(Environment.GetEnvironmentVariable("X_RCV") ?? "65536", null);
+            settings.SocketReceiveBufferSize = 64 * 1024;
     }
 
     /// <summary>Both times are the server's, so the pauses cannot make the stream look behind, nor can a wrong clock.</summary>

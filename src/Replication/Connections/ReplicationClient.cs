@@ -1,4 +1,4 @@
-using System.Text;
+using System.Runtime.CompilerServices;
 using Npgsql.Replication;
 using Npgsql.Replication.Internal;
 using Npgsql.Replication.PgOutput;
@@ -50,8 +50,8 @@ internal sealed class ReplicationClient : IAsyncDisposable
     public async Task<ServerIdentity> IdentifyAsync(CancellationToken cancellationToken)
     {
         var system = await _connection.IdentifySystem(cancellationToken);
-        var history = system.Timeline > 1 ? (await _connection.TimelineHistory(system.Timeline, cancellationToken)).Content : [];
-        return new ServerIdentity(system.SystemId, system.Timeline, new Lsn((ulong)system.XLogPos), ServerIdentity.ParseHistory(Encoding.UTF8.GetString(history)));
+        var history = system.Timeline > 1 ? (string)(await ReadSingleRow(_connection, $"TIMELINE_HISTORY {system.Timeline}", cancellationToken))[1] : "";
+        return new ServerIdentity(system.SystemId, system.Timeline, new Lsn((ulong)system.XLogPos), ServerIdentity.ParseHistory(history));
     }
 
     /// <summary>Waits for the transactions that are open. The snapshot lasts until this connection's next command.</summary>
@@ -80,4 +80,9 @@ internal sealed class ReplicationClient : IAsyncDisposable
     }
 
     public ValueTask DisposeAsync() => _stream?.DisposeAsync() ?? _connection.DisposeAsync();
+
+    // Npgsql's own TimelineHistory casts the file to bytea, and so fails on every server from 14 on, which sends text.
+    // This private method is the one that it calls. The package reference stays below the next major version for it.
+    [UnsafeAccessor(UnsafeAccessorKind.Method)]
+    private static extern Task<object[]> ReadSingleRow(ReplicationConnection connection, string command, CancellationToken cancellationToken);
 }

@@ -48,6 +48,10 @@ internal sealed class ReplicationStream : IAsyncDisposable
     public async Task ConfirmAsync(Lsn flushed, CancellationToken cancellationToken)
     {
         _connection.SetReplicationStatus(new NpgsqlLogSequenceNumber(Lsn.Max(flushed, Confirmed).Value));
+
+        // Npgsql cannot send before the server has answered START_REPLICATION. Its timer sends the position then.
+        if (Activity == 0 && Received == default)
+            return;
         try
         {
             await _connection.SendStatusUpdate(cancellationToken);

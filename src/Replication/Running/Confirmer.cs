@@ -28,10 +28,13 @@ internal sealed class Confirmer(SourceDatabase database, ReplicationStream strea
         async Task<Lsn> ConfirmAsync()
         {
             var backoff = new Backoff(TimeSpan.FromMilliseconds(2), TimeSpan.FromMilliseconds(200));
-            var sent = await SendAsync(cancellationToken);
-            while (!((await SlotInfo.FindAsync(database, slot, cancellationToken))?.Confirmed >= sent))
+            while (true)
+            {
+                var sent = await SendAsync(cancellationToken);
+                if ((await SlotInfo.FindAsync(database, slot, cancellationToken))?.Confirmed >= sent)
+                    return sent;
                 await Task.Delay(backoff.Next(), cancellationToken);
-            return sent;
+            }
         }
     }
 

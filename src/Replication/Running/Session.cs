@@ -46,14 +46,14 @@ internal sealed class Session(RunContext run, SourceSetup setup)
 
     private async Task ReadAsync(ChangeReader reader, Task firstRead, Dispatcher dispatcher, CancellationToken cancellationToken)
     {
-        using var reading = run.Stop.Or(cancellationToken);
+        using var reading = run.Stop.OutOfTimeOr(cancellationToken);
         try
         {
-            await reader.RunAsync(firstRead, handled => handled >= run.Target, reading.Token);
+            await reader.RunAsync(firstRead, handled => handled >= run.Target || run.Stop.IsRequested, reading.Token);
         }
         catch (OperationCanceledException) when (run.Stop.IsRequested)
         {
-            // What the sinks have is drained and confirmed. The rest stays in the WAL.
+            // There was no time to finish a transaction. What the sinks have acknowledged is confirmed, and the rest stays in the WAL.
         }
         finally
         {

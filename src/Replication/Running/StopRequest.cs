@@ -17,10 +17,12 @@ internal sealed class StopRequest : IDisposable
 
     public CancellationTokenSource Or(CancellationToken cancellationToken) => CancellationTokenSource.CreateLinkedTokenSource(_requested, cancellationToken);
 
+    public CancellationTokenSource OutOfTimeOr(CancellationToken cancellationToken) => CancellationTokenSource.CreateLinkedTokenSource(_outOfTime.Token, cancellationToken);
+
     /// <summary>Waits until the sinks have acknowledged all they have, or are out of time.</summary>
     public async Task DrainAsync(SinkSet sinks, CancellationToken cancellationToken)
     {
-        using var draining = CancellationTokenSource.CreateLinkedTokenSource(_outOfTime.Token, cancellationToken);
+        using var draining = OutOfTimeOr(cancellationToken);
         await sinks.DrainAsync(draining.Token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         cancellationToken.ThrowIfCancellationRequested();
     }

@@ -19,7 +19,9 @@ internal sealed partial class KafkaLog(ILogger logger)
         Trouble(logger, error.Reason);
     }
 
-    public void Report(LogMessage message) => Detail(logger, message.Facility == "CONFWARN" ? LogLevel.Warning : LogLevel.Debug, message.Message);
+    /// <summary>Only warnings about the user's own properties are worth the user's time.</summary>
+    public void Report(LogMessage message) => Detail(
+        logger, message.Facility == "CONFWARN" && !message.Message.Contains("enable.gapless", StringComparison.Ordinal) ? LogLevel.Warning : LogLevel.Debug, message.Message);
 
     [LoggerMessage(LogLevel.Warning, "Kafka: {Reason}. Changes wait until it answers")]
     private static partial void Trouble(ILogger logger, string reason);

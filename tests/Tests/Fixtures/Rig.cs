@@ -1,0 +1,166 @@
+using System.Runtime.CompilerServices;
+
+namespace CdcService.Tests;
+
+/// <summary>A database of its own, and a pipeline in this process that streams it to <see cref="Sink"/>.</summary>
+public sealed class Rig : IAsyncDisposable
+{
+    public const string Items = "create table items (id int primary key, note text)";
+
+    private readonly PostgresServer? _ownServer;
+    private CancellationTokenSource _stop = new();
+
+    private Rig(TestDatabase database, PostgresServer? ownServer)
+    {
+        (Db, _ownServer) = (database, ownServer);
+        Options = new PipelineOptions { Source = new SourceOptions { Connection = database.Url, Slot = Slot }, StateDirectory = Cdc.Directory[".cdc"] };
+        Options.Sinks.Add(Sink.Register("main"));
+    }
+
+    public TestDatabase Db { get; }
+
+    public PostgresServer Server => Db.Server;
+
+    public string Slot => Db.Name;
+
+    public PipelineOptions Options { get; }
+
+    public RecordingSink Sink { get; } = new();
+
+    public TestLog Log { get; } = new();
+
+    /// <summary>The program, for tests that run it instead.</summary>
+    public CdcProgram Cdc { get; } = new();
+
+    public Task Running { get; private set; } = Task.CompletedTask;
+
+    public static async Task<Rig> CreateAsync(string schema = Items, string databaseOptions = "") =>
+        await CreateAsync(await SharedServer.GetAsync(), owned: false, schema, databaseOptions);
+
+    public static async Task<Rig> OnOwnServerAsync(string schema = Items, params string[] settings) =>
+        await CreateAsync(await PostgresServer.StartAsync(settings), owned: true, schema, "");
+
+    public RecordingSink AddSink(string name, params string[] tables)
+    {
+        var sink = new RecordingSink();
+        Options.Sinks.Add(sink.Register(name));
+        Options.Sinks[^1].Tables = tables.Length > 0 ? tables : null;
+        return sink;
+    }
+
+    /// <summary>Writes the program's configuration. The default sink is the file changes.jsonl.</summary>
+    public void ConfigureProgram(params object[] sinks) => Cdc.Configure(new
+    {
+        source = new { connection = Options.Source.Connection, slot = Slot, tables = Options.Source.Tables },
+        sinks = sinks.Length > 0 ? sinks : [new { name = "copy", type = "file", path = "changes.jsonl" }],
+    });
+
+    public void Start()
+    {
+        _stop = new CancellationTokenSource();
+        Running = new Pipeline(Options, Log).RunAsync(_stop.Token);
+    }
+
+    /// <summary>Starts the pipeline, and waits until it streams.</summary>
+    public Task StartAsync()
+    {
+        var before = Log.Count("Streaming");
+        Start();
+        return Until(() => Log.Count("Streaming") > before);
+    }
+
+    public async Task StopAsync()
+    {
+        await _stop.CancelAsync();
+        await Running.InTime();
+    }
+
+    public Task CatchUpAsync()
+    {
+        _stop = new CancellationTokenSource();
+        return (Running = new Pipeline(Options, Log).RunUntilCaughtUpAsync(_stop.Token)).InTime();
+    }
+
+    /// <summary>Creates the slot, runs each text as a transaction, and streams them all.</summary>
+    public async Task<List<Change>> CaptureAsync(params string[] transactions)
+    {
+        await CatchUpAsync();
+        await Db.ExecuteAsync(transactions);
+        await CatchUpAsync();
+        return Sink.Changes;
+    }
+
+    public async Task<CdcException> FailsAsync(CdcErrorKind kind, string text)
+    {
+        var error = await Assert.ThrowsAnyAsync<CdcException>(() => Running.IsCompleted && !Running.IsFaulted ? CatchUpAsync() : Running.InTime());
+        Running = Task.CompletedTask;
+        Assert.Contains(text, error.Message);
+        Assert.Equal(kind, error.Kind);
+        return error;
+    }
+
+    public Task Until(Func<bool> condition, [CallerArgumentExpression(nameof(condition))] string what = "") => Until(() => Task.FromResult(condition()), what);
+
+    /// <summary>Like <see cref="Wait"/>, and fails at once if the pipeline does.</summary>
+    public Task Until(Func<Task<bool>> condition, [CallerArgumentExpression(nameof(condition))] string what = "") => Wait.Until(
+        async () =>
+        {
+            if (Running.IsFaulted)
+                await Running;
+            return await condition();
+        },
+        what);
+
+    public Task LoggedAsync(string text) => Until(() => Log.Count(text) > 0, $"\"{text}\" in the log");
+
+    public Task ReceivedAsync(int count) => Until(() => Sink.Count >= count, $"{count} changes");
+
+    public Task<Lsn> ConfirmedAsync() => Db.ConfirmedAsync(Slot);
+
+    /// <summary>Waits until all that is in the log now has been confirmed.</summary>
+    public async Task SettleAsync()
+    {
+        var end = await Db.WalEndAsync();
+        await Until(async () => await ConfirmedAsync() >= end);
+    }
+
+    /// <summary>Waits until the server has had a status update that was sent after this call.</summary>
+    public async Task NextStatusUpdateAsync()
+    {
+        var now = await Db.ScalarAsync<string>("select clock_timestamp()::text");
+        await Db.Until($"select reply_time > '{now}' from pg_stat_replication join pg_replication_slots on active_pid = pid where slot_name = '{Slot}'");
+    }
+
+    public async Task DropSlotAsync()
+    {
+        await Db.Until($"select not exists (select from pg_replication_slots where database = '{Db.Name}' and active)");
+        await Db.ExecuteAsync($"select pg_drop_replication_slot(slot_name) from pg_replication_slots where database = '{Db.Name}'");
+    }
+
+    public async Task AssertMirrorsAsync(RecordingSink sink, params string[] tables)
+    {
+        var fold = Fold.Of(sink.Lines);
+        foreach (var table in tables)
+            Assert.Null(await fold.DifferenceAsync(Db, table));
+    }
+
+    public async ValueTask DisposeAsync()
+    {
+        TestContext.Current.TestOutputHelper?.WriteLine(Log.ToString());
+        Sink.Release();
+        await _stop.CancelAsync();
+        await Task.WhenAny(Running).InTime();
+        if (_ownServer is not null)
+            await _ownServer.DisposeAsync();
+        else
+            await DropSlotAsync();
+        Cdc.Dispose();
+    }
+
+    private static async Task<Rig> CreateAsync(PostgresServer server, bool owned, string schema, string databaseOptions)
+    {
+        var rig = new Rig(await server.CreateDatabaseAsync(databaseOptions), owned ? server : null);
+        await rig.Db.ExecuteAsync(schema);
+        return rig;
+    }
+}

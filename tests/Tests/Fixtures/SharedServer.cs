@@ -1,0 +1,23 @@
+using CdcService.Tests;
+
+[assembly: AssemblyFixture(typeof(SharedServer))]
+[assembly: CollectionBehavior(MaxParallelThreads = 4)]
+
+namespace CdcService.Tests;
+
+/// <summary>
+/// The server of all tests that do not stop it or hold a transaction open, which would keep others from creating a
+/// slot. It starts when a test first asks, so the suites that need none run without it.
+/// </summary>
+public sealed class SharedServer : IAsyncDisposable
+{
+    private static readonly Lazy<Task<PostgresServer>> Server = new(() => PostgresServer.StartAsync("max_connections = 200"));
+
+    public static Task<PostgresServer> GetAsync() => Server.Value;
+
+    public async ValueTask DisposeAsync()
+    {
+        if (Server.IsValueCreated)
+            await (await Server.Value).DisposeAsync();
+    }
+}

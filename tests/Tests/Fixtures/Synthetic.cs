@@ -1,0 +1,55 @@
+using System.Text;
+
+namespace CdcService.Tests;
+
+/// <summary>Changes made without a server, for the tests of what comes after the decoder.</summary>
+internal static class Synthetic
+{
+    public static Table Table(string name = "items", string schema = "public")
+    {
+        Column[] columns = [new(0, "id", 23, -1, "int4", PgType.BuiltIn("int4")!), new(1, "note", 25, -1, "text", PgType.Text)];
+        return new Table(1, schema, name, ReplicaIdentity.Default, columns, [columns[0]]);
+    }
+
+    public static void Add(this ChangeBuffer buffer, Table table, Position position, int id, string note = "", Operation operation = Operation.Insert, int? oldId = null, Lsn resumeAfter = default)
+    {
+        var record = new ChangeRecord(operation, table, position)
+        {
+            Transaction = new Transaction(7, position.Lsn, DateTime.UnixEpoch, null),
+            ResumeAfter = resumeAfter,
+            BeforeIsKeyOnly = true,
+            KeyChanged = oldId is not null,
+        };
+        if (operation == Operation.Delete || oldId is not null)
+            record.Before = Row(oldId ?? id);
+        if (operation is not (Operation.Delete or Operation.Truncate))
+            record.After = Row(id);
+        buffer.Add(record);
+
+        int Row(int key)
+        {
+            buffer.Cells.Add(buffer.Store(Encoding.UTF8.GetBytes($"{key}")));
+            buffer.Cells.Add(buffer.Store(Encoding.UTF8.GetBytes(note)));
+            return buffer.Cells.Count - 2;
+        }
+    }
+
+    public static ChangeBatch Batch(this ChangeBuffer buffer)
+    {
+        var changes = new PooledList<Change>();
+        for (var i = 0; i < buffer.Count; i++)
+            changes.Add(new Change(buffer, i));
+        return new ChangeBatch(changes, 1);
+    }
+
+    public static ChangeBatch Inserts(int first, int count, string note = "", Table? table = null)
+    {
+        var buffer = new ChangeBuffer();
+        table ??= Table();
+        for (var id = first; id < first + count; id++)
+            buffer.Add(table, new Position(new Lsn(1), id), id, note);
+        return buffer.Batch();
+    }
+
+    public static async Task DeliverAsync(this ISink sink, ChangeBatch batch) => await (await sink.WriteAsync(batch, default).AsTask().InTime()).Durable.InTime();
+}

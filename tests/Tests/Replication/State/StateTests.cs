@@ -1,0 +1,65 @@
+namespace CdcService.Tests;
+
+public sealed class StateTests
+{
+    [Fact]
+    public void State_of_format_version_1_opens()
+    {
+        using var directory = new TempDirectory();
+        File.WriteAllText(directory["state.json"], """
+            { "version": 1, "source": { "systemId": "76", "timeline": 2, "database": "shop", "publications": [16400, 16401] },
+              "checkpoints": { "events": { "resume": "0/16B3700", "last": "00000000016B3748-0000000002" } } }
+            """);
+        File.WriteAllText(directory["catalog.json"], """
+            { "version": 1, "tables": { "16390": { "primaryKeys": [["id"]], "logsWholeRows": null } },
+              "types": { "16385": { "name": "pair", "kind": "Composite", "inner": 0, "delimiter": ",",
+                                    "layouts": [{ "fields": [{ "name": "a", "type": 23 }], "xid": 730, "seenAt": "0/16B0000", "onlyGrew": true }] } } }
+            """);
+        File.WriteAllText(directory["state.json.new"], "{ what a crash left");
+
+        using var checkpointer = new Checkpointer(new StateDirectory(directory.Root));
+
+        Assert.Equal(new Checkpoint(Lsn.Parse("0/16B3700"), new Position(Lsn.Parse("0/16B3748"), 2)), checkpointer.State!.Checkpoints["events"]);
+        Assert.Equal("pair", checkpointer.Catalog.Types.NameOf(16385));
+        Assert.Equal(["id"], checkpointer.Catalog.Facts()[16390].PrimaryKeys[0]);
+    }
+
+    [Theory]
+    [InlineData("""{ "version": 99 }""", "has format version 99")]
+    [InlineData("""{ "version": 1 }""", "is damaged")]
+    [InlineData("""{ "vers""", "is damaged")]
+    [InlineData("", "is damaged")]
+    public async Task State_that_cannot_be_read_is_refused_and_left_as_it_is(string content, string message)
+    {
+        await using var rig = await Rig.CreateAsync();
+        var path = Path.Combine(Directory.CreateDirectory(rig.Options.StateDirectory).FullName, "state.json");
+        await File.WriteAllTextAsync(path, content);
+
+        await rig.FailsAsync(CdcErrorKind.Failure, message);
+
+        Assert.Equal(content, await File.ReadAllTextAsync(path));
+    }
+
+    [Fact]
+    public async Task Each_sink_resumes_from_its_own_checkpoint()
+    {
+        await using var rig = await Rig.CreateAsync();
+        var prompt = rig.AddSink("prompt");
+        rig.Options.DrainTimeout = TimeSpan.Zero;
+        await rig.StartAsync();
+        rig.Sink.Withhold();
+        await rig.Db.ExecuteAsync("insert into items values (1)");
+        await rig.Until(() => rig.Sink.Count == 1 && prompt.Count == 1);
+        await rig.Until(() => SavedCheckpoints(rig)["prompt"].Last >= prompt.Changes[0].Position);
+        await rig.StopAsync();
+
+        rig.Sink.Release();
+        await rig.CatchUpAsync();
+
+        Assert.Equal([1, 1], rig.Sink.Ids);
+        Assert.Equal([1], prompt.Ids);
+    }
+
+    internal static Dictionary<string, Checkpoint> SavedCheckpoints(Rig rig) =>
+        System.Text.Json.JsonSerializer.Deserialize(File.ReadAllText(rig.Cdc.Directory[".cdc/state.json"]), StateJson.Default.SavedState)!.Checkpoints;
+}

@@ -1,0 +1,77 @@
+using Confluent.Kafka;
+
+namespace CdcService.Tests;
+
+public sealed class CrashTests
+{
+    private static readonly string[] Tables = ["pgbench_accounts", "pgbench_branches", "pgbench_tellers", "pgbench_history"];
+
+    [Theory]
+    [InlineData(1, false)]
+    [InlineData(2, true)]
+    public async Task After_kill_9_at_random_moments_under_pgbench_the_folded_events_are_exactly_the_tables(int seed, bool brokerFaults)
+    {
+        var random = new Random(seed);
+        await using var rig = await Rig.OnOwnServerAsync("select");
+        using var kafka = brokerFaults ? KafkaCluster.StandIn() : KafkaCluster.RealOrStandIn();
+        var prefix = $"cdc-test-{Guid.NewGuid():N}.";
+        using var reader = await TopicReader.CreateAsync(kafka, 3, Tables.Select(table => prefix + table));
+        rig.ConfigureProgram(
+            new { name = "events", type = "kafka", bootstrapServers = kafka.BootstrapServers, topic = prefix + "{table}" },
+            new { name = "copy", type = "file", path = "changes.jsonl" });
+        await rig.Db.PgbenchAsync("-i", "-I", "dtp");
+        await rig.Cdc.CatchUpAsync();
+
+        // pgbench only updates these tables, so the rows that it finds must come through the stream too.
+        await rig.Db.ExecuteAsync("""
+            insert into pgbench_branches values (1, 0); insert into pgbench_tellers select generate_series(1, 10), 1, 0;
+            insert into pgbench_accounts select generate_series(1, 100000, 10), 1, 0
+            """);
+        var file = new FileInfo(rig.Cdc.Directory["changes.jsonl"]);
+        using (rig.Db.StartPgbench("-n", "-c", "3", "-R", "400", "-T", "600"))
+        {
+            for (var kill = 0; kill < 10; kill++)
+            {
+                var moment = Length() + random.Next(1, 400_000);
+                using var service = rig.Cdc.Start("run");
+                await Wait.Until(() => Length() >= moment || service.HasExited);
+                if (brokerFaults)
+                    await InjectFaultAsync(() => Length(), kafka, random);
+                Assert.False(service.HasExited, service.Errors);
+                service.Send(PosixSignalNumber.Kill);
+            }
+        }
+
+        await rig.Db.Until("select count(*) = 0 from pg_stat_activity where application_name = 'pgbench'");
+        await rig.Cdc.CatchUpAsync();
+
+        var records = await reader.ReadToEndAsync();
+        Assert.True(await rig.Db.ScalarAsync<long>("select count(*) from pgbench_history") > 500);
+        foreach (var fold in new[] { Fold.Of(rig.Cdc.Lines()), Fold.Of(records.Select(record => record.Value!)) })
+        {
+            foreach (var table in Tables)
+                Assert.Null(await fold.DifferenceAsync(rig.Db, table));
+        }
+
+        // Each change, not only each row's last, and the first arrivals in commit order.
+        var ids = rig.Cdc.Lines().Select(line => line.Split('"')[3]).Distinct().ToList();
+        Assert.Equal(ids.Order(StringComparer.Ordinal), ids);
+        Assert.Equal(ids, records.Select(record => record.Headers["id"]).Distinct().Order(StringComparer.Ordinal));
+        Assert.All(
+            records.GroupBy(record => (record.Topic, record.Partition), record => record.Headers["id"]).Select(partition => partition.Distinct().ToList()),
+            partition => Assert.Equal(partition.Order(StringComparer.Ordinal), partition));
+
+        long Length() => new FileInfo(file.FullName).Length;
+    }
+
+    private static async Task InjectFaultAsync(Func<long> progress, KafkaCluster kafka, Random random)
+    {
+        var until = progress() + 150_000;
+        var broker = random.Next(1, 4);
+        kafka.FailProduceRequests(random.GetItems([ErrorCode.NotEnoughReplicas, ErrorCode.RequestTimedOut, ErrorCode.NotLeaderForPartition, ErrorCode.TopicAuthorizationFailed], 2));
+        kafka.SetDown(broker);
+        await Wait.Until(() => progress() >= until);
+        kafka.SetUp(broker);
+        await Wait.Until(() => progress() >= until + 150_000);
+    }
+}
