@@ -8,6 +8,9 @@ internal static partial class Log
     [LoggerMessage(LogLevel.Warning, "{Notice}")]
     public static partial void Notice(this ILogger logger, string notice);
 
+    [LoggerMessage(LogLevel.Error, "{Problem}")]
+    public static partial void Problem(this ILogger logger, string problem);
+
     [LoggerMessage(LogLevel.Information, "Created the publication {Publication} with {Count} table(s)")]
     public static partial void PublicationCreated(this ILogger logger, string publication, int count);
 
@@ -34,4 +37,37 @@ internal static partial class Log
 
     [LoggerMessage(LogLevel.Information, "The sink {Sink} has recovered")]
     public static partial void SinkRecovered(this ILogger logger, string sink);
+
+    [LoggerMessage(LogLevel.Warning, "The sink {Sink} is detached, since {Cause}. The others go on, and the server keeps the WAL from {Lsn} for it")]
+    public static partial void SinkDetached(this ILogger logger, string sink, string cause, Lsn lsn);
+
+    [LoggerMessage(LogLevel.Information, "The sink {Sink} is catching up from {Lsn}")]
+    public static partial void SinkCatchingUp(this ILogger logger, string sink, Lsn lsn);
+
+    [LoggerMessage(LogLevel.Information, "The sink {Sink} has rejoined the stream")]
+    public static partial void SinkRejoined(this ILogger logger, string sink);
+
+    [LoggerMessage(LogLevel.Warning, "The sink {Sink} refused the event {Id}, which is now a dead letter: {Reason}")]
+    public static partial void DeadLettered(this ILogger logger, string sink, Position id, string reason);
+
+    [LoggerMessage(LogLevel.Warning, "The slot {Slot} holds {Megabytes} MB of WAL. {Risk}. The slowest sink is {Sink}; a long transaction can be the cause too")]
+    public static partial void WalRetained(this ILogger logger, string slot, long megabytes, string risk, string sink);
+
+    [LoggerMessage(LogLevel.Information, "Taking the initial snapshot of {Count} table(s)")]
+    public static partial void SnapshotBegins(this ILogger logger, int count);
+
+    [LoggerMessage(LogLevel.Information, "Backfilling {Table}: {Cause}")]
+    public static partial void Resyncing(this ILogger logger, string table, string cause);
+
+    [LoggerMessage(LogLevel.Information, "Copying: {Progress}")]
+    public static partial void Copying(this ILogger logger, string progress);
+
+    [LoggerMessage(LogLevel.Information, "Copied {Progress}")]
+    public static partial void Copied(this ILogger logger, string progress);
+
+    [LoggerMessage(LogLevel.Information, "Standing by: another instance holds {Store}")]
+    public static partial void StandingBy(this ILogger logger, string store);
+
+    [LoggerMessage(LogLevel.Information, "Taking over")]
+    public static partial void TakingOver(this ILogger logger);
 }

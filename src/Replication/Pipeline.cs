@@ -7,6 +7,7 @@ namespace CdcService.Replication;
 public sealed class Pipeline
 {
     private static readonly TimeSpan OpenTimeout = TimeSpan.FromSeconds(2);
+    private static readonly TimeSpan LeasePause = TimeSpan.FromSeconds(1);
 
     private readonly PipelineOptions _options;
     private readonly ILogger _logger;
@@ -19,37 +20,75 @@ public sealed class Pipeline
         (_options, _logger) = (options, logger ?? NullLogger.Instance);
     }
 
-    /// <summary>Streams until it is stopped, connecting again whenever the connection is lost.</summary>
+    /// <summary>Gets the progress of snapshots and backfills. The default logs it.</summary>
+    internal Action<BackfillProgress>? Progress { get; init; }
+
+    /// <summary>
+    /// Streams until it is stopped, connecting again whenever the connection is lost. While another instance holds the
+    /// state, it stands by.
+    /// </summary>
     /// <param name="stop">Asks for a clean stop: the sinks drain, the position is confirmed, and the task succeeds.</param>
     /// <exception cref="CdcException">Something needs the operator. Nothing unacknowledged has been confirmed.</exception>
     public Task RunAsync(CancellationToken stop = default) => Task.Run(() => RunAsync(untilCaughtUp: false, stop), CancellationToken.None);
 
-    /// <summary>Like <see cref="RunAsync(CancellationToken)"/>, but ends once all that was committed before the start is acknowledged and confirmed.</summary>
+    /// <summary>
+    /// Like <see cref="RunAsync(CancellationToken)"/>, but ends once the snapshot, the backfills and all that was
+    /// committed before the start are acknowledged and confirmed.
+    /// </summary>
     public Task RunUntilCaughtUpAsync(CancellationToken stop = default) => Task.Run(() => RunAsync(untilCaughtUp: true, stop), CancellationToken.None);
 
-    private async Task RunAsync(bool untilCaughtUp, CancellationToken stopToken)
+    private async Task RunAsync(bool untilCaughtUp, CancellationToken stop)
     {
-        using var store = new StateDirectory(_options.StateDirectory);
-        using var checkpointer = new Checkpointer(store);
-        using var sinks = new SinkSet(_options.Sinks, checkpointer, _logger);
+        var hasReachedState = false;
+        while (!stop.IsCancellationRequested)
+        {
+            try
+            {
+                await using var store = StateStore.For(_options);
+                await store.AcquireAsync(_logger, () => hasReachedState = true, stop);
+                await TaskGroup.RunAsync(token => RunAsHolderAsync(store, untilCaughtUp, stop, token), [store.HoldAsync], CancellationToken.None);
+                return;
+            }
+            catch (LeaseLostException e) when (hasReachedState)
+            {
+                _logger.Reconnecting(LogLevel.Warning, e.Message, LeasePause.TotalSeconds);
+                await Task.Delay(LeasePause, stop).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            }
+            catch (OperationCanceledException) when (stop.IsCancellationRequested)
+            {
+                return;
+            }
+        }
+    }
+
+    private async Task RunAsHolderAsync(StateStore store, bool untilCaughtUp, CancellationToken stopToken, CancellationToken cancellationToken)
+    {
+        var checkpointer = await Checkpointer.LoadAsync(store);
+        using var sinks = new SinkSet(_options, checkpointer, _logger);
         using var stop = new StopRequest(_options.DrainTimeout, stopToken);
-        var run = new RunContext(_options, checkpointer, sinks, stop, untilCaughtUp, _logger);
+        var run = new RunContext(_options, checkpointer, sinks, stop, untilCaughtUp, new Notices(_logger));
         try
         {
             await TaskGroup.RunAsync(
                 async token =>
                 {
                     // A sink that is wrongly configured should say so before a slot starts to hold WAL for it.
-                    await Task.WhenAll(sinks.Workers.Select(worker => worker.Tried)).WaitAsync(OpenTimeout, token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+                    await sinks.Tried.WaitAsync(OpenTimeout, token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                     await new Reconnector(run).RunAsync(token);
                     sinks.WarnOfUnacknowledged();
                 },
-                [checkpointer.RunAsync, .. sinks.Workers.Select(worker => new Func<CancellationToken, Task>(worker.RunAsync))],
-                CancellationToken.None);
+                [checkpointer.RunAsync, sinks.RunAsync, token => run.Meter.RunAsync(Progress ?? new ProgressLog(_logger).Report, token)],
+                cancellationToken);
         }
-        finally
+        catch (CdcException e) when (e is not LeaseLostException)
         {
-            checkpointer.Save();
+            // What was acknowledged before the failure need not come again. The failure says more than one to save.
+            await checkpointer.SaveAsync().ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            throw;
         }
+
+        await checkpointer.SaveAsync();
+        if (sinks.Failure is { } failure)
+            throw failure;
     }
 }

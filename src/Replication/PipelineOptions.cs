@@ -12,12 +12,31 @@ public sealed class PipelineOptions
     /// <summary>Where checkpoints are kept. One pipeline uses it at a time.</summary>
     public string StateDirectory { get; set; } = ".cdc";
 
+    /// <summary>A connection to a database that keeps the state instead of <see cref="StateDirectory"/>, so that instances on several machines can share it.</summary>
+    public string? StateConnection { get; set; }
+
+    /// <summary>The table in that database, as <c>schema.table</c>. It is created if need be, and pipelines with different slot names can share it.</summary>
+    public string StateTable { get; set; } = "cdc.state";
+
+    /// <summary>Where transactions that do not fit in <see cref="SpoolMemoryBytes"/> wait for their commit. The default is <see cref="StateDirectory"/>.</summary>
+    public string? SpoolDirectory { get; set; }
+
+    /// <summary>How much memory the transactions that wait for their commit may take together.</summary>
+    public long SpoolMemoryBytes { get; set; } = 8 * 1024 * 1024;
+
+    /// <summary>How long a sink with a full buffer may keep the others waiting before they go on without it.</summary>
+    public TimeSpan DetachAfter { get; set; } = TimeSpan.FromSeconds(5);
+
     /// <summary>How long a stop waits for sinks to acknowledge what they have been given.</summary>
     public TimeSpan DrainTimeout { get; set; } = TimeSpan.FromSeconds(15);
 
     internal void Validate()
     {
         Source.Validate();
+        if (StateConnection is not null)
+            _ = (ConnectionText.Parse(StateConnection), new OwnTable(StateTable));
+        if (SpoolMemoryBytes is < 0 or > 1L << 30)
+            throw new CdcException(CdcErrorKind.Configuration, "spool.memory must be at most 1GB.");
         if (Sinks.Count == 0)
             throw new CdcException(CdcErrorKind.Configuration, "There is no sink. Add one to \"sinks\", such as { \"name\": \"out\", \"type\": \"stdout\" }.");
         if (Sinks.GroupBy(sink => sink.Name).FirstOrDefault(same => same.Count() > 1) is { } repeated)

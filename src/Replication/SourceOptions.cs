@@ -17,6 +17,27 @@ public sealed class SourceOptions
     /// <summary>The tables to publish, as <c>schema.table</c> patterns in which <c>*</c> matches any run of characters.</summary>
     public IReadOnlyList<string> Tables { get; set; } = ["public.*"];
 
+    /// <summary>Whether sinks get the rows that exist already.</summary>
+    public SnapshotMode Snapshot { get; set; } = SnapshotMode.Initial;
+
+    /// <summary>How many connections copy rows at once.</summary>
+    public int SnapshotWorkers { get; set; } = 2;
+
+    /// <summary>The most rows a second that snapshots and backfills read, all together. Zero is no limit.</summary>
+    public int SnapshotRowsPerSecond { get; set; }
+
+    /// <summary>Whether DDL that changes rows without sending any starts a backfill. If not, the log says that one is due.</summary>
+    public bool AutoBackfill { get; set; } = true;
+
+    /// <summary>How often the catalog is checked for new and altered tables.</summary>
+    public TimeSpan PollInterval { get; set; } = TimeSpan.FromSeconds(5);
+
+    /// <summary>Whether a new slot is one that standbys can keep a copy of, on PostgreSQL 17 and later.</summary>
+    public bool Failover { get; set; } = true;
+
+    /// <summary>The log warns while the slot holds more WAL than this.</summary>
+    public long RetainedWalWarningBytes { get; set; } = 4L << 30;
+
     /// <summary>How long the stream may be silent before the server is asked whether the connection is still alive.</summary>
     public TimeSpan Timeout { get; set; } = TimeSpan.FromSeconds(30);
 
@@ -30,6 +51,10 @@ public sealed class SourceOptions
             throw Invalid("source.tables is empty. List at least one pattern, such as \"public.*\".");
         if (Timeout < TimeSpan.FromSeconds(1) || Timeout > TimeSpan.FromHours(1))
             throw Invalid("source.timeout must be between one second and one hour.");
+        if (PollInterval < TimeSpan.FromMilliseconds(50) || PollInterval > TimeSpan.FromHours(1))
+            throw Invalid("source.pollInterval must be between 50 milliseconds and one hour.");
+        if (SnapshotWorkers is < 1 or > 32 || SnapshotRowsPerSecond < 0)
+            throw Invalid("source.snapshotWorkers must be from 1 to 32, and source.snapshotRowsPerSecond must not be negative.");
         _ = new TableFilter(Tables);
         ConnectionText.Parse(Connection);
 

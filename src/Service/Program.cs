@@ -1,5 +1,5 @@
 using System.CommandLine;
 using CdcService.Commands;
 
-var root = new RootCommand("Change data capture for PostgreSQL.") { RunCommand.Create() };
+var root = new RootCommand("Change data capture for PostgreSQL.") { RunCommand.Create(), BackfillCommand.Create(), ReplayCommand.Create(), ResetCommand.Create() };
 return await CommandLine.RunAsync(root, args);

@@ -11,23 +11,36 @@ public sealed class FaultProxy : IDisposable
 
     public FaultProxy(int targetPort)
     {
-        TargetPort = targetPort;
         _listener.Start();
-        _ = AcceptAsync();
+        _ = AcceptAsync(targetPort);
     }
 
     public int Port => ((IPEndPoint)_listener.LocalEndpoint).Port;
 
-    /// <summary>The loopback port that new connections go to.</summary>
-    public int TargetPort { get; set; }
+    public bool HasFrozen
+    {
+        get
+        {
+            lock (_links)
+                return _links.Exists(link => link.IsFrozen);
+        }
+    }
 
-    public void Cut() => ForEach(link => link.Dispose());
+    public void Cut()
+    {
+        lock (_links)
+        {
+            _links.ForEach(link => link.Dispose());
+            _links.Clear();
+        }
+    }
 
-    /// <summary>The open connections pass no more bytes in either direction, and no close. New connections work.</summary>
-    public void Freeze() => ForEach(link => link.IsFrozen = true);
-
-    /// <summary>Each open connection freezes once this many more bytes have gone to the client.</summary>
-    public void FreezeAfter(long bytes) => ForEach(link => link.Allowance = bytes);
+    /// <summary>Once this many more bytes have gone to its client, each open connection passes nothing either way, not even a close. New ones work.</summary>
+    public void FreezeAfter(long bytes)
+    {
+        lock (_links)
+            _links.ForEach(link => link.Allowance = bytes);
+    }
 
     public void Dispose()
     {
@@ -35,20 +48,14 @@ public sealed class FaultProxy : IDisposable
         Cut();
     }
 
-    private void ForEach(Action<Link> action)
-    {
-        lock (_links)
-            _links.ForEach(action);
-    }
-
-    private async Task AcceptAsync()
+    private async Task AcceptAsync(int targetPort)
     {
         while (true)
         {
             var link = new Link(await _listener.AcceptSocketAsync());
             lock (_links)
                 _links.Add(link);
-            _ = link.RunAsync(TargetPort);
+            _ = link.RunAsync(targetPort);
         }
     }
 

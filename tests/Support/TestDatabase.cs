@@ -33,7 +33,7 @@ public sealed class TestDatabase(PostgresServer server, string name)
     public async Task ExecuteAsync(params IEnumerable<string> transactions)
     {
         await using var connection = await OpenAsync();
-        foreach (var sql in transactions)
+        foreach (var sql in transactions.Where(sql => sql.Length > 0))
             await connection.RunAsync(sql);
     }
 

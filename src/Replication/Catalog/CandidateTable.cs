@@ -12,10 +12,10 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
     public static async Task<List<CandidateTable>> ListAsync(SourceDatabase database, TableFilter filter, CancellationToken cancellationToken)
     {
         var all = await database.QueryAsync(
-            """
+            $"""
             select c.oid, n.nspname::text, c.relname::text
             from pg_class c join pg_namespace n on n.oid = c.relnamespace
-            where c.relkind in ('r', 'p') and c.relpersistence <> 't' and c.oid >= 16384 and n.nspname <> 'information_schema'
+            where c.relkind in ('r', 'p') and c.relpersistence <> 't' and c.oid >= 16384 and n.nspname <> 'information_schema' and not {OwnTable.IsOwnSql}
             """,
             [],
             row => (Oid: row.GetOid(0), Schema: row.GetString(1), Name: row.GetString(2)),

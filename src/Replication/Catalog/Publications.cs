@@ -1,4 +1,3 @@
-using Microsoft.Extensions.Logging;
 using Npgsql;
 
 namespace CdcService.Replication;
@@ -8,14 +7,13 @@ namespace CdcService.Replication;
 /// only inserts and truncates, for tables whose updates and deletes the server would refuse once they were published.
 /// A comment marks them as the service's; any other publication is never altered.
 /// </summary>
-internal sealed class Publications(SourceOptions source, ILogger logger)
+internal sealed class Publications(SourceOptions source, Notices notices)
 {
     public const int LongestName = 63 - 8;
 
     private const string MarkerPrefix = "Managed by cdc for the slot ";
 
     private readonly TableFilter _filter = new(source.Tables);
-    private readonly HashSet<string> _reported = [];
 
     private string Companion => source.Publication + "_inserts";
 
@@ -37,6 +35,28 @@ internal sealed class Publications(SourceOptions source, ILogger logger)
         if (!main.Comment.StartsWith(MarkerPrefix, StringComparison.Ordinal))
             return new PublicationSet([main.Name], [main.Oid], IsOwned: false);
         return found.Count == 2 ? new PublicationSet([main.Name, Companion], [main.Oid, found[1].Oid], IsOwned: main.Comment == Marker) : null;
+    }
+
+    public async Task RequireAsync(SourceDatabase database, uint[] oids, CancellationToken cancellationToken) =>
+        Continuity.CheckPublications(source.Publication, oids, await FindAsync(database, cancellationToken));
+
+    /// <summary>The tables that are published, or will be once the service has had its turn.</summary>
+    public async Task<List<PublishedTable>> CapturedAsync(SourceDatabase database, CancellationToken cancellationToken) =>
+        await FindAsync(database, cancellationToken) is { IsOwned: false } foreign
+            ? await PublishedTable.ListAsync(database, foreign, cancellationToken)
+            : await PublishedTable.PreviewAsync(database, (await CandidateTable.ListAsync(database, _filter, cancellationToken)).FindAll(table => table.IsLogged), cancellationToken);
+
+    /// <summary>When one of the service's two is missing, drops the other, so that both can be created anew.</summary>
+    public async Task DropIfIncompleteAsync(SourceDatabase database, CancellationToken cancellationToken)
+    {
+        if (await FindAsync(database, cancellationToken) is not null)
+            return;
+        await using var connection = await database.OpenAsync(cancellationToken);
+        var own = await connection.QueryAsync(
+            "select pubname::text from pg_publication where pubname in ($1, $2) and obj_description(oid, 'pg_publication') = $3",
+            [source.Publication, Companion, Marker], row => row.GetString(0), cancellationToken);
+        foreach (var name in own)
+            await connection.ExecuteAsync($"drop publication {Sql.Identifier(name)}", cancellationToken);
     }
 
     /// <summary>Creates both with their tables. It must come before the slot, whose creation then waits for open transactions.</summary>
@@ -63,7 +83,7 @@ internal sealed class Publications(SourceOptions source, ILogger logger)
                 e);
         }
 
-        logger.PublicationCreated(source.Publication, tables.Count);
+        notices.Logger.PublicationCreated(source.Publication, tables.Count);
         return (await FindAsync(database, cancellationToken))!;
 
         string Create(string name, IEnumerable<CandidateTable> members, string with) =>
@@ -71,9 +91,19 @@ internal sealed class Publications(SourceOptions source, ILogger logger)
             + $"comment on publication {Sql.Identifier(name)} is {Sql.Literal(Marker)};";
     }
 
-    /// <summary>Makes the service's publications match <c>source.tables</c>. A table that is too busy to lock is left for the next call.</summary>
-    public async Task ReconcileAsync(SourceDatabase database, CancellationToken cancellationToken)
+    /// <summary>
+    /// Makes the service's publications match <c>source.tables</c>, or reports how others differ from it. False when a
+    /// table was too busy to lock, and is left for the next call.
+    /// </summary>
+    public async Task<bool> ReconcileAsync(SourceDatabase database, PublicationSet publications, CancellationToken cancellationToken)
     {
+        await RequireAsync(database, publications.Oids, cancellationToken);
+        if (!publications.IsOwned || database.Server.IsStandby)
+        {
+            await ReportDifferenceAsync(database, publications, cancellationToken);
+            return true;
+        }
+
         var wanted = (await WantedAsync(database, cancellationToken)).ToDictionary(table => table.Oid);
         var members = await database.QueryAsync(
             """
@@ -87,20 +117,23 @@ internal sealed class Publications(SourceOptions source, ILogger logger)
             cancellationToken);
         var publishedIn = members.ToLookup(member => member.Table.Oid, member => member.Publication);
 
+        var isInStep = true;
         foreach (var table in wanted.Values.Concat(members.Select(member => member.Table)).DistinctBy(table => table.Oid))
         {
             string[] targets = !wanted.ContainsKey(table.Oid) ? [] : [table.WithoutIdentity is null ? source.Publication : Companion];
-            await MoveAsync(database, table, [.. publishedIn[table.Oid].Except(targets)], [.. targets.Except(publishedIn[table.Oid])], cancellationToken);
+            isInStep &= await MoveAsync(database, table, [.. publishedIn[table.Oid].Except(targets)], [.. targets.Except(publishedIn[table.Oid])], cancellationToken);
         }
+
+        return isInStep;
     }
 
     // Without ONLY, children by inheritance would join too, whatever their replica identity.
     private static string Only(CandidateTable table) => "only " + Sql.Identifier(table.Schema, table.Name);
 
-    private async Task MoveAsync(SourceDatabase database, CandidateTable table, string[] from, string[] to, CancellationToken cancellationToken)
+    private async Task<bool> MoveAsync(SourceDatabase database, CandidateTable table, string[] from, string[] to, CancellationToken cancellationToken)
     {
         if (from.Length + to.Length == 0)
-            return;
+            return true;
 
         // A transaction that wrote to the table before it was published, and commits after, would be missing from the
         // stream. The lock waits for such transactions; the timeout bounds how long new writers queue behind it.
@@ -111,13 +144,15 @@ internal sealed class Publications(SourceOptions source, ILogger logger)
         {
             await using var connection = await database.OpenAsync(cancellationToken);
             await connection.ExecuteBrieflyAsync(sql, "250ms", cancellationToken);
-            logger.PublicationChanged(table.ToString(), to.Length > 0 ? "added to" : "removed from", to.Concat(from).First());
+            notices.Logger.PublicationChanged(table.ToString(), to.Length > 0 ? "added to" : "removed from", to.Concat(from).First());
+            return true;
         }
         catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.LockNotAvailable or PostgresErrorCodes.DeadlockDetected
             or PostgresErrorCodes.UndefinedTable or PostgresErrorCodes.InsufficientPrivilege)
         {
             var fix = e.SqlState == PostgresErrorCodes.InsufficientPrivilege ? "The role must own the table." : "It is tried again.";
-            Report($"Cannot change how {table} is published: {e.MessageText}. {fix}");
+            notices.Once($"Cannot change how {table} is published: {e.MessageText}. {fix}");
+            return e.SqlState == PostgresErrorCodes.InsufficientPrivilege;
         }
     }
 
@@ -128,11 +163,11 @@ internal sealed class Publications(SourceOptions source, ILogger logger)
         {
             if (!table.IsLogged)
             {
-                Report($"{table} is unlogged, so it cannot be captured. To capture it: ALTER TABLE {Sql.Identifier(table.Schema, table.Name)} SET LOGGED;");
+                notices.Once($"{table} is unlogged, so it cannot be captured. To capture it: ALTER TABLE {Sql.Identifier(table.Schema, table.Name)} SET LOGGED;");
             }
             else if (table.WithoutIdentity is { } culprit)
             {
-                Report($"{table} has no replica identity, so only its inserts and truncates are captured. "
+                notices.Once($"{table} has no replica identity, so only its inserts and truncates are captured. "
                     + $"To capture updates and deletes, add a primary key, or: ALTER TABLE {culprit} REPLICA IDENTITY FULL;");
             }
         }
@@ -140,10 +175,26 @@ internal sealed class Publications(SourceOptions source, ILogger logger)
         return tables.FindAll(table => table.IsLogged);
     }
 
-    private void Report(string problem)
+    private async Task ReportDifferenceAsync(SourceDatabase database, PublicationSet publications, CancellationToken cancellationToken)
     {
-        if (_reported.Add(problem))
-            logger.Notice(problem);
+        // A publication without publish_via_partition_root lists a partitioned table as its partitions.
+        var published = await database.QueryAsync(
+            $"""
+            select t.schemaname::text, t.tablename::text, coalesce(pg_partition_root(c.oid)::oid, c.oid), c.oid
+            from pg_publication_tables t join pg_namespace n on n.nspname = t.schemaname join pg_class c on c.relnamespace = n.oid and c.relname = t.tablename
+            where t.pubname = any ($1) and not {OwnTable.IsOwnSql}
+            """,
+            [publications.Names], row => (Schema: row.GetString(0), Name: row.GetString(1), Root: row.GetOid(2), Oid: row.GetOid(3)), cancellationToken);
+        var wanted = (await CandidateTable.ListAsync(database, _filter, cancellationToken)).FindAll(table => table.IsLogged);
+        var why = publications.IsOwned ? "cannot be altered on a standby" : "is not this service's, so it is used as it is";
+        foreach (var table in wanted.ExceptBy(published.SelectMany(table => new[] { table.Root, table.Oid }), table => table.Oid))
+        {
+            notices.Once($"{table} matches source.tables and is not captured: the publication \"{source.Publication}\" {why}. "
+                + $"To capture it: ALTER PUBLICATION {Sql.Identifier(source.Publication)} ADD TABLE {Sql.Identifier(table.Schema, table.Name)};");
+        }
+
+        foreach (var table in published.Where(table => !_filter.Matches(table.Schema, table.Name)).ExceptBy(wanted.Select(table => table.Oid), table => table.Root))
+            notices.Once($"{table.Schema}.{table.Name} is captured and does not match source.tables: the publication \"{source.Publication}\" {why}.");
     }
 }
 

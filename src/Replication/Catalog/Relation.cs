@@ -15,6 +15,9 @@ internal sealed class Relation(RelationMessage message, IReadOnlyDictionary<uint
     /// <summary>For a partitioned table, what its partitions log. The marker of an old row tells only the root's identity.</summary>
     public bool? LogsWholeRows { get; set; }
 
+    /// <summary>It is an <see cref="OwnTable"/>, which a publication of all tables sends too.</summary>
+    public bool IsOwnTable { get; set; }
+
     /// <summary>The composite layouts that <see cref="Table"/> was built with.</summary>
     public CompositeLayout[] Layouts { get; set; } = [];
 

@@ -6,7 +6,8 @@ namespace CdcService.Replication;
 /// <summary>What a Relation message leaves out. It is kept in the state, since a backlog may outlive the table.</summary>
 /// <param name="PrimaryKeys">The column names of each primary key that the table has been seen with, oldest first.</param>
 /// <param name="LogsWholeRows">For a partitioned table, whether every partition has a FULL identity. Otherwise null.</param>
-internal sealed record TableFacts(string[][] PrimaryKeys, bool? LogsWholeRows);
+/// <param name="IsOwn">Whether it is an <see cref="OwnTable"/>.</param>
+internal sealed record TableFacts(string[][] PrimaryKeys, bool? LogsWholeRows, bool IsOwn = false);
 
 /// <summary>Turns Relation messages into <see cref="Table"/>s, with the help of the server's catalog and the memory of it.</summary>
 internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<uint, TableFacts>> remembered)
@@ -17,7 +18,8 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
                array(select a.attname::text from pg_constraint p join pg_attribute a on a.attrelid = c.oid and a.attnum = any (p.conkey)
                      where p.conrelid = c.oid and p.contype = 'p' order by a.attnum),
                (select bool_and(leaf.relreplident = 'f') from tree join pg_class leaf on leaf.oid = tree.member
-                where tree.root = c.oid and leaf.relkind = 'r' and c.relkind = 'p')
+                where tree.root = c.oid and leaf.relkind = 'r' and c.relkind = 'p'),
+               {OwnTable.IsOwnSql}
         from pg_class c where c.oid = any ($1)
         """;
 
@@ -35,14 +37,14 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         var rows = await database.QueryAsync(
             Query,
             [oids],
-            row => (Oid: row.GetOid(0), Key: row.GetFieldValue<string[]>(1), LogsWholeRows: row.GetFieldValue<bool?>(2)),
+            row => (Oid: row.GetOid(0), Key: row.GetFieldValue<string[]>(1), LogsWholeRows: row.GetFieldValue<bool?>(2), IsOwn: row.GetBoolean(3)),
             cancellationToken);
-        foreach (var (oid, key, logsWholeRows) in rows)
+        foreach (var (oid, key, logsWholeRows, isOwn) in rows)
         {
             var known = _facts.GetValueOrDefault(oid);
-            if (known is not null && known.LogsWholeRows == logsWholeRows && known.PrimaryKeys[^1].SequenceEqual(key))
+            if (known is not null && (known.LogsWholeRows, known.IsOwn) == (logsWholeRows, isOwn) && known.PrimaryKeys[^1].SequenceEqual(key))
                 continue;
-            _facts[oid] = new TableFacts([.. known?.PrimaryKeys.Where(earlier => !earlier.SequenceEqual(key)) ?? [], key], logsWholeRows);
+            _facts[oid] = new TableFacts([.. known?.PrimaryKeys.Where(earlier => !earlier.SequenceEqual(key)) ?? [], key], logsWholeRows, isOwn);
             Changed?.Invoke();
         }
     }
@@ -53,8 +55,9 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         var typeOids = relation.Message.Columns.Select(column => column.TypeOid).Distinct().ToArray();
         if (relation.Table is null || (relation.Layouts.Length > 0 && transaction.CommitLsn >= relation.TypesReadAt))
         {
-            // A commit is decoded a moment before queries see it, or long before if it waits for a synchronous standby.
-            await Visibility.WaitForAsync(database, transaction.Xid, cancellationToken);
+            // What the transaction itself created is not in the catalog until the transaction is visible.
+            if (!typeOids.All(types.Knows) || !_facts.ContainsKey(relation.Message.RelationId))
+                await Visibility.WaitForAsync(database, [transaction.Xid], cancellationToken);
             if (relation.Table is null)
                 await LoadAsync(database, [relation.Message.RelationId], cancellationToken);
             if (!typeOids.All(types.Knows) || typeOids.SelectMany(types.CompositesIn).Any())
@@ -65,12 +68,16 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         if (relation.Table is null || !layouts.SequenceEqual(relation.Layouts))
         {
             relation.Layouts = layouts;
-            relation.LogsWholeRows = _facts.GetValueOrDefault(relation.Message.RelationId)?.LogsWholeRows;
+            var facts = _facts.GetValueOrDefault(relation.Message.RelationId);
+            (relation.LogsWholeRows, relation.IsOwnTable) = (facts?.LogsWholeRows, facts?.IsOwn == true);
             relation.Table = Describe(relation.Message, relation.TypeNames, transaction);
         }
     }
 
-    public Table Describe(RelationMessage message, IReadOnlyDictionary<uint, TypeMessage> typeNames, Transaction? transaction)
+    /// <summary>The table for rows that are read now.</summary>
+    public Table Describe(PublishedTable table) => Describe(table.AsRelation(), new Dictionary<uint, TypeMessage>(), transaction: null);
+
+    private Table Describe(RelationMessage message, IReadOnlyDictionary<uint, TypeMessage> typeNames, Transaction? transaction)
     {
         var columns = message.Columns.Select((column, index) =>
         {

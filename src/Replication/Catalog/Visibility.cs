@@ -3,25 +3,43 @@ namespace CdcService.Replication;
 /// <summary>Which transactions a query's snapshot sees: the text of <c>pg_current_snapshot()</c>, cut to the stream's 32-bit xids.</summary>
 internal sealed class Visibility
 {
-    private readonly uint _firstUnstarted;
-    private readonly HashSet<uint> _inProgress;
+    private readonly uint _oldestRunning;
+    private readonly uint _firstUnfinished;
+    private readonly HashSet<uint> _running;
 
     public Visibility(string snapshot)
     {
         var parts = snapshot.Split(':');
-        _firstUnstarted = Xid(parts[1]);
-        _inProgress = [.. parts[2].Split(',', StringSplitOptions.RemoveEmptyEntries).Select(Xid)];
+        (_oldestRunning, _firstUnfinished) = (Xid(parts[0]), Xid(parts[1]));
+        _running = [.. parts[2].Split(',', StringSplitOptions.RemoveEmptyEntries).Select(Xid)];
 
         static uint Xid(string text) => unchecked((uint)ulong.Parse(text, provider: null));
     }
 
-    public static async Task WaitForAsync(SourceDatabase database, uint xid, CancellationToken cancellationToken)
+    /// <summary>On a standby the text lists no running transactions. How far it had replayed just before and after the snapshot stands in for that.</summary>
+    public (Lsn Before, Lsn After)? Replayed { get; init; }
+
+    public static async Task<Visibility> NowAsync(SourceDatabase database, CancellationToken cancellationToken) =>
+        (await database.QueryAsync("select pg_current_snapshot()::text", [], row => new Visibility(row.GetString(0)), cancellationToken))[0];
+
+    /// <summary>A commit is decoded a moment before queries see it, or long before if it waits for a synchronous standby.</summary>
+    public static async Task WaitForAsync(SourceDatabase database, IReadOnlyCollection<uint> xids, CancellationToken cancellationToken)
     {
         var backoff = new Backoff(TimeSpan.FromMilliseconds(2), TimeSpan.FromSeconds(1));
-        while (!(await database.QueryAsync("select pg_current_snapshot()::text", [], row => new Visibility(row.GetString(0)), cancellationToken))[0].Sees(xid))
+        while (!xids.All((await NowAsync(database, cancellationToken)).Sees))
             await Task.Delay(backoff.Next(), cancellationToken);
     }
 
     /// <summary>Whether the snapshot sees a top-level transaction that is known to have committed.</summary>
-    public bool Sees(uint xid) => !Xids.AtOrAfter(xid, _firstUnstarted) && !_inProgress.Contains(xid);
+    public bool Sees(uint xid) => !Xids.AtOrAfter(xid, _firstUnfinished) && !_running.Contains(xid);
+
+    /// <summary>Null when that cannot be told.</summary>
+    public bool? Sees(Transaction transaction)
+    {
+        if (Replayed is not { } replayed || !Sees(transaction.Xid))
+            return Sees(transaction.Xid);
+        if (transaction.CommitLsn < replayed.Before || !Xids.AtOrAfter(transaction.Xid, _oldestRunning))
+            return true;
+        return transaction.CommitLsn > replayed.After ? false : null;
+    }
 }

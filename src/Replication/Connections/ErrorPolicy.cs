@@ -7,7 +7,7 @@ namespace CdcService.Replication;
 /// <summary>Decides whether an error of the source is cured by connecting again, and if not, what the operator should do.</summary>
 internal static class ErrorPolicy
 {
-    public const string StartOver = "To start over, drop the slot, delete the state directory and run again.";
+    public const string StartOver = "To start over with a new snapshot, run: cdc reset";
 
     public static bool IsTransient(Exception error) => error switch
     {
@@ -19,6 +19,12 @@ internal static class ErrorPolicy
         NpgsqlException { IsTransient: true } => true,
         _ => false,
     };
+
+    public static bool IsLockConflict(Exception error) => error is PostgresException { SqlState: PostgresErrorCodes.LockNotAvailable or PostgresErrorCodes.DeadlockDetected };
+
+    /// <summary>A query of the catalog can meet a table that was dropped while it ran.</summary>
+    public static bool IsRaceWithDdl(Exception error) =>
+        error is PostgresException { SqlState: PostgresErrorCodes.InternalError or PostgresErrorCodes.UndefinedTable or PostgresErrorCodes.InvalidSchemaName };
 
     public static string Describe(Exception error) => error switch
     {
@@ -51,6 +57,9 @@ internal static class ErrorPolicy
                 (CdcErrorKind.Failure, "Close some connections, or raise max_wal_senders or max_connections."),
             PostgresException { SqlState: PostgresErrorCodes.UndefinedObject, Routine: "GetPublicationByName" or "get_publication_oid" } =>
                 (CdcErrorKind.Gap, $"The slot holds changes from a time when the publication did not exist, and they cannot be decoded. {StartOver}"),
+            PostgresException { SqlState: PostgresErrorCodes.UndefinedObject } old when old.MessageText.Contains("idle_session_timeout", StringComparison.Ordinal) =>
+                (CdcErrorKind.Failure, "The server is older than PostgreSQL 14. Upgrade it."),
+            PostgresException { SqlState: PostgresErrorCodes.UndefinedFile } => (CdcErrorKind.Gap, $"The server no longer has WAL that the slot needs. {StartOver}"),
             PostgresException { SqlState: PostgresErrorCodes.CharacterNotInRepertoire or PostgresErrorCodes.UntranslatableCharacter } =>
                 (CdcErrorKind.Failure, $"A row holds text that has no UTF-8 form, so the server cannot send it. Correct the row. {StartOver}"),
             PostgresException => (CdcErrorKind.Failure, "See the server's log for more."),

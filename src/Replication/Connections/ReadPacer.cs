@@ -17,9 +17,6 @@ internal sealed class ReadPacer
 
     public static async Task TuneAsync(NpgsqlConnectionStringBuilder settings, SourceDatabase database, CancellationToken cancellationToken)
     {
-        if (!settings.ShouldSerialize("Read Buffer Size"))
-            settings.ReadBufferSize = 256 * 1024;
-
         // A small window fills sooner, but it caps the rate at one window a round trip. So it is only for a near server.
         if (settings.SocketReceiveBufferSize == 0 && await IsNearAsync(database, cancellationToken))
             settings.SocketReceiveBufferSize = 64 * 1024;

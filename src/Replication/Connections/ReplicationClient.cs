@@ -55,12 +55,17 @@ internal sealed class ReplicationClient : IAsyncDisposable
     }
 
     /// <summary>Waits for the transactions that are open. The snapshot lasts until this connection's next command.</summary>
-    public async Task<CreatedSlot> CreateSlotAsync(string name, bool temporary, CancellationToken cancellationToken)
+    public async Task<CreatedSlot> CreateSlotAsync(string name, bool temporary, bool failover, CancellationToken cancellationToken)
     {
-        var slot = await _connection.CreatePgOutputReplicationSlot(
-            Sql.Identifier(name), temporary, LogicalSlotSnapshotInitMode.Export, cancellationToken: cancellationToken);
-        return new CreatedSlot(new Lsn((ulong)slot.ConsistentPoint), slot.SnapshotName!);
+        // Without options, every version exports a snapshot.
+        var command = $"CREATE_REPLICATION_SLOT {Sql.Identifier(name)} {(temporary ? "TEMPORARY " : "")}LOGICAL pgoutput{(failover ? " (FAILOVER)" : "")}";
+        var row = await ReadSingleRow(_connection, command, cancellationToken);
+        return new CreatedSlot(Lsn.Parse((string)row[1]), (string)row[2]);
     }
+
+    /// <summary>The copy is temporary, so only this connection can stream it, and it ends with it.</summary>
+    public Task CopySlotAsync(string original, string copy, CancellationToken cancellationToken) => ReadSingleRow(
+        _connection, $"select slot_name::text from pg_copy_logical_replication_slot({Sql.Literal(original)}, {Sql.Literal(copy)}, true)", cancellationToken);
 
     public Task DropSlotAsync(string name, CancellationToken cancellationToken) =>
         _connection.DropReplicationSlot(Sql.Identifier(name), wait: true, cancellationToken);
@@ -81,8 +86,9 @@ internal sealed class ReplicationClient : IAsyncDisposable
 
     public ValueTask DisposeAsync() => _stream?.DisposeAsync() ?? _connection.DisposeAsync();
 
-    // Npgsql's own TimelineHistory casts the file to bytea, and so fails on every server from 14 on, which sends text.
-    // This private method is the one that it calls. The package reference stays below the next major version for it.
+    // Npgsql has no public way to run SQL on this connection or to create a failover slot, and its TimelineHistory fails on
+    // every server from 14 on, which sends the file as text. Its commands all go through this private method, for whose
+    // sake the package reference stays below the next major version.
     [UnsafeAccessor(UnsafeAccessorKind.Method)]
     private static extern Task<object[]> ReadSingleRow(ReplicationConnection connection, string command, CancellationToken cancellationToken);
 }

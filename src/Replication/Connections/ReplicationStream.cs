@@ -25,6 +25,9 @@ internal sealed class ReplicationStream : IAsyncDisposable
     /// <summary>The message that the last read completed with.</summary>
     public ReadOnlySpan<byte> Message => _message.Span;
 
+    /// <summary>The message is over <see cref="RowLimit"/>, and only its first bytes were read.</summary>
+    public bool IsOversize { get; private set; }
+
     /// <summary>The server's clock when it sent that message.</summary>
     public DateTime SentAt => _messages.Current.ServerClock;
 
@@ -98,9 +101,11 @@ internal sealed class ReplicationStream : IAsyncDisposable
         // The length is the protocol frame's, and is still not allocated ahead of the bytes that arrive.
         var data = _messages.Current.Data;
         _message.Clear();
-        for (var left = (int)data.Length; left > 0; Activity++)
+        IsOversize = data.Length > RowLimit.Bytes;
+        for (var left = IsOversize ? 16 : (int)data.Length; left > 0; Activity++)
         {
-            var read = await data.ReadAsync(_message.GetMemory(Math.Min(left, Math.Max(_message.Count, 65536))), _closing.Token);
+            var room = _message.GetMemory(Math.Min(left, Math.Max(_message.Count, 65536)));
+            var read = await data.ReadAsync(room[..Math.Min(left, room.Length)], _closing.Token);
             if (read == 0)
                 throw new NpgsqlException("The connection closed in the middle of a message", new EndOfStreamException());
             _message.Advance(read);

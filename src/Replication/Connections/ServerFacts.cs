@@ -19,8 +19,6 @@ internal sealed record ServerFacts(
 
     public void RequireLogicalReplication()
     {
-        if (Version < 14)
-            throw new CdcException(CdcErrorKind.Failure, $"The server is PostgreSQL {Version}. Upgrade it to 14 or later.");
         if (WalLevel != "logical")
         {
             throw new CdcException(

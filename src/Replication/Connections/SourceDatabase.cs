@@ -9,10 +9,12 @@ internal sealed class SourceDatabase : IAsyncDisposable
     /// <summary>How far the log can be decoded.</summary>
     public const string WalEndSql = "case when pg_is_in_recovery() then pg_last_wal_replay_lsn() else pg_current_wal_flush_lsn() end";
 
-    // The first five decide how values are written as text. The others undo what a role or database may have set.
+    // The first five decide how values are written as text. The others undo what a role or database may have set, and
+    // keep a query from queueing behind DDL for long while it holds locks of its own.
     private const string PinnedSettings =
         "-c DateStyle=ISO,MDY -c IntervalStyle=postgres -c bytea_output=hex -c extra_float_digits=1 -c quote_all_identifiers=off "
-        + "-c standard_conforming_strings=on -c row_security=off -c statement_timeout=0 -c lock_timeout=0 -c idle_in_transaction_session_timeout=0";
+        + "-c standard_conforming_strings=on -c row_security=off -c statement_timeout=0 -c lock_timeout=500ms "
+        + "-c idle_in_transaction_session_timeout=0 -c idle_session_timeout=0";
 
     private readonly NpgsqlDataSource _pool;
     private readonly NpgsqlConnectionStringBuilder _settings;
@@ -20,6 +22,9 @@ internal sealed class SourceDatabase : IAsyncDisposable
     private SourceDatabase(NpgsqlConnectionStringBuilder settings, NpgsqlDataSource pool, ServerFacts server) => (_settings, _pool, Server) = (settings, pool, server);
 
     public ServerFacts Server { get; }
+
+    /// <summary>Begins a transaction that reads under one snapshot, for as long as it takes.</summary>
+    public string BeginReadingSql => "begin isolation level repeatable read read only;" + (Server.Version >= 17 ? "set local transaction_timeout = 0;" : "");
 
     public string Address => $"{_settings.Host}:{_settings.Port}";
 
@@ -63,11 +68,22 @@ internal sealed class SourceDatabase : IAsyncDisposable
     public NpgsqlConnectionStringBuilder DedicatedSettings()
     {
         var settings = new NpgsqlConnectionStringBuilder(_settings.ConnectionString) { Pooling = false, CommandTimeout = 0 };
-        settings.Options += " -c idle_session_timeout=0" + (Server.Version >= 17 ? " -c transaction_timeout=0" : "");
+        settings.Options += " -c lock_timeout=0" + (Server.Version >= 17 ? " -c transaction_timeout=0" : "");
         return settings;
     }
 
     public ValueTask<NpgsqlConnection> OpenAsync(CancellationToken cancellationToken) => _pool.OpenConnectionAsync(cancellationToken);
+
+    /// <summary>A connection outside the pool, whose commits are on disk when they return.</summary>
+    public async Task<NpgsqlConnection> OpenDurableAsync(string options, CancellationToken cancellationToken)
+    {
+        var settings = DedicatedSettings();
+        settings.Options += $" {options}";
+        await using var source = Build(settings);
+        var connection = await source.OpenConnectionAsync(cancellationToken);
+        await connection.ExecuteAsync("select set_config('synchronous_commit', 'on', false) where current_setting('synchronous_commit') = 'off'", cancellationToken);
+        return connection;
+    }
 
     public async Task<List<T>> QueryAsync<T>(string sql, object[] arguments, Func<NpgsqlDataReader, T> read, CancellationToken cancellationToken)
     {
@@ -92,10 +108,7 @@ internal sealed class SourceDatabase : IAsyncDisposable
 
     private static async Task<SourceDatabase> ConnectAsync(NpgsqlConnectionStringBuilder settings, CancellationToken cancellationToken)
     {
-        var pool = new NpgsqlSlimDataSourceBuilder(settings.ConnectionString)
-            .EnableArrays().EnableTransportSecurity().EnableIntegratedSecurity()
-            .ConfigureTypeLoading(types => types.EnableTypeLoading(false))
-            .Build();
+        var pool = Build(settings);
         try
         {
             await using var connection = await pool.OpenConnectionAsync(cancellationToken);
@@ -107,6 +120,11 @@ internal sealed class SourceDatabase : IAsyncDisposable
             throw;
         }
     }
+
+    private static NpgsqlDataSource Build(NpgsqlConnectionStringBuilder settings) => new NpgsqlSlimDataSourceBuilder(settings.ConnectionString)
+        .EnableArrays().EnableTransportSecurity().EnableIntegratedSecurity()
+        .ConfigureTypeLoading(types => types.EnableTypeLoading(false))
+        .Build();
 
     private static NpgsqlConnectionStringBuilder Pin(NpgsqlConnectionStringBuilder given, string host, int port)
     {
@@ -123,6 +141,11 @@ internal sealed class SourceDatabase : IAsyncDisposable
             Pooling = true,
             Multiplexing = false,
             Enlist = false,
+            ReadBufferSize = 256 * 1024,
+
+            // A COPY has no timeout, since a condition may be slow. This ends one whose server is gone.
+            TcpKeepAliveTime = given.TcpKeepAliveTime > 0 ? given.TcpKeepAliveTime : 15,
+            TcpKeepAliveInterval = given.TcpKeepAliveInterval > 0 ? given.TcpKeepAliveInterval : 5,
 
             // A smart shutdown waits for every ordinary connection to close.
             ConnectionLifetime = 30,

@@ -33,10 +33,11 @@ internal sealed class ConfirmationLedger
     }
 
     /// <summary>The checkpoints to save next.</summary>
-    public Dictionary<string, Checkpoint> Acknowledged()
+    /// <param name="earliestNeeded">For a sink, where it must be able to resume although it has acknowledged more.</param>
+    public Dictionary<string, Checkpoint> Acknowledged(Func<string, Lsn?>? earliestNeeded = null)
     {
         lock (_acknowledged)
-            return new Dictionary<string, Checkpoint>(_acknowledged);
+            return _acknowledged.ToDictionary(sink => sink.Key, sink => sink.Value with { Resume = Lsn.Min(sink.Value.Resume, earliestNeeded?.Invoke(sink.Key) ?? sink.Value.Resume) });
     }
 
     /// <summary>What <see cref="Acknowledged"/> returned is durable. Confirming first would make a crash look like a gap.</summary>

@@ -1,29 +1,154 @@
+using System.Diagnostics;
+
 namespace CdcService.Replication;
 
-/// <summary>Offers each buffer to every route. Waiting for room here is the backpressure that leaves a backlog in the WAL.</summary>
-internal sealed class Dispatcher(IReadOnlyList<Route> routes)
+/// <summary>
+/// Offers one stream's buffers to the routes that are attached to it. Waiting for room here is the backpressure that
+/// leaves a backlog in the WAL. A route that keeps the others waiting is detached, to catch up by itself.
+/// </summary>
+/// <param name="routes">The routes that start attached.</param>
+/// <param name="detachAfter">How long a stalled sink may hold up the others.</param>
+/// <param name="detached">Gets a route that was detached, and why.</param>
+internal sealed class Dispatcher(IEnumerable<Route> routes, TimeSpan detachAfter, Action<Route, string> detached)
 {
-    /// <summary>What every route has. A stream starts there.</summary>
-    public Checkpoint Slowest => new(routes.Min(route => route.Queued.Resume), routes.Min(route => route.Queued.Last));
+    // A sink that is only slow gets this many times as long, since its own stream costs the server a second decoding.
+    private const int PatienceWithSlow = 6;
+    private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(100);
 
-    /// <summary>The last change that any route has. The server's history must include it.</summary>
-    public Lsn Furthest => routes.Max(route => route.Queued.Last.Lsn);
+    // Ids of read events stay unique across restarts, as long as fewer than ten million are made a second.
+    private static long _sequence = DateTime.UtcNow.Ticks;
 
-    /// <summary>Call it when a stream has ended.</summary>
-    public void Interrupt()
+    private readonly Lock _lock = new();
+    private readonly SemaphoreSlim _placing = new(1);
+    private Route[] _routes = [.. routes];
+    private ChangeWindow? _window;
+    private Position _reached;
+
+    public StreamGate Gate { get; } = new();
+
+    public IReadOnlyList<Route> Routes => _routes;
+
+    /// <summary>The end of the last buffer that was, or is being, dispatched.</summary>
+    public Position Reached
     {
-        foreach (var route in routes)
-            route.Interrupt();
+        get
+        {
+            lock (_lock)
+                return _reached;
+        }
+    }
+
+    /// <summary>Call it before each new stream. Returns what every route has, which is where the stream starts.</summary>
+    public Checkpoint Restart()
+    {
+        Array.ForEach(_routes, route => route.Interrupt());
+        var start = new Checkpoint(_routes.Min(route => route.Queued.Resume), _routes.Min(route => route.Queued.Last));
+        lock (_lock)
+            _reached = start.Last;
+        return start;
     }
 
     public async ValueTask DispatchAsync(ChangeBuffer buffer, Checkpoint reached, bool isMidTransaction, CancellationToken cancellationToken)
     {
         cancellationToken.ThrowIfCancellationRequested();
-        foreach (var route in routes)
+        Route[] attached;
+        lock (_lock)
         {
-            if (buffer.Count > 0 && !route.Queue.HasRoom)
-                await route.Queue.Removed.WaitUntilAsync(() => route.Queue.HasRoom, cancellationToken);
-            route.Offer(buffer, reached, isMidTransaction);
+            (_reached, attached) = (Position.Max(_reached, reached.Last), _routes);
+            _window?.Observe(buffer);
         }
+
+        foreach (var route in attached)
+        {
+            if (buffer.Count == 0 || await MakeRoomAsync(route, detachesSlow: true, cancellationToken))
+                route.Offer(buffer, reached, isMidTransaction);
+        }
+    }
+
+    /// <summary>Gives copied rows their positions, and queues them for some sinks. The stream must be paused. Returns the sinks that got them.</summary>
+    public async Task<List<string>> PlaceAsync(ChangeBuffer rows, List<string> sinks, CancellationToken cancellationToken)
+    {
+        await _placing.WaitAsync(cancellationToken);
+        try
+        {
+            rows.Place(Reached with { Sequence = Interlocked.Add(ref _sequence, rows.Count) - rows.Count });
+            var served = new List<string>();
+            foreach (var route in _routes.Where(route => sinks.Contains(route.Name) && Serves(route.Name)))
+            {
+                if (!await MakeRoomAsync(route, detachesSlow: false, cancellationToken))
+                    continue;
+                route.OfferCopied(rows);
+                served.Add(route.Name);
+            }
+
+            return served;
+        }
+        finally
+        {
+            _placing.Release();
+        }
+    }
+
+    /// <summary>Whether a sink is exactly where this stream is. One that has just rejoined may be ahead.</summary>
+    public bool Serves(string sink) => Array.Exists(_routes, route => route.Name == sink && route.Queued.Last <= Reached);
+
+    public void SetWindow(ChangeWindow? window)
+    {
+        lock (_lock)
+            _window = window;
+    }
+
+    /// <summary>Attaches a route, unless it still lacks something that this stream has passed.</summary>
+    public bool TryAttach(Route route)
+    {
+        lock (_lock)
+        {
+            if (route.Queued.Last < _reached)
+                return false;
+            Attach(route);
+            return true;
+        }
+    }
+
+    /// <summary>If the route is behind, the stream must be restarted before it dispatches again.</summary>
+    public void Attach(Route route)
+    {
+        route.HeldOthersUp = TimeSpan.Zero;
+        lock (_lock)
+            _routes = [.. _routes, route];
+    }
+
+    public void Detach(Route route, string cause)
+    {
+        lock (_lock)
+            _routes = Array.FindAll(_routes, other => other != route);
+        route.Interrupt();
+        detached(route, cause);
+    }
+
+    /// <summary>False when the route was detached instead.</summary>
+    private async ValueTask<bool> MakeRoomAsync(Route route, bool detachesSlow, CancellationToken cancellationToken)
+    {
+        if (route.Queue.IsEmpty)
+            route.HeldOthersUp = TimeSpan.Zero;
+        var stalled = TimeSpan.Zero;
+        for (var removed = route.Queue.Removed.Next; !route.Queue.HasRoom; removed = route.Queue.Removed.Next)
+        {
+            var starvesOthers = Array.Exists(_routes, other => other != route && other.Queue is { IsEmpty: true, IsClosed: false });
+            if (starvesOthers && (route.Queue.IsClosed || stalled >= detachAfter || (detachesSlow && route.HeldOthersUp >= PatienceWithSlow * detachAfter)))
+            {
+                Detach(route, stalled >= detachAfter ? "it acknowledges nothing" : "it is slower than the others");
+                return false;
+            }
+
+            var start = Stopwatch.GetTimestamp();
+            await removed.WaitAsync(Tick, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            cancellationToken.ThrowIfCancellationRequested();
+            stalled = removed.IsCompleted ? TimeSpan.Zero : stalled + Stopwatch.GetElapsedTime(start);
+            if (starvesOthers && detachesSlow)
+                route.HeldOthersUp += Stopwatch.GetElapsedTime(start);
+        }
+
+        return true;
     }
 }

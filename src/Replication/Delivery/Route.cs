@@ -1,9 +1,10 @@
+using System.Runtime.CompilerServices;
+
 namespace CdcService.Replication;
 
 /// <summary>Picks one sink's changes out of each buffer, skips those that it already has, and queues the rest as slices.</summary>
 internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint start)
 {
-    private readonly TableFilter? _filter = sink.Tables is { } tables ? new TableFilter(tables) : null;
     private (Table? Table, bool Matches) _lastTable;
 
     // The last slice stays here until it is known whether its last change ends a transaction for this sink.
@@ -12,14 +13,21 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     private Lsn _resumeAfterTransaction;
     private Checkpoint _handled = start;
 
+    // Boxed, so that another task never reads half of an old one and half of a new.
+    private StrongBox<Checkpoint> _queued = new(start);
+
     public string Name => sink.Name;
 
     public SinkQueue Queue => queue;
 
     /// <summary>What the sink will have acknowledged once its queue is empty.</summary>
-    public Checkpoint Queued { get; private set; } = start;
+    public Checkpoint Queued => _queued.Value;
 
-    public bool Matches(string schema, string table) => _filter?.Matches(schema, table) ?? true;
+    /// <summary>How long other sinks have waited for this one since its queue was last empty.</summary>
+    public TimeSpan HeldOthersUp { get; set; }
+
+    /// <summary>Is shown each change with unchanged values, even one that is skipped, and where a stream would meet it again.</summary>
+    public Action<Change, Lsn>? OnUnchanged { get; init; }
 
     /// <param name="buffer">The changes, which may repeat ones that were offered before.</param>
     /// <param name="reached">How far the stream is handled with them.</param>
@@ -38,6 +46,8 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
                 continue;
             var startsTransaction = _transaction != transaction;
             (_transaction, _resumeAfterTransaction) = (transaction, record.ResumeAfter);
+            if (record.HasUnchanged)
+                OnUnchanged?.Invoke(new Change(buffer, i), _handled.Resume);
             if (record.Position <= _handled.Last)
                 continue;
 
@@ -66,6 +76,21 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
         Enqueue();
     }
 
+    /// <summary>Queues events that are not from the log. They move no checkpoint, and come between two transactions.</summary>
+    public void OfferCopied(ChangeBuffer buffer)
+    {
+        for (var i = 0; i < buffer.Count; i++)
+        {
+            if (_open?.Weight + buffer[i].Weight > sink.BatchBytes)
+                Enqueue();
+            _open ??= new Slice();
+            _open.Add(buffer, i, startsTransaction: false);
+            _open.Cost += buffer[i].Weight;
+        }
+
+        Enqueue();
+    }
+
     /// <summary>Forgets a transaction that was cut off. The next stream offers it again from its start.</summary>
     public void Interrupt()
     {
@@ -75,10 +100,10 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
 
     private bool Matches(Table? table)
     {
-        if (_filter is null || table is null)
-            return _filter is null;
+        if (sink.Tables is null || table is null)
+            return sink.Tables is null;
         if (_lastTable.Table != table)
-            _lastTable = (table, _filter.Matches(table.Schema, table.Name));
+            _lastTable = (table, sink.Takes(table.Schema, table.Name));
         return _lastTable.Matches;
     }
 
@@ -96,7 +121,8 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     {
         if (_open is null)
             return;
-        _open.After = Queued = _handled;
+        _open.After = _handled;
+        _queued = new(_handled);
         queue.Add(_open);
         _open = null;
     }

@@ -13,7 +13,10 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
     /// <summary>Raised when slices are acknowledged.</summary>
     public Signal Removed { get; } = new();
 
-    public bool HasRoom => Volatile.Read(ref _cost) < sink.BufferBytes;
+    public bool HasRoom => !IsClosed && Volatile.Read(ref _cost) < sink.BufferBytes;
+
+    /// <summary>The sink has stopped for good, and will acknowledge no more.</summary>
+    public bool IsClosed { get; private set; }
 
     public bool IsEmpty => Volatile.Read(ref _cost) == 0;
 
@@ -24,7 +27,8 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
             // Progress without changes joins the slice ahead of it, so it does not pile up behind a stuck sink.
             if (slice.Changes.Count == 0 && _unsent is not null)
             {
-                _slices.Last!.Value.After = slice.After;
+                var last = _slices.Last!.Value;
+                (last.After, last.Acknowledged) = (last.After.Max(slice.After), last.Acknowledged + slice.Acknowledged);
                 return;
             }
 
@@ -55,8 +59,8 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
         }
     }
 
-    /// <summary>Removes the oldest batch that was taken. <paramref name="earned"/> gets its checkpoint before the queue is seen to shrink.</summary>
-    public void Acknowledge(ChangeBatch batch, Action<Checkpoint> earned)
+    /// <summary>Removes the oldest batch that was taken. <paramref name="earned"/> gets each checkpoint, and whether changes came with it, before the queue is seen to shrink.</summary>
+    public void Acknowledge(ChangeBatch batch, Action<Checkpoint, bool> earned)
     {
         batch.Release();
         lock (_slices)
@@ -65,8 +69,8 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
             {
                 using var slice = _slices.First!.Value;
                 _slices.RemoveFirst();
-                if (i == batch.SliceCount - 1)
-                    earned(slice.After);
+                earned(slice.After, slice.Changes.Count > 0);
+                slice.Acknowledged?.Invoke();
                 _cost -= slice.Cost;
             }
         }
@@ -79,6 +83,33 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
     {
         lock (_slices)
             _unsent = _slices.First;
+    }
+
+    /// <summary>Takes one change out, once <paramref name="keep"/> has put it somewhere else. False if it is not here. No batch may be in flight.</summary>
+    public async Task<bool> SetAsideAsync(Position position, Func<Change, ValueTask> keep)
+    {
+        List<Slice> slices;
+        lock (_slices)
+            slices = [.. _slices];
+        foreach (var slice in slices)
+        {
+            for (var i = 0; i < slice.Changes.Count; i++)
+            {
+                if (slice.Changes[i].Position != position)
+                    continue;
+                await keep(slice.Changes[i]);
+                slice.RemoveAt(i);
+                return true;
+            }
+        }
+
+        return false;
+    }
+
+    public void Close()
+    {
+        IsClosed = true;
+        Removed.Raise();
     }
 
     public void Dispose()

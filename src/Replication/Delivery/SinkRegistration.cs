@@ -5,11 +5,18 @@ namespace CdcService.Replication;
 /// <param name="open">Makes the sink: at the start, and again after each failure.</param>
 public sealed class SinkRegistration(string name, Func<CancellationToken, ValueTask<ISink>> open)
 {
+    private TableFilter? _filter;
+
     /// <summary>The name that the sink's checkpoint is kept under.</summary>
     public string Name => name;
 
     /// <summary>Patterns as in <see cref="SourceOptions.Tables"/>. Null takes every table, and logical messages too.</summary>
-    public IReadOnlyList<string>? Tables { get; set; }
+    /// <exception cref="CdcException">A pattern is malformed.</exception>
+    public IReadOnlyList<string>? Tables
+    {
+        get;
+        set => (_filter, field) = (value is null ? null : new TableFilter(value), value);
+    }
 
     /// <summary>About how large a batch may be when encoded. A single change that is larger comes alone.</summary>
     public long BatchBytes { get; set; } = 1024 * 1024;
@@ -17,7 +24,18 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// <summary>About how many bytes of changes may wait for this sink's acknowledgement before reading pauses.</summary>
     public long BufferBytes { get; set; } = 16 * 1024 * 1024;
 
+    /// <summary>Read large values that an update left unchanged from the source, so that rows are complete. Such a value may be newer than its event.</summary>
+    public bool FetchUnchanged { get; set; }
+
+    /// <summary>
+    /// Durably keeps a change that the sink refuses for good, after which the sink goes on without it. Null stops the
+    /// sink instead. The change is valid until the task completes.
+    /// </summary>
+    public Func<Change, SinkException, CancellationToken, ValueTask>? DeadLetter { get; set; }
+
     internal Func<CancellationToken, ValueTask<ISink>> Open => open;
+
+    internal bool Takes(string schema, string table) => _filter?.Matches(schema, table) ?? true;
 
     internal void Validate()
     {
@@ -27,7 +45,6 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
             throw Invalid("has an empty list of tables. List at least one pattern, or leave the list out to take all tables");
         if (BatchBytes < 1 || BufferBytes < 1)
             throw Invalid("needs a batch size and a buffer size above zero");
-        _ = new TableFilter(Tables ?? []);
 
         CdcException Invalid(string problem) => new(CdcErrorKind.Configuration, $"The sink \"{name}\" {problem}.");
     }

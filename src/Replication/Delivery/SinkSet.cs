@@ -1,48 +1,123 @@
+using System.Threading.Channels;
 using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication;
 
-/// <summary>The sinks with their queues and workers. They outlive connections, so a reconnect repeats nothing.</summary>
+/// <summary>The sinks with their queues, workers and routes. They outlive connections, so a reconnect repeats nothing.</summary>
 internal sealed class SinkSet : IDisposable
 {
+    // Replaying more of the log than this for one sink's sake would keep the others waiting noticeably.
+    private const ulong FarBehind = 64 * 1024 * 1024;
+
     private readonly List<(SinkRegistration Sink, SinkQueue Queue, SinkWorker Worker)> _sinks = [];
+    private readonly Channel<Route> _toCatchUp = Channel.CreateUnbounded<Route>();
+    private readonly PipelineOptions _options;
     private readonly Checkpointer _checkpointer;
     private readonly ILogger _logger;
+    private List<Route> _routes = [];
+    private Dispatcher? _main;
+    private bool _replaysForAll;
 
-    public SinkSet(IEnumerable<SinkRegistration> sinks, Checkpointer checkpointer, ILogger logger)
+    public SinkSet(PipelineOptions options, Checkpointer checkpointer, ILogger logger)
     {
-        (_checkpointer, _logger) = (checkpointer, logger);
-        foreach (var sink in sinks)
+        (_options, _checkpointer, _logger) = (options, checkpointer, logger);
+        foreach (var sink in options.Sinks)
         {
             var queue = new SinkQueue(sink);
-            _sinks.Add((sink, queue, new SinkWorker(sink, queue, checkpoint => checkpointer.Acknowledge(sink.Name, checkpoint), logger)));
+            Func<CancellationToken, ValueTask<ISink>> open = sink.FetchUnchanged ? async token => new CompletingSink(await sink.Open(token), options.Source.Connection) : sink.Open;
+            _sinks.Add((sink, queue, new SinkWorker(sink, open, queue, (checkpoint, hadChanges) => checkpointer.Acknowledge(sink.Name, checkpoint, hadChanges), logger)));
         }
     }
 
-    public IEnumerable<SinkWorker> Workers => _sinks.Select(sink => sink.Worker);
+    /// <summary>Completes when each sink has opened, or failed to in a way that is retried.</summary>
+    public Task Tried => Task.WhenAll(_sinks.Select(sink => sink.Worker.Tried));
 
-    /// <summary>Null until the first connection has shown where each sink starts.</summary>
-    public Dispatcher? Dispatcher { get; private set; }
+    /// <summary>Why the first sink that stopped for good did so.</summary>
+    public CdcException? Failure { get; private set; }
 
-    /// <summary>Saves the source of a new connection. A sink without a checkpoint starts at <paramref name="start"/>.</summary>
-    public Dispatcher Begin(SourceIdentity source, Lsn start)
+    /// <summary>The routes that were detached from the main stream.</summary>
+    public ChannelReader<Route> ToCatchUp => _toCatchUp.Reader;
+
+    /// <summary>The last change that any sink was given. The server's history must include it.</summary>
+    public Lsn Furthest => _routes.Count > 0 ? _routes.Max(route => route.Queued.Last.Lsn) : default;
+
+    /// <summary>Whether each sink that has not stopped is on the main stream, with no copy left to finish.</summary>
+    public bool AreInStep => _routes.TrueForAll(route => route.Queue.IsClosed || (_main!.Routes.Contains(route) && _checkpointer.Book.IsIdleFor(route.Name)));
+
+    /// <summary>Feeds the sinks. One that fails for good stops alone, unless it is the last or never opened.</summary>
+    public Task RunAsync(CancellationToken cancellationToken) => TaskGroup.RunAsync(
+        token => Task.Delay(Timeout.Infinite, token),
+        _sinks.Select(sink => new Func<CancellationToken, Task>(async token =>
+        {
+            try
+            {
+                await sink.Worker.RunAsync(token);
+            }
+            catch (CdcException e) when (sink.Worker.Tried.IsCompleted)
+            {
+                Failure ??= e;
+                sink.Queue.Close();
+                if (_sinks.TrueForAll(other => other.Queue.IsClosed))
+                    throw;
+                _logger.Problem($"{e.Message} The other sinks go on, and the server keeps WAL for this one until cdc is restarted with the cause removed.");
+            }
+        })),
+        cancellationToken);
+
+    /// <summary>Saves the source of a new connection, and sorts the routes for it. A sink without a checkpoint starts at <paramref name="start"/>.</summary>
+    public async Task<Dispatcher> BeginAsync(SourceIdentity source, Lsn start)
     {
         var names = _sinks.ConvertAll(sink => sink.Sink.Name);
         foreach (var removed in _checkpointer.State?.Checkpoints.Keys.Except(names) ?? [])
             _logger.Notice($"The sink \"{removed}\" is no longer configured, so its checkpoint is dropped. If it comes back, it is a new sink.");
-        _checkpointer.Adopt(source, names, start);
-        return Dispatcher ??= new Dispatcher(_sinks.ConvertAll(sink => new Route(sink.Sink, sink.Queue, _checkpointer.State!.Checkpoints[sink.Sink.Name])));
+        await _checkpointer.AdoptAsync(source, names, start);
+        if (_main is null)
+        {
+            _routes = _sinks.ConvertAll(sink => new Route(sink.Sink, sink.Queue, _checkpointer.State!.Checkpoints[sink.Sink.Name])
+            {
+                OnUnchanged = (change, resume) => _checkpointer.Book.Observe(sink.Sink.Name, change, resume),
+            });
+        }
+
+        while (_toCatchUp.Reader.TryRead(out _))
+        {
+        }
+
+        _main = new Dispatcher(_routes, _options.DetachAfter, OnDetached);
+        var leader = _routes.MaxBy(route => (!route.Queue.IsClosed, route.Queued.Last))!;
+        foreach (var route in _routes.Where(route => route != leader))
+        {
+            if (route.Queue.IsClosed || (!_replaysForAll && leader.Queued.Last.Lsn.Value > route.Queued.Last.Lsn.Value + FarBehind))
+                _main.Detach(route, "it is far behind the others");
+        }
+
+        _replaysForAll = false;
+        return _main;
     }
+
+    /// <summary>Makes the next connection start where the slowest sink is.</summary>
+    public void ReplayForAll() => _replaysForAll = true;
+
+    /// <summary>Runs an action once a sink has acknowledged all that it has been given so far.</summary>
+    public void AfterAcknowledgement(string sink, Action action) => _sinks.Find(known => known.Sink.Name == sink).Queue.Add(new Slice { Acknowledged = action });
 
     /// <summary>Waits until all that is queued is acknowledged.</summary>
     public Task DrainAsync(CancellationToken cancellationToken) =>
-        Task.WhenAll(_sinks.Select(sink => sink.Queue.Removed.WaitUntilAsync(() => sink.Queue.IsEmpty, cancellationToken)));
+        Task.WhenAll(_sinks.Select(sink => sink.Queue.Removed.WaitUntilAsync(() => sink.Queue.IsEmpty || sink.Queue.IsClosed, cancellationToken)));
 
     public void WarnOfUnacknowledged()
     {
-        foreach (var sink in _sinks.Where(sink => !sink.Queue.IsEmpty))
+        foreach (var sink in _sinks.Where(sink => sink.Queue is { IsEmpty: false, IsClosed: false }))
             _logger.Notice($"The sink \"{sink.Sink.Name}\" has not acknowledged all its changes. The next run sends them again.");
     }
 
     public void Dispose() => _sinks.ForEach(sink => sink.Queue.Dispose());
+
+    private void OnDetached(Route route, string cause)
+    {
+        if (route.Queue.IsClosed)
+            return;
+        _logger.SinkDetached(route.Name, cause, route.Queued.Resume);
+        _toCatchUp.Writer.TryWrite(route);
+    }
 }

@@ -4,7 +4,8 @@ using Microsoft.Extensions.Logging;
 namespace CdcService.Replication;
 
 /// <summary>Feeds one sink from its queue. After a failure it opens a new sink and starts again at the last acknowledgement.</summary>
-internal sealed class SinkWorker(SinkRegistration registration, SinkQueue queue, Action<Checkpoint> acknowledged, ILogger logger)
+internal sealed class SinkWorker(
+    SinkRegistration registration, Func<CancellationToken, ValueTask<ISink>> open, SinkQueue queue, Action<Checkpoint, bool> acknowledged, ILogger logger)
 {
     private readonly Backoff _backoff = new(TimeSpan.FromMilliseconds(100), TimeSpan.FromSeconds(10));
     private readonly TaskCompletionSource _tried = new(TaskCreationOptions.RunContinuationsAsynchronously);
@@ -20,7 +21,7 @@ internal sealed class SinkWorker(SinkRegistration registration, SinkQueue queue,
         {
             try
             {
-                await DeliverAsync(cancellationToken);
+                await DeliverOrSetAsideAsync(cancellationToken);
             }
             catch (SinkException e)
             {
@@ -40,9 +41,23 @@ internal sealed class SinkWorker(SinkRegistration registration, SinkQueue queue,
         }
     }
 
+    private async Task DeliverOrSetAsideAsync(CancellationToken cancellationToken)
+    {
+        try
+        {
+            await DeliverAsync(cancellationToken);
+        }
+        catch (SinkException e) when (e.Position is { } position && registration.DeadLetter is { } deadLetter)
+        {
+            if (!await queue.SetAsideAsync(position, change => deadLetter(change, e, cancellationToken)))
+                throw;
+            logger.DeadLettered(registration.Name, position, e.Message);
+        }
+    }
+
     private async Task DeliverAsync(CancellationToken cancellationToken)
     {
-        var sink = await registration.Open(cancellationToken);
+        var sink = await open(cancellationToken);
         _tried.TrySetResult();
         var inFlight = Channel.CreateUnbounded<(ChangeBatch Batch, Task Durable)>(new UnboundedChannelOptions { SingleWriter = true, SingleReader = true });
         using var attempt = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);

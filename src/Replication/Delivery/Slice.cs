@@ -1,7 +1,7 @@
 namespace CdcService.Replication;
 
 /// <summary>The changes of one buffer that go to one sink, perhaps none, and the checkpoint that their acknowledgement earns.</summary>
-internal sealed class Slice(Checkpoint after = default) : IDisposable
+internal sealed class Slice : IDisposable
 {
     // A slice keeps its whole buffer alive, however few of the changes it has.
     private const int Overhead = 1024;
@@ -10,7 +10,10 @@ internal sealed class Slice(Checkpoint after = default) : IDisposable
 
     public PooledList<Change> Changes { get; } = new();
 
-    public Checkpoint After { get; set; } = after;
+    public Checkpoint After { get; set; }
+
+    /// <summary>Runs when the slice is acknowledged.</summary>
+    public Action? Acknowledged { get; set; }
 
     /// <summary>About how large the changes are when encoded.</summary>
     public long Weight { get; private set; }
@@ -28,6 +31,17 @@ internal sealed class Slice(Checkpoint after = default) : IDisposable
 
         Changes.Add(new Change(buffer, index) { StartsTransaction = startsTransaction });
         Weight += buffer[index].Weight;
+    }
+
+    public void RemoveAt(int index)
+    {
+        var changes = Changes.Span;
+        if (changes[index] is { EndsTransaction: true, StartsTransaction: false } && index > 0)
+            changes[index - 1] = changes[index - 1] with { EndsTransaction = true };
+        if (changes[index] is { EndsTransaction: false, StartsTransaction: true } && index + 1 < changes.Length)
+            changes[index + 1] = changes[index + 1] with { StartsTransaction = true };
+        changes[(index + 1)..].CopyTo(changes[index..]);
+        Changes.Truncate(changes.Length - 1);
     }
 
     public void Dispose()

@@ -11,5 +11,5 @@ internal readonly record struct Cell(int Offset, int Length)
 
     public ValueKind Kind => Length >= 0 ? ValueKind.Present : (ValueKind)(-Length);
 
-    private static Cell Without(ValueKind kind) => new(0, -(int)kind);
+    public static Cell Without(ValueKind kind) => new(0, -(int)kind);
 }

@@ -74,6 +74,18 @@ public readonly struct Change
     /// <summary>The operation, table and id, without any row data.</summary>
     public override string ToString() => $"{Operation.ToString().ToLowerInvariant()} {Table?.ToString() ?? MessagePrefix} (id {Position})";
 
+    /// <summary>A copy in another buffer, whose unchanged values are taken from a row where that has them.</summary>
+    internal Change CompletedFrom(Row known, ChangeBuffer buffer)
+    {
+        var record = Record;
+        var values = After!.Value.Select(value => value.Kind == ValueKind.Unchanged && known[value.Column.Name] is { Kind: not ValueKind.Absent } found ? found : value).ToList();
+        record.Before = buffer.CopyRow(_buffer, record.Before, record.CellsPerRow);
+        record.After = buffer.Store(values);
+        record.HasUnchanged = values.Exists(value => value.Kind == ValueKind.Unchanged);
+        buffer.Add(record);
+        return new Change(buffer, buffer.Count - 1) { StartsTransaction = StartsTransaction, EndsTransaction = EndsTransaction };
+    }
+
     private Row? WholeRow(int first) => first != ChangeRecord.NoRow && Record.Table is { } table ? new Row(_buffer, table, table.AllColumns, first) : null;
 
     private Row? KeyOf(int first) => first != ChangeRecord.NoRow && Record.Table is { Key.Length: > 0 } table ? new Row(_buffer, table, table.Key, first) : null;

@@ -57,11 +57,39 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
         Add(record);
     }
 
+    /// <summary>Adds a <see cref="Operation.Read"/> that has no position yet.</summary>
+    public void AddRead(Table table, IEnumerable<Value> values) => Add(new ChangeRecord(Operation.Read, table, default) { After = Store(values) });
+
+    /// <summary>Numbers the changes, which came from no log, on from a position.</summary>
+    public void Place(Position first)
+    {
+        for (var i = 0; i < Count; i++)
+            _records[i].Position = first with { Sequence = first.Sequence + i };
+    }
+
+    /// <summary>Stores a row, and returns its first cell.</summary>
+    public int Store(IEnumerable<Value> values)
+    {
+        var first = _cells.Count;
+        foreach (var value in values)
+            _cells.Add(value.Kind == ValueKind.Present ? Store(value.Text) : Cell.Without(value.Kind));
+        return first;
+    }
+
     public Cell Store(ReadOnlySpan<byte> text)
     {
         var cell = new Cell(_bytes.Count, text.Length);
         _bytes.AddRange(text);
         return cell;
+    }
+
+    public int CopyRow(ChangeBuffer source, int first, int count)
+    {
+        if (first == ChangeRecord.NoRow)
+            return first;
+        foreach (var cell in source.Row(first, count))
+            _cells.Add(cell.Kind == ValueKind.Present ? Store(source.Text(cell)) : cell);
+        return _cells.Count - count;
     }
 
     public ReadOnlySpan<Cell> Row(int first, int count)
@@ -115,15 +143,6 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
         foreach (var cell in Row(first, record.CellsPerRow))
             weight += 8 + cell.Length;
         return weight;
-    }
-
-    private int CopyRow(ChangeBuffer source, int first, int count)
-    {
-        if (first == ChangeRecord.NoRow)
-            return first;
-        foreach (var cell in source.Row(first, count))
-            _cells.Add(cell.Kind == ValueKind.Present ? Store(source.Text(cell)) : cell);
-        return _cells.Count - count;
     }
 
     private void ThrowIfReleased()

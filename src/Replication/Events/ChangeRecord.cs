@@ -7,7 +7,7 @@ internal struct ChangeRecord(Operation operation, Table? table, Position positio
 
     public readonly Operation Operation = operation;
     public readonly Table? Table = table;
-    public readonly Position Position = position;
+    public Position Position = position;
 
     /// <summary>The default value, with xid 0, stands for none.</summary>
     public Transaction Transaction;

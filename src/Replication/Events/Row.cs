@@ -81,4 +81,7 @@ public readonly struct Row : IReadOnlyList<Value>
     }
 
     IEnumerator IEnumerable.GetEnumerator() => GetEnumerator();
+
+    /// <summary>The same row, with all other columns absent.</summary>
+    internal Row Only(Column[] columns) => new(_buffer, _table, columns, _first);
 }

@@ -22,7 +22,7 @@ internal sealed class Confirmer(SourceDatabase database, ReplicationStream strea
     /// <summary>Sends the last position and sees that it took: Npgsql reports no failure to send, and sends nothing when it closes.</summary>
     public async Task<Lsn> FinishAsync(CancellationToken cancellationToken)
     {
-        checkpointer.Save();
+        await checkpointer.SaveAsync();
         return await ConfirmAsync().WaitAsync(FinalTimeout, cancellationToken);
 
         async Task<Lsn> ConfirmAsync()

@@ -12,14 +12,13 @@ internal sealed class Reconnector(RunContext run)
     public async Task RunAsync(CancellationToken cancellationToken)
     {
         using var waiting = run.Stop.Or(cancellationToken);
-        var setup = new SourceSetup(run.Options.Source, run.Publications, run.Logger);
         var backoff = new Backoff(TimeSpan.FromMilliseconds(100), TimeSpan.FromSeconds(5));
 
         // A service that has run before waits for its server. A first run or a one-off run reports a wrong address at once.
         var waitsForServer = run.Checkpointer.State is not null && !run.UntilCaughtUp;
         while (!run.Stop.IsRequested)
         {
-            var session = new Session(run, setup);
+            var session = new Session(run);
             var started = Stopwatch.GetTimestamp();
             try
             {
@@ -28,7 +27,8 @@ internal sealed class Reconnector(RunContext run)
             }
             catch (StreamingUnsafeException e)
             {
-                run.Unstreamable = e.Xid;
+                run.Logger.Reconnecting(LogLevel.Information, $"{e.Message}, and is read again whole", 0);
+                run.StreamsOpenTransactions = false;
             }
             catch (Exception e) when (run.Stop.IsRequested && (e is OperationCanceledException || ErrorPolicy.IsTransient(e)))
             {
@@ -37,9 +37,13 @@ internal sealed class Reconnector(RunContext run)
             catch (Exception e) when (ErrorPolicy.IsTransient(e) && ((waitsForServer |= session.HasConnected) || EndsByItself(e)))
             {
                 if (Stopwatch.GetElapsedTime(started) > Healthy)
+                {
                     backoff.Reset();
+                    run.StreamsOpenTransactions = true;
+                }
+
                 var pause = backoff.Next();
-                var level = e is SourceUnavailableException { IsExpected: true } ? LogLevel.Information : LogLevel.Warning;
+                var level = IsExpected(e) ? LogLevel.Information : LogLevel.Warning;
                 run.Logger.Reconnecting(level, ErrorPolicy.Describe(e), pause.TotalSeconds);
                 await Task.Delay(pause, waiting.Token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 cancellationToken.ThrowIfCancellationRequested();
@@ -52,6 +56,9 @@ internal sealed class Reconnector(RunContext run)
 
         await run.Stop.DrainAsync(run.Sinks, cancellationToken);
     }
+
+    private static bool IsExpected(Exception error) =>
+        error is SourceUnavailableException { IsExpected: true } or PostgresException { SqlState: PostgresErrorCodes.AdminShutdown or PostgresErrorCodes.CannotConnectNow };
 
     private static bool EndsByItself(Exception error) =>
         error is SourceUnavailableException { EndsByItself: true } or PostgresException { SqlState: PostgresErrorCodes.CannotConnectNow };

@@ -3,7 +3,7 @@ using Microsoft.Extensions.Logging;
 namespace CdcService.Replication;
 
 /// <summary>What lasts from one connection of a run to the next.</summary>
-internal sealed class RunContext(PipelineOptions options, Checkpointer checkpointer, SinkSet sinks, StopRequest stop, bool untilCaughtUp, ILogger logger)
+internal sealed class RunContext(PipelineOptions options, Checkpointer checkpointer, SinkSet sinks, StopRequest stop, bool untilCaughtUp, Notices notices)
 {
     public PipelineOptions Options => options;
 
@@ -15,13 +15,23 @@ internal sealed class RunContext(PipelineOptions options, Checkpointer checkpoin
 
     public bool UntilCaughtUp => untilCaughtUp;
 
-    public ILogger Logger => logger;
+    public Notices Notices => notices;
 
-    public Publications Publications { get; } = new(options.Source, logger);
+    public ILogger Logger => notices.Logger;
+
+    public Publications Publications { get; } = new(options.Source, notices);
+
+    public RecentCommits Sent { get; } = new();
+
+    public RateLimit Rate { get; } = new(options.Source.SnapshotRowsPerSecond);
+
+    public BackfillMeter Meter { get; } = new(checkpointer.Book);
 
     /// <summary>With <see cref="UntilCaughtUp"/>, the end of the log at the first connection.</summary>
     public Lsn? Target { get; set; }
 
-    /// <summary>A transaction that has to be read without streaming.</summary>
-    public uint? Unstreamable { get; set; }
+    /// <summary>Off for the connection that follows a <see cref="StreamingUnsafeException"/>.</summary>
+    public bool StreamsOpenTransactions { get; set; } = true;
+
+    public IEnumerable<string> SinksOf(PublishedTable table) => options.Sinks.Where(sink => sink.Takes(table.Schema, table.Name)).Select(sink => sink.Name);
 }

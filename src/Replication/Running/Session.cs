@@ -1,7 +1,7 @@
 namespace CdcService.Replication;
 
-/// <summary>One connection to the source, from the set-up to the last confirmation.</summary>
-internal sealed class Session(RunContext run, SourceSetup setup)
+/// <summary>One connection to the source: the set-up, the initial snapshot, the stream, and the last confirmation.</summary>
+internal sealed class Session(RunContext run)
 {
     private readonly SourceOptions _source = run.Options.Source;
 
@@ -11,53 +11,60 @@ internal sealed class Session(RunContext run, SourceSetup setup)
     /// <summary>Returns when the run is over. Any other end is an exception.</summary>
     public async Task RunAsync(CancellationToken cancellationToken)
     {
-        using var setupOrStop = run.Stop.Or(cancellationToken);
-        await using var database = await SourceDatabase.ConnectAsync(_source.Connection, setupOrStop.Token);
+        using var untilStop = run.Stop.Or(cancellationToken);
+        await using var database = await SourceDatabase.ConnectAsync(_source.Connection, untilStop.Token);
         database.Server.RequireLogicalReplication();
-        await using var client = await ReplicationClient.ConnectAsync(database, setupOrStop.Token);
+        await using var client = await ReplicationClient.ConnectAsync(database, untilStop.Token);
         HasConnected = true;
 
-        var source = await setup.PrepareAsync(database, client, run.Checkpointer.State, run.Sinks.Dispatcher?.Furthest ?? default, setupOrStop.Token);
-        var dispatcher = run.Sinks.Begin(source.Identity, source.SlotPosition);
+        var source = await new SourceSetup(run, database, client).PrepareAsync(untilStop.Token);
+        var dispatcher = await run.Sinks.BeginAsync(source.Identity, source.SlotPosition);
+        var requests = new RequestDesk(run, dispatcher);
+        var tracker = new TableTracker(database, run, source.Publications, requests);
+        var desk = new CopyDesk(database, run, dispatcher);
+        await tracker.LookAsync(untilStop.Token);
+        await run.Checkpointer.SaveAsync();
+        await run.Sent.SeedAsync(database, untilStop.Token);
         if (run.UntilCaughtUp)
-            run.Target ??= await database.MarkAsync(setupOrStop.Token);
+            run.Target ??= await database.MarkAsync(untilStop.Token);
 
-        var start = dispatcher.Slowest;
-        var stream = client.Start(_source.Slot, source.Publications.Names, start.Resume, streaming: run.Unstreamable is null);
-        var firstRead = stream.ReadAsync();
-        await HoldSlotAsync(database, client.Pid, firstRead, setupOrStop.Token);
-        run.Logger.Streaming(database.Server.Database, database.Address, start.Resume, _source.Slot);
+        Func<CancellationToken, Task>[] watchers = [tracker.RunAsync, new RetentionWatch(run, database).RunAsync];
+        if (source.NewSlot is { } created && run.Checkpointer.Book.Unsent() is [_, ..] backfills)
+        {
+            run.Logger.SnapshotBegins(backfills.DistinctBy(backfill => backfill.Sent.Table).Count());
+            dispatcher.Restart();
+            await TaskGroup.RunAsync(token => new InitialSnapshot(desk, run.Checkpointer.Book, created.SnapshotName).RunAsync(backfills, token), watchers, untilStop.Token);
+        }
 
-        using var assembler = new TransactionAssembler(new SpoolSpace(run.Options.StateDirectory, 8 * 1024 * 1024), start.Last);
-        using var filler = new BufferFiller(database, run.Checkpointer.Catalog, dispatcher, start.Resume);
-        var reader = new ChangeReader(stream, assembler, filler);
-        var confirmer = new Confirmer(database, stream, _source.Slot, run.Checkpointer, token => CheckPublicationsAsync(database, source.Publications, token));
-        var watchdog = new ConnectionWatchdog(database, stream, client.Pid, _source.Timeout);
-        await TaskGroup.RunAsync(
+        using var feed = new Feed(run, database, client, _source.Slot, source.Publications, dispatcher, run.Sent);
+        await HoldSlotAsync(database, client.Pid, feed.Reader.FirstRead, untilStop.Token);
+        run.Logger.Streaming(database.Server.Database, database.Address, feed.Start, _source.Slot);
+        await feed.RunAsync(
             async token =>
             {
-                await ReadAsync(reader, firstRead, dispatcher, token);
+                await TaskGroup.RunAsync(
+                    reading => ReadAsync(feed.Reader, () => tracker.IsCurrent && !requests.HasMessages && run.Sinks.AreInStep, reading),
+                    [
+                        .. watchers, requests.SendMessagesAsync, new Backfiller(database, run, dispatcher, tracker, desk).RunAsync,
+                        new CatchUp(run, database, source.Publications, dispatcher).RunAsync,
+                    ],
+                    token);
                 await run.Stop.DrainAsync(run.Sinks, token);
-                run.Logger.Stopped(await confirmer.FinishAsync(token));
+                run.Logger.Stopped(await feed.Confirmer.FinishAsync(token));
             },
-            [confirmer.RunAsync, watchdog.RunAsync],
             cancellationToken);
     }
 
-    private async Task ReadAsync(ChangeReader reader, Task firstRead, Dispatcher dispatcher, CancellationToken cancellationToken)
+    private async Task ReadAsync(ChangeReader reader, Func<bool> hasNothingPending, CancellationToken cancellationToken)
     {
         using var reading = run.Stop.OutOfTimeOr(cancellationToken);
         try
         {
-            await reader.RunAsync(firstRead, handled => handled >= run.Target || run.Stop.IsRequested, reading.Token);
+            await reader.RunAsync(handled => run.Stop.IsRequested || (handled.Lsn >= run.Target && hasNothingPending()), reading.Token);
         }
         catch (OperationCanceledException) when (run.Stop.IsRequested)
         {
             // There was no time to finish a transaction. What the sinks have acknowledged is confirmed, and the rest stays in the WAL.
-        }
-        finally
-        {
-            dispatcher.Interrupt();
         }
     }
 
@@ -65,30 +72,23 @@ internal sealed class Session(RunContext run, SourceSetup setup)
     private async Task HoldSlotAsync(SourceDatabase database, int pid, Task firstRead, CancellationToken cancellationToken)
     {
         var backoff = new Backoff(TimeSpan.FromMilliseconds(1), TimeSpan.FromMilliseconds(200));
-        var needed = run.Checkpointer.Confirmable;
-        while (await SlotInfo.FindAsync(database, _source.Slot, cancellationToken) is var slot)
+        while (true)
         {
+            var hasAnswered = firstRead.IsCompleted;
+            var slot = await SlotInfo.FindAsync(database, _source.Slot, cancellationToken);
             if (slot?.ActivePid == pid)
             {
-                Continuity.CheckSlot(_source.Slot, slot, needed);
+                Continuity.CheckSlot(_source.Slot, slot, run.Checkpointer.Confirmable);
                 return;
             }
 
-            if (firstRead.IsCompleted)
+            if (hasAnswered)
             {
                 await firstRead;
-                if ((await SlotInfo.FindAsync(database, _source.Slot, cancellationToken))?.ActivePid != pid)
-                    throw new SourceUnavailableException("the stream ended as soon as it began");
+                throw new SourceUnavailableException("the stream ended as soon as it began");
             }
 
             await Task.Delay(backoff.Next(), cancellationToken);
         }
-    }
-
-    /// <summary>Up to 17 a missing publication ends the stream with an error. From 18 on the server only warns, and keeps advancing.</summary>
-    private async Task CheckPublicationsAsync(SourceDatabase database, PublicationSet expected, CancellationToken cancellationToken)
-    {
-        if (database.Server.Version >= 18)
-            Continuity.CheckPublications(_source.Publication, expected.Oids, await run.Publications.FindAsync(database, cancellationToken));
     }
 }

@@ -1,4 +1,3 @@
-using Microsoft.Extensions.Logging;
 using Npgsql;
 
 namespace CdcService.Replication;
@@ -11,75 +10,79 @@ namespace CdcService.Replication;
 internal sealed record PreparedSource(SourceIdentity Identity, PublicationSet Publications, Lsn SlotPosition, CreatedSlot? NewSlot);
 
 /// <summary>On each connection: creates what a first run needs, or checks that a later one can go on without a gap.</summary>
-internal sealed class SourceSetup(SourceOptions source, Publications publications, ILogger logger)
+internal sealed class SourceSetup(RunContext run, SourceDatabase database, ReplicationClient client)
 {
-    private int? _formerSender;
+    private readonly SourceOptions _source = run.Options.Source;
+    private readonly SavedState? _state = run.Checkpointer.State;
 
-    /// <param name="database">The server.</param>
-    /// <param name="client">The connection that will stream.</param>
-    /// <param name="state">What earlier runs saved.</param>
-    /// <param name="furthest">How far this run has given changes to any sink.</param>
-    /// <param name="cancellationToken">Cancelling while the slot is created leaves none behind.</param>
-    public async Task<PreparedSource> PrepareAsync(SourceDatabase database, ReplicationClient client, SavedState? state, Lsn furthest, CancellationToken cancellationToken)
+    /// <summary>Cancelling while the slot is created leaves none behind.</summary>
+    public async Task<PreparedSource> PrepareAsync(CancellationToken cancellationToken)
     {
         var server = await client.IdentifyAsync(cancellationToken);
-        var slot = await SlotInfo.FindAsync(database, source.Slot, cancellationToken);
-        var published = await publications.FindAsync(database, cancellationToken);
-        if (state is not null)
-            Continuity.CheckHistory(state.Source, Lsn.Max(furthest, state.Checkpoints.Values.Max(checkpoint => checkpoint.Last.Lsn)), server, database.Server);
+        var slot = await SlotInfo.FindAsync(database, _source.Slot, cancellationToken);
+        var published = await run.Publications.FindAsync(database, cancellationToken);
+        if (_state is not null)
+            Continuity.CheckHistory(_state.Source, Lsn.Max(run.Sinks.Furthest, _state.Checkpoints.Values.Max(checkpoint => checkpoint.Last.Lsn)), server, database.Server, slot);
         slot?.RequireUsableFrom(database.Server.Database);
         if (slot?.ActivePid is { } pid)
-            throw await InUseAsync(database, pid, cancellationToken);
-        _formerSender = client.Pid;
-
-        CreatedSlot? created = null;
-        if (state is not null || slot is not null)
+            throw await InUseAsync(pid, cancellationToken);
+        if (_state is not null || slot is not null)
         {
-            slot = Continuity.CheckSlot(source.Slot, slot, state?.Checkpoints.Values.Min(checkpoint => checkpoint.Resume));
-            published = state is not null ? Continuity.CheckPublications(source.Publication, state.Source.Publications, published) : published ?? throw SlotWithoutPublication();
+            slot = Continuity.CheckSlot(_source.Slot, slot, _state?.Checkpoints.Values.Min(checkpoint => checkpoint.Resume));
+            published = _state is not null ? Continuity.CheckPublications(_source.Publication, _state.Source.Publications, published) : published ?? throw SlotWithoutPublication();
         }
 
-        if (published is null)
-            published = await publications.CreateAsync(database, cancellationToken);
-        else if (published.IsOwned && !database.Server.IsStandby)
-            await publications.ReconcileAsync(database, cancellationToken);
-        if (slot is null)
-            created = await CreateSlotAsync(database, client, cancellationToken);
+        // Mistakes are refused before anything is created on the server.
+        var captured = await run.Publications.CapturedAsync(database, cancellationToken);
+        await PatternCheck.RunAsync(run, database, captured, checksSource: published?.IsOwned != false, cancellationToken);
+        foreach (var table in captured.Where(table => _state is null && _source.Snapshot == SnapshotMode.Initial && run.SinksOf(table).Any()))
+            await ReadAccess.RequireAsync(database, table, where: null, cancellationToken);
 
-        var identity = new SourceIdentity(server.SystemId, server.Timeline, database.Server.Database, published.Oids);
+        published ??= await run.Publications.CreateAsync(database, cancellationToken);
+        CreatedSlot? created = null;
+        if (slot is null)
+        {
+            await run.Publications.ReconcileAsync(database, published, cancellationToken);
+            created = await CreateSlotAsync(cancellationToken);
+        }
+
+        var identity = new SourceIdentity(server.SystemId, server.Timeline, database.Server.Database, published.Oids, database.Server.IsStandby, client.Pid);
         return new PreparedSource(identity, published, created?.Start ?? slot!.Confirmed, created);
     }
 
     private CdcException SlotWithoutPublication() => new(
         CdcErrorKind.Configuration,
-        $"The slot \"{source.Slot}\" exists and the publication \"{source.Publication}\" does not. A publication created now could not decode what the slot holds. "
-        + $"Set source.publication to the slot's publication, or drop the slot: SELECT pg_drop_replication_slot('{source.Slot}');");
+        $"The slot \"{_source.Slot}\" exists and the publication \"{_source.Publication}\" does not. A publication created now could not decode what the slot holds. "
+        + $"Set source.publication to the slot's publication, or drop the slot: SELECT pg_drop_replication_slot('{_source.Slot}');");
 
-    private async Task<SourceUnavailableException> InUseAsync(SourceDatabase database, int pid, CancellationToken cancellationToken)
+    private async Task<SourceUnavailableException> InUseAsync(int pid, CancellationToken cancellationToken)
     {
-        // After a network failure the server may not know yet that this process's last connection is dead.
-        if (pid == _formerSender)
+        // The server may not know yet that the last connection, of this process or of the one it took over from, is dead.
+        var isOurs = pid == _state?.Source.Sender;
+        if (isOurs)
         {
             await database.QueryAsync(
                 "select pg_terminate_backend(pid) from pg_stat_activity where pid = $1 and usename = session_user and backend_type = 'walsender'",
                 [pid], _ => 0, cancellationToken);
         }
 
-        return new SourceUnavailableException($"the slot \"{source.Slot}\" is in use by the server process {pid}") { IsExpected = pid == _formerSender, EndsByItself = true };
+        return new SourceUnavailableException($"the slot \"{_source.Slot}\" is in use by the server process {pid}") { IsExpected = isOurs, EndsByItself = true };
     }
 
-    private async Task<CreatedSlot> CreateSlotAsync(SourceDatabase database, ReplicationClient client, CancellationToken cancellationToken)
+    private async Task<CreatedSlot> CreateSlotAsync(CancellationToken cancellationToken)
     {
-        var creating = client.CreateSlotAsync(source.Slot, temporary: false, cancellationToken);
+        var creating = client.CreateSlotAsync(_source.Slot, temporary: false, failover: _source.Failover && database.Server is { Version: >= 17, IsStandby: false }, cancellationToken);
         var reported = new HashSet<string>();
         while (await Task.WhenAny(creating, Task.Delay(TimeSpan.FromSeconds(1), CancellationToken.None)) != creating)
         {
+            if (database.Server.IsStandby)
+                run.Notices.Once("Creating a slot on a standby waits for the primary to log its running transactions. To hasten it, run SELECT pg_log_standby_snapshot(); there.");
             foreach (var transaction in (await BlockersAsync(database, client.Pid)).Where(reported.Add))
-                logger.SlotWaits(source.Slot, transaction);
+                run.Logger.SlotWaits(_source.Slot, transaction);
         }
 
         var created = await creating;
-        logger.SlotCreated(source.Slot, created.Start);
+        run.Logger.SlotCreated(_source.Slot, created.Start);
         return created;
     }
 

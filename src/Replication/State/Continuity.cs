@@ -7,7 +7,8 @@ internal static class Continuity
     /// <param name="furthest">How far in it any sink has been given changes.</param>
     /// <param name="server">The server that is there now.</param>
     /// <param name="facts">More of it.</param>
-    public static void CheckHistory(SourceIdentity saved, Lsn furthest, ServerIdentity server, ServerFacts facts)
+    /// <param name="slot">Its slot, if there is one.</param>
+    public static void CheckHistory(SourceIdentity saved, Lsn furthest, ServerIdentity server, ServerFacts facts, SlotInfo? slot)
     {
         if (server.SystemId != saved.SystemId)
             throw Gap($"This is another PostgreSQL cluster (system id {server.SystemId}) than the one the state belongs to ({saved.SystemId}).");
@@ -25,8 +26,9 @@ internal static class Continuity
         {
             throw Gap($"The server's timeline {server.Timeline} does not descend from timeline {saved.Timeline}, whose changes were delivered.");
         }
-        else if (fork < furthest)
+        else if (fork < furthest && !(saved.IsStandby && slot?.Confirmed > fork))
         {
+            // The exception: a standby's stream runs on through its promotion, and its slot then shows that it was this server's.
             throw Gap($"The server left timeline {saved.Timeline} at {fork}, and changes up to {furthest} were delivered. "
                 + "It was restored from a backup, or promoted while it was behind, so the sinks may hold changes that it does not.");
         }

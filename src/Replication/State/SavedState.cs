@@ -4,23 +4,36 @@ using System.Text.Json.Serialization;
 namespace CdcService.Replication;
 
 /// <summary>Whose log the checkpoints refer to.</summary>
-internal sealed record SourceIdentity(string SystemId, uint Timeline, string Database, uint[] Publications);
+/// <param name="SystemId">The cluster.</param>
+/// <param name="Timeline">Its timeline at the last connection.</param>
+/// <param name="Database">The database's name.</param>
+/// <param name="Publications">The publications' OIDs.</param>
+/// <param name="IsStandby">Whether the last connection was to a standby.</param>
+/// <param name="Sender">The process id of its walsender.</param>
+internal sealed record SourceIdentity(string SystemId, uint Timeline, string Database, uint[] Publications, bool IsStandby = false, int Sender = 0);
 
 /// <summary>The document <c>state</c>. docs/state.md describes it; a change needs a new <see cref="StateJson.Version"/> or a default.</summary>
-internal sealed record SavedState(int Version, SourceIdentity Source, Dictionary<string, Checkpoint> Checkpoints);
+internal sealed record SavedState(int Version, SourceIdentity Source, Dictionary<string, Checkpoint> Checkpoints)
+{
+    public const string Name = "state";
+}
 
 /// <summary>The document <c>catalog</c>.</summary>
-internal sealed record SavedCatalog(int Version, Dictionary<uint, TypeDefinition> Types, Dictionary<uint, TableFacts> Tables);
+internal sealed record SavedCatalog(int Version, Dictionary<uint, TypeDefinition> Types, Dictionary<uint, TableFacts> Tables)
+{
+    public const string Name = "catalog";
+}
 
 [JsonSourceGenerationOptions(
     PropertyNamingPolicy = JsonKnownNamingPolicy.CamelCase,
-    WriteIndented = true,
     UseStringEnumConverter = true,
     RespectNullableAnnotations = true,
     RespectRequiredConstructorParameters = true,
     Converters = [typeof(LsnConverter), typeof(PositionConverter)])]
 [JsonSerializable(typeof(SavedState))]
 [JsonSerializable(typeof(SavedCatalog))]
+[JsonSerializable(typeof(SavedBook))]
+[JsonSerializable(typeof(BackfillRequest))]
 internal sealed partial class StateJson : JsonSerializerContext
 {
     public const int Version = 1;

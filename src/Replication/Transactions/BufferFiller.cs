@@ -3,7 +3,7 @@ using CdcService.Replication.PgOutput;
 namespace CdcService.Replication;
 
 /// <summary>Numbers the changes of committed transactions, packs them into buffers, and hands those to the dispatcher.</summary>
-internal sealed class BufferFiller(SourceDatabase database, TableCatalog catalog, Dispatcher dispatcher, Lsn start) : IDisposable
+internal sealed class BufferFiller(SourceDatabase database, TableCatalog catalog, Dispatcher dispatcher, RecentCommits? sent, Lsn start) : IDisposable
 {
     private readonly TransactionContext _contexts = new(database.Server.Encoding);
     private ChangeBuffer _buffer = new();
@@ -21,6 +21,10 @@ internal sealed class BufferFiller(SourceDatabase database, TableCatalog catalog
             if (!relation.IsSettled)
                 await catalog.ResolveAsync(database, relation, spool.Transaction, cancellationToken);
         }
+
+        sent?.Add(spool.Transaction.Xid);
+        if (sent?.IsLong == true)
+            sent.AreAllSeenBy(await Visibility.NowAsync(database, cancellationToken));
 
         (_ordinal, _context) = (0, _contexts.ToJson(spool.FirstContext));
         while (!Fill(spool, resume))
@@ -65,6 +69,12 @@ internal sealed class BufferFiller(SourceDatabase database, TableCatalog catalog
         {
             var position = new Position(spool.Transaction.CommitLsn, _ordinal + 1);
             ChangeRecord record;
+            if (relation is { IsOwnTable: true })
+            {
+                _ordinal++;
+                continue;
+            }
+
             if (relation is not null)
             {
                 record = ChangeDecoder.DecodeRow(_buffer, message, spool.IsStreamed, relation, position);

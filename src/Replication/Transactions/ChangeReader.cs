@@ -3,62 +3,86 @@ using CdcService.Replication.PgOutput;
 namespace CdcService.Replication;
 
 /// <summary>The read loop: messages from the stream, through the assembler, into buffers. A buffer closes when the socket has no more.</summary>
-internal sealed class ChangeReader(ReplicationStream stream, TransactionAssembler assembler, BufferFiller filler)
+internal sealed class ChangeReader
 {
     private static readonly TimeSpan IdleTick = TimeSpan.FromMilliseconds(200);
 
+    private readonly ReplicationStream _stream;
+    private readonly TransactionAssembler _assembler;
+    private readonly BufferFiller _filler;
+    private readonly StreamGate _gate;
     private readonly ReadPacer _pacer = new();
+    private Task _read;
 
-    /// <summary>Reads until <paramref name="isDone"/> holds for what has been handled.</summary>
-    /// <param name="read">The stream's first read, which also starts it.</param>
-    /// <param name="isDone">Asked between transactions.</param>
-    /// <param name="cancellationToken">Stops the loop. What has not been dispatched is dropped.</param>
-    public async Task RunAsync(Task read, Func<Lsn, bool> isDone, CancellationToken cancellationToken)
+    public ChangeReader(ReplicationStream stream, TransactionAssembler assembler, BufferFiller filler, StreamGate gate)
     {
-        while (!isDone(filler.Reached.Last.Lsn))
+        (_stream, _assembler, _filler, _gate) = (stream, assembler, filler, gate);
+        FirstRead = _read = stream.ReadAsync();
+    }
+
+    /// <summary>It starts the stream, so a refusal to start shows here.</summary>
+    public Task FirstRead { get; }
+
+    /// <summary>Reads until <paramref name="isDone"/> holds for what has been handled. It can then be called again.</summary>
+    /// <param name="isDone">Asked between transactions.</param>
+    /// <param name="cancellationToken">Stops the loop for good. What has not been dispatched is dropped.</param>
+    public async Task RunAsync(Func<Position, bool> isDone, CancellationToken cancellationToken)
+    {
+        while (!isDone(_filler.Reached.Last))
         {
             cancellationToken.ThrowIfCancellationRequested();
-            if (!read.IsCompleted)
+            if (_gate.IsDue(_filler.Reached.Last.Lsn))
             {
-                await WaitAsync(read, cancellationToken);
+                await _filler.FlushAsync(cancellationToken);
+                await _gate.GrantAsync(_filler.Reached.Last.Lsn, cancellationToken);
+            }
+
+            if (!_read.IsCompleted)
+            {
+                await WaitAsync(cancellationToken);
                 continue;
             }
 
-            await read;
-            if (assembler.Accept(stream.Message) is { } completed)
+            await _read;
+            if (_stream.IsOversize)
+                throw RowLimit.Exceeded(_assembler.SourceOf(_stream.Message), $"The stream cannot pass it. Shrink the row. {ErrorPolicy.StartOver}");
+            if (_assembler.Accept(_stream.Message) is { } completed)
             {
-                var resume = assembler.ResumePoint(completed.EndLsn);
+                var resume = _assembler.ResumePoint(completed.EndLsn);
                 if (completed.Transaction is { } spool)
                 {
-                    _pacer.Observe(spool.Transaction.CommittedAt, stream.SentAt);
-                    await filler.AddAsync(spool, completed.EndLsn, resume, cancellationToken);
+                    _pacer.Observe(spool.Transaction.CommittedAt, _stream.SentAt);
+                    await _filler.AddAsync(spool, completed.EndLsn, resume, cancellationToken);
                 }
                 else
                 {
-                    filler.Add(LogicalMessage.Decode(stream.Message, streamed: false), resume);
-                    await filler.FlushIfFullAsync(cancellationToken);
+                    _filler.Add(LogicalMessage.Decode(_stream.Message, streamed: false), resume);
+                    await _filler.FlushIfFullAsync(cancellationToken);
                 }
             }
 
-            read = stream.ReadAsync();
+            _read = _stream.ReadAsync();
         }
 
-        await filler.FlushAsync(cancellationToken);
+        await _filler.FlushAsync(cancellationToken);
     }
 
     /// <summary>Waits for the next message, or for one tick, after which the server's keepalive position counts as handled.</summary>
-    private async Task WaitAsync(Task read, CancellationToken cancellationToken)
+    private async Task WaitAsync(CancellationToken cancellationToken)
     {
-        await filler.FlushAsync(cancellationToken);
-        await _pacer.PauseAsync(assembler.IsInSegment, cancellationToken);
+        await _filler.FlushAsync(cancellationToken);
+        await _pacer.PauseAsync(_assembler.IsInSegment, cancellationToken);
 
         // Npgsql hides keepalives, and raises the same LSN just before it yields a message. So the sample is taken
         // first, and counts only if no message has begun a whole tick later and no transaction is open.
-        var sample = stream.Received;
-        await read.WaitAsync(IdleTick, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-        if (cancellationToken.IsCancellationRequested || stream.IsMidMessage || read.IsCompleted || assembler.IsOpen)
+        var sample = _stream.Received;
+        Task woken = Task.WhenAny(_read, _gate.Asked.Next);
+        if (_gate.IsDue(_filler.Reached.Last.Lsn))
+            return;
+        await woken.WaitAsync(IdleTick, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        if (cancellationToken.IsCancellationRequested || woken.IsCompleted || _stream.IsMidMessage || _assembler.IsOpen)
             return;
         _pacer.CaughtUp();
-        filler.Advance(sample, assembler.ResumePoint(sample));
+        _filler.Advance(sample, _assembler.ResumePoint(sample));
     }
 }

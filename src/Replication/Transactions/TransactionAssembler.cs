@@ -3,10 +3,7 @@ using CdcService.Replication.PgOutput;
 namespace CdcService.Replication;
 
 /// <summary>A streamed transaction cannot be put together exactly, and must be read again without streaming.</summary>
-internal sealed class StreamingUnsafeException(uint xid) : Exception($"transaction {xid} rolled back to a savepoint next to a logical message")
-{
-    public uint Xid => xid;
-}
+internal sealed class StreamingUnsafeException(uint xid) : Exception($"transaction {xid} rolled back to a savepoint next to a logical message");
 
 /// <summary>What a message completed.</summary>
 /// <param name="EndLsn">Where it ends in the log.</param>
@@ -95,6 +92,18 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
             default:
                 throw Unexpected(kind, "type", "is not expected inside a transaction");
         }
+    }
+
+    /// <summary>What the first bytes of a data message belong to.</summary>
+    public string SourceOf(ReadOnlySpan<byte> start)
+    {
+        var kind = MessageReader.KindOf(start);
+        if (kind == MessageKind.Message || _open is null)
+            return "a logical message";
+        var reader = new MessageReader(start, kind);
+        reader.StreamedXid(_open.IsStreamed);
+        var relation = RelationOf(_open, reader.UInt32("relation OID"), kind).Message;
+        return $"{relation.Schema}.{relation.Name}";
     }
 
     public void Dispose()

@@ -1,6 +1,9 @@
 using System.CommandLine;
+using CdcService.Configuration;
 using CdcService.Replication;
 using CdcService.Telemetry;
+using Microsoft.Extensions.Logging;
+using Serilog.Extensions.Logging;
 
 namespace CdcService.Commands;
 
@@ -23,7 +26,7 @@ internal static class CommandLine
             // Commands handle signals themselves, so that a stop can take the time to drain.
             return await parsed.InvokeAsync(new InvocationConfiguration { EnableDefaultExceptionHandler = false, ProcessTerminationTimeout = null });
         }
-        catch (CdcException e)
+        catch (Exception error) when (ErrorPolicy.Explain(error) is { } e)
         {
             await ReportAsync(e.Message);
             return ExitCode.Of(e.Kind);
@@ -34,6 +37,20 @@ internal static class CommandLine
             return ExitCode.Failure;
         }
     }
+
+    /// <summary>For commands other than <c>run</c>: loads the configuration, with warnings going to standard error.</summary>
+    public static void SetAction(this Command command, Func<ParseResult, PipelineOptions, ILogger, Task<int>> action)
+    {
+        command.Add(Config);
+        command.SetAction(async (parsed, _) =>
+        {
+            using var logs = new SerilogLoggerFactory(Logging.Create(new StatusLine()), dispose: true);
+            var logger = logs.CreateLogger("cdc");
+            return await action(parsed, ConfigFile.Load(parsed.GetRequiredValue(Config), logger), logger);
+        });
+    }
+
+    public static void Say(string line) => Console.WriteLine(TerminalText.Escape(line));
 
     private static Task ReportAsync(string message) =>
         Console.Error.WriteLineAsync("error: " + string.Join("\n       ", message.Split('\n').Select(TerminalText.Escape)));

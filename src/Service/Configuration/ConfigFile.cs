@@ -17,7 +17,10 @@ internal static class ConfigFile
         var root = new Section(document.RootElement, "", Path.GetDirectoryName(Path.GetFullPath(path))!, problems);
         var options = Read(root, logger);
         root.ReportUnknownKeys();
-        return problems.Count == 0 ? options : throw Invalid(string.Join('\n', problems.Select(problem => $"{path}: {problem}")));
+        if (problems.Count > 0)
+            throw Invalid(string.Join('\n', problems.Select(problem => $"{path}: {problem}")));
+        options.Validate();
+        return options;
     }
 
     private static PipelineOptions Read(Section root, ILogger logger)
@@ -25,6 +28,12 @@ internal static class ConfigFile
         var options = new PipelineOptions { Source = ReadSource(root.Child("source")) };
         var state = root.Child("state");
         options.StateDirectory = state.FullPath("directory", state.Text("directory") ?? options.StateDirectory);
+        options.StateConnection = state.Text("connection");
+        options.StateTable = state.Text("table") ?? options.StateTable;
+        var spool = root.Child("spool");
+        options.SpoolDirectory = spool.Text("directory") is { } directory ? spool.FullPath("directory", directory) : options.StateConnection is null ? null : Path.GetTempPath();
+        options.SpoolMemoryBytes = spool.Size("memory") ?? options.SpoolMemoryBytes;
+        options.DetachAfter = root.Duration("detachAfter") ?? options.DetachAfter;
         options.DrainTimeout = root.Duration("drainTimeout") ?? options.DrainTimeout;
         var targets = new HashSet<string>();
         foreach (var sink in root.Children("sinks").Select(section => SinkConfig.Read(section, targets, logger)).OfType<SinkRegistration>())
@@ -39,7 +48,13 @@ internal static class ConfigFile
         source.Publication = section.Text("publication") ?? source.Publication;
         source.Tables = section.List("tables") ?? source.Tables;
         source.Timeout = section.Duration("timeout") ?? source.Timeout;
-        section.Choice("snapshot", "never");
+        source.Snapshot = section.Choice("snapshot", "initial", "never") == "never" ? SnapshotMode.Never : SnapshotMode.Initial;
+        source.SnapshotWorkers = section.Number("snapshotWorkers") ?? source.SnapshotWorkers;
+        source.SnapshotRowsPerSecond = section.Number("snapshotRowsPerSecond") ?? source.SnapshotRowsPerSecond;
+        source.AutoBackfill = section.Flag("autoBackfill") ?? source.AutoBackfill;
+        source.PollInterval = section.Duration("pollInterval") ?? source.PollInterval;
+        source.Failover = section.Flag("failover") ?? source.Failover;
+        source.RetainedWalWarningBytes = section.Size("retainedWalWarning") ?? source.RetainedWalWarningBytes;
         return source;
     }
 

@@ -1,3 +1,4 @@
+using CdcService.DeadLetters;
 using CdcService.Replication;
 using CdcService.Sinks;
 using Microsoft.Extensions.Logging;
@@ -31,6 +32,9 @@ internal static class SinkConfig
         var sink = new SinkRegistration(name ?? type!, _ => new ValueTask<ISink>(open())) { Tables = section.List("tables") };
         sink.BatchBytes = section.Size("batchSize") ?? sink.BatchBytes;
         sink.BufferBytes = section.Size("bufferSize") ?? sink.BufferBytes;
+        sink.FetchUnchanged = section.Choice("unchanged", "omit", "fetch") == "fetch";
+        if (section.Text("deadLetters") is { } directory)
+            sink.DeadLetter = new DeadLetterDirectory(section.FullPath("deadLetters", directory), sink.Name).KeepAsync;
         return sink;
     }
 

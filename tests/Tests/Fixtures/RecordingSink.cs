@@ -39,6 +39,9 @@ public sealed class RecordingSink : ISink
     /// <summary>The <c>id</c> column of each change that has a key.</summary>
     public List<int> Ids => [.. Changes.Where(change => change.Key is not null).Select(change => change.Key!.Value.Get<int>("id"))];
 
+    /// <summary>Each change as its operation and table.</summary>
+    public List<string> Summary => Changes.ConvertAll(change => $"{change.Operation} {change.Table?.Name}".ToLowerInvariant());
+
     public SinkRegistration Register(string name) => new(name, _ =>
     {
         Opened++;

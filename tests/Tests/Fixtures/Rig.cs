@@ -13,7 +13,7 @@ public sealed class Rig : IAsyncDisposable
     private Rig(TestDatabase database, PostgresServer? ownServer)
     {
         (Db, _ownServer) = (database, ownServer);
-        Options = new PipelineOptions { Source = new SourceOptions { Connection = database.Url, Slot = Slot }, StateDirectory = Cdc.Directory[".cdc"] };
+        Options = new PipelineOptions { Source = new SourceOptions { Connection = database.Url, Slot = Slot, PollInterval = TimeSpan.FromMilliseconds(200) }, StateDirectory = Cdc.Directory[".cdc"] };
         Options.Sinks.Add(Sink.Register("main"));
     }
 
@@ -48,10 +48,19 @@ public sealed class Rig : IAsyncDisposable
         return sink;
     }
 
-    /// <summary>Writes the program's configuration. The default sink is the file changes.jsonl.</summary>
+    /// <summary>Writes the program's configuration after <see cref="Options"/>. The default sink is the file changes.jsonl.</summary>
     public void ConfigureProgram(params object[] sinks) => Cdc.Configure(new
     {
-        source = new { connection = Options.Source.Connection, slot = Slot, tables = Options.Source.Tables },
+        source = new
+        {
+            connection = Options.Source.Connection,
+            slot = Slot,
+            tables = Options.Source.Tables,
+            snapshot = Options.Source.Snapshot.ToString(),
+            snapshotRowsPerSecond = Options.Source.SnapshotRowsPerSecond,
+            pollInterval = $"{Options.Source.PollInterval.TotalMilliseconds}ms",
+        },
+        state = new { connection = Options.StateConnection },
         sinks = sinks.Length > 0 ? sinks : [new { name = "copy", type = "file", path = "changes.jsonl" }],
     });
 
@@ -88,6 +97,24 @@ public sealed class Rig : IAsyncDisposable
         await Db.ExecuteAsync(transactions);
         await CatchUpAsync();
         return Sink.Changes;
+    }
+
+    public Task BackfillAsync(string table, string? sink = null, string? where = null, bool truncate = false) =>
+        BackfillRequester.RequestAsync(Options, [table], sink, where, truncate, Log, default);
+
+    /// <summary>Waits until a running pipeline has made the sink equal to the tables.</summary>
+    public async Task ConvergedAsync(params string[] tables)
+    {
+        string? difference = null;
+        try
+        {
+            foreach (var table in tables)
+                await Until(async () => (difference = await Fold.Of(Sink.Lines).DifferenceAsync(Db, table)) is null);
+        }
+        catch (TimeoutException)
+        {
+            Assert.Fail(difference!);
+        }
     }
 
     public async Task<CdcException> FailsAsync(CdcErrorKind kind, string text)

@@ -39,7 +39,7 @@ public sealed class ConfigFileTests : IDisposable
     [InlineData("[]", "must be an object")]
     public void A_wrong_configuration_names_the_cause_and_no_secret(string json, string message)
     {
-        var error = Assert.Throws<CdcException>(() => new Pipeline(Load(json)));
+        var error = Assert.Throws<CdcException>(() => Load(json));
 
         Assert.Equal(CdcErrorKind.Configuration, error.Kind);
         Assert.Contains(message, error.Message);
@@ -53,7 +53,6 @@ public sealed class ConfigFileTests : IDisposable
 
         var options = ConfigFile.Load(Path.Combine(AppContext.BaseDirectory, "cdc.example.json"), new TestLog());
 
-        options.Validate();
         Assert.NotEmpty(options.Sinks);
     }
 

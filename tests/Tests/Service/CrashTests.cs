@@ -20,13 +20,13 @@ public sealed class CrashTests
             new { name = "events", type = "kafka", bootstrapServers = kafka.BootstrapServers, topic = prefix + "{table}" },
             new { name = "copy", type = "file", path = "changes.jsonl" });
         await rig.Db.PgbenchAsync("-i", "-I", "dtp");
-        await rig.Cdc.CatchUpAsync();
 
-        // pgbench only updates these tables, so the rows that it finds must come through the stream too.
+        // A tenth of pgbench's accounts, so that the stand-in's short memory is enough.
         await rig.Db.ExecuteAsync("""
             insert into pgbench_branches values (1, 0); insert into pgbench_tellers select generate_series(1, 10), 1, 0;
             insert into pgbench_accounts select generate_series(1, 100000, 10), 1, 0
             """);
+        await rig.Cdc.CatchUpAsync();
         var file = new FileInfo(rig.Cdc.Directory["changes.jsonl"]);
         using (rig.Db.StartPgbench("-n", "-c", "3", "-R", "400", "-T", "600"))
         {

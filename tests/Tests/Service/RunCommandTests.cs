@@ -69,7 +69,7 @@ public sealed class RunCommandTests
     [Fact]
     public async Task An_unprepared_server_gives_the_fix()
     {
-        await using var rig = await Rig.OnOwnServerAsync($"{Rig.Items}; create role plain login; create role reader login replication", "wal_level = replica");
+        await using var rig = await Rig.OnOwnServerAsync($"{Rig.Items}; create role plain login; create role reader login replication; grant select on items to reader", "wal_level = replica");
         await AssertFailsAsync(rig.Db.Url, 1, "ALTER SYSTEM SET wal_level = logical");
         await rig.Db.ExecuteAsync("alter system set wal_level = logical", "alter system set max_replication_slots = 1");
         await rig.Server.StopAsync();

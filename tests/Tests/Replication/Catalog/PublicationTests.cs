@@ -1,5 +1,6 @@
 namespace CdcService.Tests;
 
+[Trait("Suite", "Core")]
 public sealed class PublicationTests
 {
     [Theory]
@@ -44,6 +45,7 @@ public sealed class PublicationTests
         await rig.CaptureAsync("insert into other values (1); insert into items values (2)");
 
         Assert.Equal([2], rig.Sink.Ids);
+        Assert.Contains("public.other matches source.tables and is not captured", rig.Log.ToString());
         Assert.Equal(["cdc items"], await rig.Db.ColumnAsync<string>("select pubname || ' ' || tablename from pg_publication_tables"));
     }
 
@@ -57,7 +59,7 @@ public sealed class PublicationTests
         rig.Options.Source.Tables = ["oth*"];
         await rig.CaptureAsync("insert into other values (1); insert into items values (2)");
 
-        Assert.Equal([1], rig.Sink.Ids);
+        Assert.Equal(["insert other"], rig.Sink.Summary);
     }
 
     [Fact]

@@ -11,7 +11,7 @@ public sealed class ReconnectTests
         await rig.ReceivedAsync(1);
 
         await rig.Server.StopAsync();
-        await rig.LoggedAsync("Information: Not streaming: the server is shutting down");
+        await rig.LoggedAsync("Information: Not streaming");
         await rig.Server.StartAgainAsync();
         await rig.Db.ExecuteAsync("insert into items values (2)");
 
@@ -64,7 +64,7 @@ public sealed class ReconnectTests
     public async Task A_walsender_that_is_silent_because_it_is_busy_or_idle_is_left_alone()
     {
         await using var rig = await Rig.OnOwnServerAsync(Rig.Items, "log_statement = all");
-        rig.Options.Source.Timeout = TimeSpan.FromSeconds(2);
+        (rig.Options.Source.Timeout, rig.Options.Source.PollInterval) = (TimeSpan.FromSeconds(2), TimeSpan.FromHours(1));
         await rig.StartAsync();
         int Probes() => rig.Server.Log.Split("WalSenderMain").Length;
         await rig.Until(() => Probes() > 3);

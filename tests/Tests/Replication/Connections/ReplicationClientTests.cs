@@ -9,12 +9,12 @@ public sealed class ReplicationClientTests
         await using var database = await SourceDatabase.ConnectAsync(rig.Db.Url, default);
         await using (var client = await ReplicationClient.ConnectAsync(database, default))
         {
-            var created = await client.CreateSlotAsync(rig.Slot, temporary: false, default);
+            var created = await client.CreateSlotAsync(rig.Slot, temporary: false, failover: false, default);
             Assert.Equal(created.Start, await rig.ConfirmedAsync());
             await client.DropSlotAsync(rig.Slot, default);
             Assert.Null(await SlotInfo.FindAsync(database, rig.Slot, default));
 
-            await client.CreateSlotAsync(rig.Slot, temporary: true, default);
+            await client.CreateSlotAsync(rig.Slot, temporary: true, failover: false, default);
             Assert.Equal(client.Pid, (await SlotInfo.FindAsync(database, rig.Slot, default))!.ActivePid);
         }
 

@@ -120,7 +120,7 @@ public sealed class ConfirmationPropertyTests
                 _durable[sink].Add(change.Position);
             }
 
-            _routes[sink].Queue.Acknowledge(batch, checkpoint => _ledger.Acknowledge($"{sink}", checkpoint));
+            _routes[sink].Queue.Acknowledge(batch, (checkpoint, _) => _ledger.Acknowledge($"{sink}", checkpoint));
         }
 
         private void Fail(int sink)

@@ -1,5 +1,6 @@
 namespace CdcService.Tests;
 
+[Trait("Suite", "Core")]
 public sealed class PositionTests
 {
     [Fact]
@@ -29,7 +30,8 @@ public sealed class PositionTests
 
         await rig.CatchUpAsync();
 
-        Assert.Equal(Operation.Insert, rig.Sink.Changes[0].Operation);
+        // Nothing shows that a snapshot was ever finished, so the table is backfilled too.
+        Assert.Equal(["insert items", "read items"], rig.Sink.Summary);
     }
 
     [Fact]

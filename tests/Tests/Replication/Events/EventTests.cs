@@ -3,6 +3,7 @@ using System.Text.Json.Nodes;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Core")]
 public sealed class EventTests
 {
     public const string Large = "(select string_agg(md5(g::text), '') from generate_series(1, 400) g)";

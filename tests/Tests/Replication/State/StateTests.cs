@@ -3,7 +3,7 @@ namespace CdcService.Tests;
 public sealed class StateTests
 {
     [Fact]
-    public void State_of_format_version_1_opens()
+    public async Task State_of_format_version_1_opens()
     {
         using var directory = new TempDirectory();
         File.WriteAllText(directory["state.json"], """
@@ -15,11 +15,20 @@ public sealed class StateTests
               "types": { "16385": { "name": "pair", "kind": "Composite", "inner": 0, "delimiter": ",",
                                     "layouts": [{ "fields": [{ "name": "a", "type": 23 }], "xid": 730, "seenAt": "0/16B0000", "onlyGrew": true }] } } }
             """);
+        File.WriteAllText(directory["tables.json"], """
+            { "version": 1, "followed": { "events": { "\"public\".\"items\"": 16390 } }, "due": {}, "patterns": ["source.tables: public.*"], "delivered": {},
+              "tables": [{ "oid": 16390, "schema": "public", "name": "items", "identity": "d", "membership": 16402, "publishesUpdates": true, "rowFilter": null, "fingerprint": "x",
+                           "columns": [{ "number": 1, "name": "id", "type": 23, "modifier": -1, "isIdentity": true, "isKey": true, "version": 731, "fillsOldRows": false, "labels": [] }],
+                           "leaves": [{ "oid": 16390, "sql": "public.items", "filenode": 16390, "wasAttached": false }] }],
+              "jobs": { "events": [{ "id": 3, "table": 16390, "where": null, "clears": false, "partitions": null, "keys": null,
+                                     "left": [{ "leaf": 16390, "filenode": 16390, "next": 2048, "end": 8192 }] }] } }
+            """);
         File.WriteAllText(directory["state.json.new"], "{ what a crash left");
 
-        using var checkpointer = new Checkpointer(new StateDirectory(directory.Root));
+        var checkpointer = await Checkpointer.LoadAsync(new DirectoryStateStore(directory.Root));
 
         Assert.Equal(new Checkpoint(Lsn.Parse("0/16B3700"), new Position(Lsn.Parse("0/16B3748"), 2)), checkpointer.State!.Checkpoints["events"]);
+        Assert.Equal(6144, Assert.Single(checkpointer.Book.Unsent()).Sent.Remaining());
         Assert.Equal("pair", checkpointer.Catalog.Types.NameOf(16385));
         Assert.Equal(["id"], checkpointer.Catalog.Facts()[16390].PrimaryKeys[0]);
     }

@@ -3,6 +3,7 @@ using System.Text.Json.Nodes;
 namespace CdcService.Tests;
 
 /// <summary>The server's own <c>to_json</c> says what each value must be.</summary>
+[Trait("Suite", "Core")]
 public sealed class OracleTests
 {
     private const string UnusualSettings = """

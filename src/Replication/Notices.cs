@@ -1,0 +1,18 @@
+using System.Collections.Concurrent;
+using Microsoft.Extensions.Logging;
+
+namespace CdcService.Replication;
+
+/// <summary>Warnings about a state of affairs, each given once in a run however often it is found.</summary>
+internal sealed class Notices(ILogger logger)
+{
+    private readonly ConcurrentDictionary<string, bool> _given = new();
+
+    public ILogger Logger => logger;
+
+    public void Once(string notice)
+    {
+        if (_given.TryAdd(notice, true))
+            logger.Notice(notice);
+    }
+}

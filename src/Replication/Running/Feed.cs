@@ -1,0 +1,42 @@
+namespace CdcService.Replication;
+
+/// <summary>One started stream with all that reads, watches and confirms it: the slot's own, or a copy's for a sink that catches up.</summary>
+internal sealed class Feed : IDisposable
+{
+    private readonly TransactionAssembler _assembler;
+    private readonly BufferFiller _filler;
+    private readonly ConnectionWatchdog _watchdog;
+
+    public Feed(RunContext run, SourceDatabase database, ReplicationClient client, string slot, PublicationSet publications, Dispatcher dispatcher, RecentCommits? sent)
+    {
+        var start = dispatcher.Restart();
+        var stream = client.Start(slot, publications.Names, start.Resume, run.StreamsOpenTransactions);
+        Start = start.Resume;
+        _assembler = new TransactionAssembler(new SpoolSpace(run.Options.SpoolDirectory ?? run.Options.StateDirectory, run.Options.SpoolMemoryBytes), start.Last);
+        _filler = new BufferFiller(database, run.Checkpointer.Catalog, dispatcher, sent, start.Resume);
+        _watchdog = new ConnectionWatchdog(database, stream, client.Pid, run.Options.Source.Timeout);
+        Reader = new ChangeReader(stream, _assembler, _filler, dispatcher.Gate);
+        Confirmer = new Confirmer(database, stream, slot, run.Checkpointer, async token =>
+        {
+            // Up to 17 a missing publication ends the stream with an error. From 18 on the server only warns, and keeps advancing.
+            if (database.Server.Version >= 18)
+                await run.Publications.RequireAsync(database, publications.Oids, token);
+        });
+    }
+
+    public Lsn Start { get; }
+
+    public ChangeReader Reader { get; }
+
+    public Confirmer Confirmer { get; }
+
+    /// <summary>Runs <paramref name="main"/>, and ends it if the connection dies.</summary>
+    public Task RunAsync(Func<CancellationToken, Task> main, CancellationToken cancellationToken) =>
+        TaskGroup.RunAsync(main, [Confirmer.RunAsync, _watchdog.RunAsync], cancellationToken);
+
+    public void Dispose()
+    {
+        _filler.Dispose();
+        _assembler.Dispose();
+    }
+}

@@ -1,0 +1,142 @@
+namespace CdcService.Replication;
+
+/// <summary>The document <c>tables</c>.</summary>
+/// <param name="Version">The format's version.</param>
+/// <param name="Tables">The published tables at the last look.</param>
+/// <param name="Followed">For each sink and quoted table name, the OID of the table whose rows it has or is getting. Zero when it has stale rows under the name.</param>
+/// <param name="Jobs">Each sink's unfinished copies.</param>
+/// <param name="Due">For each quoted table name, why a backfill is due that only the operator may start.</param>
+/// <param name="Patterns">The table patterns that have matched before.</param>
+/// <param name="Delivered">
+/// Each sink's last change when this was saved. The checkpoints are saved after it, and a crash in between must not
+/// make changes come again on top of copied rows that are newer.
+/// </param>
+internal sealed record SavedBook(
+    int Version, PublishedTable[] Tables, Dictionary<string, Dictionary<string, uint>> Followed, Dictionary<string, BackfillJob[]> Jobs,
+    Dictionary<string, string> Due, string[] Patterns, Dictionary<string, Position> Delivered)
+{
+    public const string Name = "tables";
+
+    /// <summary>The book after a gap: whatever the sinks have is stale.</summary>
+    public SavedBook StartingOver() => new(Version, [], Followed.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary(table => table.Key, _ => 0u)), [], [], Patterns, []);
+}
+
+/// <summary>Which sink has which table, and what is still to be copied. All members are safe to call from any task.</summary>
+internal sealed class BackfillBook(SavedBook? saved)
+{
+    private readonly Lock _lock = new();
+    private readonly Dictionary<string, Dictionary<string, uint>> _followed = saved?.Followed ?? [];
+    private readonly Dictionary<string, string> _due = saved?.Due ?? [];
+    private readonly List<Backfill> _backfills = [.. (saved?.Jobs ?? []).SelectMany(sink => sink.Value, (sink, job) => new Backfill(sink.Key, job))];
+    private long _lastId = saved?.Jobs.Values.SelectMany(jobs => jobs).Max(job => (long?)job.Id) ?? 0;
+
+    /// <summary>Raised when there is something to save.</summary>
+    public event Action? Changed;
+
+    /// <summary>Raised when there may be something new to copy.</summary>
+    public Signal Planned { get; } = new();
+
+    public IReadOnlyDictionary<uint, PublishedTable> Tables { get; private set; } = (saved?.Tables ?? []).ToDictionary(table => table.Oid);
+
+    public string[] Patterns { get; private set; } = saved?.Patterns ?? [];
+
+    public bool IsIdle => Locked(() => _backfills.Count == 0);
+
+    public bool IsIdleFor(string sink) => Locked(() => !_backfills.Exists(backfill => backfill.Sink == sink));
+
+    public List<Backfill> Unsent() => Locked(() => _backfills.FindAll(backfill => !backfill.IsSent));
+
+    public SavedBook ToSaved() => Locked(() => new SavedBook(
+        StateJson.Version,
+        [.. Tables.Values],
+        _followed.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary()),
+        _backfills.GroupBy(backfill => backfill.Sink).ToDictionary(sink => sink.Key, sink => sink.Select(backfill => backfill.Acknowledged).ToArray()),
+        _due.ToDictionary(),
+        Patterns,
+        []));
+
+    /// <summary>Runs several steps as one, so that no save comes between them.</summary>
+    public T Locked<T>(Func<T> steps)
+    {
+        lock (_lock)
+            return steps();
+    }
+
+    /// <summary>Like <see cref="Locked"/>, for steps that change what is saved.</summary>
+    public void Update(Action steps)
+    {
+        lock (_lock)
+        {
+            steps();
+            Changed?.Invoke();
+        }
+
+        Planned.Raise();
+    }
+
+    /// <summary>Forgets all other sinks.</summary>
+    public void Keep(IEnumerable<string> sinks) => Update(() =>
+    {
+        foreach (var sink in _followed.Keys.Except(sinks).ToList())
+            _followed.Remove(sink);
+        _backfills.RemoveAll(backfill => !_followed.ContainsKey(backfill.Sink));
+    });
+
+    public void SetTables(IEnumerable<PublishedTable> tables) => Update(() => Tables = tables.ToDictionary(table => table.Oid));
+
+    public void SetPatterns(string[] patterns) => Update(() => Patterns = patterns);
+
+    /// <summary>Sets which tables a sink takes. Returns those that are new to it, and whether it has stale rows under that name.</summary>
+    public List<(PublishedTable Table, bool IsStale)> Follow(string sink, IEnumerable<PublishedTable> tables) => Locked(() =>
+    {
+        var current = tables.ToDictionary(table => table.QuotedName());
+        var before = _followed.GetValueOrDefault(sink) ?? [];
+        _followed[sink] = before.Keys.Union(current.Keys).ToDictionary(name => name, name => current.GetValueOrDefault(name)?.Oid ?? 0);
+        var oids = current.Values.Select(table => table.Oid).ToHashSet();
+        _backfills.RemoveAll(backfill => backfill.Sink == sink && !oids.Contains(backfill.Sent.Table));
+        return current.Where(table => before.GetValueOrDefault(table.Key) != table.Value.Oid).Select(table => (table.Value, before.ContainsKey(table.Key))).ToList();
+    });
+
+    public void SetDue(PublishedTable table, string? cause) => Update(() => _ = cause is null ? _due.Remove(table.QuotedName()) : _due.TryAdd(table.QuotedName(), cause));
+
+    /// <summary>Plans a copy. A whole one replaces the sinks' unfinished ones of that table.</summary>
+    public void Add(IEnumerable<string> sinks, uint table, bool clears, string? where = null, uint[]? partitions = null, string[]? keys = null) => Update(() =>
+    {
+        var id = ++_lastId;
+        foreach (var sink in sinks)
+        {
+            var replaced = _backfills.FindAll(other => (where, partitions, keys) is (null, null, null) && other.Sink == sink && other.Sent is { Keys: null } job && job.Table == table);
+            _backfills.RemoveAll(replaced.Contains);
+            _backfills.Add(new Backfill(sink, new BackfillJob(id, table, where, clears || replaced.Exists(other => other.Acknowledged.Clears), keys is null ? partitions : [], null, keys)));
+        }
+    });
+
+    public void Remove(Backfill backfill) => Update(() => _backfills.Remove(backfill));
+
+    /// <summary>Puts a fresh backfill in one's place, so that acknowledgements of the old one no longer count.</summary>
+    public void Restart(Backfill backfill, long retryAt = 0) => Update(() =>
+    {
+        if (_backfills.IndexOf(backfill) is >= 0 and var index)
+            _backfills[index] = new Backfill(backfill.Sink, backfill.Acknowledged with { Left = null }) { RetryAt = retryAt };
+    });
+
+    /// <summary>Notes a streamed change with unchanged values. <paramref name="resume"/> is where a stream would meet it again.</summary>
+    public void Observe(string sink, Change change, Lsn resume)
+    {
+        lock (_lock)
+        {
+            for (var i = 0; i < _backfills.Count; i++)
+            {
+                if (_backfills[i] is not { Rereads: { } rereads } backfill || backfill.Sent.Table != change.Table!.Oid || backfill.Sink != sink || change.Key is not { } key)
+                    continue;
+                if (!backfill.IsScanned || (change.OldKey is { } oldKey && rereads.Contains(RowKey.Of(oldKey))))
+                    rereads.Add(RowKey.Of(key), resume);
+                if (rereads.IsOverfull)
+                    Restart(backfill);
+            }
+        }
+    }
+
+    /// <summary>Where a sink's stream must be able to resume, for the sake of rows that are to be read again.</summary>
+    public Lsn? EarliestNeeded(string sink) => Locked(() => _backfills.Where(backfill => backfill.Sink == sink).Min(backfill => backfill.Rereads?.EarliestNeeded));
+}

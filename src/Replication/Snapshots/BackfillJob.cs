@@ -1,0 +1,37 @@
+namespace CdcService.Replication;
+
+/// <summary>A range of one leaf's row addresses (<c>ctid</c>), each held as one number. The addresses mean nothing under another filenode.</summary>
+internal sealed record Segment(uint Leaf, uint Filenode, long Next, long End)
+{
+    /// <summary>More than the rows that fit in a page of any size.</summary>
+    public const int AddressesPerPage = 2048;
+
+    public string Condition() => $"ctid >= {Address(Next)} and ctid < {Address(End)}";
+
+    private static string Address(long number) => $"'({number / AddressesPerPage},{number % AddressesPerPage})'";
+}
+
+/// <summary>What is left to copy of one table to one sink.</summary>
+/// <param name="Id">Jobs with one id have the same purpose, so their sinks share the reading.</param>
+/// <param name="Table">The table's OID.</param>
+/// <param name="Where">The user's condition.</param>
+/// <param name="Clears">A truncate event is still to be sent ahead of the rows.</param>
+/// <param name="Partitions">The only partitions to copy. Null for all.</param>
+/// <param name="Left">Null until the table has been measured.</param>
+/// <param name="Keys">Rows to mend, as <see cref="RowKey"/>s: each is sent as it is now, or deleted if it is gone.</param>
+internal sealed record BackfillJob(long Id, uint Table, string? Where, bool Clears, uint[]? Partitions, Segment[]? Left, string[]? Keys = null)
+{
+    public long Remaining() => Left?.Sum(segment => segment.End - segment.Next) ?? 0;
+
+    public bool IsAtSamePlace(BackfillJob other) => Id == other.Id && Clears == other.Clears && (Left ?? []).SequenceEqual(other.Left ?? []) && (Left is null) == (other.Left is null);
+}
+
+/// <summary>What a command leaves in the state for the service.</summary>
+/// <param name="Version">The format's version.</param>
+/// <param name="Tables">Quoted names.</param>
+/// <param name="Sink">Null for every sink that takes the table.</param>
+/// <param name="Where">A SQL condition.</param>
+/// <param name="Clears">Send a truncate event first.</param>
+/// <param name="Keys">Mend only these rows of the one table.</param>
+/// <param name="Message">A logical message to send to the one sink again.</param>
+internal sealed record BackfillRequest(int Version, string[] Tables, string? Sink, string? Where, bool Clears, string[]? Keys = null, MissedMessage? Message = null);

@@ -1,0 +1,79 @@
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>The table is not what a chunk was planned for, or not what the snapshot can show.</summary>
+internal sealed class TableChangedException() : Exception("the table was altered or rewritten");
+
+/// <summary>Copies chunks under an exported snapshot, each in a short transaction that holds only a reader's lock.</summary>
+internal sealed class ChunkCopier(SourceDatabase database, RateLimit rate, BackfillMeter meter)
+{
+    // The catalog tables show the snapshot's moment, and the functions the present. A rewrite in between may have emptied
+    // the table for this snapshot, or moved its rows.
+    private const string Check = $"""
+        select {PublishedTable.FingerprintSql} = $2 and to_regclass($3)::oid = $4
+               and ($5 = 0 or exists (select from pg_publication_rel where oid = $5))
+               and (select count(*) from unnest($6, $7) planned (oid, filenode) join pg_class leaf using (oid)
+                    where leaf.relfilenode = filenode and pg_relation_filenode(oid) = filenode) = cardinality($6)
+        from pg_class c where c.oid = $1
+        """;
+
+    /// <summary>Returns the rows' weight.</summary>
+    public async Task<long> CopyAsync(Chunk chunk, string snapshot, Func<ChangeBuffer, ValueTask> take, CancellationToken cancellationToken)
+    {
+        await using var connection = await database.OpenAsync(cancellationToken);
+        await ImportAsync(connection, snapshot, cancellationToken);
+        try
+        {
+            await connection.ExecuteAsync($"select from {chunk.From} limit 0", cancellationToken);
+            var source = chunk.Source;
+            Leaf[] leaves = chunk.Range is { } range ? [new(range.Leaf, "", range.Filenode, false)] : source.Leaves;
+            object[] planned = [source.Oid, source.Fingerprint, chunk.Relation.Sql, chunk.Relation.Oid, source.Membership, Array.ConvertAll(leaves, leaf => leaf.Oid), Array.ConvertAll(leaves, leaf => leaf.Filenode)];
+            if (await connection.QueryAsync(Check, planned, row => row.GetFieldValue<bool?>(0), cancellationToken) is not [true])
+                throw new TableChangedException();
+        }
+        catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.UndefinedTable or PostgresErrorCodes.InvalidSchemaName)
+        {
+            throw new TableChangedException();
+        }
+
+        long weight = 0;
+        await CopyReader.ReadAsync(connection, chunk.Query(), chunk.Table, rate.RowsPerBuffer, async buffer =>
+        {
+            weight += buffer.Weight;
+            await rate.PayAsync(buffer.Count, cancellationToken);
+            await take(buffer);
+            meter.Add(buffer.Count);
+        }, cancellationToken);
+        await connection.ExecuteAsync("commit", cancellationToken);
+        return weight;
+    }
+
+    /// <summary>The whole of each leaf, as it is now. Rows that come later are the stream's.</summary>
+    public async Task<Segment[]> MeasureAsync(IEnumerable<uint> leaves, CancellationToken cancellationToken) =>
+    [
+        .. await database.QueryAsync(
+            """
+            select oid, pg_relation_filenode(oid), pages from unnest($1) oid, lateral (select pg_relation_size(oid) / current_setting('block_size')::int) size (pages)
+            where pages > 0
+            """,
+            [leaves.ToArray()],
+            row => new Segment(row.GetOid(0), row.IsDBNull(1) ? 0 : row.GetOid(1), 0, row.GetInt64(2) * Segment.AddressesPerPage),
+            cancellationToken),
+    ];
+
+    private async Task ImportAsync(NpgsqlConnection connection, string snapshot, CancellationToken cancellationToken)
+    {
+        try
+        {
+            // The planner may prefer to scan a whole table for each range of it, or to compile so short a query.
+            await connection.ExecuteAsync(
+                $"{database.BeginReadingSql} set transaction snapshot {Sql.Literal(snapshot)}; set local enable_seqscan = off; set local enable_tidscan = on; set local jit = off",
+                cancellationToken);
+        }
+        catch (PostgresException e) when (!ErrorPolicy.IsTransient(e))
+        {
+            throw new SourceUnavailableException($"the snapshot that was being copied has ended ({e.MessageText})", e);
+        }
+    }
+}

@@ -1,0 +1,128 @@
+using System.Diagnostics;
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>The steps that every kind of copy shares: measuring, reading in parallel, handing rows to sinks, and crediting their progress.</summary>
+internal sealed class CopyDesk(SourceDatabase database, RunContext run, Dispatcher dispatcher)
+{
+    private readonly ChunkCopier _copier = new(database, run.Rate, run.Meter);
+
+    public ChunkPlanner Planner { get; } = new(run.Checkpointer.Book, run.Checkpointer.Catalog, run.Options.Source.SnapshotWorkers);
+
+    private BackfillBook Book => run.Checkpointer.Book;
+
+    /// <summary>Sets the ranges to scan. A leaf that was rewritten starts again, and one that is gone is dropped.</summary>
+    public async Task MeasureAsync(Portion portion, bool fromStart, CancellationToken cancellationToken)
+    {
+        var (job, leaves) = (portion.Before, portion.Source.Leaves.Select(leaf => leaf.Oid));
+        var started = fromStart ? null : job.Left;
+
+        // Rows are followed from before the measuring, so that none can move past the measured end unseen.
+        if (portion.IsResumable)
+            portion.Targets.ForEach(target => Book.Locked(() => target.Rereads ??= new RereadSet(job.Keys)));
+        try
+        {
+            var only = started?.Select(segment => segment.Leaf) ?? (portion.IsResumable ? job.Partitions : null);
+            var whole = await _copier.MeasureAsync(leaves.Intersect(only ?? leaves), cancellationToken);
+            Segment[] left = [.. whole.Select(now => started?.FirstOrDefault(segment => (segment.Leaf, segment.Filenode) == (now.Leaf, now.Filenode)) ?? now)];
+            portion.Targets.ForEach(target => target.Sent = job with { Left = left });
+        }
+        catch (Exception e) when (IsOfTable(e))
+        {
+            portion.Failure = e;
+        }
+    }
+
+    /// <summary>Copies a round's chunks. A table's own error becomes its portion's <see cref="Portion.Failure"/>.</summary>
+    public Task CopyAsync(List<Portion> round, string snapshot, Func<Portion, Chunk, ChangeBuffer, ValueTask> take, CancellationToken cancellationToken) =>
+        Parallel.ForEachAsync(
+            round.SelectMany(portion => portion.Chunks, (portion, chunk) => (Portion: portion, Chunk: chunk)),
+            new ParallelOptions { MaxDegreeOfParallelism = run.Options.Source.SnapshotWorkers, CancellationToken = cancellationToken },
+            async (work, token) =>
+            {
+                try
+                {
+                    var start = Stopwatch.GetTimestamp();
+                    if (work.Portion.Failure is null)
+                        Planner.Learn(work.Chunk, await _copier.CopyAsync(work.Chunk, snapshot, rows => take(work.Portion, work.Chunk, rows), token), Stopwatch.GetElapsedTime(start));
+                }
+                catch (Exception e) when (IsOfTable(e))
+                {
+                    work.Portion.Failure ??= e;
+                }
+            });
+
+    /// <summary>The stream must be paused, or not yet started.</summary>
+    public async ValueTask SendAsync(Portion portion, ChangeBuffer rows, CancellationToken cancellationToken)
+    {
+        List<string> sinks;
+        lock (portion)
+            sinks = portion.Targets.ConvertAll(target => target.Sink);
+        var served = await dispatcher.PlaceAsync(rows, sinks, cancellationToken);
+        lock (portion)
+            portion.Targets.RemoveAll(target => !served.Contains(target.Sink));
+    }
+
+    public async ValueTask SendAndReleaseAsync(Portion portion, ChangeBuffer rows, CancellationToken cancellationToken)
+    {
+        try
+        {
+            await SendAsync(portion, rows, cancellationToken);
+        }
+        finally
+        {
+            rows.Release();
+        }
+    }
+
+    /// <summary>Sends the truncate event that a job asks for, or that a table without a key needs for its rows not to count twice.</summary>
+    public async Task ClearAsync(Portion portion, CancellationToken cancellationToken)
+    {
+        var truncate = new ChangeBuffer();
+        truncate.Add(new ChangeRecord(Operation.Truncate, portion.Table, default));
+        await SendAndReleaseAsync(portion, truncate, cancellationToken);
+        portion.After = portion.Before with { Clears = false, Left = null };
+        Credit(portion);
+    }
+
+    /// <summary>Moves the targets' jobs on to <see cref="Portion.After"/>: at once for planning, and in the state when the sink has acknowledged the rows.</summary>
+    public void Credit(Portion portion)
+    {
+        var after = portion.After;
+        run.Meter.Passed(portion.Chunks.Sum(chunk => chunk.Range?.End - chunk.Range?.Next ?? 0));
+        foreach (var target in portion.Targets)
+        {
+            portion.Rereads.Remove(target, out var reread);
+            var isLast = Book.Locked(() =>
+            {
+                (target.Sent, target.IsScanned) = (after, after.Left is []);
+                return target.IsSent = target.IsScanned && target.Rereads?.HasWaiting != true;
+            });
+            run.Sinks.AfterAcknowledgement(target.Sink, () => Book.Update(() =>
+            {
+                // A copy that cannot be resumed starts from nothing after a restart.
+                if (portion.IsResumable)
+                    target.Acknowledged = after;
+                reread.Set?.Settle(reread.Keys, wereDelivered: true);
+                if (isLast)
+                    Book.Remove(target);
+            }));
+        }
+    }
+
+    /// <summary>Gives back the keys of the sinks that got no credit.</summary>
+    public void Close(Portion portion) => Book.Locked(() =>
+    {
+        foreach (var (set, keys) in portion.Rereads.Values)
+            set.Settle(keys, wereDelivered: false);
+        return portion;
+    });
+
+    /// <summary>Whether an error concerns one table, and not the connection.</summary>
+    private static bool IsOfTable(Exception error) =>
+        error is TableChangedException or ChunkTooLargeException || ErrorPolicy.IsLockConflict(error) || (error is PostgresException && !ErrorPolicy.IsTransient(error));
+}
+
+/// <summary>A round's rows would not fit in memory.</summary>
+internal sealed class ChunkTooLargeException : Exception;

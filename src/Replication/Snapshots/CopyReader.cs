@@ -1,0 +1,56 @@
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>Runs a query through COPY, and packs its rows into buffers.</summary>
+internal static class CopyReader
+{
+    private const int ReadSize = 128 * 1024;
+
+    public static string SelectList(IEnumerable<Column> columns) => string.Join(", ", columns.Select(column => Sql.Identifier(column.Name)));
+
+    /// <param name="connection">After a failure it may be broken.</param>
+    /// <param name="query">It selects the table's columns.</param>
+    /// <param name="table">What the rows are rows of.</param>
+    /// <param name="rowsPerBuffer">A buffer closes at this many rows, if it is not full before.</param>
+    /// <param name="take">Gets each buffer, and retains it to keep it.</param>
+    /// <param name="cancellationToken">Cancels the query.</param>
+    public static async Task ReadAsync(
+        NpgsqlConnection connection, string query, Table table, int rowsPerBuffer, Func<ChangeBuffer, ValueTask> take, CancellationToken cancellationToken)
+    {
+        var export = await connection.BeginTextExportAsync($"copy ({query}) to stdout", cancellationToken);
+        export.Timeout = Timeout.Infinite;
+        var buffer = new ChangeBuffer();
+        using var line = new PooledList<byte>(ReadSize);
+        try
+        {
+            // The server sends each row as a message of its own, and a read never spans two.
+            while (await export.BaseStream.ReadAsync(line.GetMemory(ReadSize / 2), cancellationToken) is > 0 and var read)
+            {
+                line.Advance(read);
+                if (line.Count > RowLimit.Bytes)
+                    throw RowLimit.Exceeded(table.ToString(), "The copy stays due. Shrink the row, or leave the table out of source.tables.");
+                if (line[line.Count - 1] != '\n')
+                    continue;
+                CopyText.AddRow(buffer, table, line.Span[..^1]);
+                line.Clear();
+                if (!buffer.IsFull && buffer.Count < rowsPerBuffer)
+                    continue;
+                await take(buffer);
+                var sizes = buffer.Used;
+                buffer.Release();
+                buffer = new ChangeBuffer(sizes);
+            }
+
+            if (buffer.Count > 0)
+                await take(buffer);
+        }
+        finally
+        {
+            buffer.Release();
+
+            // Closing reads the rest of the rows, which one chunk bounds. It fails only where reading already has.
+            await export.DisposeAsync().AsTask().ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        }
+    }
+}

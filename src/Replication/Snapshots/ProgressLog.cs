@@ -1,0 +1,25 @@
+using Microsoft.Extensions.Logging;
+
+namespace CdcService.Replication;
+
+/// <summary>Reports copying as a log line every few seconds, and one at the end.</summary>
+internal sealed class ProgressLog(ILogger logger)
+{
+    private static readonly TimeSpan Interval = TimeSpan.FromSeconds(5);
+
+    private TimeSpan _next = Interval;
+
+    public void Report(BackfillProgress progress)
+    {
+        if (progress.TablesLeft == 0)
+        {
+            logger.Copied(progress.ToString());
+            _next = Interval;
+        }
+        else if (progress.Elapsed >= _next)
+        {
+            logger.Copying(progress.ToString());
+            _next = progress.Elapsed + (progress.Elapsed < 12 * Interval ? Interval : 6 * Interval);
+        }
+    }
+}

@@ -1,0 +1,25 @@
+using System.Diagnostics;
+
+namespace CdcService.Replication;
+
+/// <summary>Keeps all copying under a number of rows a second. Zero is no limit.</summary>
+internal sealed class RateLimit(int rowsPerSecond)
+{
+    private readonly Stopwatch _clock = Stopwatch.StartNew();
+    private TimeSpan _paidUntil;
+
+    /// <summary>A tenth of a second's worth, so that a low rate is even too.</summary>
+    public int RowsPerBuffer => rowsPerSecond == 0 ? int.MaxValue : Math.Max(1, rowsPerSecond / 10);
+
+    public Task PayAsync(int rows, CancellationToken cancellationToken)
+    {
+        if (rowsPerSecond == 0)
+            return Task.CompletedTask;
+        lock (_clock)
+        {
+            var (now, cost) = (_clock.Elapsed, TimeSpan.FromSeconds((double)rows / rowsPerSecond));
+            _paidUntil = (_paidUntil > now - cost ? _paidUntil : now - cost) + cost;
+            return _paidUntil > now ? Task.Delay(_paidUntil - now, cancellationToken) : Task.CompletedTask;
+        }
+    }
+}

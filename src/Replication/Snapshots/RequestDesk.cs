@@ -1,0 +1,96 @@
+using System.Text;
+
+namespace CdcService.Replication;
+
+/// <summary>Takes the requests that commands leave in the state.</summary>
+internal sealed class RequestDesk(RunContext run, Dispatcher dispatcher)
+{
+    private readonly StateStore _store = run.Checkpointer.Store;
+    private readonly Dictionary<string, BackfillRequest> _messages = [];
+    private readonly Signal _messageAdded = new();
+
+    public bool HasMessages
+    {
+        get
+        {
+            lock (_messages)
+                return _messages.Count > 0;
+        }
+    }
+
+    /// <summary>The requests that have not been taken yet.</summary>
+    public async Task<List<string>> ListAsync()
+    {
+        List<string> taken;
+        lock (_messages)
+            taken = [.. _messages.Keys];
+        return [.. (await _store.RequestsAsync()).Except(taken)];
+    }
+
+    /// <summary>Plans a request's copies, against the tables as the book has them.</summary>
+    public async Task AcceptAsync(string name)
+    {
+        if (await _store.LoadAsync(name, StateJson.Default.BackfillRequest) is not { } request)
+            return;
+        if (request.Message is not null && run.Options.Sinks.Any(sink => sink.Name == request.Sink))
+        {
+            lock (_messages)
+                _messages[name] = request;
+            _messageAdded.Raise();
+            return;
+        }
+
+        var book = run.Checkpointer.Book;
+        var tables = book.Tables.Values.ToDictionary(table => table.QuotedName());
+        foreach (var quotedName in request.Tables)
+        {
+            if (tables.GetValueOrDefault(quotedName) is not { } table || run.SinksOf(table).Where(sink => sink == (request.Sink ?? sink)).ToList() is not [_, ..] sinks)
+            {
+                run.Logger.Problem($"The backfill of {quotedName} is dropped: with the configuration that the service runs on, the table goes to no such sink.");
+                continue;
+            }
+
+            run.Logger.Resyncing(table.ToString(), request.Keys is { } keys ? $"{keys.Length} row(s) are to be mended" : "it was asked for");
+            book.Add(sinks, table.Oid, request.Clears, request.Where, keys: request.Keys);
+            if (request is { Where: null, Sink: null })
+                book.SetDue(table, null);
+        }
+
+        // A crash between the two repeats the backfill, and never forgets it.
+        await run.Checkpointer.SaveAsync();
+        await _store.DeleteAsync(name);
+    }
+
+    /// <summary>Sends the messages that were asked for, oldest first. A request stays in the state until its message is acknowledged.</summary>
+    public async Task SendMessagesAsync(CancellationToken cancellationToken)
+    {
+        while (true)
+        {
+            await _messageAdded.WaitUntilAsync(() => HasMessages, cancellationToken);
+            KeyValuePair<string, BackfillRequest> oldest;
+            lock (_messages)
+                oldest = _messages.MinBy(message => message.Key, StringComparer.Ordinal);
+            while (!await TrySendAsync(oldest.Value.Sink!, oldest.Value.Message!, cancellationToken))
+                await Task.Delay(TimeSpan.FromSeconds(1), cancellationToken);
+
+            var acknowledged = new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
+            run.Sinks.AfterAcknowledgement(oldest.Value.Sink!, acknowledged.SetResult);
+            await acknowledged.Task.WaitAsync(cancellationToken);
+            await _store.DeleteAsync(oldest.Key);
+            lock (_messages)
+                _messages.Remove(oldest.Key);
+        }
+    }
+
+    private async Task<bool> TrySendAsync(string sink, MissedMessage message, CancellationToken cancellationToken)
+    {
+        var buffer = new ChangeBuffer();
+        buffer.Cells.Add(buffer.Store(Encoding.UTF8.GetBytes(message.Prefix)));
+        buffer.Cells.Add(buffer.Store(message.Content));
+        buffer.Add(new ChangeRecord(Operation.Message, null, default) { After = 0 });
+        using var pause = await dispatcher.Gate.PauseAsync(default, cancellationToken);
+        var served = await dispatcher.PlaceAsync(buffer, [sink], cancellationToken);
+        buffer.Release();
+        return served.Count > 0;
+    }
+}

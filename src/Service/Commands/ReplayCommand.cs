@@ -1,0 +1,27 @@
+using System.CommandLine;
+using CdcService.Replication;
+using CdcService.DeadLetters;
+
+namespace CdcService.Commands;
+
+internal static class ReplayCommand
+{
+    public static Command Create()
+    {
+        var sink = new Option<string>("--sink") { Description = "The sink whose dead letters to replay.", HelpName = "NAME", Required = true };
+        var command = new Command("replay", "Mend what a sink's dead letters left out, with the rows as they are now. The running service does it, or the next run.") { sink };
+        command.SetAction(async (parsed, options, _) =>
+        {
+            var name = parsed.GetRequiredValue(sink);
+            var directory = options.Sinks.FirstOrDefault(known => known.Name == name)?.DeadLetter?.Target as DeadLetterDirectory
+                ?? throw new CdcException(CdcErrorKind.Configuration, $"There is no sink \"{name}\" with a deadLetters directory. Check --sink.");
+            var letters = directory.Read();
+            await using var store = StateStore.For(options);
+            await Mending.RequestAsync(store, name, letters.Select(letter => letter.Damage));
+            letters.ForEach(directory.MarkReplayed);
+            CommandLine.Say(letters.Count == 0 ? "There are no dead letters." : $"Asked for a replay of {letters.Count} dead letter(s). The running service does it, or the next run.");
+            return ExitCode.Success;
+        });
+        return command;
+    }
+}

@@ -1,0 +1,76 @@
+using System.Text.Json;
+using CdcService.Replication;
+using CdcService.Sinks;
+
+namespace CdcService.DeadLetters;
+
+/// <summary>A file for each event that one sink refused, named by the event's id. docs/failures.md has the format.</summary>
+internal sealed class DeadLetterDirectory(string root, string sink)
+{
+    private const int Version = 1;
+    private static readonly JsonFormat Format = new();
+
+    private readonly string _directory = Path.Combine(root, sink);
+
+    public ValueTask KeepAsync(Change change, SinkException refusal, CancellationToken cancellationToken)
+    {
+        using var letter = new MemoryStream();
+        using (var json = new Utf8JsonWriter(letter))
+        {
+            json.WriteStartObject();
+            json.WriteNumber("version", Version);
+            json.WriteString("sink", sink);
+            json.WriteString("refusedAt", DateTime.UtcNow);
+            json.WriteString("error", refusal.Message);
+
+            // The keys are kept as PostgreSQL's text too, which JSON does not give back for every type.
+            json.WriteStartArray("keys");
+            foreach (var key in new[] { change.OldKey, change.Key }.OfType<Row>())
+            {
+                json.WriteStartArray();
+                foreach (var value in key)
+                    json.WriteStringValue(value.Text);
+                json.WriteEndArray();
+            }
+
+            json.WriteEndArray();
+            json.WritePropertyName("event");
+            json.WriteRawValue(change.Encode(Format).Span, skipInputValidation: true);
+            json.WriteEndObject();
+        }
+
+        DurableFile.Replace(Path.Combine(_directory, $"{change.Position}.json"), letter.GetBuffer().AsSpan(0, (int)letter.Length));
+        return default;
+    }
+
+    /// <summary>The letters that have not been replayed, oldest first.</summary>
+    public List<(string Path, Damage Damage)> Read() =>
+        Directory.Exists(_directory) ? [.. Directory.GetFiles(_directory, "*.json").Order(StringComparer.Ordinal).Select(path => (path, Parse(path)))] : [];
+
+    public void MarkReplayed((string Path, Damage Damage) letter) =>
+        File.Move(letter.Path, Path.Combine(Directory.CreateDirectory(Path.Combine(_directory, "replayed")).FullName, Path.GetFileName(letter.Path)), overwrite: true);
+
+    private static Damage Parse(string path)
+    {
+        try
+        {
+            using var document = JsonDocument.Parse(File.ReadAllBytes(path), new JsonDocumentOptions { MaxDepth = int.MaxValue });
+            var letter = document.RootElement;
+            if (letter.GetProperty("version").GetInt32() is not Version and var version)
+                throw new CdcException(CdcErrorKind.Failure, $"{path} has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
+            var change = letter.GetProperty("event");
+            if (change.GetProperty("table").GetString() is { } table)
+            {
+                var keys = letter.GetProperty("keys").EnumerateArray().Select(key => RowKey.Of(key.EnumerateArray().Select(value => value.GetString()!)));
+                return new Damage(Sql.Identifier(change.GetProperty("schema").GetString()!, table), [.. keys]);
+            }
+
+            var content = change.TryGetProperty("content", out var text) ? System.Text.Encoding.UTF8.GetBytes(text.GetString()!) : change.GetProperty("contentBase64").GetBytesFromBase64();
+            return new Damage(null, [], new MissedMessage(change.GetProperty("prefix").GetString()!, content));
+        }
+        catch (Exception e) when (e is JsonException or KeyNotFoundException or InvalidOperationException or FormatException or IOException or UnauthorizedAccessException)
+        {
+            throw new CdcException(CdcErrorKind.Failure, $"{path} cannot be read as a dead letter. Move it out of the directory, and run again.", e);
+        }
+    }
+}

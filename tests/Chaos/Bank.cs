@@ -1,0 +1,76 @@
+using CdcService.Support;
+using Npgsql;
+
+namespace CdcService.Chaos;
+
+/// <summary>
+/// Transfers between accounts. Each adds one to both accounts' versions, so a missing or reordered change shows. Work
+/// that is rolled back leaves the note <c>never</c>, so an uncommitted change shows too.
+/// </summary>
+internal sealed class Bank(TestDatabase database)
+{
+    public const int Accounts = 200;
+
+    private long _commits;
+
+    public long Commits => Interlocked.Read(ref _commits);
+
+    public Task CreateAsync() => database.ExecuteAsync($"""
+        create table accounts (id int primary key, balance bigint, version int, note text);
+        create table transfers (id bigserial primary key, payer int, payee int, amount int, note text);
+        insert into accounts select generate_series(1, {Accounts}), 1000, 0
+        """);
+
+    public async Task RunAsync(int teller, int seed, CancellationToken stop)
+    {
+        var random = new Random(seed);
+        while (!stop.IsCancellationRequested)
+        {
+            try
+            {
+                await using var connection = await database.OpenAsync();
+
+                // A crash can leave this teller's transaction prepared.
+                if (await database.ScalarAsync<bool>($"select exists (select from pg_prepared_xacts where gid = 'teller{teller}')"))
+                    await connection.RunAsync($"rollback prepared 'teller{teller}'");
+                while (!stop.IsCancellationRequested)
+                {
+                    foreach (var statement in NextTransaction(random, teller))
+                        await connection.RunAsync(statement);
+                    Interlocked.Increment(ref _commits);
+                    await Task.Delay(15, CancellationToken.None);
+                }
+            }
+            catch (NpgsqlException)
+            {
+                await Task.Delay(50, CancellationToken.None);
+            }
+        }
+    }
+
+    private static string[] NextTransaction(Random random, int teller) => random.Next(100) switch
+    {
+        < 5 => [$"begin; {Transfer(random, "never")}", "rollback"],
+        < 10 => [$"begin; savepoint s; {Transfer(random, "never")}; rollback to s; {Transfer(random, "kept")}; commit"],
+        < 13 => [$"begin; {Transfer(random, "prepared")}; prepare transaction 'teller{teller}'", $"commit prepared 'teller{teller}'"],
+        < 15 => [$"begin; {Transfer(random, "never")}; prepare transaction 'teller{teller}'", $"rollback prepared 'teller{teller}'"],
+        < 16 => [$"begin; {Bulk("never")}", "rollback"],
+        < 17 => [$"begin; {Bulk("bulk")}; savepoint s; {Bulk("never")}", $"rollback to s; {Transfer(random, "kept")}; commit"],
+        _ => [Transfer(random, "plain")],
+    };
+
+    // Large enough to be streamed before its end.
+    private static string Bulk(string note) => $"insert into transfers (payer, payee, amount, note) select 1, 1, 0, '{note}' from generate_series(1, 450)";
+
+    // The lower account is locked first, so tellers do not deadlock.
+    private static string Transfer(Random random, string note)
+    {
+        var payer = random.Next(1, Accounts);
+        var (payee, amount) = (random.Next(payer + 1, Accounts + 1), random.Next(-50, 50));
+        return $"""
+            update accounts set balance = balance - {amount}, version = version + 1, note = '{note}' where id = {payer};
+            update accounts set balance = balance + {amount}, version = version + 1, note = '{note}' where id = {payee};
+            insert into transfers (payer, payee, amount, note) values ({payer}, {payee}, {amount}, '{note}')
+            """.Replace("- -", "+ ");
+    }
+}

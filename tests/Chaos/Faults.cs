@@ -1,0 +1,88 @@
+using System.Text.Json.Nodes;
+using CdcService.Support;
+using Confluent.Kafka;
+
+namespace CdcService.Chaos;
+
+internal sealed class Faults(Stage stage, Bank bank, Random random)
+{
+    public IReadOnlyList<(string Name, Func<Task> Inject)> All =>
+    [
+        ("kill -9", () => RestartServiceAsync(PosixSignalNumber.Kill)),
+        ("kill -9", () => RestartServiceAsync(PosixSignalNumber.Kill)),
+        ("SIGTERM", () => RestartServiceAsync(PosixSignalNumber.Terminate)),
+        ("server crash", () => RestartServerAsync("immediate")),
+        ("server restart", () => RestartServerAsync("fast")),
+        ("connections cut", () => Now(stage.Proxy.Cut)),
+        ("connections frozen", FreezeAsync),
+        ("Kafka errors", () => Now(() => stage.Kafka.FailProduceRequests(
+            random.GetItems([ErrorCode.NotEnoughReplicas, ErrorCode.RequestTimedOut, ErrorCode.NotLeaderForPartition, ErrorCode.TopicAuthorizationFailed], 2)))),
+        ("Kafka outage", () => KafkaOutageAsync(thenKill: false)),
+        ("Kafka outage and kill -9", () => KafkaOutageAsync(thenKill: true)),
+        ("backfill", BackfillAsync),
+    ];
+
+    /// <summary>Leaves what a service that confirmed too early and then crashed would: a slot and checkpoints past changes that no sink has.</summary>
+    public async Task ConfirmEarlyAsync()
+    {
+        await stage.EndServiceAsync(PosixSignalNumber.Kill);
+        await LoadAsync(20);
+        await stage.Database.Until("select not active from pg_replication_slots where slot_name = 'cdc'");
+        var lsn = await stage.Database.ScalarAsync<string>("select end_lsn::text from pg_replication_slot_advance('cdc', pg_current_wal_flush_lsn())");
+        var path = stage.Cdc.Directory[".cdc/state.json"];
+        var state = JsonNode.Parse(await File.ReadAllTextAsync(path))!;
+        foreach (var (_, checkpoint) in state["checkpoints"]!.AsObject())
+            checkpoint!["resume"] = lsn;
+        await File.WriteAllTextAsync(path, state.ToJsonString());
+        stage.StartService();
+    }
+
+    private static Task Now(Action action)
+    {
+        action();
+        return Task.CompletedTask;
+    }
+
+    private Task LoadAsync(int transactions)
+    {
+        var goal = bank.Commits + transactions;
+        return Wait.Until(() => bank.Commits >= goal);
+    }
+
+    private async Task RestartServiceAsync(PosixSignalNumber signal)
+    {
+        await stage.EndServiceAsync(signal);
+        await LoadAsync(random.Next(10));
+        stage.StartService();
+    }
+
+    private async Task RestartServerAsync(string mode)
+    {
+        await stage.Database.Server.StopAsync(mode);
+        await stage.Database.Server.StartAgainAsync();
+    }
+
+    // The frozen connections are cut in the end, as the server's own timeout would do, and only once the service has got past them.
+    private async Task FreezeAsync()
+    {
+        stage.Proxy.FreezeAfter(random.Next(2000));
+        await Wait.Until(() => stage.Proxy.HasFrozen);
+        await stage.ProgressAsync(100_000);
+        stage.Proxy.Cut();
+    }
+
+    private async Task KafkaOutageAsync(bool thenKill)
+    {
+        stage.Kafka.SetDown();
+        await LoadAsync(random.Next(20, 150));
+        if (thenKill)
+            await RestartServiceAsync(PosixSignalNumber.Kill);
+        stage.Kafka.SetUp();
+    }
+
+    private async Task BackfillAsync()
+    {
+        using var command = stage.Cdc.Start("backfill", "accounts");
+        await command.SucceedAsync();
+    }
+}
