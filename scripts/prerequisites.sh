@@ -40,6 +40,12 @@ build() {
   quietly dotnet build "$1" -c Release
 }
 
+# publish: puts the program, as users get it, in artifacts/cdc.
+publish() {
+  echo "Publishing src/Service" >&2
+  quietly dotnet publish src/Service -c Release -o artifacts/cdc
+}
+
 # postgres_bin MAJOR: prints the directory of that version's server programs, fetching them once if need be.
 postgres_bin() {
   local bin version platform cache

@@ -29,6 +29,9 @@ internal static partial class Log
     [LoggerMessage("Not streaming: {Reason}. Connecting again in {Seconds:0.0} s")]
     public static partial void Reconnecting(this ILogger logger, LogLevel level, string reason, double seconds);
 
+    [LoggerMessage(LogLevel.Information, "Stopping in the middle of a transaction or a copy. The next run goes on from there")]
+    public static partial void StoppingMidway(this ILogger logger);
+
     [LoggerMessage(LogLevel.Information, "Stopped, with everything up to {Lsn} confirmed")]
     public static partial void Stopped(this ILogger logger, Lsn lsn);
 

@@ -67,6 +67,7 @@ public sealed class Pipeline
         using var sinks = new SinkSet(_options, checkpointer, _logger);
         using var stop = new StopRequest(_options.DrainTimeout, stopToken);
         var run = new RunContext(_options, checkpointer, sinks, stop, untilCaughtUp, new Notices(_logger));
+        checkpointer.Book.Overrun += table => _logger.Notice($"The copy of {table} starts again: a bulk update moved too many of its rows with large values.");
         try
         {
             await TaskGroup.RunAsync(

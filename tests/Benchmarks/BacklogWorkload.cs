@@ -25,6 +25,7 @@ internal static class BacklogWorkload
             "-o", "proto_version=1", "-o", "publication_names=cdc", "-F", "0", "-f", "/dev/null"));
         Add("cdc to a file", () => outputs.ToFileAsync(source, rows));
         Add("cdc to Kafka", () => outputs.ToKafkaAsync(source, rows));
+        Add("cdc to audit files", () => outputs.ToAuditAsync(source, rows));
         Add("the server, decoding only", () => Measurement.OfAsync(
             PostgresServer.Tool("psql"), "-Xc", "select count(*) from pg_logical_slot_peek_binary_changes('contender', null, null, 'proto_version', '1', 'publication_names', 'cdc')", database.Url));
         await comparison.RunAsync();
@@ -33,8 +34,7 @@ internal static class BacklogWorkload
         {
             await database.ExecuteAsync("select pg_copy_logical_replication_slot('base', 'contender')");
             var result = await measure();
-            await database.Until("select not active from pg_replication_slots where slot_name = 'contender'");
-            await database.ExecuteAsync("select pg_drop_replication_slot('contender')");
+            await database.DropSlotAsync("contender");
             return result;
         });
     }

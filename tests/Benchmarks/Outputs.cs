@@ -14,6 +14,21 @@ internal sealed class Outputs(string executable)
         return result;
     }
 
+    public async Task<Measurement> ToAuditAsync(object source, long rows)
+    {
+        using var cdc = new CdcProgram(executable);
+        var result = await RunAsync(cdc, source, new { name = "audit", type = "audit", directory = "audit" });
+        Require(rows, Directory.GetFiles(cdc.Directory["audit"], "*.jsonl").Sum(segment => File.ReadLines(segment).LongCount()));
+        return result;
+    }
+
+    /// <summary>Fills a file sink, and returns the measuring of its verification.</summary>
+    public async Task<Func<Task<Measurement>>> PrepareVerifyAsync(CdcProgram cdc, object source)
+    {
+        await RunAsync(cdc, source, new { name = "file", type = "file", path = "changes.jsonl" });
+        return () => Measurement.OfAsync(executable, "verify", "--config", cdc.ConfigPath);
+    }
+
     public async Task<Measurement> ToKafkaAsync(object source, long rows)
     {
         const int Partitions = 4;

@@ -5,8 +5,8 @@ namespace CdcService.Support;
 /// <summary>The <c>cdc</c> program with a directory and a configuration of its own.</summary>
 public sealed class CdcProgram(string? executable = null) : IDisposable
 {
-    /// <summary>A project that refers to the service has it beside its own files.</summary>
-    public string Executable { get; } = executable ?? Path.Combine(AppContext.BaseDirectory, "cdc");
+    /// <summary>The published program if <c>CDC_TEST_PROGRAM</c> names it. Otherwise the one that a project which refers to the service has beside it.</summary>
+    public string Executable { get; } = executable ?? System.Environment.GetEnvironmentVariable("CDC_TEST_PROGRAM") ?? Path.Combine(AppContext.BaseDirectory, "cdc");
 
     public TempDirectory Directory { get; } = new();
 

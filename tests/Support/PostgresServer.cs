@@ -9,6 +9,13 @@ public sealed class PostgresServer : IAsyncDisposable
 {
     private static readonly Lazy<string> ToolDirectory = new(() => ChildProcess.RunAsync("pg_config", ["--bindir"]).Result.Trim());
     private static readonly HashSet<int> PortsGiven = [];
+    private static readonly Lazy<Task<PostgresServer>> Template = new(async () =>
+    {
+        var template = await InitAsync();
+        AppDomain.CurrentDomain.ProcessExit += (_, _) => template._directory.Dispose();
+        return template;
+    });
+
     private static int _databases;
 
     private readonly TempDirectory _directory = new();
@@ -57,12 +64,16 @@ public sealed class PostgresServer : IAsyncDisposable
     public static async Task<PostgresServer> StartAsync(params string[] settings)
     {
         var server = new PostgresServer();
-        await RunAsync("initdb", "-D", server.DataDirectory, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync");
-        await server.ConfigureAndStartAsync(
-        [
-            "listen_addresses = '127.0.0.1'", "unix_socket_directories = ''", "wal_level = logical", "fsync = off",
-            "max_replication_slots = 50", "max_wal_senders = 50", "max_prepared_transactions = 10", .. settings,
-        ]);
+        await ChildProcess.RunAsync("cp", ["-a", (await Template.Value).DataDirectory, server.DataDirectory]);
+        await server.ConfigureAndStartAsync(settings);
+        return server;
+    }
+
+    /// <summary>All servers from <see cref="StartAsync"/> are copies of one cluster. This one has a system id of its own.</summary>
+    public static async Task<PostgresServer> StartUnrelatedAsync()
+    {
+        var server = await InitAsync();
+        await server.ConfigureAndStartAsync([]);
         return server;
     }
 
@@ -100,6 +111,19 @@ public sealed class PostgresServer : IAsyncDisposable
         if (File.Exists(Path.Combine(DataDirectory, "postmaster.pid")))
             await StopAsync("immediate");
         _directory.Dispose();
+    }
+
+    private static async Task<PostgresServer> InitAsync()
+    {
+        var server = new PostgresServer();
+        await RunAsync("initdb", "-D", server.DataDirectory, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync");
+        await File.AppendAllLinesAsync(
+            Path.Combine(server.DataDirectory, "postgresql.conf"),
+            [
+                "listen_addresses = '127.0.0.1'", "unix_socket_directories = ''", "wal_level = logical", "fsync = off",
+                "max_replication_slots = 50", "max_wal_senders = 50", "max_prepared_transactions = 10",
+            ]);
+        return server;
     }
 
     private static Task<string> RunAsync(string program, params string[] arguments) => ChildProcess.RunAsync(

@@ -57,6 +57,12 @@ public sealed class TestDatabase(PostgresServer server, string name)
     public async Task<Lsn> ConfirmedAsync(string slot) =>
         Lsn.Parse(await ScalarAsync<string>($"select confirmed_flush_lsn::text from pg_replication_slots where slot_name = '{slot}'"));
 
+    public async Task DropSlotAsync(string slot)
+    {
+        await Until($"select not active from pg_replication_slots where slot_name = '{slot}'");
+        await ExecuteAsync($"select pg_drop_replication_slot('{slot}')");
+    }
+
     public Task<string> PgbenchAsync(params string[] arguments) => ChildProcess.RunAsync(PostgresServer.Tool("pgbench"), [.. arguments, Url]);
 
     public ChildProcess StartPgbench(params string[] arguments) => new(PostgresServer.Tool("pgbench"), [.. arguments, Url]);

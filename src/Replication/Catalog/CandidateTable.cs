@@ -6,7 +6,9 @@ namespace CdcService.Replication;
 /// <param name="Name">The table's name.</param>
 /// <param name="IsLogged">Unlogged tables are not in the WAL, and cannot be published.</param>
 /// <param name="WithoutIdentity">The table, or one of its partitions, whose UPDATE and DELETE would fail if they were published.</param>
-internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool IsLogged, string? WithoutIdentity)
+/// <param name="UnloggedPartition">A partition whose changes are not in the WAL.</param>
+/// <param name="HasDeferrableKey">Two rows may have one primary key for a moment.</param>
+internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool IsLogged, string? WithoutIdentity, string? UnloggedPartition = null, bool HasDeferrableKey = false)
 {
     /// <summary>Lists the matching tables. A partition is left out when an ancestor stands for it.</summary>
     public static async Task<List<CandidateTable>> ListAsync(SourceDatabase database, TableFilter filter, CancellationToken cancellationToken)
@@ -22,7 +24,8 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
             cancellationToken);
 
         // This follows the server's own test in CheckCmdReplicaIdentity. A deferrable or invalid index does not count, and
-        // from 18 on a FULL identity must not include a column that cannot be published.
+        // from 18 on a FULL identity must not include a column that cannot be published. Keys that only the partitions have
+        // would let writes pass, and give updates that name no row of the whole table.
         return await database.QueryAsync(
             $"""
             with recursive {PartitionTree.Sql}
@@ -32,7 +35,10 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
                        when 'n' then false
                        else exists (select from pg_index i where i.indrelid = leaf.oid and i.indisvalid and i.indimmediate
                                     and case leaf.relreplident when 'd' then i.indisprimary else i.indisreplident end)
-                       end and (leaf.relkind = 'r' or not leaf.relhassubclass))
+                            and exists (select from pg_index i where i.indrelid = c.oid and (i.indisprimary or i.indisreplident))
+                       end and (leaf.relkind = 'r' or not leaf.relhassubclass)),
+                   min(format('%s.%I', leaf.relnamespace::regnamespace, leaf.relname)) filter (where leaf.relpersistence = 'u' and leaf.relkind = 'r'),
+                   exists (select from pg_index i where i.indrelid = c.oid and i.indisprimary and not i.indimmediate)
             from tree
             join pg_class c on c.oid = tree.root
             join pg_namespace n on n.oid = c.relnamespace
@@ -41,7 +47,7 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
             group by 1, 2, 3, 4 order by 2, 3
             """,
             [all.Where(table => filter.Matches(table.Schema, table.Name)).Select(table => table.Oid).ToArray()],
-            row => new CandidateTable(row.GetOid(0), row.GetString(1), row.GetString(2), row.GetBoolean(3), row.GetStringOrNull(4)),
+            row => new CandidateTable(row.GetOid(0), row.GetString(1), row.GetString(2), row.GetBoolean(3), row.GetStringOrNull(4), row.GetStringOrNull(5), row.GetBoolean(6)),
             cancellationToken);
     }
 

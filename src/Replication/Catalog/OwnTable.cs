@@ -26,8 +26,15 @@ internal sealed class OwnTable
     {
         // Two instances may start at once.
         await connection.ExecuteAsync("begin; select pg_advisory_xact_lock(hashtext('cdc: create table'))", cancellationToken);
-        var (hasSchema, hasTable) = (await connection.QueryAsync(
-            "select to_regnamespace($1) is not null, to_regclass($2) is not null", [_schema, Sql], row => (row.GetBoolean(0), row.GetBoolean(1)), cancellationToken))[0];
+        var (hasSchema, hasTable, isMarked) = (await connection.QueryAsync(
+            $"select to_regnamespace($1) is not null, to_regclass($2) is not null, exists (select from pg_class c where c.oid = to_regclass($2) and {IsOwnSql})",
+            [_schema, Sql], row => (row.GetBoolean(0), row.GetBoolean(1), row.GetBoolean(2)), cancellationToken))[0];
+        if (hasTable && !isMarked)
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration, $"The table {Sql} is not marked as one of cdc's. Choose another name or, if it was made for cdc, run: COMMENT ON TABLE {Sql} IS '{Marker}';");
+        }
+
         await connection.ExecuteAsync(
             (hasSchema ? "" : $"create schema {_schema};") + (hasTable ? "" : $"create table {Sql} ({columns}); comment on table {Sql} is '{Marker}';") + "commit",
             cancellationToken);

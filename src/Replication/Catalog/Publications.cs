@@ -14,6 +14,7 @@ internal sealed class Publications(SourceOptions source, Notices notices)
     private const string MarkerPrefix = "Managed by cdc for the slot ";
 
     private readonly TableFilter _filter = new(source.Tables);
+    private readonly Dictionary<uint, (Backoff Backoff, long RetryAt)> _busy = [];
 
     private string Companion => source.Publication + "_inserts";
 
@@ -134,6 +135,8 @@ internal sealed class Publications(SourceOptions source, Notices notices)
     {
         if (from.Length + to.Length == 0)
             return true;
+        if (_busy.TryGetValue(table.Oid, out var busy) && busy.RetryAt > Environment.TickCount64)
+            return false;
 
         // A transaction that wrote to the table before it was published, and commits after, would be missing from the
         // stream. The lock waits for such transactions; the timeout bounds how long new writers queue behind it.
@@ -145,6 +148,7 @@ internal sealed class Publications(SourceOptions source, Notices notices)
             await using var connection = await database.OpenAsync(cancellationToken);
             await connection.ExecuteBrieflyAsync(sql, "250ms", cancellationToken);
             notices.Logger.PublicationChanged(table.ToString(), to.Length > 0 ? "added to" : "removed from", to.Concat(from).First());
+            _busy.Remove(table.Oid);
             return true;
         }
         catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.LockNotAvailable or PostgresErrorCodes.DeadlockDetected
@@ -152,7 +156,13 @@ internal sealed class Publications(SourceOptions source, Notices notices)
         {
             var fix = e.SqlState == PostgresErrorCodes.InsufficientPrivilege ? "The role must own the table." : "It is tried again.";
             notices.Once($"Cannot change how {table} is published: {e.MessageText}. {fix}");
-            return e.SqlState == PostgresErrorCodes.InsufficientPrivilege;
+            if (e.SqlState == PostgresErrorCodes.InsufficientPrivilege)
+                return true;
+
+            // Each try may hold the table's writers up, so the tries get rarer.
+            var backoff = busy.Backoff ?? new Backoff(TimeSpan.FromMilliseconds(500), TimeSpan.FromSeconds(15));
+            _busy[table.Oid] = (backoff, Environment.TickCount64 + (long)backoff.Next().TotalMilliseconds);
+            return false;
         }
     }
 
@@ -161,11 +171,11 @@ internal sealed class Publications(SourceOptions source, Notices notices)
         var tables = await CandidateTable.ListAsync(database, _filter, cancellationToken);
         foreach (var table in tables)
         {
-            if (!table.IsLogged)
-            {
-                notices.Once($"{table} is unlogged, so it cannot be captured. To capture it: ALTER TABLE {Sql.Identifier(table.Schema, table.Name)} SET LOGGED;");
-            }
-            else if (table.WithoutIdentity is { } culprit)
+            if (table.UnloggedPartition is { } unlogged)
+                notices.Once($"{unlogged} is unlogged, so its changes cannot be captured. To capture them: ALTER TABLE {unlogged} SET LOGGED;");
+            if (table is { HasDeferrableKey: true, WithoutIdentity: null })
+                notices.Once($"{table} has a deferrable primary key. A statement that passes keys from row to row can make keyed sinks lose rows; cdc verify --repair mends them.");
+            if (table is { IsLogged: true, WithoutIdentity: { } culprit })
             {
                 notices.Once($"{table} has no replica identity, so only its inserts and truncates are captured. "
                     + $"To capture updates and deletes, add a primary key, or: ALTER TABLE {culprit} REPLICA IDENTITY FULL;");

@@ -11,7 +11,7 @@ namespace CdcService.Replication;
 /// <param name="IsKey">Whether it is in the identity index or the primary key.</param>
 /// <param name="Version">The xid that last altered the column.</param>
 /// <param name="FillsOldRows">Rows from before the column was added have a default in it.</param>
-/// <param name="Labels">An enum's labels, oldest first.</param>
+/// <param name="Labels">An enum's labels or a composite's fields, oldest first.</param>
 internal sealed record PublishedColumn(short Number, string Name, uint Type, int Modifier, bool IsIdentity, bool IsKey, uint Version, bool FillsOldRows, string[] Labels);
 
 /// <summary>A table that stores rows: a partition, or the published table itself.</summary>
@@ -19,7 +19,8 @@ internal sealed record PublishedColumn(short Number, string Name, uint Type, int
 /// <param name="Sql">Its quoted name.</param>
 /// <param name="Filenode">It changes when the table is rewritten or truncated.</param>
 /// <param name="WasAttached">It may have had rows when it became a partition.</param>
-internal sealed record Leaf(uint Oid, string Sql, uint Filenode, bool WasAttached);
+/// <param name="Links">It changes when the table, or an ancestor, is detached and attached again.</param>
+internal sealed record Leaf(uint Oid, string Sql, uint Filenode, bool WasAttached, long Links = 0);
 
 /// <summary>A table as the publication sends it, so that a copy has the stream's columns, rows and name.</summary>
 /// <param name="Oid">The table's OID.</param>
@@ -29,7 +30,7 @@ internal sealed record Leaf(uint Oid, string Sql, uint Filenode, bool WasAttache
 /// <param name="Membership">The OID of its row in <c>pg_publication_rel</c>, if it is listed by name.</param>
 /// <param name="PublishesUpdates">Whether updates and deletes are sent.</param>
 /// <param name="RowFilter">The publication's condition on its rows.</param>
-/// <param name="Fingerprint">It changes with the table's name and columns.</param>
+/// <param name="Fingerprint">It changes with the table's name and columns and, if it has a column of a user's type, with any composite type.</param>
 /// <param name="Columns">The published columns.</param>
 /// <param name="Leaves">Where the rows are.</param>
 internal sealed record PublishedTable(
@@ -37,8 +38,10 @@ internal sealed record PublishedTable(
 {
     /// <summary>An expression on <c>pg_class c</c>.</summary>
     public const string FingerprintSql = """
-        encode(sha256(textsend(format('%s %s %s', c.relnamespace::regnamespace, c.relname, array(
-            select (attnum, attname, atttypid, atttypmod) from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped order by attnum)))), 'base64')
+        encode(sha256(textsend(format('%s %s %s %s', c.relnamespace::regnamespace, c.relname,
+            array(select (attnum, attname, atttypid, atttypmod) from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped order by attnum),
+            case when exists (select from pg_attribute where attrelid = c.oid and atttypid >= 16384) then (
+                select sum(f.xmin::text::int8) from pg_class t join pg_attribute f on f.attrelid = t.oid where t.relkind = 'c') end))), 'base64')
         """;
 
     public static async Task<List<PublishedTable>> ListAsync(SourceDatabase database, PublicationSet publications, CancellationToken cancellationToken)
@@ -63,6 +66,8 @@ internal sealed record PublishedTable(
 
     public string QuotedName() => Sql.Identifier(Schema, Name);
 
+    public bool HasKey() => Array.Exists(Columns, column => column.IsKey);
+
     public bool IsPartitioned() => Leaves is not [var only] || only.Oid != Oid;
 
     /// <summary>The Relation message that the stream would send for it.</summary>
@@ -80,13 +85,17 @@ internal sealed record PublishedTable(
         // ATTACH PARTITION updates a table's rows in pg_attribute. In one created as a partition, they are as old as its system columns'.
         return await database.QueryAsync(
             $"""
-            with recursive {PartitionTree.Sql},
+            with recursive tree (root, member, links, attached) as (
+                select oid, oid, 0::int8, false from unnest($1) oid
+                union all
+                select tree.root, i.inhrelid, tree.links + i.xmin::text::int8, tree.attached or not exists (
+                    select from pg_attribute a join pg_attribute s on s.attrelid = a.attrelid and s.attnum = -1
+                    where a.attrelid = i.inhrelid and a.attnum > 0 and a.xmin = s.xmin and a.cmin = s.cmin)
+                from tree join pg_inherits i on i.inhparent = tree.member join pg_class child on child.oid = i.inhrelid where child.relispartition),
             leaves as (
                 select tree.root, array_agg(leaf.oid) oids, jsonb_agg(jsonb_build_object(
                     'oid', leaf.oid::int8, 'sql', format('%s.%I', leaf.relnamespace::regnamespace, leaf.relname), 'filenode', leaf.relfilenode::int8,
-                    'wasAttached', leaf.relispartition and not exists (
-                        select from pg_attribute a join pg_attribute s on s.attrelid = a.attrelid and s.attnum = -1
-                        where a.attrelid = leaf.oid and a.attnum > 0 and a.xmin = s.xmin and a.cmin = s.cmin)) order by leaf.oid) list
+                    'wasAttached', tree.attached, 'links', tree.links) order by leaf.oid) list
                 from tree join pg_class leaf on leaf.oid = tree.member where leaf.relkind = 'r' group by 1)
             select (m.facts::jsonb || jsonb_build_object(
                 'oid', c.oid::int8, 'schema', n.nspname, 'name', c.relname, 'identity', c.relreplident, 'fingerprint', {FingerprintSql},
@@ -96,7 +105,9 @@ internal sealed record PublishedTable(
                         'isIdentity', coalesce(k.identity, false), 'isKey', k.identity is not null,
                         'fillsOldRows', a.atthasmissing or (c.relkind = 'p' and exists (
                             select from pg_attribute l where l.attrelid = any (leaves.oids) and l.attname = a.attname and l.atthasmissing)),
-                        'labels', array(select enumlabel from pg_enum where a.atttypid >= 16384 and enumtypid in (t.oid, t.typelem, t.typbasetype) order by oid))
+                        'labels', array(select enumlabel from pg_enum where a.atttypid >= 16384 and enumtypid in (t.oid, t.typelem, t.typbasetype) order by oid) || array(
+                            select f.attname from pg_type part join pg_attribute f on f.attrelid = part.typrelid
+                            where a.atttypid >= 16384 and part.oid in (t.oid, t.typelem, t.typbasetype) and f.attnum > 0 order by f.attnum))
                     from pg_attribute a join pg_type t on t.oid = a.atttypid, lateral (
                         select bool_or(i.indimmediate and case c.relreplident when 'd' then i.indisprimary when 'i' then i.indisreplident else false end)
                         from pg_index i where i.indrelid = c.oid and (i.indisprimary or i.indisreplident) and a.attnum = any (i.indkey[:i.indnkeyatts - 1])) k (identity)

@@ -19,7 +19,7 @@ internal sealed class Relation(RelationMessage message, IReadOnlyDictionary<uint
     public bool IsOwnTable { get; set; }
 
     /// <summary>The composite layouts that <see cref="Table"/> was built with.</summary>
-    public CompositeLayout[] Layouts { get; set; } = [];
+    public CompositeLayout?[] Layouts { get; set; } = [];
 
     public Lsn TypesReadAt { get; set; }
 

@@ -28,6 +28,11 @@ internal sealed record SilentChange(string Cause, bool Clears = false, uint[]? P
                 yield return new($"the column \"{column.Name}\" {cause}", Clears: column.IsKey);
         }
 
+        if (before.Columns.ExceptBy(after.Columns.Select(column => column.Number), column => column.Number).FirstOrDefault() is { } dropped)
+            yield return new($"the column \"{dropped.Name}\" was dropped");
+        if (kept.Find(leaf => leaf.Links != formerLeaves[leaf.Oid].Links) is { } moved)
+            yield return new($"the partition {moved.Sql} was detached and attached again", Clears: true);
+
         if (Array.FindAll(after.Leaves, leaf => leaf.WasAttached && !formerLeaves.ContainsKey(leaf.Oid)) is [var first, ..] attached)
             yield return new($"the partition {first.Sql} was attached", Partitions: Array.ConvertAll(attached, leaf => leaf.Oid));
 
@@ -46,8 +51,10 @@ internal sealed record SilentChange(string Cause, bool Clears = false, uint[]? P
     {
         if (before is null)
             return after.FillsOldRows || isRewritten ? "was added with a value in the existing rows" : null;
+        if (before.Name != after.Name)
+            return "was renamed";
         if ((isRewritten && before.Version != after.Version) || (before.Type != after.Type && (before.Type, after.Type) is not (Text or Varchar, Text or Varchar)))
             return "was converted";
-        return after.Labels.Take(before.Labels.Length).SequenceEqual(before.Labels) ? null : "has an enum value that was renamed";
+        return after.Labels.Take(before.Labels.Length).SequenceEqual(before.Labels) ? null : "has a type in which a value or field was renamed or dropped";
     }
 }

@@ -28,6 +28,9 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
     /// <summary>Raised when something worth saving was learnt.</summary>
     public event Action? Changed;
 
+    /// <summary>Raised with a table's OID and the quoted name that the stream gives it.</summary>
+    public event Action<uint, string>? Named;
+
     public TypeCatalog Types => types;
 
     public Dictionary<uint, TableFacts> Facts() => new(_facts);
@@ -49,6 +52,13 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         }
     }
 
+    /// <summary>Learns the tables' keys and types.</summary>
+    public async Task LoadAsync(SourceDatabase database, List<PublishedTable> tables, CancellationToken cancellationToken)
+    {
+        await LoadAsync(database, tables.ConvertAll(table => table.Oid).ToArray(), cancellationToken);
+        await types.LoadAsync(database, tables.SelectMany(table => table.Columns, (_, column) => column.Type).Distinct(), cancellationToken);
+    }
+
     /// <summary>Brings a relation's <see cref="Relation.Table"/> up to date for a transaction.</summary>
     public async ValueTask ResolveAsync(SourceDatabase database, Relation relation, Transaction transaction, CancellationToken cancellationToken)
     {
@@ -59,12 +69,14 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
             if (!typeOids.All(types.Knows) || !_facts.ContainsKey(relation.Message.RelationId))
                 await Visibility.WaitForAsync(database, [transaction.Xid], cancellationToken);
             if (relation.Table is null)
-                await LoadAsync(database, [relation.Message.RelationId], cancellationToken);
+                await LoadAsync(database, new[] { relation.Message.RelationId }, cancellationToken);
             if (!typeOids.All(types.Knows) || typeOids.SelectMany(types.CompositesIn).Any())
                 relation.TypesReadAt = await types.LoadAsync(database, typeOids, cancellationToken);
         }
 
         var layouts = typeOids.SelectMany(types.CompositesIn).SelectMany(type => new[] { TypeCatalog.LayoutAt(type, transaction), type.Layouts[^1] }).ToArray();
+        if (relation.Table is null)
+            Named?.Invoke(relation.Message.RelationId, Sql.Identifier(relation.Message.Schema, relation.Message.Name));
         if (relation.Table is null || !layouts.SequenceEqual(relation.Layouts))
         {
             relation.Layouts = layouts;

@@ -15,12 +15,12 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
             where part <> 0)
         select t.oid, t.typname::text, t.typdelim::text, t.typtype::text, t.typbasetype,
                case when t.typsubscript = 'pg_catalog.array_subscript_handler'::regproc then t.typelem else 0 end,
-               a.names, a.types, a.xid, a.only_grew, {SourceDatabase.WalEndSql}
+               a.names, a.types, a.xids, a.only_grew, {SourceDatabase.WalEndSql}
         from used join pg_type t on t.oid = used.oid, lateral (
             select coalesce(array_agg(attname::text order by attnum) filter (where not attisdropped), array[]::text[]),
                    coalesce(array_agg(atttypid order by attnum) filter (where not attisdropped), array[]::oid[]),
-                   coalesce((array_agg(xmin::text::oid order by age(xmin)))[1], 0), coalesce(not bool_or(attisdropped), true)
-            from pg_attribute where attrelid = t.typrelid and attnum > 0) a (names, types, xid, only_grew)
+                   coalesce(array_agg(xmin::text::oid order by age(xmin) desc), array[]::oid[]), coalesce(not bool_or(attisdropped), true)
+            from pg_attribute where attrelid = t.typrelid and attnum > 0) a (names, types, xids, only_grew)
         """;
 
     private readonly ConcurrentDictionary<uint, TypeDefinition> _types = new(remembered);
@@ -47,7 +47,7 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
             var (baseType, element, now) = (row.GetOid(4), row.GetOid(5), row.GetLsn(10));
             var kind = baseType != 0 ? TypeKind.Domain : element != 0 ? TypeKind.Array : row.GetString(3) == "c" ? TypeKind.Composite : TypeKind.Scalar;
             var fields = row.GetFieldValue<string[]>(6).Zip(row.GetFieldValue<uint[]>(7), (name, type) => new FieldDefinition(name, type));
-            CompositeLayout[] layouts = kind == TypeKind.Composite ? [new([.. fields], row.GetOid(8), now, row.GetBoolean(9))] : [];
+            CompositeLayout[] layouts = kind == TypeKind.Composite ? [new([.. fields], [.. row.GetFieldValue<uint[]>(8).Distinct()], now, row.GetBoolean(9))] : [];
             return (Oid: row.GetOid(0), Now: now, Type: new TypeDefinition(row.GetString(1), kind, baseType != 0 ? baseType : element, row.GetString(2)[0], layouts));
         }, cancellationToken);
 
@@ -77,18 +77,23 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
         };
     }
 
-    /// <summary>The layout that a transaction wrote with.</summary>
-    public static CompositeLayout LayoutAt(TypeDefinition type, Transaction? transaction) =>
-        type.Layouts.LastOrDefault(layout => transaction is not { } known || layout.Precedes(known), type.Layouts[0]);
+    /// <summary>The layout that a transaction wrote with, or one that it is a beginning of. Null for a shape that came and went unseen.</summary>
+    public static CompositeLayout? LayoutAt(TypeDefinition type, Transaction? transaction)
+    {
+        var index = Array.FindLastIndex(type.Layouts, layout => transaction is not { } known || layout.Precedes(known));
+        if (index == type.Layouts.Length - 1 || (index >= 0 && !type.Layouts[index + 1].WasUnderWay(type.Layouts[index], transaction!.Value)))
+            return type.Layouts[index];
+        return type.Layouts[index + 1].OnlyGrew ? type.Layouts[index + 1] : null;
+    }
 
-    /// <summary>The expected shape; then the others, for a transaction that altered the type midway; then shapes that were never seen.</summary>
+    /// <summary>The expected shape; the one before, for the transaction that altered the type; and those from before fields were added.</summary>
     private static IEnumerable<FieldDefinition[]> Shapes(TypeDefinition type, Transaction? transaction)
     {
-        var expected = Array.IndexOf(type.Layouts, LayoutAt(type, transaction));
-        var layouts = type.Layouts.Index().OrderBy(item => Math.Abs(item.Index - expected)).Select(item => item.Item).ToList();
-        var beginnings = layouts.Where(layout => layout.OnlyGrew)
-            .SelectMany(layout => Enumerable.Range(1, layout.Fields.Length).Select(count => layout.Fields[..count]));
-        return layouts.Select(layout => layout.Fields).Concat(beginnings).DistinctBy(fields => fields.Length);
+        if (LayoutAt(type, transaction) is not { } expected)
+            return [];
+        var earlier = type.Layouts.TakeWhile(layout => !ReferenceEquals(layout, expected)).TakeLast(expected.Xids is [.., var last] && last == transaction?.Xid ? 1 : 0);
+        var beginnings = Enumerable.Range(1, expected.OnlyGrew ? expected.Fields.Length : 0).Select(count => expected.Fields[..count]);
+        return earlier.Prepend(expected).Select(layout => layout.Fields).Concat(beginnings).DistinctBy(fields => fields.Length);
     }
 
     private IEnumerable<uint> WithParts(uint oid) => _types.TryGetValue(oid, out var type) ? type.Parts().SelectMany(WithParts).Append(oid) : [oid];

@@ -23,13 +23,16 @@ internal sealed record TypeDefinition(string Name, TypeKind Kind, uint Inner, ch
 }
 
 /// <param name="Fields">The fields, in order.</param>
-/// <param name="Xid">The transaction that gave the type this shape.</param>
+/// <param name="Xids">The transactions that last touched each field, dropped ones too, oldest first. The last gave the type this shape.</param>
 /// <param name="SeenAt">Where the log ended when the shape was first seen.</param>
 /// <param name="OnlyGrew">No field was ever dropped, so each earlier shape is a beginning of this one.</param>
-internal sealed record CompositeLayout(FieldDefinition[] Fields, uint Xid, Lsn SeenAt, bool OnlyGrew)
+internal sealed record CompositeLayout(FieldDefinition[] Fields, uint[] Xids, Lsn SeenAt, bool OnlyGrew)
 {
     /// <summary>Whether a transaction came after the change. ALTER TYPE does not wait for writers, so between concurrent ones the xid decides.</summary>
-    public bool Precedes(Transaction transaction) => transaction.CommitLsn >= SeenAt || Xids.AtOrAfter(transaction.Xid, Xid);
+    public bool Precedes(Transaction transaction) => transaction.CommitLsn >= SeenAt || Xids.Length == 0 || Replication.Xids.AtOrAfter(transaction.Xid, Xids[^1]);
+
+    /// <summary>Whether a transaction that came before this shape also came after some change since <paramref name="earlier"/>.</summary>
+    public bool WasUnderWay(CompositeLayout earlier, Transaction transaction) => Xids.Except(earlier.Xids).Any(xid => Replication.Xids.AtOrAfter(transaction.Xid, xid));
 }
 
 internal sealed record FieldDefinition(string Name, uint Type);

@@ -121,10 +121,20 @@ internal sealed class SourceDatabase : IAsyncDisposable
         }
     }
 
-    private static NpgsqlDataSource Build(NpgsqlConnectionStringBuilder settings) => new NpgsqlSlimDataSourceBuilder(settings.ConnectionString)
-        .EnableArrays().EnableTransportSecurity().EnableIntegratedSecurity()
-        .ConfigureTypeLoading(types => types.EnableTypeLoading(false))
-        .Build();
+    private static NpgsqlDataSource Build(NpgsqlConnectionStringBuilder settings)
+    {
+        try
+        {
+            return new NpgsqlSlimDataSourceBuilder(settings.ConnectionString)
+                .EnableArrays().EnableTransportSecurity().EnableIntegratedSecurity()
+                .ConfigureTypeLoading(types => types.EnableTypeLoading(false))
+                .Build();
+        }
+        catch (Exception e) when (e is ArgumentException or NotSupportedException)
+        {
+            throw new CdcException(CdcErrorKind.Configuration, $"The connection's settings do not fit together: {e.Message}", e);
+        }
+    }
 
     private static NpgsqlConnectionStringBuilder Pin(NpgsqlConnectionStringBuilder given, string host, int port)
     {
@@ -149,6 +159,10 @@ internal sealed class SourceDatabase : IAsyncDisposable
 
             // A smart shutdown waits for every ordinary connection to close.
             ConnectionLifetime = 30,
+            ConnectionIdleLifetime = 10,
+            ConnectionPruningInterval = 2,
+            MinPoolSize = 0,
+            MaxPoolSize = 100,
         };
 
         // Npgsql's default tries to load Kerberos, and prints an error where it is not installed.

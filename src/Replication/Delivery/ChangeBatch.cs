@@ -10,10 +10,16 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
 {
     private readonly PooledList<Change> _changes;
 
-    internal ChangeBatch(PooledList<Change> changes, int sliceCount) => (_changes, Count, SliceCount) = (changes, changes.Count, sliceCount);
+    internal ChangeBatch(PooledList<Change> changes, int sliceCount, long epoch = 0) => (_changes, Count, SliceCount, Epoch) = (changes, changes.Count, sliceCount, epoch);
 
     /// <summary>How many changes there are.</summary>
     public int Count { get; }
+
+    /// <summary>
+    /// Positions compare only within an epoch. Each new slot begins one, since the server may have been restored to an
+    /// earlier point of its log. Zero when the slot was there before the state, and then the epoch is whichever it was.
+    /// </summary>
+    public long Epoch { get; }
 
     internal int SliceCount { get; }
 

@@ -7,8 +7,8 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
     private LinkedListNode<Slice>? _unsent;
     private long _cost;
 
-    /// <summary>Raised when a slice is added.</summary>
-    public Signal Added { get; } = new();
+    /// <summary>Raised when there may be a batch to take.</summary>
+    public Signal Ready { get; } = new();
 
     /// <summary>Raised when slices are acknowledged.</summary>
     public Signal Removed { get; } = new();
@@ -17,6 +17,8 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
 
     /// <summary>The sink has stopped for good, and will acknowledge no more.</summary>
     public bool IsClosed { get; private set; }
+
+    public long Epoch { get; set; }
 
     public bool IsEmpty => Volatile.Read(ref _cost) == 0;
 
@@ -37,15 +39,16 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
             _cost += slice.Cost;
         }
 
-        Added.Raise();
+        Ready.Raise();
     }
 
-    /// <summary>Joins the unsent slices that fit in one batch, which may have no changes. Null when there is no slice.</summary>
+    /// <summary>Joins the unsent slices that fit in one batch, which may have no changes. Null when there is nothing to send.</summary>
     public ChangeBatch? TakeBatch()
     {
         lock (_slices)
         {
-            if (_unsent is null)
+            // Bare progress waits behind unacknowledged changes, where more of it can join it.
+            if (_unsent is null || _unsent is { Value.Changes.Count: 0, Next: null, Previous: not null })
                 return null;
             var changes = new PooledList<Change>();
             var (count, weight) = (0, 0L);
@@ -55,7 +58,7 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
                 weight += _unsent.Value.Weight;
             }
 
-            return new ChangeBatch(changes, count);
+            return new ChangeBatch(changes, count, Epoch);
         }
     }
 
@@ -76,6 +79,7 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
         }
 
         Removed.Raise();
+        Ready.Raise();
     }
 
     /// <summary>Counts every slice as unsent again.</summary>

@@ -24,8 +24,14 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// <summary>About how many bytes of changes may wait for this sink's acknowledgement before reading pauses.</summary>
     public long BufferBytes { get; set; } = 16 * 1024 * 1024;
 
-    /// <summary>Read large values that an update left unchanged from the source, so that rows are complete. Such a value may be newer than its event.</summary>
-    public bool FetchUnchanged { get; set; }
+    /// <summary>Whether large values that an update left unchanged are read from the source.</summary>
+    public UnchangedValues Unchanged { get; set; }
+
+    /// <summary>Whether a table without a key is refused at the start.</summary>
+    public bool RequiresKey { get; set; }
+
+    /// <summary>Reads the destination back, so that it can be compared with the source. Null if it cannot be.</summary>
+    public ISinkReader? Reader { get; set; }
 
     /// <summary>
     /// Durably keeps a change that the sink refuses for good, after which the sink goes on without it. Null stops the

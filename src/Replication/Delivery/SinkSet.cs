@@ -24,13 +24,18 @@ internal sealed class SinkSet : IDisposable
         foreach (var sink in options.Sinks)
         {
             var queue = new SinkQueue(sink);
-            Func<CancellationToken, ValueTask<ISink>> open = sink.FetchUnchanged ? async token => new CompletingSink(await sink.Open(token), options.Source.Connection) : sink.Open;
+            Func<CancellationToken, ValueTask<ISink>> open = sink.Unchanged == UnchangedValues.Omit
+                ? sink.Open
+                : async token => new CompletingSink(await sink.Open(token), options.Source.Connection, sink.Unchanged);
             _sinks.Add((sink, queue, new SinkWorker(sink, open, queue, (checkpoint, hadChanges) => checkpointer.Acknowledge(sink.Name, checkpoint, hadChanges), logger)));
         }
     }
 
     /// <summary>Completes when each sink has opened, or failed to in a way that is retried.</summary>
     public Task Tried => Task.WhenAll(_sinks.Select(sink => sink.Worker.Tried));
+
+    /// <summary>Whether there has been a connection in this run.</summary>
+    public bool HasBegun => _main is not null;
 
     /// <summary>Why the first sink that stopped for good did so.</summary>
     public CdcException? Failure { get; private set; }
@@ -71,6 +76,7 @@ internal sealed class SinkSet : IDisposable
         foreach (var removed in _checkpointer.State?.Checkpoints.Keys.Except(names) ?? [])
             _logger.Notice($"The sink \"{removed}\" is no longer configured, so its checkpoint is dropped. If it comes back, it is a new sink.");
         await _checkpointer.AdoptAsync(source, names, start);
+        _sinks.ForEach(sink => sink.Queue.Epoch = source.Epoch);
         if (_main is null)
         {
             _routes = _sinks.ConvertAll(sink => new Route(sink.Sink, sink.Queue, _checkpointer.State!.Checkpoints[sink.Sink.Name])

@@ -91,10 +91,10 @@ internal sealed class SinkWorker(
     {
         while (true)
         {
-            var added = queue.Added.Next;
+            var ready = queue.Ready.Next;
             if (queue.TakeBatch() is not { } batch)
             {
-                await added.WaitAsync(cancellationToken);
+                await ready.WaitAsync(cancellationToken);
                 continue;
             }
 

@@ -15,7 +15,15 @@ internal sealed class Confirmer(SourceDatabase database, ReplicationStream strea
         while (true)
         {
             await checkpointer.Saved.WaitUntilAsync(() => checkpointer.Confirmable > stream.Confirmed, cancellationToken);
-            await SendAsync(cancellationToken);
+            try
+            {
+                await SendAsync(cancellationToken);
+            }
+            catch (Exception e) when (ErrorPolicy.IsTransient(e))
+            {
+                // The check had no connection. If the stream itself is gone, its reader says so.
+                await Task.Delay(TimeSpan.FromSeconds(1), cancellationToken);
+            }
         }
     }
 

@@ -19,7 +19,7 @@ internal sealed class Session(RunContext run)
 
         var source = await new SourceSetup(run, database, client).PrepareAsync(untilStop.Token);
         var dispatcher = await run.Sinks.BeginAsync(source.Identity, source.SlotPosition);
-        var requests = new RequestDesk(run, dispatcher);
+        var requests = new RequestDesk(run, database, dispatcher);
         var tracker = new TableTracker(database, run, source.Publications, requests);
         var desk = new CopyDesk(database, run, dispatcher);
         await tracker.LookAsync(untilStop.Token);
@@ -57,14 +57,14 @@ internal sealed class Session(RunContext run)
 
     private async Task ReadAsync(ChangeReader reader, Func<bool> hasNothingPending, CancellationToken cancellationToken)
     {
-        using var reading = run.Stop.OutOfTimeOr(cancellationToken);
+        using var reading = run.Stop.ReadingOverOr(cancellationToken);
         try
         {
             await reader.RunAsync(handled => run.Stop.IsRequested || (handled.Lsn >= run.Target && hasNothingPending()), reading.Token);
         }
         catch (OperationCanceledException) when (run.Stop.IsRequested)
         {
-            // There was no time to finish a transaction. What the sinks have acknowledged is confirmed, and the rest stays in the WAL.
+            run.Logger.StoppingMidway();
         }
     }
 

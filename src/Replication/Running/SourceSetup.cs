@@ -32,12 +32,8 @@ internal sealed class SourceSetup(RunContext run, SourceDatabase database, Repli
             published = _state is not null ? Continuity.CheckPublications(_source.Publication, _state.Source.Publications, published) : published ?? throw SlotWithoutPublication();
         }
 
-        // Mistakes are refused before anything is created on the server.
-        var captured = await run.Publications.CapturedAsync(database, cancellationToken);
-        await PatternCheck.RunAsync(run, database, captured, checksSource: published?.IsOwned != false, cancellationToken);
-        foreach (var table in captured.Where(table => _state is null && _source.Snapshot == SnapshotMode.Initial && run.SinksOf(table).Any()))
-            await ReadAccess.RequireAsync(database, table, where: null, cancellationToken);
-
+        if (!run.Sinks.HasBegun)
+            await RefuseMistakesAsync(checksSource: published?.IsOwned != false, cancellationToken);
         published ??= await run.Publications.CreateAsync(database, cancellationToken);
         CreatedSlot? created = null;
         if (slot is null)
@@ -46,8 +42,33 @@ internal sealed class SourceSetup(RunContext run, SourceDatabase database, Repli
             created = await CreateSlotAsync(cancellationToken);
         }
 
-        var identity = new SourceIdentity(server.SystemId, server.Timeline, database.Server.Database, published.Oids, database.Server.IsStandby, client.Pid);
+        var epoch = created is null ? _state?.Source.Epoch ?? 0 : DateTimeOffset.UtcNow.ToUnixTimeMilliseconds();
+        var identity = new SourceIdentity(server.SystemId, server.Timeline, database.Server.Database, published.Oids, database.Server.IsStandby, client.Pid, epoch);
         return new PreparedSource(identity, published, created?.Start ?? slot!.Confirmed, created);
+    }
+
+    /// <summary>It comes before anything is created on the server.</summary>
+    private async Task RefuseMistakesAsync(bool checksSource, CancellationToken cancellationToken)
+    {
+        List<PublishedTable> captured;
+        try
+        {
+            captured = await run.Publications.CapturedAsync(database, cancellationToken);
+        }
+        catch (PostgresException e) when (_state is not null && (ErrorPolicy.IsLockConflict(e) || ErrorPolicy.IsRaceWithDdl(e)))
+        {
+            // DDL on one table must not keep a stream that has run before from starting.
+            return;
+        }
+
+        await PatternCheck.RunAsync(run, database, captured, checksSource, cancellationToken);
+        foreach (var table in captured.Where(table => _state is null && _source.Snapshot == SnapshotMode.Initial && run.SinksOf(table).Any()))
+            await ReadAccess.RequireAsync(database, table, where: null, cancellationToken);
+        foreach (var sink in run.Options.Sinks.Where(sink => sink.RequiresKey))
+        {
+            if (captured.Find(table => sink.Takes(table.Schema, table.Name) && !table.HasKey()) is { } keyless)
+                throw new CdcException(CdcErrorKind.Configuration, $"The sink \"{sink.Name}\" needs a key for each row, and {keyless} has none. Add a primary key, or list the sink's tables without it.");
+        }
     }
 
     private CdcException SlotWithoutPublication() => new(

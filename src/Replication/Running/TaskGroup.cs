@@ -4,6 +4,10 @@ namespace CdcService.Replication;
 
 internal static class TaskGroup
 {
+    /// <summary>Runs all to their end, or cancels the others when one fails.</summary>
+    public static async Task AllAsync(Func<CancellationToken, Task>[] tasks, CancellationToken cancellationToken) => await Parallel.ForEachAsync(
+        tasks, new ParallelOptions { MaxDegreeOfParallelism = tasks.Length, CancellationToken = cancellationToken }, (task, token) => new ValueTask(task(token)));
+
     /// <summary>
     /// Runs <paramref name="main"/> with companions beside it. When it ends, or any of them fails, all are cancelled and
     /// awaited, and the first failure is thrown.

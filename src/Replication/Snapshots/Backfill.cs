@@ -22,4 +22,7 @@ internal sealed class Backfill(string sink, BackfillJob job)
 
     /// <summary>It failed, and is left alone until <see cref="Environment.TickCount64"/> reaches this.</summary>
     public long RetryAt { get; set; }
+
+    /// <summary>How long it was left alone after the server last refused it.</summary>
+    public TimeSpan LastPause { get; init; }
 }

@@ -11,9 +11,11 @@ namespace CdcService.Replication;
 /// Each sink's last change when this was saved. The checkpoints are saved after it, and a crash in between must not
 /// make changes come again on top of copied rows that are newer.
 /// </param>
+/// <param name="LastJobs">For each table, the id of its latest job. It shows another process that a copy came and went.</param>
+/// <param name="FirstNewOid">Tables from this OID on were created after the first start.</param>
 internal sealed record SavedBook(
     int Version, PublishedTable[] Tables, Dictionary<string, Dictionary<string, uint>> Followed, Dictionary<string, BackfillJob[]> Jobs,
-    Dictionary<string, string> Due, string[] Patterns, Dictionary<string, Position> Delivered)
+    Dictionary<string, string> Due, string[] Patterns, Dictionary<string, Position> Delivered, Dictionary<uint, long>? LastJobs = null, uint? FirstNewOid = null)
 {
     public const string Name = "tables";
 
@@ -28,10 +30,14 @@ internal sealed class BackfillBook(SavedBook? saved)
     private readonly Dictionary<string, Dictionary<string, uint>> _followed = saved?.Followed ?? [];
     private readonly Dictionary<string, string> _due = saved?.Due ?? [];
     private readonly List<Backfill> _backfills = [.. (saved?.Jobs ?? []).SelectMany(sink => sink.Value, (sink, job) => new Backfill(sink.Key, job))];
-    private long _lastId = saved?.Jobs.Values.SelectMany(jobs => jobs).Max(job => (long?)job.Id) ?? 0;
+    private readonly Dictionary<uint, long> _lastJobs = saved?.LastJobs ?? [];
+    private long _lastId = DateTime.UtcNow.Ticks;
 
     /// <summary>Raised when there is something to save.</summary>
     public event Action? Changed;
+
+    /// <summary>Raised when a table's copy starts again, since updates moved too many of its rows at once.</summary>
+    public event Action<Table>? Overrun;
 
     /// <summary>Raised when there may be something new to copy.</summary>
     public Signal Planned { get; } = new();
@@ -39,6 +45,11 @@ internal sealed class BackfillBook(SavedBook? saved)
     public IReadOnlyDictionary<uint, PublishedTable> Tables { get; private set; } = (saved?.Tables ?? []).ToDictionary(table => table.Oid);
 
     public string[] Patterns { get; private set; } = saved?.Patterns ?? [];
+
+    public uint? FirstNewOid { get; set; } = saved?.FirstNewOid;
+
+    /// <summary>A table must be planned for again, although the catalog may look the same.</summary>
+    public bool NeedsPlan { get; set; }
 
     public bool IsIdle => Locked(() => _backfills.Count == 0);
 
@@ -53,7 +64,9 @@ internal sealed class BackfillBook(SavedBook? saved)
         _backfills.GroupBy(backfill => backfill.Sink).ToDictionary(sink => sink.Key, sink => sink.Select(backfill => backfill.Acknowledged).ToArray()),
         _due.ToDictionary(),
         Patterns,
-        []));
+        [],
+        _lastJobs.Where(table => Tables.ContainsKey(table.Key)).ToDictionary(),
+        FirstNewOid));
 
     /// <summary>Runs several steps as one, so that no save comes between them.</summary>
     public T Locked<T>(Func<T> steps)
@@ -97,12 +110,24 @@ internal sealed class BackfillBook(SavedBook? saved)
         return current.Where(table => before.GetValueOrDefault(table.Key) != table.Value.Oid).Select(table => (table.Value, before.ContainsKey(table.Key))).ToList();
     });
 
+    /// <summary>A table that was renamed and renamed back between two looks has sent changes under a name that no sink follows.</summary>
+    public void ObserveName(uint table, string quotedName)
+    {
+        if (Tables.GetValueOrDefault(table)?.QuotedName() is not { } known || known == quotedName)
+            return;
+        Update(() =>
+        {
+            foreach (var followed in _followed.Values.Where(followed => followed.ContainsKey(known) && followed.TryAdd(quotedName, 0)))
+                (followed[known], NeedsPlan) = (0, true);
+        });
+    }
+
     public void SetDue(PublishedTable table, string? cause) => Update(() => _ = cause is null ? _due.Remove(table.QuotedName()) : _due.TryAdd(table.QuotedName(), cause));
 
     /// <summary>Plans a copy. A whole one replaces the sinks' unfinished ones of that table.</summary>
     public void Add(IEnumerable<string> sinks, uint table, bool clears, string? where = null, uint[]? partitions = null, string[]? keys = null) => Update(() =>
     {
-        var id = ++_lastId;
+        var id = _lastJobs[table] = ++_lastId;
         foreach (var sink in sinks)
         {
             var replaced = _backfills.FindAll(other => (where, partitions, keys) is (null, null, null) && other.Sink == sink && other.Sent is { Keys: null } job && job.Table == table);
@@ -114,10 +139,10 @@ internal sealed class BackfillBook(SavedBook? saved)
     public void Remove(Backfill backfill) => Update(() => _backfills.Remove(backfill));
 
     /// <summary>Puts a fresh backfill in one's place, so that acknowledgements of the old one no longer count.</summary>
-    public void Restart(Backfill backfill, long retryAt = 0) => Update(() =>
+    public void Restart(Backfill backfill, TimeSpan pause) => Update(() =>
     {
         if (_backfills.IndexOf(backfill) is >= 0 and var index)
-            _backfills[index] = new Backfill(backfill.Sink, backfill.Acknowledged with { Left = null }) { RetryAt = retryAt };
+            _backfills[index] = new Backfill(backfill.Sink, backfill.Acknowledged with { Left = null }) { RetryAt = Environment.TickCount64 + (long)pause.TotalMilliseconds, LastPause = pause };
     });
 
     /// <summary>Notes a streamed change with unchanged values. <paramref name="resume"/> is where a stream would meet it again.</summary>
@@ -131,8 +156,10 @@ internal sealed class BackfillBook(SavedBook? saved)
                     continue;
                 if (!backfill.IsScanned || (change.OldKey is { } oldKey && rereads.Contains(RowKey.Of(oldKey))))
                     rereads.Add(RowKey.Of(key), resume);
-                if (rereads.IsOverfull)
-                    Restart(backfill);
+                if (!rereads.IsOverfull)
+                    continue;
+                Restart(backfill, TimeSpan.Zero);
+                Overrun?.Invoke(change.Table);
             }
         }
     }

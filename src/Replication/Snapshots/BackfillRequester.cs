@@ -21,6 +21,8 @@ internal static class BackfillRequester
             .FindAll(table => filter.Matches(table.Schema, table.Name) && sinks.Exists(candidate => candidate.Takes(table.Schema, table.Name)));
         if (filter.Unmatched(tables.Select(table => (table.Schema, table.Name))).FirstOrDefault() is { } unmatched)
             throw Invalid($"\"{unmatched}\" matches no table that is captured and goes to {(sink is null ? "a sink" : $"the sink \"{sink}\"")}. Check its spelling and case, and the lists of tables in the configuration.");
+        if (where is not null && tables.Find(table => !table.HasKey()) is { } keyless)
+            throw Invalid($"{keyless} has no key, so a sink would count the rows of a --where twice. Backfill the whole table.");
         foreach (var table in tables)
             await ReadAccess.RequireAsync(database, table, where, cancellationToken);
 

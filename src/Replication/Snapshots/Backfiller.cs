@@ -10,7 +10,6 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
 {
     private const double ChunkCost = 4 * 1024 * 1024;
     private static readonly TimeSpan ShortPause = TimeSpan.FromMilliseconds(500);
-    private static readonly TimeSpan LongPause = TimeSpan.FromSeconds(15);
 
     private BackfillBook Book => run.Checkpointer.Book;
 
@@ -50,7 +49,13 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
         if (resumable.FindAll(portion => portion.Before.Left is null) is [_, ..] unmeasured)
         {
             foreach (var portion in unmeasured)
-                await desk.MeasureAsync(portion, fromStart: true, cancellationToken);
+            {
+                // A partition that cannot be read is found before the others are copied in vain.
+                await desk.ProbeAsync(portion, cancellationToken);
+                if (portion.Failure is null)
+                    await desk.MeasureAsync(portion, fromStart: true, cancellationToken);
+            }
+
             return unmeasured;
         }
 
@@ -71,7 +76,7 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
 
     private async Task RunRoundAsync(List<Portion> round, CancellationToken cancellationToken)
     {
-        await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, run.Sent, round.Select(portion => portion.Table), cancellationToken);
+        await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, run, round.Select(portion => portion.Table), cancellationToken);
         var held = new List<(Portion Portion, ChangeBuffer Rows)>();
         var room = (long)(4 * ChunkCost * run.Options.Source.SnapshotWorkers);
         try
@@ -133,7 +138,7 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
             run.Notices.Once($"Copying {portion.Source} waits for a lock that another session holds on it.");
         foreach (var current in desk.Planner.Group(portion.Targets).Where(current => current is { IsResumable: true, Before.Left: not null }))
             await desk.MeasureAsync(current, fromStart: false, cancellationToken);
-        portion.Targets.ForEach(target => target.RetryAt = After(ShortPause));
+        portion.Targets.ForEach(target => target.RetryAt = Environment.TickCount64 + (long)ShortPause.TotalMilliseconds);
     }
 
     private void GiveUp(Portion portion, PostgresException refusal)
@@ -148,13 +153,11 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
             if (isWhere)
                 Book.Remove(target);
             else
-                Book.Restart(target, After(LongPause));
+                Book.Restart(target, TimeSpan.FromSeconds(Math.Clamp(target.LastPause.TotalSeconds * 2, 10, 1800)));
         }
 
         if (run.UntilCaughtUp)
             throw new CdcException(CdcErrorKind.Failure, problem, refusal);
         run.Logger.Problem(problem);
     }
-
-    private static long After(TimeSpan pause) => Environment.TickCount64 + (long)pause.TotalMilliseconds;
 }

@@ -1,3 +1,4 @@
+using System.Diagnostics;
 using Npgsql;
 
 namespace CdcService.Replication;
@@ -5,8 +6,8 @@ namespace CdcService.Replication;
 /// <summary>The table is not what a chunk was planned for, or not what the snapshot can show.</summary>
 internal sealed class TableChangedException() : Exception("the table was altered or rewritten");
 
-/// <summary>Copies chunks under an exported snapshot, each in a short transaction that holds only a reader's lock.</summary>
-internal sealed class ChunkCopier(SourceDatabase database, RateLimit rate, BackfillMeter meter)
+/// <summary>Copies chunks each in a short transaction that holds only a reader's lock.</summary>
+internal sealed class ChunkCopier(SourceDatabase database)
 {
     // The catalog tables show the snapshot's moment, and the functions the present. A rewrite in between may have emptied
     // the table for this snapshot, or moved its rows.
@@ -18,9 +19,10 @@ internal sealed class ChunkCopier(SourceDatabase database, RateLimit rate, Backf
         from pg_class c where c.oid = $1
         """;
 
-    /// <summary>Returns the rows' weight.</summary>
-    public async Task<long> CopyAsync(Chunk chunk, string snapshot, Func<ChangeBuffer, ValueTask> take, CancellationToken cancellationToken)
+    /// <summary>Without a snapshot's name, the chunk has a snapshot of its own.</summary>
+    public async Task<ChunkCost> CopyAsync(Chunk chunk, string? snapshot, Func<ChangeBuffer, ValueTask> take, CancellationToken cancellationToken)
     {
+        var start = Stopwatch.GetTimestamp();
         await using var connection = await database.OpenAsync(cancellationToken);
         await ImportAsync(connection, snapshot, cancellationToken);
         try
@@ -37,16 +39,22 @@ internal sealed class ChunkCopier(SourceDatabase database, RateLimit rate, Backf
             throw new TableChangedException();
         }
 
-        long weight = 0;
-        await CopyReader.ReadAsync(connection, chunk.Query(), chunk.Table, rate.RowsPerBuffer, async buffer =>
+        var (weight, rows) = (0L, 0);
+        await CopyReader.ReadAsync(connection, chunk.Query(), chunk.Table, buffer =>
         {
-            weight += buffer.Weight;
-            await rate.PayAsync(buffer.Count, cancellationToken);
-            await take(buffer);
-            meter.Add(buffer.Count);
+            (weight, rows) = (weight + buffer.Weight, rows + buffer.Count);
+            return take(buffer);
         }, cancellationToken);
         await connection.ExecuteAsync("commit", cancellationToken);
-        return weight;
+
+        // No lock on the table keeps a composite type from being altered while its values are written out.
+        if (Array.Exists(chunk.Source.Columns, column => column.Type >= TypeDefinition.FirstUserOid)
+            && await connection.QueryAsync($"select {PublishedTable.FingerprintSql} = $2 from pg_class c where oid = $1", [chunk.Source.Oid, chunk.Source.Fingerprint], row => row.GetBoolean(0), cancellationToken) is not [true])
+        {
+            throw new TableChangedException();
+        }
+
+        return new ChunkCost(weight, rows, Stopwatch.GetElapsedTime(start));
     }
 
     /// <summary>The whole of each leaf, as it is now. Rows that come later are the stream's.</summary>
@@ -62,13 +70,14 @@ internal sealed class ChunkCopier(SourceDatabase database, RateLimit rate, Backf
             cancellationToken),
     ];
 
-    private async Task ImportAsync(NpgsqlConnection connection, string snapshot, CancellationToken cancellationToken)
+    private async Task ImportAsync(NpgsqlConnection connection, string? snapshot, CancellationToken cancellationToken)
     {
         try
         {
             // The planner may prefer to scan a whole table for each range of it, or to compile so short a query.
             await connection.ExecuteAsync(
-                $"{database.BeginReadingSql} set transaction snapshot {Sql.Literal(snapshot)}; set local enable_seqscan = off; set local enable_tidscan = on; set local jit = off",
+                database.BeginReadingSql + (snapshot is null ? "" : $"set transaction snapshot {Sql.Literal(snapshot)};")
+                + "set local enable_seqscan = off; set local enable_tidscan = on; set local jit = off",
                 cancellationToken);
         }
         catch (PostgresException e) when (!ErrorPolicy.IsTransient(e))

@@ -1,20 +1,14 @@
 namespace CdcService.Replication;
 
-/// <summary>Cuts jobs into chunks of about equal cost, which it learns for each table as it goes.</summary>
-internal sealed class ChunkPlanner(BackfillBook book, TableCatalog catalog, int workers)
+/// <summary>Cuts jobs into rounds of chunks.</summary>
+internal sealed class ChunkPlanner(BackfillBook book, TableCatalog catalog, int workers, ChunkSizer sizer)
 {
     private const int MostChunks = 64;
     private const int MostKeys = 500;
-    private const long LargestChunk = 32768L * Segment.AddressesPerPage;
 
-    // A slow chunk counts as a heavy one, so that a rate limit or a costly condition does not make transactions long.
-    private const double CostPerSecond = 4 * 1024 * 1024;
-
-    // Pessimistic, since the first chunk of a table may be full of large values.
-    private const double FirstCostPerAddress = 256.0 * 1024 / Segment.AddressesPerPage;
-
-    private readonly Dictionary<uint, double> _costPerAddress = [];
     private double _caution = 1;
+
+    public ChunkSizer Sizer => sizer;
 
     /// <summary>Groups the backfills that are at the same place, the one that is furthest behind first.</summary>
     public List<Portion> Group(IEnumerable<Backfill> backfills)
@@ -36,8 +30,8 @@ internal sealed class ChunkPlanner(BackfillBook book, TableCatalog catalog, int 
     /// <param name="chunkCost">About the weight of one chunk.</param>
     public List<Portion> Plan(IEnumerable<Portion> portions, IReadOnlyList<Backfill> others, double chunkCost)
     {
-        chunkCost /= _caution;
-        var (budget, room) = (chunkCost * workers, Math.Max(1, MostChunks / _caution));
+        // The budget is in full chunks. Many small tables make up one.
+        var (budget, room) = ((double)workers, Math.Max(1, MostChunks / _caution));
         var round = new List<Portion>();
         foreach (var portion in portions.OrderByDescending(portion => book.Locked(() => portion.Targets.Exists(target => target.Rereads?.HasWaiting == true))))
         {
@@ -46,16 +40,16 @@ internal sealed class ChunkPlanner(BackfillBook book, TableCatalog catalog, int 
             AddRereads(portion);
             var remaining = portion.Before.Remaining();
             var stopAt = others.Where(other => other.Sent.Id == portion.Before.Id).Select(other => other.Sent.Remaining()).Where(left => left < remaining).DefaultIfEmpty().Max();
-            var cost = _costPerAddress.GetValueOrDefault(portion.Source.Oid, FirstCostPerAddress);
+            var full = (long)sizer.SizeOf(portion.Source, chunkCost / _caution);
             var left = new List<Segment>(portion.Before.Left!);
             for (room -= Math.Max(1, portion.Chunks.Count); remaining > stopAt && (budget > 0 || portion.Chunks.Count == 0); room--)
             {
-                var size = Math.Min(Math.Min(left[0].End - left[0].Next, remaining - stopAt), (long)Math.Clamp(chunkCost / cost, 1, LargestChunk));
+                var size = Math.Min(Math.Min(left[0].End - left[0].Next, remaining - stopAt), full);
                 portion.Chunks.Add(new Chunk(portion.Source, portion.Table, portion.Before.Where, left[0] with { End = left[0].Next + size }, null));
                 left[0] = left[0] with { Next = left[0].Next + size };
                 if (left[0].Next == left[0].End)
                     left.RemoveAt(0);
-                (remaining, budget) = (remaining - size, budget - Math.Max(size * cost * 1.01, chunkCost / MostChunks));
+                (remaining, budget) = (remaining - size, budget - Math.Max((double)size / full, 1.0 / MostChunks));
             }
 
             portion.After = portion.Before with { Left = [.. left] };
@@ -63,18 +57,6 @@ internal sealed class ChunkPlanner(BackfillBook book, TableCatalog catalog, int 
         }
 
         return round;
-    }
-
-    public void Learn(Chunk chunk, long weight, TimeSpan elapsed)
-    {
-        if (chunk.Range is not { } range || range.End == range.Next)
-            return;
-        lock (_costPerAddress)
-        {
-            // Pages that held nothing say little about the next, so chunks grow by steps.
-            var before = _costPerAddress.GetValueOrDefault(chunk.Source.Oid, FirstCostPerAddress);
-            _costPerAddress[chunk.Source.Oid] = Math.Max(Math.Max(weight, elapsed.TotalSeconds * CostPerSecond) / (range.End - range.Next), before / 3);
-        }
     }
 
     /// <summary>Tells how the last round went.</summary>

@@ -1,4 +1,3 @@
-using System.Diagnostics;
 using Npgsql;
 
 namespace CdcService.Replication;
@@ -6,11 +5,23 @@ namespace CdcService.Replication;
 /// <summary>The steps that every kind of copy shares: measuring, reading in parallel, handing rows to sinks, and crediting their progress.</summary>
 internal sealed class CopyDesk(SourceDatabase database, RunContext run, Dispatcher dispatcher)
 {
-    private readonly ChunkCopier _copier = new(database, run.Rate, run.Meter);
+    private readonly ChunkCopier _copier = new(database);
 
-    public ChunkPlanner Planner { get; } = new(run.Checkpointer.Book, run.Checkpointer.Catalog, run.Options.Source.SnapshotWorkers);
+    public ChunkPlanner Planner { get; } = new(run.Checkpointer.Book, run.Checkpointer.Catalog, run.Options.Source.SnapshotWorkers, new ChunkSizer(run.Options.Source.SnapshotRowsPerSecond));
 
     private BackfillBook Book => run.Checkpointer.Book;
+
+    public async Task ProbeAsync(Portion portion, CancellationToken cancellationToken)
+    {
+        try
+        {
+            await ReadAccess.ProbeAsync(database, portion.Source, portion.Before.Where, cancellationToken);
+        }
+        catch (Exception e) when (IsOfTable(e))
+        {
+            portion.Failure = e;
+        }
+    }
 
     /// <summary>Sets the ranges to scan. A leaf that was rewritten starts again, and one that is gone is dropped.</summary>
     public async Task MeasureAsync(Portion portion, bool fromStart, CancellationToken cancellationToken)
@@ -43,9 +54,14 @@ internal sealed class CopyDesk(SourceDatabase database, RunContext run, Dispatch
             {
                 try
                 {
-                    var start = Stopwatch.GetTimestamp();
-                    if (work.Portion.Failure is null)
-                        Planner.Learn(work.Chunk, await _copier.CopyAsync(work.Chunk, snapshot, rows => take(work.Portion, work.Chunk, rows), token), Stopwatch.GetElapsedTime(start));
+                    if (work.Portion.Failure is not null)
+                        return;
+                    var cost = await _copier.CopyAsync(work.Chunk, snapshot, rows => take(work.Portion, work.Chunk, rows), token);
+                    Planner.Sizer.Learn(work.Chunk, cost);
+                    run.Meter.Add(cost.Rows);
+
+                    // The pause comes after the chunk's transaction, so that it holds no lock.
+                    await run.Rate.PayAsync(cost.Rows, token);
                 }
                 catch (Exception e) when (IsOfTable(e))
                 {

@@ -12,11 +12,10 @@ internal static class CopyReader
     /// <param name="connection">After a failure it may be broken.</param>
     /// <param name="query">It selects the table's columns.</param>
     /// <param name="table">What the rows are rows of.</param>
-    /// <param name="rowsPerBuffer">A buffer closes at this many rows, if it is not full before.</param>
     /// <param name="take">Gets each buffer, and retains it to keep it.</param>
     /// <param name="cancellationToken">Cancels the query.</param>
     public static async Task ReadAsync(
-        NpgsqlConnection connection, string query, Table table, int rowsPerBuffer, Func<ChangeBuffer, ValueTask> take, CancellationToken cancellationToken)
+        NpgsqlConnection connection, string query, Table table, Func<ChangeBuffer, ValueTask> take, CancellationToken cancellationToken)
     {
         var export = await connection.BeginTextExportAsync($"copy ({query}) to stdout", cancellationToken);
         export.Timeout = Timeout.Infinite;
@@ -34,7 +33,7 @@ internal static class CopyReader
                     continue;
                 CopyText.AddRow(buffer, table, line.Span[..^1]);
                 line.Clear();
-                if (!buffer.IsFull && buffer.Count < rowsPerBuffer)
+                if (!buffer.IsFull)
                     continue;
                 await take(buffer);
                 var sizes = buffer.Used;

@@ -22,7 +22,7 @@ internal sealed class LiveSnapshot : IAsyncDisposable
     public Lsn Mark { get; private set; }
 
     /// <summary>Waits, with the stream running, for as long as a transaction that it has sent is not visible to queries.</summary>
-    public static async Task<LiveSnapshot> TakeAsync(SourceDatabase database, Dispatcher dispatcher, RecentCommits sent, IEnumerable<Table> tables, CancellationToken cancellationToken)
+    public static async Task<LiveSnapshot> TakeAsync(SourceDatabase database, Dispatcher dispatcher, RunContext run, IEnumerable<Table> tables, CancellationToken cancellationToken)
     {
         var connection = await database.OpenAsync(cancellationToken);
         LiveSnapshot? snapshot = null;
@@ -34,8 +34,10 @@ internal sealed class LiveSnapshot : IAsyncDisposable
 
                 // Between the snapshot and the window's start, no change may slip past.
                 using var paused = await dispatcher.Gate.PauseAsync(default, cancellationToken);
-                if (await TryExportAsync(database, connection, sent, cancellationToken) is var (name, visibility))
+                if (await TryExportAsync(database, connection, run.Sent, cancellationToken) is var (name, visibility))
                     snapshot = new LiveSnapshot(connection, dispatcher, name, new ChangeWindow(visibility, tables));
+                else if (pause > TimeSpan.Zero)
+                    run.Notices.Once($"Copying waits for the transaction {run.Sent.Oldest}, which may be committed and waiting for a synchronous standby.");
             }
 
             snapshot.Mark = await database.MarkAsync(cancellationToken);

@@ -4,7 +4,8 @@ namespace CdcService.Replication;
 /// <param name="Table">The quoted name. Null for a message.</param>
 /// <param name="Keys">The rows, as <see cref="RowKey"/>s. None when no key can say which, and so the whole table is in doubt.</param>
 /// <param name="Message">A logical message that it missed.</param>
-internal sealed record Damage(string? Table, string[] Keys, MissedMessage? Message = null);
+/// <param name="MayHaveExtraRows">For a whole table: whether it must be emptied first.</param>
+internal sealed record Damage(string? Table, string[] Keys, MissedMessage? Message = null, bool MayHaveExtraRows = true);
 
 internal sealed record MissedMessage(string Prefix, byte[] Content);
 
@@ -19,7 +20,7 @@ internal static class Mending
         {
             var request = new BackfillRequest(StateJson.Version, same.Key is null ? [] : [same.Key], sink, null, Clears: false);
             var requests = same.Key is null ? same.Select(damage => request with { Message = damage.Message })
-                : same.Any(damage => damage.Keys.Length == 0) ? [request with { Clears = true }]
+                : same.Any(damage => damage.Keys.Length == 0) ? [request with { Clears = same.Any(damage => damage.MayHaveExtraRows) }]
                 : same.SelectMany(damage => damage.Keys).Distinct().Chunk(KeysPerRequest).Select(keys => request with { Keys = keys });
             foreach (var each in requests)
                 await store.PostAsync(each);

@@ -8,9 +8,6 @@ internal sealed class RateLimit(int rowsPerSecond)
     private readonly Stopwatch _clock = Stopwatch.StartNew();
     private TimeSpan _paidUntil;
 
-    /// <summary>A tenth of a second's worth, so that a low rate is even too.</summary>
-    public int RowsPerBuffer => rowsPerSecond == 0 ? int.MaxValue : Math.Max(1, rowsPerSecond / 10);
-
     public Task PayAsync(int rows, CancellationToken cancellationToken)
     {
         if (rowsPerSecond == 0)

@@ -13,22 +13,25 @@ internal static class ReadAccess
             _ => "See the server's log for more.",
         };
 
-    /// <summary>Plans a query of the table and reads no row.</summary>
-    /// <param name="database">The server.</param>
-    /// <param name="table">The table.</param>
-    /// <param name="where">The user's condition.</param>
-    /// <param name="cancellationToken">Cancels the query.</param>
-    public static async Task RequireAsync(SourceDatabase database, PublishedTable table, string? where, CancellationToken cancellationToken)
+    /// <summary>Plans a query of each leaf, with the user's condition, and reads no row.</summary>
+    public static async Task ProbeAsync(SourceDatabase database, PublishedTable table, string? where, CancellationToken cancellationToken)
     {
         var columns = string.Join(", ", table.Columns.Select(column => Sql.Identifier(column.Name)));
+        await using var connection = await database.OpenAsync(cancellationToken);
+        await connection.ExecuteAsync(database.BeginReadingSql, cancellationToken);
+
+        // With a parameter, the text goes to the server as one statement, whatever the condition holds.
+        foreach (var leaf in table.Leaves)
+            await connection.QueryAsync($"select {columns} from {Chunk.Filtered($"only {leaf.Sql}", table.Name, where)} limit $1", [0], _ => 0, cancellationToken);
+        await connection.ExecuteAsync("commit", cancellationToken);
+    }
+
+    /// <summary>Like <see cref="ProbeAsync"/>, with an error for the user.</summary>
+    public static async Task RequireAsync(SourceDatabase database, PublishedTable table, string? where, CancellationToken cancellationToken)
+    {
         try
         {
-            await using var connection = await database.OpenAsync(cancellationToken);
-            await connection.ExecuteAsync(database.BeginReadingSql, cancellationToken);
-
-            // With a parameter, the text goes to the server as one statement, whatever the condition holds.
-            foreach (var leaf in table.Leaves)
-                await connection.QueryAsync($"select {columns} from {Chunk.Filtered($"only {leaf.Sql}", table.Name, where)} limit $1", [0], _ => 0, cancellationToken);
+            await ProbeAsync(database, table, where, cancellationToken);
         }
         catch (PostgresException e) when (ErrorPolicy.IsLockConflict(e) || (e.SqlState == PostgresErrorCodes.UndefinedTable && where is null))
         {

@@ -3,7 +3,7 @@ using System.Text;
 namespace CdcService.Replication;
 
 /// <summary>Takes the requests that commands leave in the state.</summary>
-internal sealed class RequestDesk(RunContext run, Dispatcher dispatcher)
+internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispatcher dispatcher)
 {
     private readonly StateStore _store = run.Checkpointer.Store;
     private readonly Dictionary<string, BackfillRequest> _messages = [];
@@ -28,7 +28,9 @@ internal sealed class RequestDesk(RunContext run, Dispatcher dispatcher)
     }
 
     /// <summary>Plans a request's copies, against the tables as the book has them.</summary>
-    public async Task AcceptAsync(string name)
+    /// <param name="name">The request.</param>
+    /// <param name="isInStep">If not, a table that is missing may yet be published, and its request waits.</param>
+    public async Task AcceptAsync(string name, bool isInStep)
     {
         if (await _store.LoadAsync(name, StateJson.Default.BackfillRequest) is not { } request)
             return;
@@ -42,6 +44,8 @@ internal sealed class RequestDesk(RunContext run, Dispatcher dispatcher)
 
         var book = run.Checkpointer.Book;
         var tables = book.Tables.Values.ToDictionary(table => table.QuotedName());
+        if (!isInStep && !request.Tables.All(tables.ContainsKey))
+            return;
         foreach (var quotedName in request.Tables)
         {
             if (tables.GetValueOrDefault(quotedName) is not { } table || run.SinksOf(table).Where(sink => sink == (request.Sink ?? sink)).ToList() is not [_, ..] sinks)
@@ -88,7 +92,7 @@ internal sealed class RequestDesk(RunContext run, Dispatcher dispatcher)
         buffer.Cells.Add(buffer.Store(Encoding.UTF8.GetBytes(message.Prefix)));
         buffer.Cells.Add(buffer.Store(message.Content));
         buffer.Add(new ChangeRecord(Operation.Message, null, default) { After = 0 });
-        using var pause = await dispatcher.Gate.PauseAsync(default, cancellationToken);
+        using var pause = await dispatcher.Gate.PauseAsync(await database.MarkAsync(cancellationToken), cancellationToken);
         var served = await dispatcher.PlaceAsync(buffer, [sink], cancellationToken);
         buffer.Release();
         return served.Count > 0;

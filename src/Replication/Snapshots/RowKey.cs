@@ -25,7 +25,11 @@ internal static class RowKey
     public static string Condition(Table table, IEnumerable<string> keys)
     {
         var rows = keys.Select(key => key.Split('\0')).Where(values => values.Length == table.Key.Length)
-            .Select(values => $"({string.Join(", ", values.Select(value => value.Length == 0 ? "null" : Sql.Literal(value[1..])))})").ToList();
+            .Select(values => $"({string.Join(", ", values.Zip(table.Key, Literal))})").ToList();
         return rows.Count == 0 ? "false" : $"({string.Join(", ", table.Key.Select(column => Sql.Identifier(column.Name)))}) in ({string.Join(", ", rows)})";
+
+        // A composite compares as any record, which gives a literal no type. A branch that is never taken does.
+        static string Literal(string value, Column column) => value.Length == 0 ? "null"
+            : column.Type is CompositeType ? $"case when false then {Sql.Identifier(column.Name)} else {Sql.Literal(value[1..])} end" : Sql.Literal(value[1..]);
     }
 }

@@ -10,7 +10,11 @@ internal sealed class TableTracker(SourceDatabase database, RunContext run, Publ
     private Lsn? _lookedAt;
 
     /// <summary>False while a table that should be published is not, or a look has failed.</summary>
-    public bool IsCurrent { get; private set; }
+    public bool IsCurrent
+    {
+        get => field && !Book.NeedsPlan;
+        private set;
+    }
 
     private BackfillBook Book => run.Checkpointer.Book;
 
@@ -40,13 +44,14 @@ internal sealed class TableTracker(SourceDatabase database, RunContext run, Publ
             {
                 var isInStep = await run.Publications.ReconcileAsync(database, publications, cancellationToken);
                 await PlanAsync(await PublishedTable.ListAsync(database, publications, cancellationToken), cancellationToken);
-                foreach (var request in isInStep ? requests : [])
-                    await requestDesk.AcceptAsync(request);
+                foreach (var request in requests)
+                    await requestDesk.AcceptAsync(request, isInStep);
                 (_lookedAt, IsCurrent) = (now, isInStep);
             }
         }
-        catch (Exception e) when (ErrorPolicy.IsLockConflict(e) || ErrorPolicy.IsRaceWithDdl(e))
+        catch (Exception e) when (ErrorPolicy.IsTransient(e) || ErrorPolicy.IsRaceWithDdl(e))
         {
+            // A server with no connection to spare is no reason to end a stream that works.
             IsCurrent = false;
         }
         finally
@@ -58,39 +63,49 @@ internal sealed class TableTracker(SourceDatabase database, RunContext run, Publ
     private async Task PlanAsync(List<PublishedTable> tables, CancellationToken cancellationToken)
     {
         // What is learnt here is still known when a backlog outlives a table or its types.
-        var catalog = run.Checkpointer.Catalog;
-        await catalog.LoadAsync(database, [.. tables.Select(table => table.Oid)], cancellationToken);
-        await catalog.Types.LoadAsync(database, tables.SelectMany(table => table.Columns, (_, column) => column.Type).Distinct(), cancellationToken);
+        await run.Checkpointer.Catalog.LoadAsync(database, tables, cancellationToken);
         if (_lookedAt is null)
         {
             foreach (var (table, cause) in Book.ToSaved().Due)
                 ReportDue(table, cause);
         }
-        else if (tables.Count == Book.Tables.Count && tables.TrueForAll(table => table.IsSameAs(Book.Tables.GetValueOrDefault(table.Oid))))
+        else if (!Book.NeedsPlan && tables.Count == Book.Tables.Count && tables.TrueForAll(table => table.IsSameAs(Book.Tables.GetValueOrDefault(table.Oid))))
         {
             return;
         }
 
+        Book.FirstNewOid ??= (await database.QueryAsync("select (max(oid)::int8 + 1)::oid from pg_class", [], row => row.GetOid(0), cancellationToken))[0];
+        var changes = tables.Where(table => Book.Tables.ContainsKey(table.Oid)).SelectMany(table => SilentChange.Between(Book.Tables[table.Oid], table), (table, change) => (table, change)).ToList();
+        var filled = await new ChunkCopier(database).MeasureAsync(changes.SelectMany(found => found.change.Partitions ?? []), cancellationToken);
         Book.Update(() =>
         {
-            foreach (var table in tables.Where(table => Book.Tables.ContainsKey(table.Oid)))
-            {
-                foreach (var change in SilentChange.Between(Book.Tables[table.Oid], table))
-                    Resync(table, change);
-            }
+            foreach (var (table, change) in changes.Where(found => found.change.Partitions?.Intersect(filled.Select(segment => segment.Leaf)).Any() != false))
+                Resync(table, change);
 
+            Book.NeedsPlan = false;
+            var former = Book.Tables;
             Book.SetTables(tables);
             var newcomers = run.Options.Sinks.SelectMany(
                 sink => Book.Follow(sink.Name, tables.Where(table => sink.Takes(table.Schema, table.Name))),
-                (sink, newcomer) => (Sink: sink.Name, newcomer.Table.Oid, newcomer.IsStale)).ToList();
-            foreach (var same in newcomers.Where(_ => _source.Snapshot == SnapshotMode.Initial).GroupBy(newcomer => (newcomer.Oid, newcomer.IsStale), newcomer => newcomer.Sink))
-                Book.Add(same, same.Key.Oid, clears: same.Key.IsStale);
+                (sink, newcomer) => (Sink: sink.Name, newcomer.Table, newcomer.IsStale)).ToList();
+            foreach (var same in newcomers.GroupBy(newcomer => (newcomer.Table, newcomer.IsStale), newcomer => newcomer.Sink))
+                Welcome(same.Key.Table, same.Key.IsStale, same, isNewTable: !former.ContainsKey(same.Key.Table.Oid));
         });
+    }
+
+    private void Welcome(PublishedTable table, bool isStale, IEnumerable<string> sinks, bool isNewTable)
+    {
+        // Even without snapshots: the rows that a new table got before the service could publish it are changes since the start.
+        if (_source.Snapshot == SnapshotMode.Initial || (isNewTable && publications.IsOwned && table.Oid >= Book.FirstNewOid))
+            Book.Add(sinks, table.Oid, clears: isStale);
+        else if (isStale)
+            Resync(table, new SilentChange("the sinks have rows of an earlier table, or an earlier time, under its name", Clears: true));
     }
 
     private void Resync(PublishedTable table, SilentChange change)
     {
-        if (change.NeedsOperator || _source.Snapshot == SnapshotMode.Never || !_source.AutoBackfill)
+        // Without a key, one partition cannot be copied alone, and a table of logs may get a new one every day.
+        if (change.NeedsOperator || (change.Partitions is not null && !table.HasKey()) || _source.Snapshot == SnapshotMode.Never || !_source.AutoBackfill)
         {
             var advice = $"{change.Cause}. Run: cdc backfill {(change.Clears ? "--truncate " : "")}'{table.QuotedName()}'";
             Book.SetDue(table, advice);

@@ -12,10 +12,10 @@ internal sealed class WholeTableCopy(SourceDatabase database, RunContext run, Di
     public async Task<Portion> RunAsync(Portion portion, CancellationToken cancellationToken)
     {
         var (source, table) = (portion.Source, portion.Table);
-        await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, run.Sent, [table], cancellationToken);
+        await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, run, [table], cancellationToken);
 
         // A table that cannot be read must not be emptied in the sink.
-        await desk.CopyAsync([Probe(portion)], snapshot.Name, (_, _, _) => default, cancellationToken);
+        await desk.ProbeAsync(portion, cancellationToken);
         if (portion.Failure is not null)
             return portion;
 
@@ -34,6 +34,8 @@ internal sealed class WholeTableCopy(SourceDatabase database, RunContext run, Di
         // Inserts may come in any order. A delete must not overtake its row, so with updates published the stream waits.
         if (!source.PublishesUpdates)
             pause.Dispose();
+        else
+            run.Logger.Notice($"The stream waits while {source} is copied, since the table has no key. With a primary key it would not.");
         if (portion.Targets.Count > 0)
             await desk.MeasureAsync(portion = new Portion(portion.Targets, source, table), fromStart: true, cancellationToken);
         while (portion is { Failure: null, Targets: [{ IsSent: false }, ..] })
@@ -53,12 +55,6 @@ internal sealed class WholeTableCopy(SourceDatabase database, RunContext run, Di
                 throw new TableChangedException();
             await desk.SendAndReleaseAsync(current, overlay.Apply(rows), cancellationToken);
         }
-    }
-
-    private static Portion Probe(Portion portion)
-    {
-        portion.Chunks.AddRange(portion.Source.Leaves.Select(leaf => new Chunk(portion.Source, portion.Table, portion.Before.Where, new Segment(leaf.Oid, leaf.Filenode, 0, 0), null)));
-        return portion;
     }
 
     private static Portion Failed(Portion portion)

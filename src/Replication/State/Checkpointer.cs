@@ -24,6 +24,7 @@ internal sealed class Checkpointer
         Book = new BackfillBook(book);
         Catalog.Changed += () => OnChanged(ref _catalogChanged);
         Catalog.Types.Changed += () => OnChanged(ref _catalogChanged);
+        Catalog.Named += Book.ObserveName;
         Book.Changed += () => OnChanged(ref _bookChanged);
     }
 

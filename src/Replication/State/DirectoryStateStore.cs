@@ -13,7 +13,7 @@ internal sealed class DirectoryStateStore(string directory) : StateStore
 
     public override Task<bool> TryAcquireAsync(CancellationToken cancellationToken) => Use(() =>
     {
-        DirectorySync.Create(_directory);
+        Disk.CreateDirectory(_directory);
         var path = Path.Combine(_directory, "lock");
         try
         {
@@ -30,7 +30,7 @@ internal sealed class DirectoryStateStore(string directory) : StateStore
     public override Task DeleteAsync(string name) => Use(() =>
     {
         File.Delete(PathOf(name));
-        DirectorySync.Flush(_directory);
+        Disk.SyncDirectory(_directory);
         return true;
     });
 

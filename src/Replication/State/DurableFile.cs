@@ -8,14 +8,14 @@ internal static class DurableFile
     public static void Replace(string path, ReadOnlySpan<byte> content)
     {
         var directory = Path.GetDirectoryName(path)!;
-        DirectorySync.Create(directory);
+        Disk.CreateDirectory(directory);
         using (var file = File.OpenHandle(path + ".new", FileMode.Create, FileAccess.Write))
         {
             RandomAccess.Write(file, content, 0);
-            RandomAccess.FlushToDisk(file);
+            Disk.Sync(file);
         }
 
         File.Move(path + ".new", path, overwrite: true);
-        DirectorySync.Flush(directory);
+        Disk.SyncDirectory(directory);
     }
 }

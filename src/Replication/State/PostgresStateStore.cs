@@ -22,6 +22,10 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
     private readonly SemaphoreSlim _turn = new(1);
     private SourceDatabase? _database;
     private NpgsqlConnection? _connection;
+    private LeaseLostException? _lost;
+    private Task _statement = Task.CompletedTask;
+    private Task _probe = Task.CompletedTask;
+    private long _nextProbe;
 
     public override bool IsInDatabase => true;
 
@@ -49,8 +53,9 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
 
         async Task CloseAsync()
         {
-            await (_connection?.DisposeAsync() ?? default);
             await (_database?.DisposeAsync() ?? default);
+            await _statement.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            await (_connection?.DisposeAsync() ?? default);
         }
     }
 
@@ -72,13 +77,19 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
         await _turn.WaitAsync(cancellationToken);
         try
         {
+            if (_lost is not null)
+                throw _lost;
+
             // It is never opened again: a new connection would not have the lock.
             _connection ??= await ConnectAsync(cancellationToken);
-            return await _connection.QueryAsync(sql, arguments, read, CancellationToken.None).WaitAsync(GiveUpAfter, CancellationToken.None);
+            ThrowIfShuttingDown();
+            var rows = _connection.QueryAsync(sql, arguments, read, CancellationToken.None);
+            _statement = rows;
+            return await rows.WaitAsync(GiveUpAfter, CancellationToken.None);
         }
         catch (Exception e) when (ErrorPolicy.IsTransient(e) || e is InvalidOperationException or PostgresException { SqlState: PostgresErrorCodes.ReadOnlySqlTransaction })
         {
-            throw new LeaseLostException($"Cannot reach {this}: {ErrorPolicy.Describe(e).TrimEnd('.')}. Check state.connection, and that its server is running", e);
+            throw _lost = new LeaseLostException($"Cannot reach {this}: {ErrorPolicy.Describe(e).TrimEnd('.')}. Check state.connection, and that its server is running", e);
         }
         catch (NpgsqlException e)
         {
@@ -91,12 +102,21 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
         }
     }
 
+    /// <summary>A smart shutdown waits for the kept connection, and shows only to a new one. The pool makes one now and then.</summary>
+    private void ThrowIfShuttingDown()
+    {
+        if (_probe.Exception?.InnerException is PostgresException { SqlState: PostgresErrorCodes.CannotConnectNow } refusal)
+            throw refusal;
+        if (_probe.IsCompleted && Environment.TickCount64 >= _nextProbe)
+            (_probe, _nextProbe) = (_database!.QueryAsync("select", [], _ => 0, CancellationToken.None), Environment.TickCount64 + 5000);
+    }
+
     private async Task<NpgsqlConnection> ConnectAsync(CancellationToken cancellationToken)
     {
         _database = await SourceDatabase.ConnectAsync(connectionText, cancellationToken);
         if (_database.Server.IsStandby)
             throw new SourceUnavailableException($"{_database.Address} is a standby");
-        var connection = await _database.OpenDurableAsync($"-c idle_session_timeout={ExpiresAfter.TotalSeconds}s", cancellationToken);
+        var connection = await _database.OpenDurableAsync($"-c idle_session_timeout={ExpiresAfter.TotalSeconds}s -c statement_timeout={ExpiresAfter.TotalSeconds}s", cancellationToken);
         await _table.CreateAsync(connection, "pipeline text, name text, document text not null, primary key (pipeline, name)", cancellationToken);
         return connection;
     }

@@ -10,7 +10,8 @@ namespace CdcService.Replication;
 /// <param name="Publications">The publications' OIDs.</param>
 /// <param name="IsStandby">Whether the last connection was to a standby.</param>
 /// <param name="Sender">The process id of its walsender.</param>
-internal sealed record SourceIdentity(string SystemId, uint Timeline, string Database, uint[] Publications, bool IsStandby = false, int Sender = 0);
+/// <param name="Epoch">See <see cref="ChangeBatch.Epoch"/>.</param>
+internal sealed record SourceIdentity(string SystemId, uint Timeline, string Database, uint[] Publications, bool IsStandby = false, int Sender = 0, long Epoch = 0);
 
 /// <summary>The document <c>state</c>. docs/state.md describes it; a change needs a new <see cref="StateJson.Version"/> or a default.</summary>
 internal sealed record SavedState(int Version, SourceIdentity Source, Dictionary<string, Checkpoint> Checkpoints)

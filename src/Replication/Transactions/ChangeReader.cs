@@ -44,6 +44,8 @@ internal sealed class ChangeReader
             }
 
             await _read;
+            if (_stream.IsOversize && _assembler.IsInSegment)
+                throw new StreamingUnsafeException("that may yet roll back has a row over the limit");
             if (_stream.IsOversize)
                 throw RowLimit.Exceeded(_assembler.SourceOf(_stream.Message), $"The stream cannot pass it. Shrink the row. {ErrorPolicy.StartOver}");
             if (_assembler.Accept(_stream.Message) is { } completed)

@@ -3,7 +3,7 @@ using CdcService.Replication.PgOutput;
 namespace CdcService.Replication;
 
 /// <summary>A streamed transaction cannot be put together exactly, and must be read again without streaming.</summary>
-internal sealed class StreamingUnsafeException(uint xid) : Exception($"transaction {xid} rolled back to a savepoint next to a logical message");
+internal sealed class StreamingUnsafeException(string cause) : Exception($"a transaction {cause}");
 
 /// <summary>What a message completed.</summary>
 /// <param name="EndLsn">Where it ends in the log.</param>
@@ -206,7 +206,7 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
         }
         else if (!spool.TryRollBack(abort.SubXid))
         {
-            throw new StreamingUnsafeException(abort.Xid);
+            throw new StreamingUnsafeException("rolled back to a savepoint next to a logical message");
         }
     }
 

@@ -12,6 +12,10 @@ internal static class CommandLine
 {
     public static Option<string> Config { get; } = new("--config") { Description = "The configuration file.", HelpName = "FILE", DefaultValueFactory = _ => "cdc.json" };
 
+    public static Option<bool> Json { get; } = new("--json") { Description = "Print JSON, one object a line." };
+
+    public static Option<string> Sink { get; } = new("--sink") { Description = "The sink, if several could be meant.", HelpName = "NAME" };
+
     public static async Task<int> RunAsync(RootCommand root, string[] args)
     {
         var parsed = root.Parse(args);
@@ -48,6 +52,17 @@ internal static class CommandLine
             var logger = logs.CreateLogger("cdc");
             return await action(parsed, ConfigFile.Load(parsed.GetRequiredValue(Config), logger), logger);
         });
+    }
+
+    /// <summary>The sink that <see cref="Sink"/> names, or else the only one that has such a reader.</summary>
+    public static (SinkRegistration Sink, T Reader) ReaderOf<T>(ParseResult parsed, PipelineOptions options, string kind)
+    {
+        var candidates = options.Sinks.Where(sink => sink.Reader is T).ToList();
+        if (candidates.FindAll(sink => sink.Name == (parsed.GetValue(Sink) ?? sink.Name)) is [var chosen])
+            return (chosen, (T)chosen.Reader!);
+        throw new CdcException(
+            CdcErrorKind.Configuration,
+            candidates.Count == 0 ? $"The configuration has no {kind} sink." : $"Name one of the {kind} sinks with --sink: {string.Join(", ", candidates.Select(sink => sink.Name))}.");
     }
 
     public static void Say(string line) => Console.WriteLine(TerminalText.Escape(line));

@@ -35,8 +35,7 @@ internal static class ConfigFile
         options.SpoolMemoryBytes = spool.Size("memory") ?? options.SpoolMemoryBytes;
         options.DetachAfter = root.Duration("detachAfter") ?? options.DetachAfter;
         options.DrainTimeout = root.Duration("drainTimeout") ?? options.DrainTimeout;
-        var targets = new HashSet<string>();
-        foreach (var sink in root.Children("sinks").Select(section => SinkConfig.Read(section, targets, logger)).OfType<SinkRegistration>())
+        foreach (var sink in root.Children("sinks").Select(new SinkConfig(logger).Read).OfType<SinkRegistration>())
             options.Sinks.Add(sink);
         return options;
     }

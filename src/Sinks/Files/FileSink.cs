@@ -1,4 +1,5 @@
 using CdcService.Replication;
+using CdcService.Shared;
 
 namespace CdcService.Sinks;
 
@@ -31,8 +32,7 @@ public sealed class FileSink : ISink
             _lines = new LineWriter(_file, _format);
         }
 
-        _lines.Write(batch);
-        _file.Flush(flushToDisk: true);
+        Disk.Append(_file, () => _lines.Write(batch));
         return new(Acknowledgement.Now);
     }
 

@@ -13,13 +13,13 @@ internal static class LineFile
         FileStream? file = null;
         try
         {
-            DirectorySync.Create(directory);
+            Disk.CreateDirectory(directory);
             file = new FileStream(path, FileMode.OpenOrCreate, FileAccess.ReadWrite, FileShare.Read, bufferSize: 0);
             if (!file.CanSeek)
                 throw new SinkException($"{path} is not a regular file. To write to a pipe, use the stdout sink.");
             LockAgainstWriters(file);
             MendLastLine(file);
-            DirectorySync.Flush(directory);
+            Disk.SyncDirectory(directory);
             return file;
         }
         catch (Exception e)

@@ -22,6 +22,7 @@ public sealed class KafkaSink : ISink
     private readonly TopicNames _topics;
     private readonly KafkaFailures _failures;
     private readonly IProducer<byte[]?, byte[]?> _producer;
+    private readonly int _largestRecord;
     private readonly ArrayBufferWriter<byte> _key = new();
 
     /// <summary>Makes the producer, which connects in the background.</summary>
@@ -38,6 +39,7 @@ public sealed class KafkaSink : ISink
                 .SetErrorHandler((_, error) => log.Report(error))
                 .SetLogHandler((_, message) => log.Report(message))
                 .Build();
+            _largestRecord = ProducerSettings.LargestRecord(options);
         }
         catch (Exception e) when (e is ArgumentException or InvalidOperationException)
         {
@@ -48,6 +50,7 @@ public sealed class KafkaSink : ISink
     /// <inheritdoc/>
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
+        RequireSizes(batch);
         var delivery = new BatchDelivery();
         try
         {
@@ -76,8 +79,22 @@ public sealed class KafkaSink : ISink
     /// <summary>Drops what is not yet delivered. The pipeline sends it again to the next producer.</summary>
     public ValueTask DisposeAsync()
     {
+        // A record's handler is freed only by its report, and a stopped producer has all of them waiting.
+        _producer.Flush(TimeSpan.FromMilliseconds(300));
         _producer.Dispose();
         return default;
+    }
+
+    /// <summary>It comes before any of the batch is produced, so that setting a record aside repeats none of its neighbours.</summary>
+    private void RequireSizes(ChangeBatch batch)
+    {
+        for (var i = 0; i < batch.Count; i++)
+        {
+            // A key is never longer than its event.
+            var length = batch[i].Encode(_options.Format).Length;
+            if (length > _largestRecord / 2 && length + (KeyOf(batch[i])?.Length ?? 0) is var size && size > _largestRecord)
+                throw KafkaFailures.TooLarge(batch[i], _topics.Of(batch[i].Table), size, "the producer's");
+        }
     }
 
     private byte[]? KeyOf(Change change) => change.Operation switch
@@ -112,10 +129,6 @@ public sealed class KafkaSink : ISink
                         delivery.Delivered();
                 });
                 return;
-            }
-            catch (KafkaException e) when (e.Error.Code == ErrorCode.MsgSizeTooLarge && !e.Error.IsFatal)
-            {
-                throw KafkaFailures.TooLarge(change, topic, size, "the producer's");
             }
             catch (KafkaException e) when (e.Error.Code == ErrorCode.Local_QueueFull)
             {

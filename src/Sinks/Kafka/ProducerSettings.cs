@@ -51,6 +51,10 @@ internal static class ProducerSettings
         return settings;
     }
 
+    /// <summary>The most that a key and a value may have together. librdkafka also counts the record's framing and headers.</summary>
+    public static int LargestRecord(KafkaSinkOptions options) =>
+        (options.Properties.TryGetValue("message.max.bytes", out var text) && int.TryParse(text, CultureInfo.InvariantCulture, out var bytes) ? bytes : 1_000_000) - 200;
+
     private static string? Objection(string name, string value)
     {
         if (name.StartsWith("dotnet.", StringComparison.Ordinal))

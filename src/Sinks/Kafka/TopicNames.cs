@@ -14,6 +14,7 @@ internal sealed class TopicNames
     private readonly NameTemplate _template;
     private readonly string _messageTopic;
     private readonly ConditionalWeakTable<Table, string> _topics = [];
+    private readonly Dictionary<string, string> _byMetricName = [];
 
     public TopicNames(string template, string messageTopic)
     {
@@ -28,7 +29,7 @@ internal sealed class TopicNames
         }
     }
 
-    public string Of(Table? table) => table is null ? _messageTopic : _topics.GetOrAdd(table, static (table, template) => Shorten(template.Expand(table)), _template);
+    public string Of(Table? table) => table is null ? _messageTopic : _topics.GetOrAdd(table, static (table, names) => names.Expand(table), this);
 
     /// <summary>Any byte but a letter, digit, underscore or hyphen becomes a hyphen and two hex digits. So does a hyphen that looks like that.</summary>
     private static string Escape(string name)
@@ -46,6 +47,15 @@ internal sealed class TopicNames
         }
 
         return escaped.ToString();
+    }
+
+    private string Expand(Table table)
+    {
+        var topic = Shorten(_template.Expand(table));
+        var metricName = topic.Replace('.', '_');
+        if (!_byMetricName.TryAdd(metricName, topic) && _byMetricName[metricName] != topic)
+            throw new SinkException($"Kafka takes the topic {topic} of {table} for {_byMetricName[metricName]}, since it counts dots as underscores. Put a hyphen between {{schema}} and {{table}} in the topic.");
+        return topic;
     }
 
     private static string Shorten(string topic) =>

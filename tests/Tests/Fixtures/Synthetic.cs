@@ -5,13 +5,14 @@ namespace CdcService.Tests;
 /// <summary>Changes made without a server, for the tests of what comes after the decoder.</summary>
 internal static class Synthetic
 {
-    public static Table Table(string name = "items", string schema = "public")
+    public static Table Table(string name = "items", string schema = "public", string second = "note", PgType? secondType = null)
     {
-        Column[] columns = [new(0, "id", 23, -1, "int4", PgType.BuiltIn("int4")!), new(1, "note", 25, -1, "text", PgType.Text)];
+        Column[] columns = [new(0, "id", 23, -1, "int4", PgType.BuiltIn("int4")!), new(1, second, 25, -1, "text", secondType ?? PgType.Text)];
         return new Table(1, schema, name, ReplicaIdentity.Default, columns, [columns[0]]);
     }
 
-    public static void Add(this ChangeBuffer buffer, Table table, Position position, int id, string note = "", Operation operation = Operation.Insert, int? oldId = null, Lsn resumeAfter = default)
+    /// <summary>A null note is an unchanged one.</summary>
+    public static void Add(this ChangeBuffer buffer, Table table, Position position, int id, string? note = "", Operation operation = Operation.Insert, int? oldId = null, Lsn resumeAfter = default)
     {
         var record = new ChangeRecord(operation, table, position)
         {
@@ -19,6 +20,7 @@ internal static class Synthetic
             ResumeAfter = resumeAfter,
             BeforeIsKeyOnly = true,
             KeyChanged = oldId is not null,
+            HasUnchanged = note is null,
         };
         if (operation == Operation.Delete || oldId is not null)
             record.Before = Row(oldId ?? id);
@@ -29,17 +31,17 @@ internal static class Synthetic
         int Row(int key)
         {
             buffer.Cells.Add(buffer.Store(Encoding.UTF8.GetBytes($"{key}")));
-            buffer.Cells.Add(buffer.Store(Encoding.UTF8.GetBytes(note)));
+            buffer.Cells.Add(note is null ? Cell.Unchanged : buffer.Store(Encoding.UTF8.GetBytes(note)));
             return buffer.Cells.Count - 2;
         }
     }
 
-    public static ChangeBatch Batch(this ChangeBuffer buffer)
+    public static ChangeBatch Batch(this ChangeBuffer buffer, long epoch = 1)
     {
         var changes = new PooledList<Change>();
         for (var i = 0; i < buffer.Count; i++)
             changes.Add(new Change(buffer, i));
-        return new ChangeBatch(changes, 1);
+        return new ChangeBatch(changes, 1, epoch);
     }
 
     public static ChangeBatch Inserts(int first, int count, string note = "", Table? table = null)

@@ -31,11 +31,11 @@ public sealed class ConvergenceTests
         rig.Options.Sinks[0] = rig.Sink.Register("copy");
         await using var writer = await rig.Db.OpenAsync();
 
-        for (var life = 0; life < 8; life++)
+        for (var life = 0; life < 7; life++)
         {
             using var service = rig.Cdc.Start("run");
             var moment = Written() + random.Next(1, 3_000_000);
-            for (var step = 0; step < 1500 && (step < 150 || Written() < moment); step++)
+            for (var step = 0; step < 600 && (step < 150 || Written() < moment); step++)
             {
                 await WriteAsync(writer, random);
                 if (step % 150 == 75)

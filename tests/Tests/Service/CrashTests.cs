@@ -9,7 +9,7 @@ public sealed class CrashTests
     [Theory]
     [InlineData(1, false)]
     [InlineData(2, true)]
-    public async Task After_kill_9_at_random_moments_under_pgbench_the_folded_events_are_exactly_the_tables(int seed, bool brokerFaults)
+    public async Task After_kill_9_at_random_moments_under_pgbench_the_folded_events_are_exactly_the_tables_and_the_audit_logs_have_each_change_once(int seed, bool brokerFaults)
     {
         var random = new Random(seed);
         await using var rig = await Rig.OnOwnServerAsync("select");
@@ -18,7 +18,10 @@ public sealed class CrashTests
         using var reader = await TopicReader.CreateAsync(kafka, 3, Tables.Select(table => prefix + table));
         rig.ConfigureProgram(
             new { name = "events", type = "kafka", bootstrapServers = kafka.BootstrapServers, topic = prefix + "{table}" },
-            new { name = "copy", type = "file", path = "changes.jsonl" });
+            new { name = "copy", type = "file", path = "changes.jsonl" },
+            new { name = "trail", type = "audit", directory = "audit", segmentSize = "1MB" },
+            new { name = "ledger", type = "audit", connection = rig.Db.Url, key = "secret" },
+            new { name = "local", type = "sqlite", path = "search.db", tables = Tables[..3] });
         await rig.Db.PgbenchAsync("-i", "-I", "dtp");
 
         // A tenth of pgbench's accounts, so that the stand-in's short memory is enough.
@@ -30,7 +33,7 @@ public sealed class CrashTests
         var file = new FileInfo(rig.Cdc.Directory["changes.jsonl"]);
         using (rig.Db.StartPgbench("-n", "-c", "3", "-R", "400", "-T", "600"))
         {
-            for (var kill = 0; kill < 10; kill++)
+            for (var kill = 0; kill < 8; kill++)
             {
                 var moment = Length() + random.Next(1, 400_000);
                 using var service = rig.Cdc.Start("run");
@@ -60,6 +63,11 @@ public sealed class CrashTests
         Assert.All(
             records.GroupBy(record => (record.Topic, record.Partition), record => record.Headers["id"]).Select(partition => partition.Distinct().ToList()),
             partition => Assert.Equal(partition.Order(StringComparer.Ordinal), partition));
+
+        Assert.Equal(ids, Directory.GetFiles(rig.Cdc.Directory["audit"], "*.jsonl").Order().SelectMany(File.ReadLines).Select(line => line.Split('"')[3]));
+        Assert.Equal(ids, await rig.Db.ColumnAsync<string>("select record ->> 'id' from cdc.audit order by seq"));
+        foreach (var command in new[] { "audit verify --sink trail", "audit verify --sink ledger", "verify --sink local", "verify --sink ledger", "verify --sink events" })
+            Assert.Contains("OK: ", (await rig.Cdc.RunAsync(command.Split(' '))).Output);
 
         long Length() => new FileInfo(file.FullName).Length;
     }

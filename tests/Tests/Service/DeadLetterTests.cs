@@ -24,6 +24,8 @@ public sealed class DeadLetterTests
         Assert.Equal(["insert 1", "insert 2", "insert 3", "insert ", "update 6", "message "], letters.Select(letter => $"{letter["event"]!["op"]} {letter["event"]!["key"]?["id"]}"));
         Assert.Contains("over the producer's limit", (string?)letters[0]["error"]);
 
+        Assert.Distinct((await reader.ReadToEndAsync()).Where(record => record.Value is not null).Select(record => record.Value));
+
         Configure(limit: 100_000);
         Assert.Contains("6 dead letter(s)", (await rig.Cdc.RunAsync("replay", "--sink", "events")).Output);
         await rig.Cdc.CatchUpAsync();

@@ -52,4 +52,13 @@ public sealed class FileSinkTests
 
         IEnumerable<int> IdsIn(string file) => File.ReadLines(directory[file]).Select(line => (int)JsonNode.Parse(line)!["key"]!["id"]!);
     }
+
+    [Fact]
+    public async Task A_batch_whose_fsync_fails_is_not_acknowledged()
+    {
+        Assert.SkipUnless(OperatingSystem.IsLinux(), "It relies on a device of Linux's that takes writes and refuses fsync.");
+        await using var sink = new FileSink("/dev/zero");
+
+        await Assert.ThrowsAsync<IOException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 1)));
+    }
 }

@@ -9,6 +9,7 @@ public sealed class PublicationTests
     [InlineData("create table t (id int primary key, n int); alter table t replica identity nothing")]
     [InlineData("create table t (id int not null, n int); create unique index i on t (id); alter table t replica identity using index i; drop index i")]
     [InlineData("create table t (id int, n int) partition by list (id); alter table t replica identity full; create table p partition of t default")]
+    [InlineData("create table t (id int, n int) partition by list (id); create table p partition of t (primary key (id)) default")]
     [InlineData("create table parent (id int primary key, n int); create table t () inherits (parent)")]
     public async Task A_table_without_a_replica_identity_keeps_accepting_writes_and_gives_its_inserts(string schema)
     {

@@ -39,6 +39,7 @@ public sealed class SchemaChangeTests
     public async Task An_altered_composite_takes_effect_at_the_right_event(bool isLive)
     {
         await using var rig = await Rig.CreateAsync("create type pair as (a int, b int); create table items (id int primary key, p pair)");
+        rig.Options.Source.AutoBackfill = false;
         await rig.CatchUpAsync();
         (string Ddl, string Value, string Json)[] steps =
         [
@@ -59,6 +60,28 @@ public sealed class SchemaChangeTests
         Assert.Equal(steps.SelectMany((step, id) => new[] { steps[Math.Max(id - 1, 0)].Json, step.Json }), rig.Sink.Events.Select(e => e["after"]!["p"]!.ToJsonString()));
     }
 
+    [Fact]
+    public async Task A_composite_whose_shape_came_and_went_unseen_is_written_as_its_text()
+    {
+        await using var rig = await Rig.CreateAsync("create type pair as (a int, b int); create table items (id int primary key, p pair)");
+        rig.Options.Source.AutoBackfill = false;
+
+        await rig.CaptureAsync("alter type pair drop attribute b", "alter type pair add attribute c text", "insert into items values (1, (1, 'flat'))", "alter type pair add attribute d int");
+
+        Assert.Equal("(1,flat)", (string?)Assert.Single(rig.Sink.Events)["after"]!["p"]);
+    }
+
+    [Fact]
+    public async Task Without_snapshots_a_table_that_is_created_later_still_loses_none_of_its_rows()
+    {
+        await using var rig = await Rig.CreateAsync("create table old (id int primary key); insert into old values (1)");
+        rig.Options.Source.Snapshot = SnapshotMode.Never;
+
+        await rig.CaptureAsync($"{Rig.Items}; insert into items values (2)");
+
+        Assert.Equal(["read items"], rig.Sink.Summary);
+    }
+
     [Theory]
     [InlineData(Rig.Items, "alter table items add flag bool default true", false)]
     [InlineData(Rig.Items, "alter table items add serial_number serial", false)]
@@ -69,16 +92,25 @@ public sealed class SchemaChangeTests
     [InlineData(Rig.Items, "create table fresh (id int primary key); insert into fresh values (7); alter table items rename to old; alter table fresh rename to items", true)]
     [InlineData("create table items (id int, note text)", "update items set note = 'missed'; alter table items add primary key (id)", true)]
     [InlineData("create type mood as enum ('sad'); create table items (id int primary key, m mood default 'sad')", "alter type mood rename value 'sad' to 'blue'", false)]
+    [InlineData(Rig.Items, "alter table items rename note to remark", false)]
+    [InlineData(Rig.Items, "alter table items rename id to item_id", true)]
+    [InlineData("create table items (id int primary key, note text default 'old')", "alter table items drop note, add note text", false)]
+    [InlineData(Rig.Items, "alter table items rename to away; delete from away where id = 2; alter table away rename to items", true)]
+    [InlineData("create type pair as (a int, b int); create table items (id int primary key, p pair default '(1,2)')", "alter type pair drop attribute a", false)]
+    [InlineData(Parted, "alter table items detach partition low; delete from low where id = 1; alter table items attach partition low for values from (0) to (10)", true)]
+    [InlineData(Parted, "create table more (like items) partition by list (id); create table sub partition of more default; insert into more values (21); alter table items attach partition more default", false)]
     [InlineData(Parted, "alter table items add flag bool default true", false)]
     [InlineData(Parted, "create table more (like items); insert into more values (21); alter table items attach partition more default", false)]
     public async Task Ddl_that_changes_rows_without_sending_any_is_followed_by_a_backfill(string schema, string ddl, bool truncates)
     {
         await using var rig = await Rig.CreateAsync($"{schema}; insert into items values (2), (3)");
         await rig.StartAsync();
+        await rig.ConvergedAsync("items");
+        var reads = rig.Sink.Count;
 
         await rig.Db.ExecuteAsync(ddl.StartsWith("update", StringComparison.Ordinal) ? ddl.Split("; ") : [ddl]);
 
-        await rig.Until(() => rig.Log.Count("Copied") >= 2 || rig.Sink.Changes.Count(change => change.Operation == Operation.Read) > (schema == Parted ? 4 : 2));
+        await rig.Until(() => rig.Sink.Summary.Count(change => change == "read items") > reads);
         await rig.ConvergedAsync("items");
         Assert.Equal(truncates, rig.Sink.Summary.Contains("truncate items"));
     }
@@ -87,6 +119,7 @@ public sealed class SchemaChangeTests
     [InlineData(Rig.Items, "alter table items add more text; alter table items alter note type varchar, alter note set default 'x'")]
     [InlineData(Rig.Items, "vacuum full items")]
     [InlineData(Parted, "create table more partition of items default")]
+    [InlineData("create table items (id int) partition by list (id); create table two partition of items for values in (2)", "create table more (like items); alter table items attach partition more default")]
     public async Task Ddl_that_leaves_rows_alone_starts_no_backfill(string schema, string ddl)
     {
         await using var rig = await Rig.CreateAsync($"{schema}; insert into items values (2)");

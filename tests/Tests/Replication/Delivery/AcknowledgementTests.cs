@@ -157,4 +157,27 @@ public sealed class AcknowledgementTests
         rig.Sink.Release();
         await rig.SettleAsync();
     }
+
+    [Fact]
+    public void Progress_without_changes_does_not_pile_up_behind_a_sink_that_is_stuck()
+    {
+        var registration = new SinkRegistration("stuck", _ => default);
+        var route = new Route(registration, new SinkQueue(registration), default);
+        var buffer = new ChangeBuffer();
+        buffer.Add(Synthetic.Table(), new Position(new Lsn(1), 1), 1);
+        route.Offer(buffer, Checkpoint.At(new Lsn(2)), isMidTransaction: false);
+        var stuck = route.Queue.TakeBatch()!;
+
+        for (ulong lsn = 3; lsn <= 100_000; lsn++)
+        {
+            route.Offer(new ChangeBuffer(), Checkpoint.At(new Lsn(lsn)), isMidTransaction: false);
+            Assert.Null(route.Queue.TakeBatch());
+        }
+
+        Assert.True(route.Queue.HasRoom);
+        Checkpoint earned = default;
+        route.Queue.Acknowledge(stuck, (_, _) => { });
+        route.Queue.Acknowledge(route.Queue.TakeBatch()!, (checkpoint, _) => earned = checkpoint);
+        Assert.Equal(new Lsn(100_000), earned.Resume);
+    }
 }

@@ -90,4 +90,25 @@ public sealed class PositionTests
 
         Assert.True(await rig.ConfirmedAsync() > rig.Sink.Changes[0].Position.Lsn);
     }
+
+    [Fact]
+    public async Task A_stop_in_the_middle_of_a_large_transaction_repeats_nothing()
+    {
+        await using var rig = await Rig.CreateAsync();
+        (rig.Options.DrainTimeout, rig.Options.Sinks[0].BufferBytes) = (TimeSpan.FromSeconds(10), 1);
+        await rig.StartAsync();
+        rig.Sink.Withhold();
+        await rig.Db.ExecuteAsync("insert into items select generate_series(1, 10000)");
+        await rig.ReceivedAsync(1);
+
+        // The reader gives up on the transaction while the sink still has time.
+        var stopping = rig.StopAsync();
+        await rig.LoggedAsync("in the middle of a transaction");
+        rig.Sink.Release();
+        await stopping;
+        Assert.InRange(rig.Sink.Count, 1, 9999);
+        await rig.CatchUpAsync();
+
+        Assert.Equal(Enumerable.Range(1, 10000), rig.Sink.Ids);
+    }
 }

@@ -102,7 +102,7 @@ public sealed class BackfillTests
         await using var rig = await Rig.OnOwnServerAsync(Toasted, "synchronous_standby_names = 'absent'", "synchronous_commit = local", "log_statement = all");
         rig.Options.Source.Snapshot = SnapshotMode.Never;
         var complete = rig.AddSink("complete");
-        rig.Options.Sinks[1].FetchUnchanged = true;
+        rig.Options.Sinks[1].Unchanged = UnchangedValues.Fetch;
         await rig.StartAsync();
         await using var writer = await rig.Db.OpenAsync();
         var commit = writer.RunAsync("set synchronous_commit = on; update items set body = repeat('new', 1000) where id = 1; update items set version = 1 where id = 1");
@@ -199,7 +199,7 @@ public sealed class BackfillTests
     public async Task Rows_with_very_large_values_are_backfilled_and_fetched_in_smaller_steps()
     {
         await using var rig = await Rig.CreateAsync("create table items (id int primary key, n int, body text); insert into items select g, 0, repeat('x', 1000000) from generate_series(1, 50) g");
-        (rig.Options.Source.Snapshot, rig.Options.Sinks[0].FetchUnchanged) = (SnapshotMode.Never, true);
+        (rig.Options.Source.Snapshot, rig.Options.Sinks[0].Unchanged) = (SnapshotMode.Never, UnchangedValues.Fetch);
         var largest = 0;
         rig.Sink.OnWrite = batch =>
         {
@@ -218,10 +218,10 @@ public sealed class BackfillTests
     [Fact]
     public async Task Only_a_sink_that_asks_gets_unchanged_values_fetched_and_a_row_that_is_gone_stays_unchanged()
     {
-        await using var rig = await Rig.CreateAsync($"create table items (id int, region text, n int, body text, primary key (id, region)); insert into items select g, 'o''k', 0, {EventTests.Large} from generate_series(1, 3) g");
+        await using var rig = await Rig.CreateAsync($"create type place as (name text); create table items (id int, region place, n int, body text, primary key (id, region)); insert into items select g, row('o''k')::place, 0, {EventTests.Large} from generate_series(1, 3) g");
         rig.Options.Source.Snapshot = SnapshotMode.Never;
         var complete = rig.AddSink("complete");
-        rig.Options.Sinks[1].FetchUnchanged = true;
+        rig.Options.Sinks[1].Unchanged = UnchangedValues.Fetch;
 
         var plain = await rig.CaptureAsync("update items set n = 1", "update items set n = 2 where id = 1; delete from items where id = 3", "alter table items rename to renamed");
 

@@ -51,7 +51,7 @@ public sealed class ContinuityTests
     {
         await using var rig = await Rig.OnOwnServerAsync();
         await rig.CatchUpAsync();
-        await using var server = other == "another cluster" ? await PostgresServer.StartAsync() : await rig.Server.CopyAsync(asStandby: other != "a backup");
+        await using var server = other == "another cluster" ? await PostgresServer.StartUnrelatedAsync() : await rig.Server.CopyAsync(asStandby: other != "a backup");
         if (other.EndsWith("behind", StringComparison.Ordinal))
             await server.PromoteAsync();
         await rig.CaptureAsync("insert into items select generate_series(1, 5000)");

@@ -89,4 +89,20 @@ public sealed class HighAvailabilityTests
         await rig.ReceivedAsync(2);
         Assert.Equal([1, 2], rig.Sink.Ids);
     }
+
+    [Fact]
+    public async Task A_state_table_that_stalls_makes_the_instance_wait_and_not_fail()
+    {
+        await using var rig = await Rig.OnOwnServerAsync();
+        rig.Options.StateConnection = rig.Db.Url;
+        await rig.StartAsync();
+        await using var blocker = await rig.Db.OpenAsync();
+        await blocker.RunAsync("begin; lock cdc.state");
+
+        await rig.LoggedAsync("Cannot reach the state table");
+        await blocker.RunAsync("commit");
+        await rig.Db.ExecuteAsync("insert into items values (1)");
+
+        await rig.ReceivedAsync(1);
+    }
 }

@@ -13,7 +13,7 @@ public sealed class StateTests
         File.WriteAllText(directory["catalog.json"], """
             { "version": 1, "tables": { "16390": { "primaryKeys": [["id"]], "logsWholeRows": null } },
               "types": { "16385": { "name": "pair", "kind": "Composite", "inner": 0, "delimiter": ",",
-                                    "layouts": [{ "fields": [{ "name": "a", "type": 23 }], "xid": 730, "seenAt": "0/16B0000", "onlyGrew": true }] } } }
+                                    "layouts": [{ "fields": [{ "name": "a", "type": 23 }], "xids": [730], "seenAt": "0/16B0000", "onlyGrew": true }] } } }
             """);
         File.WriteAllText(directory["tables.json"], """
             { "version": 1, "followed": { "events": { "\"public\".\"items\"": 16390 } }, "due": {}, "patterns": ["source.tables: public.*"], "delivered": {},

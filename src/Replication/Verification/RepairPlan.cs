@@ -1,0 +1,52 @@
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>Turns differences into what <see cref="Mending"/> takes.</summary>
+internal static class RepairPlan
+{
+    public static async Task<List<Damage>> OfAsync(SourceDatabase database, List<ComparedTable> tables, SourceFacts source, CancellationToken cancellationToken)
+    {
+        var damages = new List<Damage>();
+        foreach (var table in tables.Where(table => table.Differences.Sum() > 0))
+        {
+            var extra = table.Damaged?.Where(row => row.RowKey is null).Select(row => row.Key).ToList();
+            var converted = extra is null ? null : await ToRowKeysAsync(database, table, extra, source, cancellationToken);
+            string[] keys = converted is null ? [] : [.. table.Damaged!.Select(row => row.RowKey).OfType<string>(), .. converted];
+            damages.Add(new Damage(table.Source.QuotedName(), keys, MayHaveExtraRows: table.Differences[(int)DifferenceKind.Extra] > 0));
+        }
+
+        return damages;
+    }
+
+    /// <summary>
+    /// The source lacks an extra row, so the server is asked for its key's text. Null if a delete of that key would not
+    /// reach the row, as for a document whose id is no value of the key's type; then only a truncate can remove it.
+    /// </summary>
+    private static async Task<List<string>?> ToRowKeysAsync(SourceDatabase database, ComparedTable table, List<string> keys, SourceFacts source, CancellationToken cancellationToken)
+    {
+        var (columns, found) = (table.Table.Key, new Dictionary<string, string>());
+        await using var connection = await database.OpenAsync(cancellationToken);
+        var types = await connection.QueryAsync(
+            "select format_type(oid, -1) from unnest($1) with ordinality t (oid, n) order by n", [Array.ConvertAll(columns, column => column.TypeOid)], row => row.GetString(0), cancellationToken);
+        try
+        {
+            foreach (var some in keys.Select(key => key.Split('\0')).Where(values => values.Length == columns.Length).Chunk(1000))
+            {
+                var rows = some.Select(values => $"({string.Join(", ", table.Table.AllColumns.Select(column => Array.IndexOf(columns, column) is >= 0 and var i ? $"{Sql.Literal(values[i])}::{types[i]}" : "null"))})");
+                await CopyReader.ReadAsync(connection, $"values {string.Join(", ", rows)}", table.Table, buffer =>
+                {
+                    foreach (var key in Enumerable.Range(0, buffer.Count).Select(index => new Change(buffer, index).Key!.Value))
+                        found[source.KeyOf(table.Table, key)] = RowKey.Of(key);
+                    return default;
+                }, cancellationToken);
+            }
+        }
+        catch (PostgresException e) when (!ErrorPolicy.IsTransient(e))
+        {
+            return null;
+        }
+
+        return keys.TrueForAll(found.ContainsKey) ? [.. found.Values] : null;
+    }
+}

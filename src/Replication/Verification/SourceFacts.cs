@@ -1,0 +1,88 @@
+using System.Text.Json;
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>What the source says: its rows, and as a sink of its stream, which of them have changed since a checkpoint.</summary>
+internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tables, bool bigNumbersAsStrings) : ISink
+{
+    private const double ChunkWeight = 16 * 1024 * 1024;
+
+    private readonly Dictionary<uint, ComparedTable> _tables = tables.ToDictionary(table => table.Table.Oid);
+    private readonly PooledList<byte> _json = new();
+
+    /// <summary>Each chunk has a short transaction of its own. A row that moves between two of them is in flight anyway.</summary>
+    public async Task ScanAsync(SourceDatabase database, ComparedTable table, int rowsPerSecond, CancellationToken cancellationToken)
+    {
+        var (copier, sizer, rate) = (new ChunkCopier(database), new ChunkSizer(rowsPerSecond), new RateLimit(rowsPerSecond));
+        try
+        {
+            foreach (var whole in await copier.MeasureAsync(table.Source.Leaves.Select(leaf => leaf.Oid), cancellationToken))
+            {
+                for (var range = whole with { End = 0 }; range.End < whole.End;)
+                {
+                    range = range with { Next = range.End, End = Math.Min(whole.End, range.End + (long)sizer.SizeOf(table.Source, ChunkWeight)) };
+                    var chunk = new Chunk(table.Source, table.Table, Where: null, range, Keys: null);
+                    var cost = await copier.CopyAsync(chunk, snapshot: null, rows => AddAll(table, rows), cancellationToken);
+                    sizer.Learn(chunk, cost);
+                    await rate.PayAsync(cost.Rows, cancellationToken);
+                }
+            }
+        }
+        catch (TableChangedException)
+        {
+            table.Skipped = "It was altered or rewritten during the comparison. Verify again.";
+        }
+        catch (PostgresException e) when (ErrorPolicy.IsLockConflict(e) || !ErrorPolicy.IsTransient(e))
+        {
+            table.Skipped = ReadAccess.Explain("it", table.Source.QuotedName(), database.Server.Role, e);
+        }
+    }
+
+    /// <summary>The key as JSON gives it.</summary>
+    public string KeyOf(Table table, Row row)
+    {
+        using var document = Parse(row);
+        return RowDigest.KeyOf(table, document.RootElement);
+    }
+
+    public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
+    {
+        foreach (var change in batch)
+        {
+            if (change.Table is null || !_tables.TryGetValue(change.Table.Oid, out var table))
+                continue;
+            table.IsAllInFlight |= change.Operation == Operation.Truncate;
+            foreach (var row in (table.Table.Key.Length > 0 ? new[] { change.OldKey, change.Key } : [change.Before, change.After]).OfType<Row>())
+                Add(FactKind.InFlight, table, row, key: null);
+        }
+
+        return new(Acknowledgement.Now);
+    }
+
+    public ValueTask DisposeAsync() => default;
+
+    private JsonDocument Parse(Row row)
+    {
+        _json.Clear();
+        row.WriteJson(_json, bigNumbersAsStrings);
+        return RowDigest.Parse(_json.Memory);
+    }
+
+    private ValueTask AddAll(ComparedTable table, ChangeBuffer rows)
+    {
+        for (var i = 0; i < rows.Count; i++)
+            Add(FactKind.InSource, table, new Change(rows, i).After!.Value, new Change(rows, i).Key);
+        return default;
+    }
+
+    private void Add(FactKind kind, ComparedTable table, Row row, Row? key)
+    {
+        using var document = Parse(row);
+        facts.Add(new Fact(kind, table.Index, RowDigest.KeyOf(table.Table, document.RootElement))
+        {
+            Columns = kind == FactKind.InSource ? RowDigest.Of(document.RootElement) : [],
+            Text = key is { } present ? RowKey.Of(present) : null,
+        });
+    }
+}

@@ -1,0 +1,45 @@
+using System.CommandLine;
+using CdcService.Replication;
+using CdcService.Sinks;
+using CdcService.Telemetry;
+
+namespace CdcService.Commands;
+
+internal static class SearchCommand
+{
+    public static Command Create()
+    {
+        var words = new Argument<string[]>("WORDS") { Description = "A row must have all of them.", Arity = ArgumentArity.OneOrMore };
+        var limit = new Option<int>("--limit") { Description = "The most hits to show.", HelpName = "N", DefaultValueFactory = _ => 10 };
+        var command = new Command("search", "Query the embedded search index.") { words, limit, CommandLine.Sink, CommandLine.Json };
+        command.SetAction((parsed, options, _) =>
+        {
+            if (parsed.GetValue(limit) < 1)
+                throw new CdcException(CdcErrorKind.Configuration, "--limit must be 1 or more.");
+            var hits = CommandLine.ReaderOf<SearchIndex>(parsed, options, "sqlite").Reader.Search(string.Join(' ', parsed.GetRequiredValue(words)), parsed.GetValue(limit));
+            hits.ForEach(parsed.GetValue(CommandLine.Json) ? PrintJson : PrintText);
+            if (hits.Count == 0)
+                Console.Error.WriteLine("No row has all these words.");
+            return Task.FromResult(ExitCode.Success);
+        });
+        return command;
+    }
+
+    private static void PrintJson(SearchHit hit) => JsonLine.Print(json =>
+    {
+        json.WriteString("schema", hit.Schema);
+        json.WriteString("table", hit.Table);
+        json.WriteRaw("key", hit.Key);
+        json.WriteNumber("score", hit.Score);
+        json.WriteString("snippet", hit.Snippet.Replace(SearchHit.MatchStart, '[').Replace(SearchHit.MatchEnd, ']'));
+        json.WriteRaw("row", hit.Row);
+    });
+
+    private static void PrintText(SearchHit hit)
+    {
+        var (start, end) = Console.IsOutputRedirected ? ("[", "]") : ("\e[1;33m", "\e[0m");
+        var pieces = hit.Snippet.ReplaceLineEndings(" ").Split(SearchHit.MatchStart, SearchHit.MatchEnd).Select(TerminalText.Escape);
+        CommandLine.Say($"{hit.Schema}.{hit.Table} {hit.Key}");
+        Console.WriteLine("  " + string.Concat(pieces.Select((piece, index) => index % 2 == 1 ? start + piece + end : piece)));
+    }
+}

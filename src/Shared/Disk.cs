@@ -1,0 +1,78 @@
+using System.Runtime.InteropServices;
+using Microsoft.Win32.SafeHandles;
+
+namespace CdcService.Shared;
+
+/// <summary>Makes writes durable. A file's fsync does not cover its name: a created or renamed file needs its directory synced too.</summary>
+internal static partial class Disk
+{
+    private const int Interrupted = 4, Invalid = 22;
+
+    /// <exception cref="IOException">The data may not be on disk, and a second try that succeeds would not mean that it is.</exception>
+    public static void Sync(SafeFileHandle file)
+    {
+        // On Linux, .NET's own flush returns normally when fsync fails.
+        if (!OperatingSystem.IsLinux())
+            RandomAccess.FlushToDisk(file);
+        else if (TrySync(file) is not 0 and var error)
+            throw new IOException($"fsync failed: {Marshal.GetPInvokeErrorMessage(error)}");
+    }
+
+    /// <summary>Runs a write and syncs it. If either fails, the file is cut back, so that nothing of doubtful durability stays in it.</summary>
+    public static void Append(FileStream file, Action write)
+    {
+        var start = file.Position;
+        try
+        {
+            write();
+            Sync(file.SafeFileHandle);
+        }
+        catch (IOException)
+        {
+            file.SetLength(start);
+            throw;
+        }
+    }
+
+    /// <summary>Creates a directory and its parents so that they survive a power cut.</summary>
+    public static void CreateDirectory(string directory)
+    {
+        if (Directory.Exists(directory) || Path.GetDirectoryName(Path.TrimEndingDirectorySeparator(Path.GetFullPath(directory))) is not { } parent)
+            return;
+        CreateDirectory(parent);
+        Directory.CreateDirectory(directory);
+        SyncDirectory(parent);
+    }
+
+    public static void SyncDirectory(string directory)
+    {
+        // NTFS journals names, and has no such call. Elsewhere .NET refuses to open a directory.
+        if (OperatingSystem.IsWindows())
+            return;
+        var descriptor = Open(directory, flags: 0);
+        if (descriptor < 0)
+            throw new IOException($"Cannot open the directory {directory}: {Marshal.GetLastPInvokeErrorMessage()}");
+        using var handle = new SafeFileHandle(descriptor, ownsHandle: true);
+
+        // Some file systems cannot sync a directory, and say so.
+        if (TrySync(handle) is not (0 or Invalid) and var error)
+            throw new IOException($"fsync of the directory {directory} failed: {Marshal.GetPInvokeErrorMessage(error)}");
+    }
+
+    private static int TrySync(SafeFileHandle file)
+    {
+        while (FSync(file) != 0)
+        {
+            if (Marshal.GetLastPInvokeError() is not Interrupted and var error)
+                return error;
+        }
+
+        return 0;
+    }
+
+    [LibraryImport("libc", EntryPoint = "fsync", SetLastError = true)]
+    private static partial int FSync(SafeFileHandle file);
+
+    [LibraryImport("libc", EntryPoint = "open", StringMarshalling = StringMarshalling.Utf8, SetLastError = true)]
+    private static partial int Open(string path, int flags);
+}

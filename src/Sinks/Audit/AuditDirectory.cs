@@ -1,0 +1,122 @@
+using System.Globalization;
+using CdcService.Replication;
+using CdcService.Shared;
+
+namespace CdcService.Sinks;
+
+/// <summary>An audit log as segments, each named for its first record's number.</summary>
+internal sealed class AuditDirectory(string directory, long segmentBytes) : AuditStore
+{
+    private FileStream? _lock;
+    private FileStream? _segment;
+
+    public override IAsyncEnumerable<StoredRecord> ReadAsync(CancellationToken cancellationToken)
+    {
+        if (!Directory.Exists(directory))
+            throw new CdcException(CdcErrorKind.Failure, $"There is no audit log at {directory}. Check the sink's directory, or run cdc run first.");
+        var segments = Segments();
+        return segments.SelectMany(path => Read(path, isLast: path == segments[^1])).ToAsyncEnumerable();
+    }
+
+    public override Task OpenAsync(AuditChain chain, CancellationToken cancellationToken)
+    {
+        try
+        {
+            Disk.CreateDirectory(directory);
+            _lock = new FileStream(Path.Combine(directory, ".lock"), FileMode.OpenOrCreate, FileAccess.ReadWrite, FileShare.None);
+            if (Segments() is not [.., var last] segments)
+                return Task.CompletedTask;
+
+            // The last segment is checked whole. The one before it only says where the chain stood.
+            foreach (var record in segments is [.., var before, _] ? Read(before, isLast: false) : [])
+                Follow(chain, record, isTrusted: true);
+            long length = 0;
+            foreach (var record in Read(last, isLast: true))
+            {
+                Follow(chain, record, isTrusted: false);
+                length += record.Bytes.Length + 1;
+            }
+
+            _segment = new FileStream(last, FileMode.Open, FileAccess.ReadWrite, FileShare.Read, bufferSize: 0);
+            Mend(chain, _segment, length);
+            return Task.CompletedTask;
+        }
+        catch (UnauthorizedAccessException e)
+        {
+            throw new SinkException($"Cannot write the audit log: {e.Message} Set the directory to one that this user may write.", e);
+        }
+    }
+
+    public override Task AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
+    {
+        if (_segment is not null && new FileInfo(_segment.Name) is var named && (!named.Exists || named.Length != _segment.Position))
+            throw new SinkException($"{_segment.Name} was changed or removed by someone else, and is not written to. Run cdc audit verify.");
+        for (var rest = lines; !rest.IsEmpty;)
+        {
+            if (_segment is null || _segment.Position >= segmentBytes)
+            {
+                _segment?.Dispose();
+                _segment = new FileStream(Path.Combine(directory, NameOf(first)), FileMode.CreateNew, FileAccess.Write, FileShare.Read, bufferSize: 0);
+                Disk.SyncDirectory(directory);
+            }
+
+            var room = (int)Math.Clamp(segmentBytes - _segment.Position, 1, rest.Length);
+            var part = rest[..(room + rest.Span[(room - 1)..].IndexOf((byte)'\n'))];
+            Disk.Append(_segment, () => _segment.Write(part.Span));
+            first += part.Span.Count((byte)'\n');
+            rest = rest[part.Length..];
+        }
+
+        return Task.CompletedTask;
+    }
+
+    public override ValueTask DisposeAsync()
+    {
+        _segment?.Dispose();
+        _lock?.Dispose();
+        return default;
+    }
+
+    private static string NameOf(long first) => first.ToString("D20", CultureInfo.InvariantCulture) + ".jsonl";
+
+    private static IEnumerable<StoredRecord> Read(string path, bool isLast) => LineReader.Read(path)
+        .Where(line => line.IsWhole || !isLast || !IsTorn(line.Bytes.Span))
+        .Select(line => new StoredRecord(line.Bytes, path, line.Number, line.IsWhole ? null : "has no line break"));
+
+    /// <summary>Whether a last line is what a crash leaves: the start of a record, or the zeros of a power cut. It has no more after a record's end.</summary>
+    private static bool IsTorn(ReadOnlySpan<byte> line)
+    {
+        line = line.TrimEnd((byte)0);
+        try
+        {
+            var reader = new System.Text.Json.Utf8JsonReader(line, isFinalBlock: false, new(new() { MaxDepth = int.MaxValue }));
+            while (reader.Read())
+            {
+            }
+
+            return "{\"id\":\""u8.StartsWith(line[..Math.Min(line.Length, 7)]);
+        }
+        catch (System.Text.Json.JsonException)
+        {
+            return false;
+        }
+    }
+
+    /// <summary>A torn record was never acknowledged, and comes again. One that lacks only its line break is kept.</summary>
+    private static void Mend(AuditChain chain, FileStream segment, long wholeLength)
+    {
+        var tail = new byte[segment.Length - wholeLength];
+        segment.Position = wholeLength;
+        segment.ReadExactly(tail);
+        if (tail.Length > 0 && chain.Follow(tail) is null)
+            segment.WriteByte((byte)'\n');
+        else if (tail.Length > 0)
+            segment.SetLength(wholeLength);
+
+        // What a killed process wrote may not be on disk yet, and its changes are about to be acknowledged as recorded.
+        Disk.Sync(segment.SafeFileHandle);
+        segment.Position = segment.Length;
+    }
+
+    private string[] Segments() => [.. Directory.GetFiles(directory, "*.jsonl").Order(StringComparer.Ordinal)];
+}

@@ -1,0 +1,93 @@
+using System.Buffers;
+using System.Text;
+using CdcService.Replication;
+using Microsoft.Extensions.Logging;
+using Microsoft.Extensions.Logging.Abstractions;
+
+namespace CdcService.Sinks;
+
+/// <summary>Appends each change once to a log in which every record's hash covers all records before it.</summary>
+public sealed partial class AuditSink : ISink
+{
+    private readonly AuditStore _store;
+    private readonly AuditChain _chain;
+    private readonly JsonFormat _format;
+    private readonly ILogger _logger;
+    private readonly HashSet<uint> _warnedOf = [];
+    private ArrayBufferWriter<byte> _lines = new();
+
+    private AuditSink(AuditSinkOptions options, ILogger logger) => (_store, _chain, _format, _logger) = (AuditStore.For(options), new AuditChain(options.Key), options.Format, logger);
+
+    /// <summary>Opens or creates the log. A last record that a crash left unfinished is removed; its change comes again.</summary>
+    /// <exception cref="SinkException">The log is damaged in any other way.</exception>
+    public static async ValueTask<ISink> OpenAsync(AuditSinkOptions options, ILogger? logger = null, CancellationToken cancellationToken = default)
+    {
+        var sink = new AuditSink(options, logger ?? NullLogger.Instance);
+        try
+        {
+            await sink._store.OpenAsync(sink._chain, cancellationToken);
+            return sink;
+        }
+        catch
+        {
+            await sink.DisposeAsync();
+            throw;
+        }
+    }
+
+    /// <inheritdoc/>
+    public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
+    {
+        var (recorded, first) = (_chain.Position.In(batch), _chain.Count + 1);
+        _lines = _lines.Capacity > 16 * 1024 * 1024 ? new() : _lines;
+        _lines.ResetWrittenCount();
+        for (var i = 0; i < batch.Count; i++)
+        {
+            if (batch[i].Position > recorded.Last)
+                Record(batch[i], recorded.Epoch);
+        }
+
+        if (_lines.WrittenCount > 0)
+            await _store.AppendAsync(_lines.WrittenMemory, first, cancellationToken);
+        return Acknowledgement.Now;
+    }
+
+    /// <inheritdoc/>
+    public ValueTask DisposeAsync()
+    {
+        _chain.Dispose();
+        return _store.DisposeAsync();
+    }
+
+    /// <summary>Null when the old row is not known.</summary>
+    private static string? ChangedColumns(Change change)
+    {
+        if (change.Table!.ReplicaIdentity != ReplicaIdentity.Full || change.Before is not { } before || change.After is not { } after || before.Count != after.Count)
+            return null;
+        var changed = before.Zip(after).Where(pair => pair.Second.Kind != ValueKind.Unchanged && (pair.First.Kind != pair.Second.Kind || !pair.First.Text.SequenceEqual(pair.Second.Text)));
+        return $"[{string.Join(',', changed.Select(pair => JsonText.Quote(pair.First.Column.Name)))}]";
+    }
+
+    [LoggerMessage(LogLevel.Warning, "The audit log gets no old values for {Table}, so it cannot say what an update changed or a delete removed. To get them: ALTER TABLE {QuotedTable} REPLICA IDENTITY FULL;")]
+    private static partial void NoOldValues(ILogger logger, string table, string quotedTable);
+
+    private void Record(Change change, long epoch)
+    {
+        if (change.Table is { ReplicaIdentity: not ReplicaIdentity.Full } table && _warnedOf.Add(table.Oid))
+            NoOldValues(_logger, table.ToString(), string.Join('.', new[] { table.Schema, table.Name }.Select(name => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"")));
+
+        var start = _lines.WrittenCount;
+        _lines.Write(change.Encode(_format).Span[..^1]);
+        if (change.Operation == Operation.Update)
+            Encoding.UTF8.GetBytes($",\"changed\":{ChangedColumns(change) ?? "null"}", _lines);
+        if (change.Transaction is null)
+        {
+            var time = new SpanWriter(_lines, 64);
+            time.Write(",\"recordedAt\":"u8);
+            time.WriteQuoted(DateTime.UtcNow);
+            time.Advance();
+        }
+
+        _chain.Seal(_lines, start, new SinkPosition(epoch, change.Position));
+    }
+}

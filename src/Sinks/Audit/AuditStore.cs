@@ -1,0 +1,43 @@
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>A stored record. Its bytes are valid until the next is read.</summary>
+/// <param name="Bytes">Without a line break.</param>
+/// <param name="Source">Its file or table.</param>
+/// <param name="Number">Its line or row.</param>
+/// <param name="Problem">What is wrong with where it stands, continuing a sentence.</param>
+internal readonly record struct StoredRecord(ReadOnlyMemory<byte> Bytes, string Source, long Number, string? Problem = null)
+{
+    public override string ToString() => $"{Source}:{Number}";
+}
+
+/// <summary>Where an audit log is kept.</summary>
+internal abstract class AuditStore : IAsyncDisposable
+{
+    public static AuditStore For(AuditSinkOptions options) => options switch
+    {
+        { Key: "" } => throw new CdcException(CdcErrorKind.Configuration, "An audit sink's key is empty. Set a long random secret, or leave the key out."),
+        { Directory: { } directory, Connection: null } => new AuditDirectory(directory, options.SegmentBytes),
+        { Directory: null, Connection: { } connection } => new AuditTable(connection, options.Table),
+        _ => throw new CdcException(CdcErrorKind.Configuration, "An audit sink needs a directory or a connection, and not both."),
+    };
+
+    /// <summary>All records, in order, while a writer may be appending. A last one that is not whole is left out.</summary>
+    public abstract IAsyncEnumerable<StoredRecord> ReadAsync(CancellationToken cancellationToken);
+
+    /// <summary>Takes the log for writing, checks its last stretch, and moves the chain to its end.</summary>
+    /// <exception cref="SinkException">The log is damaged.</exception>
+    public abstract Task OpenAsync(AuditChain chain, CancellationToken cancellationToken);
+
+    /// <summary>Durably appends whole lines, the first of which is the record <paramref name="first"/>.</summary>
+    public abstract Task AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken);
+
+    public abstract ValueTask DisposeAsync();
+
+    protected static void Follow(AuditChain chain, StoredRecord record, bool isTrusted)
+    {
+        if ((record.Problem ?? chain.Follow(record.Bytes.Span, isTrusted)) is { } problem)
+            throw new SinkException($"The audit log is damaged, and is not written to: {record} {problem}. Restore it, or move it away as evidence to start a new one.");
+    }
+}

@@ -1,0 +1,59 @@
+using System.Runtime.CompilerServices;
+using CdcService.Replication;
+using Npgsql;
+using NpgsqlTypes;
+
+namespace CdcService.Sinks;
+
+/// <summary>An audit log as rows. The type <c>json</c> keeps a record's text as it is, and the primary key keeps two writers from forking the chain.</summary>
+internal sealed class AuditTable(string connectionText, string name) : AuditStore
+{
+    private const int CheckedAtOpen = 1000;
+
+    private NpgsqlConnection? _connection;
+    private string _table = "";
+
+    public override async IAsyncEnumerable<StoredRecord> ReadAsync([EnumeratorCancellation] CancellationToken cancellationToken)
+    {
+        (_connection, _table) = await SinkDatabase.OpenAsync(connectionText, name, columns: null, cancellationToken);
+        await foreach (var record in QueryAsync(_table, cancellationToken))
+            yield return record;
+    }
+
+    public override async Task OpenAsync(AuditChain chain, CancellationToken cancellationToken)
+    {
+        (_connection, _table) = await SinkDatabase.OpenAsync(connectionText, name, "seq bigint primary key, record json not null", cancellationToken);
+        var isFirst = true;
+        await foreach (var record in QueryAsync($"(select * from {_table} order by seq desc limit {CheckedAtOpen}) last", cancellationToken))
+        {
+            Follow(chain, record, isTrusted: isFirst && record.Number > 1);
+            isFirst = false;
+        }
+    }
+
+    public override async Task AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
+    {
+        await using var copy = await _connection!.BeginBinaryImportAsync($"copy {_table} (seq, record) from stdin (format binary)", cancellationToken);
+        for (int length; !lines.IsEmpty; lines = lines[(length + 1)..])
+        {
+            length = lines.Span.IndexOf((byte)'\n');
+            await copy.StartRowAsync(cancellationToken);
+            await copy.WriteAsync(first++, NpgsqlDbType.Bigint, cancellationToken);
+
+            // The binary form of json is its text.
+            await copy.WriteAsync(lines[..length], NpgsqlDbType.Bytea, cancellationToken);
+        }
+
+        await copy.CompleteAsync(cancellationToken);
+    }
+
+    public override ValueTask DisposeAsync() => _connection?.DisposeAsync() ?? default;
+
+    private async IAsyncEnumerable<StoredRecord> QueryAsync(string from, [EnumeratorCancellation] CancellationToken cancellationToken)
+    {
+        await using var command = new NpgsqlCommand($"select seq, convert_to(record::text, 'UTF8') from {from} order by seq", _connection);
+        await using var rows = await command.ExecuteReaderAsync(cancellationToken);
+        while (await rows.ReadAsync(cancellationToken))
+            yield return new StoredRecord(rows.GetFieldValue<byte[]>(1), name, rows.GetInt64(0));
+    }
+}

@@ -1,0 +1,88 @@
+using System.Text;
+using System.Text.Json;
+
+namespace CdcService.Sinks;
+
+/// <summary>One column in one step. The values are JSON text, and null when there is none or it is not known.</summary>
+internal sealed record ColumnChange(string Name, string? Before, string? After);
+
+/// <summary>One record of a row's history.</summary>
+internal sealed record HistoryStep(JsonElement Record, DateTime At, string Operation, string? Context, List<ColumnChange> Changes);
+
+/// <summary>Picks one key's records out of a log, and follows the row through them. Where the server sent no old values, the record before has them.</summary>
+/// <param name="isTable">Whether a schema and a table are the ones asked for.</param>
+/// <param name="key">A value, <c>name=value</c> pairs or values with commas between, or a JSON object.</param>
+/// <param name="until">Later records are left out.</param>
+internal sealed class RowHistory(Func<string, string, bool> isTable, string key, DateTime until)
+{
+    private readonly Dictionary<string, string>? _named = NamedValues(key);
+
+    public List<HistoryStep> Steps { get; } = [];
+
+    /// <summary>The row after the last step, each value as JSON text. Null when it does not exist.</summary>
+    public OrderedDictionary<string, string>? Row { get; private set; }
+
+    /// <summary>The key's columns, once any record of the table has been seen.</summary>
+    public string[]? KeyColumns { get; private set; }
+
+    public void Add(StoredRecord stored)
+    {
+        using var document = Document.Parse(stored.Bytes);
+        var record = document.RootElement;
+        if (record.GetProperty("table").GetString() is not { } table || !isTable(record.GetProperty("schema").GetString()!, table))
+            return;
+        var (operation, before) = (record.GetProperty("op").GetString()!, record.GetProperty("before"));
+        var (isHere, wasHere) = (false, operation == "truncate" && Row is not null);
+        if (record.GetProperty("key") is { ValueKind: JsonValueKind.Object } current)
+        {
+            KeyColumns = [.. current.EnumerateObject().Select(column => column.Name)];
+            (isHere, wasHere) = (IsTheKey(current), before.ValueKind == JsonValueKind.Object && IsTheKey(before));
+        }
+
+        KeyColumns ??= operation == "truncate" ? null : [];
+        var at = (record.TryGetProperty("recordedAt", out var recordedAt) ? recordedAt : record.GetProperty("committedAt")).GetDateTimeOffset().UtcDateTime;
+        if ((isHere || wasHere) && at <= until)
+            Step(record.Clone(), at, operation, isHere);
+    }
+
+    private static Dictionary<string, string>? NamedValues(string text)
+    {
+        try
+        {
+            if (text.StartsWith('{'))
+                return JsonElement.Parse(Encoding.UTF8.GetBytes(text)).EnumerateObject().ToDictionary(column => column.Name, column => DocumentKey.TextOf(column.Value));
+        }
+        catch (Exception e) when (e is JsonException or ArgumentException)
+        {
+            // It is a text key that starts with a brace.
+        }
+
+        var pairs = text.Split(',').Select(pair => pair.Split('=', 2)).ToList();
+        return pairs.TrueForAll(pair => pair.Length == 2) ? pairs.DistinctBy(pair => pair[0].Trim()).ToDictionary(pair => pair[0].Trim(), pair => pair[1]) : null;
+    }
+
+    private static OrderedDictionary<string, string> ValuesOf(JsonElement row) =>
+        new(row.ValueKind == JsonValueKind.Object ? row.EnumerateObject().Select(column => KeyValuePair.Create(column.Name, column.Value.GetRawText())) : []);
+
+    private bool IsTheKey(JsonElement row)
+    {
+        var values = Array.ConvertAll(KeyColumns!, name => row.TryGetProperty(name, out var value) ? DocumentKey.TextOf(value) : null);
+        return string.Join(',', values) == key || (_named?.Count == values.Length && KeyColumns!.Select(name => _named.GetValueOrDefault(name)).SequenceEqual(values));
+    }
+
+    private void Step(JsonElement record, DateTime at, string operation, bool isHere)
+    {
+        var (before, after) = (Row ?? [], ValuesOf(record.GetProperty("after")));
+        foreach (var (name, value) in ValuesOf(record.GetProperty("before")))
+            before[name] = value;
+        foreach (var name in record.TryGetProperty("unchanged", out var unchanged) ? unchanged.EnumerateArray().Select(name => name.GetString()!) : [])
+        {
+            if (before.TryGetValue(name, out var kept))
+                after[name] = kept;
+        }
+
+        var changes = after.Keys.Union(before.Keys).Select(name => new ColumnChange(name, before.GetValueOrDefault(name), after.GetValueOrDefault(name))).Where(column => column.Before != column.After);
+        Steps.Add(new HistoryStep(record, at, operation, record.TryGetProperty("context", out var context) ? context.GetRawText() : null, [.. changes]));
+        Row = isHere && operation != "delete" ? after : null;
+    }
+}

@@ -1,0 +1,89 @@
+using System.Buffers;
+using System.Net;
+using System.Text;
+using System.Text.Json;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>What one document must become.</summary>
+/// <param name="Index">Its index.</param>
+/// <param name="Id">Its id.</param>
+/// <param name="Source">Null deletes it.</param>
+/// <param name="Cause">The last change that led to it.</param>
+internal sealed record DocumentWrite(string Index, string Id, byte[]? Source, Change Cause);
+
+/// <summary>Sends writes through the bulk API and checks each item. No document is there twice, so retrying some of them cannot reorder any.</summary>
+internal sealed class BulkWriter(SearchClient client)
+{
+    private const int MostTries = 6;
+
+    // Merged-in unchanged values can make a batch far larger than its events were.
+    private long _largestRequest = 8 * 1024 * 1024;
+
+    public async Task WriteAsync(IEnumerable<DocumentWrite> writes, CancellationToken cancellationToken)
+    {
+        var left = new Queue<DocumentWrite>(writes);
+        for (var tries = 0; left.Count > 0;)
+        {
+            var (body, sent) = Take(left);
+            try
+            {
+                using var answer = await client.SendAsync(HttpMethod.Post, "_bulk?filter_path=items.*.status,items.*.error", body, "application/x-ndjson", cancellationToken);
+                var busy = Check(answer.RootElement, sent, isLastTry: tries == MostTries - 1);
+                busy.ForEach(left.Enqueue);
+                tries = busy.Count == sent.Count ? tries + 1 : 0;
+                if (busy.Count > 0)
+                    await Task.Delay(TimeSpan.FromMilliseconds(50 << tries), cancellationToken);
+            }
+            catch (SearchRequestException e) when (e.StatusCode == HttpStatusCode.RequestEntityTooLarge)
+            {
+                if (sent is [var single])
+                    throw Refused(single, $"It has {body.Length} bytes, which is over the server's limit. Raise http.max_content_length.");
+                _largestRequest = body.Length / 2;
+                sent.ForEach(left.Enqueue);
+            }
+        }
+    }
+
+    /// <summary>Returns the writes to try again.</summary>
+    private static List<DocumentWrite> Check(JsonElement answer, List<DocumentWrite> sent, bool isLastTry)
+    {
+        if (!answer.TryGetProperty("items", out var items) || items.GetArrayLength() != sent.Count)
+            throw new HttpRequestException("the server's answer does not list each document; check the url");
+        var busy = new List<DocumentWrite>();
+        foreach (var (write, item) in sent.Zip(items.EnumerateArray().Select(action => action.EnumerateObject().Single().Value)))
+        {
+            var status = item.GetProperty("status").GetInt32();
+            if (status is 200 or 201 || (status == 404 && write.Source is null))
+                continue;
+            var (type, reason) = SearchClient.Describe(item.TryGetProperty("error", out var error) ? error : default);
+            if (status == 400 && type != "index_closed_exception")
+                throw Refused(write, $"{reason.TrimEnd('.')}. Change the index's mapping, or the value.");
+            if (isLastTry || status is not (429 or >= 500))
+                throw new HttpRequestException($"the index {write.Index} answers {status} {reason}");
+            busy.Add(write);
+        }
+
+        return busy;
+    }
+
+    private static SinkException Refused(DocumentWrite write, string reason) =>
+        new($"The index {write.Index} refuses the document {write.Id} of {write.Cause.Table}: {reason}") { Position = write.Cause.Position };
+
+    private (ReadOnlyMemory<byte> Body, List<DocumentWrite> Sent) Take(Queue<DocumentWrite> left)
+    {
+        var (body, sent) = (new ArrayBufferWriter<byte>(), new List<DocumentWrite>());
+        while (left.TryPeek(out var write) && (sent.Count == 0 || body.WrittenCount + (write.Source?.Length ?? 0) < _largestRequest))
+        {
+            sent.Add(left.Dequeue());
+            Encoding.UTF8.GetBytes($"{{\"{(write.Source is null ? "delete" : "index")}\":{{\"_index\":\"{write.Index}\",\"_id\":{JsonText.Quote(write.Id)}}}}}\n", body);
+            if (write.Source is null)
+                continue;
+            body.Write(write.Source);
+            body.Write("\n"u8);
+        }
+
+        return (body.WrittenMemory, sent);
+    }
+}

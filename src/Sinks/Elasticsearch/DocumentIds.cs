@@ -1,0 +1,31 @@
+using System.Security.Cryptography;
+using System.Text;
+using System.Text.Json;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>A document's <c>_id</c> is its key's values with <c>|</c> between. In a value, <c>%</c> and <c>|</c> are percent-encoded, so no two keys share one.</summary>
+internal static class DocumentIds
+{
+    private const int LongestId = 512;
+    private const string HashPrefix = "%sha256:";
+
+    public static string Of(Row key) => Of(DocumentKey.ValuesOf(JsonElement.Parse(DocumentKey.JsonOf(key))));
+
+    /// <summary>The key that a stored document has. One whose id was not made here gets a key that no row has.</summary>
+    public static string[] KeyOf(Table table, string id, JsonElement source)
+    {
+        string[] values = id.StartsWith(HashPrefix, StringComparison.Ordinal)
+            ? [.. table.KeyColumns.Select(column => source.TryGetProperty(column.Name, out var value) ? DocumentKey.TextOf(value) : "")]
+            : Array.ConvertAll(id.Split('|'), value => value.Replace("%7C", "|", StringComparison.Ordinal).Replace("%25", "%", StringComparison.Ordinal));
+        return Of(values) == id ? values : [.. table.KeyColumns.Select(_ => ""), id];
+    }
+
+    /// <summary>An id must have 1 to 512 bytes. Any other is replaced by its hash.</summary>
+    private static string Of(string[] values)
+    {
+        var id = string.Join('|', values.Select(value => value.Replace("%", "%25", StringComparison.Ordinal).Replace("|", "%7C", StringComparison.Ordinal)));
+        return Encoding.UTF8.GetByteCount(id) is > 0 and <= LongestId ? id : HashPrefix + Convert.ToHexStringLower(SHA256.HashData(Encoding.UTF8.GetBytes(id)));
+    }
+}

@@ -1,0 +1,57 @@
+using System.Net;
+using System.Runtime.InteropServices;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>Reads each table's index with the scroll API, which both servers have in the same form.</summary>
+internal sealed class ElasticsearchReader(ElasticsearchSinkOptions options) : ISinkReader
+{
+    public async Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken)
+    {
+        var names = new IndexNames(options.Index);
+        using var client = new SearchClient(options);
+        foreach (var table in tables)
+        {
+            try
+            {
+                await ReadAsync(client, names.Of(table), table, contents, cancellationToken);
+            }
+            catch (SearchRequestException e) when (e is { StatusCode: HttpStatusCode.NotFound, Type: "index_not_found_exception" })
+            {
+                // No row has reached it, or someone has deleted it.
+            }
+            catch (HttpRequestException e)
+            {
+                throw new CdcException(CdcErrorKind.Failure, $"Cannot read the index {names.Of(table)}: {e.Message.TrimEnd('.')}.", e);
+            }
+        }
+    }
+
+    private static async Task ReadAsync(SearchClient client, string index, Table table, SinkContents contents, CancellationToken cancellationToken)
+    {
+        await Indexes.RefreshAsync(client, index, cancellationToken);
+        var (path, request) = ($"{index}/_search?scroll=2m", """{"size":500,"sort":["_doc"]}""");
+        while (true)
+        {
+            using var page = await client.SendAsync(HttpMethod.Post, path, request, cancellationToken);
+            Indexes.RequireAllShards(page.RootElement, index);
+            var scroll = $"\"scroll_id\":{page.RootElement.GetProperty("_scroll_id").GetRawText()}";
+            var hits = page.RootElement.GetProperty("hits").GetProperty("hits");
+            if (hits.GetArrayLength() == 0)
+            {
+                // It would end by itself in two minutes.
+                await ((Task)client.SendAsync(HttpMethod.Delete, "_search/scroll", $"{{{scroll}}}", cancellationToken)).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+                return;
+            }
+
+            foreach (var hit in hits.EnumerateArray())
+            {
+                var source = hit.TryGetProperty("_source", out var found) ? found : throw new HttpRequestException("it keeps no _source");
+                contents.AddRow(table, DocumentIds.KeyOf(table, hit.GetProperty("_id").GetString()!, source), JsonMarshal.GetRawUtf8Value(source).ToArray());
+            }
+
+            (path, request) = ("_search/scroll", $"{{\"scroll\":\"2m\",{scroll}}}");
+        }
+    }
+}

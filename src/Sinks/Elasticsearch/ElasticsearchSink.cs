@@ -1,0 +1,109 @@
+using System.Runtime.InteropServices;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>
+/// Keeps an index in Elasticsearch or OpenSearch equal to each table. It writes only whole documents, one request at a
+/// time and without versions, so a replay in order always ends in the right state.
+/// </summary>
+/// <remarks>Register it with <see cref="UnchangedValues.FetchOnKeyChange"/>: a replayed change of key cannot count on the old document.</remarks>
+public sealed class ElasticsearchSink : ISink
+{
+    // Each of these brings a stored document into memory.
+    private const int MostMerges = 50;
+
+    private readonly SearchClient _client;
+    private readonly Indexes _indexes;
+    private readonly BulkWriter _bulk;
+
+    /// <summary>Checks the options. Nothing is sent until there is a change.</summary>
+    /// <exception cref="CdcException">The options are wrong.</exception>
+    public ElasticsearchSink(ElasticsearchSinkOptions options)
+    {
+        var names = new IndexNames(options.Index);
+        _client = new SearchClient(options);
+        (_indexes, _bulk) = (new Indexes(_client, names), new BulkWriter(_client));
+    }
+
+    /// <inheritdoc/>
+    public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
+    {
+        var steps = new List<Step>();
+        var merges = 0;
+        foreach (var change in batch.Where(change => change.Table is not null))
+        {
+            if (change.Operation != Operation.Truncate)
+            {
+                var id = DocumentIds.Of(DocumentKey.Require(change));
+                Indexes.RequireLegalFields(change);
+                steps.Add(new Step(await _indexes.OfAsync(change.Table!, cancellationToken), id, change.OldKey is { } oldKey ? DocumentIds.Of(oldKey) : id, change));
+                if (!change.HasUnchanged || ++merges % MostMerges != 0)
+                    continue;
+            }
+
+            await ApplyAsync(steps, cancellationToken);
+            steps.Clear();
+            if (change.Operation == Operation.Truncate)
+                await _indexes.ClearAsync(await _indexes.OfAsync(change.Table!, cancellationToken), cancellationToken);
+        }
+
+        await ApplyAsync(steps, cancellationToken);
+        return Acknowledgement.Now;
+    }
+
+    /// <inheritdoc/>
+    public ValueTask DisposeAsync()
+    {
+        _client.Dispose();
+        return default;
+    }
+
+    /// <summary>Works out each document's last state, and writes only that.</summary>
+    private async Task ApplyAsync(List<Step> steps, CancellationToken cancellationToken)
+    {
+        // The update API would merge a JSON column's old and new members, so unchanged values are merged here.
+        var documents = await StoredAsync([.. steps.Where(step => step.Change.HasUnchanged).SelectMany(step => new[] { (step.Index, step.OldId), (step.Index, step.Id) }).Distinct()], cancellationToken);
+        var writes = new Dictionary<(string, string), DocumentWrite>();
+        foreach (var (index, id, oldId, change) in steps)
+        {
+            var source = change.After is not { } after ? null
+                : change.HasUnchanged ? Document.Merge(after, documents.GetValueOrDefault((index, oldId)), documents.GetValueOrDefault((index, id)))
+                : DocumentKey.JsonOf(after);
+            writes[(index, oldId)] = new DocumentWrite(index, oldId, documents[(index, oldId)] = null, change);
+            writes[(index, id)] = new DocumentWrite(index, id, documents[(index, id)] = source, change);
+        }
+
+        await _bulk.WriteAsync(writes.Values, cancellationToken);
+    }
+
+    private async Task<Dictionary<(string, string), byte[]?>> StoredAsync(List<(string Index, string Id)> wanted, CancellationToken cancellationToken)
+    {
+        var stored = new Dictionary<(string, string), byte[]?>();
+        if (wanted.Count == 0)
+            return stored;
+        var documents = string.Join(',', wanted.Select(document => $"{{\"_index\":\"{document.Index}\",\"_id\":{JsonText.Quote(document.Id)}}}"));
+        using var answer = await _client.SendAsync(HttpMethod.Post, "_mget", $"{{\"docs\":[{documents}]}}", cancellationToken);
+        foreach (var (document, found) in wanted.Zip(answer.RootElement.GetProperty("docs").EnumerateArray()))
+        {
+            if (found.TryGetProperty("error", out var error))
+                throw new HttpRequestException($"a document of {document.Index} cannot be read: {SearchClient.Describe(error).Reason}");
+            if (!found.GetProperty("found").GetBoolean())
+                continue;
+            stored[document] = found.TryGetProperty("_source", out var source)
+                ? OnOneLine(JsonMarshal.GetRawUtf8Value(source).ToArray())
+                : throw new SinkException($"The index {document.Index} keeps no _source, so unchanged values would be lost. Enable it, or set \"unchanged\": \"fetch\".");
+        }
+
+        return stored;
+
+        // Someone else may have written it with line breaks, which the bulk format does not allow.
+        static byte[] OnOneLine(byte[] json)
+        {
+            json.AsSpan().Replace((byte)'\n', (byte)' ');
+            return json;
+        }
+    }
+
+    private sealed record Step(string Index, string Id, string OldId, Change Change);
+}

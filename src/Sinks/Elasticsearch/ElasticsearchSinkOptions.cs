@@ -1,0 +1,26 @@
+namespace CdcService.Sinks;
+
+/// <summary>The settings of an <see cref="ElasticsearchSink"/>.</summary>
+public sealed class ElasticsearchSinkOptions
+{
+    /// <summary>The server, such as <c>https://search.example:9200</c>. It may have a path, and a user and password.</summary>
+    public required string Url { get; set; }
+
+    /// <summary>A table's index, in which <c>{schema}</c> and <c>{table}</c> are replaced. No two tables may share one.</summary>
+    public string Index { get; set; } = "{schema}-{table}";
+
+    /// <summary>The user for basic authentication.</summary>
+    public string? Username { get; set; }
+
+    /// <summary>The password for basic authentication.</summary>
+    public string? Password { get; set; }
+
+    /// <summary>An API key, in the encoded form that the server gives out.</summary>
+    public string? ApiKey { get; set; }
+
+    /// <summary>A PEM file with the authorities to trust instead of the system's.</summary>
+    public string? CaCertificate { get; set; }
+
+    /// <summary>How long one request may take.</summary>
+    public TimeSpan Timeout { get; set; } = TimeSpan.FromMinutes(2);
+}

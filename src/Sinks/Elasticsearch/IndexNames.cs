@@ -1,0 +1,40 @@
+using System.Globalization;
+using System.Security.Cryptography;
+using System.Text;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>Gives each table a legal index, and different tables different ones.</summary>
+internal sealed class IndexNames
+{
+    private const int LongestIndex = 255;
+
+    private readonly NameTemplate _template;
+
+    public IndexNames(string template)
+    {
+        _template = new NameTemplate(template, Escape);
+        if (template is "" or "." or ".." or ['-' or '_', ..] || !_template.FixedText.All(c => char.IsAsciiLetterLower(c) || char.IsAsciiDigit(c) || c is '.' or '_' or '-'))
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                $"\"{template}\" is not an index name. Use lower-case letters, digits, dots, underscores, hyphens, {{schema}} and {{table}}, and start with no underscore or hyphen.");
+        }
+    }
+
+    public string Of(Table table)
+    {
+        var index = _template.Expand(table);
+        index = index is ['_', .. var rest] ? "~095" + rest : index;
+        return index.Length <= LongestIndex ? index : $"{index[..(LongestIndex - 18)]}~~{Convert.ToHexStringLower(SHA256.HashData(Encoding.UTF8.GetBytes(index)), 0, 8)}";
+    }
+
+    /// <summary>A capital becomes a tilde and its small letter. Any other byte but a small letter, digit or underscore becomes a tilde and three digits.</summary>
+    private static string Escape(string name) => string.Concat(Encoding.UTF8.GetBytes(name).Select(value => (char)value switch
+    {
+        var c when char.IsAsciiLetterLower(c) || char.IsAsciiDigit(c) || c == '_' => $"{c}",
+        var c when char.IsAsciiLetterUpper(c) => $"~{char.ToLowerInvariant(c)}",
+        _ => string.Create(CultureInfo.InvariantCulture, $"~{value:D3}"),
+    }));
+}

@@ -1,0 +1,83 @@
+using System.Net;
+using System.Text.Json;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>Makes each table's index ready. Its mapping's <c>_meta.cdc</c> holds the format version and the table, so two tables never meet in one index.</summary>
+internal sealed class Indexes(SearchClient client, IndexNames names)
+{
+    private const int Version = 1;
+
+    private static readonly string[] Reserved =
+        ["_id", "_index", "_source", "_routing", "_version", "_seq_no", "_field_names", "_ignored", "_doc_count", "_tier", "_data_stream_timestamp", "_nested_path", "_feature"];
+
+    private readonly Dictionary<(string, string), string> _ready = [];
+
+    public static void RequireLegalFields(Change change)
+    {
+        if (change.Table!.Columns.FirstOrDefault(column => Reserved.Contains(column.Name)) is { } reserved)
+        {
+            throw new SinkException($"The column \"{reserved.Name}\" of {change.Table} cannot be a field, since the server keeps that name for itself. Rename it, or leave it out of the publication.")
+            {
+                Position = change.Position,
+            };
+        }
+    }
+
+    public async ValueTask<string> OfAsync(Table table, CancellationToken cancellationToken)
+    {
+        if (_ready.TryGetValue((table.Schema, table.Name), out var index))
+            return index;
+        index = names.Of(table);
+        var mark = $"\"cdc\":{{\"version\":{Version},\"schema\":{JsonText.Quote(table.Schema)},\"table\":{JsonText.Quote(table.Name)}}}";
+        try
+        {
+            using var answer = await client.SendAsync(HttpMethod.Get, $"{index}/_mapping", null, cancellationToken);
+            var meta = answer.RootElement.EnumerateObject().First().Value.GetProperty("mappings").TryGetProperty("_meta", out var found) ? found.EnumerateObject().ToList() : [];
+            if (meta.FindIndex(member => member.Name == "cdc") is >= 0 and var ours)
+                RequireOwnedBy(table, index, meta[ours].Value);
+            else
+                (await client.SendAsync(HttpMethod.Put, $"{index}/_mapping", $"{{\"_meta\":{{{string.Join(',', [.. meta.Select(member => member.ToString()), mark])}}}}}", cancellationToken)).Dispose();
+        }
+        catch (SearchRequestException e) when (e.StatusCode == HttpStatusCode.NotFound)
+        {
+            // It is created bare, so that an index template applies whole, and marked by the next call.
+            (await client.SendAsync(HttpMethod.Put, index, null, cancellationToken)).Dispose();
+            return await OfAsync(table, cancellationToken);
+        }
+
+        return _ready[(table.Schema, table.Name)] = index;
+    }
+
+    /// <summary>Deletes the documents and keeps the index, whose mapping and settings are the user's.</summary>
+    public async Task ClearAsync(string index, CancellationToken cancellationToken)
+    {
+        // A query sees only what has been refreshed.
+        await RefreshAsync(client, index, cancellationToken);
+        using var answer = await client.SendAsync(HttpMethod.Post, $"{index}/_delete_by_query?conflicts=proceed&refresh=true", """{"query":{"match_all":{}}}""", cancellationToken);
+        var result = answer.RootElement;
+        if (result.GetProperty("timed_out").GetBoolean() || result.GetProperty("version_conflicts").GetInt64() > 0 || result.GetProperty("failures").GetArrayLength() > 0)
+            throw new HttpRequestException($"not all documents of {index} could be deleted");
+    }
+
+    public static async Task RefreshAsync(SearchClient client, string index, CancellationToken cancellationToken)
+    {
+        using var answer = await client.SendAsync(HttpMethod.Post, $"{index}/_refresh", null, cancellationToken);
+        RequireAllShards(answer.RootElement, index);
+    }
+
+    public static void RequireAllShards(JsonElement answer, string index)
+    {
+        if (answer.GetProperty("_shards").GetProperty("failed").GetInt32() > 0 || (answer.TryGetProperty("timed_out", out var timedOut) && timedOut.GetBoolean()))
+            throw new HttpRequestException($"some shards of {index} did not answer");
+    }
+
+    private static void RequireOwnedBy(Table table, string index, JsonElement mark)
+    {
+        if (mark.GetProperty("version").GetInt32() is not Version and var version)
+            throw new SinkException($"The index {index} has format version {version}, and this cdc writes version {Version}. Upgrade cdc.");
+        if ((mark.GetProperty("schema").GetString(), mark.GetProperty("table").GetString()) is var (schema, name) && (schema, name) != (table.Schema, table.Name))
+            throw new SinkException($"The index {index} holds {schema}.{name}, so it cannot take {table} too. Put {{schema}} and {{table}} in the sink's index, or delete that index.");
+    }
+}

@@ -1,0 +1,118 @@
+using System.Net;
+using System.Net.Http.Headers;
+using System.Security.Cryptography;
+using System.Security.Cryptography.X509Certificates;
+using System.Text;
+using System.Text.Json;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>An answer other than success. The status is the request's, not an item's.</summary>
+internal sealed class SearchRequestException(HttpStatusCode status, string? type, string message) : HttpRequestException(message, null, status)
+{
+    public string? Type => type;
+}
+
+/// <summary>JSON over HTTP to Elasticsearch or OpenSearch. Each one's own client refuses the other's server, and the few calls here are the same on both.</summary>
+internal sealed class SearchClient : IDisposable
+{
+    private readonly HttpClient _http;
+
+    public SearchClient(ElasticsearchSinkOptions options)
+    {
+        if (!Uri.TryCreate(options.Url, UriKind.Absolute, out var url) || url.Scheme is not ("http" or "https"))
+            throw Invalid("url is not an http or https URL. Write it as https://host:9200.");
+
+        // A redirect would turn a POST into a GET that succeeds.
+        var handler = new SocketsHttpHandler { AllowAutoRedirect = false, ConnectTimeout = TimeSpan.FromSeconds(10), PooledConnectionLifetime = TimeSpan.FromMinutes(5) };
+        if (options.CaCertificate is { } path)
+            handler.SslOptions.CertificateChainPolicy = TrustOnly(path);
+        _http = new HttpClient(handler) { BaseAddress = new Uri($"{url.Scheme}://{url.Authority}{url.AbsolutePath.TrimEnd('/')}/"), Timeout = options.Timeout };
+        _http.DefaultRequestHeaders.Authorization = Credentials(options, url);
+    }
+
+    public Task<JsonDocument> SendAsync(HttpMethod method, string path, string? json, CancellationToken cancellationToken) =>
+        SendAsync(method, path, json is null ? default : Encoding.UTF8.GetBytes(json), "application/json", cancellationToken);
+
+    public async Task<JsonDocument> SendAsync(HttpMethod method, string path, ReadOnlyMemory<byte> body, string type, CancellationToken cancellationToken)
+    {
+        using var request = new HttpRequestMessage(method, path) { Content = body.IsEmpty ? null : new ReadOnlyMemoryContent(body) { Headers = { ContentType = new(type) } } };
+
+        // A server closes the connection on a body that is too large. Asked first, it answers 413 instead.
+        request.Headers.ExpectContinue = body.Length > 1024 * 1024;
+        try
+        {
+            using var response = await _http.SendAsync(request, cancellationToken);
+            var answer = await response.Content.ReadAsByteArrayAsync(cancellationToken);
+            return response.IsSuccessStatusCode ? Document.Parse(answer) : throw Refusal(response.StatusCode, answer);
+        }
+        catch (HttpRequestException e) when (e is not SearchRequestException)
+        {
+            throw new HttpRequestException($"{_http.BaseAddress!.Authority} cannot be reached: {e.GetBaseException().Message}", e);
+        }
+        catch (Exception e) when (e is JsonException || (e is TaskCanceledException && !cancellationToken.IsCancellationRequested))
+        {
+            throw new HttpRequestException($"{_http.BaseAddress!.Authority} {(e is JsonException ? "does not answer in JSON; check the url" : "did not answer in time")}", e);
+        }
+    }
+
+    public void Dispose() => _http.Dispose();
+
+    /// <summary>An error's type and reason, without the part that quotes the value.</summary>
+    public static (string? Type, string Reason) Describe(JsonElement error)
+    {
+        if (error.ValueKind != JsonValueKind.Object)
+            return (null, error.ValueKind == JsonValueKind.String ? error.GetString()! : "");
+        var reason = error.TryGetProperty("reason", out var text) ? text.GetString() ?? "" : "";
+
+        // For some faults only the cause names the field.
+        if (!reason.Contains("field", StringComparison.OrdinalIgnoreCase) && error.TryGetProperty("caused_by", out var cause))
+            reason += $": {Describe(cause).Reason}";
+        return (error.TryGetProperty("type", out var type) ? type.GetString() : null, reason.Split(". Preview of field's value")[0]);
+    }
+
+    private static SearchRequestException Refusal(HttpStatusCode status, byte[] answer)
+    {
+        (string? Type, string Reason) error = (null, "");
+        try
+        {
+            if (JsonElement.Parse(answer) is { ValueKind: JsonValueKind.Object } body && body.TryGetProperty("error", out var found))
+                error = Describe(found);
+        }
+        catch (JsonException)
+        {
+            // A proxy's own page.
+        }
+
+        var hint = status is HttpStatusCode.Unauthorized or HttpStatusCode.Forbidden ? "; check the credentials and their rights" : "";
+        return new SearchRequestException(status, error.Type, $"the server answers {(int)status} {error.Reason}".TrimEnd() + hint);
+    }
+
+    private static AuthenticationHeaderValue? Credentials(ElasticsearchSinkOptions options, Uri url)
+    {
+        var basic = options.Username is { } user ? $"{user}:{options.Password}" : url.UserInfo.Length > 0 ? Uri.UnescapeDataString(url.UserInfo) : null;
+        if (options.ApiKey?.Trim() is not { } key)
+            return basic is null ? null : new("Basic", Convert.ToBase64String(Encoding.UTF8.GetBytes(basic)));
+        if (basic is not null)
+            throw Invalid("apiKey and a user are both set. Keep one.");
+        return key.All(c => c is > ' ' and <= '~') ? new("ApiKey", key) : throw Invalid("apiKey has characters that no key has. Use the \"encoded\" value that the server gave.");
+    }
+
+    private static X509ChainPolicy TrustOnly(string path)
+    {
+        var policy = new X509ChainPolicy { TrustMode = X509ChainTrustMode.CustomRootTrust, RevocationMode = X509RevocationMode.NoCheck };
+        try
+        {
+            policy.CustomTrustStore.ImportFromPemFile(path);
+        }
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException or CryptographicException)
+        {
+            throw Invalid($"caCertificate cannot be read: {e.Message}");
+        }
+
+        return policy.CustomTrustStore.Count > 0 ? policy : throw Invalid($"caCertificate {path} holds no PEM certificate.");
+    }
+
+    private static CdcException Invalid(string problem) => new(CdcErrorKind.Configuration, $"A search sink's {problem}");
+}

@@ -1,0 +1,82 @@
+using CdcService.Replication;
+using CdcService.Shared;
+using Microsoft.Data.Sqlite;
+
+namespace CdcService.Sinks;
+
+/// <summary>The embedded index's file. docs/search.md describes it; its format version is <c>user_version</c>.</summary>
+internal static class SearchDatabase
+{
+    private const int Version = 1;
+
+    // "cdcs", so that someone else's database is never taken for an index.
+    private const int ApplicationId = 0x63646373;
+
+    private static readonly string Schema = $"""
+        begin immediate;
+        create table documents (id integer primary key, schema_name text not null, table_name text not null, key text not null, row text not null, unique (schema_name, table_name, key));
+        create virtual table words using fts5 (body, tokenize = 'porter unicode61 remove_diacritics 2');
+        create table position (epoch integer not null, last text not null);
+        insert into position values (0, '{default(Position)}');
+        pragma application_id = {ApplicationId}; pragma user_version = {Version};
+        commit
+        """;
+
+    public static SqliteConnection OpenToWrite(string path)
+    {
+        Disk.CreateDirectory(Path.GetDirectoryName(Path.GetFullPath(path))!);
+        return Open(path, SqliteOpenMode.ReadWriteCreate, connection =>
+        {
+            if (connection.Scalar<long>("select count(*) from sqlite_schema") == 0)
+                connection.Scalar<object>(Schema);
+            RequireIndex(connection, path);
+            connection.Scalar<object>("pragma journal_mode = wal; pragma synchronous = full");
+        });
+    }
+
+    public static SqliteConnection OpenToRead(string path) => File.Exists(path)
+        ? Open(path, SqliteOpenMode.ReadOnly, connection => RequireIndex(connection, path))
+        : throw new CdcException(CdcErrorKind.Failure, $"There is no index at {path} yet. Run cdc run first.");
+
+    public static SqliteCommand Command(this SqliteConnection connection, string sql, params object[] arguments)
+    {
+        var command = new SqliteCommand(sql, connection);
+        foreach (var (index, argument) in arguments.Index())
+            command.Parameters.AddWithValue($"?{index + 1}", argument);
+        return command;
+    }
+
+    public static T? Scalar<T>(this SqliteConnection connection, string sql)
+    {
+        using var command = connection.Command(sql);
+        return (T?)command.ExecuteScalar();
+    }
+
+    private static SqliteConnection Open(string path, SqliteOpenMode mode, Action<SqliteConnection> prepare)
+    {
+        var connection = new SqliteConnection(new SqliteConnectionStringBuilder { DataSource = Path.GetFullPath(path), Mode = mode, Pooling = false }.ToString());
+        try
+        {
+            connection.Open();
+            prepare(connection);
+            return connection;
+        }
+        catch (Exception e)
+        {
+            connection.Dispose();
+
+            // Read-only, corrupt, cannot be opened, and not a database.
+            if (e is SqliteException { SqliteErrorCode: 8 or 11 or 14 or 26 })
+                throw new CdcException(CdcErrorKind.Failure, $"Cannot open the index {path}: {e.Message.TrimEnd('.')}. Set the path to a file that is the index's own.", e);
+            throw;
+        }
+    }
+
+    private static void RequireIndex(SqliteConnection connection, string path)
+    {
+        if (connection.Scalar<long>("pragma application_id") != ApplicationId)
+            throw new CdcException(CdcErrorKind.Configuration, $"{path} is a SQLite database, and no search index of cdc's. Set another path.");
+        if (connection.Scalar<long>("pragma user_version") is not Version and var version)
+            throw new CdcException(CdcErrorKind.Failure, $"{path} has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
+    }
+}

@@ -1,0 +1,70 @@
+using System.Text;
+using System.Text.Json;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>A row that a search found. The key and the row are JSON.</summary>
+internal sealed record SearchHit(string Schema, string Table, string Key, double Score, string Snippet, string Row)
+{
+    /// <summary>These stand around each match in the snippet.</summary>
+    public const char MatchStart = '\x02', MatchEnd = '\x03';
+}
+
+/// <summary>Reads what <see cref="SqliteSink"/> keeps, while it may be writing.</summary>
+internal sealed class SearchIndex(string path) : ISinkReader
+{
+    /// <summary>The rows that have all the words, best first.</summary>
+    public List<SearchHit> Search(string words, int limit)
+    {
+        using var connection = SearchDatabase.OpenToRead(path);
+
+        // In double quotes, nothing is FTS5 syntax.
+        var phrases = words.Replace('\0', ' ').Split((char[]?)null, StringSplitOptions.RemoveEmptyEntries).Select(word => $"\"{word.Replace("\"", "\"\"", StringComparison.Ordinal)}\"");
+        using var command = connection.Command(
+            """
+            select schema_name, table_name, key, -hits.rank, hits.snippet, row
+            from (select rowid, rank, snippet(words, 0, char(2), char(3), '…', 16) snippet from words where words match ?1 order by rank limit ?2) hits
+            join documents on id = hits.rowid order by hits.rank
+            """,
+            string.Join(' ', phrases.DefaultIfEmpty("\"\"")), limit);
+        using var rows = command.ExecuteReader();
+        var hits = new List<SearchHit>();
+        while (rows.Read())
+            hits.Add(new SearchHit(rows.GetString(0), rows.GetString(1), rows.GetString(2), rows.GetDouble(3), rows.GetString(4), rows.GetString(5)));
+        return hits;
+    }
+
+    public Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken)
+    {
+        if (!File.Exists(path))
+            return Task.CompletedTask;
+        using var connection = SearchDatabase.OpenToRead(path);
+        foreach (var table in tables)
+        {
+            // A document whose words are gone cannot be found, so it counts as stale.
+            using var command = connection.Command(
+                "select key, iif(exists (select 1 from words where rowid = id) and json_valid(row), row, '{}') from documents where schema_name = ?1 and table_name = ?2", table.Schema, table.Name);
+            using var rows = command.ExecuteReader();
+            while (rows.Read())
+            {
+                cancellationToken.ThrowIfCancellationRequested();
+                contents.AddRow(table, KeyOf(rows.GetString(0)), Encoding.UTF8.GetBytes(rows.GetString(1)));
+            }
+        }
+
+        return Task.CompletedTask;
+    }
+
+    private static string[] KeyOf(string stored)
+    {
+        try
+        {
+            return DocumentKey.ValuesOf(JsonElement.Parse(stored));
+        }
+        catch (Exception e) when (e is JsonException or InvalidOperationException)
+        {
+            return [$"(not a key: {stored})"];
+        }
+    }
+}

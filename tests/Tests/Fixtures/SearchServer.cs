@@ -1,0 +1,55 @@
+using System.Text.Json.Nodes;
+using CdcService.Sinks;
+
+namespace CdcService.Tests;
+
+/// <summary>The real server that <c>CDC_TEST_ELASTICSEARCH</c> names, or else the stand-in, with an index name of the test's own.</summary>
+internal sealed class SearchServer : IAsyncDisposable
+{
+    private SearchServer(string url, SearchStandIn? standIn)
+    {
+        (Options, StandIn) = (new ElasticsearchSinkOptions { Url = url, Index = Index }, standIn);
+        Client = new SearchClient(Options);
+    }
+
+    public string Index { get; } = $"cdc-test-{Guid.NewGuid():N}";
+
+    public ElasticsearchSinkOptions Options { get; }
+
+    public SearchStandIn? StandIn { get; }
+
+    public SearchClient Client { get; }
+
+    /// <param name="needsFaults">Only the stand-in can be made to fail.</param>
+    public static async Task<SearchServer> StartAsync(bool needsFaults = false)
+    {
+        if (!needsFaults && Environment.GetEnvironmentVariable("CDC_TEST_ELASTICSEARCH") is { Length: > 0 } url)
+            return new SearchServer(url, null);
+        var standIn = await SearchStandIn.StartAsync();
+        return new SearchServer(standIn.Url, standIn);
+    }
+
+    /// <summary>Each document as its id and its source, in order of id.</summary>
+    public async Task<List<string>> DocumentsAsync()
+    {
+        await Indexes.RefreshAsync(Client, Index, default);
+        using var answer = await Client.SendAsync(HttpMethod.Post, $"{Index}/_search", """{"size":5000}""", default);
+        return [.. answer.RootElement.GetProperty("hits").GetProperty("hits").EnumerateArray().Select(hit => $"{hit.GetProperty("_id")} {hit.GetProperty("_source")}").Order(StringComparer.Ordinal)];
+    }
+
+    /// <summary>Writes, or with no source deletes, behind the sink's back.</summary>
+    public Task PutAsync(string id, string? source) => new BulkWriter(Client).WriteAsync([new DocumentWrite(Index, id, source is null ? null : System.Text.Encoding.UTF8.GetBytes(source), default)], default);
+
+    public async Task<JsonNode> MetaAsync()
+    {
+        using var answer = await Client.SendAsync(HttpMethod.Get, $"{Index}/_mapping", null, default);
+        return JsonNode.Parse(answer.RootElement.GetRawText())![Index]!["mappings"]!["_meta"]!;
+    }
+
+    public async ValueTask DisposeAsync()
+    {
+        await ((Task)Client.SendAsync(HttpMethod.Delete, Index, null, default)).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        Client.Dispose();
+        await (StandIn?.DisposeAsync() ?? default);
+    }
+}

@@ -1,0 +1,171 @@
+using System.Net;
+using System.Security.Cryptography.X509Certificates;
+using System.Text.Json;
+using System.Text.Json.Nodes;
+using System.Text.RegularExpressions;
+using Microsoft.AspNetCore.Builder;
+using Microsoft.AspNetCore.Hosting;
+using Microsoft.AspNetCore.Http;
+
+namespace CdcService.Tests;
+
+/// <summary>
+/// A stand-in for Elasticsearch and OpenSearch, after their REST documentation: searches see only what was refreshed,
+/// gets are real-time, a field keeps its first type, and a bulk request answers 200 whatever becomes of its items.
+/// </summary>
+public sealed class SearchStandIn : IAsyncDisposable
+{
+    private readonly WebApplication _web;
+    private readonly Dictionary<string, Index> _indexes = [];
+    private readonly Dictionary<string, Queue<(string Id, string Source)[]>> _scrolls = [];
+
+    private SearchStandIn(X509Certificate2? certificate)
+    {
+        var builder = WebApplication.CreateEmptyBuilder(new());
+        builder.WebHost.UseKestrelCore().ConfigureKestrel(kestrel => kestrel.Listen(IPAddress.Loopback, 0, listener =>
+        {
+            if (certificate is not null)
+                listener.UseHttps(new Microsoft.AspNetCore.Server.Kestrel.Https.HttpsConnectionAdapterOptions { ServerCertificate = certificate });
+        })).UseKestrelHttpsConfiguration();
+        _web = builder.Build();
+        _web.Run(HandleAsync);
+    }
+
+    public string Url => _web.Urls.Single();
+
+    /// <summary>The Authorization header that it demands.</summary>
+    public string? Authorization { get; set; }
+
+    /// <summary>Its <c>http.max_content_length</c>.</summary>
+    public int LargestBody { get; set; } = 100 << 20;
+
+    /// <summary>A status with which to fail a bulk item, or null.</summary>
+    public Func<int?> ItemFault { get; set; } = () => null;
+
+    public static async Task<SearchStandIn> StartAsync(X509Certificate2? certificate = null)
+    {
+        var server = new SearchStandIn(certificate);
+        await server._web.StartAsync();
+        return server;
+    }
+
+    public ValueTask DisposeAsync() => _web.DisposeAsync();
+
+    private static string Error(string type, string reason) => $"\"error\":{JsonSerializer.Serialize(new { type, reason })}";
+
+    private static string Quote(string text) => JsonSerializer.Serialize(text);
+
+    private async Task HandleAsync(HttpContext http)
+    {
+        var body = await new StreamReader(http.Request.Body).ReadToEndAsync();
+        var (status, answer) = (413, "");
+        lock (_indexes)
+        {
+            if (Authorization is not null && http.Request.Headers.Authorization != Authorization)
+                (status, answer) = (401, $"{{{Error("security_exception", "unable to authenticate")}}}");
+            else if (body.Length > 0 && http.Request.ContentType is not ("application/json" or "application/x-ndjson"))
+                (status, answer) = (406, """{"error":"Content-Type header is not supported"}""");
+            else if (body.Length <= LargestBody)
+                (status, answer) = Route(http.Request.Method, http.Request.Path.Value!.Trim('/').Split('/'), body);
+        }
+
+        http.Response.StatusCode = status;
+        await http.Response.WriteAsync(answer);
+    }
+
+    private (int, string) Route(string method, string[] path, string body)
+    {
+        const string Done = """{"acknowledged":true,"_shards":{"failed":0}}""";
+        var index = _indexes.GetValueOrDefault(path[0]);
+        switch (method, path)
+        {
+            case ("POST", ["_bulk"]):
+                return body.EndsWith('\n') ? (200, Bulk(new Queue<string>(body.Split('\n')[..^1]))) : (400, $"{{{Error("illegal_argument_exception", "The bulk request must be terminated by a newline")}}}");
+            case ("POST", ["_mget"]):
+                return (200, $"{{\"docs\":[{string.Join(',', JsonNode.Parse(body)!["docs"]!.AsArray().Select(wanted => Get((string)wanted!["_index"]!, (string)wanted["_id"]!)))}]}}");
+            case ("POST", ["_search", "scroll"]):
+                return (200, Page((string)JsonNode.Parse(body)!["scroll_id"]!));
+            case ("DELETE", ["_search", "scroll"]):
+                return (200, Done);
+            case ("PUT", [var name]):
+                if (index is not null || !Regex.IsMatch(name, """^(?![-_+])[^A-Z :"*+/\\|?#><,]{1,255}$"""))
+                    return (400, $"{{{Error(index is null ? "invalid_index_name_exception" : "resource_already_exists_exception", name)}}}");
+                _indexes[name] = new Index { Meta = body.Length > 0 ? JsonNode.Parse(body)!["mappings"]?["_meta"]?.ToJsonString() : null };
+                return (200, Done);
+            case var _ when index is null:
+                return (404, $"{{{Error("index_not_found_exception", $"no such index [{path[0]}]")}}}");
+            case ("DELETE", [var name]):
+                _indexes.Remove(name);
+                return (200, Done);
+            case ("GET", [var name, "_mapping"]):
+                return (200, $"{{{Quote(name)}:{{\"mappings\":{{{(index.Meta is null ? "" : $"\"_meta\":{index.Meta}")}}}}}}}");
+            case ("PUT", [_, "_mapping"]):
+                index.Meta = JsonNode.Parse(body)!["_meta"]!.ToJsonString();
+                return (200, Done);
+            case ("POST", [_, "_refresh"]):
+                index.Searchable = new(index.Documents);
+                return (200, Done);
+            case ("POST", [_, "_delete_by_query"]):
+                var conflicts = index.Searchable.Count(found => !ReferenceEquals(index.Documents.GetValueOrDefault(found.Key), found.Value) || !index.Documents.Remove(found.Key));
+                return (200, $"{{\"timed_out\":false,\"version_conflicts\":{conflicts},\"failures\":[]}}");
+            case ("POST", [_, "_search"]):
+                var scroll = Guid.NewGuid().ToString();
+                _scrolls[scroll] = new(index.Searchable.Select(found => (found.Key, found.Value)).Chunk((int?)JsonNode.Parse(body)!["size"] ?? 10));
+                return (200, Page(scroll));
+            default:
+                return (405, """{"error":"no handler found"}""");
+        }
+    }
+
+    private string Get(string index, string id) => !_indexes.TryGetValue(index, out var found) ? $"{{{Error("index_not_found_exception", index)}}}"
+        : found.Documents.TryGetValue(id, out var source) ? $"{{\"found\":true,\"_source\":{source}}}" : """{"found":false}""";
+
+    private string Page(string scroll)
+    {
+        var hits = (_scrolls[scroll].TryDequeue(out var page) ? page : []).Select(hit => $"{{\"_id\":{Quote(hit.Id)},\"_source\":{hit.Source}}}");
+        return $"{{\"_scroll_id\":\"{scroll}\",\"timed_out\":false,\"_shards\":{{\"failed\":0}},\"hits\":{{\"hits\":[{string.Join(',', hits)}]}}}}";
+    }
+
+    private string Bulk(Queue<string> lines)
+    {
+        var items = new List<string>();
+        while (lines.TryDequeue(out var line))
+        {
+            var (action, target) = JsonNode.Parse(line)!.AsObject().Single();
+            var (name, id, source) = ((string)target!["_index"]!, (string)target["_id"]!, action == "delete" ? null : lines.Dequeue());
+            _indexes.TryAdd(name, new Index());
+            items.Add($"{{\"{action}\":{{{(ItemFault() is { } status ? $"\"status\":{status},{Error("es_rejected_execution_exception", "rejected")}" : _indexes[name].Write(id, source))}}}}}");
+        }
+
+        return $"{{\"items\":[{string.Join(',', items)}]}}";
+    }
+
+    private sealed class Index
+    {
+        private readonly Dictionary<string, JsonValueKind> _fields = [];
+
+        public Dictionary<string, string> Documents { get; } = [];
+
+        public Dictionary<string, string> Searchable { get; set; } = [];
+
+        public string? Meta { get; set; }
+
+        public string Write(string id, string? source)
+        {
+            if (System.Text.Encoding.UTF8.GetByteCount(id) is 0 or > 512)
+                return $"\"status\":400,{Error("action_request_validation_exception", "id is too long or empty")}";
+            if (source is null)
+                return $"\"status\":{(Documents.Remove(id) ? 200 : 404)}";
+            foreach (var (name, value) in JsonNode.Parse(source)!.AsObject().Where(field => field.Value is not null))
+            {
+                _fields.TryAdd(name, value!.GetValueKind());
+                if (name == "_id" || (_fields[name] == JsonValueKind.Number && !double.TryParse(value.ToString(), out _)))
+                    return $"\"status\":400,{Error("document_parsing_exception", $"[1:9] failed to parse field [{name}] of type [long] in document with id '{id}'. Preview of field's value: '{value}'")}";
+            }
+
+            var status = Documents.ContainsKey(id) ? 200 : 201;
+            Documents[id] = source;
+            return $"\"status\":{status}";
+        }
+    }
+}

@@ -1,0 +1,184 @@
+using System.Security.Cryptography;
+using System.Security.Cryptography.X509Certificates;
+using System.Text;
+using CdcService.Sinks;
+
+namespace CdcService.Tests;
+
+/// <summary>These need no PostgreSQL, and run against the real server in <c>CDC_TEST_ELASTICSEARCH</c> unless they need faults.</summary>
+[Trait("Suite", "Elasticsearch")]
+public sealed class ElasticsearchSinkTests
+{
+    [Theory]
+    [InlineData(1, false)]
+    [InlineData(2, false)]
+    [InlineData(3, true)]
+    public async Task Deletes_truncates_changed_keys_and_unchanged_values_end_in_the_right_documents_and_replays_converge(int seed, bool withFaults)
+    {
+        await using var server = await SearchServer.StartAsync(withFaults);
+        var (random, faults, rows, table) = (new Random(seed), new Random(seed), new Dictionary<int, string>(), Synthetic.Table(secondType: PgType.Json));
+        if (withFaults)
+            (server.StandIn!.ItemFault, server.StandIn.LargestBody) = (() => faults.Next(12) switch { 0 => 429, 1 => 503, _ => null }, 900);
+        var batches = Enumerable.Range(0, 12).Select(_ => RandomBatch(random, table, rows)).ToList();
+        await using var sink = new ElasticsearchSink(server.Options);
+
+        foreach (var batch in batches.Take(9).Concat(batches.Skip(3)))
+            await sink.DeliverAsync(batch);
+
+        Assert.NotEmpty(rows);
+        Assert.Equal(rows.Select(row => $"{row.Key} {{\"id\":{row.Key},\"note\":{row.Value}}}").Order(StringComparer.Ordinal), await server.DocumentsAsync());
+    }
+
+    [Fact]
+    public async Task A_changed_key_carries_an_unchanged_value_over()
+    {
+        await using var server = await SearchServer.StartAsync();
+        await using var sink = new ElasticsearchSink(server.Options);
+        await sink.DeliverAsync(Synthetic.Inserts(1, 1, "large"));
+        var buffer = new ChangeBuffer();
+        buffer.Add(Synthetic.Table(), default, 2, note: null, Operation.Update, oldId: 1);
+        buffer.Add(Synthetic.Table(), default, 3, note: null, Operation.Update, oldId: 2);
+
+        await sink.DeliverAsync(buffer.Batch());
+        await sink.DeliverAsync(buffer.Batch());
+
+        Assert.Equal(["""3 {"id":3,"note":"large"}"""], await server.DocumentsAsync());
+    }
+
+    [Fact]
+    public async Task A_value_that_the_mapping_rejects_and_a_reserved_column_are_named_without_the_value()
+    {
+        await using var server = await SearchServer.StartAsync();
+        await using var sink = new ElasticsearchSink(server.Options);
+        var table = Synthetic.Table(secondType: PgType.Json);
+        await sink.DeliverAsync(Synthetic.Inserts(1, 1, "5", table));
+
+        var rejected = await Assert.ThrowsAsync<SinkException>(() => sink.DeliverAsync(Synthetic.Inserts(2, 1, "\"hunter2\"", table)));
+        var reserved = await Assert.ThrowsAsync<SinkException>(() => sink.DeliverAsync(Synthetic.Inserts(3, 1, "x", Synthetic.Table(second: "_id"))));
+
+        Assert.Contains("field [note]", rejected.Message);
+        Assert.DoesNotContain("hunter2", rejected.Message);
+        Assert.Equal(2, rejected.Position?.Ordinal);
+        Assert.Contains("column \"_id\"", reserved.Message);
+    }
+
+    [Fact]
+    public async Task An_index_is_marked_with_its_format_and_table_keeps_other_marks_and_takes_no_second_table()
+    {
+        await using var server = await SearchServer.StartAsync();
+        await server.Client.SendAsync(HttpMethod.Put, server.Index, """{"mappings":{"_meta":{"owner":"shop"}}}""", default);
+        await using (var first = new ElasticsearchSink(server.Options))
+            await first.DeliverAsync(Synthetic.Inserts(1, 1));
+
+        await using var second = new ElasticsearchSink(server.Options);
+        var error = await Assert.ThrowsAsync<SinkException>(() => second.DeliverAsync(Synthetic.Inserts(1, 1, table: Synthetic.Table("other"))));
+
+        Assert.Contains("holds public.items", error.Message);
+        Assert.Equal("""{"cdc":{"schema":"public","table":"items","version":1},"owner":"shop"}""", Fold.Canonical(await server.MetaAsync()));
+    }
+
+    [Fact]
+    public async Task Any_two_keys_get_different_legal_ids_and_any_two_tables_different_legal_indexes()
+    {
+        await using var server = await SearchServer.StartAsync();
+        Column[] columns = [new(0, "a", 25, -1, "text", PgType.Text), new(1, "b", 25, -1, "text", PgType.Text)];
+        var (table, buffer) = (new Table(1, "public", "pairs", ReplicaIdentity.Default, columns, columns), new ChangeBuffer());
+        string[] values = ["", "|", "%7C", "x|", "|x", "x", "%", "%25", "é\"\n", new string('k', 600), new string('k', 601)];
+        foreach (var (a, b) in values.SelectMany(_ => values, (a, b) => (a, b)))
+        {
+            buffer.Cells.AddRange([buffer.Store(Encoding.UTF8.GetBytes(a)), buffer.Store(Encoding.UTF8.GetBytes(b))]);
+            buffer.Add(new ChangeRecord(Operation.Insert, table, default) { After = buffer.Cells.Count - 2 });
+        }
+
+        await using var sink = new ElasticsearchSink(server.Options);
+        await sink.DeliverAsync(buffer.Batch());
+
+        Assert.Equal(values.Length * values.Length, (await server.DocumentsAsync()).Count);
+        string[] names = ["a", "A", "~a", "a-b", "b", "_a", "a b", "../x", new string('é', 31)];
+        var indexes = names.SelectMany(_ => names, (schema, name) => new IndexNames("{schema}-{table}").Of(Synthetic.Table(name, schema))).ToList();
+        Assert.Distinct(indexes);
+        Assert.All(indexes, index => Assert.Matches("^[a-z0-9~][a-z0-9~_-]{0,254}$", index));
+    }
+
+    [Fact]
+    public async Task A_server_that_stays_busy_fails_the_batch_for_a_retry_and_a_document_over_its_limit_is_named()
+    {
+        await using var server = await SearchServer.StartAsync(needsFaults: true);
+        await using var sink = new ElasticsearchSink(server.Options);
+        server.StandIn!.LargestBody = 1000;
+        Assert.Contains("http.max_content_length", (await Assert.ThrowsAsync<SinkException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 2, new string('x', 2000))))).Message);
+
+        server.StandIn.ItemFault = () => 429;
+
+        Assert.Contains("429", (await Assert.ThrowsAsync<HttpRequestException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 1)))).Message);
+    }
+
+    [Theory]
+    [InlineData("Basic dTpwOsOp", "u", "p:é", null)]
+    [InlineData("ApiKey a2V5", null, null, "a2V5")]
+    public async Task Credentials_are_sent_over_tls_to_a_server_that_a_custom_authority_vouches_for(string header, string? user, string? password, string? apiKey)
+    {
+        using var directory = new TempDirectory();
+        using var certificate = Certificate(directory["ca.pem"]);
+        Certificate(directory["other.pem"]).Dispose();
+        await using var server = await SearchStandIn.StartAsync(certificate);
+        server.Authorization = header;
+        var options = new ElasticsearchSinkOptions { Url = server.Url, CaCertificate = directory["ca.pem"] };
+
+        Assert.Contains("check the credentials", (await DeliverAsync())!.Message);
+        (options.Username, options.Password, options.ApiKey) = (user, password, apiKey);
+        Assert.Null(await DeliverAsync());
+        options.CaCertificate = directory["other.pem"];
+        Assert.Contains("certificate", (await DeliverAsync())!.Message);
+
+        async Task<Exception?> DeliverAsync()
+        {
+            await using var sink = new ElasticsearchSink(options);
+            return await Record.ExceptionAsync(() => sink.DeliverAsync(Synthetic.Inserts(1, 1)));
+        }
+    }
+
+    private static X509Certificate2 Certificate(string pemPath)
+    {
+        using var key = ECDsa.Create(ECCurve.NamedCurves.nistP256);
+        var (request, names) = (new CertificateRequest("CN=cdc test", key, HashAlgorithmName.SHA256), new SubjectAlternativeNameBuilder());
+        names.AddIpAddress(System.Net.IPAddress.Loopback);
+        request.CertificateExtensions.Add(names.Build());
+        var certificate = request.CreateSelfSigned(DateTimeOffset.Now.AddDays(-1), DateTimeOffset.Now.AddDays(1));
+        File.WriteAllText(pemPath, certificate.ExportCertificatePem());
+        return certificate;
+    }
+
+    /// <summary>Each new value has other members than the last, so merging inside a JSON column would show. A changed key comes complete, as fetching makes it.</summary>
+    private static ChangeBatch RandomBatch(Random random, Table table, Dictionary<int, string> rows)
+    {
+        var buffer = new ChangeBuffer();
+        for (var i = 0; i < 15; i++)
+        {
+            var (id, other, value, kind) = (random.Next(10), random.Next(10), $"{{\"m{random.Next(9)}\":1.10}}", random.Next(60));
+            if (kind == 0)
+            {
+                rows.Clear();
+                buffer.Add(table, default, 0, operation: Operation.Truncate);
+            }
+            else if (!rows.ContainsKey(id) || kind < 15)
+            {
+                buffer.Add(table, default, id, rows[id] = value);
+            }
+            else if (kind < 25 && rows.Remove(id))
+            {
+                buffer.Add(table, default, id, operation: Operation.Delete);
+            }
+            else if (kind < 40 && !rows.ContainsKey(other) && rows.Remove(id, out var moved))
+            {
+                buffer.Add(table, default, other, rows[other] = moved, Operation.Update, oldId: id);
+            }
+            else
+            {
+                buffer.Add(table, default, id, note: null, Operation.Update);
+            }
+        }
+
+        return buffer.Batch();
+    }
+}
