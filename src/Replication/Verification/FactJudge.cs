@@ -51,7 +51,8 @@ internal static class FactJudge
                 (row.InSink, row.Stored) = (isCounted ? row.InSink + 1 : 1, Complete(fact.Columns, former, row.Stored));
                 break;
             case FactKind.Deleted:
-                (row.InSink, row.Stored) = isCounted ? (Math.Max(0, row.InSink - 1), row.Stored) : (0, null);
+                // The columns stay known, since a tombstone comes ahead of the change of key that carries them over.
+                row.InSink = isCounted ? Math.Max(0, row.InSink - 1) : 0;
                 break;
             default:
                 row.IsInFlight = true;
