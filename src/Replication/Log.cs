@@ -1,3 +1,4 @@
+using CdcService.Replication.PgOutput;
 using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication;
@@ -73,4 +74,10 @@ internal static partial class Log
 
     [LoggerMessage(LogLevel.Information, "Taking over")]
     public static partial void TakingOver(this ILogger logger);
+
+    [LoggerMessage(LogLevel.Debug, "Received {Kind} at {Lsn}, {Bytes} bytes")]
+    public static partial void Wire(this ILogger logger, MessageKind kind, Lsn lsn, int bytes);
+
+    [LoggerMessage(LogLevel.Debug, "Confirmed {Lsn}")]
+    public static partial void Confirmed(this ILogger logger, Lsn lsn);
 }

@@ -10,6 +10,8 @@ internal sealed class Notices(ILogger logger)
 
     public ILogger Logger => logger;
 
+    public IEnumerable<string> Given => _given.Keys.Order(StringComparer.Ordinal);
+
     public void Once(string notice)
     {
         if (_given.TryAdd(notice, true))

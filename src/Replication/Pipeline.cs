@@ -18,7 +18,10 @@ public sealed class Pipeline
     {
         options.Validate();
         (_options, _logger) = (options, logger ?? NullLogger.Instance);
+        Monitor = new PipelineMonitor(options);
     }
+
+    internal PipelineMonitor Monitor { get; }
 
     /// <summary>Gets the progress of snapshots and backfills. The default logs it.</summary>
     internal Action<BackfillProgress>? Progress { get; init; }
@@ -39,18 +42,22 @@ public sealed class Pipeline
 
     private async Task RunAsync(bool untilCaughtUp, CancellationToken stop)
     {
+        using var metrics = Monitor.Metrics.Publish();
         var hasReachedState = false;
         while (!stop.IsCancellationRequested)
         {
             try
             {
                 await using var store = StateStore.For(_options);
-                await store.AcquireAsync(_logger, () => hasReachedState = true, stop);
+                await store.AcquireAsync(_logger, () => hasReachedState = true, () => Monitor.Enter(Phase.Standby), stop);
+                Monitor.Enter(Phase.Starting);
                 await TaskGroup.RunAsync(token => RunAsHolderAsync(store, untilCaughtUp, stop, token), [store.HoldAsync], CancellationToken.None);
                 return;
             }
             catch (LeaseLostException e) when (hasReachedState)
             {
+                Monitor.Checkpointer = null;
+                Monitor.Enter(Phase.Reconnecting, $"{e.Message}.");
                 _logger.Reconnecting(LogLevel.Warning, e.Message, LeasePause.TotalSeconds);
                 await Task.Delay(LeasePause, stop).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
             }
@@ -64,9 +71,10 @@ public sealed class Pipeline
     private async Task RunAsHolderAsync(StateStore store, bool untilCaughtUp, CancellationToken stopToken, CancellationToken cancellationToken)
     {
         var checkpointer = await Checkpointer.LoadAsync(store);
-        using var sinks = new SinkSet(_options, checkpointer, _logger);
+        using var sinks = new SinkSet(_options, checkpointer, Monitor, _logger);
+        (Monitor.Checkpointer, checkpointer.Notes) = (checkpointer, () => Monitor.Sinks.ToDictionary(sink => sink.Key, sink => sink.Value.Note()));
         using var stop = new StopRequest(_options.DrainTimeout, stopToken);
-        var run = new RunContext(_options, checkpointer, sinks, stop, untilCaughtUp, new Notices(_logger));
+        var run = new RunContext(_options, checkpointer, sinks, stop, untilCaughtUp, new Notices(_logger), Monitor);
         checkpointer.Book.Overrun += table => _logger.Notice($"The copy of {table} starts again: a bulk update moved too many of its rows with large values.");
         try
         {

@@ -7,13 +7,13 @@ public sealed class PipelineOptions
     public required SourceOptions Source { get; init; }
 
     /// <summary>Where changes go. At least one.</summary>
-    public IList<SinkRegistration> Sinks { get; } = [];
+    public IList<SinkRegistration> Sinks { get; private set; } = [];
 
     /// <summary>Where checkpoints are kept. One pipeline uses it at a time.</summary>
     public string StateDirectory { get; set; } = ".cdc";
 
     /// <summary>A connection to a database that keeps the state instead of <see cref="StateDirectory"/>, so that instances on several machines can share it.</summary>
-    public string? StateConnection { get; set; }
+    public string? StateConnection { get => RereadStateConnection?.Invoke() ?? field; set; }
 
     /// <summary>The table in that database, as <c>schema.table</c>. It is created if need be, and pipelines with different slot names can share it.</summary>
     public string StateTable { get; set; } = "cdc.state";
@@ -30,18 +30,36 @@ public sealed class PipelineOptions
     /// <summary>How long a stop waits for sinks to acknowledge what they have been given.</summary>
     public TimeSpan DrainTimeout { get; set; } = TimeSpan.FromSeconds(15);
 
+    /// <summary>See <see cref="SourceOptions.RereadConnection"/>.</summary>
+    internal Func<string>? RereadStateConnection { get; set; }
+
     internal void Validate()
     {
-        Source.Validate();
+        _ = (new TableFilter(Source.Tables), ConnectionText.Parse(Source.Connection));
         if (StateConnection is not null)
             _ = (ConnectionText.Parse(StateConnection), new OwnTable(StateTable));
+        if (Problems().ToList() is [_, ..] problems)
+            throw new CdcException(CdcErrorKind.Configuration, string.Join('\n', problems));
+    }
+
+    /// <summary>What is wrong, apart from texts that cannot be parsed.</summary>
+    internal IEnumerable<string> Problems()
+    {
+        foreach (var problem in Source.Problems().Concat(Sinks.SelectMany(sink => sink.Problems())))
+            yield return problem;
         if (SpoolMemoryBytes is < 0 or > 1L << 30)
-            throw new CdcException(CdcErrorKind.Configuration, "spool.memory must be at most 1GB.");
+            yield return "spool.memory must be at most 1GB.";
         if (Sinks.Count == 0)
-            throw new CdcException(CdcErrorKind.Configuration, "There is no sink. Add one to \"sinks\", such as { \"name\": \"out\", \"type\": \"stdout\" }.");
+            yield return "There is no sink. Add one to \"sinks\", such as { \"name\": \"out\", \"type\": \"stdout\" }.";
         if (Sinks.GroupBy(sink => sink.Name).FirstOrDefault(same => same.Count() > 1) is { } repeated)
-            throw new CdcException(CdcErrorKind.Configuration, $"Two sinks are named \"{repeated.Key}\". A checkpoint is kept by name, so give each its own.");
-        foreach (var sink in Sinks)
-            sink.Validate();
+            yield return $"Two sinks are named \"{repeated.Key}\". A checkpoint is kept by name, so give each its own.";
+    }
+
+    /// <summary>A copy with one more sink.</summary>
+    internal PipelineOptions With(SinkRegistration sink)
+    {
+        var copy = (PipelineOptions)MemberwiseClone();
+        copy.Sinks = [.. Sinks, sink];
+        return copy;
     }
 }

@@ -5,8 +5,8 @@ namespace CdcService.Replication;
 /// <summary>Where changes come from.</summary>
 public sealed class SourceOptions
 {
-    /// <summary>A <c>postgres://</c> URL or an Npgsql connection string.</summary>
-    public required string Connection { get; set; }
+    /// <summary>A <c>postgres://</c> URL, libpq's keywords and values, or an Npgsql connection string.</summary>
+    public required string Connection { get => RereadConnection?.Invoke() ?? field; set; }
 
     /// <summary>The replication slot. It is created if it does not exist.</summary>
     public string Slot { get; set; } = "cdc";
@@ -14,7 +14,7 @@ public sealed class SourceOptions
     /// <summary>The publication. It is created if it does not exist; one that someone else created is used as it is.</summary>
     public string Publication { get; set; } = "cdc";
 
-    /// <summary>The tables to publish, as <c>schema.table</c> patterns in which <c>*</c> matches any run of characters.</summary>
+    /// <summary>The tables to publish, as <c>schema.table</c> patterns in which <c>*</c> matches any run of characters. One that starts with <c>!</c> excludes.</summary>
     public IReadOnlyList<string> Tables { get; set; } = ["public.*"];
 
     /// <summary>Whether sinks get the rows that exist already.</summary>
@@ -41,23 +41,29 @@ public sealed class SourceOptions
     /// <summary>How long the stream may be silent before the server is asked whether the connection is still alive.</summary>
     public TimeSpan Timeout { get; set; } = TimeSpan.FromSeconds(30);
 
-    internal void Validate()
+    /// <summary>Gives the connection anew each time that it is used, so that a secret in a file can change.</summary>
+    internal Func<string>? RereadConnection { get; set; }
+
+    /// <summary>The slot ends with its connection, and no state is kept.</summary>
+    internal bool IsTemporary { get; init; }
+
+    /// <summary>Row filters and column lists for the service's own publications.</summary>
+    internal List<PublicationFilter> Filters { get; } = [];
+
+    internal IEnumerable<string> Problems()
     {
         if (Slot.Length is 0 or > 63 || !Slot.All(c => char.IsAsciiLetterLower(c) || char.IsAsciiDigit(c) || c == '_'))
-            throw Invalid($"source.slot \"{Slot}\" is not a slot name. Use 1 to 63 lower-case letters, digits and underscores.");
+            yield return $"source.slot \"{Slot}\" is not a slot name. Use 1 to 63 lower-case letters, digits and underscores.";
         if (Encoding.UTF8.GetByteCount(Publication) is 0 or > Publications.LongestName || Publication.Any(char.IsControl))
-            throw Invalid($"source.publication must have 1 to {Publications.LongestName} bytes, and no control characters.");
-        if (Tables.Count == 0)
-            throw Invalid("source.tables is empty. List at least one pattern, such as \"public.*\".");
+            yield return $"source.publication must have 1 to {Publications.LongestName} bytes, and no control characters.";
+        if (Tables.All(pattern => pattern.StartsWith('!')))
+            yield return "source.tables includes no table. List at least one pattern, such as \"public.*\".";
         if (Timeout < TimeSpan.FromSeconds(1) || Timeout > TimeSpan.FromHours(1))
-            throw Invalid("source.timeout must be between one second and one hour.");
+            yield return "source.timeout must be between one second and one hour.";
         if (PollInterval < TimeSpan.FromMilliseconds(50) || PollInterval > TimeSpan.FromHours(1))
-            throw Invalid("source.pollInterval must be between 50 milliseconds and one hour.");
+            yield return "source.pollInterval must be between 50 milliseconds and one hour.";
         if (SnapshotWorkers is < 1 or > 32 || SnapshotRowsPerSecond < 0)
-            throw Invalid("source.snapshotWorkers must be from 1 to 32, and source.snapshotRowsPerSecond must not be negative.");
-        _ = new TableFilter(Tables);
-        ConnectionText.Parse(Connection);
-
-        static CdcException Invalid(string message) => new(CdcErrorKind.Configuration, message);
+            yield return "source.snapshotWorkers must be from 1 to 32, and source.snapshotRowsPerSecond must not be negative.";
+        
     }
 }

@@ -3,12 +3,20 @@ using CdcService.Commands;
 
 var root = new RootCommand("Change data capture for PostgreSQL.")
 {
+    TailCommand.Create(),
+    InitCommand.Create(),
+    DoctorCommand.Create(),
     RunCommand.Create(),
+    StatusCommand.Create(),
     BackfillCommand.Create(),
     VerifyCommand.Create(),
     AuditCommand.Create(),
     SearchCommand.Create(),
     ReplayCommand.Create(),
+    ImportCommand.Create(),
+    PluginsCommand.Create(),
     ResetCommand.Create(),
+    TeardownCommand.Create(),
 };
+Examples.AddTo(root);
 return await CommandLine.RunAsync(root, args);

@@ -75,4 +75,17 @@ internal static partial class Disk
 
     [LibraryImport("libc", EntryPoint = "open", StringMarshalling = StringMarshalling.Utf8, SetLastError = true)]
     private static partial int Open(string path, int flags);
+
+    /// <summary>Throws unless the path, or the nearest directory above it that exists, may be written. It changes nothing.</summary>
+    public static void RequireWritable(string path)
+    {
+        var existing = Path.GetFullPath(path);
+        while (!Path.Exists(existing))
+            existing = Path.GetDirectoryName(existing)!;
+        if ((existing != Path.GetFullPath(path) && File.Exists(existing)) || (!OperatingSystem.IsWindows() && Access(existing, mode: 2) != 0))
+            throw new IOException($"{path} cannot be written. Correct the permissions of {existing}, or set another path.");
+    }
+
+    [LibraryImport("libc", EntryPoint = "access", StringMarshalling = StringMarshalling.Utf8)]
+    private static partial int Access(string path, int mode);
 }

@@ -12,7 +12,7 @@ public static class Wait
 
     public static async Task Until(Func<Task<bool>> condition, [CallerArgumentExpression(nameof(condition))] string what = "")
     {
-        for (var clock = Stopwatch.StartNew(); !await condition(); await Task.Delay(20))
+        for (var clock = Stopwatch.StartNew(); !await condition(); await Task.Delay((int)Math.Clamp(clock.ElapsedMilliseconds / 8, 20, 200)))
         {
             if (clock.Elapsed > Deadline)
                 throw new TimeoutException($"Gave up waiting for: {what}");

@@ -10,6 +10,16 @@ namespace CdcService.Replication;
 /// <param name="HasDeferrableKey">Two rows may have one primary key for a moment.</param>
 internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool IsLogged, string? WithoutIdentity, string? UnloggedPartition = null, bool HasDeferrableKey = false)
 {
+    public PublicationFilter? Filter { get; init; }
+
+    /// <summary>Why its updates and deletes would fail if they were published with <see cref="Filter"/>.</summary>
+    public string? FilterHarm { get; init; }
+
+    public bool PublishesUpdates => WithoutIdentity is null && FilterHarm is null;
+
+    /// <summary>Without ONLY, children by inheritance would join a publication too, whatever their replica identity.</summary>
+    public string OnlySql => "only " + Sql.Identifier(Schema, Name);
+
     /// <summary>Lists the matching tables. A partition is left out when an ancestor stands for it.</summary>
     public static async Task<List<CandidateTable>> ListAsync(SourceDatabase database, TableFilter filter, CancellationToken cancellationToken)
     {

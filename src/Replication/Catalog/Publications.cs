@@ -14,6 +14,10 @@ internal sealed class Publications(SourceOptions source, Notices notices)
     private const string MarkerPrefix = "Managed by cdc for the slot ";
 
     private readonly TableFilter _filter = new(source.Tables);
+    private readonly WantedTables _wanted = new(source, notices);
+
+    // The tables whose filters in the publication have been found to be the configured ones, in this run.
+    private readonly HashSet<uint> _filtered = [];
     private readonly Dictionary<uint, (Backoff Backoff, long RetryAt)> _busy = [];
 
     private string Companion => source.Publication + "_inserts";
@@ -50,27 +54,35 @@ internal sealed class Publications(SourceOptions source, Notices notices)
     /// <summary>When one of the service's two is missing, drops the other, so that both can be created anew.</summary>
     public async Task DropIfIncompleteAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
-        if (await FindAsync(database, cancellationToken) is not null)
-            return;
+        if (await FindAsync(database, cancellationToken) is null)
+            await DropAsync(database, cancellationToken);
+    }
+
+    /// <summary>Drops those that the service created for this slot, and returns their names.</summary>
+    public async Task<List<string>> DropAsync(SourceDatabase database, CancellationToken cancellationToken)
+    {
         await using var connection = await database.OpenAsync(cancellationToken);
         var own = await connection.QueryAsync(
             "select pubname::text from pg_publication where pubname in ($1, $2) and obj_description(oid, 'pg_publication') = $3",
             [source.Publication, Companion, Marker], row => row.GetString(0), cancellationToken);
         foreach (var name in own)
-            await connection.ExecuteAsync($"drop publication {Sql.Identifier(name)}", cancellationToken);
+            await connection.ExecuteAsync($"drop publication if exists {Sql.Identifier(name)}", cancellationToken);
+        return own;
     }
 
     /// <summary>Creates both with their tables. It must come before the slot, whose creation then waits for open transactions.</summary>
     public async Task<PublicationSet> CreateAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
-        var tables = await WantedAsync(database, cancellationToken);
+        var tables = await _wanted.ListAsync(database, cancellationToken);
+        if (tables.Find(table => table.FilterHarm is not null) is { } harmed)
+            throw Harm(harmed);
         var options = "publish_via_partition_root = true" + (database.Server.Version >= 18 ? ", publish_generated_columns = stored" : "");
         await using var connection = await database.OpenAsync(cancellationToken);
         try
         {
             await connection.ExecuteBrieflyAsync(
-                Create(source.Publication, tables.Where(table => table.WithoutIdentity is null), options)
-                + Create(Companion, tables.Where(table => table.WithoutIdentity is not null), options + ", publish = 'insert, truncate'"),
+                Create(source.Publication, tables.Where(table => table.PublishesUpdates), options)
+                + Create(Companion, tables.Where(table => !table.PublishesUpdates), options + ", publish = 'insert, truncate'"),
                 "5s",
                 cancellationToken);
         }
@@ -84,11 +96,12 @@ internal sealed class Publications(SourceOptions source, Notices notices)
                 e);
         }
 
+        _filtered.UnionWith(tables.Select(table => table.Oid));
         notices.Logger.PublicationCreated(source.Publication, tables.Count);
         return (await FindAsync(database, cancellationToken))!;
 
         string Create(string name, IEnumerable<CandidateTable> members, string with) =>
-            $"create publication {Sql.Identifier(name)} {(members.Any() ? "for table " + string.Join(", ", members.Select(Only)) : "")} with ({with});"
+            $"create publication {Sql.Identifier(name)} {(members.Any() ? "for table " + string.Join(", ", members.Select(table => table.OnlySql + table.Filter?.Sql)) : "")} with ({with});"
             + $"comment on publication {Sql.Identifier(name)} is {Sql.Literal(Marker)};";
     }
 
@@ -101,35 +114,67 @@ internal sealed class Publications(SourceOptions source, Notices notices)
         await RequireAsync(database, publications.Oids, cancellationToken);
         if (!publications.IsOwned || database.Server.IsStandby)
         {
-            await ReportDifferenceAsync(database, publications, cancellationToken);
+            await _wanted.ReportDifferenceAsync(database, publications, cancellationToken);
             return true;
         }
 
-        var wanted = (await WantedAsync(database, cancellationToken)).ToDictionary(table => table.Oid);
+        var wanted = (await _wanted.ListAsync(database, cancellationToken)).ToDictionary(table => table.Oid);
         var members = await database.QueryAsync(
-            """
-            select c.oid, n.nspname::text, c.relname::text, p.pubname::text
+            $"""
+            select c.oid, n.nspname::text, c.relname::text, p.pubname::text, {(database.Server.Version >= 15 ? "r.prqual is not null or r.prattrs is not null" : "false")}
             from pg_publication p join pg_publication_rel r on r.prpubid = p.oid
             join pg_class c on c.oid = r.prrelid join pg_namespace n on n.oid = c.relnamespace
             where p.pubname in ($1, $2)
             """,
             [source.Publication, Companion],
-            row => (Table: new CandidateTable(row.GetOid(0), row.GetString(1), row.GetString(2), true, null), Publication: row.GetString(3)),
+            row => (Table: new CandidateTable(row.GetOid(0), row.GetString(1), row.GetString(2), true, null), Publication: row.GetString(3), HasFilter: row.GetBoolean(4)),
             cancellationToken);
         var publishedIn = members.ToLookup(member => member.Table.Oid, member => member.Publication);
 
+        var hasFilter = members.Where(member => member.HasFilter).Select(member => member.Table.Oid).ToHashSet();
         var isInStep = true;
         foreach (var table in wanted.Values.Concat(members.Select(member => member.Table)).DistinctBy(table => table.Oid))
         {
-            string[] targets = !wanted.ContainsKey(table.Oid) ? [] : [table.WithoutIdentity is null ? source.Publication : Companion];
+            string[] targets = !wanted.ContainsKey(table.Oid) ? [] : [table.PublishesUpdates ? source.Publication : Companion];
+            if (table.FilterHarm is not null && !_filtered.Contains(table.Oid) && !hasFilter.Contains(table.Oid) && publishedIn[table.Oid].Any())
+                throw Harm(table);
+            if (table.FilterHarm is not null)
+                notices.Once($"Only the inserts of {table} are captured, since {table.FilterHarm}. Correct source.filters.");
+            if (table.Filter is null && hasFilter.Contains(table.Oid) && targets.Length > 0)
+            {
+                // A rename must not lift a filter.
+                notices.Once($"{table} keeps a row filter or column list that source.filters does not list. To lift it, add an entry for the table with neither.");
+                if (targets.SequenceEqual(publishedIn[table.Oid]) || targets[0] != Companion)
+                    continue;
+                targets = [];
+            }
+
+            if (table.Filter is not null && !_filtered.Contains(table.Oid) && targets.SequenceEqual(publishedIn[table.Oid]))
+                isInStep &= await MoveAsync(database, table, targets, targets, cancellationToken);
+            else
             isInStep &= await MoveAsync(database, table, [.. publishedIn[table.Oid].Except(targets)], [.. targets.Except(publishedIn[table.Oid])], cancellationToken);
         }
 
         return isInStep;
     }
 
-    // Without ONLY, children by inheritance would join too, whatever their replica identity.
-    private static string Only(CandidateTable table) => "only " + Sql.Identifier(table.Schema, table.Name);
+    public static CdcException Harm(CandidateTable table) =>
+        new(CdcErrorKind.Configuration, $"The filter of {table} would make the application's updates and deletes fail, since {table.FilterHarm}. Correct source.filters, or use a sink's rules.");
+
+    /// <summary>The server keeps a filter in a form of its own, so it is set anew, and that is undone if nothing changed.</summary>
+    private static async Task<bool> RefilterAsync(NpgsqlConnection connection, CandidateTable table, string publication, string sql, CancellationToken cancellationToken)
+    {
+        await connection.ExecuteAsync("begin; set local lock_timeout = '250ms'", cancellationToken);
+        var before = await FilterAsync();
+        await connection.ExecuteAsync(sql, cancellationToken);
+        var differs = await FilterAsync() != before;
+        await connection.ExecuteAsync(differs ? "commit" : "rollback", cancellationToken);
+        return differs;
+
+        async Task<string?> FilterAsync() => (await connection.QueryAsync(
+            "select format('%s %s', prattrs, pg_get_expr(prqual, prrelid)) from pg_publication_rel r join pg_publication p on p.oid = prpubid where pubname = $1 and prrelid = $2",
+            [publication, table.Oid], row => row.GetString(0), cancellationToken)).SingleOrDefault();
+    }
 
     private async Task<bool> MoveAsync(SourceDatabase database, CandidateTable table, string[] from, string[] to, CancellationToken cancellationToken)
     {
@@ -141,13 +186,22 @@ internal sealed class Publications(SourceOptions source, Notices notices)
         // A transaction that wrote to the table before it was published, and commits after, would be missing from the
         // stream. The lock waits for such transactions; the timeout bounds how long new writers queue behind it.
         var sql = (to.Length > 0 && !(to[0] == Companion && from.Length > 0) ? $"lock table {Sql.Identifier(table.Schema, table.Name)} in share mode;" : "")
-            + string.Concat(from.Select(name => $"alter publication {Sql.Identifier(name)} drop table {Only(table)};"))
-            + string.Concat(to.Select(name => $"alter publication {Sql.Identifier(name)} add table {Only(table)};"));
+            + string.Concat(from.Select(name => $"alter publication {Sql.Identifier(name)} drop table {table.OnlySql};"))
+            + string.Concat(to.Select(name => $"alter publication {Sql.Identifier(name)} add table {table.OnlySql}{table.Filter?.Sql};"));
         try
         {
             await using var connection = await database.OpenAsync(cancellationToken);
-            await connection.ExecuteBrieflyAsync(sql, "250ms", cancellationToken);
-            notices.Logger.PublicationChanged(table.ToString(), to.Length > 0 ? "added to" : "removed from", to.Concat(from).First());
+            if (!from.SequenceEqual(to))
+            {
+                await connection.ExecuteBrieflyAsync(sql, "250ms", cancellationToken);
+                notices.Logger.PublicationChanged(table.ToString(), to.Length > 0 ? "added to" : "removed from", to.Concat(from).First());
+            }
+            else if (await RefilterAsync(connection, table, to[0], sql, cancellationToken))
+            {
+                notices.Logger.PublicationChanged(table.ToString(), "given a new filter in", to[0]);
+            }
+
+            _filtered.Add(table.Oid);
             _busy.Remove(table.Oid);
             return true;
         }
@@ -164,47 +218,6 @@ internal sealed class Publications(SourceOptions source, Notices notices)
             _busy[table.Oid] = (backoff, Environment.TickCount64 + (long)backoff.Next().TotalMilliseconds);
             return false;
         }
-    }
-
-    private async Task<List<CandidateTable>> WantedAsync(SourceDatabase database, CancellationToken cancellationToken)
-    {
-        var tables = await CandidateTable.ListAsync(database, _filter, cancellationToken);
-        foreach (var table in tables)
-        {
-            if (table.UnloggedPartition is { } unlogged)
-                notices.Once($"{unlogged} is unlogged, so its changes cannot be captured. To capture them: ALTER TABLE {unlogged} SET LOGGED;");
-            if (table is { HasDeferrableKey: true, WithoutIdentity: null })
-                notices.Once($"{table} has a deferrable primary key. A statement that passes keys from row to row can make keyed sinks lose rows; cdc verify --repair mends them.");
-            if (table is { IsLogged: true, WithoutIdentity: { } culprit })
-            {
-                notices.Once($"{table} has no replica identity, so only its inserts and truncates are captured. "
-                    + $"To capture updates and deletes, add a primary key, or: ALTER TABLE {culprit} REPLICA IDENTITY FULL;");
-            }
-        }
-
-        return tables.FindAll(table => table.IsLogged);
-    }
-
-    private async Task ReportDifferenceAsync(SourceDatabase database, PublicationSet publications, CancellationToken cancellationToken)
-    {
-        // A publication without publish_via_partition_root lists a partitioned table as its partitions.
-        var published = await database.QueryAsync(
-            $"""
-            select t.schemaname::text, t.tablename::text, coalesce(pg_partition_root(c.oid)::oid, c.oid), c.oid
-            from pg_publication_tables t join pg_namespace n on n.nspname = t.schemaname join pg_class c on c.relnamespace = n.oid and c.relname = t.tablename
-            where t.pubname = any ($1) and not {OwnTable.IsOwnSql}
-            """,
-            [publications.Names], row => (Schema: row.GetString(0), Name: row.GetString(1), Root: row.GetOid(2), Oid: row.GetOid(3)), cancellationToken);
-        var wanted = (await CandidateTable.ListAsync(database, _filter, cancellationToken)).FindAll(table => table.IsLogged);
-        var why = publications.IsOwned ? "cannot be altered on a standby" : "is not this service's, so it is used as it is";
-        foreach (var table in wanted.ExceptBy(published.SelectMany(table => new[] { table.Root, table.Oid }), table => table.Oid))
-        {
-            notices.Once($"{table} matches source.tables and is not captured: the publication \"{source.Publication}\" {why}. "
-                + $"To capture it: ALTER PUBLICATION {Sql.Identifier(source.Publication)} ADD TABLE {Sql.Identifier(table.Schema, table.Name)};");
-        }
-
-        foreach (var table in published.Where(table => !_filter.Matches(table.Schema, table.Name)).ExceptBy(wanted.Select(table => table.Oid), table => table.Root))
-            notices.Once($"{table.Schema}.{table.Name} is captured and does not match source.tables: the publication \"{source.Publication}\" {why}.");
     }
 }
 

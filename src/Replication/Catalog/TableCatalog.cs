@@ -1,13 +1,8 @@
 using System.Collections.Concurrent;
+using System.Text.Json;
 using CdcService.Replication.PgOutput;
 
 namespace CdcService.Replication;
-
-/// <summary>What a Relation message leaves out. It is kept in the state, since a backlog may outlive the table.</summary>
-/// <param name="PrimaryKeys">The column names of each primary key that the table has been seen with, oldest first.</param>
-/// <param name="LogsWholeRows">For a partitioned table, whether every partition has a FULL identity. Otherwise null.</param>
-/// <param name="IsOwn">Whether it is an <see cref="OwnTable"/>.</param>
-internal sealed record TableFacts(string[][] PrimaryKeys, bool? LogsWholeRows, bool IsOwn = false);
 
 /// <summary>Turns Relation messages into <see cref="Table"/>s, with the help of the server's catalog and the memory of it.</summary>
 internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<uint, TableFacts>> remembered)
@@ -19,8 +14,17 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
                      where p.conrelid = c.oid and p.contype = 'p' order by a.attnum),
                (select bool_and(leaf.relreplident = 'f') from tree join pg_class leaf on leaf.oid = tree.member
                 where tree.root = c.oid and leaf.relkind = 'r' and c.relkind = 'p'),
-               {OwnTable.IsOwnSql}
-        from pg_class c where c.oid = any ($1)
+               {OwnTable.IsOwnSql},
+               array_to_json(array(
+                 select json_build_object(
+                          'name', a.attname, 'isNotNull', a.attnotnull,
+                          'default', case when a.attgenerated = '' then pg_get_expr(d.adbin, 0) end,
+                          'keyOrdinal', coalesce((select array_position(i.indkey[:i.indnkeyatts - 1], a.attnum) from pg_index i
+                                                  where i.indrelid = c.oid and (i.indisprimary or i.indisreplident) order by i.indisprimary desc limit 1), 0))
+                 from pg_attribute a left join pg_attrdef d on d.adrelid = a.attrelid and d.adnum = a.attnum
+                 where a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped order by a.attnum))::text,
+               n.nspname::text, c.relname::text
+        from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.oid = any ($1)
         """;
 
     private readonly ConcurrentDictionary<uint, TableFacts> _facts = new(remembered);
@@ -38,16 +42,15 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
     public async Task LoadAsync(SourceDatabase database, uint[] oids, CancellationToken cancellationToken)
     {
         var rows = await database.QueryAsync(
-            Query,
-            [oids],
-            row => (Oid: row.GetOid(0), Key: row.GetFieldValue<string[]>(1), LogsWholeRows: row.GetFieldValue<bool?>(2), IsOwn: row.GetBoolean(3)),
+            Query, [oids],
+            row => (Oid: row.GetOid(0), Facts: new TableFacts(
+                [row.GetFieldValue<string[]>(1)], row.GetFieldValue<bool?>(2), row.GetBoolean(3), JsonSerializer.Deserialize(row.GetString(4), StateJson.Default.ColumnFactsArray)!, [new(row.GetString(5), row.GetString(6))])),
             cancellationToken);
-        foreach (var (oid, key, logsWholeRows, isOwn) in rows)
+        foreach (var (oid, now) in rows)
         {
-            var known = _facts.GetValueOrDefault(oid);
-            if (known is not null && (known.LogsWholeRows, known.IsOwn) == (logsWholeRows, isOwn) && known.PrimaryKeys[^1].SequenceEqual(key))
+            if ((_facts.TryGetValue(oid, out var known) ? known.With(now) : now) is not { } facts)
                 continue;
-            _facts[oid] = new TableFacts([.. known?.PrimaryKeys.Where(earlier => !earlier.SequenceEqual(key)) ?? [], key], logsWholeRows, isOwn);
+            _facts[oid] = facts;
             Changed?.Invoke();
         }
     }
@@ -71,7 +74,11 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
             if (relation.Table is null)
                 await LoadAsync(database, new[] { relation.Message.RelationId }, cancellationToken);
             if (!typeOids.All(types.Knows) || typeOids.SelectMany(types.CompositesIn).Any())
-                relation.TypesReadAt = await types.LoadAsync(database, typeOids, cancellationToken);
+            {
+                // The log's end comes first. Read with the types, it could lie past DDL that their query does not see.
+                relation.TypesReadAt = (await database.QueryAsync($"select {SourceDatabase.WalEndSql}", [], row => row.GetLsn(0), cancellationToken))[0];
+                await types.LoadAsync(database, typeOids, cancellationToken);
+            }
         }
 
         var layouts = typeOids.SelectMany(types.CompositesIn).SelectMany(type => new[] { TypeCatalog.LayoutAt(type, transaction), type.Layouts[^1] }).ToArray();
@@ -91,21 +98,22 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
 
     private Table Describe(RelationMessage message, IReadOnlyDictionary<uint, TypeMessage> typeNames, Transaction? transaction)
     {
+        var facts = _facts.GetValueOrDefault(message.RelationId);
         var columns = message.Columns.Select((column, index) =>
         {
             // Of a type that was dropped before it was ever seen, only the name in the stream is left.
-            var name = types.NameOf(column.TypeOid);
+            var known = types.Describe(column.TypeOid, column.TypeModifier);
             var sent = typeNames.GetValueOrDefault(column.TypeOid);
-            var type = name is not null ? types.Converter(column.TypeOid, transaction) : PgType.Named(sent.Schema, sent.Name);
-            return new Column(index, column.Name, column.TypeOid, column.TypeModifier, name ?? sent.Name ?? "unknown", type);
+            var type = known is not null ? types.Converter(column.TypeOid, transaction) : PgType.Named(sent.Schema, sent.Name);
+            return new Column(index, column.Name, column.TypeOid, known ?? new DataType(sent.Name ?? "unknown", column.TypeModifier), type, facts?.Columns.FirstOrDefault(same => same.Name == column.Name));
         }).ToArray();
-        return new Table(message.RelationId, message.Schema, message.Name, message.Identity, columns, KeyOf(message, columns));
+        return new Table(message.RelationId, message.Schema, message.Name, message.Identity, columns, KeyOf(message, columns, facts)) { KnownNames = [new(message.Schema, message.Name), .. facts?.Names ?? []] };
     }
 
-    private Column[] KeyOf(RelationMessage message, Column[] columns)
+    private static Column[] KeyOf(RelationMessage message, Column[] columns, TableFacts? facts)
     {
         Column[] identity = message.Identity == ReplicaIdentity.Full ? [] : Array.FindAll(columns, column => message.Columns[column.Index].IsIdentity);
-        if ((message.Identity == ReplicaIdentity.Default && identity.Length > 0) || _facts.GetValueOrDefault(message.RelationId) is not { } facts)
+        if ((message.Identity == ReplicaIdentity.Default && identity.Length > 0) || facts is null)
             return identity;
 
         // A change from before a key column was renamed still has the old name.

@@ -4,13 +4,15 @@ namespace CdcService.Replication;
 
 /// <summary>
 /// A list of <c>schema.table</c> patterns. Names match by exact case, <c>*</c> matches any run of characters, a name
-/// in double quotes is literal, and a pattern without a schema means <c>public</c>.
+/// in double quotes is literal, and a pattern without a schema means <c>public</c>. Between slashes stands a regular
+/// expression for the whole of <c>schema.table</c> in any case. After <c>!</c> a pattern excludes.
 /// </summary>
 internal sealed partial class TableFilter(IEnumerable<string> patterns)
 {
     private readonly Pattern[] _patterns = [.. patterns.Select(Parse)];
 
-    public bool Matches(string schema, string table) => _patterns.Any(pattern => pattern.Matches(schema, table));
+    public bool Matches(string schema, string table) =>
+        _patterns.Any(pattern => !pattern.Excludes && pattern.Matches(schema, table)) && !_patterns.Any(pattern => pattern.Excludes && pattern.Matches(schema, table));
 
     /// <summary>The patterns that match none of these tables.</summary>
     public IEnumerable<string> Unmatched(IEnumerable<(string Schema, string Name)> tables) =>
@@ -18,6 +20,10 @@ internal sealed partial class TableFilter(IEnumerable<string> patterns)
 
     private static Pattern Parse(string text)
     {
+        if (text is ['!', not '!', ..])
+            return Parse(text[1..]) with { Excludes = true };
+        if (text is ['/', .. var expression, '/'])
+            return new Pattern(text, [], []) { Expression = Compile(expression) };
         var names = text.Length <= 300 ? Syntax().Match(text).Groups["name"].Captures : null;
         if (names is not { Count: > 0 })
         {
@@ -31,13 +37,29 @@ internal sealed partial class TableFilter(IEnumerable<string> patterns)
         static string[] Pieces(string name) => name[0] == '"' ? [name[1..^1].Replace("\"\"", "\"", StringComparison.Ordinal)] : name.Split('*');
     }
 
+    private static Regex Compile(string expression)
+    {
+        try
+        {
+            return new Regex($@"\A(?:{expression})\z", RegexOptions.IgnoreCase | RegexOptions.CultureInvariant | RegexOptions.NonBacktracking);
+        }
+        catch (Exception e) when (e is ArgumentException or NotSupportedException)
+        {
+            throw new CdcException(CdcErrorKind.Configuration, $"/{expression}/ is not a regular expression, or has a lookaround or backreference. To leave tables out, add a pattern that starts with !.", e);
+        }
+    }
+
     [GeneratedRegex("""^(?<name>"([^"]|"")+"|[^".]+)(\.(?<name>"([^"]|"")+"|[^".]+))?\z""")]
     private static partial Regex Syntax();
 
     /// <summary>A name is held as the pieces between its stars.</summary>
     private sealed record Pattern(string Text, string[] Schema, string[] Table)
     {
-        public bool Matches(string schema, string table) => Matches(Schema, schema) && Matches(Table, table);
+        public bool Excludes { get; init; }
+
+        public Regex? Expression { get; init; }
+
+        public bool Matches(string schema, string table) => Expression?.IsMatch($"{schema}.{table}") ?? (Matches(Schema, schema) && Matches(Table, table));
 
         private static bool Matches(string[] pieces, ReadOnlySpan<char> name)
         {

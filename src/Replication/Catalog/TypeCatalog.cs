@@ -15,7 +15,8 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
             where part <> 0)
         select t.oid, t.typname::text, t.typdelim::text, t.typtype::text, t.typbasetype,
                case when t.typsubscript = 'pg_catalog.array_subscript_handler'::regproc then t.typelem else 0 end,
-               a.names, a.types, a.xids, a.only_grew, {SourceDatabase.WalEndSql}
+               a.names, a.types, a.xids, a.only_grew, {SourceDatabase.WalEndSql},
+               t.typtypmod, array(select enumlabel::text from pg_enum where enumtypid = t.oid order by enumsortorder)
         from used join pg_type t on t.oid = used.oid, lateral (
             select coalesce(array_agg(attname::text order by attnum) filter (where not attisdropped), array[]::text[]),
                    coalesce(array_agg(atttypid order by attnum) filter (where not attisdropped), array[]::oid[]),
@@ -32,14 +33,20 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
 
     public bool Knows(uint oid) => _types.TryGetValue(oid, out var type) && type.Parts().All(Knows);
 
-    public string? NameOf(uint oid) => _types.GetValueOrDefault(oid)?.Name;
+    /// <summary>Null for a type that was never seen.</summary>
+    public DataType? Describe(uint oid, int modifier) => _types.GetValueOrDefault(oid) switch
+    {
+        null => null,
+        { Kind: TypeKind.Domain } domain => Describe(domain.Inner, modifier >= 0 ? modifier : domain.Modifier),
+        var type => new DataType(type.Name, modifier, type.Kind == TypeKind.Array ? Describe(type.Inner, modifier) : null, type.Labels),
+    };
 
     /// <summary>The composite types inside a type, itself included. Only they can change under a table without a Relation message.</summary>
     public IEnumerable<TypeDefinition> CompositesIn(uint oid) =>
         _types.TryGetValue(oid, out var type) ? type.Parts().SelectMany(CompositesIn).Concat(type.Kind == TypeKind.Composite ? [type] : []) : [];
 
-    /// <summary>Reads these types and their parts, and returns where the log ended then. A dropped type keeps its last definition.</summary>
-    public async Task<Lsn> LoadAsync(SourceDatabase database, IEnumerable<uint> oids, CancellationToken cancellationToken)
+    /// <summary>Reads these types and their parts. A dropped type keeps its last definition.</summary>
+    public async Task LoadAsync(SourceDatabase database, IEnumerable<uint> oids, CancellationToken cancellationToken)
     {
         var asked = oids.SelectMany(WithParts).Distinct().ToArray();
         var rows = await database.QueryAsync(Query, [asked], row =>
@@ -48,16 +55,17 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
             var kind = baseType != 0 ? TypeKind.Domain : element != 0 ? TypeKind.Array : row.GetString(3) == "c" ? TypeKind.Composite : TypeKind.Scalar;
             var fields = row.GetFieldValue<string[]>(6).Zip(row.GetFieldValue<uint[]>(7), (name, type) => new FieldDefinition(name, type));
             CompositeLayout[] layouts = kind == TypeKind.Composite ? [new([.. fields], [.. row.GetFieldValue<uint[]>(8).Distinct()], now, row.GetBoolean(9))] : [];
-            return (Oid: row.GetOid(0), Now: now, Type: new TypeDefinition(row.GetString(1), kind, baseType != 0 ? baseType : element, row.GetString(2)[0], layouts));
+            var labels = row.GetString(3) == "e" ? row.GetFieldValue<string[]>(12) : null;
+            return (Oid: row.GetOid(0), Type: new TypeDefinition(row.GetString(1), kind, baseType != 0 ? baseType : element, row.GetString(2)[0], layouts, row.GetInt32(11), labels));
         }, cancellationToken);
 
         lock (_types)
         {
-            foreach (var (oid, _, type) in rows)
+            foreach (var (oid, type) in rows)
                 Learn(oid, type);
         }
 
-        return rows.Count > 0 ? rows[0].Now : default;
+        
     }
 
     /// <summary>The converter for values written in a transaction or, without one, for values read now.</summary>
@@ -100,7 +108,7 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
 
     private void Learn(uint oid, TypeDefinition type)
     {
-        if (_types.TryGetValue(oid, out var known))
+        if (_types.TryGetValue(oid, out var known) && (known.Labels ?? []).SequenceEqual(type.Labels ?? []))
         {
             // A shape is added only if it is newer, since an answer may have been overtaken by a later one.
             if (type.Layouts is not [var layout] || known.Layouts is not [.., var last] || layout.SeenAt < last.SeenAt || layout.Fields.SequenceEqual(last.Fields))

@@ -14,7 +14,9 @@ internal enum TypeKind
 /// <param name="Inner">An array's element type, or a domain's base type.</param>
 /// <param name="Delimiter">What separates values of this type in an array.</param>
 /// <param name="Layouts">The shapes that a composite has been seen with, oldest first.</param>
-internal sealed record TypeDefinition(string Name, TypeKind Kind, uint Inner, char Delimiter, CompositeLayout[] Layouts)
+/// <param name="Modifier">What a domain gives its base type.</param>
+/// <param name="Labels">An enum's, in order.</param>
+internal sealed record TypeDefinition(string Name, TypeKind Kind, uint Inner, char Delimiter, CompositeLayout[] Layouts, int Modifier = -1, string[]? Labels = null)
 {
     /// <summary>Types with a lower OID are built in, and never change.</summary>
     public const uint FirstUserOid = 10000;

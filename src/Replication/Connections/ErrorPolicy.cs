@@ -9,6 +9,8 @@ internal static class ErrorPolicy
 {
     public const string StartOver = "To start over with a new snapshot, run: cdc reset";
 
+    public const string Pooler = "A connection pooler, such as PgBouncer, seems to be in the way, and replication cannot pass through one. Connect to the server's own host and port.";
+
     public static bool IsTransient(Exception error) => error switch
     {
         SourceUnavailableException or SocketException or TimeoutException => true,
@@ -44,11 +46,12 @@ internal static class ErrorPolicy
             PostgresException { SqlState: PostgresErrorCodes.InvalidPassword } =>
                 (CdcErrorKind.Configuration, "Check the user and the password in the connection."),
             PostgresException { SqlState: PostgresErrorCodes.InvalidAuthorizationSpecification } =>
-                (CdcErrorKind.Configuration, "Check the user in the connection, and that pg_hba.conf lets it into this database from this host."),
+                (CdcErrorKind.Configuration, "Check the user in the connection, and that pg_hba.conf lets it in, with a line such as: hostssl <database> <user> <address>/32 scram-sha-256. "
+                    + "Logical replication needs no line for the database \"replication\". On RDS, Cloud SQL and Azure, check sslmode and the allowed networks instead."),
             PostgresException { SqlState: PostgresErrorCodes.InvalidCatalogName } =>
                 (CdcErrorKind.Configuration, "Check the database name in the connection."),
             PostgresException { SqlState: PostgresErrorCodes.InsufficientPrivilege, Routine: "InitPostgres" or "CheckSlotPermissions" or "check_permissions" } =>
-                (CdcErrorKind.Failure, "Run ALTER ROLE <user> REPLICATION; (on RDS: GRANT rds_replication TO <user>;)."),
+                (CdcErrorKind.Failure, Remedies.Replication("<user>")),
             PostgresException { SqlState: PostgresErrorCodes.InsufficientPrivilege } =>
                 (CdcErrorKind.Failure, "Grant the right; docs/postgres.md lists what the role needs."),
             PostgresException { SqlState: PostgresErrorCodes.ConfigurationLimitExceeded } =>
@@ -62,9 +65,13 @@ internal static class ErrorPolicy
             PostgresException { SqlState: PostgresErrorCodes.UndefinedFile } => (CdcErrorKind.Gap, $"The server no longer has WAL that the slot needs. {StartOver}"),
             PostgresException { SqlState: PostgresErrorCodes.CharacterNotInRepertoire or PostgresErrorCodes.UntranslatableCharacter } =>
                 (CdcErrorKind.Failure, $"A row holds text that has no UTF-8 form, so the server cannot send it. Correct the row. {StartOver}"),
+            PostgresException { SqlState: PostgresErrorCodes.ProtocolViolation or PostgresErrorCodes.FeatureNotSupported } pooler when pooler.MessageText.Contains("startup", StringComparison.Ordinal) =>
+                (CdcErrorKind.Configuration, Pooler),
             PostgresException => (CdcErrorKind.Failure, "See the server's log for more."),
             { InnerException: AuthenticationException } =>
                 (CdcErrorKind.Failure, "Check sslmode, the host name and the certificates in the connection."),
+            NpgsqlException when error.Message.StartsWith("No password has been provided", StringComparison.Ordinal) =>
+                (CdcErrorKind.Configuration, "Put the password in the connection, in PGPASSWORD or in ~/.pgpass."),
             _ => (CdcErrorKind.Failure, "Check the connection's settings, and that the server is running."),
         };
         return new CdcException(kind, $"PostgreSQL: {Describe(error).TrimEnd('.')}. {remedy}", error);

@@ -28,6 +28,9 @@ internal sealed class ReplicationStream : IAsyncDisposable
     /// <summary>The message is over <see cref="RowLimit"/>, and only its first bytes were read.</summary>
     public bool IsOversize { get; private set; }
 
+    /// <summary>Where in the log that message's change is.</summary>
+    public Lsn MessageLsn => new((ulong)_messages.Current.WalStart);
+
     /// <summary>The server's clock when it sent that message.</summary>
     public DateTime SentAt => _messages.Current.ServerClock;
 

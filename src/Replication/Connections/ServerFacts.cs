@@ -24,7 +24,7 @@ internal sealed record ServerFacts(
             throw new CdcException(
                 CdcErrorKind.Failure,
                 $"The server's wal_level is \"{WalLevel}\", and change data capture needs \"logical\". "
-                + "Run ALTER SYSTEM SET wal_level = logical; and restart the server.");
+                + Remedies.WalLevel);
         }
 
         if (IsStandby && Version < 16)

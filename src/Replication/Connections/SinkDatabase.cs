@@ -18,14 +18,21 @@ public static class SinkDatabase
     public static async Task<(NpgsqlConnection Connection, string Table)> OpenAsync(string connection, string table, string? columns, CancellationToken cancellationToken)
     {
         var own = new OwnTable(table);
+        return (await OpenAsync(connection, opened => columns is null ? Task.CompletedTask : own.CreateAsync(opened, columns, cancellationToken), cancellationToken), own.Sql);
+    }
+
+    /// <summary>Opens a connection whose commits are durable.</summary>
+    /// <exception cref="CdcException">Retrying will not help.</exception>
+    public static Task<NpgsqlConnection> ConnectAsync(string connection, CancellationToken cancellationToken) => OpenAsync(connection, _ => Task.CompletedTask, cancellationToken);
+
+    private static async Task<NpgsqlConnection> OpenAsync(string connection, Func<NpgsqlConnection, Task> prepare, CancellationToken cancellationToken)
+    {
         NpgsqlConnection? opened = null;
         try
         {
             await using var database = await SourceDatabase.ConnectAsync(connection, cancellationToken);
-            opened = await database.OpenDurableAsync("", cancellationToken);
-            if (columns is not null)
-                await own.CreateAsync(opened, columns, cancellationToken);
-            return (opened, own.Sql);
+            await prepare(opened = await database.OpenDurableAsync("", cancellationToken));
+            return opened;
         }
         catch (Exception e)
         {

@@ -147,7 +147,7 @@ internal sealed class SourceDatabase : IAsyncDisposable
             ClientEncoding = "UTF8",
             Encoding = "UTF8",
             Timezone = "UTC",
-            Options = $"{given.Options ?? Environment.GetEnvironmentVariable("PGOPTIONS")} {PinnedSettings}",
+            Options = $"{given.Options} {PinnedSettings}",
             Pooling = true,
             Multiplexing = false,
             Enlist = false,
@@ -164,6 +164,12 @@ internal sealed class SourceDatabase : IAsyncDisposable
             MinPoolSize = 0,
             MaxPoolSize = 100,
         };
+
+        if (Path.IsPathRooted(host))
+        {
+            // libpq uses no TLS on a Unix socket, whatever the mode.
+            (settings.SslMode, settings.Password) = (SslMode.Disable, settings.Password ?? PasswordFile.ForSocket(settings));
+        }
 
         // Npgsql's default tries to load Kerberos, and prints an error where it is not installed.
         if (!given.ShouldSerialize("GSS Encryption Mode"))

@@ -10,7 +10,8 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
 {
     private readonly PooledList<Change> _changes;
 
-    internal ChangeBatch(PooledList<Change> changes, int sliceCount, long epoch = 0) => (_changes, Count, SliceCount, Epoch) = (changes, changes.Count, sliceCount, epoch);
+    internal ChangeBatch(PooledList<Change> changes, int sliceCount, long epoch = 0, string source = "") =>
+        (_changes, Count, SliceCount, Epoch, Source) = (changes, changes.Count, sliceCount, epoch, source);
 
     /// <summary>How many changes there are.</summary>
     public int Count { get; }
@@ -20,6 +21,9 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
     /// earlier point of its log. Zero when the slot was there before the state, and then the epoch is whichever it was.
     /// </summary>
     public long Epoch { get; }
+
+    /// <summary>Names the cluster, database and slot, so that a destination can tell its own position from another pipeline's.</summary>
+    public string Source { get; }
 
     internal int SliceCount { get; }
 
@@ -41,6 +45,16 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
     }
 
     IEnumerator IEnumerable.GetEnumerator() => GetEnumerator();
+
+    /// <summary>A batch of other changes from the same source.</summary>
+    internal ChangeBatch With(PooledList<Change> changes) => new(changes, 0, Epoch, Source);
+
+    /// <summary>Copies that stay valid, and share their memory.</summary>
+    internal Change[] Copy()
+    {
+        var buffer = new ChangeBuffer();
+        return [.. this.Select(change => change.CopyTo(buffer))];
+    }
 
     internal void Release() => _changes.Dispose();
 }

@@ -5,11 +5,13 @@ namespace CdcService.Replication;
 /// <summary>Picks one sink's changes out of each buffer, skips those that it already has, and queues the rest as slices.</summary>
 internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint start)
 {
+    private readonly SinkRules? _rules = sink.Rules.IsEmpty ? null : sink.Rules;
     private (Table? Table, bool Matches) _lastTable;
 
     // The last slice stays here until it is known whether its last change ends a transaction for this sink.
     private Slice? _open;
     private Lsn? _transaction;
+    private TransactionCount? _count;
     private Lsn _resumeAfterTransaction;
     private Checkpoint _handled = start;
 
@@ -44,10 +46,14 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
                 EndTransaction();
             if (!Matches(record.Table))
                 continue;
-            var startsTransaction = _transaction != transaction;
-            (_transaction, _resumeAfterTransaction) = (transaction, record.ResumeAfter);
             if (record.HasUnchanged)
                 OnUnchanged?.Invoke(new Change(buffer, i), _handled.Resume);
+            if (OperationOf(buffer, i) is not { } operation)
+                continue;
+            var startsTransaction = _transaction != transaction;
+            if (sink.CountsTransactions)
+                _count = transaction is null ? null : new TransactionCount(startsTransaction ? null : _count, record.Table, record.KeyChanged && operation == Operation.Update ? 2 : 1);
+            (_transaction, _resumeAfterTransaction) = (transaction, record.ResumeAfter);
             if (record.Position <= _handled.Last)
                 continue;
 
@@ -58,7 +64,7 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
                 isOpenFromThisBuffer = true;
             }
 
-            _open.Add(buffer, i, startsTransaction);
+            _open.Add(buffer, i, startsTransaction, _count);
             _open.Cost += record.Weight;
             unchargedWeight -= record.Weight;
             _handled = _handled.Max(new Checkpoint(transaction is null ? record.ResumeAfter : default, record.Position));
@@ -81,13 +87,16 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     {
         for (var i = 0; i < buffer.Count; i++)
         {
+            if (OperationOf(buffer, i) is null)
+                continue;
             if (_open?.Weight + buffer[i].Weight > sink.BatchBytes)
                 Enqueue();
             _open ??= new Slice();
             _open.Add(buffer, i, startsTransaction: false);
-            _open.Cost += buffer[i].Weight;
-        }
+            }
 
+        // The buffer stays alive however few of its rows pass the rules.
+        _open?.Cost += buffer.Weight;
         Enqueue();
     }
 
@@ -98,10 +107,12 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
         (_open, _transaction, _handled) = (null, null, Queued);
     }
 
+    private Operation? OperationOf(ChangeBuffer buffer, int index) => _rules is null ? buffer[index].Operation : _rules.OperationOf(new Change(buffer, index));
+
     private bool Matches(Table? table)
     {
         if (sink.Tables is null || table is null)
-            return sink.Tables is null;
+            return sink.TakesMessages;
         if (_lastTable.Table != table)
             _lastTable = (table, sink.Takes(table.Schema, table.Name));
         return _lastTable.Matches;

@@ -18,7 +18,9 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
     /// <summary>The sink has stopped for good, and will acknowledge no more.</summary>
     public bool IsClosed { get; private set; }
 
-    public long Epoch { get; set; }
+    public (long Epoch, string Name) Source { get; set; } = (0, "");
+
+    public long Cost => Volatile.Read(ref _cost);
 
     public bool IsEmpty => Volatile.Read(ref _cost) == 0;
 
@@ -58,7 +60,7 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
                 weight += _unsent.Value.Weight;
             }
 
-            return new ChangeBatch(changes, count, Epoch);
+            return new ChangeBatch(changes, count, Source.Epoch, Source.Name);
         }
     }
 

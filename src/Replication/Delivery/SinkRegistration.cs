@@ -30,6 +30,12 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// <summary>Whether a table without a key is refused at the start.</summary>
     public bool RequiresKey { get; set; }
 
+    /// <summary>Whether each change of a transaction has a <see cref="Change.Count"/>.</summary>
+    public bool CountsTransactions { get; set; }
+
+    /// <summary>For <c>cdc doctor</c>: throws if the destination cannot be reached, and changes nothing.</summary>
+    public Func<CancellationToken, Task>? Check { get; set; }
+
     /// <summary>Reads the destination back, so that it can be compared with the source. Null if it cannot be.</summary>
     public ISinkReader? Reader { get; set; }
 
@@ -39,19 +45,34 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// </summary>
     public Func<Change, SinkException, CancellationToken, ValueTask>? DeadLetter { get; set; }
 
-    internal Func<CancellationToken, ValueTask<ISink>> Open => open;
+    
+
+    internal SinkRules Rules { get; } = new();
+
+    internal bool TakesMessages => Tables is null || Rules.Messages is not null;
 
     internal bool Takes(string schema, string table) => _filter?.Matches(schema, table) ?? true;
 
-    internal void Validate()
+    /// <summary>Opens the sink behind what fetches its unchanged values and applies its rules.</summary>
+    internal async ValueTask<ISink> OpenAsync(SourceOptions source, CancellationToken cancellationToken)
+    {
+        var sink = await open(cancellationToken);
+        sink = Rules.Tables.Count > 0 ? new RuledSink(sink, Rules) : sink;
+        return Unchanged == UnchangedValues.Omit && Rules.Tables.TrueForAll(rule => rule.Where.Count == 0) ? sink : new CompletingSink(sink, source.Connection, NeedsFetch);
+    }
+
+    internal IEnumerable<string> Problems()
     {
         if (name.Length is 0 or > 64 || !name.All(c => char.IsLetterOrDigit(c) || c is '.' or '_' or '-'))
-            throw Invalid("needs a name of 1 to 64 letters, digits, dots, underscores and hyphens");
-        if (Tables is [])
-            throw Invalid("has an empty list of tables. List at least one pattern, or leave the list out to take all tables");
+            yield return Invalid("needs a name of 1 to 64 letters, digits, dots, underscores and hyphens");
+        if (Tables?.All(pattern => pattern.StartsWith('!')) == true)
+            yield return Invalid("has a list of tables that includes none. List at least one pattern, or leave the list out to take all tables");
         if (BatchBytes < 1 || BufferBytes < 1)
-            throw Invalid("needs a batch size and a buffer size above zero");
+            yield return Invalid("needs a batch size and a buffer size above zero");
 
-        CdcException Invalid(string problem) => new(CdcErrorKind.Configuration, $"The sink \"{name}\" {problem}.");
+        string Invalid(string problem) => $"The sink \"{name}\" {problem}.";
     }
+
+    private bool NeedsFetch(Change change) =>
+        Unchanged == UnchangedValues.Fetch || (Unchanged == UnchangedValues.FetchOnKeyChange && change.OldKey is not null) || Rules.For(change.Table)?.NeedsWholeRows == true;
 }

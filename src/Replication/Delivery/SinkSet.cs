@@ -13,21 +13,27 @@ internal sealed class SinkSet : IDisposable
     private readonly Channel<Route> _toCatchUp = Channel.CreateUnbounded<Route>();
     private readonly PipelineOptions _options;
     private readonly Checkpointer _checkpointer;
+    private readonly PipelineMonitor _monitor;
     private readonly ILogger _logger;
     private List<Route> _routes = [];
     private Dispatcher? _main;
     private bool _replaysForAll;
 
-    public SinkSet(PipelineOptions options, Checkpointer checkpointer, ILogger logger)
+    public SinkSet(PipelineOptions options, Checkpointer checkpointer, PipelineMonitor monitor, ILogger logger)
     {
-        (_options, _checkpointer, _logger) = (options, checkpointer, logger);
+        (_options, _checkpointer, _monitor, _logger) = (options, checkpointer, monitor, logger);
         foreach (var sink in options.Sinks)
         {
             var queue = new SinkQueue(sink);
-            Func<CancellationToken, ValueTask<ISink>> open = sink.Unchanged == UnchangedValues.Omit
-                ? sink.Open
-                : async token => new CompletingSink(await sink.Open(token), options.Source.Connection, sink.Unchanged);
-            _sinks.Add((sink, queue, new SinkWorker(sink, open, queue, (checkpoint, hadChanges) => checkpointer.Acknowledge(sink.Name, checkpoint, hadChanges), logger)));
+            var watch = monitor.Sinks[sink.Name];
+            watch.Begin(queue, checkpointer.State?.PositionOf(sink.Name), checkpointer.State?.Sinks?.GetValueOrDefault(sink.Name));
+            _sinks.Add((sink, queue, new SinkWorker(sink, token => sink.OpenAsync(options.Source, token), queue, watch, Acknowledged, logger)));
+
+            void Acknowledged(Checkpoint checkpoint, bool hadChanges)
+            {
+                watch.Reached(checkpoint.Resume);
+                checkpointer.Acknowledge(sink.Name, checkpoint, hadChanges);
+            }
         }
     }
 
@@ -61,6 +67,7 @@ internal sealed class SinkSet : IDisposable
             catch (CdcException e) when (sink.Worker.Tried.IsCompleted)
             {
                 Failure ??= e;
+                _monitor.Sinks[sink.Sink.Name].Stopped(e);
                 sink.Queue.Close();
                 if (_sinks.TrueForAll(other => other.Queue.IsClosed))
                     throw;
@@ -76,7 +83,14 @@ internal sealed class SinkSet : IDisposable
         foreach (var removed in _checkpointer.State?.Checkpoints.Keys.Except(names) ?? [])
             _logger.Notice($"The sink \"{removed}\" is no longer configured, so its checkpoint is dropped. If it comes back, it is a new sink.");
         await _checkpointer.AdoptAsync(source, names, start);
-        _sinks.ForEach(sink => sink.Queue.Epoch = source.Epoch);
+        foreach (var (sink, queue, _) in _sinks)
+        {
+            queue.Source = (source.Epoch, $"{source.SystemId}/{source.Database}/{_options.Source.Slot}");
+            _monitor.Sinks[sink.Name].IsDetached = false;
+            _monitor.Sinks[sink.Name].Reached(_checkpointer.State!.Checkpoints[sink.Name].Resume);
+        }
+
+
         if (_main is null)
         {
             _routes = _sinks.ConvertAll(sink => new Route(sink.Sink, sink.Queue, _checkpointer.State!.Checkpoints[sink.Sink.Name])
@@ -123,6 +137,7 @@ internal sealed class SinkSet : IDisposable
     {
         if (route.Queue.IsClosed)
             return;
+        _monitor.Sinks[route.Name].IsDetached = true;
         _logger.SinkDetached(route.Name, cause, route.Queued.Resume);
         _toCatchUp.Writer.TryWrite(route);
     }

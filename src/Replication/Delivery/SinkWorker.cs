@@ -1,3 +1,4 @@
+using System.Diagnostics;
 using System.Threading.Channels;
 using Microsoft.Extensions.Logging;
 
@@ -5,7 +6,7 @@ namespace CdcService.Replication;
 
 /// <summary>Feeds one sink from its queue. After a failure it opens a new sink and starts again at the last acknowledgement.</summary>
 internal sealed class SinkWorker(
-    SinkRegistration registration, Func<CancellationToken, ValueTask<ISink>> open, SinkQueue queue, Action<Checkpoint, bool> acknowledged, ILogger logger)
+    SinkRegistration registration, Func<CancellationToken, ValueTask<ISink>> open, SinkQueue queue, SinkMonitor monitor, Action<Checkpoint, bool> acknowledged, ILogger logger)
 {
     private readonly Backoff _backoff = new(TimeSpan.FromMilliseconds(100), TimeSpan.FromSeconds(10));
     private readonly TaskCompletionSource _tried = new(TaskCreationOptions.RunContinuationsAsynchronously);
@@ -32,12 +33,14 @@ internal sealed class SinkWorker(
             {
                 var pause = _backoff.Next();
                 _isFailing = true;
+                monitor.Failed(e);
                 _tried.TrySetResult();
                 logger.SinkFailed(registration.Name, e.Message.TrimEnd('.'), pause.TotalSeconds);
                 await Task.Delay(pause, cancellationToken);
             }
 
             queue.Rewind();
+            monitor.Rewound();
         }
     }
 
@@ -49,8 +52,9 @@ internal sealed class SinkWorker(
         }
         catch (SinkException e) when (e.Position is { } position && registration.DeadLetter is { } deadLetter)
         {
-            if (!await queue.SetAsideAsync(position, change => deadLetter(change, e, cancellationToken)))
+            if (!await queue.SetAsideAsync(position, change => deadLetter(registration.Rules.Apply(change, new ChangeBuffer()), e, cancellationToken)))
                 throw;
+            monitor.DeadLettered(position);
             logger.DeadLettered(registration.Name, position, e.Message);
         }
     }
@@ -59,15 +63,22 @@ internal sealed class SinkWorker(
     {
         var sink = await open(cancellationToken);
         _tried.TrySetResult();
-        var inFlight = Channel.CreateUnbounded<(ChangeBatch Batch, Task Durable)>(new UnboundedChannelOptions { SingleWriter = true, SingleReader = true });
+        var inFlight = Channel.CreateUnbounded<InFlight>(new UnboundedChannelOptions { SingleWriter = true, SingleReader = true });
         using var attempt = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);
         var writing = Task.Run(() => WriteAsync(sink, inFlight.Writer, attempt.Token), CancellationToken.None);
         try
         {
             // Acknowledgements count in order: a later one is worth nothing while an earlier one is missing.
-            await foreach (var (batch, durable) in inFlight.Reader.ReadAllAsync(cancellationToken))
+            await foreach (var (batch, durable, span) in inFlight.Reader.ReadAllAsync(cancellationToken))
             {
-                await durable.WaitAsync(cancellationToken);
+                using (span)
+                {
+                    span?.SetStatus(ActivityStatusCode.Error);
+                    await durable.WaitAsync(cancellationToken);
+                    span?.SetStatus(ActivityStatusCode.Unset);
+                }
+
+                monitor.Delivered(batch);
                 queue.Acknowledge(batch, acknowledged);
                 if (_isFailing && batch.Count > 0)
                 {
@@ -87,7 +98,7 @@ internal sealed class SinkWorker(
         }
     }
 
-    private async Task WriteAsync(ISink sink, ChannelWriter<(ChangeBatch, Task)> inFlight, CancellationToken cancellationToken)
+    private async Task WriteAsync(ISink sink, ChannelWriter<InFlight> inFlight, CancellationToken cancellationToken)
     {
         while (true)
         {
@@ -98,20 +109,23 @@ internal sealed class SinkWorker(
                 continue;
             }
 
+            var span = monitor.Sending(batch);
             try
             {
                 cancellationToken.ThrowIfCancellationRequested();
                 var acknowledgement = batch.Count == 0 ? Acknowledgement.Now : await sink.WriteAsync(batch, cancellationToken);
-                inFlight.TryWrite((batch, acknowledgement.Durable));
+                inFlight.TryWrite(new(batch, acknowledgement.Durable, span));
                 if (acknowledgement.Durable.IsFaulted)
                     return;
             }
             catch (Exception e)
             {
                 // The failure takes its turn, so that the batches ahead of it can still be acknowledged.
-                inFlight.TryWrite((batch, Task.FromException(e)));
+                inFlight.TryWrite(new(batch, Task.FromException(e), span));
                 return;
             }
         }
     }
+
+    private readonly record struct InFlight(ChangeBatch Batch, Task Durable, Activity? Span);
 }

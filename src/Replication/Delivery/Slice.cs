@@ -21,7 +21,7 @@ internal sealed class Slice : IDisposable
     /// <summary>What the slice counts for in its sink's budget.</summary>
     public long Cost { get; set; } = Overhead;
 
-    public void Add(ChangeBuffer buffer, int index, bool startsTransaction)
+    public void Add(ChangeBuffer buffer, int index, bool startsTransaction, TransactionCount? count = null)
     {
         if (_buffer is null)
         {
@@ -29,7 +29,7 @@ internal sealed class Slice : IDisposable
             _buffer = buffer;
         }
 
-        Changes.Add(new Change(buffer, index) { StartsTransaction = startsTransaction });
+        Changes.Add(new Change(buffer, index) { StartsTransaction = startsTransaction, Count = count });
         Weight += buffer[index].Weight;
     }
 

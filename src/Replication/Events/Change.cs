@@ -19,6 +19,12 @@ public readonly struct Change
     /// <summary>Where the change stands in commit order. Its text is the event's id.</summary>
     public Position Position => Record.Position;
 
+    /// <summary>The change's own place in the log, which is neither unique nor in commit order. For a read, that of its <see cref="Position"/>.</summary>
+    public Lsn Lsn => Record.Lsn != default ? Record.Lsn : Position.Lsn;
+
+    /// <summary>For a read, where it stands in the initial snapshot.</summary>
+    public SnapshotPlace SnapshotPlace => Record.SnapshotPlace;
+
     /// <summary>The table. Null for a message.</summary>
     public Table? Table => Record.Table;
 
@@ -30,6 +36,9 @@ public readonly struct Change
 
     /// <summary>Whether this is the last change of its transaction that is routed to this sink. A large transaction spans batches.</summary>
     public bool EndsTransaction { get; internal init; }
+
+    /// <summary>Null outside a transaction, and unless <see cref="SinkRegistration.CountsTransactions"/> is set.</summary>
+    public TransactionCount? Count { get; internal init; }
 
     /// <summary>The key: for an update, the new one. Null when the table has none, and for a truncate or a message.</summary>
     public Row? Key => KeyOf(Record.After != ChangeRecord.NoRow ? Record.After : Record.Before);
@@ -55,7 +64,7 @@ public readonly struct Change
     /// <summary>A message's content, byte for byte. Empty for other changes.</summary>
     public ReadOnlySpan<byte> MessageContent => Operation == Operation.Message ? MessagePart(1) : default;
 
-    private ref readonly ChangeRecord Record => ref _buffer[_index];
+    internal ref readonly ChangeRecord Record => ref _buffer[_index];
 
     /// <summary>
     /// The change in a format, encoded once however many sinks ask. The bytes are pooled: do not use them after the
@@ -64,12 +73,7 @@ public readonly struct Change
     public ReadOnlyMemory<byte> Encode(ChangeFormat format) => _buffer.Encode(_index, format);
 
     /// <summary>A copy that stays valid.</summary>
-    public Change Clone()
-    {
-        var copy = new ChangeBuffer();
-        copy.AddCopy(_buffer, _index);
-        return new Change(copy, 0) { StartsTransaction = StartsTransaction, EndsTransaction = EndsTransaction };
-    }
+    public Change Clone() => CopyTo(new ChangeBuffer());
 
     /// <summary>The operation, table and id, without any row data.</summary>
     public override string ToString() => $"{Operation.ToString().ToLowerInvariant()} {Table?.ToString() ?? MessagePrefix} (id {Position})";
@@ -83,10 +87,19 @@ public readonly struct Change
         record.After = buffer.Store(values);
         record.HasUnchanged = values.Exists(value => value.Kind == ValueKind.Unchanged);
         buffer.Add(record);
-        return new Change(buffer, buffer.Count - 1) { StartsTransaction = StartsTransaction, EndsTransaction = EndsTransaction };
+        return AsLastOf(buffer);
     }
 
-    private Row? WholeRow(int first) => first != ChangeRecord.NoRow && Record.Table is { } table ? new Row(_buffer, table, table.AllColumns, first) : null;
+    internal Change CopyTo(ChangeBuffer buffer)
+    {
+        buffer.AddCopy(_buffer, _index);
+        return AsLastOf(buffer);
+    }
+
+    /// <summary>The last change of a buffer, in this one's place in its transaction.</summary>
+    internal Change AsLastOf(ChangeBuffer buffer) => new(buffer, buffer.Count - 1) { StartsTransaction = StartsTransaction, EndsTransaction = EndsTransaction, Count = Count };
+
+    internal Row? WholeRow(int first) => first != ChangeRecord.NoRow && Record.Table is { } table ? new Row(_buffer, table, table.AllColumns, first) : null;
 
     private Row? KeyOf(int first) => first != ChangeRecord.NoRow && Record.Table is { Key.Length: > 0 } table ? new Row(_buffer, table, table.Key, first) : null;
 

@@ -32,6 +32,9 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
 
     public PooledList<Cell> Cells => _cells;
 
+    /// <summary>Only for the task that fills the buffer.</summary>
+    public Span<ChangeRecord> Records => _records.Span;
+
     public ref readonly ChangeRecord this[int index]
     {
         get

@@ -8,6 +8,6 @@ namespace CdcService.Replication;
 /// </summary>
 public abstract class ChangeFormat
 {
-    /// <summary>Writes one event, with no line break.</summary>
+    /// <summary>Writes the change's event, with no line break. A format that makes none of it writes nothing; one that makes several puts a line break between them.</summary>
     public abstract void Write(Change change, IBufferWriter<byte> output);
 }

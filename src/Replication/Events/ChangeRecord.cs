@@ -12,6 +12,9 @@ internal struct ChangeRecord(Operation operation, Table? table, Position positio
     /// <summary>The default value, with xid 0, stands for none.</summary>
     public Transaction Transaction;
 
+    /// <summary>The change's own place in the log. Zero for one that is not from it.</summary>
+    public Lsn Lsn;
+
     /// <summary>Where the stream can resume once the change's whole transaction is acknowledged.</summary>
     public Lsn ResumeAfter;
 
@@ -27,6 +30,10 @@ internal struct ChangeRecord(Operation operation, Table? table, Position positio
     public bool BeforeIsKeyOnly;
     public bool KeyChanged;
     public bool HasUnchanged;
+    public SnapshotPlace SnapshotPlace;
+
+    /// <summary>A read of a row that the sink may hold although its rules no longer pass it.</summary>
+    public bool IsMending;
 
     public readonly int CellsPerRow => Table?.AllColumns.Length ?? 2;
 }

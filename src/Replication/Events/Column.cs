@@ -3,27 +3,35 @@ namespace CdcService.Replication;
 /// <summary>A column of a <see cref="Table"/>.</summary>
 public sealed class Column
 {
-    internal Column(int index, string name, uint typeOid, int typeModifier, string typeName, PgType type)
+    internal Column(int index, string name, uint typeOid, DataType dataType, PgType type, ColumnFacts? facts = null)
     {
-        (Index, Name, TypeOid, TypeModifier, TypeName, Type) = (index, name, typeOid, typeModifier, typeName, type);
+        (Index, Name, TypeOid, DataType, Type, Facts) = (index, name, typeOid, dataType, type, facts);
         JsonName = JsonWriter.PropertyName(name);
     }
 
     /// <summary>The column's name, unquoted.</summary>
     public string Name { get; }
 
-    /// <summary>The OID of the column's type.</summary>
+    /// <summary>The OID of the type that the column was declared with.</summary>
     public uint TypeOid { get; }
 
-    /// <summary>The type's modifier (<c>atttypmod</c>), which holds a length or a precision. -1 when there is none.</summary>
-    public int TypeModifier { get; }
+    /// <summary>The column's type.</summary>
+    public DataType DataType { get; }
 
-    /// <summary>The type's name as in <c>pg_type</c>, such as <c>int4</c> or <c>_text</c>.</summary>
-    public string TypeName { get; }
+    /// <summary>False for NOT NULL. The stream does not carry this, nor the default, so both are the catalog's and may be newer than a change.</summary>
+    public bool IsNullable => Facts?.IsNotNull != true;
+
+    /// <summary>The default as SQL, such as <c>'new'::text</c>. Null when there is none.</summary>
+    public string? Default => Facts?.Default;
+
+    /// <summary>Where the column stands in the declaration of the primary key or identity index, from 1. Zero outside it.</summary>
+    public int KeyOrdinal => Facts?.KeyOrdinal ?? 0;
 
     internal int Index { get; }
 
     internal PgType Type { get; }
+
+    internal ColumnFacts? Facts { get; }
 
     /// <summary><c>"name":</c>, escaped once.</summary>
     internal byte[] JsonName { get; }

@@ -36,6 +36,12 @@ public sealed class Table
     /// <summary>The primary key, else the identity index, in the table's order. Empty when there is neither.</summary>
     public IReadOnlyList<Column> KeyColumns { get; }
 
+    /// <summary>Each name that the table has been seen with.</summary>
+    internal TableName[] KnownNames { get; init; } = [];
+
+    /// <summary>A rule has masked or removed a key column, so the key does not name the source's row.</summary>
+    internal bool HidesKey { get; init; }
+
     internal Column[] AllColumns { get; }
 
     internal Column[] Key { get; }

@@ -3,8 +3,9 @@ namespace CdcService.Replication;
 /// <summary>The committed transaction that a <see cref="Change"/> is part of.</summary>
 public readonly struct Transaction
 {
-    internal Transaction(uint xid, Lsn commitLsn, DateTime committedAt, string? origin) =>
-        (Xid, CommitLsn, CommittedAt, Origin) = (xid, commitLsn, committedAt, origin);
+    private readonly ReplicationOrigin? _origin;
+
+    internal Transaction(uint xid, Lsn commitLsn, DateTime committedAt, ReplicationOrigin? origin) => (Xid, CommitLsn, CommittedAt, _origin) = (xid, commitLsn, committedAt, origin);
 
     /// <summary>The server's 32-bit transaction id. It wraps around, so it neither orders nor identifies for long.</summary>
     public uint Xid { get; }
@@ -12,9 +13,20 @@ public readonly struct Transaction
     /// <summary>Where the commit record starts. It identifies and orders transactions.</summary>
     public Lsn CommitLsn { get; }
 
+    /// <summary>Where the commit record ends.</summary>
+    public Lsn EndLsn { get; internal init; }
+
+    /// <summary>The <see cref="EndLsn"/> of the transaction that was streamed before this one, or else where the stream started.</summary>
+    public Lsn PreviousEndLsn { get; internal init; }
+
     /// <summary>The commit time by the server's clock, in UTC.</summary>
     public DateTime CommittedAt { get; }
 
     /// <summary>The replication origin, when the transaction was itself replicated from elsewhere.</summary>
-    public string? Origin { get; }
+    public string? Origin => _origin?.Name;
+
+    /// <summary>Its commit LSN on that origin.</summary>
+    public Lsn? OriginLsn => _origin?.Lsn;
 }
+
+internal sealed record ReplicationOrigin(string Name, Lsn Lsn);

@@ -41,7 +41,7 @@ public readonly struct Value
             var type = Nullable.GetUnderlyingType(typeof(T)) ?? typeof(T);
             throw new InvalidCastException(Kind == ValueKind.Null
                 ? $"Column \"{Column}\" is NULL. Read it as a nullable {type.Name}."
-                : $"This value of column \"{Column}\" ({Column.TypeName}) does not fit {type.Name} exactly. Read it as a wider type, or as a string.");
+                : $"This value of column \"{Column}\" ({Column.DataType.Name}) does not fit {type.Name} exactly. Read it as a wider type, or as a string.");
         }
     }
 

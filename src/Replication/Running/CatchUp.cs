@@ -20,6 +20,7 @@ internal sealed class CatchUp(RunContext run, SourceDatabase database, Publicati
         {
             if (!main.TryAttach(route))
                 await StreamAsync(route, cancellationToken);
+            run.Monitor.Sinks[route.Name].IsDetached = false;
             run.Logger.SinkRejoined(route.Name);
         }
         catch (Exception e) when (e is MissingMethodException or PostgresException { SqlState: PostgresErrorCodes.ConfigurationLimitExceeded or PostgresErrorCodes.TooManyConnections })

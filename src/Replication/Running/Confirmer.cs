@@ -1,3 +1,5 @@
+using Microsoft.Extensions.Logging;
+
 namespace CdcService.Replication;
 
 /// <summary>Tells the server what the ledger allows.</summary>
@@ -6,7 +8,8 @@ namespace CdcService.Replication;
 /// <param name="slot">The slot's name.</param>
 /// <param name="checkpointer">Says what is confirmable.</param>
 /// <param name="check">Throws if progress that was made must not be confirmed.</param>
-internal sealed class Confirmer(SourceDatabase database, ReplicationStream stream, string slot, Checkpointer checkpointer, Func<CancellationToken, Task> check)
+/// <param name="logger">Gets the wire trace.</param>
+internal sealed class Confirmer(SourceDatabase database, ReplicationStream stream, string slot, Checkpointer checkpointer, Func<CancellationToken, Task> check, ILogger logger)
 {
     private static readonly TimeSpan FinalTimeout = TimeSpan.FromSeconds(5);
 
@@ -51,6 +54,7 @@ internal sealed class Confirmer(SourceDatabase database, ReplicationStream strea
         var position = checkpointer.Confirmable;
         await check(cancellationToken);
         await stream.ConfirmAsync(position, cancellationToken);
+        logger.Confirmed(position);
         return position;
     }
 }

@@ -12,16 +12,16 @@ internal sealed class Feed : IDisposable
         var start = dispatcher.Restart();
         var stream = client.Start(slot, publications.Names, start.Resume, run.StreamsOpenTransactions);
         Start = start.Resume;
-        _assembler = new TransactionAssembler(new SpoolSpace(run.Options.SpoolDirectory ?? run.Options.StateDirectory, run.Options.SpoolMemoryBytes), start.Last);
+        _assembler = new TransactionAssembler(new SpoolSpace(run.Options.SpoolDirectory ?? run.Options.StateDirectory, run.Options.SpoolMemoryBytes), start.Last, start.Resume);
         _filler = new BufferFiller(database, run.Checkpointer.Catalog, dispatcher, sent, start.Resume);
         _watchdog = new ConnectionWatchdog(database, stream, client.Pid, run.Options.Source.Timeout);
-        Reader = new ChangeReader(stream, _assembler, _filler, dispatcher.Gate);
+        Reader = new ChangeReader(stream, _assembler, _filler, dispatcher.Gate, run.Logger);
         Confirmer = new Confirmer(database, stream, slot, run.Checkpointer, async token =>
         {
             // Up to 17 a missing publication ends the stream with an error. From 18 on the server only warns, and keeps advancing.
             if (database.Server.Version >= 18)
                 await run.Publications.RequireAsync(database, publications.Oids, token);
-        });
+        }, run.Logger);
     }
 
     public Lsn Start { get; }

@@ -3,7 +3,7 @@ namespace CdcService.Replication;
 /// <summary>A table pattern that matches nothing is a mistake when it is new. Later it may only mean that a table is gone for a while.</summary>
 internal static class PatternCheck
 {
-    public static async Task RunAsync(RunContext run, SourceDatabase database, IReadOnlyList<PublishedTable> captured, bool checksSource, CancellationToken cancellationToken)
+    public static async Task RunAsync(PipelineOptions options, BackfillBook book, Notices notices, SourceDatabase database, IReadOnlyList<PublishedTable> captured, bool checksSource, CancellationToken cancellationToken)
     {
         // Each schema stands here as a table without a name, which only a lone star matches. So "shop.*" may wait for its first table.
         var all = await database.QueryAsync(
@@ -14,12 +14,19 @@ internal static class PatternCheck
             [], row => (Schema: row.GetString(0), Name: row.GetString(1)), cancellationToken);
         List<(string, string)> capturable = [.. captured.Select(table => (table.Schema, table.Name)), .. all.Where(table => table.Name.Length == 0)];
         var accepted = new List<string>();
-        Check("source.tables", checksSource ? run.Options.Source.Tables : [], all, $"table in the database \"{database.Server.Database}\"");
-        foreach (var sink in run.Options.Sinks)
-            Check($"the tables of the sink \"{sink.Name}\"", sink.Tables ?? [], capturable, "table that is captured");
-        run.Checkpointer.Book.SetPatterns([.. accepted]);
+        Check("source.tables", checksSource ? options.Source.Tables : [], all, $"table in the database \"{database.Server.Database}\"");
+        Check("source.filters", [.. options.Source.Filters.SelectMany(filter => filter.Tables)], capturable, "table that is captured");
+        foreach (var sink in options.Sinks)
+        {
+            Check($"the tables of the sink \"{sink.Name}\"", [.. (sink.Tables ?? []).Where(pattern => !pattern.StartsWith('!'))], capturable, "table that is captured");
+            Check($"the tables of the sink \"{sink.Name}\"", [.. (sink.Tables ?? []).Where(pattern => pattern.StartsWith('!'))], all, "table");
+            Check($"a rule of the sink \"{sink.Name}\"", [.. sink.Rules.Tables.SelectMany(rule => rule.Tables)], capturable, "table that is captured");
+        }
+
+
+        book.SetPatterns([.. accepted]);
         if (captured.Count == 0)
-            run.Notices.Once($"No table is captured yet in the database \"{database.Server.Database}\".");
+            notices.Once($"No table is captured yet in the database \"{database.Server.Database}\".");
 
         void Check(string setting, IReadOnlyList<string> patterns, List<(string, string)> tables, string what)
         {
@@ -27,9 +34,9 @@ internal static class PatternCheck
             foreach (var pattern in new TableFilter(patterns).Unmatched(tables))
             {
                 var problem = $"The pattern {pattern} in {setting} matches no {what}.";
-                if (!run.Checkpointer.Book.Patterns.Contains($"{setting}: {pattern}"))
+                if (!book.Patterns.Contains($"{setting}: {pattern}"))
                     throw new CdcException(CdcErrorKind.Configuration, $"{problem} Names match by exact case. Correct it, or create the table first.");
-                run.Notices.Once(problem);
+                notices.Once(problem);
             }
         }
     }

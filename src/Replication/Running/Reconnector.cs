@@ -34,7 +34,7 @@ internal sealed class Reconnector(RunContext run)
             {
                 break;
             }
-            catch (Exception e) when (ErrorPolicy.IsTransient(e) && ((waitsForServer |= session.HasConnected) || EndsByItself(e)))
+            catch (Exception e) when ((ErrorPolicy.IsTransient(e) && ((waitsForServer |= session.HasConnected) || EndsByItself(e))) || IsRotation(e))
             {
                 if (Stopwatch.GetElapsedTime(started) > Healthy)
                 {
@@ -44,6 +44,7 @@ internal sealed class Reconnector(RunContext run)
 
                 var pause = backoff.Next();
                 var level = IsExpected(e) ? LogLevel.Information : LogLevel.Warning;
+                run.Monitor.Enter(Phase.Reconnecting, $"Not streaming: {ErrorPolicy.Describe(e).TrimEnd('.')}. It is tried again; cdc doctor checks the server.");
                 run.Logger.Reconnecting(level, ErrorPolicy.Describe(e), pause.TotalSeconds);
                 await Task.Delay(pause, waiting.Token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 cancellationToken.ThrowIfCancellationRequested();
@@ -59,6 +60,9 @@ internal sealed class Reconnector(RunContext run)
 
     private static bool IsExpected(Exception error) =>
         error is SourceUnavailableException { IsExpected: true } or PostgresException { SqlState: PostgresErrorCodes.AdminShutdown or PostgresErrorCodes.CannotConnectNow };
+
+    /// <summary>A password that has worked was changed. The next connection reads it again.</summary>
+    private bool IsRotation(Exception error) => run.Sinks.HasBegun && error is PostgresException { SqlState: PostgresErrorCodes.InvalidPassword };
 
     private static bool EndsByItself(Exception error) =>
         error is SourceUnavailableException { EndsByItself: true } or PostgresException { SqlState: PostgresErrorCodes.CannotConnectNow };

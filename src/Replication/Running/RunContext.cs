@@ -3,7 +3,7 @@ using Microsoft.Extensions.Logging;
 namespace CdcService.Replication;
 
 /// <summary>What lasts from one connection of a run to the next.</summary>
-internal sealed class RunContext(PipelineOptions options, Checkpointer checkpointer, SinkSet sinks, StopRequest stop, bool untilCaughtUp, Notices notices)
+internal sealed class RunContext(PipelineOptions options, Checkpointer checkpointer, SinkSet sinks, StopRequest stop, bool untilCaughtUp, Notices notices, PipelineMonitor monitor)
 {
     public PipelineOptions Options => options;
 
@@ -16,6 +16,8 @@ internal sealed class RunContext(PipelineOptions options, Checkpointer checkpoin
     public bool UntilCaughtUp => untilCaughtUp;
 
     public Notices Notices => notices;
+
+    public PipelineMonitor Monitor => monitor;
 
     public ILogger Logger => notices.Logger;
 

@@ -31,6 +31,7 @@ internal sealed class Session(RunContext run)
         Func<CancellationToken, Task>[] watchers = [tracker.RunAsync, new RetentionWatch(run, database).RunAsync];
         if (source.NewSlot is { } created && run.Checkpointer.Book.Unsent() is [_, ..] backfills)
         {
+            run.Monitor.Enter(Phase.Snapshot);
             run.Logger.SnapshotBegins(backfills.DistinctBy(backfill => backfill.Sent.Table).Count());
             dispatcher.Restart();
             await TaskGroup.RunAsync(token => new InitialSnapshot(desk, run.Checkpointer.Book, created.SnapshotName).RunAsync(backfills, token), watchers, untilStop.Token);
@@ -38,6 +39,7 @@ internal sealed class Session(RunContext run)
 
         using var feed = new Feed(run, database, client, _source.Slot, source.Publications, dispatcher, run.Sent);
         await HoldSlotAsync(database, client.Pid, feed.Reader.FirstRead, untilStop.Token);
+        run.Monitor.Enter(Phase.Streaming);
         run.Logger.Streaming(database.Server.Database, database.Address, feed.Start, _source.Slot);
         await feed.RunAsync(
             async token =>

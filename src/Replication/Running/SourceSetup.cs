@@ -61,13 +61,13 @@ internal sealed class SourceSetup(RunContext run, SourceDatabase database, Repli
             return;
         }
 
-        await PatternCheck.RunAsync(run, database, captured, checksSource, cancellationToken);
+        await PatternCheck.RunAsync(run.Options, run.Checkpointer.Book, run.Notices, database, captured, checksSource, cancellationToken);
         foreach (var table in captured.Where(table => _state is null && _source.Snapshot == SnapshotMode.Initial && run.SinksOf(table).Any()))
             await ReadAccess.RequireAsync(database, table, where: null, cancellationToken);
-        foreach (var sink in run.Options.Sinks.Where(sink => sink.RequiresKey))
+        if (run.Options.Sinks.Where(sink => sink.RequiresKey || sink.Rules.Tables.Count > 0).ToList() is [_, ..] particular)
         {
-            if (captured.Find(table => sink.Takes(table.Schema, table.Name) && !table.HasKey()) is { } keyless)
-                throw new CdcException(CdcErrorKind.Configuration, $"The sink \"{sink.Name}\" needs a key for each row, and {keyless} has none. Add a primary key, or list the sink's tables without it.");
+            await run.Checkpointer.Catalog.LoadAsync(database, captured, cancellationToken);
+            particular.ForEach(sink => RuleCheck.Run(sink, captured.Select(run.Checkpointer.Catalog.Describe), run.Notices));
         }
     }
 
@@ -92,7 +92,7 @@ internal sealed class SourceSetup(RunContext run, SourceDatabase database, Repli
 
     private async Task<CreatedSlot> CreateSlotAsync(CancellationToken cancellationToken)
     {
-        var creating = client.CreateSlotAsync(_source.Slot, temporary: false, failover: _source.Failover && database.Server is { Version: >= 17, IsStandby: false }, cancellationToken);
+        var creating = client.CreateSlotAsync(_source.Slot, _source.IsTemporary, failover: _source is { Failover: true, IsTemporary: false } && database.Server is { Version: >= 17, IsStandby: false }, cancellationToken);
         var reported = new HashSet<string>();
         while (await Task.WhenAny(creating, Task.Delay(TimeSpan.FromSeconds(1), CancellationToken.None)) != creating)
         {

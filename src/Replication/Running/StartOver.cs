@@ -2,10 +2,31 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication;
 
-/// <summary>The way out of a gap: forgets the position, so that the next run makes a new slot and a new snapshot.</summary>
+/// <summary>The way out of a gap: forgets the position, so that the next run makes a new slot and a new snapshot. Or the way out altogether.</summary>
 internal static class StartOver
 {
-    public static async Task RunAsync(PipelineOptions options, ILogger logger, CancellationToken cancellationToken)
+    public static Task RunAsync(PipelineOptions options, ILogger logger, CancellationToken cancellationToken) => WithoutSlotAsync(options, logger, async (store, database, publications, token) =>
+    {
+        await publications.DropIfIncompleteAsync(database, token);
+
+        // The document of tables stays. It tells the next run which sinks have rows that must be cleared.
+        await store.DeleteAsync(SavedCatalog.Name);
+        await store.DeleteAsync(SavedState.Name);
+    }, cancellationToken);
+
+    /// <summary>Removes the slot, the state and the service's own publications, and returns the names of those.</summary>
+    public static async Task<List<string>> TearDownAsync(PipelineOptions options, ILogger logger, CancellationToken cancellationToken)
+    {
+        List<string> dropped = [];
+        await WithoutSlotAsync(options, logger, async (store, database, publications, token) =>
+        {
+            dropped = database.Server.IsStandby ? [] : await publications.DropAsync(database, token);
+            await store.EraseAsync();
+        }, cancellationToken);
+        return dropped;
+    }
+
+    private static async Task WithoutSlotAsync(PipelineOptions options, ILogger logger, Func<StateStore, SourceDatabase, Publications, CancellationToken, Task> then, CancellationToken cancellationToken)
     {
         await using var store = StateStore.For(options);
         if (!await store.TryAcquireAsync(cancellationToken))
@@ -16,11 +37,7 @@ internal static class StartOver
             {
                 await using var database = await SourceDatabase.ConnectAsync(options.Source.Connection, token);
                 await DropSlotAsync(database, options.Source.Slot, token);
-                await new Publications(options.Source, new Notices(logger)).DropIfIncompleteAsync(database, token);
-
-                // The document of tables stays. It tells the next run which sinks have rows that must be cleared.
-                await store.DeleteAsync(SavedCatalog.Name);
-                await store.DeleteAsync(SavedState.Name);
+                await then(store, database, new Publications(options.Source, new Notices(logger)), token);
             },
             [store.HoldAsync],
             cancellationToken);

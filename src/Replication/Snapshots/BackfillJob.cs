@@ -19,7 +19,8 @@ internal sealed record Segment(uint Leaf, uint Filenode, long Next, long End)
 /// <param name="Partitions">The only partitions to copy. Null for all.</param>
 /// <param name="Left">Null until the table has been measured.</param>
 /// <param name="Keys">Rows to mend, as <see cref="RowKey"/>s: each is sent as it is now, or deleted if it is gone.</param>
-internal sealed record BackfillJob(long Id, uint Table, string? Where, bool Clears, uint[]? Partitions, Segment[]? Left, string[]? Keys = null)
+/// <param name="Size">The addresses that there were to copy in all.</param>
+internal sealed record BackfillJob(long Id, uint Table, string? Where, bool Clears, uint[]? Partitions, Segment[]? Left, string[]? Keys = null, long Size = 0)
 {
     public long Remaining() => Left?.Sum(segment => segment.End - segment.Next) ?? 0;
 

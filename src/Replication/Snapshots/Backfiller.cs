@@ -112,8 +112,14 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
         }
 
         var overlay = new KeyedOverlay(window.ChangesOf(portion.Table));
-        foreach (var rows in buffers)
-            await desk.SendAndReleaseAsync(portion, overlay.Apply(rows), cancellationToken);
+        foreach (var rows in buffers.Select(overlay.Apply))
+        {
+            foreach (ref var record in rows.Records)
+                record.IsMending = portion.Before.Keys is not null;
+            await desk.SendAndReleaseAsync(portion, rows, cancellationToken);
+        }
+
+
         if (portion.Before.Keys is not null)
             await desk.SendAndReleaseAsync(portion, overlay.DeletesFor(portion.Table, portion.Chunks.SelectMany(chunk => chunk.Keys!), buffers), cancellationToken);
         portion.Targets.RemoveAll(target => !dispatcher.Serves(target.Sink));

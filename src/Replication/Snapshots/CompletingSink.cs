@@ -3,7 +3,7 @@ using Npgsql;
 namespace CdcService.Replication;
 
 /// <summary>Fills in unchanged values from the source before a sink gets them. A value may be newer than its event; one whose row is gone stays unchanged.</summary>
-internal sealed class CompletingSink(ISink inner, string connection, UnchangedValues mode) : ISink
+internal sealed class CompletingSink(ISink inner, string connection, Func<Change, bool> isWanted) : ISink
 {
     private const int MostRows = 500;
     private const long LargestWeight = 16 * 1024 * 1024;
@@ -27,7 +27,7 @@ internal sealed class CompletingSink(ISink inner, string connection, UnchangedVa
             var (fetched, buffer) = (new ChangeBuffer(), new ChangeBuffer());
             try
             {
-                var completed = Complete(part, await FetchAsync(part.FindAll(IsIncomplete), fetched, cancellationToken), buffer, batch.Epoch);
+                var completed = batch.With(Complete(part, await FetchAsync(part.FindAll(IsIncomplete), fetched, cancellationToken), buffer));
                 await (await inner.WriteAsync(completed, cancellationToken)).Durable.WaitAsync(cancellationToken);
                 completed.Release();
                 start += part.Count;
@@ -52,9 +52,9 @@ internal sealed class CompletingSink(ISink inner, string connection, UnchangedVa
         await (_database?.DisposeAsync() ?? default);
     }
 
-    private bool IsIncomplete(Change change) => change.HasUnchanged && (mode == UnchangedValues.Fetch ? change.Key : change.OldKey) is not null;
+    private bool IsIncomplete(Change change) => change.HasUnchanged && change.Key is not null && isWanted(change);
 
-    private ChangeBatch Complete(List<Change> part, Dictionary<(Table, string), Row> fetched, ChangeBuffer buffer, long epoch)
+    private PooledList<Change> Complete(List<Change> part, Dictionary<(Table, string), Row> fetched, ChangeBuffer buffer)
     {
         var changes = new PooledList<Change>();
         foreach (var change in part)
@@ -65,7 +65,7 @@ internal sealed class CompletingSink(ISink inner, string connection, UnchangedVa
                 throw new ChunkTooLargeException();
         }
 
-        return new ChangeBatch(changes, 0, epoch);
+        return changes;
     }
 
     private async Task<Dictionary<(Table, string), Row>> FetchAsync(List<Change> changes, ChangeBuffer buffer, CancellationToken cancellationToken)

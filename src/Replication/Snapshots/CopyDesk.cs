@@ -37,7 +37,7 @@ internal sealed class CopyDesk(SourceDatabase database, RunContext run, Dispatch
             var only = started?.Select(segment => segment.Leaf) ?? (portion.IsResumable ? job.Partitions : null);
             var whole = await _copier.MeasureAsync(leaves.Intersect(only ?? leaves), cancellationToken);
             Segment[] left = [.. whole.Select(now => started?.FirstOrDefault(segment => (segment.Leaf, segment.Filenode) == (now.Leaf, now.Filenode)) ?? now)];
-            portion.Targets.ForEach(target => target.Sent = job with { Left = left });
+            portion.Targets.ForEach(target => target.Sent = job with { Left = left, Size = Math.Max(fromStart ? 0 : job.Size, left.Sum(segment => segment.End - segment.Next)) });
         }
         catch (Exception e) when (IsOfTable(e))
         {
@@ -59,6 +59,7 @@ internal sealed class CopyDesk(SourceDatabase database, RunContext run, Dispatch
                     var cost = await _copier.CopyAsync(work.Chunk, snapshot, rows => take(work.Portion, work.Chunk, rows), token);
                     Planner.Sizer.Learn(work.Chunk, cost);
                     run.Meter.Add(cost.Rows);
+                run.Monitor.Metrics.Copied(work.Chunk.Table, cost.Rows);
 
                     // The pause comes after the chunk's transaction, so that it holds no lock.
                     await run.Rate.PayAsync(cost.Rows, token);

@@ -22,11 +22,13 @@ internal sealed class InitialSnapshot(CopyDesk desk, BackfillBook book, string s
             await desk.MeasureAsync(portion, fromStart: true, cancellationToken);
         }
 
+        using var marker = new SnapshotMarker(desk);
         backfills.RemoveAll(backfill => backfill.Sent.Left is null);
         while (desk.Planner.Plan(desk.Planner.Group(backfills = [.. backfills.Intersect(book.Unsent())]), [], ChunkCost) is [_, ..] round)
         {
             var planned = round.SelectMany(portion => portion.Targets).ToList();
-            await desk.CopyAsync(round, snapshot, (portion, _, rows) => desk.SendAsync(portion, rows, cancellationToken), cancellationToken);
+            await desk.CopyAsync(round, snapshot, (portion, _, rows) => marker.AddAsync(portion, rows, cancellationToken), cancellationToken);
+            await marker.EndRoundAsync(isLast: round.TrueForAll(portion => portion.After.Left is []) && backfills.Except(planned).All(other => other.Sent.Left is []), cancellationToken);
             var copied = round.FindAll(portion => portion.Failure is null);
             copied.ForEach(desk.Credit);
             backfills = [.. backfills.Except(planned.Except(copied.SelectMany(portion => portion.Targets)))];

@@ -37,6 +37,9 @@ internal sealed class Checkpointer
 
     public BackfillBook Book { get; }
 
+    /// <summary>Gives each sink's health, which is saved beside its checkpoint.</summary>
+    public Func<Dictionary<string, SinkNote>>? Notes { get; set; }
+
     public Lsn Confirmable => _ledger?.Confirmable ?? default;
 
     /// <summary>Raised when <see cref="Confirmable"/> may have moved.</summary>
@@ -73,6 +76,14 @@ internal sealed class Checkpointer
         _changed.Raise();
     }
 
+    public void NotesMayHaveChanged()
+    {
+        if (!AreNews(Notes?.Invoke()))
+            return;
+        _hasNews = true;
+        _changed.Raise();
+    }
+
     public async Task RunAsync(CancellationToken cancellationToken)
     {
         while (true)
@@ -99,10 +110,11 @@ internal sealed class Checkpointer
             var checkpoints = first ?? _ledger?.Acknowledged(Book.EarliestNeeded);
             await SaveIfChangedAsync(ref _catalogChanged, () => Store.SaveAsync(SavedCatalog.Name, new(StateJson.Version, Catalog.Types.UserTypes(), Catalog.Facts()), StateJson.Default.SavedCatalog));
             await SaveIfChangedAsync(ref _bookChanged, () => Store.SaveAsync(SavedBook.Name, BookToSave(), StateJson.Default.SavedBook));
-            if (checkpoints is null || (source is null && !checkpoints.Except(State!.Checkpoints).Any()))
+            var notes = Notes?.Invoke();
+            if (checkpoints is null || (source is null && !checkpoints.Except(State!.Checkpoints).Any() && !AreNews(notes)))
                 return;
 
-            var state = new SavedState(StateJson.Version, source ?? State!.Source, checkpoints);
+            var state = new SavedState(StateJson.Version, source ?? State!.Source, checkpoints, notes);
             await Store.SaveAsync(SavedState.Name, state, StateJson.Default.SavedState);
             State = state;
             (_ledger ??= new ConfirmationLedger(checkpoints)).Saved(checkpoints);
@@ -120,6 +132,10 @@ internal sealed class Checkpointer
 
         static Task SaveIfChangedAsync(ref int changed, Func<Task> save) => Interlocked.Exchange(ref changed, 0) == 1 ? save() : Task.CompletedTask;
     }
+
+    private bool AreNews(Dictionary<string, SinkNote>? notes) => notes?.Any(note =>
+        State?.Sinks?.GetValueOrDefault(note.Key) is not { } saved || saved.State != note.Value.State || saved.LastError?.Message != note.Value.LastError?.Message
+        || note.Value.CurrentAt - (saved.CurrentAt ?? DateTime.UnixEpoch) > IdleIntervalInDatabase) == true;
 
     private SavedBook BookToSave() =>
         Book.ToSaved() with { Delivered = (_ledger?.Acknowledged() ?? State?.Checkpoints ?? []).ToDictionary(sink => sink.Key, sink => sink.Value.Last) };

@@ -34,6 +34,20 @@ internal sealed class DirectoryStateStore(string directory) : StateStore
         return true;
     });
 
+    /// <summary>The directory goes too, unless it has files of someone else's.</summary>
+    public override async Task EraseAsync()
+    {
+        await base.EraseAsync();
+        await DisposeAsync();
+        await Use(() =>
+        {
+            File.Delete(Path.Combine(_directory, "lock"));
+            if (!Directory.EnumerateFileSystemEntries(_directory).Any())
+                Directory.Delete(_directory);
+            return true;
+        });
+    }
+
     public override ValueTask DisposeAsync()
     {
         _lock?.Dispose();

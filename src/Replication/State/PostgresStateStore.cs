@@ -29,6 +29,9 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
 
     public override bool IsInDatabase => true;
 
+    /// <summary>Whether a missing table is created.</summary>
+    public bool Creates { get; init; } = true;
+
     public override async Task<bool> TryAcquireAsync(CancellationToken cancellationToken)
     {
         var key = BinaryPrimitives.ReadInt64LittleEndian(SHA256.HashData(Encoding.UTF8.GetBytes($"cdc {_table.Sql} {pipeline}")));
@@ -91,6 +94,10 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
         {
             throw _lost = new LeaseLostException($"Cannot reach {this}: {ErrorPolicy.Describe(e).TrimEnd('.')}. Check state.connection, and that its server is running", e);
         }
+        catch (PostgresException e) when (!Creates && e.SqlState is PostgresErrorCodes.UndefinedTable or PostgresErrorCodes.InvalidSchemaName)
+        {
+            return [];
+        }
         catch (NpgsqlException e)
         {
             var explained = ErrorPolicy.Explain(e)!;
@@ -117,7 +124,8 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
         if (_database.Server.IsStandby)
             throw new SourceUnavailableException($"{_database.Address} is a standby");
         var connection = await _database.OpenDurableAsync($"-c idle_session_timeout={ExpiresAfter.TotalSeconds}s -c statement_timeout={ExpiresAfter.TotalSeconds}s", cancellationToken);
-        await _table.CreateAsync(connection, "pipeline text, name text, document text not null, primary key (pipeline, name)", cancellationToken);
+        if (Creates)
+            await _table.CreateAsync(connection, "pipeline text, name text, document text not null, primary key (pipeline, name)", cancellationToken);
         return connection;
     }
 }

@@ -14,9 +14,11 @@ namespace CdcService.Replication;
 internal sealed record SourceIdentity(string SystemId, uint Timeline, string Database, uint[] Publications, bool IsStandby = false, int Sender = 0, long Epoch = 0);
 
 /// <summary>The document <c>state</c>. docs/state.md describes it; a change needs a new <see cref="StateJson.Version"/> or a default.</summary>
-internal sealed record SavedState(int Version, SourceIdentity Source, Dictionary<string, Checkpoint> Checkpoints)
+internal sealed record SavedState(int Version, SourceIdentity Source, Dictionary<string, Checkpoint> Checkpoints, Dictionary<string, SinkNote>? Sinks = null)
 {
     public const string Name = "state";
+
+    public Lsn? PositionOf(string sink) => Checkpoints.TryGetValue(sink, out var checkpoint) ? checkpoint.Resume : null;
 }
 
 /// <summary>The document <c>catalog</c>.</summary>
@@ -35,11 +37,12 @@ internal sealed record SavedCatalog(int Version, Dictionary<uint, TypeDefinition
 [JsonSerializable(typeof(SavedCatalog))]
 [JsonSerializable(typeof(SavedBook))]
 [JsonSerializable(typeof(BackfillRequest))]
+[JsonSerializable(typeof(ColumnFacts[]))]
 internal sealed partial class StateJson : JsonSerializerContext
 {
     public const int Version = 1;
 
-    private sealed class LsnConverter : JsonConverter<Lsn>
+    internal sealed class LsnConverter : JsonConverter<Lsn>
     {
         public override Lsn Read(ref Utf8JsonReader reader, Type typeToConvert, JsonSerializerOptions options) => Replication.Lsn.Parse(reader.GetString() ?? "");
 

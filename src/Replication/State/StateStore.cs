@@ -15,8 +15,9 @@ internal abstract class StateStore : IAsyncDisposable
     /// <summary>Whether saving writes WAL, which may be the source's.</summary>
     public abstract bool IsInDatabase { get; }
 
-    public static StateStore For(PipelineOptions options) => options.StateConnection is { } connection
-        ? new PostgresStateStore(connection, options.StateTable, options.Source.Slot)
+    public static StateStore For(PipelineOptions options) => 
+        options.Source.IsTemporary ? new MemoryStateStore()
+        : options.StateConnection is { } connection ? new PostgresStateStore(connection, options.StateTable, options.Source.Slot)
         : new DirectoryStateStore(options.StateDirectory);
 
     /// <summary>False while another instance holds the state.</summary>
@@ -27,13 +28,15 @@ internal abstract class StateStore : IAsyncDisposable
 
     /// <param name="logger">Is told of the wait.</param>
     /// <param name="reached">Runs once the store has answered.</param>
+    /// <param name="waits">Runs if another instance holds the state.</param>
     /// <param name="cancellationToken">Ends the wait.</param>
-    public async Task AcquireAsync(ILogger logger, Action reached, CancellationToken cancellationToken)
+    public async Task AcquireAsync(ILogger logger, Action reached, Action waits, CancellationToken cancellationToken)
     {
         var isAcquired = await TryAcquireAsync(cancellationToken);
         reached();
         if (isAcquired)
             return;
+        waits();
         logger.StandingBy(ToString()!);
         do
             await Task.Delay(TimeSpan.FromMilliseconds(500), cancellationToken);
@@ -68,6 +71,17 @@ internal abstract class StateStore : IAsyncDisposable
 
     /// <summary>The names of the requests, oldest first.</summary>
     public async Task<List<string>> RequestsAsync() => [.. (await ListAsync(RequestPrefix)).Order(StringComparer.Ordinal)];
+
+    /// <summary>Removes all documents. The store is of no more use afterwards.</summary>
+    public virtual async Task EraseAsync()
+    {
+        foreach (var name in (string[])[.. await RequestsAsync(), SavedBook.Name, SavedCatalog.Name, SavedState.Name])
+            await DeleteAsync(name);
+    }
+
+    /// <summary>A store that only reads, and creates nothing.</summary>
+    public static StateStore ToRead(PipelineOptions options) =>
+        options.StateConnection is { } connection ? new PostgresStateStore(connection, options.StateTable, options.Source.Slot) { Creates = false } : For(options);
 
     public abstract Task DeleteAsync(string name);
 

@@ -65,7 +65,7 @@ internal sealed class BufferFiller(SourceDatabase database, TableCatalog catalog
     /// <summary>True at the transaction's end; false when a change has filled the buffer first.</summary>
     private bool Fill(TransactionSpool spool, Lsn resume)
     {
-        while (spool.TryRead(out var message, out var relation))
+        while (spool.TryRead(out var message, out var lsn, out var relation))
         {
             var position = new Position(spool.Transaction.CommitLsn, _ordinal + 1);
             ChangeRecord record;
@@ -89,7 +89,7 @@ internal sealed class BufferFiller(SourceDatabase database, TableCatalog catalog
                 record = ChangeDecoder.DecodeMessage(_buffer, logical, position);
             }
 
-            (record.Transaction, record.Context, record.ResumeAfter) = (spool.Transaction, _context, resume);
+            (record.Transaction, record.Context, record.ResumeAfter, record.Lsn) = (spool.Transaction, _context, resume, lsn);
             _buffer.Add(record);
             _ordinal++;
             if (_buffer.IsFull)

@@ -1,4 +1,5 @@
 using CdcService.Replication.PgOutput;
+using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication;
 
@@ -12,10 +13,12 @@ internal sealed class ChangeReader
     private readonly BufferFiller _filler;
     private readonly StreamGate _gate;
     private readonly ReadPacer _pacer = new();
+    private readonly ILogger? _trace;
     private Task _read;
 
-    public ChangeReader(ReplicationStream stream, TransactionAssembler assembler, BufferFiller filler, StreamGate gate)
+    public ChangeReader(ReplicationStream stream, TransactionAssembler assembler, BufferFiller filler, StreamGate gate, ILogger logger)
     {
+        _trace = logger.IsEnabled(LogLevel.Debug) ? logger : null;
         (_stream, _assembler, _filler, _gate) = (stream, assembler, filler, gate);
         FirstRead = _read = stream.ReadAsync();
     }
@@ -48,7 +51,9 @@ internal sealed class ChangeReader
                 throw new StreamingUnsafeException("that may yet roll back has a row over the limit");
             if (_stream.IsOversize)
                 throw RowLimit.Exceeded(_assembler.SourceOf(_stream.Message), $"The stream cannot pass it. Shrink the row. {ErrorPolicy.StartOver}");
-            if (_assembler.Accept(_stream.Message) is { } completed)
+            if (_trace is not null)
+                Log.Wire(_trace, MessageReader.KindOf(_stream.Message), _stream.MessageLsn, _stream.Message.Length);
+            if (_assembler.Accept(_stream.Message, _stream.MessageLsn) is { } completed)
             {
                 var resume = _assembler.ResumePoint(completed.EndLsn);
                 if (completed.Transaction is { } spool)

@@ -13,7 +13,8 @@ internal readonly record struct Completed(Lsn EndLsn, TransactionSpool? Transact
 /// <summary>Sorts one connection's messages into transactions, and gives each out when it commits. It does no I/O but the spools'.</summary>
 /// <param name="space">Where open transactions are kept.</param>
 /// <param name="deliveredUpTo">Every sink has been given all changes up to this one.</param>
-internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredUpTo) : IDisposable
+/// <param name="start">Where the stream starts.</param>
+internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredUpTo, Lsn start = default) : IDisposable
 {
     private readonly Dictionary<uint, Relation> _relations = [];
     private readonly Dictionary<uint, TransactionSpool> _streamed = [];
@@ -23,6 +24,7 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
     private TransactionSpool? _open;
     private TransactionSpool? _committed;
     private uint _xid;
+    private Lsn _lastEnd = start;
 
     /// <summary>Whether a transaction, or a segment of one, has begun and not ended.</summary>
     public bool IsOpen => _open is not null;
@@ -41,7 +43,7 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
     }
 
     /// <summary>Takes the next message. A transaction that it returns must be read before the next call.</summary>
-    public Completed? Accept(ReadOnlySpan<byte> message)
+    public Completed? Accept(ReadOnlySpan<byte> message, Lsn lsn = default)
     {
         ReleaseCommitted();
         var kind = MessageReader.KindOf(message);
@@ -55,12 +57,12 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
                 // The rows are decoded at the commit. These three begin alike.
                 var reader = new MessageReader(message, kind);
                 var subXid = SubXid(reader.StreamedXid(streamed));
-                open.AddChange(message, RelationOf(open, reader.UInt32("relation OID"), kind), subXid);
+                open.AddChange(message, lsn, RelationOf(open, reader.UInt32("relation OID"), kind), subXid);
                 return null;
             case MessageKind.Truncate:
                 var truncate = TruncateMessage.Decode(message, streamed);
                 foreach (var id in truncate.RelationIds)
-                    open.AddChange(message[..1], RelationOf(open, id, kind), SubXid(truncate.Xid));
+                    open.AddChange(message[..1], lsn, RelationOf(open, id, kind), SubXid(truncate.Xid));
                 return null;
             case MessageKind.Message:
                 open.AddMessage(message, LogicalMessage.Decode(message, streamed));
@@ -75,7 +77,8 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
                 _typeNames = [];
                 return null;
             case MessageKind.Origin:
-                open.Origin = OriginMessage.Decode(message).Name;
+                var origin = OriginMessage.Decode(message);
+                open.Origin = new ReplicationOrigin(origin.Name, origin.OriginLsn);
                 return null;
             case MessageKind.Commit when open == _ordinary:
                 var commit = CommitMessage.Decode(message);
@@ -163,7 +166,8 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
     private Completed Commit(TransactionSpool spool, uint xid, Lsn commitLsn, Lsn endLsn, DateTime committedAt)
     {
         _committed = spool;
-        spool.Commit(xid, commitLsn, committedAt);
+        spool.Commit(xid, commitLsn, committedAt, endLsn, _lastEnd);
+        _lastEnd = endLsn;
         return new Completed(endLsn, spool);
     }
 

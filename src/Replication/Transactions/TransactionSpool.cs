@@ -1,3 +1,4 @@
+using System.Runtime.CompilerServices;
 using System.Runtime.InteropServices;
 using CdcService.Replication.PgOutput;
 
@@ -32,12 +33,12 @@ internal sealed class TransactionSpool(SpoolSpace space, bool isStreamed) : IDis
     /// <summary>The transaction, once it has committed.</summary>
     public Transaction Transaction { get; private set; }
 
-    public string? Origin { get; set; }
+    public ReplicationOrigin? Origin { get; set; }
 
     /// <summary>The first <c>cdc.context</c>. It also applies to the changes ahead of it.</summary>
     public byte[]? FirstContext { get; private set; }
 
-    public void AddChange(ReadOnlySpan<byte> message, Relation relation, uint subXid)
+    public void AddChange(ReadOnlySpan<byte> message, Lsn lsn, Relation relation, uint subXid)
     {
         if (subXid != 0 && (!_savepoints.TryPeek(out var latest) || !Xids.AtOrAfter(latest.Xid, subXid)))
             _savepoints.Push(new Savepoint(subXid, _endsWithMessage, _storage.Length));
@@ -48,14 +49,14 @@ internal sealed class TransactionSpool(SpoolSpace space, bool isStreamed) : IDis
             _relations.Add(relation);
         }
 
-        Add(message, index);
+        Add(message, lsn, index);
     }
 
     public void AddMessage(ReadOnlySpan<byte> message, LogicalMessage decoded)
     {
         if (FirstContext is null && decoded.Prefix.SequenceEqual(TransactionContext.Prefix))
             (FirstContext, _firstContextAt) = (decoded.Content.ToArray(), _storage.Length);
-        Add(message, NoRelation);
+        Add(message, decoded.Lsn, NoRelation);
     }
 
     /// <summary>
@@ -76,25 +77,25 @@ internal sealed class TransactionSpool(SpoolSpace space, bool isStreamed) : IDis
         return !_endsWithMessage;
     }
 
-    public void Commit(uint xid, Lsn commitLsn, DateTime committedAt)
+    public void Commit(uint xid, Lsn commitLsn, DateTime committedAt, Lsn endLsn, Lsn previousEndLsn)
     {
-        Transaction = new Transaction(xid, commitLsn, committedAt, Origin);
+        Transaction = new Transaction(xid, commitLsn, committedAt, Origin) { EndLsn = endLsn, PreviousEndLsn = previousEndLsn };
         _storage.BeginReading();
     }
 
     /// <summary>Reads the next message, which is valid until the next call. A logical message has no relation.</summary>
-    public bool TryRead(out ReadOnlySpan<byte> message, out Relation? relation)
+    public bool TryRead(out ReadOnlySpan<byte> message, out Lsn lsn, out Relation? relation)
     {
-        var bytes = _storage.Read(2 * sizeof(int));
+        var bytes = _storage.Read(Unsafe.SizeOf<Header>());
         if (bytes.IsEmpty)
         {
             message = default;
-            relation = null;
+            (lsn, relation) = (default, null);
             return false;
         }
 
         var header = MemoryMarshal.Read<Header>(bytes);
-        relation = header.Relation == NoRelation ? null : _relations[header.Relation];
+        (lsn, relation) = (header.Lsn, header.Relation == NoRelation ? null : _relations[header.Relation]);
         message = _storage.Read(header.Length);
         return true;
     }
@@ -110,14 +111,14 @@ internal sealed class TransactionSpool(SpoolSpace space, bool isStreamed) : IDis
 
     public void Dispose() => _storage.Dispose();
 
-    private void Add(ReadOnlySpan<byte> message, int relation)
+    private void Add(ReadOnlySpan<byte> message, Lsn lsn, int relation)
     {
-        var header = new Header(message.Length, relation);
+        var header = new Header(message.Length, relation, lsn);
         _storage.Append(MemoryMarshal.AsBytes(new ReadOnlySpan<Header>(in header)), message);
         _endsWithMessage = relation == NoRelation;
     }
 
-    private readonly record struct Header(int Length, int Relation);
+    private readonly record struct Header(int Length, int Relation, Lsn Lsn);
 
     private readonly record struct Savepoint(uint Xid, bool FollowsMessage, long Offset);
 }

@@ -38,6 +38,8 @@ internal static partial class ValueReaders
 
     private delegate T Reader<out T>(PgType type, ReadOnlySpan<byte> text);
 
+    public static bool CanRead(Type type) => Readers.ContainsKey(type);
+
     public static T? Read<T>(PgType type, ReadOnlySpan<byte> text, bool isNull)
     {
         if (Readers.GetValueOrDefault(typeof(T)) is not Reader<T> reader)

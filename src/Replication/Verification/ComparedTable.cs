@@ -8,7 +8,7 @@ internal enum DifferenceKind
 }
 
 /// <summary>One table in a comparison, and what was found.</summary>
-internal sealed class ComparedTable(int index, PublishedTable source, Table table)
+internal sealed class ComparedTable(int index, PublishedTable source, Table table, Table? unruled = null)
 {
     // Beyond this many rows, copying the table is the cheaper repair.
     private const int MostKeys = 20_000;
@@ -17,7 +17,11 @@ internal sealed class ComparedTable(int index, PublishedTable source, Table tabl
 
     public PublishedTable Source => source;
 
+    /// <summary>As the sink sees it.</summary>
     public Table Table => table;
+
+    /// <summary>As the source has it.</summary>
+    public Table Unruled => unruled ?? table;
 
     /// <summary>Why nothing can be said of the table. It continues a sentence.</summary>
     public string? Skipped { get; set; }
@@ -37,8 +41,8 @@ internal sealed class ComparedTable(int index, PublishedTable source, Table tabl
     /// <summary>How many rows differ, by <see cref="DifferenceKind"/>.</summary>
     public long[] Differences { get; } = new long[3];
 
-    /// <summary>The rows that differ: the key as JSON gives it, and the <see cref="RowKey"/> if the source has the row. Null when they are too many, or have no key.</summary>
-    public List<(string Key, string? RowKey)>? Damaged { get; private set; } = table.Key.Length > 0 ? [] : null;
+    /// <summary>The rows that differ: the key as JSON gives it, and the <see cref="RowKey"/> if the source has the row. Null when they are too many, or have no key that names the source's row.</summary>
+    public List<(string Key, string? RowKey)>? Damaged { get; private set; } = table.Key.Length > 0 && !table.HidesKey ? [] : null;
 
     public void Add(DifferenceKind kind, long rows, string key, string? rowKey)
     {

@@ -4,7 +4,7 @@ using Npgsql;
 namespace CdcService.Replication;
 
 /// <summary>What the source says: its rows, and as a sink of its stream, which of them have changed since a checkpoint.</summary>
-internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tables, bool bigNumbersAsStrings) : ISink
+internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tables, SinkRules rules, bool bigNumbersAsStrings) : ISink
 {
     private const double ChunkWeight = 16 * 1024 * 1024;
 
@@ -22,7 +22,7 @@ internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tabl
                 for (var range = whole with { End = 0 }; range.End < whole.End;)
                 {
                     range = range with { Next = range.End, End = Math.Min(whole.End, range.End + (long)sizer.SizeOf(table.Source, ChunkWeight)) };
-                    var chunk = new Chunk(table.Source, table.Table, Where: null, range, Keys: null);
+                    var chunk = new Chunk(table.Source, table.Unruled, Where: null, range, Keys: null);
                     var cost = await copier.CopyAsync(chunk, snapshot: null, rows => AddAll(table, rows), cancellationToken);
                     sizer.Learn(chunk, cost);
                     await rate.PayAsync(cost.Rows, cancellationToken);
@@ -71,8 +71,14 @@ internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tabl
 
     private ValueTask AddAll(ComparedTable table, ChangeBuffer rows)
     {
+        var shaped = new ChangeBuffer();
         for (var i = 0; i < rows.Count; i++)
-            Add(FactKind.InSource, table, new Change(rows, i).After!.Value, new Change(rows, i).Key);
+        {
+            if (rules.OperationOf(new Change(rows, i)) is not null && rules.Apply(new Change(rows, i), shaped) is { After: { } row } read)
+                Add(FactKind.InSource, table, row, read.Key);
+        }
+
+        shaped.Release();
         return default;
     }
 

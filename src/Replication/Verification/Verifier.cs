@@ -30,22 +30,23 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
 
         var sources = (await PublishedTable.ListAsync(database, publications, cancellationToken)).FindAll(table => sink.Takes(table.Schema, table.Name));
         await before.Catalog.LoadAsync(database, sources, cancellationToken);
-        var tables = sources.Select((source, index) => new ComparedTable(index, source, before.Catalog.Describe(source))).ToList();
+        var tables = sources.Select(before.Catalog.Describe)
+            .Select((table, index) => new ComparedTable(index, sources[index], sink.Rules.For(table)?.Table ?? table, table) { Skipped = sink.Rules.WhyNotAMirror(table) }).ToList();
         await RecentCommits.WaitForEarlierRunsAsync(database, cancellationToken);
 
         using var facts = new FactLog(_space);
-        var source = new SourceFacts(facts, tables, reader.BigNumbersAsStrings);
+        var source = new SourceFacts(facts, tables, sink.Rules, reader.BigNumbersAsStrings);
         await TaskGroup.AllAsync(
             [
                 token => reader.ReadAsync(tables.ConvertAll(table => table.Table), new SinkContents(facts, tables), token),
                 async token =>
                 {
-                    foreach (var table in tables)
+                    foreach (var table in tables.Where(table => table.Skipped is null))
                         await source.ScanAsync(database, table, options.Source.SnapshotRowsPerSecond, token);
                 },
             ],
             cancellationToken);
-        await ReadInFlightAsync(database, client.Start(copy, publications.Names, checkpoint.Resume, streaming: false), before.Catalog, checkpoint, source, cancellationToken);
+        await ReadInFlightAsync(database, client.Start(copy, publications.Names, checkpoint.Resume, streaming: false), before.Catalog, checkpoint, new RuledSink(source, sink.Rules), cancellationToken);
 
         SkipUnsettled(tables, before.Book.ToSaved(), (await LoadStateAsync()).Book.ToSaved(), await PublishedTable.ListAsync(database, publications, cancellationToken));
         foreach (var group in facts.Groups())
@@ -69,10 +70,10 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         await TaskGroup.RunAsync(
             async token =>
             {
-                await new ChangeReader(stream, assembler, filler, dispatcher.Gate).RunAsync(handled => handled.Lsn >= mark, token);
+                await new ChangeReader(stream, assembler, filler, dispatcher.Gate, logger).RunAsync(handled => handled.Lsn >= mark, token);
                 await queue.Removed.WaitUntilAsync(() => queue.IsEmpty, token);
             },
-            [new SinkWorker(sink, _ => new ValueTask<ISink>(changes), queue, (_, _) => { }, logger).RunAsync],
+            [new SinkWorker(sink, _ => new ValueTask<ISink>(changes), queue, new SinkMonitor(sink.Name, metrics: null), (_, _) => { }, logger).RunAsync],
             cancellationToken);
     }
 

@@ -3,25 +3,29 @@ using CdcService.Configuration;
 using CdcService.Replication;
 using CdcService.Telemetry;
 using Microsoft.Extensions.Logging;
-using Serilog.Extensions.Logging;
 
 namespace CdcService.Commands;
 
 /// <summary>What all commands share: the configuration option, and how errors become a message and an exit code.</summary>
 internal static class CommandLine
 {
-    public static Option<string> Config { get; } = new("--config") { Description = "The configuration file.", HelpName = "FILE", DefaultValueFactory = _ => "cdc.json" };
+    public static Option<string> Config { get; } = new("--config") { Description = "The configuration file.", HelpName = "FILE", DefaultValueFactory = _ => ConfigFile.DefaultPath };
 
     public static Option<bool> Json { get; } = new("--json") { Description = "Print JSON, one object a line." };
 
     public static Option<string> Sink { get; } = new("--sink") { Description = "The sink, if several could be meant.", HelpName = "NAME" };
+
+    public static Option<string[]> Tables { get; } = new("--table") { Description = "A table or a pattern. It may be given several times. The default is public.*", HelpName = "PATTERN" };
+
+    public static Option<bool> Yes { get; } = new("--yes") { Description = "Do not ask." };
 
     public static async Task<int> RunAsync(RootCommand root, string[] args)
     {
         var parsed = root.Parse(args);
         if (parsed.Action is System.CommandLine.Invocation.ParseErrorAction)
         {
-            await ReportAsync(string.Join('\n', parsed.Errors.Select(error => error.Message)) + " See cdc --help.");
+            // An argument that is out of place may be a connection with a password.
+            await ReportAsync(string.Join('\n', parsed.Errors.Select(error => args.Where(IsConnection).Aggregate(error.Message, (text, secret) => text.Replace(secret, "…", StringComparison.Ordinal)))) + " See cdc --help.");
             return ExitCode.Usage;
         }
 
@@ -48,9 +52,8 @@ internal static class CommandLine
         command.Add(Config);
         command.SetAction(async (parsed, _) =>
         {
-            using var logs = new SerilogLoggerFactory(Logging.Create(new StatusLine()), dispose: true);
-            var logger = logs.CreateLogger("cdc");
-            return await action(parsed, ConfigFile.Load(parsed.GetRequiredValue(Config), logger), logger);
+            using var logging = new Logging();
+            return await action(parsed, ConfigFile.Load(parsed.GetRequiredValue(Config), logging.Logger).Pipeline, logging.Logger);
         });
     }
 
@@ -62,10 +65,23 @@ internal static class CommandLine
             return (chosen, (T)chosen.Reader!);
         throw new CdcException(
             CdcErrorKind.Configuration,
-            candidates.Count == 0 ? $"The configuration has no {kind} sink." : $"Name one of the {kind} sinks with --sink: {string.Join(", ", candidates.Select(sink => sink.Name))}.");
+            candidates.Count == 0 ? $"The configuration has no {kind} sink.{(kind == "readable" ? " Files and Kafka topics in the json format, audit logs and search indexes can be read back." : "")}" : $"Name one of the {kind} sinks with --sink: {string.Join(", ", candidates.Select(sink => sink.Name))}.");
+    }
+
+    /// <summary>Asks on a terminal, unless <see cref="Yes"/> is given.</summary>
+    public static bool IsConfirmed(ParseResult parsed, string consequence)
+    {
+        if (parsed.GetValue(Yes))
+            return true;
+        if (Console.IsInputRedirected)
+            throw new CdcException(CdcErrorKind.Configuration, $"{consequence} To go ahead, add --yes.");
+        Console.Error.Write($"{consequence}\nGo ahead? [y/N] ");
+        return Console.ReadLine()?.Trim().ToUpperInvariant() is "Y" or "YES";
     }
 
     public static void Say(string line) => Console.WriteLine(TerminalText.Escape(line));
+
+    private static bool IsConnection(string argument) => argument.Contains("://", StringComparison.Ordinal) || argument.Contains("password", StringComparison.OrdinalIgnoreCase);
 
     private static Task ReportAsync(string message) =>
         Console.Error.WriteLineAsync("error: " + string.Join("\n       ", message.Split('\n').Select(TerminalText.Escape)));

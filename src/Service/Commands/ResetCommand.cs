@@ -7,27 +7,18 @@ internal static class ResetCommand
 {
     public static Command Create()
     {
-        var yes = new Option<bool>("--yes") { Description = "Do not ask." };
-        var command = new Command("reset", "Start over after a gap: drop the slot and forget the position, so that the next run takes a new snapshot.") { yes };
+        var command = new Command("reset", "Start over after a gap: drop the slot and forget the position, so that the next run takes a new snapshot.") { CommandLine.Yes };
         command.SetAction(async (parsed, options, logger) =>
         {
             var next = options.Source.Snapshot == SnapshotMode.Initial
                 ? "The next run sends each sink a truncate event and a new snapshot of each table."
                 : "source.snapshot is \"never\", so the next run sends only new changes; cdc backfill --truncate sends the rows.";
-            if (!parsed.GetValue(yes) && !IsConfirmed($"This drops the slot \"{options.Source.Slot}\" with the changes that it holds. {next}"))
+            if (!CommandLine.IsConfirmed(parsed, $"This drops the slot \"{options.Source.Slot}\" with the changes that it holds. {next}"))
                 return ExitCode.Failure;
             await StartOver.RunAsync(options, logger, CancellationToken.None);
             CommandLine.Say($"The slot and the position are gone. {next}");
             return ExitCode.Success;
         });
         return command;
-    }
-
-    private static bool IsConfirmed(string consequence)
-    {
-        if (Console.IsInputRedirected)
-            throw new CdcException(CdcErrorKind.Configuration, $"{consequence} To go ahead, add --yes.");
-        Console.Error.Write($"{consequence}\nGo ahead? [y/N] ");
-        return Console.ReadLine()?.Trim().ToUpperInvariant() is "Y" or "YES";
     }
 }

@@ -4,8 +4,6 @@ using CdcService.Replication;
 using CdcService.Telemetry;
 using Microsoft.Extensions.DependencyInjection;
 using Microsoft.Extensions.Hosting;
-using Microsoft.Extensions.Logging;
-using Serilog;
 
 namespace CdcService.Commands;
 
@@ -21,19 +19,23 @@ internal static class RunCommand
 
     private static async Task<int> RunAsync(string configPath, bool untilCaughtUp)
     {
-        using var status = new StatusLine();
-        var builder = Host.CreateEmptyApplicationBuilder(new HostApplicationBuilderSettings { ContentRootPath = AppContext.BaseDirectory });
-        builder.Services.Configure<ConsoleLifetimeOptions>(lifetime => lifetime.SuppressStatusMessages = true);
-        builder.Services.AddSerilog(Logging.Create(status), dispose: true);
-        using var host = builder.Build();
-        var logger = host.Services.GetRequiredService<ILoggerFactory>().CreateLogger("cdc");
-        var pipeline = new Pipeline(ConfigFile.Load(configPath, logger), logger) { Progress = StatusLine.IsAvailable ? new ProgressBar(status, logger).Report : null };
-
-        // The host turns SIGTERM and Ctrl-C into this token.
-        var stopping = host.Services.GetRequiredService<IHostApplicationLifetime>().ApplicationStopping;
-        await host.StartAsync();
-        await (untilCaughtUp ? pipeline.RunUntilCaughtUpAsync(stopping) : pipeline.RunAsync(stopping));
-        await host.StopAsync();
-        return ExitCode.Success;
+        using var logging = new Logging();
+        var config = ConfigFile.Load(configPath, logging.Logger);
+        logging.Apply(config.LogLevel, config.LogFormat);
+        var pipeline = new Pipeline(config.Pipeline, logging.Logger) { Progress = StatusLine.IsAvailable && !logging.IsJson ? new ProgressBar(logging.Status, logging.Logger).Report : null };
+        try
+        {
+            // The host turns SIGTERM and Ctrl-C into this token.
+            using var host = await ServiceHost.StartAsync(config.Listen, pipeline.Monitor, logging);
+            var stopping = host.Services.GetRequiredService<IHostApplicationLifetime>().ApplicationStopping;
+            await (untilCaughtUp ? pipeline.RunUntilCaughtUpAsync(stopping) : pipeline.RunAsync(stopping));
+            await host.StopAsync();
+            return ExitCode.Success;
+        }
+        catch (CdcException e) when (logging.IsJson)
+        {
+            logging.Logger.Problem(e.Message);
+            return ExitCode.Of(e.Kind);
+        }
     }
 }

@@ -1,92 +1,124 @@
-using System.Text;
-using System.Text.Json;
+using System.Net;
+using CdcService.Plugins;
 using CdcService.Replication;
 using Microsoft.Extensions.Logging;
+using Serilog.Events;
 
 namespace CdcService.Configuration;
 
-/// <summary>Reads cdc.json into the library's options.</summary>
+/// <summary>Reads cdc.json, and the variables that override it.</summary>
 internal static class ConfigFile
 {
-    private const int LargestFile = 1024 * 1024;
+    public const string DefaultPath = "cdc.json";
 
-    public static PipelineOptions Load(string path, ILogger logger)
+    private const int MostProblems = 50;
+
+    public static ServiceConfig Load(string path, ILogger logger, List<(string Name, string Value)>? variables = null)
     {
-        using var document = Parse(path);
-        var problems = new List<string>();
-        var root = new Section(document.RootElement, "", Path.GetDirectoryName(Path.GetFullPath(path))!, problems);
-        var options = Read(root, logger);
+        var (root, reading) = Open(path, variables ?? EnvironmentOverrides.Current());
+        var config = Read(root, logger);
         root.ReportUnknownKeys();
-        if (problems.Count > 0)
-            throw Invalid(string.Join('\n', problems.Select(problem => $"{path}: {problem}")));
-        options.Validate();
-        return options;
+
+        // A sink that could not be read is missing from the options, which is no second problem.
+        reading.Problems.AddRange(config.Pipeline.Problems().Where(problem => !problem.StartsWith("There is no sink", StringComparison.Ordinal) || root.Settings["sinks"].Sections.Count == 0).Select(problem => $"{path}: {problem}"));
+        Finish(reading);
+        return config;
     }
 
-    private static PipelineOptions Read(Section root, ILogger logger)
+    /// <summary>Reads <c>plugins</c> alone, which needs none of the secrets.</summary>
+    public static List<LoadedPlugin> LoadPlugins(string path)
     {
+        var (root, reading) = Open(path, EnvironmentOverrides.Current());
+        var plugins = ReadPlugins(root);
+        root.IgnoreOtherKeys();
+        root.ReportUnknownKeys();
+        Finish(reading);
+        return plugins;
+    }
+
+    public static (Section Root, Reading Reading) Open(string path, List<(string Name, string Value)> variables)
+    {
+        // The variables alone may be the whole configuration.
+        var isAbsent = path == DefaultPath && !File.Exists(path);
+        if (isAbsent && variables.Count == 0)
+            throw new CdcException(CdcErrorKind.Configuration, $"There is no {path}. Write one with cdc init CONNECTION, or name another file with --config.");
+        var file = isAbsent ? new Node("the environment") { Members = [] } : Node.Parse(TextFile.Read(path), path);
+        var reading = new Reading(Path.GetDirectoryName(Path.GetFullPath(path))!);
+        return (new Section(file.Members is null ? file : EnvironmentOverrides.Apply(file, variables), "", path, reading), reading);
+    }
+
+    public static ServiceConfig Read(Section root, ILogger logger)
+    {
+        root.Text("$schema");
         var options = new PipelineOptions { Source = ReadSource(root.Child("source")) };
         var state = root.Child("state");
-        options.StateDirectory = state.FullPath("directory", state.Text("directory") ?? options.StateDirectory);
-        options.StateConnection = state.Text("connection");
+        options.StateDirectory = state.FullPath("directory", options.StateDirectory)!;
+        if (state.Text("connection") is { } connection && state.Try("connection", () => ConnectionText.Parse(connection)) is not null)
+            options.RereadStateConnection = () => state.Text("connection")!;
         options.StateTable = state.Text("table") ?? options.StateTable;
+        state.Try("table", () => new OwnTable(options.StateTable));
         var spool = root.Child("spool");
-        options.SpoolDirectory = spool.Text("directory") is { } directory ? spool.FullPath("directory", directory) : options.StateConnection is null ? null : Path.GetTempPath();
+        options.SpoolDirectory = spool.FullPath("directory", options.StateConnection is null ? null : Path.GetTempPath());
         options.SpoolMemoryBytes = spool.Size("memory") ?? options.SpoolMemoryBytes;
         options.DetachAfter = root.Duration("detachAfter") ?? options.DetachAfter;
         options.DrainTimeout = root.Duration("drainTimeout") ?? options.DrainTimeout;
-        foreach (var sink in root.Children("sinks").Select(new SinkConfig(logger).Read).OfType<SinkRegistration>())
+        var (log, listen, plugins) = (root.Child("log"), ReadListen(root.Child("http")), ReadPlugins(root));
+        foreach (var sink in root.Children("sinks").Select(new SinkConfig(options.Source, plugins, logger).Read).OfType<SinkRegistration>())
             options.Sinks.Add(sink);
-        return options;
+        var level = Enum.Parse<LogEventLevel>(log.Choice("level", "debug", "information", "warning", "error") ?? "information", ignoreCase: true);
+        return new ServiceConfig(options, listen, level, log.Choice<LogFormat>("format") ?? LogFormat.Auto, plugins);
+    }
+
+    private static void Finish(Reading reading)
+    {
+        if (reading.Problems.Count > 0)
+            throw new CdcException(CdcErrorKind.Configuration, string.Join('\n', reading.Problems.Take(MostProblems)) + (reading.Problems.Count > MostProblems ? "\nThere are more." : ""));
+        reading.IsOver = true;
     }
 
     private static SourceOptions ReadSource(Section section)
     {
         var source = new SourceOptions { Connection = section.RequiredText("connection", "postgres://user:password@host/database") };
+        if (section.Try("connection", () => ConnectionText.Parse(source.Connection)) is null)
+            source.Connection = "postgres://";
+        else
+            source.RereadConnection = () => section.Text("connection")!;
         source.Slot = section.Text("slot") ?? source.Slot;
         source.Publication = section.Text("publication") ?? source.Publication;
-        source.Tables = section.List("tables") ?? source.Tables;
+        source.Tables = section.Tables("tables") ?? source.Tables;
         source.Timeout = section.Duration("timeout") ?? source.Timeout;
-        source.Snapshot = section.Choice("snapshot", "initial", "never") == "never" ? SnapshotMode.Never : SnapshotMode.Initial;
+        source.Snapshot = section.Choice<SnapshotMode>("snapshot") ?? source.Snapshot;
         source.SnapshotWorkers = section.Number("snapshotWorkers") ?? source.SnapshotWorkers;
         source.SnapshotRowsPerSecond = section.Number("snapshotRowsPerSecond") ?? source.SnapshotRowsPerSecond;
         source.AutoBackfill = section.Flag("autoBackfill") ?? source.AutoBackfill;
         source.PollInterval = section.Duration("pollInterval") ?? source.PollInterval;
         source.Failover = section.Flag("failover") ?? source.Failover;
         source.RetainedWalWarningBytes = section.Size("retainedWalWarning") ?? source.RetainedWalWarningBytes;
+        foreach (var filter in section.Children("filters"))
+        {
+            source.Filters.Add(new PublicationFilter(filter.Tables("tables") ?? [], filter.Text("where"), filter.List("columns")));
+            filter.Require("tables", "[\"orders\"]");
+        }
+
         return source;
     }
 
-    private static JsonDocument Parse(string path)
+    private static IPEndPoint? ReadListen(Section section)
     {
-        try
-        {
-            // The reader follows a byte-order mark, and refuses what is not UTF-8 without one.
-            using var reader = new StreamReader(path, new UTF8Encoding(false, throwOnInvalidBytes: true));
-            var text = new char[LargestFile + 1];
-            var length = reader.ReadBlock(text);
-            return length > LargestFile
-                ? throw Invalid($"{path} is larger than 1 MB, so it is not a configuration file. Check --config.")
-                : JsonDocument.Parse(text.AsMemory(0, length), new JsonDocumentOptions { CommentHandling = JsonCommentHandling.Skip, AllowTrailingCommas = true, MaxDepth = 16 });
-        }
-        catch (Exception e) when (e is FileNotFoundException or DirectoryNotFoundException)
-        {
-            throw Invalid($"There is no {path}. Create it, or name another file with --config.");
-        }
-        catch (DecoderFallbackException)
-        {
-            throw Invalid($"{path} is not UTF-8. Save it as UTF-8.");
-        }
-        catch (Exception e) when (e is IOException or UnauthorizedAccessException or ArgumentException)
-        {
-            throw Invalid($"Cannot read {path}: {e.Message}");
-        }
-        catch (JsonException e)
-        {
-            // The parser's own message quotes the text, which may be a secret.
-            throw Invalid($"{path}: line {e.LineNumber + 1}, column {e.BytePositionInLine + 1} is not valid JSON. Look for a missing quote, comma or bracket.");
-        }
+        if (section.Text("listen")?.Trim() is not { } text)
+            return null;
+        var address = text.All(char.IsAsciiDigit) ? $"127.0.0.1:{text}" : text.Split(':') switch { ["localhost", var port] => $"127.0.0.1:{port}", ["" or "*", var port] => $"0.0.0.0:{port}", _ => text };
+        if (!IPEndPoint.TryParse(address, out var endpoint) || endpoint.Port == 0)
+            section.Problem("listen", "must be an IP address and a port, such as \"127.0.0.1:8686\"");
+        return endpoint;
     }
 
-    private static CdcException Invalid(string message) => new(CdcErrorKind.Configuration, message);
+    private static List<LoadedPlugin> ReadPlugins(Section root)
+    {
+        var section = root.Child("plugins");
+        var (directory, checksums) = (section.FullPath("directory"), section.FullPath("checksums"));
+        if (directory is null && checksums is not null)
+            section.Problem("directory", "is missing. Add it, or remove checksums");
+        return directory is null ? [] : section.Try("directory", () => PluginLoader.Load(directory, checksums, SinkConfig.BuiltIn.Keys)) ?? [];
+    }
 }

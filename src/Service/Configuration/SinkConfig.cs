@@ -1,30 +1,47 @@
 using CdcService.DeadLetters;
+using CdcService.Plugins;
 using CdcService.Replication;
 using CdcService.Sinks;
 using Microsoft.Extensions.Logging;
 
 namespace CdcService.Configuration;
 
-/// <summary>Reads the entries of <c>sinks</c>.</summary>
-internal sealed class SinkConfig(ILogger logger)
+/// <summary>Reads the entries of <c>sinks</c>. A sink's secrets are read again each time that it is opened.</summary>
+internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugins, ILogger logger)
 {
     private readonly HashSet<string> _targets = [];
 
+    public static OrderedDictionary<string, string> BuiltIn { get; } = new()
+    {
+        ["kafka"] = "Kafka topics, at least once or exactly once.",
+        ["file"] = "A JSON Lines file.",
+        ["stdout"] = "JSON Lines on standard output.",
+        ["audit"] = "A hash-chained log, in files or a table.",
+        ["sqlite"] = "An embedded full-text index.",
+        ["elasticsearch"] = "An Elasticsearch index for each table.",
+        ["opensearch"] = "An OpenSearch index for each table.",
+        ["webhook"] = "HTTP POSTs of JSON arrays.",
+        ["notify"] = "PostgreSQL LISTEN channels.",
+    };
+
     public SinkRegistration? Read(Section section)
     {
-        var given = section.Text("name");
-        section.RequiredText("type", "stdout");
-        var type = section.Choice("type", "kafka", "file", "stdout", "audit", "sqlite", "elasticsearch", "opensearch");
+        var (given, type) = (section.Text("name"), section.Choice("type", [.. BuiltIn.Keys, .. plugins.Select(plugin => plugin.Id)]));
+        section.Require("type", "\"stdout\"");
         var name = given ?? type!;
+        var format = type is null or "audit" or "notify" or "sqlite" or "elasticsearch" or "opensearch" ? null : FormatConfig.Read(section, source);
         var sink = type switch
         {
-            "kafka" => Kafka(name, section),
-            "file" => File(name, section),
-            "stdout" => Stdout(name, section),
+            null => null,
+            "kafka" => KafkaConfig.Read(name, section, format!, source, logger),
+            "file" => File(name, section, format!),
+            "stdout" => Stdout(name, section, format!),
             "audit" => Audit(name, section),
             "sqlite" => Sqlite(name, section),
             "elasticsearch" or "opensearch" => Elasticsearch(name, section),
-            _ => null,
+            "webhook" => Webhook(name, section, format!),
+            "notify" => Notify(name, section),
+            _ => section.Try("type", () => plugins.Find(plugin => plugin.Id == type)!.Register(new SinkSetup(name, section.Directory, format!, logger, section.Text))),
         };
         if (sink is null)
         {
@@ -32,95 +49,136 @@ internal sealed class SinkConfig(ILogger logger)
             return null;
         }
 
-        sink.Tables = section.List("tables");
+        RuleConfig.Read(section, sink);
+        if (format is DebeziumFormat)
+            FormatConfig.ReadDebeziumChoices(section, sink);
         sink.BatchBytes = section.Size("batchSize") ?? sink.BatchBytes;
         sink.BufferBytes = section.Size("bufferSize") ?? sink.BufferBytes;
-        sink.Unchanged = section.Choice("unchanged", "omit", "fetch", "fetchOnKeyChange") is { } mode ? Enum.Parse<UnchangedValues>(mode, ignoreCase: true) : sink.Unchanged;
-        if (section.Text("deadLetters") is { } directory)
-            sink.DeadLetter = new DeadLetterDirectory(section.FullPath("deadLetters", directory), sink.Name).KeepAsync;
+        sink.Unchanged = section.Choice<UnchangedValues>("unchanged") ?? sink.Unchanged;
+        if (section.FullPath("deadLetters") is { } directory)
+            sink.DeadLetter = new DeadLetterDirectory(directory, sink.Name).KeepAsync;
         return sink;
     }
 
-    private static SinkRegistration Register(string name, Func<ISink> open, ISinkReader? reader) => new(name, _ => new ValueTask<ISink>(open())) { Reader = reader };
+    private static SinkRegistration Register(string name, Func<ISink> open) => new(name, _ => new ValueTask<ISink>(open()));
 
-    private static JsonFormat Format(Section section)
+    private static TimeSpan ReadTimeout(Section section, TimeSpan otherwise)
     {
-        section.Choice("format", "json");
-        return new JsonFormat { BigNumbersAsStrings = section.Flag("bigNumbersAsStrings") ?? false };
+        if (section.Duration("timeout") <= TimeSpan.Zero)
+            section.Problem("timeout", "must be above zero");
+        return section.Duration("timeout") ?? otherwise;
     }
 
     private static SinkRegistration Elasticsearch(string name, Section section)
     {
-        var options = new ElasticsearchSinkOptions
+        var sink = Register(name, () => new ElasticsearchSink(Options()));
+        (sink.RequiresKey, sink.Unchanged, sink.Reader, sink.Check) = (true, UnchangedValues.FetchOnKeyChange, new ElasticsearchReader(Options()), token => ElasticsearchSink.CheckAsync(Options(), token));
+        return sink;
+
+        ElasticsearchSinkOptions Options()
         {
-            Url = section.RequiredText("url", "http://localhost:9200"),
-            Username = section.Text("username"),
-            Password = section.Text("password"),
-            ApiKey = section.Text("apiKey"),
-            CaCertificate = section.Text("caCertificate") is { } path ? section.FullPath("caCertificate", path) : null,
-        };
-        options.Index = section.Text("index") ?? options.Index;
-        options.Timeout = section.Duration("timeout") ?? options.Timeout;
-        if (options.Timeout <= TimeSpan.Zero)
-            section.Problem("timeout", "must be above zero");
-        var sink = Register(name, () => new ElasticsearchSink(options), new ElasticsearchReader(options));
-        (sink.RequiresKey, sink.Unchanged) = (true, UnchangedValues.FetchOnKeyChange);
+            var options = new ElasticsearchSinkOptions
+            {
+                Url = section.RequiredText("url", "http://localhost:9200"),
+                Username = section.Text("username"),
+                Password = section.Text("password"),
+                ApiKey = section.Text("apiKey"),
+                CaCertificate = section.FullPath("caCertificate"),
+            };
+            (options.Index, options.Timeout) = (section.Text("index") ?? options.Index, ReadTimeout(section, options.Timeout));
+            return options;
+        }
+    }
+
+    private static SinkRegistration Webhook(string name, Section section, ChangeFormat format)
+    {
+        section.Try("url", () => new WebhookRequests(Options()));
+        var sink = Register(name, () => new WebhookSink(Options()));
+        sink.Check = token => WebhookSink.CheckAsync(Options(), token);
+        return sink;
+
+        WebhookOptions Options()
+        {
+            var (options, oauth) = (new WebhookOptions(section.RequiredText("url", "https://example.com/changes"), format), section.Child("oauth1"));
+            return options with
+            {
+                Headers = section.Map("headers", separator: '-'),
+                Timeout = ReadTimeout(section, options.Timeout),
+                MaxEvents = section.Number("maxEvents", least: 1) ?? options.MaxEvents,
+                BearerToken = section.Text("bearerToken"),
+                Username = section.Text("username"),
+                Password = section.Text("password"),
+                SigningSecret = section.Text("signingSecret"),
+                CaCertificate = section.FullPath("caCertificate"),
+                OAuth = oauth.IsPresent ? new OAuth1(oauth.RequiredText("consumerKey", "key"), oauth.RequiredText("consumerSecret", "${SECRET}"), oauth.Text("token"), oauth.Text("tokenSecret")) : null,
+            };
+        }
+    }
+
+    private SinkRegistration Notify(string name, Section section)
+    {
+        var (channel, messages, format) = (section.Text("channel") ?? NotifySink.DefaultChannel, section.Text("messageChannel") ?? "cdc_messages", FormatConfig.ReadJson(section));
+        section.Text("connection");
+        return new SinkRegistration(name, OpenAsync) { Check = async token => await (await OpenAsync(token)).DisposeAsync() };
+
+        ValueTask<ISink> OpenAsync(CancellationToken token) => NotifySink.OpenAsync(section.Text("connection") ?? source.Connection, channel, messages, format, token);
+    }
+
+    private SinkRegistration File(string name, Section section, ChangeFormat format)
+    {
+        var path = RequiredPath(section, "changes.jsonl");
+        var sink = Register(name, () => new FileSink(path, format));
+        (sink.Reader, sink.Check) = (format is JsonFormat json ? new FileSinkReader(path, json) : null, _ => FileSink.CheckAsync(path));
         return sink;
     }
 
-    private SinkRegistration Kafka(string name, Section section)
-    {
-        var options = new KafkaSinkOptions { BootstrapServers = section.RequiredText("bootstrapServers", "localhost:9092"), Format = Format(section) };
-        options.Topic = section.Text("topic") ?? options.Topic;
-        options.MessageTopic = section.Text("messageTopic") ?? options.MessageTopic;
-        options.Tombstones = section.Flag("tombstones") ?? options.Tombstones;
-        foreach (var property in section.Map("properties"))
-            options.Properties.Add(property);
-        return Register(name, () => new KafkaSink(options, logger), new KafkaSinkReader(options));
-    }
-
-    private SinkRegistration File(string name, Section section)
-    {
-        var (path, format) = (OwnPath(section, "path", section.RequiredText("path", "changes.jsonl")), Format(section));
-        return Register(name, () => new FileSink(path, format), new FileSinkReader(path, format));
-    }
-
-    private SinkRegistration Stdout(string name, Section section)
+    private SinkRegistration Stdout(string name, Section section, ChangeFormat format)
     {
         if (!_targets.Add("stdout"))
             section.Problem("type", "is a second stdout sink, and their lines would mix. Keep one");
-        var format = Format(section);
-        return Register(name, () => new StdoutSink(format), reader: null);
+        return Register(name, () => new StdoutSink(format));
     }
 
     private SinkRegistration Audit(string name, Section section)
     {
-        var options = new AuditSinkOptions
-        {
-            Directory = section.Text("directory") is { } directory ? OwnPath(section, "directory", directory) : null,
-            Connection = section.Text("connection"),
-            Key = section.Text("key"),
-            Format = Format(section),
-        };
+        var options = new AuditSinkOptions { Directory = OwnPath(section, "directory"), Connection = section.Text("connection"), Key = section.Text("key"), Format = FormatConfig.ReadJson(section) };
         options.Table = section.Text("table") ?? options.Table;
         options.SegmentBytes = section.Size("segmentSize") ?? options.SegmentBytes;
         if (options.Connection is not null && !_targets.Add($"{options.Connection} {options.Table}"))
             section.Problem("table", "is another sink's too. Give each its own");
-        return new SinkRegistration(name, token => AuditSink.OpenAsync(options, logger, token)) { Reader = new AuditLog(options) };
+        section.Try(options.Key == "" ? "key" : "directory", () => AuditStore.For(options));
+
+        // The key is not read again: a chain has one for good.
+        return new SinkRegistration(name, token =>
+        {
+            options.Connection = section.Text("connection");
+            return AuditSink.OpenAsync(options, logger, token);
+        })
+        {
+            Reader = new AuditLog(options),
+            Check = async token => await (options.Directory is { } directory ? FileSink.CheckAsync(directory) : (await SinkDatabase.ConnectAsync(options.Connection!, token)).DisposeAsync().AsTask()),
+        };
     }
 
     private SinkRegistration Sqlite(string name, Section section)
     {
-        var path = OwnPath(section, "path", section.RequiredText("path", "search.db"));
-        var sink = Register(name, () => new SqliteSink(path), new SearchIndex(path));
-        sink.RequiresKey = true;
+        var path = RequiredPath(section, "search.db");
+        var sink = Register(name, () => new SqliteSink(path));
+        (sink.RequiresKey, sink.Reader, sink.Check) = (true, new SearchIndex(path), _ => FileSink.CheckAsync(path));
         return sink;
     }
 
-    private string OwnPath(Section section, string key, string given)
+    private string RequiredPath(Section section, string example)
     {
-        var path = section.FullPath(key, given);
-        if (!_targets.Add(path))
+        var path = OwnPath(section, "path");
+        section.Require("path", $"\"{example}\"");
+        return path ?? example;
+    }
+
+    private string? OwnPath(Section section, string key)
+    {
+        var path = section.FullPath(key);
+        if (path is not null && !_targets.Add(path))
             section.Problem(key, "is another sink's too. Give each its own");
         return path;
     }

@@ -25,7 +25,7 @@ internal sealed class DeadLetterDirectory(string root, string sink)
 
             // The keys are kept as PostgreSQL's text too, which JSON does not give back for every type.
             json.WriteStartArray("keys");
-            foreach (var key in new[] { change.OldKey, change.Key }.OfType<Row>())
+            foreach (var key in new[] { change.OldKey, change.Key }.OfType<Row>().Where(_ => !change.Table!.HidesKey))
             {
                 json.WriteStartArray();
                 foreach (var value in key)

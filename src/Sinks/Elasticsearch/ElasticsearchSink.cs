@@ -59,6 +59,20 @@ public sealed class ElasticsearchSink : ISink
         return default;
     }
 
+    internal static async Task CheckAsync(ElasticsearchSinkOptions options, CancellationToken cancellationToken)
+    {
+        _ = new IndexNames(options.Index);
+        using var client = new SearchClient(options);
+        try
+        {
+            (await client.SendAsync(HttpMethod.Get, "", null, cancellationToken)).Dispose();
+        }
+        catch (SearchRequestException e) when (e.StatusCode == System.Net.HttpStatusCode.Forbidden)
+        {
+            // The user is known, and has rights on indexes only.
+        }
+    }
+
     /// <summary>Works out each document's last state, and writes only that.</summary>
     private async Task ApplyAsync(List<Step> steps, CancellationToken cancellationToken)
     {

@@ -1,7 +1,5 @@
 using System.Net;
 using System.Net.Http.Headers;
-using System.Security.Cryptography;
-using System.Security.Cryptography.X509Certificates;
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
@@ -24,11 +22,8 @@ internal sealed class SearchClient : IDisposable
         if (!Uri.TryCreate(options.Url, UriKind.Absolute, out var url) || url.Scheme is not ("http" or "https"))
             throw Invalid("url is not an http or https URL. Write it as https://host:9200.");
 
-        // A redirect would turn a POST into a GET that succeeds.
-        var handler = new SocketsHttpHandler { AllowAutoRedirect = false, ConnectTimeout = TimeSpan.FromSeconds(10), PooledConnectionLifetime = TimeSpan.FromMinutes(5) };
-        if (options.CaCertificate is { } path)
-            handler.SslOptions.CertificateChainPolicy = TrustOnly(path);
-        _http = new HttpClient(handler) { BaseAddress = new Uri($"{url.Scheme}://{url.Authority}{url.AbsolutePath.TrimEnd('/')}/"), Timeout = options.Timeout };
+        _http = HttpClients.Create(options.Timeout, options.CaCertificate);
+        _http.BaseAddress = new Uri($"{url.Scheme}://{url.Authority}{url.AbsolutePath.TrimEnd('/')}/");
         _http.DefaultRequestHeaders.Authorization = Credentials(options, url);
     }
 
@@ -97,21 +92,6 @@ internal sealed class SearchClient : IDisposable
         if (basic is not null)
             throw Invalid("apiKey and a user are both set. Keep one.");
         return key.All(c => c is > ' ' and <= '~') ? new("ApiKey", key) : throw Invalid("apiKey has characters that no key has. Use the \"encoded\" value that the server gave.");
-    }
-
-    private static X509ChainPolicy TrustOnly(string path)
-    {
-        var policy = new X509ChainPolicy { TrustMode = X509ChainTrustMode.CustomRootTrust, RevocationMode = X509RevocationMode.NoCheck };
-        try
-        {
-            policy.CustomTrustStore.ImportFromPemFile(path);
-        }
-        catch (Exception e) when (e is IOException or UnauthorizedAccessException or CryptographicException)
-        {
-            throw Invalid($"caCertificate cannot be read: {e.Message}");
-        }
-
-        return policy.CustomTrustStore.Count > 0 ? policy : throw Invalid($"caCertificate {path} holds no PEM certificate.");
     }
 
     private static CdcException Invalid(string problem) => new(CdcErrorKind.Configuration, $"A search sink's {problem}");

@@ -38,4 +38,10 @@ public sealed class FileSink : ISink
 
     /// <inheritdoc/>
     public ValueTask DisposeAsync() => _file.DisposeAsync();
+
+    internal static Task CheckAsync(string path)
+    {
+        Disk.RequireWritable(path);
+        return Task.CompletedTask;
+    }
 }

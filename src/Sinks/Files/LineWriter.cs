@@ -13,6 +13,8 @@ internal sealed class LineWriter(Stream stream, ChangeFormat format)
         for (var i = 0; i < batch.Count; i++)
         {
             var line = batch[i].Encode(format).Span;
+            if (line.IsEmpty)
+                continue;
             if (line.Length >= _buffer.Length - length)
             {
                 stream.Write(_buffer, 0, length);

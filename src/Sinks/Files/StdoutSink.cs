@@ -4,10 +4,18 @@ using CdcService.Replication;
 namespace CdcService.Sinks;
 
 /// <summary>Writes events to standard output as JSON Lines, and acknowledges them once the operating system has taken them.</summary>
-/// <param name="format">The default is <see cref="JsonFormat"/>.</param>
-public sealed partial class StdoutSink(ChangeFormat? format = null) : ISink
+public sealed partial class StdoutSink : ISink
 {
-    private readonly LineWriter _lines = new(Console.OpenStandardOutput(), format ?? new JsonFormat());
+    private readonly LineWriter _lines;
+
+    /// <summary>Takes standard output.</summary>
+    /// <param name="format">The default is <see cref="JsonFormat"/>.</param>
+    public StdoutSink(ChangeFormat? format = null)
+        : this(Console.OpenStandardOutput(), format ?? new JsonFormat())
+    {
+    }
+
+    internal StdoutSink(Stream output, ChangeFormat format) => _lines = new(output, format);
 
     /// <inheritdoc/>
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)

@@ -48,7 +48,7 @@ public sealed class JsonFormat : ChangeFormat
     /// <inheritdoc/>
     public override int GetHashCode() => BigNumbersAsStrings.GetHashCode();
 
-    private static ReadOnlySpan<byte> NameOf(Operation operation) => operation switch
+    internal static ReadOnlySpan<byte> NameOf(Operation operation) => operation switch
     {
         Operation.Insert => "insert"u8,
         Operation.Update => "update"u8,

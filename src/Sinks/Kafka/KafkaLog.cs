@@ -23,6 +23,16 @@ internal sealed partial class KafkaLog(ILogger logger)
     public void Report(LogMessage message) => Detail(
         logger, message.Facility == "CONFWARN" && !message.Message.Contains("enable.gapless", StringComparison.Ordinal) ? LogLevel.Warning : LogLevel.Debug, message.Message);
 
+    public void Created(string topic) => Created(logger, topic);
+
+    public void NotCreated(string topic, string reason) => NotCreated(logger, topic, reason.TrimEnd('.'));
+
+    [LoggerMessage(LogLevel.Information, "Created the topic {Topic}")]
+    private static partial void Created(ILogger logger, string topic);
+
+    [LoggerMessage(LogLevel.Warning, "Cannot create the topic {Topic}: {Reason}. Its records wait until the broker or an operator creates it")]
+    private static partial void NotCreated(ILogger logger, string topic, string reason);
+
     [LoggerMessage(LogLevel.Warning, "Kafka: {Reason}. Changes wait until it answers")]
     private static partial void Trouble(ILogger logger, string reason);
 

@@ -1,3 +1,4 @@
+using System.Text.RegularExpressions;
 using CdcService.Replication;
 
 namespace CdcService.Sinks;
@@ -22,6 +23,32 @@ public sealed class KafkaSinkOptions
 
     /// <summary>librdkafka properties, such as those for SASL and TLS. Those that would break the delivery guarantee are refused.</summary>
     public IDictionary<string, string> Properties { get; } = new Dictionary<string, string>();
+
+    /// <summary>
+    /// Set it for exactly-once delivery: each batch is then a Kafka transaction with its position, which is kept in the topic
+    /// of this name with <c>.position</c> added. No other producer may use it.
+    /// </summary>
+    public string? TransactionalId { get; set; }
+
+    /// <summary>Whether a topic that is missing is created, where the broker allows it.</summary>
+    public bool CreateTopics { get; set; } = true;
+
+    /// <summary>A created topic's partitions. Null leaves it to the broker.</summary>
+    public int? Partitions { get; set; }
+
+    /// <summary>A created topic's replication factor. Null leaves it to the broker.</summary>
+    public int? Replicas { get; set; }
+
+    /// <summary>A created topic's settings, such as <c>cleanup.policy</c>.</summary>
+    public IDictionary<string, string> TopicSettings { get; } = new Dictionary<string, string>();
+
+    /// <summary>The topic of Debezium's transaction boundaries.</summary>
+    internal string TransactionTopic { get; set; } = "cdc.transaction";
+
+    /// <summary>Applied in turn to each topic's name.</summary>
+    internal List<(Regex Pattern, string Replacement)> TopicRenames { get; } = [];
+
+    internal Outbox? Outbox { get; set; }
 
     /// <summary>What one producer has learnt for the next.</summary>
     internal BatchLimit BatchLimit { get; } = new();

@@ -13,20 +13,12 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
 
     public Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken)
     {
-        var settings = new ConsumerConfig(new Dictionary<string, string>(options.Properties))
-        {
-            BootstrapServers = options.BootstrapServers,
-            GroupId = "cdc-verify",
-            EnableAutoCommit = false,
-            EnablePartitionEof = true,
-            QueuedMaxMessagesKbytes = 8192,
-            FetchQueueBackoffMs = 10,
-        };
+        var settings = ProducerSettings.ForReading(options);
         try
         {
             using var consumer = new ConsumerBuilder<byte[]?, byte[]?>(settings).SetLogHandler((_, _) => { }).Build();
             using var admin = new DependentAdminClientBuilder(consumer.Handle).Build();
-            foreach (var topic in tables.GroupBy(new TopicNames(options.Topic, options.MessageTopic).Of))
+            foreach (var topic in tables.GroupBy(new TopicNames(options).Of))
             {
                 var found = admin.GetMetadata(topic.Key, Patience).Topics.Single();
                 if (found.Error.IsError && found.Error.Code != ErrorCode.UnknownTopicOrPart)

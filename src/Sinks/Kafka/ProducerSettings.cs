@@ -1,5 +1,6 @@
 using System.Globalization;
 using CdcService.Replication;
+using Confluent.Kafka;
 
 namespace CdcService.Sinks;
 
@@ -25,7 +26,7 @@ internal static class ProducerSettings
         (["message.timeout.ms", "delivery.timeout.ms"], ["0"], "a record could time out while later ones succeed"),
         (["delivery.report.only.error"], [], "delivery reports are the acknowledgements"),
         (["queuing.strategy"], [], "records must keep their order"),
-        (["transactional.id"], [], "the sink manages its own producer"),
+        (["transactional.id"], [], "transactionalId sets it"),
         (["bootstrap.servers", "metadata.broker.list"], [], "bootstrapServers sets it"),
         (["test.mock.num.brokers"], [], "records would go to a cluster inside this process"),
     ];
@@ -44,6 +45,14 @@ internal static class ProducerSettings
 
         foreach (var (names, values, _) in Fixed.Where(rule => rule.Values.Length > 0))
             settings[names[0]] = values[0];
+        if (options.TransactionalId is { } id)
+        {
+            // A transaction fails as a whole, at the latest when it times out, so it can leave no gap.
+            settings.Remove("enable.gapless.guarantee");
+            settings.Remove("message.timeout.ms");
+            settings["transactional.id"] = id;
+        }
+
         settings["bootstrap.servers"] = options.BootstrapServers;
         settings["dotnet.producer.delivery.report.fields"] = "none";
         if (options.BatchLimit.Bytes is { } bytes)
@@ -51,7 +60,19 @@ internal static class ProducerSettings
         return settings;
     }
 
-    /// <summary>The most that a key and a value may have together. librdkafka also counts the record's framing and headers.</summary>
+    public static ConsumerConfig ForReading(KafkaSinkOptions options) => new(new Dictionary<string, string>(options.Properties))
+    {
+        BootstrapServers = options.BootstrapServers,
+        GroupId = options.TransactionalId ?? "cdc-verify",
+        IsolationLevel = IsolationLevel.ReadCommitted,
+        EnableAutoCommit = false,
+        EnablePartitionEof = true,
+        FetchWaitMaxMs = 50,
+        QueuedMaxMessagesKbytes = 8192,
+        FetchQueueBackoffMs = 10,
+    };
+
+    /// <summary>The most that a key, a value and headers may have together. librdkafka also counts the record's framing.</summary>
     public static int LargestRecord(KafkaSinkOptions options) =>
         (options.Properties.TryGetValue("message.max.bytes", out var text) && int.TryParse(text, CultureInfo.InvariantCulture, out var bytes) ? bytes : 1_000_000) - 200;
 

@@ -11,25 +11,47 @@ internal sealed class TopicNames
 {
     private const int LongestTopic = 249;
 
+    private readonly KafkaSinkOptions _options;
     private readonly NameTemplate _template;
-    private readonly string _messageTopic;
+    private readonly string _messages;
     private readonly ConditionalWeakTable<Table, string> _topics = [];
     private readonly Dictionary<string, string> _byMetricName = [];
 
-    public TopicNames(string template, string messageTopic)
+    public TopicNames(KafkaSinkOptions options)
     {
-        (_template, _messageTopic) = (new NameTemplate(template, Escape), messageTopic);
-        Require(template, _template.FixedText, ", and {schema} and {table}");
-        Require(messageTopic, messageTopic, "");
-
-        static void Require(string topic, string fixedText, string more)
-        {
-            if (topic is "" or "." or ".." || fixedText.Length > LongestTopic || !fixedText.All(c => char.IsAsciiLetterOrDigit(c) || c is '.' or '_' or '-'))
-                throw new CdcException(CdcErrorKind.Configuration, $"\"{topic}\" is not a Kafka topic. Use up to {LongestTopic} letters, digits, dots, underscores and hyphens{more}.");
-        }
+        (_options, _template) = (options, new NameTemplate(options.Topic, options.Format is DebeziumFormat ? DebeziumFormat.TopicPart : Escape));
+        Require(options.Topic, _template.FixedText, ", and {schema} and {table}");
+        _messages = Legal(Renamed(options.MessageTopic));
+        Transactions = Legal(Renamed(options.TransactionTopic));
+        if (options.Outbox is { } outbox)
+            Require(outbox.Topic, outbox.Topic.Replace(Outbox.RoutePlaceholder, "", StringComparison.Ordinal), $", and {Outbox.RoutePlaceholder}");
     }
 
-    public string Of(Table? table) => table is null ? _messageTopic : _topics.GetOrAdd(table, static (table, names) => names.Expand(table), this);
+    public string Transactions { get; }
+
+    public static string Legal(string topic)
+    {
+        Require(topic, topic, "");
+        return topic;
+    }
+
+    public string Of(Table? table) => table is null ? _messages : _topics.GetOrAdd(table, static (table, names) => names.Expand(table), this);
+
+    /// <summary>The topic of an outbox event. The route is row data, and may hold anything. Its dots are kept.</summary>
+    public string OfRoute(string template, string route) => Shorten(Renamed(
+        template.Replace(Outbox.RoutePlaceholder, route.Trim('.').Length == 0 ? Escape(route) : string.Join('.', route.Split('.').Select(EscapeOnlyIllegal)), StringComparison.Ordinal)));
+
+    private static string EscapeOnlyIllegal(string name) => name.All(IsLegal) ? name : Escape(name);
+
+    private static bool IsLegal(char c) => char.IsAsciiLetterOrDigit(c) || c is '.' or '_' or '-';
+
+    private static void Require(string topic, string fixedText, string more)
+    {
+        if (topic is "" or "." or ".." || fixedText.Length > LongestTopic || !fixedText.All(IsLegal))
+            throw new CdcException(CdcErrorKind.Configuration, $"\"{topic}\" is not a Kafka topic. Use up to {LongestTopic} letters, digits, dots, underscores and hyphens{more}.");
+    }
+
+    private string Renamed(string topic) => _options.TopicRenames.Aggregate(topic, (name, rename) => rename.Pattern.Replace(name, rename.Replacement));
 
     /// <summary>Any byte but a letter, digit, underscore or hyphen becomes a hyphen and two hex digits. So does a hyphen that looks like that.</summary>
     private static string Escape(string name)
@@ -51,7 +73,7 @@ internal sealed class TopicNames
 
     private string Expand(Table table)
     {
-        var topic = Shorten(_template.Expand(table));
+        var topic = Legal(Shorten(Renamed(_template.Expand(table))));
         var metricName = topic.Replace('.', '_');
         if (!_byMetricName.TryAdd(metricName, topic) && _byMetricName[metricName] != topic)
             throw new SinkException($"Kafka takes the topic {topic} of {table} for {_byMetricName[metricName]}, since it counts dots as underscores. Put a hyphen between {{schema}} and {{table}} in the topic.");

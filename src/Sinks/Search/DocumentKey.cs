@@ -10,10 +10,10 @@ internal static class DocumentKey
 {
     public static string Of(Row key) => Encoding.UTF8.GetString(JsonOf(key));
 
-    public static byte[] JsonOf(Row row)
+    public static byte[] JsonOf(Row row, bool bigNumbersAsStrings = false)
     {
         var json = new ArrayBufferWriter<byte>();
-        row.WriteJson(json);
+        row.WriteJson(json, bigNumbersAsStrings);
         return json.WrittenSpan.ToArray();
     }
 

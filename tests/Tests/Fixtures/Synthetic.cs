@@ -7,7 +7,7 @@ internal static class Synthetic
 {
     public static Table Table(string name = "items", string schema = "public", string second = "note", PgType? secondType = null)
     {
-        Column[] columns = [new(0, "id", 23, -1, "int4", PgType.BuiltIn("int4")!), new(1, second, 25, -1, "text", secondType ?? PgType.Text)];
+        Column[] columns = [new(0, "id", 23, new("int4", -1), PgType.BuiltIn("int4")!), new(1, second, 25, new("text", -1), secondType ?? PgType.Text)];
         return new Table(1, schema, name, ReplicaIdentity.Default, columns, [columns[0]]);
     }
 

@@ -51,7 +51,7 @@ public sealed class ConfigFileTests : IDisposable
     {
         Environment.SetEnvironmentVariable("DATABASE_URL", "postgres://h/db");
 
-        var options = ConfigFile.Load(Path.Combine(AppContext.BaseDirectory, "cdc.example.json"), new TestLog());
+        var options = ConfigFile.Load(Path.Combine(AppContext.BaseDirectory, "cdc.example.json"), new TestLog()).Pipeline;
 
         Assert.NotEmpty(options.Sinks);
     }
@@ -59,6 +59,6 @@ public sealed class ConfigFileTests : IDisposable
     private PipelineOptions Load(string json)
     {
         File.WriteAllText(_directory["cdc.json"], json.Replace('\'', '"'));
-        return ConfigFile.Load(_directory["cdc.json"], new TestLog());
+        return ConfigFile.Load(_directory["cdc.json"], new TestLog()).Pipeline;
     }
 }

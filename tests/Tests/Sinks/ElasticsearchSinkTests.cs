@@ -81,7 +81,7 @@ public sealed class ElasticsearchSinkTests
     public async Task Any_two_keys_get_different_legal_ids_and_any_two_tables_different_legal_indexes()
     {
         await using var server = await SearchServer.StartAsync();
-        Column[] columns = [new(0, "a", 25, -1, "text", PgType.Text), new(1, "b", 25, -1, "text", PgType.Text)];
+        Column[] columns = [new(0, "a", 25, new("text", -1), PgType.Text), new(1, "b", 25, new("text", -1), PgType.Text)];
         var (table, buffer) = (new Table(1, "public", "pairs", ReplicaIdentity.Default, columns, columns), new ChangeBuffer());
         string[] values = ["", "|", "%7C", "x|", "|x", "x", "%", "%25", "é\"\n", new string('k', 600), new string('k', 601)];
         foreach (var (a, b) in values.SelectMany(_ => values, (a, b) => (a, b)))

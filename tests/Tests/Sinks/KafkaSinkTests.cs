@@ -126,7 +126,7 @@ public sealed class KafkaSinkTests : IDisposable
     [Fact]
     public void Any_two_tables_get_different_legal_topics()
     {
-        var names = new TopicNames("cdc.{schema}.{table}", "messages");
+        var names = new TopicNames(new() { BootstrapServers = "" });
         var random = new Random(4);
         var wide = new string('é', 30);
         HashSet<(string Schema, string Name)> tables = [.. Enumerable.Range(0, 20_000).Select(_ => (Name(), Name())), (wide, wide + 'a'), (wide, wide + 'b')];
@@ -138,7 +138,7 @@ public sealed class KafkaSinkTests : IDisposable
         Assert.Equal("cdc.my-app.Order-20Items", names.Of(Synthetic.Table("Order Items", "my-app")));
         names.Of(Synthetic.Table("c", "a_b"));
         Assert.Throws<SinkException>(() => names.Of(Synthetic.Table("b_c", "a")));
-        Assert.Throws<CdcException>(() => new TopicNames("cdc.{tabel}", "messages"));
+        Assert.Throws<CdcException>(() => new TopicNames(new() { BootstrapServers = "", Topic = "cdc.{tabel}" }));
 
         string Name() => new(random.GetItems<char>("-.2E é", random.Next(1, 4)));
     }

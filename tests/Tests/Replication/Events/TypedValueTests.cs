@@ -38,7 +38,7 @@ public sealed class TypedValueTests
         Assert.Null(row.Get<int?>("nothing"));
         Assert.Null(row.Get<string>("nothing"));
         Assert.Equal(ValueKind.Null, row["nothing"].Kind);
-        Assert.Equal(("int8", 20u), (row["big"].Column.TypeName, row["big"].Column.TypeOid));
+        Assert.Equal(("int8", 20u), (row["big"].Column.DataType.Name, row["big"].Column.TypeOid));
     }
 
     [Fact]

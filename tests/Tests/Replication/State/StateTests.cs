@@ -11,7 +11,7 @@ public sealed class StateTests
               "checkpoints": { "events": { "resume": "0/16B3700", "last": "00000000016B3748-0000000002" } } }
             """);
         File.WriteAllText(directory["catalog.json"], """
-            { "version": 1, "tables": { "16390": { "primaryKeys": [["id"]], "logsWholeRows": null } },
+            { "version": 1, "tables": { "16390": { "primaryKeys": [["id"]], "logsWholeRows": null, "isOwn": false, "columns": [], "names": [] } },
               "types": { "16385": { "name": "pair", "kind": "Composite", "inner": 0, "delimiter": ",",
                                     "layouts": [{ "fields": [{ "name": "a", "type": 23 }], "xids": [730], "seenAt": "0/16B0000", "onlyGrew": true }] } } }
             """);
@@ -29,7 +29,7 @@ public sealed class StateTests
 
         Assert.Equal(new Checkpoint(Lsn.Parse("0/16B3700"), new Position(Lsn.Parse("0/16B3748"), 2)), checkpointer.State!.Checkpoints["events"]);
         Assert.Equal(6144, Assert.Single(checkpointer.Book.Unsent()).Sent.Remaining());
-        Assert.Equal("pair", checkpointer.Catalog.Types.NameOf(16385));
+        Assert.Equal("pair", checkpointer.Catalog.Types.Describe(16385, -1)!.Name);
         Assert.Equal(["id"], checkpointer.Catalog.Facts()[16390].PrimaryKeys[0]);
     }
 

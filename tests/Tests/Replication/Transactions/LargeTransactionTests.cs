@@ -128,7 +128,7 @@ public sealed class LargeTransactionTests
         assembler.Accept(Of('B', 10L, 0L, 7));
         var empty = assembler.Accept(Of('C', '\0', 10L, 20L, 0L))!.Value;
 
-        Assert.Equal((new Lsn(20), false), (empty.EndLsn, empty.Transaction!.TryRead(out _, out _)));
+        Assert.Equal((new Lsn(20), false), (empty.EndLsn, empty.Transaction!.TryRead(out _, out _, out _)));
         assembler.Accept(Of('B', 20L, 0L, 8));
         Assert.Throws<PgOutputException>(() => assembler.Accept(Of('I', 9, 'N', (short)0)));
     }

@@ -1,0 +1,77 @@
+using System.Text.Json;
+using System.Text.Json.Serialization;
+using CdcService.Replication;
+using Microsoft.Extensions.DependencyInjection;
+
+namespace CdcService.Hosting;
+
+/// <summary>Sets up the pipeline that a host runs.</summary>
+public sealed class CdcBuilder
+{
+    private readonly IServiceCollection _services;
+    private readonly List<(string Name, string Table, int Lanes, Func<Change, IServiceProvider, CancellationToken, Task> Handle)> _handlers = [];
+
+    internal CdcBuilder(IServiceCollection services, string connection) => (_services, Options) = (services, new PipelineOptions { Source = new SourceOptions { Connection = connection } });
+
+    /// <summary>The source, the state, and any other sinks.</summary>
+    public PipelineOptions Options { get; }
+
+    /// <summary>How <c>json</c> and <c>jsonb</c> columns are read into members of other types. The default takes names in any case, and enums by name.</summary>
+    public JsonSerializerOptions Json { get; } = new(JsonSerializerDefaults.Web) { Converters = { new JsonStringEnumConverter() } };
+
+    internal ChangeHub? Hub { get; private set; }
+
+    /// <summary>
+    /// Calls a handler for each change of a table, existing rows first. A change is acknowledged when its call has succeeded; one
+    /// that throws is made again after a pause. After a crash a change may come twice.
+    /// </summary>
+    /// <param name="table">A table or a pattern, such as <c>orders</c>. A handler's checkpoint is kept under it and the name of <typeparamref name="T"/>.</param>
+    /// <param name="handler">Gets the change, and the services of a scope of its own.</param>
+    /// <param name="parallelism">How many calls may run at once. One key's changes still come in order.</param>
+    public CdcBuilder OnChange<T>(string table, Func<RowChange<T>, IServiceProvider, CancellationToken, Task> handler, int parallelism = 1)
+        where T : class
+    {
+        ArgumentOutOfRangeException.ThrowIfLessThan(parallelism, 1);
+        var mapper = new RowMapper<T>(Json);
+        var name = string.Concat($"{typeof(T).Name}.{table}".Select(c => char.IsLetterOrDigit(c) || c == '.' ? c : '_').Take(60));
+        var twins = _handlers.Count(other => other.Name.Split('-')[0] == name);
+        _handlers.Add((twins == 0 ? name : $"{name}-{twins + 1}", table, parallelism, (change, services, token) => handler(Map(change), services, token)));
+        return this;
+
+        RowChange<T> Map(Change change)
+        {
+            try
+            {
+                return new RowChange<T>(change, mapper);
+            }
+            catch (InvalidCastException e)
+            {
+                throw new SinkException($"A row of {change.Table} does not fit {typeof(T).Name}. {e.Message}", e) { Position = change.Position };
+            }
+        }
+    }
+
+    /// <summary>Adds a <see cref="ChangeHub"/> to the services, which gets all tables' changes.</summary>
+    public CdcBuilder AddSubscribers()
+    {
+        if (Hub is null)
+            _services.AddSingleton(Hub = new ChangeHub());
+        return this;
+    }
+
+    internal PipelineOptions Build(IServiceProvider services)
+    {
+        var sinks = _handlers.Select(handler =>
+        {
+            var sink = new HandlerSink(
+                async (change, token) =>
+                {
+                    await using var scope = services.CreateAsyncScope();
+                    await handler.Handle(change, scope.ServiceProvider, token);
+                },
+                handler.Lanes);
+            return new SinkRegistration(handler.Name, _ => new ValueTask<ISink>(sink)) { Tables = [handler.Table], Unchanged = UnchangedValues.Fetch };
+        });
+        return (Hub is null ? sinks : sinks.Append(Hub.Register())).Aggregate(Options, (options, sink) => options.With(sink));
+    }
+}

@@ -1,0 +1,75 @@
+using CdcService.Replication;
+
+namespace CdcService.Hosting;
+
+/// <summary>
+/// Hands live changes to subscribers in this process, which may come and go. A change is acknowledged once it is in their
+/// queues, so a subscriber gets nothing from before it came, and nothing again after a crash.
+/// </summary>
+public sealed class ChangeHub
+{
+    private readonly List<ChangeSubscription> _subscriptions = [];
+    private (bool IsClosed, Exception? Cause) _end;
+
+    internal ChangeHub()
+    {
+    }
+
+    /// <summary>Starts to queue changes. Dispose the result to leave.</summary>
+    /// <param name="whenSlow">What happens when the queue is full.</param>
+    /// <param name="capacity">How many changes it holds.</param>
+    public ChangeSubscription Subscribe(WhenSlow whenSlow, int capacity = 1000)
+    {
+        ArgumentOutOfRangeException.ThrowIfLessThan(capacity, 1);
+        var subscription = new ChangeSubscription(whenSlow, capacity);
+        lock (_subscriptions)
+        {
+            _subscriptions.Add(subscription);
+            if (_end.IsClosed)
+                subscription.Close(_end.Cause);
+        }
+
+        return subscription;
+    }
+
+    internal SinkRegistration Register() => new("subscribers", _ => new ValueTask<ISink>(new Sink(this)));
+
+    internal void Follow(Pipeline pipeline)
+    {
+        var wasCutOff = false;
+        pipeline.Monitor.Entered += phase =>
+        {
+            if (phase == Phase.Streaming && wasCutOff)
+                Open().ForEach(subscription => subscription.TellOfReconnect());
+            wasCutOff = phase == Phase.Reconnecting || (wasCutOff && phase != Phase.Streaming);
+        };
+    }
+
+    internal void Close(Exception? cause)
+    {
+        lock (_subscriptions)
+            _end = (true, cause);
+        Open().ForEach(subscription => subscription.Close(cause));
+    }
+
+    private List<ChangeSubscription> Open()
+    {
+        lock (_subscriptions)
+        {
+            _subscriptions.RemoveAll(subscription => subscription.IsClosed);
+            return [.. _subscriptions];
+        }
+    }
+
+    private sealed class Sink(ChangeHub hub) : ISink
+    {
+        public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
+        {
+            if (hub.Open() is [_, ..] subscriptions && batch.Copy() is var changes)
+                await Task.WhenAll(subscriptions.Select(subscription => subscription.AddAsync(changes, cancellationToken)));
+            return Acknowledgement.Now;
+        }
+
+        public ValueTask DisposeAsync() => default;
+    }
+}

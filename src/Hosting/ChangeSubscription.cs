@@ -1,0 +1,54 @@
+using System.Threading.Channels;
+using CdcService.Replication;
+
+namespace CdcService.Hosting;
+
+/// <summary>One subscriber's queue, for one <c>await foreach</c>. It ends when it is disposed or the host stops, and throws what ended a pipeline that failed.</summary>
+public sealed class ChangeSubscription : IAsyncEnumerable<ChangeNotice>, IDisposable
+{
+    // Only changes count against the capacity, so a signal always finds room.
+    private readonly Channel<ChangeNotice> _notices = Channel.CreateUnbounded<ChangeNotice>();
+    private readonly SemaphoreSlim _room;
+    private readonly WhenSlow _whenSlow;
+    private bool _isSkipping;
+
+    internal ChangeSubscription(WhenSlow whenSlow, int capacity) => (_whenSlow, _room) = (whenSlow, new SemaphoreSlim(capacity));
+
+    internal bool IsClosed { get; private set; }
+
+    /// <inheritdoc/>
+    public async IAsyncEnumerator<ChangeNotice> GetAsyncEnumerator(CancellationToken cancellationToken = default)
+    {
+        await foreach (var notice in _notices.Reader.ReadAllAsync(cancellationToken))
+        {
+            if (notice.Kind == NoticeKind.Change)
+                _room.Release();
+            yield return notice;
+        }
+    }
+
+    /// <summary>Leaves the hub, and lets go of a stream that waits.</summary>
+    public void Dispose() => Close(null);
+
+    internal void Close(Exception? cause)
+    {
+        IsClosed = true;
+        _notices.Writer.TryComplete(cause);
+        _room.Release();
+    }
+
+    internal void TellOfReconnect() => _notices.Writer.TryWrite(new ChangeNotice(NoticeKind.Reconnected));
+
+    internal async Task AddAsync(Change[] changes, CancellationToken cancellationToken)
+    {
+        foreach (var change in changes.TakeWhile(_ => !IsClosed))
+        {
+            var fits = await _room.WaitAsync(_whenSlow == WhenSlow.Wait ? Timeout.Infinite : 0, cancellationToken);
+            if (!fits && _whenSlow == WhenSlow.Close)
+                Close(new TimeoutException("The subscriber did not keep up, and has missed changes. Subscribe again, with a larger capacity or another WhenSlow."));
+            else if (fits || !_isSkipping)
+                _notices.Writer.TryWrite(fits ? new ChangeNotice(NoticeKind.Change, change) : new ChangeNotice(NoticeKind.Missed));
+            _isSkipping = !fits;
+        }
+    }
+}

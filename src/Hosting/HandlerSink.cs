@@ -1,0 +1,50 @@
+using System.Collections.Concurrent;
+using CdcService.Replication;
+
+namespace CdcService.Hosting;
+
+/// <summary>Runs a handler for each change, and acknowledges a batch when all have succeeded. One key's changes share a lane.</summary>
+/// <param name="handle">The handler.</param>
+/// <param name="lanes">How many calls may run at once.</param>
+internal sealed class HandlerSink(Func<Change, CancellationToken, Task> handle, int lanes) : ISink
+{
+    // The sink is opened again as itself, so that a batch that failed goes on without the calls that succeeded.
+    private readonly ConcurrentDictionary<Position, bool> _handled = new();
+
+    public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
+    {
+        var run = new List<Change>();
+        foreach (var change in batch.Where(change => !_handled.ContainsKey(change.Position)))
+        {
+            // A truncate, or a change of key, concerns more than one lane.
+            var standsAlone = change.Key is null || change.OldKey is not null;
+            if (standsAlone)
+                await RunAsync(run, cancellationToken);
+            run.Add(change);
+            if (standsAlone)
+                await RunAsync(run, cancellationToken);
+        }
+
+        await RunAsync(run, cancellationToken);
+        _handled.Clear();
+        return Acknowledgement.Now;
+    }
+
+    public ValueTask DisposeAsync() => default;
+
+    private async Task RunAsync(List<Change> changes, CancellationToken cancellationToken)
+    {
+        await Task.WhenAll(changes.GroupBy(change => lanes > 1 && change.Key is { } key ? (uint)RowKey.Of(key).GetHashCode(StringComparison.Ordinal) % lanes : 0).Select(lane => Task.Run(
+            async () =>
+            {
+                foreach (var change in lane)
+                {
+                    cancellationToken.ThrowIfCancellationRequested();
+                    await handle(change, cancellationToken);
+                    _handled[change.Position] = true;
+                }
+            },
+            CancellationToken.None)));
+        changes.Clear();
+    }
+}

@@ -1,0 +1,64 @@
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>A row filter and a column list, which keep data from leaving the server at all. They need PostgreSQL 15.</summary>
+internal sealed class PublicationFilter(IReadOnlyList<string> tables, string? where, IReadOnlyList<string>? columns)
+{
+    private readonly TableFilter _filter = new(tables);
+
+    public IReadOnlyList<string> Tables => tables;
+
+    /// <summary>What follows the table's name in CREATE PUBLICATION. A comment in the condition ends at the line break.</summary>
+    public string Sql => (columns is null ? "" : $" ({Names(columns)})") + (where is null ? "" : $" where ({where}\n)");
+
+    public bool Matches(CandidateTable table) => _filter.Matches(table.Schema, table.Name);
+
+    /// <summary>
+    /// The server accepts a filter that the replica identity does not cover, and then refuses the application's updates
+    /// and deletes. This returns why it would, continuing a sentence, or null.
+    /// </summary>
+    /// <exception cref="CdcException">The filter does not fit the table at all.</exception>
+    public async Task<string?> HarmAsync(SourceDatabase database, CandidateTable table, CancellationToken cancellationToken)
+    {
+        if (database.Server.Version < 15)
+            throw new CdcException(CdcErrorKind.Configuration, "source.filters needs PostgreSQL 15 or later. Use a sink's rules instead.");
+        var leaves = await database.QueryAsync(
+            $"""
+            with recursive {PartitionTree.Sql}
+            select distinct leaf.relreplident = 'f', array(
+              select a.attname::text from pg_index i join pg_attribute a on a.attrelid = leaf.oid and a.attnum = any (i.indkey[:i.indnkeyatts - 1])
+              where i.indrelid = leaf.oid and case leaf.relreplident when 'd' then i.indisprimary else i.indisreplident end order by 1)
+            from tree join pg_class leaf on leaf.oid = tree.member where leaf.relkind = 'r'
+            """,
+            [new[] { table.Oid }], row => (IsFull: row.GetBoolean(0), Identity: row.GetFieldValue<string[]>(1)), cancellationToken);
+        if (await RefusalAsync(columns is null ? "" : Names(columns), "*") is { } refusal)
+            throw new CdcException(CdcErrorKind.Configuration, $"source.filters does not fit {table}: {refusal}. Correct it.");
+        foreach (var (isFull, identity) in table.WithoutIdentity is null ? leaves : [])
+        {
+            if (columns is not null && (isFull || identity.Except(columns).Any()))
+                return isFull ? "a column list cannot go with REPLICA IDENTITY FULL" : $"its column list lacks a column of the replica identity ({string.Join(", ", identity)})";
+            if (!isFull && await RefusalAsync("", Names(identity)) is not null)
+                return $"its row filter uses a column outside the replica identity ({string.Join(", ", identity)}), which REPLICA IDENTITY FULL would allow";
+        }
+
+        return null;
+
+        // With a parameter, the text goes to the server as one statement, whatever the condition holds.
+        async Task<string?> RefusalAsync(string selected, string visible)
+        {
+            try
+            {
+                await database.QueryAsync(
+                    $"select {selected} from (select {visible} from {Replication.Sql.Identifier(table.Schema, table.Name)}) {Replication.Sql.Identifier(table.Name)} where ({where ?? "true"}\n) limit $1", [0], _ => 0, cancellationToken);
+                return null;
+            }
+            catch (PostgresException e) when (!ErrorPolicy.IsTransient(e) && !ErrorPolicy.IsRaceWithDdl(e) && e.SqlState != PostgresErrorCodes.InsufficientPrivilege)
+            {
+                return e.MessageText;
+            }
+        }
+    }
+
+    private static string Names(IEnumerable<string> names) => string.Join(", ", names.Select(Replication.Sql.Identifier));
+}

@@ -1,0 +1,60 @@
+namespace CdcService.Replication;
+
+/// <summary>The tables that the configuration asks for, with warnings about what cannot be captured of them.</summary>
+internal sealed class WantedTables(SourceOptions source, Notices notices)
+{
+    private readonly TableFilter _filter = new(source.Tables);
+
+    public async Task<List<CandidateTable>> ListAsync(SourceDatabase database, CancellationToken cancellationToken)
+    {
+        var tables = await CandidateTable.ListAsync(database, _filter, cancellationToken);
+        foreach (var table in tables)
+        {
+            if (table.UnloggedPartition is { } unlogged)
+                notices.Once($"{unlogged} is unlogged, so its changes cannot be captured. To capture them: ALTER TABLE {unlogged} SET LOGGED;");
+            if (table is { HasDeferrableKey: true, WithoutIdentity: null })
+                notices.Once($"{table} has a deferrable primary key. A statement that passes keys from row to row can make keyed sinks lose rows; cdc verify --repair mends them.");
+            if (table is { IsLogged: true, WithoutIdentity: { } culprit })
+            {
+                notices.Once($"{table} has no replica identity, so only its inserts and truncates are captured. "
+                    + $"To capture updates and deletes, add a primary key, or: ALTER TABLE {culprit} REPLICA IDENTITY FULL;");
+            }
+        }
+
+        tables.RemoveAll(table => !table.IsLogged);
+        for (var i = 0; i < tables.Count; i++)
+        {
+            var matching = source.Filters.FindAll(filter => filter.Matches(tables[i]));
+            if (matching.Count > 1)
+                throw new CdcException(CdcErrorKind.Configuration, $"Several of source.filters match {tables[i]}. Give each table one.");
+            if (matching is [var filter])
+                tables[i] = tables[i] with { Filter = filter, FilterHarm = await filter.HarmAsync(database, tables[i], cancellationToken) };
+        }
+
+        return tables;
+    }
+
+    public async Task ReportDifferenceAsync(SourceDatabase database, PublicationSet publications, CancellationToken cancellationToken)
+    {
+        // A publication without publish_via_partition_root lists a partitioned table as its partitions.
+        var published = await database.QueryAsync(
+            $"""
+            select t.schemaname::text, t.tablename::text, coalesce(pg_partition_root(c.oid)::oid, c.oid), c.oid
+            from pg_publication_tables t join pg_namespace n on n.nspname = t.schemaname join pg_class c on c.relnamespace = n.oid and c.relname = t.tablename
+            where t.pubname = any ($1) and not {OwnTable.IsOwnSql}
+            """,
+            [publications.Names], row => (Schema: row.GetString(0), Name: row.GetString(1), Root: row.GetOid(2), Oid: row.GetOid(3)), cancellationToken);
+        var wanted = (await CandidateTable.ListAsync(database, _filter, cancellationToken)).FindAll(table => table.IsLogged);
+        if (source.Filters.Count > 0 && !publications.IsOwned)
+            throw new CdcException(CdcErrorKind.Configuration, $"source.filters cannot be applied, since the publication \"{source.Publication}\" is not this service's. Remove them, and set them in the publication.");
+        var why = publications.IsOwned ? "cannot be altered on a standby" : "is not this service's, so it is used as it is";
+        foreach (var table in wanted.ExceptBy(published.SelectMany(table => new[] { table.Root, table.Oid }), table => table.Oid))
+        {
+            notices.Once($"{table} matches source.tables and is not captured: the publication \"{source.Publication}\" {why}. "
+                + $"To capture it: ALTER PUBLICATION {Sql.Identifier(source.Publication)} ADD TABLE {Sql.Identifier(table.Schema, table.Name)};");
+        }
+
+        foreach (var table in published.Where(table => !_filter.Matches(table.Schema, table.Name)).ExceptBy(wanted.Select(table => table.Oid), table => table.Root))
+            notices.Once($"{table.Schema}.{table.Name} is captured and does not match source.tables: the publication \"{source.Publication}\" {why}.");
+    }
+}

@@ -1,0 +1,54 @@
+using CdcService.Shared;
+
+namespace CdcService.Replication;
+
+/// <summary>Checks a set-up from end to end, and changes nothing.</summary>
+internal static class Doctor
+{
+    private static readonly TimeSpan SinkTimeout = TimeSpan.FromSeconds(10);
+
+    public static async Task<List<Finding>> RunAsync(PipelineOptions options, CancellationToken cancellationToken)
+    {
+        var sinks = Task.WhenAll(options.Sinks.Select(sink => Task.Run(() => CheckAsync(sink, cancellationToken), cancellationToken)));
+        var findings = new List<Finding>();
+        SavedState? state = null;
+        findings.AddRange(await Finding.TryAsync("state", async () =>
+        {
+            await using var store = StateStore.ToRead(options);
+            state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState);
+            if (options.StateConnection is null)
+                Disk.RequireWritable(options.StateDirectory);
+            return [new("state", Verdict.Ok, state is null ? $"Nothing is saved yet in {store}." : $"The checkpoints are in {store}.")];
+        }));
+        findings.AddRange(await Finding.TryAsync("connection", async () =>
+        {
+            await using var database = await SourceDatabase.ConnectAsync(options.Source.Connection, cancellationToken);
+            var (server, tables) = (new ServerChecks(options.Source, database, state, cancellationToken), new TableChecks(options, database, cancellationToken));
+            return
+            [
+                new("connection", Verdict.Ok, $"Connected to {database.Server.Database} on {database.Address} as {database.Server.Role}."),
+                .. await Finding.TryAsync("server", server.SettingsAsync), .. await Finding.TryAsync("replication", server.ReplicationAsync), .. await Finding.TryAsync("slot", server.SlotAsync),
+                .. await Finding.TryAsync("publication", tables.PublicationAsync), .. await Finding.TryAsync("tables", tables.TablesAsync),
+            ];
+        }));
+        return [.. findings, .. (await sinks).SelectMany(found => found)];
+    }
+
+    private static Task<IEnumerable<Finding>> CheckAsync(SinkRegistration sink, CancellationToken cancellationToken) => Finding.TryAsync($"sink {sink.Name}", async () =>
+    {
+        if (sink.Check is null)
+            return [new($"sink {sink.Name}", Verdict.Ok, "It has nothing to check.")];
+        using var patience = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);
+        patience.CancelAfter(SinkTimeout);
+        try
+        {
+            await sink.Check(patience.Token).WaitAsync(patience.Token);
+        }
+        catch (Exception e) when (e is not CdcException)
+        {
+            throw new IOException($"{(e is OperationCanceledException ? "It does not answer" : e.Message.TrimEnd('.'))}. Check the sink's settings, and that its destination is up.", e);
+        }
+
+        return [new($"sink {sink.Name}", Verdict.Ok, "It can be reached.")];
+    });
+}

@@ -1,0 +1,70 @@
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>The doctor's checks of the server, the role and the slot.</summary>
+internal sealed class ServerChecks(SourceOptions source, SourceDatabase database, SavedState? state, CancellationToken cancellationToken)
+{
+    private ServerFacts Server => database.Server;
+
+    public async Task<IEnumerable<Finding>> SettingsAsync()
+    {
+        await using var connection = await database.OpenAsync(cancellationToken);
+        var (slots, mostSlots, senders, mostSenders, pid) = (await connection.QueryAsync(
+            """
+            select (select count(*) from pg_replication_slots where slot_name <> $1), current_setting('max_replication_slots')::int8,
+                   (select count(*) from pg_stat_replication where pid not in (select active_pid from pg_replication_slots where slot_name = $1 and active)),
+                   current_setting('max_wal_senders')::int8, pg_backend_pid()
+            """,
+            [source.Slot], row => (row.GetInt64(0), row.GetInt64(1), row.GetInt64(2), row.GetInt64(3), row.GetInt32(4)), cancellationToken))[0];
+        return
+        [
+            Finding.Of("version", Server.Version >= (Server.IsStandby ? 16 : 14), $"PostgreSQL {Server.Version}{(Server.IsStandby ? ", a standby" : "")}.", "It takes 14 or later, and 16 or later on a standby. Upgrade, or connect to the primary."),
+
+            // A pooler gives its clients process ids of its own making.
+            Finding.Of("pooler", connection.ProcessID == pid, connection.ProcessID == pid ? "The connection is direct." : "The connection is not direct.", ErrorPolicy.Pooler),
+            Finding.Of("wal_level", Server.WalLevel == "logical", $"wal_level is {Server.WalLevel}.", Remedies.WalLevel),
+            Room("slots", "max_replication_slots", slots, mostSlots),
+            Room("senders", "max_wal_senders", senders, mostSenders),
+        ];
+
+        static Finding Room(string check, string setting, long used, long most) => Finding.Of(
+            check, most - used >= 2, $"Others use {used} of the {most} that {setting} allows.",
+            $"cdc needs one, and another for cdc verify or a sink that catches up. {Remedies.Setting(setting, $"{used + 10}", needsRestart: true)}", most > used ? Verdict.Warning : Verdict.Failure);
+    }
+
+    public async Task<IEnumerable<Finding>> ReplicationAsync()
+    {
+        try
+        {
+            await using var client = await ReplicationClient.ConnectAsync(database, cancellationToken);
+            var identity = await client.IdentifyAsync(cancellationToken);
+            if (state is not null)
+                Continuity.CheckHistory(state.Source, state.Checkpoints.Values.Max(checkpoint => checkpoint.Last.Lsn), identity, Server, await SlotInfo.FindAsync(database, source.Slot, cancellationToken));
+            return [new("replication", Verdict.Ok, "The role may replicate, and pg_hba.conf lets it.")];
+        }
+        catch (PostgresException e) when (e.SqlState == PostgresErrorCodes.InsufficientPrivilege)
+        {
+            return [new("replication", Verdict.Failure, $"The role may not replicate. {Remedies.Replication(Sql.Identifier(Server.Role))}")];
+        }
+    }
+
+    public async Task<IEnumerable<Finding>> SlotAsync()
+    {
+        var slot = await SlotInfo.FindAsync(database, source.Slot, cancellationToken);
+        slot?.RequireUsableFrom(Server.Database);
+        if (state is not null || slot is not null)
+            Continuity.CheckSlot(source.Slot, slot, state?.Checkpoints.Values.Min(checkpoint => checkpoint.Resume) is { } needed && slot?.ActivePid is null ? needed : null);
+        var wal = await WalUse.MeasureAsync(database, source.Slot, cancellationToken);
+        var risk = wal.Risk(source.RetainedWalWarningBytes);
+        return
+        [
+            Finding.Of(
+                "slot", risk is null, slot is null ? $"The first run creates the slot \"{source.Slot}\"." : $"The slot \"{source.Slot}\" is {(slot.ActivePid is null ? "idle" : "in use")}, and holds {wal.Retained >> 20} MB of WAL.",
+                $"{risk}. Run cdc run, or see which sink is behind with cdc status.", Verdict.Warning),
+            Finding.Of(
+                "wal_limit", wal.Limit >= 0, wal.Limit >= 0 ? $"A slot may hold {wal.Limit >> 20} MB of WAL." : "Nothing limits the WAL that a slot holds, so a stopped cdc can fill the server's disk.",
+                Remedies.Setting("max_slot_wal_keep_size", "'50GB'", needsRestart: false), Verdict.Warning),
+        ];
+    }
+}

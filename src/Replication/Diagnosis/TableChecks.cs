@@ -1,0 +1,75 @@
+using Microsoft.Extensions.Logging.Abstractions;
+
+namespace CdcService.Replication;
+
+/// <summary>The doctor's checks of the publication and the tables.</summary>
+internal sealed class TableChecks(PipelineOptions options, SourceDatabase database, CancellationToken cancellationToken)
+{
+    private readonly SourceOptions _source = options.Source;
+
+    public async Task<IEnumerable<Finding>> PublicationAsync()
+    {
+        var notices = new Notices(NullLogger.Instance);
+        var (wanted, found) = (new WantedTables(_source, notices), await new Publications(_source, notices).FindAsync(database, cancellationToken));
+        var findings = new List<Finding>();
+        if (found is { IsOwned: false })
+        {
+            await wanted.ReportDifferenceAsync(database, found, cancellationToken);
+            findings.Add(new("publication", Verdict.Ok, $"The publication \"{_source.Publication}\" is not this service's, and is used as it is."));
+        }
+        else
+        {
+            var tables = await wanted.ListAsync(database, cancellationToken);
+            findings.AddRange(await RightsAsync(tables, mustCreate: found is null));
+            findings.AddRange(tables.Where(table => table.FilterHarm is not null).Select(table => new Finding("publication", Verdict.Failure, Publications.Harm(table).Message)));
+        }
+
+        foreach (var orphan in await Tail.OrphansAsync(database, cancellationToken))
+            findings.Add(new("publication", Verdict.Warning, $"A cdc tail that was killed left a publication. Run DROP PUBLICATION IF EXISTS {orphan}, {orphan}_inserts;"));
+        var (check, fine) = found is { IsOwned: false } ? ("publication", "It has the tables of source.tables.") : ("identity", "Each table has a replica identity.");
+        return [.. findings, .. notices.Given.Select(notice => new Finding(check, Verdict.Warning, notice)).DefaultIfEmpty(new Finding(check, Verdict.Ok, fine))];
+    }
+
+    public async Task<IEnumerable<Finding>> TablesAsync()
+    {
+        var notices = new Notices(NullLogger.Instance);
+        var publications = new Publications(_source, notices);
+        var captured = await publications.CapturedAsync(database, cancellationToken);
+        var findings = new List<Finding>();
+        await using var store = StateStore.ToRead(options);
+        var saved = await Checkpointer.LoadAsync(store);
+        await PatternCheck.RunAsync(options, saved.Book, notices, database, captured, checksSource: (await publications.FindAsync(database, cancellationToken))?.IsOwned != false, cancellationToken);
+        await saved.Catalog.LoadAsync(database, captured, cancellationToken);
+        foreach (var sink in options.Sinks)
+            RuleCheck.Run(sink, captured.Select(saved.Catalog.Describe), notices);
+        foreach (var table in captured.Where(table => _source.Snapshot == SnapshotMode.Initial && options.Sinks.Any(sink => sink.Takes(table.Schema, table.Name))))
+        {
+            findings.AddRange(await Finding.TryAsync("tables", async () =>
+            {
+                await ReadAccess.RequireAsync(database, table, where: null, cancellationToken);
+                return [];
+            }));
+        }
+
+        findings.AddRange(notices.Given.Select(notice => new Finding("tables", Verdict.Warning, notice)));
+        return findings.DefaultIfEmpty(new("tables", Verdict.Ok, $"{captured.Count} table(s) are captured."));
+    }
+
+    private async Task<IEnumerable<Finding>> RightsAsync(List<CandidateTable> tables, bool mustCreate)
+    {
+        var role = Sql.Identifier(database.Server.Role);
+        var fixes = await database.QueryAsync(
+            """
+            select format('GRANT CREATE ON DATABASE %I TO %I;', current_database(), current_user) where $2 and not has_database_privilege(current_database(), 'create')
+            union select format('GRANT %I TO %I;', pg_get_userbyid(relowner), current_user) from pg_class where oid = any ($1) and not pg_has_role(relowner, 'usage')
+            """,
+            [tables.ConvertAll(table => table.Oid).ToArray(), mustCreate], row => row.GetString(0), cancellationToken);
+        var found = mustCreate ? $"The first run creates the publication \"{_source.Publication}\"." : $"The publication \"{_source.Publication}\" is this service's.";
+        return
+        [
+            mustCreate && database.Server.IsStandby
+                ? new("publication", Verdict.Failure, $"A standby cannot create the publication. On the primary, run CREATE PUBLICATION {Sql.Identifier(_source.Publication)} FOR TABLE …;")
+                : Finding.Of("publication", fixes.Count == 0, found, $"{role} lacks the rights to create it or add tables. Run {string.Join(' ', fixes)} Or have the tables' owner create it.", mustCreate ? Verdict.Failure : Verdict.Warning),
+        ];
+    }
+}

@@ -1,0 +1,19 @@
+namespace CdcService.Replication;
+
+/// <summary>A column's type, with each domain replaced by its base type.</summary>
+public sealed class DataType
+{
+    internal DataType(string name, int modifier, DataType? element = null, string[]? labels = null) => (Name, Modifier, Element, Labels) = (name, modifier, element, labels?.AsReadOnly());
+
+    /// <summary>The name as in <c>pg_type</c>, such as <c>int4</c> or <c>_text</c>.</summary>
+    public string Name { get; }
+
+    /// <summary>The modifier (<c>atttypmod</c>), which holds a length or a precision. -1 when there is none.</summary>
+    public int Modifier { get; }
+
+    /// <summary>An array's element type. Otherwise null.</summary>
+    public DataType? Element { get; }
+
+    /// <summary>An enum's labels in order, as the catalog had them when the table was last described. Otherwise null.</summary>
+    public IReadOnlyList<string>? Labels { get; }
+}

@@ -1,0 +1,26 @@
+namespace CdcService.Replication;
+
+/// <summary>A pipeline's status as another process can tell it: from the state and the server.</summary>
+internal static class StoredStatus
+{
+    public static async Task<PipelineStatus> ReadAsync(PipelineOptions options, CancellationToken cancellationToken)
+    {
+        await using var store = StateStore.ToRead(options);
+        var state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState);
+        var book = await store.LoadAsync(SavedBook.Name, StateJson.Default.SavedBook);
+        await using var database = await SourceDatabase.ConnectAsync(options.Source.Connection, cancellationToken);
+        var slot = await SlotInfo.FindAsync(database, options.Source.Slot, cancellationToken);
+        var wal = await WalUse.MeasureAsync(database, options.Source.Slot, cancellationToken);
+
+        // During the initial snapshot the slot has no reader yet, and the connection that made it is still there.
+        var isConnected = await database.QueryAsync("select from pg_stat_activity where pid = $1 and datname = current_database()", [state?.Source.Sender ?? 0], _ => 0, cancellationToken) is [_];
+        var phase = slot?.ActivePid is not null ? Phase.Streaming : isConnected && book?.Jobs.Count > 0 ? Phase.Snapshot : Phase.Stopped;
+        SinkStatus[] sinks = [.. options.Sinks.Select(sink => SinkStatus.Of(sink.Name, state?.Sinks?.GetValueOrDefault(sink.Name), state?.PositionOf(sink.Name), wal.End))];
+        return new PipelineStatus(
+            phase, options.Source.Slot, wal.End, slot?.Confirmed, wal.Retained, sinks, CopyStatus.Of(book), book?.Due ?? [], Gap() ?? sinks.Select(sink => sink.LastError).MaxBy(error => error?.At));
+
+        Trouble? Gap() => state is not null && slot is not { IsLost: false }
+            ? new Trouble(DateTime.UtcNow, $"The slot \"{options.Source.Slot}\" is gone or has lost its WAL. {ErrorPolicy.StartOver}")
+            : null;
+    }
+}

@@ -1,0 +1,121 @@
+using System.Text;
+
+namespace CdcService.Replication;
+
+/// <summary>A sink's rules, worked out for one shape of one table.</summary>
+internal sealed class Projection
+{
+    private static readonly DataType Text = new("text", -1);
+
+    private readonly (Column Source, Mask? Mask)[] _kept;
+    private readonly Condition[] _where;
+    private readonly string[]? _watched;
+
+    public Projection(Table source, List<TableRule> rules)
+    {
+        _kept = [.. source.AllColumns.Where(column => rules.TrueForAll(rule => rule.Keeps(column.Name))).Select(column => (column, Last(rule => rule.Masks, column)))];
+        _where = [.. rules.SelectMany(rule => rule.Where)];
+        _watched = rules.Exists(rule => rule.OnlyIfChanged is not null) ? [.. rules.SelectMany(rule => rule.OnlyIfChanged ?? [])] : null;
+        SkippedOperations = [.. rules.SelectMany(rule => rule.SkippedOperations)];
+
+        var columns = _kept.Select((kept, index) => kept.Mask is null
+            ? new Column(index, NameOf(kept.Source), kept.Source.TypeOid, kept.Source.DataType, kept.Source.Type, kept.Source.Facts)
+            : new Column(index, NameOf(kept.Source), 25, Text, PgType.Text, kept.Source.Facts is { } facts ? facts with { Default = null } : null)).ToArray();
+        var key = Array.FindAll(columns, column => source.Key.Contains(_kept[column.Index].Source));
+        MergesRows = key.Length < source.Key.Length || key.Any(column => _kept[column.Index].Mask is { KeepsValuesApart: false });
+        Table = new Table(source.Oid, source.Schema, source.Name, source.ReplicaIdentity, columns, key) { HidesKey = MergesRows || key.Any(column => _kept[column.Index].Mask is not null) };
+
+        Problem = rules.SelectMany(rule => rule.NamedColumns).FirstOrDefault(name => source.Find(name) is null) is { } missing
+            ? $"A rule names the column \"{missing}\", which {source} does not have. It has: {string.Join(", ", source.Columns)}. Correct the rule."
+            : Array.Find(_where, condition => !condition.Fits(source.Find(condition.Column)!)) is { } unfit ? $"A rule compares the column \"{unfit.Column}\" of {source} with a value of another type. Correct the rule."
+            : columns.CountBy(column => column.Name).FirstOrDefault(name => name.Value > 1).Key is { } twice ? $"The rules give two columns of {source} the name \"{twice}\". Rename or exclude one."
+            : null;
+
+        string NameOf(Column column) => Last(rule => rule.Renames, column) ?? column.Name;
+
+        T? Last<T>(Func<TableRule, Dictionary<string, T>> of, Column column) => rules.Select(rule => of(rule).GetValueOrDefault(column.Name)).LastOrDefault(found => found is not null);
+    }
+
+    /// <summary>The table as the sink sees it.</summary>
+    public Table Table { get; }
+
+    /// <summary>Why the rules do not fit the table. Then none of its rows may pass.</summary>
+    public string? Problem { get; }
+
+    /// <summary>Different rows may have the same key.</summary>
+    public bool MergesRows { get; }
+
+    public HashSet<Operation> SkippedOperations { get; }
+
+    public bool SkipsUpdates => _watched is not null;
+
+    /// <summary>A condition may need an unchanged value, and a row that comes to meet it is new to the sink.</summary>
+    public bool NeedsWholeRows => _where.Length > 0 && Problem is null;
+
+    /// <summary>What the sink gets the change as. A change that cannot be judged yet passes, for <see cref="Apply"/> to judge.</summary>
+    public Operation? Select(Change change)
+    {
+        if (Problem is not null)
+            return change.Operation;
+        var operation = Judge(change, ifUnknown: true);
+        return operation is null || SkippedOperations.Contains(operation.Value) || (operation == Operation.Update && IsUntouched(change)) ? null : operation;
+    }
+
+    public Change Apply(Change change, ChangeBuffer buffer)
+    {
+        if (Problem is not null)
+            throw new SinkException(Problem);
+        var source = change.Record;
+        var operation = Judge(change, ifUnknown: false) ?? Operation.Delete;
+        var record = new ChangeRecord(operation, Table, source.Position)
+        {
+            Transaction = source.Transaction,
+            Lsn = source.Lsn,
+            Context = source.Context,
+            SnapshotPlace = source.SnapshotPlace,
+            BeforeIsKeyOnly = source.BeforeIsKeyOnly || source.Before == ChangeRecord.NoRow,
+            KeyChanged = source.KeyChanged && operation == Operation.Update,
+        };
+        if (operation is Operation.Update or Operation.Delete)
+            record.Before = Store(change.WholeRow(source.Before) ?? (operation == Operation.Delete ? change.After!.Value.Only(change.Table!.Key) : null), buffer);
+        if (operation != Operation.Delete)
+            record.After = Store(change.After, buffer);
+        record.HasUnchanged = source.HasUnchanged && record.After != ChangeRecord.NoRow && buffer.Cells.Span[record.After..].Contains(Cell.Unchanged);
+        buffer.Add(record);
+        return change.AsLastOf(buffer);
+    }
+
+    private Operation? Judge(Change change, bool ifUnknown)
+    {
+        if (_where.Length == 0 || change.Operation == Operation.Truncate)
+            return change.Operation;
+        var passes = change.After is { } after && (Test(after) ?? ifUnknown);
+        var wasOutside = (change.Before ?? change.Key) is { } before && Test(before) == false;
+        return change.Operation switch
+        {
+            Operation.Insert or Operation.Read => passes ? change.Operation : change.Record.IsMending ? Operation.Delete : null,
+            _ when passes => wasOutside ? Operation.Insert : Operation.Update,
+            _ => wasOutside && change.Transaction is not null ? null : Operation.Delete,
+        };
+    }
+
+    private bool? Test(Row row) => _where.Aggregate((bool?)true, (all, condition) => all & condition.Test(row));
+
+    /// <summary>Only a whole old row can show it.</summary>
+    private bool IsUntouched(Change change) =>
+        _watched is not null && change is { Record: { BeforeIsKeyOnly: false, KeyChanged: false }, Before: { } before, After: { } after }
+        && _watched.All(name => before[name].Kind == after[name].Kind && before[name].Text.SequenceEqual(after[name].Text));
+
+    private int Store(Row? row, ChangeBuffer buffer)
+    {
+        if (row is not { } values)
+            return ChangeRecord.NoRow;
+        foreach (var (column, mask) in _kept)
+        {
+            var value = values[column.Name];
+            buffer.Cells.Add(value.Kind != ValueKind.Present ? Cell.Without(value.Kind) : buffer.Store(mask is null ? value.Text : Encoding.UTF8.GetBytes(mask.Apply(value.Text))));
+        }
+
+        return buffer.Cells.Count - _kept.Length;
+    }
+}

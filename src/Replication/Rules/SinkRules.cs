@@ -1,0 +1,53 @@
+using System.IO.Enumeration;
+using System.Runtime.CompilerServices;
+
+namespace CdcService.Replication;
+
+/// <summary>
+/// Which changes a sink gets, and in what shape. The route asks <see cref="OperationOf"/>, so that transactions begin and
+/// end right. <see cref="Apply"/> comes just ahead of the sink, after unchanged values are fetched under their own names.
+/// </summary>
+internal sealed class SinkRules
+{
+    private readonly ConditionalWeakTable<Table, Projection?> _projections = [];
+
+    public HashSet<Operation> SkippedOperations { get; } = [];
+
+    /// <summary>Replication origins, in which <c>*</c> matches any run of characters.</summary>
+    public List<string> SkippedOrigins { get; } = [];
+
+    /// <summary>Prefixes of logical messages, likewise. Null leaves it to the sink's list of tables.</summary>
+    public List<string>? Messages { get; set; }
+
+    public List<TableRule> Tables { get; } = [];
+
+    public bool IsEmpty => SkippedOperations.Count + SkippedOrigins.Count + Tables.Count == 0 && Messages is null;
+
+    /// <summary>Null when no rule matches the table.</summary>
+    public Projection? For(Table? table) => table is null || Tables.Count == 0
+        ? null
+        : _projections.GetOrAdd(table, static (table, rules) => rules.FindAll(rule => rule.Matches(table)) is [_, ..] matching ? new Projection(table, matching) : null, Tables);
+
+    /// <summary>What the sink gets the change as. Null when it does not get it.</summary>
+    public Operation? OperationOf(Change change)
+    {
+        if ((change.Transaction?.Origin is { } origin && AnyMatches(SkippedOrigins, origin)) || (Messages is not null && change.MessagePrefix is { } prefix && !AnyMatches(Messages, prefix)))
+            return null;
+        var operation = For(change.Table) is { } projection ? projection.Select(change) : change.Operation;
+        return operation is { } known && SkippedOperations.Contains(known) ? null : operation;
+    }
+
+    /// <summary>The change as the sink gets it, in <paramref name="buffer"/> if it differs.</summary>
+    /// <exception cref="SinkException">A rule does not fit the table.</exception>
+    public Change Apply(Change change, ChangeBuffer buffer) => For(change.Table)?.Apply(change, buffer) ?? change;
+
+    /// <summary>Why the sink is not meant to mirror a table, as a sentence. Null if it is.</summary>
+    public string? WhyNotAMirror(Table table) =>
+        For(table) is { Problem: { } problem } ? problem
+        : For(table) is { MergesRows: true } ? "The sink's rules hide its key."
+        : SkippedOrigins.Count > 0 || For(table)?.SkipsUpdates == true || SkippedOperations.Concat(For(table)?.SkippedOperations ?? []).Any(skipped => skipped is not (Operation.Message or Operation.Truncate))
+            ? "The sink's rules skip some of its changes."
+        : null;
+
+    private static bool AnyMatches(List<string> patterns, string text) => patterns.Exists(pattern => FileSystemName.MatchesSimpleExpression(pattern, text, ignoreCase: false));
+}

@@ -1,0 +1,49 @@
+using System.CommandLine;
+using System.CommandLine.Help;
+using System.CommandLine.Invocation;
+
+namespace CdcService.Commands;
+
+/// <summary>Adds examples to the help.</summary>
+internal sealed class Examples(HelpAction help) : SynchronousCommandLineAction
+{
+    private static readonly string[] Lines =
+    [
+        "tail postgres://app@localhost/shop --table orders",
+        "tail 'host=localhost dbname=shop' | jq .after",
+        "init postgres://cdc@db.example.com/shop",
+        "doctor",
+        "run",
+        "run --until-caught-up --config /etc/cdc/cdc.json",
+        "status --json",
+        "backfill orders --sink index --where 'id > 1000'",
+        "verify --sink index --repair",
+        "audit verify",
+        "audit history orders 7 --at 2026-01-05T09:30:00Z",
+        "search blue cups",
+        "replay --sink events",
+        "import debezium connector.json --bootstrap-servers kafka:9092 > cdc.json",
+        "plugins",
+        "reset --yes",
+        "teardown --yes",
+    ];
+
+    public override bool ClearsParseErrors => true;
+
+    public static void AddTo(RootCommand root)
+    {
+        var option = root.Options.OfType<HelpOption>().Single();
+        option.Action = new Examples((HelpAction)option.Action!);
+    }
+
+    public override int Invoke(ParseResult parseResult)
+    {
+        var code = help.Invoke(parseResult);
+        var command = parseResult.CommandResult.Command;
+        var shown = command is RootCommand ? Lines.DistinctBy(line => line.Split(' ')[0]).Take(5) : Lines.Where(line => line.StartsWith(PathOf(command), StringComparison.Ordinal));
+        Console.WriteLine($"Examples:\n{string.Join('\n', shown.Select(line => $"  cdc {line}"))}");
+        return code;
+
+        static string PathOf(Command command) => command.Parents.First() is Command parent and not RootCommand ? $"{parent.Name} {command.Name}" : command.Name;
+    }
+}

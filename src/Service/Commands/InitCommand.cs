@@ -1,0 +1,74 @@
+using System.CommandLine;
+using CdcService.Configuration;
+using CdcService.Replication;
+using CdcService.Sinks;
+
+namespace CdcService.Commands;
+
+internal static class InitCommand
+{
+    public static Command Create()
+    {
+        var connection = new Argument<string>("CONNECTION") { Description = "Such as postgres://user@host/database. Without it, the file refers to ${DATABASE_URL}.", Arity = ArgumentArity.ZeroOrOne };
+        var force = new Option<bool>("--force") { Description = "Replace a file that is there." };
+        var command = new Command("init", "Write a commented configuration file, with no password in it.") { connection, CommandLine.Tables, force, CommandLine.Config };
+        command.SetAction(parsed =>
+        {
+            var (path, given, tables) = (parsed.GetRequiredValue(CommandLine.Config), parsed.GetValue(connection), parsed.GetValue(CommandLine.Tables) is [_, ..] named ? named : ["public.*"]);
+            _ = (given is null ? null : ConnectionText.Parse(given), new TableFilter(tables));
+            var (text, hadPassword) = given is null ? (null, false) : ConnectionText.WithoutPassword(given);
+            Write(path, Template(text is null ? "\"${DATABASE_URL}\"" : Quote(text), string.Join(", ", tables.Select(Quote))), parsed.GetValue(force));
+            CommandLine.Say($"Wrote {path}.{(hadPassword ? " The password is not in it: set PGPASSWORD, or put it in ~/.pgpass." : "")} Next: cdc doctor, and then cdc run.");
+            return ExitCode.Success;
+        });
+        return command;
+    }
+
+    private static string Quote(string text) => JsonText.Quote(Placeholders.Escape(text));
+
+    private static void Write(string path, string content, bool replaces)
+    {
+        if (!replaces && Path.Exists(path))
+            throw new CdcException(CdcErrorKind.Configuration, $"{path} exists. Name another file with --config, or replace it with --force.");
+        try
+        {
+            File.WriteAllText(path, content);
+        }
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException)
+        {
+            throw new CdcException(CdcErrorKind.Failure, $"Cannot write {path}: {e.Message} Name another file with --config.", e);
+        }
+    }
+
+    private static string Template(string connection, string tables) => $$"""
+        {
+          "source": {
+            // The password comes from PGPASSWORD or ~/.pgpass. Any setting can also hold ${NAME} or ${file:PATH}.
+            "connection": {{connection}},
+            // A star matches any characters, and a pattern that starts with ! leaves tables out.
+            "tables": [{{tables}}],
+            // "initial" sends the existing rows first; "never" sends only changes.
+            "snapshot": "initial",
+            // The first run creates both. A slot keeps WAL until it is read: cdc teardown removes it.
+            "slot": "cdc",
+            "publication": "cdc"
+          },
+
+          // Checkpoints. Relative paths start at this file.
+          "state": { "directory": ".cdc" },
+
+          // The status page, /metrics and /healthz.
+          // "http": { "listen": "127.0.0.1:8686" },
+
+          "sinks": [
+            // { "name": "events", "type": "kafka", "bootstrapServers": "localhost:9092" },
+            // { "name": "trail", "type": "audit", "directory": "audit" },
+            // { "name": "local", "type": "sqlite", "path": "search.db" },
+            // { "name": "index", "type": "elasticsearch", "url": "http://localhost:9200" },
+            // { "name": "hook", "type": "webhook", "url": "http://localhost:8080/changes" },
+            { "name": "copy", "type": "file", "path": "changes.jsonl" }
+          ]
+        }
+
+        """;
+}

@@ -1,0 +1,37 @@
+using System.CommandLine;
+using CdcService.Configuration;
+
+namespace CdcService.Commands;
+
+internal static class PluginsCommand
+{
+    public static Command Create()
+    {
+        var command = new Command("plugins", "List the types of sink: those built in, and those of the configured plugins.") { CommandLine.Config, CommandLine.Json };
+        command.SetAction(parsed =>
+        {
+            var path = parsed.GetRequiredValue(CommandLine.Config);
+            var plugins = path == ConfigFile.DefaultPath && !File.Exists(path) && EnvironmentOverrides.Current() is [] ? [] : ConfigFile.LoadPlugins(path);
+            var own = typeof(PluginsCommand).Assembly.GetName().Version!.ToString(3);
+            foreach (var (id, version, description, origin) in SinkConfig.BuiltIn.Select(sink => (sink.Key, own, sink.Value, "built in")).Concat(plugins.Select(plugin => (plugin.Id, plugin.Version, plugin.Description, plugin.Path))))
+            {
+                if (!parsed.GetValue(CommandLine.Json))
+                {
+                    CommandLine.Say($"{id,-14} {version,-8} {description} ({origin})");
+                    continue;
+                }
+
+                JsonLine.Print(json =>
+                {
+                    json.WriteString("id", id);
+                    json.WriteString("version", version);
+                    json.WriteString("description", description);
+                    json.WriteString("origin", origin);
+                });
+            }
+
+            return ExitCode.Success;
+        });
+        return command;
+    }
+}

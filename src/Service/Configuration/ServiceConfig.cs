@@ -1,0 +1,17 @@
+using System.Net;
+using CdcService.Plugins;
+using CdcService.Replication;
+using Serilog.Events;
+
+namespace CdcService.Configuration;
+
+internal enum LogFormat
+{
+    /// <summary>Text on a terminal, and JSON otherwise.</summary>
+    Auto,
+    Text,
+    Json,
+}
+
+/// <summary>All that cdc.json says.</summary>
+internal sealed record ServiceConfig(PipelineOptions Pipeline, IPEndPoint? Listen, LogEventLevel LogLevel, LogFormat LogFormat, List<LoadedPlugin> Plugins);

@@ -1,0 +1,44 @@
+using System.Text;
+using CdcService.Replication;
+
+namespace CdcService.Configuration;
+
+/// <summary>Reads a small text file, however it was saved.</summary>
+internal static class TextFile
+{
+    private const int Largest = 1024 * 1024;
+
+    /// <param name="path">The file.</param>
+    /// <param name="fallback">For a file that has no byte-order mark and is not UTF-8. Null refuses it.</param>
+    /// <exception cref="CdcException">It cannot be read.</exception>
+    public static string Read(string path, Encoding? fallback = null)
+    {
+        var bytes = new byte[Largest + 1];
+        try
+        {
+            using (var file = File.OpenRead(path))
+                Array.Resize(ref bytes, file.ReadAtLeast(bytes, bytes.Length, throwOnEndOfStream: false));
+            if (bytes.Length > Largest)
+                throw Invalid($"{path} is larger than 1 MB, so it is not the file that is meant. Check its name.");
+
+            // Without a mark, UTF-16 shows by the zero beside the first character.
+            var encoding = bytes switch { [not 0, 0, ..] => Encoding.Unicode, [0, not 0, ..] => Encoding.BigEndianUnicode, _ => new UTF8Encoding(false, throwOnInvalidBytes: true) };
+            using var reader = new StreamReader(new MemoryStream(bytes), encoding);
+            return reader.ReadToEnd();
+        }
+        catch (Exception e) when (e is FileNotFoundException or DirectoryNotFoundException)
+        {
+            throw Invalid($"There is no {path}.");
+        }
+        catch (DecoderFallbackException)
+        {
+            return fallback?.GetString(bytes) ?? throw Invalid($"{path} is not UTF-8. Save it as UTF-8.");
+        }
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException or ArgumentException)
+        {
+            throw Invalid($"Cannot read {path}: {e.Message}");
+        }
+    }
+
+    private static CdcException Invalid(string message) => new(CdcErrorKind.Configuration, message);
+}

@@ -1,0 +1,20 @@
+using CdcService.Replication;
+
+namespace CdcService.Plugins;
+
+/// <summary>A plugin that has been checked. None of its code runs until a sink of its type is configured.</summary>
+internal sealed record LoadedPlugin(string Id, string Version, string Description, string Path, Type Type)
+{
+    public SinkRegistration Register(SinkSetup setup)
+    {
+        try
+        {
+            var sink = ((ISinkPlugin)Activator.CreateInstance(Type)!).Register(setup);
+            return sink.Name == setup.Name ? sink : throw new InvalidOperationException("It does not register the sink under the name that it is given.");
+        }
+        catch (Exception e) when (e is not CdcException)
+        {
+            throw new CdcException(CdcErrorKind.Configuration, $"The plugin {Id} failed: {e.GetBaseException().Message}", e);
+        }
+    }
+}

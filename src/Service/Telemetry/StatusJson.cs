@@ -1,0 +1,20 @@
+using System.Text.Json;
+using System.Text.Json.Serialization;
+using CdcService.Replication;
+
+namespace CdcService.Telemetry;
+
+[JsonSourceGenerationOptions(PropertyNamingPolicy = JsonKnownNamingPolicy.CamelCase, Converters = [typeof(StateJson.LsnConverter), typeof(Names<Phase>), typeof(Names<SinkState>)])]
+[JsonSerializable(typeof(PipelineStatus))]
+[JsonSerializable(typeof(Health))]
+internal sealed partial class StatusJson : JsonSerializerContext
+{
+    private sealed class Names<T>() : JsonStringEnumConverter<T>(JsonNamingPolicy.CamelCase)
+        where T : struct, Enum;
+}
+
+/// <summary>The answer of <c>/healthz</c> and <c>/readyz</c>.</summary>
+/// <param name="Status"><c>ok</c>, or <c>degraded</c> while the source or a sink is in trouble.</param>
+/// <param name="State">The pipeline's.</param>
+/// <param name="Sinks">Each sink's.</param>
+internal sealed record Health(string Status, Phase State, Dictionary<string, SinkState> Sinks);

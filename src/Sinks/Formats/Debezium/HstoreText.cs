@@ -1,0 +1,21 @@
+using System.Text;
+using System.Text.RegularExpressions;
+
+namespace CdcService.Sinks;
+
+internal static partial class HstoreText
+{
+    /// <summary><c>"k"=>NULL, "a b"=>"c"</c> becomes a JSON object.</summary>
+    public static string ToJson(ReadOnlySpan<byte> text) =>
+        $"{{{string.Join(',', Pair().Matches(Encoding.UTF8.GetString(text)).Select(pair => $"{Quote(pair.Groups["key"])}:{Quote(pair.Groups["value"])}"))}}}";
+
+    private static string Quote(Group part) => part.Success ? ConnectJson.Quote(Escape().Replace(part.Value, "$1")) : "null";
+
+    [GeneratedRegex("""
+        "(?<key>(?>[^"\\]+|\\.)*)"=>(NULL|"(?<value>(?>[^"\\]+|\\.)*)")
+        """)]
+    private static partial Regex Pair();
+
+    [GeneratedRegex(@"\\(.)")]
+    private static partial Regex Escape();
+}

@@ -1,0 +1,22 @@
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <param name="Topic">A legal name.</param>
+/// <param name="Key">Null when there is none.</param>
+/// <param name="Value">Null for a tombstone.</param>
+/// <param name="Headers">In order.</param>
+/// <param name="Cause">The change that it is made from.</param>
+internal readonly record struct KafkaRecord(string Topic, byte[]? Key, byte[]? Value, (string Name, byte[]? Value)[] Headers, Change Cause)
+{
+    public int Size
+    {
+        get
+        {
+            var size = (Key?.Length ?? 0) + (Value?.Length ?? 0);
+            foreach (var (name, value) in Headers)
+                size += name.Length + (value?.Length ?? 0);
+            return size;
+        }
+    }
+}

@@ -1,0 +1,28 @@
+using System.Globalization;
+using System.Security.Cryptography;
+using System.Text;
+
+namespace CdcService.Sinks;
+
+/// <summary>Signs requests by RFC 5849, with HMAC-SHA1. A JSON body is no part of such a signature.</summary>
+internal sealed class OAuth1(string consumerKey, string consumerSecret, string? token, string? tokenSecret)
+{
+    /// <summary>What follows <c>OAuth</c> in the Authorization header.</summary>
+    [System.Diagnostics.CodeAnalysis.SuppressMessage("Security", "CA5350", Justification = "The protocol prescribes it.")]
+    public string Sign(HttpMethod method, Uri url, long timestamp, string nonce)
+    {
+        (string Name, string Value)[] own =
+        [
+            ("oauth_consumer_key", consumerKey), .. token is null ? [] : new[] { ("oauth_token", token) },
+            ("oauth_signature_method", "HMAC-SHA1"), ("oauth_timestamp", timestamp.ToString(CultureInfo.InvariantCulture)), ("oauth_nonce", nonce),
+        ];
+        var query = url.Query.TrimStart('?').Split('&', StringSplitOptions.RemoveEmptyEntries).Select(pair => Array.ConvertAll(pair.Split('=', 2), part => Uri.UnescapeDataString(part.Replace('+', ' '))));
+        var parameters = own.Concat(query.Select(pair => (Name: pair[0], Value: pair.ElementAtOrDefault(1) ?? ""))).Select(pair => (Name: Escape(pair.Name), Value: Escape(pair.Value)))
+            .OrderBy(pair => pair.Name, StringComparer.Ordinal).ThenBy(pair => pair.Value, StringComparer.Ordinal);
+        var text = $"{method}&{Escape($"{url.Scheme}://{url.Authority}{url.AbsolutePath}")}&{Escape(string.Join('&', parameters.Select(pair => $"{pair.Name}={pair.Value}")))}";
+        var signature = HMACSHA1.HashData(Encoding.UTF8.GetBytes($"{Escape(consumerSecret)}&{Escape(tokenSecret ?? "")}"), Encoding.UTF8.GetBytes(text));
+        return string.Join(", ", own.Append((Name: "oauth_signature", Value: Convert.ToBase64String(signature))).Select(pair => $"{pair.Name}=\"{Escape(pair.Value)}\""));
+    }
+
+    private static string Escape(string text) => Uri.EscapeDataString(text);
+}

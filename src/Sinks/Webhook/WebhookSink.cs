@@ -1,0 +1,93 @@
+using System.Buffers;
+using System.Net;
+using System.Net.Sockets;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>POSTs events as JSON arrays, one request at a time. Any 2xx answer acknowledges them. No error repeats the URL's path, which may be a secret.</summary>
+internal sealed class WebhookSink(WebhookOptions options) : ISink
+{
+    private static readonly TimeSpan LongestPause = TimeSpan.FromHours(1);
+
+    private readonly WebhookRequests _requests = new(options);
+    private readonly HttpClient _http = HttpClients.Create(options.Timeout, options.CaCertificate);
+
+    /// <summary>Only connects, since any request might have an effect.</summary>
+    public static async Task CheckAsync(WebhookOptions options, CancellationToken cancellationToken)
+    {
+        var server = new WebhookRequests(options).Server;
+        using var client = new TcpClient();
+        await client.ConnectAsync(server.IdnHost, server.Port, cancellationToken);
+    }
+
+    public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
+    {
+        var changes = batch.Where(change => !change.Encode(options.Format).IsEmpty).ToArray();
+        var targets = Array.ConvertAll(changes, _requests.TargetOf);
+        for (int start = 0, end = 1; start < changes.Length; end++)
+        {
+            if (end < changes.Length && end - start < options.MaxEvents && targets[end].SequenceEqual(targets[start]))
+                continue;
+            await SendAsync(targets[start], changes[start..end], cancellationToken);
+            start = end;
+        }
+
+        return Acknowledgement.Now;
+    }
+
+    public ValueTask DisposeAsync()
+    {
+        _http.Dispose();
+        return default;
+    }
+
+    private async Task SendAsync(string[] target, Change[] changes, CancellationToken cancellationToken)
+    {
+        var (status, retryAfter) = await PostAsync(target, changes, cancellationToken);
+        if ((int)status is >= 200 and < 300)
+            return;
+        if (status is HttpStatusCode.BadRequest or HttpStatusCode.RequestEntityTooLarge or HttpStatusCode.UnprocessableEntity)
+        {
+            // Halving finds the size that it takes, or the one event that it does not.
+            if (changes is [var only])
+                throw new SinkException($"{_requests.Server.Authority} answers {(int)status} to {only}. Correct the receiver, or give the sink a deadLetters directory.") { Position = only.Position };
+            await SendAsync(target, changes[..(changes.Length / 2)], cancellationToken);
+            await SendAsync(target, changes[(changes.Length / 2)..], cancellationToken);
+            return;
+        }
+
+        if (retryAfter > TimeSpan.Zero)
+            await Task.Delay(retryAfter < LongestPause ? retryAfter.Value : LongestPause, cancellationToken);
+        throw new HttpRequestException($"{_requests.Server.Authority} answers {(int)status}" + (int)status switch
+        {
+            < 400 => ", and redirects are not followed; set the url to the new place",
+            401 or 403 => "; check the credentials",
+            _ => "",
+        });
+    }
+
+    private async Task<(HttpStatusCode Status, TimeSpan? RetryAfter)> PostAsync(string[] target, Change[] changes, CancellationToken cancellationToken)
+    {
+        var body = new ArrayBufferWriter<byte>();
+        foreach (var change in changes)
+        {
+            var events = change.Encode(options.Format).Span;
+            body.Write(body.WrittenCount == 0 ? "["u8 : ","u8);
+            events.Replace(body.GetSpan(events.Length)[..events.Length], (byte)'\n', (byte)',');
+            body.Advance(events.Length);
+        }
+
+        body.Write("]"u8);
+        using var request = _requests.Create(target, $"{changes[0].Position}_{changes[^1].Position}", body.WrittenMemory);
+        try
+        {
+            using var response = await _http.SendAsync(request, HttpCompletionOption.ResponseHeadersRead, cancellationToken);
+            return (response.StatusCode, response.Headers.RetryAfter is { } after ? after.Delta ?? (after.Date - (response.Headers.Date ?? DateTimeOffset.UtcNow)) : null);
+        }
+        catch (Exception e) when (e is HttpRequestException || (e is TaskCanceledException && !cancellationToken.IsCancellationRequested))
+        {
+            throw new HttpRequestException($"{_requests.Server.Authority} {(e is HttpRequestException ? $"cannot be reached: {e.GetBaseException().Message}" : "did not answer in time")}", e);
+        }
+    }
+}
