@@ -46,6 +46,13 @@ publish() {
   quietly dotnet publish src/Service -c Release -o artifacts/cdc
 }
 
+# pack: puts the tool and the libraries in artifacts/packages.
+pack() {
+  echo "Packing" >&2
+  rm -rf artifacts/packages
+  quietly dotnet pack CdcService.sln -c Release -o artifacts/packages
+}
+
 # postgres_bin MAJOR: prints the directory of that version's server programs, fetching them once if need be.
 postgres_bin() {
   local bin version platform cache

@@ -3,7 +3,7 @@ using Confluent.Kafka;
 
 namespace CdcService.Support;
 
-public sealed record KafkaRecord(string Topic, int Partition, long Offset, string? Key, string? Value, IReadOnlyDictionary<string, string> Headers);
+public sealed record ReadRecord(string Topic, int Partition, long Offset, string? Key, string? Value, IReadOnlyDictionary<string, string> Headers);
 
 /// <summary>Reads topics from their start, in the background, since the stand-in forgets old records.</summary>
 public sealed class TopicReader : IDisposable
@@ -11,7 +11,7 @@ public sealed class TopicReader : IDisposable
     private readonly IConsumer<string?, string?> _consumer;
     private readonly List<TopicPartition> _partitions;
     private readonly Dictionary<TopicPartition, long> _next = [];
-    private readonly List<KafkaRecord> _records = [];
+    private readonly List<ReadRecord> _records = [];
     private readonly CancellationTokenSource _stop = new();
     private readonly Task _reading;
 
@@ -23,6 +23,8 @@ public sealed class TopicReader : IDisposable
             BootstrapServers = cluster.BootstrapServers,
             GroupId = Guid.NewGuid().ToString(),
             EnableAutoCommit = false,
+            EnablePartitionEof = true,
+            IsolationLevel = IsolationLevel.ReadCommitted,
             AutoOffsetReset = AutoOffsetReset.Error,
             FetchWaitMaxMs = 10,
             FetchErrorBackoffMs = 20,
@@ -32,7 +34,7 @@ public sealed class TopicReader : IDisposable
         _reading = Task.Factory.StartNew(Read, TaskCreationOptions.LongRunning);
     }
 
-    public List<KafkaRecord> Records
+    public List<ReadRecord> Records
     {
         get
         {
@@ -52,7 +54,7 @@ public sealed class TopicReader : IDisposable
     }
 
     /// <summary>All that the topics hold now.</summary>
-    public async Task<List<KafkaRecord>> ReadToEndAsync()
+    public async Task<List<ReadRecord>> ReadToEndAsync()
     {
         foreach (var partition in _partitions)
         {
@@ -83,10 +85,18 @@ public sealed class TopicReader : IDisposable
         {
             if (_consumer.Consume(50) is not { } result)
                 continue;
-            var headers = result.Message.Headers.ToDictionary(header => header.Key, header => Encoding.UTF8.GetString(header.GetValueBytes()));
+            if (result.IsPartitionEOF)
+            {
+                // The last offsets may be a transaction's markers, which are no records.
+                lock (_records)
+                    _next[result.TopicPartition] = result.Offset;
+                continue;
+            }
+
+            var headers = result.Message.Headers.ToDictionary(header => header.Key, header => Encoding.UTF8.GetString(header.GetValueBytes() ?? []));
             lock (_records)
             {
-                _records.Add(new KafkaRecord(result.Topic, result.Partition, result.Offset, result.Message.Key, result.Message.Value, headers));
+                _records.Add(new ReadRecord(result.Topic, result.Partition, result.Offset, result.Message.Key, result.Message.Value, headers));
                 _next[result.TopicPartition] = result.Offset + 1;
             }
         }

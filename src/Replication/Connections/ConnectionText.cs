@@ -34,8 +34,9 @@ internal static partial class ConnectionText
             var given = LibpqText.Parse(text.Trim());
             var settings = given is null ? new NpgsqlConnectionStringBuilder(text) : [];
             Apply(settings, WithDefaults(given ?? [], environment));
-            _ = Hosts(settings).Count();
-            return settings;
+            
+            // Npgsql takes libpq's form with a mistake in it for one long host, which errors would then repeat.
+            return Hosts(settings).Any(entry => entry.Host.Contains('=')) ? throw Invalid("cannot be read") : settings;
         }
         catch (Exception e) when (e is ArgumentException or FormatException or OverflowException or KeyNotFoundException or IOException or UnauthorizedAccessException)
         {

@@ -18,7 +18,7 @@ internal static class EnvironmentOverrides
     ];
 
     public static Node Apply(Node root, IEnumerable<(string Name, string Value)> variables) =>
-        variables.OrderBy(variable => variable.Name, StringComparer.Create(CultureInfo.InvariantCulture, CompareOptions.OrdinalIgnoreCase)).Aggregate(root, (node, variable) =>
+        variables.OrderBy(variable => variable.Name, StringComparer.OrdinalIgnoreCase).Aggregate(root, (node, variable) =>
             Set(node, variable.Name[Prefix.Length..].TrimStart('_').Split("__"), variable.Name, variable.Value));
 
     /// <summary>A variable's name has no dots or hyphens, and may have underscores between words.</summary>

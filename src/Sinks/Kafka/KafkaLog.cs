@@ -30,7 +30,7 @@ internal sealed partial class KafkaLog(ILogger logger)
     [LoggerMessage(LogLevel.Information, "Created the topic {Topic}")]
     private static partial void Created(ILogger logger, string topic);
 
-    [LoggerMessage(LogLevel.Warning, "Cannot create the topic {Topic}: {Reason}. Its records wait until the broker or an operator creates it")]
+    [LoggerMessage(LogLevel.Warning, "Cannot create the topic {Topic}: {Reason}. Unless the broker creates it by itself, its records wait until you do")]
     private static partial void NotCreated(ILogger logger, string topic, string reason);
 
     [LoggerMessage(LogLevel.Warning, "Kafka: {Reason}. Changes wait until it answers")]

@@ -16,6 +16,8 @@ internal sealed class KafkaTransactions(KafkaProducer producer, KafkaSinkOptions
             new TopicSpecification { Name = positionTopic, NumPartitions = 1, ReplicationFactor = (short)(options.Replicas ?? -1), Configs = new() { ["cleanup.policy"] = "compact", ["segment.bytes"] = "16777216" } },
             cancellationToken);
 
+        await producer.Topics.WaitForAsync(positionTopic, cancellationToken);
+
         // It returns once the earlier producer's last transaction has ended, so the topic has nothing undecided.
         await RepeatAsync(producer.Client.InitTransactions, cancellationToken);
         return await Task.Run(() => ReadLast(cancellationToken), cancellationToken);
@@ -67,7 +69,7 @@ internal sealed class KafkaTransactions(KafkaProducer producer, KafkaSinkOptions
     private byte[]? ReadLast(CancellationToken cancellationToken)
     {
         var settings = ProducerSettings.ForReading(options);
-        (settings.AllowAutoCreateTopics, settings.AutoOffsetReset) = (true, AutoOffsetReset.Earliest);
+        settings.AutoOffsetReset = AutoOffsetReset.Earliest;
         using var consumer = new ConsumerBuilder<byte[]?, byte[]?>(settings).SetLogHandler((_, _) => { }).Build();
         var partition = new TopicPartition(positionTopic, 0);
         var (low, high) = consumer.QueryWatermarkOffsets(partition, Patience) is var ends ? (ends.Low.Value, ends.High.Value) : default;

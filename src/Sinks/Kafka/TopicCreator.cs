@@ -10,7 +10,7 @@ internal sealed class TopicCreator(IAdminClient admin, KafkaSinkOptions options,
     private static readonly TimeSpan Patience = TimeSpan.FromSeconds(5);
 
     private HashSet<string>? _known;
-    private bool _cannotCreate;
+    private volatile bool _cannotCreate;
 
     public ValueTask EnsureAsync(string topic, CancellationToken cancellationToken) => !options.CreateTopics || _cannotCreate || _known?.Contains(topic) == true
         ? default
@@ -19,19 +19,20 @@ internal sealed class TopicCreator(IAdminClient admin, KafkaSinkOptions options,
     public async ValueTask EnsureAsync(TopicSpecification topic, CancellationToken cancellationToken)
     {
         _known ??= await Task.Run(List, cancellationToken);
-        if (_known.Contains(topic.Name))
+        if (!_known.Add(topic.Name))
             return;
-        try
-        {
-            await admin.CreateTopicsAsync([topic], new CreateTopicsOptions { RequestTimeout = 2 * Patience, OperationTimeout = Patience }).WaitAsync(cancellationToken);
-            log.Created(topic.Name);
-        }
-        catch (KafkaException e)
-        {
-            Judge(topic.Name, (e as CreateTopicsException)?.Results[0].Error ?? e.Error);
-        }
 
-        _known.Add(topic.Name);
+        // With nothing configured it does not matter who is first, and the producer holds records for a topic that is on its way.
+        var creating = CreateAsync(topic);
+        if (topic is not { NumPartitions: -1, ReplicationFactor: -1, Configs.Count: 0 })
+            await creating.WaitAsync(cancellationToken);
+    }
+
+    /// <summary>Waits until the brokers know a topic that has just been created, or create it for being asked.</summary>
+    public async Task WaitForAsync(string topic, CancellationToken cancellationToken)
+    {
+        for (var tries = 0; await Task.Run(() => admin.GetMetadata(topic, Patience).Topics[0], cancellationToken) is var found && found.Partitions is not [{ Leader: >= 0 }, ..]; tries++)
+            await (tries < 50 ? Task.Delay(100, cancellationToken) : throw new KafkaException(new Error(found.Error.Code, $"the topic {topic} cannot be used: {found.Error.Reason}")));
     }
 
     /// <summary>Asking for one topic by name could create it, so all are listed.</summary>
@@ -39,14 +40,30 @@ internal sealed class TopicCreator(IAdminClient admin, KafkaSinkOptions options,
 
     public void Dispose() => admin.Dispose();
 
+    private async Task CreateAsync(TopicSpecification topic)
+    {
+        try
+        {
+            await admin.CreateTopicsAsync([topic], new CreateTopicsOptions { RequestTimeout = Patience, OperationTimeout = Patience / 2 });
+            log.Created(topic.Name);
+        }
+        catch (KafkaException e)
+        {
+            Judge(topic.Name, (e as CreateTopicsException)?.Results[0].Error ?? e.Error);
+        }
+    }
+
     private void Judge(string topic, Error error)
     {
-        switch (error.Code)
+        // A cluster that has just listed its topics and names no controller has no admin API.
+        var lacksApi = error.Code is ErrorCode.Local_UnsupportedFeature or ErrorCode.UnsupportedVersion || error.Reason.Contains("waiting for controller", StringComparison.Ordinal);
+        switch (lacksApi ? ErrorCode.UnsupportedVersion : error.Code)
         {
-            case ErrorCode.TopicAlreadyExists:
+            case ErrorCode.TopicAlreadyExists or ErrorCode.RequestTimedOut:
+                // The second says that it is being created.
                 return;
-            case ErrorCode.TopicAuthorizationFailed or ErrorCode.ClusterAuthorizationFailed or ErrorCode.PolicyViolation or ErrorCode.Local_UnsupportedFeature or ErrorCode.UnsupportedVersion:
-                _cannotCreate = error.Code is ErrorCode.Local_UnsupportedFeature or ErrorCode.UnsupportedVersion;
+            case ErrorCode.TopicAuthorizationFailed or ErrorCode.ClusterAuthorizationFailed or ErrorCode.PolicyViolation  or ErrorCode.UnsupportedVersion:
+                _cannotCreate = lacksApi;
                 log.NotCreated(topic, error.Reason);
                 return;
             case ErrorCode.InvalidConfig or ErrorCode.InvalidPartitions or ErrorCode.TopicException or ErrorCode.Local_InvalidArg:

@@ -1,4 +1,5 @@
 using System.Runtime.CompilerServices;
+using CdcService.Configuration;
 
 namespace CdcService.Tests;
 
@@ -32,6 +33,9 @@ public sealed class Rig : IAsyncDisposable
     /// <summary>The program, for tests that run it instead.</summary>
     public CdcProgram Cdc { get; } = new();
 
+    /// <summary>Where the program listens, if it is to.</summary>
+    public int? HttpPort { get; set; }
+
     public Task Running { get; private set; } = Task.CompletedTask;
 
     public static async Task<Rig> CreateAsync(string schema = Items, string databaseOptions = "") =>
@@ -51,6 +55,7 @@ public sealed class Rig : IAsyncDisposable
     /// <summary>Writes the program's configuration after <see cref="Options"/>. The default sink is the file changes.jsonl.</summary>
     public void ConfigureProgram(params object[] sinks) => Cdc.Configure(new
     {
+        http = new { listen = HttpPort is { } port ? $"127.0.0.1:{port}" : null },
         source = new
         {
             connection = Options.Source.Connection,
@@ -63,6 +68,14 @@ public sealed class Rig : IAsyncDisposable
         state = new { connection = Options.StateConnection },
         sinks = sinks.Length > 0 ? sinks : [new { name = "copy", type = "file", path = "changes.jsonl" }],
     });
+
+    /// <summary>Gives <see cref="Sink"/> the rules of an entry of cdc.json, which may be written with single quotes.</summary>
+    public void SetRules(string json)
+    {
+        var reading = new Reading(Cdc.Directory.Root);
+        RuleConfig.Read(new Section(Node.Parse(json.Replace('\'', '"'), "rules"), "", "rules", reading), Options.Sinks[0]);
+        Assert.Empty(reading.Problems);
+    }
 
     public void Start()
     {

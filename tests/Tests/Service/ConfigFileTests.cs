@@ -61,4 +61,64 @@ public sealed class ConfigFileTests : IDisposable
         File.WriteAllText(_directory["cdc.json"], json.Replace('\'', '"'));
         return ConfigFile.Load(_directory["cdc.json"], new TestLog()).Pipeline;
     }
+
+    [Fact]
+    public void All_errors_come_at_once_each_with_its_line_and_the_nearest_name()
+    {
+        var error = Assert.Throws<CdcException>(() => Load("""
+            {
+              'source': { 'connection': 'Host=h', 'slot': 'X',
+                'tabels': [] },
+              'sinks': [{ 'type': 'kafka', 'bootstrap_servers': 'k' },
+                { 'type': 'webhook', 'url': 'ftp://hunter2', 'name': 'a',
+                  'NAME': 'b', 'rules': [{ 'tables': 'a', 'mask': { 'x': { 'hashKey': 'hunter2' } } }] }]
+            }
+            """));
+
+        Assert.All(
+            ["line 3: source.tabels is not a setting. The nearest is \"tables\"", "line 4: sinks[0].bootstrap_servers is not a setting. The nearest is \"bootstrapServers\"", "line 4: sinks[0].bootstrapServers is missing",
+             "line 5: sinks[1].url is wrong", "line 6: sinks[1].NAME is there twice", "hashKey must have at least 16", "is not a slot name"],
+            expected => Assert.Contains(expected, error.Message));
+        Assert.DoesNotContain("hunter2", error.Message);
+    }
+
+    [Theory]
+    [InlineData("utf-8", true)]
+    [InlineData("utf-16", true)]
+    [InlineData("utf-16", false)]
+    [InlineData("utf-16BE", true)]
+    [InlineData("utf-32", true)]
+    public void A_file_is_read_however_it_was_saved(string encoding, bool hasMark)
+    {
+        var text = "// é\r\n{ 'SOURCE': { 'Connection': 'Host=h', 'autoBackfill': 'False', 'snapshotWorkers': '3', /* x */ 'timeout': '1.5 min', },\r\n 'sinks': [{ 'type': 'StdOut', 'name': 'é', 'batchSize': '2 MiB' },], }";
+        var saved = System.Text.Encoding.GetEncoding(encoding);
+        File.WriteAllBytes(_directory["cdc.json"], [.. hasMark ? saved.GetPreamble() : [], .. saved.GetBytes(text.Replace('\'', '"'))]);
+
+        var options = ConfigFile.Load(_directory["cdc.json"], new TestLog()).Pipeline;
+
+        Assert.Equal((false, 3, 90, "é", 2 << 20), (options.Source.AutoBackfill, options.Source.SnapshotWorkers, options.Source.Timeout.TotalSeconds, options.Sinks[0].Name, options.Sinks[0].BatchBytes));
+    }
+
+    [Fact]
+    public void A_file_that_is_too_large_or_too_deep_is_refused()
+    {
+        Assert.Contains("larger than 1 MB", Assert.Throws<CdcException>(() => Load(new string(' ', 2_000_000))).Message);
+        Assert.Contains("nested more than", Assert.Throws<CdcException>(() => Load(new string('[', 100_000))).Message);
+    }
+
+    [Fact]
+    public void Variables_override_any_setting()
+    {
+        Load($"{{ {Source}, 'sinks': [{{ 'type': 'stdout', 'name': 'my-out', 'batchSize': 1 }}] }}");
+
+        var config = ConfigFile.Load(_directory["cdc.json"], new TestLog(),
+        [
+            ("CDC_SOURCE__SLOT", "other"), ("CDC_SOURCE__TABLES", "a, b"), ("CDC_SOURCE__SNAPSHOT_WORKERS", "5"), ("CDC_DRAINTIMEOUT", "1s"), ("CDC_HTTP__LISTEN", "[::1]:80"),
+            ("CDC_SINKS__MY_OUT__BATCHSIZE", "1KB"), ("CDC_SINKS__1", """{ "type": "file", "path": "x" }"""), ("CDC_SINKS__1__NAME", "second"),
+        ]);
+
+        var (source, sinks) = (config.Pipeline.Source, config.Pipeline.Sinks);
+        Assert.Equal(("other", "a|b", 5, 1, "[::1]:80", 1024, "second"), (source.Slot, string.Join('|', source.Tables), source.SnapshotWorkers, config.Pipeline.DrainTimeout.TotalSeconds, $"{config.Listen}", sinks[0].BatchBytes, sinks[1].Name));
+        Assert.Contains("CDC_SOURCE__SOLT: source.SOLT is not a setting", Assert.Throws<CdcException>(() => ConfigFile.Load(_directory["cdc.json"], new TestLog(), [("CDC_SOURCE__SOLT", "x")])).Message);
+    }
 }

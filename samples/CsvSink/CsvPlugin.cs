@@ -1,0 +1,17 @@
+using CdcService.Replication;
+using CdcService.Samples;
+
+[assembly: SinkPlugin(typeof(CsvPlugin), "csv", "1.0.0", "A CSV file for each table.", SinkPluginAttribute.CurrentApiVersion)]
+
+namespace CdcService.Samples;
+
+public sealed class CsvPlugin : ISinkPlugin
+{
+    public SinkRegistration Register(SinkSetup setup)
+    {
+        var directory = Path.GetFullPath(setup.Setting("directory") ?? "csv", setup.Directory);
+
+        // A CSV cell cannot say "unchanged".
+        return new SinkRegistration(setup.Name, _ => new ValueTask<ISink>(new CsvSink(directory))) { Unchanged = UnchangedValues.Fetch };
+    }
+}

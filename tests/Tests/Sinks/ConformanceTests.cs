@@ -1,0 +1,191 @@
+using System.Text;
+using System.Text.Json.Nodes;
+using CdcService.Samples;
+using CdcService.Sinks;
+using CdcService.Testing;
+using Microsoft.Data.Sqlite;
+
+namespace CdcService.Tests;
+
+public sealed class ConformanceTests : IDisposable
+{
+    private readonly TempDirectory _directory = new();
+
+    public void Dispose() => _directory.Dispose();
+
+    [Fact]
+    public Task File_sink() => RunAsync(() => new FileSink(_directory["out/log"]), () => File.ReadLines(_directory["out/log"]), () => Hide("out"));
+
+    [Fact]
+    public Task Audit_files() => SinkConformance.RunAsync(new()
+    {
+        Open = token => AuditSink.OpenAsync(new() { Directory = _directory["audit"] }, null, token),
+        Read = () => Task.FromResult(Rows(Directory.GetFiles(_directory["audit"], "*.jsonl").SelectMany(File.ReadLines))),
+        Break = () => Task.FromResult(Async(Hide("audit"))),
+    });
+
+    [Fact]
+    public async Task Audit_table()
+    {
+        await using var rig = await Rig.CreateAsync();
+        await SinkConformance.RunAsync(new()
+        {
+            Open = token => AuditSink.OpenAsync(new() { Connection = rig.Db.Url }, null, token),
+            Read = async () => Rows(await rig.Db.ColumnAsync<string>("select record::text from cdc.audit order by seq")),
+            Break = async () =>
+            {
+                await rig.Db.ExecuteAsync("alter table cdc.audit add constraint broken check (false) not valid");
+                return () => rig.Db.ExecuteAsync("alter table cdc.audit drop constraint broken");
+            },
+        });
+    }
+
+    [Fact]
+    public Task Stdout_sink() => RunAsync(() => new StdoutSink(new FileStream(_directory["out"], FileMode.Append, FileAccess.Write, FileShare.ReadWrite, 0), new JsonFormat()), () => File.ReadLines(_directory["out"]));
+
+    [Fact]
+    public Task Sqlite_sink() => RunAsync(
+        () => new SqliteSink(_directory["db"]),
+        () =>
+        {
+            using var connection = SearchDatabase.OpenToRead(_directory["db"]);
+            return connection.Scalar<string>("select group_concat('{\"after\":' || row || '}', char(10)) from documents")!.Split('\n');
+        },
+        () =>
+        {
+            Run("create trigger broken before insert on documents begin select raise(fail, 'broken'); end");
+            return () => Run("drop trigger broken");
+
+            void Run(string sql)
+            {
+                using SqliteConnection connection = SearchDatabase.OpenToWrite(_directory["db"]);
+                connection.Scalar<object>(sql);
+            }
+        });
+
+    [Theory]
+    [InlineData(false)]
+    [InlineData(true)]
+    public async Task Kafka_sink(bool isExactlyOnce)
+    {
+        using var kafka = KafkaCluster.StandIn(brokers: 1);
+        using var reader = await TopicReader.CreateAsync(kafka, 2, "cdc.public.items");
+        await SinkConformance.RunAsync(new()
+        {
+            Open = _ => new(new KafkaSink(new() { BootstrapServers = kafka.BootstrapServers, TransactionalId = isExactlyOnce ? "t" : null })),
+            Read = async () => Rows((await reader.ReadToEndAsync()).Select(record => record.Value!)),
+            Break = () =>
+            {
+                kafka.SetDown();
+                return Task.FromResult(Async(() => kafka.SetUp()));
+            },
+        });
+    }
+
+    [Fact]
+    public async Task Search_sink()
+    {
+        await using var search = await SearchServer.StartAsync(needsFaults: true);
+        await SinkConformance.RunAsync(new()
+        {
+            Open = _ => new(new ElasticsearchSink(search.Options)),
+            Read = async () => Rows((await search.DocumentsAsync()).Select(document => $"{{\"after\":{document.Split(' ', 2)[1]}}}")),
+            Break = () =>
+            {
+                search.StandIn!.ItemFault = () => 429;
+                return Task.FromResult(Async(() => search.StandIn.ItemFault = () => null));
+            },
+        });
+    }
+
+    [Fact]
+    public async Task Webhook_sink()
+    {
+        await using var web = await WebServer.StartAsync();
+        await RunAsync(() => new WebhookSink(new(web.Url, new JsonFormat())), () => web.Accepted.SelectMany(request => JsonNode.Parse(request.Body)!.AsArray()).Select(change => change!.ToJsonString()), () =>
+        {
+            web.AnswerWith(_ => 503);
+            return () => web.AnswerWith(_ => 200);
+        });
+    }
+
+    [Fact]
+    public async Task Notify_sink()
+    {
+        await using var rig = await Rig.CreateAsync();
+        await using var listener = await rig.Db.OpenAsync();
+        using var proxy = new FaultProxy(rig.Server.Port);
+        var heard = new List<string>();
+        listener.Notification += (_, notice) => heard.Add(notice.Payload);
+        await listener.RunAsync("listen items_changes");
+        await SinkConformance.RunAsync(new()
+        {
+            Open = token => NotifySink.OpenAsync(rig.Db.UrlAt(proxy.Port), NotifySink.DefaultChannel, "m", new JsonFormat(), token),
+            Read = async () =>
+            {
+                // Notifications that are committed arrive ahead of a query's end.
+                await listener.RunAsync("select");
+                return Rows(heard);
+            },
+            Break = () =>
+            {
+                proxy.Cut();
+                return Task.FromResult(Async(() => { }));
+            },
+        });
+    }
+
+    [Fact]
+    public Task The_sample_plugin() => SinkConformance.RunAsync(new()
+    {
+        Open = _ => new(new CsvSink(_directory["csv"])),
+        Read = () => Task.FromResult(File.ReadLines(_directory["csv/public.items.csv"]).Select(line => line.Replace("\"", "").Split(',')).Select(cells => (int.Parse(cells[2]), cells[3]))),
+        Break = () => Task.FromResult(Async(Hide("csv"))),
+    });
+
+    [Theory]
+    [InlineData("early", "does not have")]
+    [InlineData("reversed", "in order")]
+    [InlineData("heedless", "while the destination was broken")]
+    public async Task A_sink_that_breaks_the_contract_fails_the_suite(string fault, string message)
+    {
+        var (stored, sink, isBroken) = (new List<string>(), new RecordingSink(), false);
+        sink.OnWrite = batch =>
+        {
+            if (fault != "early" && !isBroken)
+                stored.InsertRange(fault == "reversed" ? 0 : stored.Count, batch.Select(change => Encoding.UTF8.GetString(change.Encode(sink.Format).Span)));
+            return null;
+        };
+
+        var error = await Assert.ThrowsAsync<ConformanceException>(() => RunAsync(() => sink, () => stored, () =>
+        {
+            isBroken = true;
+            return () => isBroken = false;
+        }));
+
+        Assert.Contains(message, error.Message);
+    }
+
+    private static IEnumerable<(int, string)> Rows(IEnumerable<string> events) => [.. events.Select(line => JsonNode.Parse(line)!["after"]!).Select(row => ((int)row["id"]!, (string)row["note"]!))];
+
+    private static Func<Task> Async(Action action) => () => Task.Run(action);
+
+    private static Task RunAsync(Func<ISink> open, Func<IEnumerable<string>> read, Func<Action>? breakIt = null) => SinkConformance.RunAsync(new()
+    {
+        Open = _ => new(open()),
+        Read = () => Task.FromResult(Rows(read())),
+        Break = breakIt is null ? null : () => Task.FromResult(Async(breakIt())),
+    });
+
+    /// <summary>Puts a file in a directory's place.</summary>
+    private Action Hide(string name)
+    {
+        Directory.Move(_directory[name], _directory["hidden"]);
+        File.WriteAllText(_directory[name], "");
+        return () =>
+        {
+            File.Delete(_directory[name]);
+            Directory.Move(_directory["hidden"], _directory[name]);
+        };
+    }
+}

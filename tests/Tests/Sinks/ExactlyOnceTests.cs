@@ -1,0 +1,153 @@
+using CdcService.Sinks;
+using Confluent.Kafka;
+using Confluent.Kafka.Admin;
+
+namespace CdcService.Tests;
+
+[Trait("Suite", "Kafka")]
+public sealed class ExactlyOnceTests : IDisposable
+{
+    private const string NeedsBroker = "The stand-in shows aborted records, fences nobody and creates no topics. Set CDC_TEST_KAFKA.";
+
+    private readonly KafkaCluster _kafka = KafkaCluster.RealOrStandIn();
+    private readonly string _topic = $"cdc-test-{Guid.NewGuid():N}";
+
+    private KafkaSinkOptions Options => field ??= new() { BootstrapServers = _kafka.BootstrapServers, Topic = _topic, TransactionalId = _topic };
+
+    public void Dispose() => _kafka.Dispose();
+
+    [Fact]
+    public async Task Whatever_fails_and_whoever_takes_over_each_change_is_committed_once_and_in_order()
+    {
+        for (var seed = 0; seed < 200; seed++)
+        {
+            var random = new Random(seed);
+            var log = new ModelLog(random);
+            var writers = new List<(ExactlyOnce Sink, int Next)>();
+            for (var checkpoint = 1; checkpoint <= 60;)
+            {
+                // A new writer starts at any earlier checkpoint. One that was deposed may not know it yet.
+                if (writers.Count == 0 || random.Next(8) == 0)
+                    writers.Add((new ExactlyOnce(log.Open(), (change, records) => records.Add(new("t", null, null, [], change))), random.Next(1, checkpoint + 1)));
+                var (index, count) = (random.Next(writers.Count), random.Next(1, 6));
+                var (sink, next) = writers[index];
+                if (await Record.ExceptionAsync(() => sink.DeliverAsync(Synthetic.Inserts(next, count))) is IOException)
+                    writers.RemoveAt(index);
+                else
+                    (writers[index], checkpoint) = ((sink, next + count), Math.Max(checkpoint, next + count));
+                Assert.True(log.Committed.Count >= checkpoint - 1);
+            }
+
+            Assert.Equal(Enumerable.Range(1, log.Committed.Count), log.Committed);
+        }
+    }
+
+    [Theory]
+    [InlineData("""{"version":1,"source":"","epoch":1,"id":"0000000000000001-0000000002"}""", "3")]
+    [InlineData("""{"version":1,"source":"another","epoch":1,"id":"0000000000000001-0000000002"}""", "1 2 3")]
+    [InlineData("""{"version":1,"source":"","epoch":7,"id":"0000000000000001-0000000002"}""", "1 2 3")]
+    [InlineData("""{"version":2}""", "format version 2")]
+    [InlineData("hello", "is not a position")]
+    public async Task Only_a_position_of_the_same_source_and_slot_makes_changes_be_skipped(string position, string expected)
+    {
+        var log = new ModelLog(faults: null) { Position = System.Text.Encoding.UTF8.GetBytes(position) };
+        await using var sink = new ExactlyOnce(log.Open(), (change, records) => records.Add(new("t", null, null, [], change)));
+
+        if (await Record.ExceptionAsync(() => sink.DeliverAsync(Synthetic.Inserts(1, 3))) is SinkException refusal)
+            Assert.Contains(expected, refusal.Message);
+        else
+            Assert.Equal(expected, string.Join(' ', log.Committed));
+    }
+
+    [Fact]
+    public async Task A_new_sink_reads_its_position_back_from_Kafka_and_repeats_nothing()
+    {
+        using var reader = await TopicReader.CreateAsync(_kafka, 1, _topic);
+
+        foreach (var count in new[] { 5, 5, 9 })
+        {
+            await using var sink = new KafkaSink(Options);
+            await sink.DeliverAsync(Synthetic.Inserts(1, count));
+        }
+
+        Assert.Equal(Enumerable.Range(1, 9).Select(id => $"{{\"id\":{id}}}"), (await reader.ReadToEndAsync()).Select(record => record.Key));
+    }
+
+    [Fact]
+    public async Task On_a_real_broker_an_open_transaction_is_aborted_and_an_older_producer_is_fenced()
+    {
+        Assert.SkipWhen(_kafka.IsStandIn, NeedsBroker);
+        using var reader = await TopicReader.CreateAsync(_kafka, 1, _topic);
+        await using var older = new KafkaSink(Options);
+        await older.DeliverAsync(Synthetic.Inserts(1, 2));
+        using var dying = new ProducerBuilder<string, string>(new ProducerConfig { BootstrapServers = _kafka.BootstrapServers, TransactionalId = _topic }).Build();
+        dying.InitTransactions(Wait.Deadline);
+        dying.BeginTransaction();
+        await dying.ProduceAsync(_topic, new() { Key = "never committed", Value = "" });
+        await dying.ProduceAsync(new TopicPartition($"{_topic}.position", 0), new() { Key = "position", Value = """{"version":1,"source":"","epoch":1,"id":"0000000000000001-0000000099"}""" });
+
+        await using var newer = new KafkaSink(Options);
+        await newer.DeliverAsync(Synthetic.Inserts(1, 4));
+
+        Assert.NotNull(await Record.ExceptionAsync(() => older.DeliverAsync(Synthetic.Inserts(3, 5))));
+        Assert.Equal(Enumerable.Range(1, 4).Select(id => $"{{\"id\":{id}}}"), (await reader.ReadToEndAsync()).Select(record => record.Key));
+    }
+
+    [Fact]
+    public async Task On_a_real_broker_a_missing_topic_is_created_as_configured()
+    {
+        Assert.SkipWhen(_kafka.IsStandIn, NeedsBroker);
+        (Options.Partitions, Options.Replicas, Options.TopicSettings["cleanup.policy"]) = (5, 1, "compact");
+
+        await using (var sink = new KafkaSink(Options))
+            await sink.DeliverAsync(Synthetic.Inserts(1, 1));
+
+        using var admin = new AdminClientBuilder(new AdminClientConfig { BootstrapServers = _kafka.BootstrapServers }).Build();
+        Assert.Equal(5, admin.GetMetadata(_topic, Wait.Deadline).Topics[0].Partitions.Count);
+        Assert.Equal("compact", (await admin.DescribeConfigsAsync([new ConfigResource { Type = ResourceType.Topic, Name = _topic }]))[0].Entries["cleanup.policy"].Value);
+    }
+
+    [Fact]
+    public async Task A_broker_without_the_API_to_create_topics_is_no_failure_if_it_creates_them_itself()
+    {
+        using var standIn = KafkaCluster.StandIn();
+        var log = new TestLog();
+
+        await using var sink = new KafkaSink(new() { BootstrapServers = standIn.BootstrapServers, Partitions = 2 }, log);
+        await sink.DeliverAsync(Synthetic.Inserts(1, 1));
+
+        Assert.Equal(1, log.Count("Cannot create the topic cdc.public.items"));
+    }
+
+    /// <summary>Kafka's transactions as its documentation describes them: all or nothing, the newest producer only, and an answer that may be lost.</summary>
+    private sealed class ModelLog(Random? faults)
+    {
+        private int _epoch;
+
+        public List<int> Committed { get; } = [];
+
+        public byte[]? Position { get; set; }
+
+        private Random? Faults => faults;
+
+        public Producer Open() => new(this, ++_epoch, Position);
+
+        public sealed class Producer(ModelLog log, int epoch, byte[]? position) : ITransactionalLog
+        {
+            public Task<byte[]?> TakeOverAsync(CancellationToken cancellationToken) => Task.FromResult(position);
+
+            public Task CommitAsync(List<KafkaRecord> records, KafkaRecord position, CancellationToken cancellationToken)
+            {
+                if (epoch != log._epoch || log.Faults?.Next(8) == 0)
+                    throw new IOException("fenced, or aborted");
+                log.Committed.AddRange(records.Select(record => (int)record.Cause.Position.Ordinal));
+                log.Position = position.Value;
+                return log.Faults?.Next(8) == 0 ? throw new IOException("the answer was lost") : Task.CompletedTask;
+            }
+
+            public void Dispose()
+            {
+            }
+        }
+    }
+}
