@@ -3,7 +3,7 @@ groups:
   - name: cdc
     rules:
       - alert: CdcNotStreaming
-        expr: max by (slot) (cdc_active) == 0 or absent(cdc_active)
+        expr: max by (slot) (cdc_active) == 0 or (max by (slot) (max_over_time(cdc_active[1d])) unless max by (slot) (cdc_active)) or absent(cdc_active)
         for: 2m
         labels: { severity: critical }
         annotations:

@@ -4,7 +4,7 @@ namespace CdcService.Hosting;
 
 /// <summary>
 /// Hands live changes to subscribers in this process, which may come and go. A change is acknowledged once it is in their
-/// queues, so a subscriber gets nothing from before it came, and nothing again after a crash.
+/// queues, so a subscriber gets no existing rows, and nothing that the hub has passed before it came.
 /// </summary>
 public sealed class ChangeHub
 {
@@ -32,7 +32,7 @@ public sealed class ChangeHub
         return subscription;
     }
 
-    internal SinkRegistration Register() => new("subscribers", _ => new ValueTask<ISink>(new Sink(this)));
+    internal SinkRegistration Register() => new("subscribers", _ => new ValueTask<ISink>(new Sink(this))) { Rules = { SkippedOperations = { Operation.Read } } };
 
     internal void Follow(Pipeline pipeline)
     {

@@ -10,9 +10,14 @@ internal sealed class HandlerSink(Func<Change, CancellationToken, Task> handle, 
 {
     // The sink is opened again as itself, so that a batch that failed goes on without the calls that succeeded.
     private readonly ConcurrentDictionary<Position, bool> _handled = new();
+    private Position _first;
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
+        // A batch that starts earlier repeats older changes, and the newer ones must then come after them again.
+        if (batch[0].Position != _first)
+            _handled.Clear();
+        _first = batch[0].Position;
         var run = new List<Change>();
         foreach (var change in batch.Where(change => !_handled.ContainsKey(change.Position)))
         {

@@ -102,10 +102,11 @@ public sealed class SinkConformance
             using var attempt = CancellationTokenSource.CreateLinkedTokenSource(token);
             var delivery = Task.Run(() => DeliverAsync(sink, [8], attempt.Token), CancellationToken.None);
             await delivery.WaitAsync(Outage, token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-            if (delivery.IsCompletedSuccessfully)
-                throw new ConformanceException("It acknowledged a batch while the destination was broken.");
+            
             await attempt.CancelAsync();
             await InTimeAsync(Task.WhenAny(delivery), "A write does not end when its token is cancelled.");
+            if (delivery.IsCompletedSuccessfully)
+                throw new ConformanceException("It acknowledged a batch while the destination was broken.");
         });
         await mend!();
         await WithSinkAsync(async (sink, token) =>

@@ -1,35 +1,33 @@
 namespace CdcService.Benchmarks;
 
+internal sealed record Contender(string Name, long Rows, Func<Task<Measurement>> RunAsync);
+
 /// <summary>Runs contenders in turns, so that the machine's noise falls on all alike, and prints their medians beside the first's.</summary>
-internal sealed class Comparison(string title, int runs)
+internal static class Comparison
 {
-    private readonly List<(string Name, long Rows, Func<Task<Measurement>> Run, List<Measurement> Results)> _contenders = [];
-
-    public void Add(string name, long rows, Func<Task<Measurement>> run) => _contenders.Add((name, rows, run, []));
-
-    public async Task RunAsync()
+    /// <summary>Returns each contender's rows a second.</summary>
+    public static async Task<List<(string Name, double Rate)>> RunAsync(string title, int runs, params Contender[] contenders)
     {
+        var results = Array.ConvertAll(contenders, _ => new List<Measurement>());
         for (var run = 1; run <= runs; run++)
         {
-            foreach (var (name, _, measure, results) in _contenders)
+            foreach (var (contender, own) in contenders.Zip(results))
             {
-                results.Add(await measure());
-                await Console.Error.WriteLineAsync($"  run {run}: {name}: {results[^1].Seconds:0.00} s, {results[^1].CpuSeconds:0.0} s CPU, {results[^1].PeakMegabytes:0} MB");
+                own.Add(await contender.RunAsync());
+                await Console.Error.WriteLineAsync($"  run {run}: {contender.Name}: {own[^1].Seconds:0.00} s, {own[^1].CpuSeconds:0.0} s CPU, {own[^1].PeakMegabytes:0} MB");
             }
         }
 
         Console.WriteLine($"\n{title}, median of {runs}\n\n| contender | rows/s | ratio | CPU, s | peak memory, MB |\n| --- | ---: | ---: | ---: | ---: |");
-        var baseline = _contenders[0].Rows / Median(_contenders[0].Results, result => result.Seconds);
-        foreach (var (name, rows, _, results) in _contenders)
-        {
-            var rate = rows / Median(results, result => result.Seconds);
-            Console.WriteLine($"| {name} | {rate:N0} | {rate / baseline:0.00} | {Median(results, result => result.CpuSeconds):0.0} | {results.Max(result => result.PeakMegabytes):0} |");
-        }
+        var rates = contenders.Zip(results, (contender, own) => (contender.Name, Rate: contender.Rows / Median(own.Select(result => result.Seconds)))).ToList();
+        foreach (var ((name, rate), own) in rates.Zip(results))
+            Console.WriteLine($"| {name} | {rate:N0} | {rate / rates[0].Rate:0.00} | {Median(own.Select(result => result.CpuSeconds)):0.0} | {own.Max(result => result.PeakMegabytes):0} |");
+        return rates;
     }
 
-    private static double Median(List<Measurement> results, Func<Measurement, double> figure)
+    public static double Median(IEnumerable<double> figures)
     {
-        var sorted = results.Select(figure).Order().ToList();
+        var sorted = figures.Order().ToList();
         return (sorted[(sorted.Count - 1) / 2] + sorted[sorted.Count / 2]) / 2;
     }
 }

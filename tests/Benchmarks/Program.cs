@@ -1,28 +1,39 @@
 using CdcService.Benchmarks;
 using CdcService.Support;
 
-// scripts/bench passes the published program, and then its own arguments.
-var rows = long.Parse(Option("--rows") ?? "2000000") / 100 * 100;
+var rows = long.Parse(Option("--rows") ?? "2000000");
 var runs = int.Parse(Option("--runs") ?? "3");
-var outputs = new Outputs(args[0]);
-
 await using var server = await PostgresServer.StartAsync("fsync = on", "max_wal_size = 8GB");
+var streams = new StreamWorkloads(server, rows, runs);
+var large = new Lazy<Task<Backlog>>(() => Backlog.OfOrdersAsync(server, rows));
+var small = new Lazy<Task<Backlog>>(() => Backlog.OfOrdersAsync(server, rows / 10));
+
+// A backlog's reader also passes whatever was logged after it. So each is read before the next is made, and the small one is made first.
+var workloads = new OrderedDictionary<string, Func<Task>>
+{
+    ["latency"] = () => LiveWorkloads.LatencyAsync(server, runs),
+    ["idle"] = () => LiveWorkloads.IdleAsync(server, runs),
+    ["pgbench"] = streams.PgbenchAsync,
+    ["shapes"] = streams.ShapesAsync,
+    ["small"] = async () => await streams.SmallAsync(await small.Value),
+    ["backlog"] = async () => await streams.OrdersAsync(await large.Value, Option("--chart")),
+    ["network"] = async () => await streams.NetworkAsync(await large.Value),
+    ["snapshot"] = async () => await TableWorkloads.SnapshotAsync(await small.Value, await large.Value, runs),
+    ["verify"] = async () => await TableWorkloads.VerifyAsync(await small.Value, await large.Value, runs),
+    ["transaction"] = streams.LargeTransactionAsync,
+    ["rows"] = async () => await RowBenchmarks.RunAsync(await small.Value),
+};
+
+var chosen = Option("--only")?.Split(',') ?? [.. workloads.Keys];
+if (chosen.Except(workloads.Keys).FirstOrDefault() is { } unknown)
+{
+    await Console.Error.WriteLineAsync($"There is no workload \"{unknown}\". Choose from: {string.Join(", ", workloads.Keys)}.");
+    return 2;
+}
+
 Console.WriteLine($"PostgreSQL {server.Version}, {Environment.ProcessorCount} cores, Kafka: {Environment.GetEnvironmentVariable("CDC_TEST_KAFKA") ?? "stand-in (librdkafka's mock cluster)"}");
-var large = await BacklogWorkload.CreateAsync(server, rows);
-if (Wants("backlog"))
-    await BacklogWorkload.RunAsync(large, outputs, rows, runs);
-await large.DropSlotAsync("base");
-
-var small = await BacklogWorkload.CreateAsync(server, rows / 10);
-await small.DropSlotAsync("base");
-(TestDatabase Database, long Rows)[] sizes = [(large, rows), (small, rows / 1000 * 100)];
-if (Wants("snapshot"))
-    await TableWorkloads.SnapshotAsync(sizes, outputs, runs);
-if (Wants("verify"))
-    await TableWorkloads.VerifyAsync(sizes, outputs, runs);
-if (Wants("transaction"))
-    await LargeTransactionWorkload.RunAsync(server, outputs, rows);
-
-bool Wants(string workload) => Option("--only")?.Split(',').Contains(workload) ?? true;
+foreach (var name in workloads.Keys.Intersect(chosen))
+    await workloads[name]();
+return 0;
 
 string? Option(string name) => args.SkipWhile(argument => argument != name).Skip(1).FirstOrDefault();

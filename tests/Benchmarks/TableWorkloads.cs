@@ -5,32 +5,30 @@ namespace CdcService.Benchmarks;
 /// <summary>Workloads over the backlog's table, at its full size and at a tenth of it.</summary>
 internal static class TableWorkloads
 {
-    public static async Task SnapshotAsync((TestDatabase Database, long Rows)[] sizes, Outputs outputs, int runs)
+    public static Task SnapshotAsync(Backlog small, Backlog large, int runs)
     {
-        var comparison = new Comparison("Snapshot", runs);
-        comparison.Add($"psql COPY, {sizes[0].Rows:N0} rows", sizes[0].Rows, () =>
-            Measurement.OfAsync(PostgresServer.Tool("psql"), "-Xq", "-o", "/dev/null", "-c", "copy orders to stdout", sizes[0].Database.Url));
-        foreach (var (database, rows) in sizes)
-        {
-            comparison.Add($"cdc to a file, {rows:N0} rows", rows, async () =>
-            {
-                var result = await outputs.ToFileAsync(new { connection = database.Url }, rows);
-                await database.DropSlotAsync("cdc");
-                return result;
-            });
-        }
+        var psql = new Contender($"psql COPY, {large.Rows:N0} rows", large.Rows, () => Measurement.OfAsync(PostgresServer.Tool("psql"), "-Xq", "-o", "/dev/null", "-c", "copy orders to stdout", large.Url));
+        return Comparison.RunAsync("Snapshot", runs, psql, Snapshot(large), Snapshot(small));
 
-        await comparison.RunAsync();
+        static Contender Snapshot(Backlog table) => new($"cdc to a file, {table.Rows:N0} rows", table.Rows, async () =>
+        {
+            var result = await Published.DeliverAsync(new { connection = table.Url }, table.Rows, Output.File());
+            await table.Database.DropSlotAsync("cdc");
+            return result;
+        });
     }
 
-    public static async Task VerifyAsync((TestDatabase Database, long Rows)[] sizes, Outputs outputs, int runs)
+    public static async Task VerifyAsync(Backlog small, Backlog large, int runs)
     {
-        var comparison = new Comparison("cdc verify of a file sink", runs);
-        using CdcProgram large = new(), small = new();
-        foreach (var ((database, rows), cdc) in sizes.Zip([large, small]).Reverse())
-            comparison.Add($"{rows:N0} rows", rows, await outputs.PrepareVerifyAsync(cdc, new { connection = database.Url, slot = database.Name }));
-        await comparison.RunAsync();
-        foreach (var (database, _) in sizes)
-            await database.DropSlotAsync(database.Name);
+        using CdcProgram first = new(), second = new();
+        await Comparison.RunAsync("cdc verify of a file sink", runs, await VerifyAsync(first, small), await VerifyAsync(second, large));
+        await small.Database.DropSlotAsync(small.Database.Name);
+        await large.Database.DropSlotAsync(large.Database.Name);
+
+        static async Task<Contender> VerifyAsync(CdcProgram cdc, Backlog table)
+        {
+            await Published.DeliverAsync(cdc, new { connection = table.Url, slot = table.Database.Name }, table.Rows, Output.File());
+            return new($"{table.Rows:N0} rows", table.Rows, () => Measurement.OfAsync(cdc.Executable, "verify", "--config", cdc.ConfigPath));
+        }
     }
 }

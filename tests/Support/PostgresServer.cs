@@ -106,6 +106,14 @@ public sealed class PostgresServer : IAsyncDisposable
     /// <param name="mode"><c>fast</c>, or <c>immediate</c> for a crash.</param>
     public Task StopAsync(string mode = "fast") => RunAsync("pg_ctl", "stop", "-w", "-t", "45", "-m", mode, "-D", DataDirectory);
 
+    /// <summary>Files that were put in the data directory become the server's own.</summary>
+    public async Task RestartWithAsync(params string[] settings)
+    {
+        await StopAsync();
+        await ChildProcess.RunAsync("chown", ["-R", $"--reference={DataDirectory}", DataDirectory]);
+        await ConfigureAndStartAsync(settings);
+    }
+
     public Task PromoteAsync() => RunAsync("pg_ctl", "promote", "-w", "-D", DataDirectory);
 
     public async ValueTask DisposeAsync()

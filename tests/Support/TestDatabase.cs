@@ -20,10 +20,10 @@ public sealed class TestDatabase(PostgresServer server, string name)
 
     public string UrlAt(int port, string user = "postgres") => $"postgres://{user}@127.0.0.1:{port}/{name}";
 
-    public async Task<NpgsqlConnection> OpenAsync()
+    public async Task<NpgsqlConnection> OpenAsync(int? port = null)
     {
         var connection = new NpgsqlConnection(
-            $"Host=127.0.0.1;Port={server.Port};Username=postgres;Database={name};Pooling=false;Timezone=UTC;Command Timeout=600;GSS Encryption Mode=Disable;"
+            $"Host=127.0.0.1;Port={port ?? server.Port};Username=postgres;Database={name};Pooling=false;Timezone=UTC;Command Timeout=600;GSS Encryption Mode=Disable;"
             + "Options=-c DateStyle=ISO,MDY -c IntervalStyle=postgres -c bytea_output=hex -c extra_float_digits=1");
         await connection.OpenAsync();
         return connection;

@@ -10,6 +10,7 @@ public sealed class TopicReader : IDisposable
 {
     private readonly IConsumer<string?, string?> _consumer;
     private readonly List<TopicPartition> _partitions;
+    private readonly string _servers;
     private readonly Dictionary<TopicPartition, long> _next = [];
     private readonly List<ReadRecord> _records = [];
     private readonly CancellationTokenSource _stop = new();
@@ -17,7 +18,7 @@ public sealed class TopicReader : IDisposable
 
     private TopicReader(KafkaCluster cluster, List<TopicPartition> partitions)
     {
-        _partitions = partitions;
+        (_partitions, _servers) = (partitions, cluster.BootstrapServers);
         _consumer = new ConsumerBuilder<string?, string?>(new ConsumerConfig
         {
             BootstrapServers = cluster.BootstrapServers,
@@ -56,9 +57,11 @@ public sealed class TopicReader : IDisposable
     /// <summary>All that the topics hold now.</summary>
     public async Task<List<ReadRecord>> ReadToEndAsync()
     {
+        // A reader of committed records is told an end that may lack the last transaction. This client has also seen no outage.
+        using var ends = new ConsumerBuilder<Ignore, Ignore>(new ConsumerConfig { BootstrapServers = _servers, GroupId = "ends", IsolationLevel = IsolationLevel.ReadUncommitted }).SetLogHandler((_, _) => { }).Build();
         foreach (var partition in _partitions)
         {
-            var end = _consumer.QueryWatermarkOffsets(partition, Wait.Deadline).High.Value;
+            var end = ends.QueryWatermarkOffsets(partition, Wait.Deadline).High.Value;
             await Wait.Until(() => _reading.IsFaulted || NextOf(partition) >= end);
         }
 

@@ -23,13 +23,14 @@ internal sealed class PublicationFilter(IReadOnlyList<string> tables, string? wh
     {
         if (database.Server.Version < 15)
             throw new CdcException(CdcErrorKind.Configuration, "source.filters needs PostgreSQL 15 or later. Use a sink's rules instead.");
+        // A partitioned table stands for the partitions to come, whose identity will be its primary key.
         var leaves = await database.QueryAsync(
             $"""
             with recursive {PartitionTree.Sql}
-            select distinct leaf.relreplident = 'f', array(
+            select distinct leaf.relkind = 'r' and leaf.relreplident = 'f', array(
               select a.attname::text from pg_index i join pg_attribute a on a.attrelid = leaf.oid and a.attnum = any (i.indkey[:i.indnkeyatts - 1])
-              where i.indrelid = leaf.oid and case leaf.relreplident when 'd' then i.indisprimary else i.indisreplident end order by 1)
-            from tree join pg_class leaf on leaf.oid = tree.member where leaf.relkind = 'r'
+              where i.indrelid = leaf.oid and case when leaf.relkind = 'p' or leaf.relreplident = 'd' then i.indisprimary else i.indisreplident end order by 1)
+            from tree join pg_class leaf on leaf.oid = tree.member where leaf.relkind = 'r' or (leaf.oid = tree.root and exists (select from pg_index where indrelid = leaf.oid and indisprimary))
             """,
             [new[] { table.Oid }], row => (IsFull: row.GetBoolean(0), Identity: row.GetFieldValue<string[]>(1)), cancellationToken);
         if (await RefusalAsync(columns is null ? "" : Names(columns), "*") is { } refusal)

@@ -119,40 +119,19 @@ internal sealed class Publications(SourceOptions source, Notices notices)
         }
 
         var wanted = (await _wanted.ListAsync(database, cancellationToken)).ToDictionary(table => table.Oid);
-        var members = await database.QueryAsync(
-            $"""
-            select c.oid, n.nspname::text, c.relname::text, p.pubname::text, {(database.Server.Version >= 15 ? "r.prqual is not null or r.prattrs is not null" : "false")}
-            from pg_publication p join pg_publication_rel r on r.prpubid = p.oid
-            join pg_class c on c.oid = r.prrelid join pg_namespace n on n.oid = c.relnamespace
-            where p.pubname in ($1, $2)
-            """,
-            [source.Publication, Companion],
-            row => (Table: new CandidateTable(row.GetOid(0), row.GetString(1), row.GetString(2), true, null), Publication: row.GetString(3), HasFilter: row.GetBoolean(4)),
-            cancellationToken);
-        var publishedIn = members.ToLookup(member => member.Table.Oid, member => member.Publication);
-
-        var hasFilter = members.Where(member => member.HasFilter).Select(member => member.Table.Oid).ToHashSet();
+        var members = await PublicationMember.ListAsync(database, [source.Publication, Companion], cancellationToken);
+        var publishedIn = members.ToLookup(member => member.Table.Oid);
         var isInStep = true;
-        foreach (var table in wanted.Values.Concat(members.Select(member => member.Table)).DistinctBy(table => table.Oid))
+        foreach (var listed in wanted.Values.Concat(members.Select(member => member.Table)).DistinctBy(table => table.Oid))
         {
+            var current = publishedIn[listed.Oid].FirstOrDefault();
+            var table = wanted.ContainsKey(listed.Oid) ? await WithFilterInForceAsync(database, listed, current, cancellationToken) : listed;
             string[] targets = !wanted.ContainsKey(table.Oid) ? [] : [table.PublishesUpdates ? source.Publication : Companion];
-            if (table.FilterHarm is not null && !_filtered.Contains(table.Oid) && !hasFilter.Contains(table.Oid) && publishedIn[table.Oid].Any())
-                throw Harm(table);
-            if (table.FilterHarm is not null)
-                notices.Once($"Only the inserts of {table} are captured, since {table.FilterHarm}. Correct source.filters.");
-            if (table.Filter is null && hasFilter.Contains(table.Oid) && targets.Length > 0)
-            {
-                // A rename must not lift a filter.
-                notices.Once($"{table} keeps a row filter or column list that source.filters does not list. To lift it, add an entry for the table with neither.");
-                if (targets.SequenceEqual(publishedIn[table.Oid]) || targets[0] != Companion)
-                    continue;
-                targets = [];
-            }
-
-            if (table.Filter is not null && !_filtered.Contains(table.Oid) && targets.SequenceEqual(publishedIn[table.Oid]))
+            var sources = publishedIn[table.Oid].Select(member => member.Publication).ToList();
+            if (table.Filter is not null && !_filtered.Contains(table.Oid) && targets.SequenceEqual(sources))
                 isInStep &= await MoveAsync(database, table, targets, targets, cancellationToken);
             else
-            isInStep &= await MoveAsync(database, table, [.. publishedIn[table.Oid].Except(targets)], [.. targets.Except(publishedIn[table.Oid])], cancellationToken);
+            isInStep &= await MoveAsync(database, table, [.. sources.Except(targets)], [.. targets.Except(sources)], cancellationToken);
         }
 
         return isInStep;
@@ -174,6 +153,27 @@ internal sealed class Publications(SourceOptions source, Notices notices)
         async Task<string?> FilterAsync() => (await connection.QueryAsync(
             "select format('%s %s', prattrs, pg_get_expr(prqual, prrelid)) from pg_publication_rel r join pg_publication p on p.oid = prpubid where pubname = $1 and prrelid = $2",
             [publication, table.Oid], row => row.GetString(0), cancellationToken)).SingleOrDefault();
+    }
+
+    /// <summary>
+    /// A harmful filter that is new is refused. One that DDL has made harmful is hurting the application now, so the table
+    /// is moved to the companion. A filter that is no longer listed stays, since a rename must not lift it.
+    /// </summary>
+    private async Task<CandidateTable> WithFilterInForceAsync(SourceDatabase database, CandidateTable table, PublicationMember? current, CancellationToken cancellationToken)
+    {
+        if (table.Filter is null && current?.Filter is { } unlisted)
+        {
+            notices.Once($"{table} keeps a filter that source.filters does not list. To lift it, list the table there with neither where nor columns.");
+            _filtered.Add(table.Oid);
+            table = table with { Filter = unlisted, FilterHarm = await unlisted.HarmAsync(database, table, cancellationToken) };
+        }
+
+        if (table.FilterHarm is null)
+            return table;
+        if (current is not null && !_filtered.Contains(table.Oid) && (current.Filter is null || await current.Filter.HarmAsync(database, table, cancellationToken) is null))
+            throw Harm(table);
+        notices.Once($"Only the inserts of {table} are captured, since {table.FilterHarm}. Correct source.filters.");
+        return table;
     }
 
     private async Task<bool> MoveAsync(SourceDatabase database, CandidateTable table, string[] from, string[] to, CancellationToken cancellationToken)
@@ -208,6 +208,8 @@ internal sealed class Publications(SourceOptions source, Notices notices)
         catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.LockNotAvailable or PostgresErrorCodes.DeadlockDetected
             or PostgresErrorCodes.UndefinedTable or PostgresErrorCodes.InsufficientPrivilege)
         {
+            if (e.SqlState == PostgresErrorCodes.InsufficientPrivilege && from.SequenceEqual(to))
+                throw new CdcException(CdcErrorKind.Configuration, $"The filter of {table} cannot be set: {e.MessageText}. Let the role own the table, or use a sink's rules.", e);
             var fix = e.SqlState == PostgresErrorCodes.InsufficientPrivilege ? "The role must own the table." : "It is tried again.";
             notices.Once($"Cannot change how {table} is published: {e.MessageText}. {fix}");
             if (e.SqlState == PostgresErrorCodes.InsufficientPrivilege)

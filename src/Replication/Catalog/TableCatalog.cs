@@ -17,13 +17,13 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
                {OwnTable.IsOwnSql},
                array_to_json(array(
                  select json_build_object(
-                          'name', a.attname, 'isNotNull', a.attnotnull,
+                          'number', a.attnum, 'name', a.attname, 'isNotNull', a.attnotnull,
                           'default', case when a.attgenerated = '' then pg_get_expr(d.adbin, 0) end,
                           'keyOrdinal', coalesce((select array_position(i.indkey[:i.indnkeyatts - 1], a.attnum) from pg_index i
                                                   where i.indrelid = c.oid and (i.indisprimary or i.indisreplident) order by i.indisprimary desc limit 1), 0))
                  from pg_attribute a left join pg_attrdef d on d.adrelid = a.attrelid and d.adnum = a.attnum
                  where a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped order by a.attnum))::text,
-               n.nspname::text, c.relname::text
+               n.nspname::text, c.relname::text, array(select member from tree where root = c.oid and member <> root and c.relkind = 'p')
         from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.oid = any ($1)
         """;
 
@@ -44,11 +44,13 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         var rows = await database.QueryAsync(
             Query, [oids],
             row => (Oid: row.GetOid(0), Facts: new TableFacts(
-                [row.GetFieldValue<string[]>(1)], row.GetFieldValue<bool?>(2), row.GetBoolean(3), JsonSerializer.Deserialize(row.GetString(4), StateJson.Default.ColumnFactsArray)!, [new(row.GetString(5), row.GetString(6))])),
+                [row.GetFieldValue<string[]>(1)], row.GetFieldValue<bool?>(2), row.GetBoolean(3), JsonSerializer.Deserialize(row.GetString(4), StateJson.Default.ColumnFactsArray)!, [new(row.GetString(5), row.GetString(6))], row.GetFieldValue<uint[]>(7))),
             cancellationToken);
+        // A partition that is detached keeps the rules of its root.
+        var roots = new Lazy<ILookup<uint, TableFacts>>(() => _facts.Values.SelectMany(root => root.Partitions, (root, partition) => (root, partition)).ToLookup(pair => pair.partition, pair => pair.root));
         foreach (var (oid, now) in rows)
         {
-            if ((_facts.TryGetValue(oid, out var known) ? known.With(now) : now) is not { } facts)
+            if ((_facts.TryGetValue(oid, out var known) ? known.With(now) : now with { Names = [.. now.Names, .. roots.Value[oid].SelectMany(root => root.Names)] }) is not { } facts)
                 continue;
             _facts[oid] = facts;
             Changed?.Invoke();
@@ -105,9 +107,9 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
             var known = types.Describe(column.TypeOid, column.TypeModifier);
             var sent = typeNames.GetValueOrDefault(column.TypeOid);
             var type = known is not null ? types.Converter(column.TypeOid, transaction) : PgType.Named(sent.Schema, sent.Name);
-            return new Column(index, column.Name, column.TypeOid, known ?? new DataType(sent.Name ?? "unknown", column.TypeModifier), type, facts?.Columns.FirstOrDefault(same => same.Name == column.Name));
+            return new Column(index, column.Name, column.TypeOid, known ?? new DataType(sent.Name ?? "unknown", column.TypeModifier), type, facts?.Find(column.Name));
         }).ToArray();
-        return new Table(message.RelationId, message.Schema, message.Name, message.Identity, columns, KeyOf(message, columns, facts)) { KnownNames = [new(message.Schema, message.Name), .. facts?.Names ?? []] };
+        return new Table(message.RelationId, message.Schema, message.Name, message.Identity, columns, KeyOf(message, columns, facts)) { KnownNames = [new(message.Schema, message.Name), .. facts?.Names ?? []], PresentColumns = facts?.Columns ?? [] };
     }
 
     private static Column[] KeyOf(RelationMessage message, Column[] columns, TableFacts? facts)

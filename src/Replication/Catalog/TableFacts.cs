@@ -5,16 +5,31 @@ namespace CdcService.Replication;
 /// <param name="LogsWholeRows">For a partitioned table, whether every partition has a FULL identity. Otherwise null.</param>
 /// <param name="IsOwn">Whether it is an <see cref="OwnTable"/>.</param>
 /// <param name="Columns">The columns as they were last seen.</param>
-/// <param name="Names">Each name that it has been seen with.</param>
-internal sealed record TableFacts(string[][] PrimaryKeys, bool? LogsWholeRows, bool IsOwn, ColumnFacts[] Columns, TableName[] Names)
+/// <param name="Names">Each name that it has been seen with, and those of a table that it was a partition of.</param>
+/// <param name="Partitions">Each partition that it has been seen with.</param>
+internal sealed record TableFacts(string[][] PrimaryKeys, bool? LogsWholeRows, bool IsOwn, ColumnFacts[] Columns, TableName[] Names, uint[] Partitions)
 {
     /// <summary>Adds what was seen just now. Null if that is nothing new.</summary>
     public TableFacts? With(TableFacts now) =>
-        (LogsWholeRows, IsOwn) == (now.LogsWholeRows, now.IsOwn) && PrimaryKeys[^1].SequenceEqual(now.PrimaryKeys[0]) && Columns.SequenceEqual(now.Columns) && Names.Contains(now.Names[0])
+        (LogsWholeRows, IsOwn) == (now.LogsWholeRows, now.IsOwn) && PrimaryKeys[^1].SequenceEqual(now.PrimaryKeys[0]) && Names.Contains(now.Names[0]) && !now.Partitions.Except(Partitions).Any()
+        && Columns.Select(column => column with { FormerNames = null }).SequenceEqual(now.Columns)
             ? null
-            : now with { PrimaryKeys = [.. PrimaryKeys.Where(earlier => !earlier.SequenceEqual(now.PrimaryKeys[0])), now.PrimaryKeys[0]], Names = [.. Names.Union(now.Names)] };
+            : now with
+            {
+                PrimaryKeys = [.. PrimaryKeys.Where(earlier => !earlier.SequenceEqual(now.PrimaryKeys[0])), now.PrimaryKeys[0]],
+                Columns = Array.ConvertAll(now.Columns, column => column.After(Array.Find(Columns, earlier => earlier.Number == column.Number))),
+                Names = [.. Names.Union(now.Names)],
+                Partitions = [.. Partitions.Union(now.Partitions)],
+            };
+
+    /// <summary>The column that has a name, or else one that had it.</summary>
+    public ColumnFacts? Find(string name) => Array.Find(Columns, column => column.Name == name) ?? Array.Find(Columns, column => column.FormerNames?.Contains(name) == true);
 }
 
-internal sealed record ColumnFacts(string Name, bool IsNotNull, string? Default, int KeyOrdinal);
+internal sealed record ColumnFacts(short Number, string Name, bool IsNotNull, string? Default, int KeyOrdinal, string[]? FormerNames = null)
+{
+    public ColumnFacts After(ColumnFacts? earlier) =>
+        earlier is null ? this : this with { FormerNames = earlier.Name == Name ? earlier.FormerNames : [.. (earlier.FormerNames ?? []).Union([earlier.Name])] };
+}
 
 internal sealed record TableName(string Schema, string Name);

@@ -47,6 +47,8 @@ internal sealed class WantedTables(SourceOptions source, Notices notices)
         var wanted = (await CandidateTable.ListAsync(database, _filter, cancellationToken)).FindAll(table => table.IsLogged);
         if (source.Filters.Count > 0 && !publications.IsOwned)
             throw new CdcException(CdcErrorKind.Configuration, $"source.filters cannot be applied, since the publication \"{source.Publication}\" is not this service's. Remove them, and set them in the publication.");
+        if (source.Filters.Count > 0)
+            notices.Once("source.filters cannot be set on a standby, so the publication's filters are used as they are. To change them, run cdc once against the primary.");
         var why = publications.IsOwned ? "cannot be altered on a standby" : "is not this service's, so it is used as it is";
         foreach (var table in wanted.ExceptBy(published.SelectMany(table => new[] { table.Root, table.Oid }), table => table.Oid))
         {

@@ -120,6 +120,6 @@ internal static partial class ConnectionText
 
     private static string LocalHost(int port) => Array.Find(["/var/run/postgresql", "/tmp"], directory => File.Exists($"{directory}/.s.PGSQL.{port}")) ?? "localhost";
 
-    [GeneratedRegex(@"(?<=^postgres(ql)?://[^:/?]*):[^/?]*(?=@)|(?<=\?)(ssl)?password=[^&]*|&(ssl)?password=[^&]*")]
+    [GeneratedRegex(@"(?<=^postgres(ql)?://[^:/?]*):[^/]*(?=@)|(?<=\?)(ssl)?password=[^&]*|&(ssl)?password=[^&]*")]
     private static partial Regex UrlPassword();
 }

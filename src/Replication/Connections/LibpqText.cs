@@ -37,13 +37,14 @@ internal static partial class LibpqText
     // System.Uri cannot hold several hosts, or a socket directory as the host.
     private static Dictionary<string, string> ParseUrl(string url)
     {
-        var (path, query) = Cut(url, '?');
+        // As in libpq, the user and password end at an @ ahead of the first slash, so they may hold a question mark.
+        var at = Cut(url, '/').Before.LastIndexOf('@');
+        var (user, password) = Cut(url[..Math.Max(at, 0)], ':');
+        var (path, query) = Cut(url[(at + 1)..], '?');
         var (authority, database) = Cut(path, '/');
-        if (database.Contains('@'))
-            throw ConnectionText.Invalid("has an @ after the host");
-        var at = authority.LastIndexOf('@');
-        var (user, password) = Cut(authority[..Math.Max(at, 0)], ':');
-        var hosts = Array.ConvertAll(authority[(at + 1)..].Split(','), entry => entry is ['[', .. var rest] ? Cut(rest, ']') : Cut(entry, ':'));
+        if (database.Contains('@') || query.Split('&', StringSplitOptions.RemoveEmptyEntries).Any(parameter => !parameter.Contains('=')))
+            throw ConnectionText.Invalid("has an @ after the host, or a parameter without a value");
+        var hosts = Array.ConvertAll(authority.Split(','), entry => entry is ['[', .. var rest] ? Cut(rest, ']') : Cut(entry, ':'));
         (string Name, string Value)[] parts =
         [
             ("user", user), ("password", password), ("dbname", database),

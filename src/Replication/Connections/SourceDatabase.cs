@@ -169,6 +169,7 @@ internal sealed class SourceDatabase : IAsyncDisposable
         {
             // libpq uses no TLS on a Unix socket, whatever the mode.
             (settings.SslMode, settings.Password) = (SslMode.Disable, settings.Password ?? PasswordFile.ForSocket(settings));
+            (settings.TcpKeepAliveTime, settings.TcpKeepAliveInterval) = (0, 0);
         }
 
         // Npgsql's default tries to load Kerberos, and prints an error where it is not installed.

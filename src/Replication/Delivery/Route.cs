@@ -28,8 +28,8 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     /// <summary>How long other sinks have waited for this one since its queue was last empty.</summary>
     public TimeSpan HeldOthersUp { get; set; }
 
-    /// <summary>Is shown each change with unchanged values, even one that is skipped, and where a stream would meet it again.</summary>
-    public Action<Change, Lsn>? OnUnchanged { get; init; }
+    /// <summary>Is shown each update that leaves the sink without the whole row, even one that it has had, and where a stream would meet it again.</summary>
+    public Action<Change, Lsn>? OnIncomplete { get; init; }
 
     /// <param name="buffer">The changes, which may repeat ones that were offered before.</param>
     /// <param name="reached">How far the stream is handled with them.</param>
@@ -46,9 +46,10 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
                 EndTransaction();
             if (!Matches(record.Table))
                 continue;
-            if (record.HasUnchanged)
-                OnUnchanged?.Invoke(new Change(buffer, i), _handled.Resume);
-            if (OperationOf(buffer, i) is not { } operation)
+            var routed = OperationOf(buffer, i);
+            if (record.HasUnchanged || (routed is null && record.Operation == Operation.Update))
+                OnIncomplete?.Invoke(new Change(buffer, i), _handled.Resume);
+            if (routed is not { } operation)
                 continue;
             var startsTransaction = _transaction != transaction;
             if (sink.CountsTransactions)

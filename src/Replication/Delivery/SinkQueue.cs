@@ -24,6 +24,15 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
 
     public bool IsEmpty => Volatile.Read(ref _cost) == 0;
 
+    public bool HasChanges
+    {
+        get
+        {
+            lock (_slices)
+                return _slices.Any(slice => slice.Changes.Count > 0);
+        }
+    }
+
     public void Add(Slice slice)
     {
         lock (_slices)

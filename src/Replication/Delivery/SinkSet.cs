@@ -95,7 +95,7 @@ internal sealed class SinkSet : IDisposable
         {
             _routes = _sinks.ConvertAll(sink => new Route(sink.Sink, sink.Queue, _checkpointer.State!.Checkpoints[sink.Sink.Name])
             {
-                OnUnchanged = (change, resume) => _checkpointer.Book.Observe(sink.Sink.Name, change, resume),
+                OnIncomplete = (change, resume) => _checkpointer.Book.Observe(sink.Sink.Name, change, resume),
             });
         }
 

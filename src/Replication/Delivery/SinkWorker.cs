@@ -52,7 +52,7 @@ internal sealed class SinkWorker(
         }
         catch (SinkException e) when (e.Position is { } position && registration.DeadLetter is { } deadLetter)
         {
-            if (!await queue.SetAsideAsync(position, change => deadLetter(registration.Rules.Apply(change, new ChangeBuffer()), e, cancellationToken)))
+            if (!await queue.SetAsideAsync(position, change => deadLetter(registration.Rules.Apply(change, new ChangeBuffer(), passesIfUnknown: true), e, cancellationToken)))
                 throw;
             monitor.DeadLettered(position);
             logger.DeadLettered(registration.Name, position, e.Message);
@@ -62,6 +62,7 @@ internal sealed class SinkWorker(
     private async Task DeliverAsync(CancellationToken cancellationToken)
     {
         var sink = await open(cancellationToken);
+        monitor.Opened();
         _tried.TrySetResult();
         var inFlight = Channel.CreateUnbounded<InFlight>(new UnboundedChannelOptions { SingleWriter = true, SingleReader = true });
         using var attempt = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);

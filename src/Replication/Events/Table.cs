@@ -39,6 +39,9 @@ public sealed class Table
     /// <summary>Each name that the table has been seen with.</summary>
     internal TableName[] KnownNames { get; init; } = [];
 
+    /// <summary>The columns as they were last seen, which may be after the change.</summary>
+    internal ColumnFacts[] PresentColumns { get; init; } = [];
+
     /// <summary>A rule has masked or removed a key column, so the key does not name the source's row.</summary>
     internal bool HidesKey { get; init; }
 

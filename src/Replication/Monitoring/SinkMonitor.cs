@@ -36,6 +36,13 @@ internal sealed class SinkMonitor(string name, Metrics? metrics)
             _inFlight = 0;
     }
 
+    /// <summary>A sink with nothing to send cannot show in any other way that it works again.</summary>
+    public void Opened()
+    {
+        lock (_lock)
+            _state = _queue?.HasChanges == false ? SinkState.Ok : _state;
+    }
+
     /// <summary>Starts a batch's span.</summary>
     public Activity? Sending(ChangeBatch batch)
     {

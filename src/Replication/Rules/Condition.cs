@@ -37,9 +37,29 @@ internal sealed record Condition(string Column, Comparison Comparison, string?[]
         };
     }
 
-    /// <summary>Whether each operand is one that the column could hold. One that is not would silently match nothing, or under "ne" everything.</summary>
-    public bool Fits(Column column) => Operands.OfType<string>().All(operand =>
-        IsNumber(column) ? double.TryParse(operand, NumberStyles.Float, CultureInfo.InvariantCulture, out _) : column.DataType.Name != "bool" || operand is "true" or "false");
+    /// <summary>The test with its operands spelt as the column's values are. Null if one cannot be such a value: it would silently match nothing, or under "ne" everything.</summary>
+    public Condition? For(Column column)
+    {
+        var spelt = Array.ConvertAll(Operands, operand => operand is null ? null : Spell(operand, column));
+        return spelt.Count(operand => operand is null) == Operands.Count(operand => operand is null) ? this with { Column = column.Name, Operands = spelt } : null;
+    }
+
+    private static string? Spell(string operand, Column column) => column.DataType.Name switch
+    {
+        _ when IsNumber(column) => double.TryParse(operand, NumberStyles.Float, CultureInfo.InvariantCulture, out _) ? operand : null,
+        _ when column.DataType.Labels is { } labels => labels.Contains(operand) ? operand : null,
+        "bool" => operand is "true" or "false" ? operand : null,
+        "uuid" => Guid.TryParse(operand, out var id) ? $"{id}" : null,
+        "date" => Time(operand, "yyyy-MM-dd"),
+        "timestamp" => Time(operand, "yyyy-MM-dd'T'HH:mm:ss.FFFFFF"),
+        "timestamptz" => Time(operand, "yyyy-MM-dd'T'HH:mm:ss.FFFFFF'+00:00'"),
+        _ => operand,
+    };
+
+    private static string? Time(string operand, string format) =>
+        operand is "infinity" or "-infinity" ? operand
+        : operand is [_, _, _, _, '-', ..] && DateTimeOffset.TryParse(operand, CultureInfo.InvariantCulture, DateTimeStyles.AssumeUniversal, out var time) ? time.UtcDateTime.ToString(format, CultureInfo.InvariantCulture)
+        : null;
 
     private static bool IsNumber(Column column) => column.DataType.Name is "int2" or "int4" or "int8" or "numeric" or "float4" or "float8" or "oid";
 

@@ -13,9 +13,12 @@ internal sealed class Projection
 
     public Projection(Table source, List<TableRule> rules)
     {
-        _kept = [.. source.AllColumns.Where(column => rules.TrueForAll(rule => rule.Keeps(column.Name))).Select(column => (column, Last(rule => rule.Masks, column)))];
-        _where = [.. rules.SelectMany(rule => rule.Where)];
-        _watched = rules.Exists(rule => rule.OnlyIfChanged is not null) ? [.. rules.SelectMany(rule => rule.OnlyIfChanged ?? [])] : null;
+        var names = new ColumnNames(source);
+        _kept = [.. source.AllColumns.Where(column => rules.TrueForAll(rule => Keeps(rule, column))).Select(column => (column, MaskOf(column)))];
+        var conditions = rules.SelectMany(rule => rule.Where).ToList();
+        var fitted = conditions.ConvertAll(condition => names.Find(condition.Column) is { } column ? condition.For(column) : null);
+        _where = [.. fitted.OfType<Condition>()];
+        _watched = rules.Exists(rule => rule.OnlyIfChanged is not null) ? [.. rules.SelectMany(rule => rule.OnlyIfChanged ?? []).Select(name => names.Find(name)?.Name).OfType<string>()] : null;
         SkippedOperations = [.. rules.SelectMany(rule => rule.SkippedOperations)];
 
         var columns = _kept.Select((kept, index) => kept.Mask is null
@@ -25,15 +28,17 @@ internal sealed class Projection
         MergesRows = key.Length < source.Key.Length || key.Any(column => _kept[column.Index].Mask is { KeepsValuesApart: false });
         Table = new Table(source.Oid, source.Schema, source.Name, source.ReplicaIdentity, columns, key) { HidesKey = MergesRows || key.Any(column => _kept[column.Index].Mask is not null) };
 
-        Problem = rules.SelectMany(rule => rule.NamedColumns).FirstOrDefault(name => source.Find(name) is null) is { } missing
+        Problem = rules.SelectMany(rule => rule.NamedColumns).FirstOrDefault(name => names.Find(name) is null && (!names.CameLater(name) || conditions.Exists(condition => condition.Column == name))) is { } missing
             ? $"A rule names the column \"{missing}\", which {source} does not have. It has: {string.Join(", ", source.Columns)}. Correct the rule."
-            : Array.Find(_where, condition => !condition.Fits(source.Find(condition.Column)!)) is { } unfit ? $"A rule compares the column \"{unfit.Column}\" of {source} with a value of another type. Correct the rule."
+            : fitted.IndexOf(null) is >= 0 and var unfit ? $"A rule compares the column \"{conditions[unfit].Column}\" of {source} with a value of another type, or one that it cannot have. Correct the rule."
             : columns.CountBy(column => column.Name).FirstOrDefault(name => name.Value > 1).Key is { } twice ? $"The rules give two columns of {source} the name \"{twice}\". Rename or exclude one."
             : null;
 
-        string NameOf(Column column) => Last(rule => rule.Renames, column) ?? column.Name;
+        bool Keeps(TableRule rule, Column column) => rule.Columns?.Any(name => names.Find(name) == column) != false && !ColumnNames.Of(column).Intersect(rule.ExcludedColumns).Any();
 
-        T? Last<T>(Func<TableRule, Dictionary<string, T>> of, Column column) => rules.Select(rule => of(rule).GetValueOrDefault(column.Name)).LastOrDefault(found => found is not null);
+        Mask? MaskOf(Column column) => rules.SelectMany(rule => ColumnNames.Of(column).Select(rule.Masks.GetValueOrDefault)).LastOrDefault(mask => mask is not null);
+
+        string NameOf(Column column) => rules.SelectMany(rule => rule.Renames).LastOrDefault(rename => names.Find(rename.Key) == column).Value ?? column.Name;
     }
 
     /// <summary>The table as the sink sees it.</summary>
@@ -58,15 +63,15 @@ internal sealed class Projection
         if (Problem is not null)
             return change.Operation;
         var operation = Judge(change, ifUnknown: true);
-        return operation is null || SkippedOperations.Contains(operation.Value) || (operation == Operation.Update && IsUntouched(change)) ? null : operation;
+        return operation == Operation.Update && IsUntouched(change) ? null : operation;
     }
 
-    public Change Apply(Change change, ChangeBuffer buffer)
+    public Change Apply(Change change, ChangeBuffer buffer, bool passesIfUnknown)
     {
         if (Problem is not null)
             throw new SinkException(Problem);
         var source = change.Record;
-        var operation = Judge(change, ifUnknown: false) ?? Operation.Delete;
+        var operation = Judge(change, passesIfUnknown) ?? Operation.Delete;
         var record = new ChangeRecord(operation, Table, source.Position)
         {
             Transaction = source.Transaction,

@@ -34,12 +34,23 @@ internal sealed class SinkRules
         if ((change.Transaction?.Origin is { } origin && AnyMatches(SkippedOrigins, origin)) || (Messages is not null && change.MessagePrefix is { } prefix && !AnyMatches(Messages, prefix)))
             return null;
         var operation = For(change.Table) is { } projection ? projection.Select(change) : change.Operation;
-        return operation is { } known && SkippedOperations.Contains(known) ? null : operation;
+        return operation switch
+        {
+            // What cdc replay or a repair sends is not the user's to skip.
+            Operation.Read when change.Record.IsMending => operation,
+
+            // A copy's truncate is only there to make room for its reads.
+            Operation.Truncate when change.Transaction is null && Skips(Operation.Read, change.Table) => null,
+            { } known when !Skips(known, change.Table) => known,
+            _ => null,
+        };
     }
+
+    public bool Skips(Operation operation, Table? table) => SkippedOperations.Contains(operation) || For(table)?.SkippedOperations.Contains(operation) == true;
 
     /// <summary>The change as the sink gets it, in <paramref name="buffer"/> if it differs.</summary>
     /// <exception cref="SinkException">A rule does not fit the table.</exception>
-    public Change Apply(Change change, ChangeBuffer buffer) => For(change.Table)?.Apply(change, buffer) ?? change;
+    public Change Apply(Change change, ChangeBuffer buffer, bool passesIfUnknown = false) => For(change.Table)?.Apply(change, buffer, passesIfUnknown) ?? change;
 
     /// <summary>Why the sink is not meant to mirror a table, as a sentence. Null if it is.</summary>
     public string? WhyNotAMirror(Table table) =>

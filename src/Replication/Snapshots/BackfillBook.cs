@@ -19,8 +19,8 @@ internal sealed record SavedBook(
 {
     public const string Name = "tables";
 
-    /// <summary>The book after a gap: whatever the sinks have is stale.</summary>
-    public SavedBook StartingOver() => new(Version, [], Followed.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary(table => table.Key, _ => 0u)), [], [], Patterns, []);
+    /// <summary>The book after a gap: whatever the sinks have is stale. Former names are forgotten too, so each pattern must match anew, or a renamed table would lose its rules.</summary>
+    public SavedBook StartingOver() => new(Version, [], Followed.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary(table => table.Key, _ => 0u)), [], [], [], []);
 }
 
 /// <summary>Which sink has which table, and what is still to be copied. All members are safe to call from any task.</summary>
@@ -145,7 +145,7 @@ internal sealed class BackfillBook(SavedBook? saved)
             _backfills[index] = new Backfill(backfill.Sink, backfill.Acknowledged with { Left = null }) { RetryAt = Environment.TickCount64 + (long)pause.TotalMilliseconds, LastPause = pause };
     });
 
-    /// <summary>Notes a streamed change with unchanged values. <paramref name="resume"/> is where a stream would meet it again.</summary>
+    /// <summary>Notes a streamed change that does not give the sink the whole row. <paramref name="resume"/> is where a stream would meet it again.</summary>
     public void Observe(string sink, Change change, Lsn resume)
     {
         lock (_lock)

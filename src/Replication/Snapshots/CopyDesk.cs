@@ -96,6 +96,12 @@ internal sealed class CopyDesk(SourceDatabase database, RunContext run, Dispatch
     /// <summary>Sends the truncate event that a job asks for, or that a table without a key needs for its rows not to count twice.</summary>
     public async Task ClearAsync(Portion portion, CancellationToken cancellationToken)
     {
+        foreach (var sink in run.Options.Sinks.Where(sink => portion.Targets.Exists(target => target.Sink == sink.Name)))
+        {
+            if (sink.Rules.Skips(Operation.Truncate, portion.Table) || sink.Rules.Skips(Operation.Read, portion.Table))
+                run.Notices.Once($"The sink \"{sink.Name}\" skips truncates or reads, so it is not cleared of {portion.Source}, and may keep stale rows.");
+        }
+
         var truncate = new ChangeBuffer();
         truncate.Add(new ChangeRecord(Operation.Truncate, portion.Table, default));
         await SendAndReleaseAsync(portion, truncate, cancellationToken);

@@ -1,6 +1,6 @@
 namespace CdcService.Replication;
 
-/// <summary>Applies a window's changes to copied rows, by key.</summary>
+/// <summary>Applies a window's changes to copied rows, by key. A row that was updated is still sent, since the update may have lacked a value, or a rule may have skipped it.</summary>
 internal sealed class KeyedOverlay
 {
     // What became of the row that had each key in the snapshot.
@@ -37,10 +37,8 @@ internal sealed class KeyedOverlay
             var read = new Change(rows, i);
             if (!_histories.TryGetValue(RowKey.Of(read.Key!.Value), out var history))
                 result.AddCopy(rows, i);
-            else if (history.TrueForAll(change => change.HasUnchanged))
+            else if (history[^1].Operation != Operation.Delete)
                 result.AddRead(read.Table!, read.After!.Value.Select((copied, column) => Latest(history, column) ?? copied));
-
-            // Otherwise the stream has deleted the row, or sent all of it.
         }
 
         return result;

@@ -2,8 +2,8 @@ namespace CdcService.Replication;
 
 /// <summary>
 /// Rows that must be read again by key. An update can move a row out of a backfill's way, and if it leaves a large
-/// value unchanged, the sink gets that value from neither. The keys are not saved: the stream is held at the update
-/// instead, so that a restart meets it again.
+/// value unchanged, or a rule skips it, the sink gets the row from neither. The keys are not saved: the stream is held
+/// at the update instead, so that a restart meets it again.
 /// </summary>
 /// <param name="saved">Keys that the job itself has in the state, and that so hold nothing.</param>
 internal sealed class RereadSet(string[]? saved)

@@ -89,9 +89,11 @@ internal sealed class TableTracker(SourceDatabase database, RunContext run, Publ
                 sink => Book.Follow(sink.Name, tables.Where(table => sink.Takes(table.Schema, table.Name))),
                 (sink, newcomer) => (Sink: sink.Name, newcomer.Table, newcomer.IsStale)).ToList();
             foreach (var same in newcomers.GroupBy(newcomer => (newcomer.Table, newcomer.IsStale), newcomer => newcomer.Sink))
-                Welcome(same.Key.Table, same.Key.IsStale, same, isNewTable: !former.ContainsKey(same.Key.Table.Oid));
+                Welcome(same.Key.Table, same.Key.IsStale, same.Where(name => same.Key.IsStale || TakesReads(name)), isNewTable: !former.ContainsKey(same.Key.Table.Oid));
         });
     }
+
+    private bool TakesReads(string name) => !run.Options.Sinks.First(sink => sink.Name == name).Rules.Skips(Operation.Read, table: null);
 
     private void Welcome(PublishedTable table, bool isStale, IEnumerable<string> sinks, bool isNewTable)
     {

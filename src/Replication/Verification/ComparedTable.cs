@@ -44,10 +44,14 @@ internal sealed class ComparedTable(int index, PublishedTable source, Table tabl
     /// <summary>The rows that differ: the key as JSON gives it, and the <see cref="RowKey"/> if the source has the row. Null when they are too many, or have no key that names the source's row.</summary>
     public List<(string Key, string? RowKey)>? Damaged { get; private set; } = table.Key.Length > 0 && !table.HidesKey ? [] : null;
 
+    /// <summary>Behind a row filter, an extra row may be another slot's that shares the destination. So none is removed.</summary>
+    public bool KeepsExtraRows => source.RowFilter is not null && Differences[(int)DifferenceKind.Extra] > 0;
+
     public void Add(DifferenceKind kind, long rows, string key, string? rowKey)
     {
         Differences[(int)kind] += rows;
-        Damaged?.Add((key, rowKey));
+        if (kind != DifferenceKind.Extra || !KeepsExtraRows)
+            Damaged?.Add((key, rowKey));
         if (Damaged?.Count > MostKeys)
             Damaged = null;
     }

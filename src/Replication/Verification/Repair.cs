@@ -11,8 +11,15 @@ internal static class Repair
         {
             await Mending.RequestAsync(store, sink, damages);
             var ours = await store.RequestsAsync();
+            var notices = new Notices(logger);
             while (!await store.TryAcquireAsync(cancellationToken))
             {
+                var note = (await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState))?.Sinks?.GetValueOrDefault(sink);
+                if (note?.State == SinkState.Stopped)
+                    throw new CdcException(CdcErrorKind.Failure, $"The repair stays due, since the sink \"{sink}\" has stopped. {note.LastError?.Message}");
+                if (note?.State is SinkState.Retrying or SinkState.Stalled)
+                    notices.Once($"The repair waits for the sink \"{sink}\". {note.LastError?.Message}");
+
                 // A request becomes a job before it is deleted, so with them read in this order one of the two shows.
                 if (!(await store.RequestsAsync()).Intersect(ours).Any() && (await store.LoadAsync(SavedBook.Name, StateJson.Default.SavedBook))?.Jobs.ContainsKey(sink) != true)
                     return;

@@ -8,12 +8,12 @@ internal static class RepairPlan
     public static async Task<List<Damage>> OfAsync(SourceDatabase database, List<ComparedTable> tables, SourceFacts source, CancellationToken cancellationToken)
     {
         var damages = new List<Damage>();
-        foreach (var table in tables.Where(table => table.Differences.Sum() > 0))
+        foreach (var table in tables.Where(table => table.Differences.Sum() > (table.KeepsExtraRows ? table.Differences[(int)DifferenceKind.Extra] : 0)))
         {
             var extra = table.Damaged?.Where(row => row.RowKey is null).Select(row => row.Key).ToList();
             var converted = extra is null ? null : await ToRowKeysAsync(database, table, extra, source, cancellationToken);
             string[] keys = converted is null ? [] : [.. table.Damaged!.Select(row => row.RowKey).OfType<string>(), .. converted];
-            damages.Add(new Damage(table.Source.QuotedName(), keys, MayHaveExtraRows: table.Differences[(int)DifferenceKind.Extra] > 0));
+            damages.Add(new Damage(table.Source.QuotedName(), keys, MayHaveExtraRows: table.Differences[(int)DifferenceKind.Extra] > 0 && !table.KeepsExtraRows));
         }
 
         return damages;

@@ -24,6 +24,8 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         var before = await LoadStateAsync();
         if (before.State is null || !before.State.Checkpoints.TryGetValue(sink.Name, out var checkpoint))
             throw new CdcException(CdcErrorKind.Failure, $"The sink \"{sink.Name}\" has never run, so there is nothing to verify. Run cdc run first.");
+        if (before.State.Sinks?.GetValueOrDefault(sink.Name) is { State: SinkState.Stopped })
+            new Notices(logger).Once($"The sink \"{sink.Name}\" has stopped. All that changed since counts as in flight, and is not compared. See cdc status.");
         Continuity.CheckSlot(options.Source.Slot, slot, checkpoint.Resume);
         var publications = Continuity.CheckPublications(
             options.Source.Publication, before.State.Source.Publications, await new Publications(options.Source, new Notices(logger)).FindAsync(database, cancellationToken));

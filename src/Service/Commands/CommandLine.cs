@@ -21,7 +21,8 @@ internal static class CommandLine
 
     public static async Task<int> RunAsync(RootCommand root, string[] args)
     {
-        var parsed = root.Parse(args);
+        // An argument that starts with @ is text, and names no file of more arguments.
+        var parsed = root.Parse(args, new ParserConfiguration { ResponseFileTokenReplacer = null });
         if (parsed.Action is System.CommandLine.Invocation.ParseErrorAction)
         {
             // An argument that is out of place may be a connection with a password.
@@ -38,6 +39,11 @@ internal static class CommandLine
         {
             await ReportAsync(e.Message);
             return ExitCode.Of(e.Kind);
+        }
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException)
+        {
+            await ReportAsync($"{e.Message.TrimEnd('.')}. Check that this user may use the path, and that its disk has room.");
+            return ExitCode.Failure;
         }
         catch (Exception e)
         {

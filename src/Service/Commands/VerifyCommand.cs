@@ -31,16 +31,17 @@ internal static class VerifyCommand
             var isMended = damages.Count > 0 && parsed.GetValue(repair);
             if (isMended)
                 await Repair.RunAsync(options, sink.Name, damages, logger, CancellationToken.None);
-            var isRight = (damages.Count == 0 || isMended) && tables.TrueForAll(table => table.Skipped is null);
+            
+            // The sink may have refused a row again, and set it aside.
+            var isRefused = isMended && sink.DeadLetter is not null && (await new Verifier(options, sink, reader, logger).RunAsync((_, _, _) => { }, CancellationToken.None)).Damages.Count > 0;
+            var problem = isRefused ? $"The sink {sink.Name} still differs from the source. See its dead letters."
+                : damages.Count > 0 && !isMended ? $"The sink {sink.Name} differs from the source. To mend it: cdc verify --sink {sink.Name} --repair"
+                : tables.Find(table => table.KeepsExtraRows) is { } shared ? $"The extra rows of {shared.Table} are not removed, since it has a row filter and they may be another slot's. If they are not: cdc backfill --truncate"
+                : tables.Exists(table => table.Skipped is not null) ? $"{(isMended ? "The differences are repaired" : "No difference was found")}, but not every table could be compared."
+                : null;
             if (!asJson)
-            {
-                CommandLine.Say(isMended ? $"Repaired the sink {sink.Name}."
-                    : isRight ? $"OK: the sink {sink.Name} matches the source."
-                    : damages.Count > 0 ? $"The sink {sink.Name} differs from the source. To mend it: cdc verify --sink {sink.Name} --repair"
-                    : "No difference was found, but not every table could be compared.");
-            }
-
-            return isRight ? ExitCode.Success : ExitCode.Failure;
+                CommandLine.Say(problem ?? (isMended ? $"Repaired the sink {sink.Name}." : $"OK: the sink {sink.Name} matches the source."));
+            return problem is null ? ExitCode.Success : ExitCode.Failure;
         });
         return command;
     }

@@ -12,6 +12,13 @@ internal static partial class Placeholders
     {
         if (match.Value == "$${")
             return "${";
+        if (match.Value == "${")
+        {
+            // Kept as it is, a mistyped reference would become the secret itself.
+            problem("has a ${ that is neither ${NAME} nor ${file:PATH}. Correct it, or write $${ for the characters themselves");
+            return "";
+        }
+
         try
         {
             if (match.Groups["path"] is { Success: true } path)
@@ -28,6 +35,6 @@ internal static partial class Placeholders
         return "";
     });
 
-    [GeneratedRegex(@"\$\$\{|\$\{((?<name>[A-Za-z_][A-Za-z0-9_]*)|file:(?<path>[^}]+))\}")]
+    [GeneratedRegex(@"\$\$\{|\$\{((?<name>[A-Za-z_][A-Za-z0-9_]*)|file:(?<path>[^}]+))\}|\$\{(?![0-9]+\})")]
     private static partial Regex Syntax();
 }

@@ -1,3 +1,4 @@
+using System.Runtime.CompilerServices;
 using CdcService.DeadLetters;
 using CdcService.Plugins;
 using CdcService.Replication;
@@ -29,7 +30,7 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
         var (given, type) = (section.Text("name"), section.Choice("type", [.. BuiltIn.Keys, .. plugins.Select(plugin => plugin.Id)]));
         section.Require("type", "\"stdout\"");
         var name = given ?? type!;
-        var format = type is null or "audit" or "notify" or "sqlite" or "elasticsearch" or "opensearch" ? null : FormatConfig.Read(section, source);
+        var format = type is null or "audit" or "sqlite" or "elasticsearch" or "opensearch" ? null : FormatConfig.Read(section, source);
         var sink = type switch
         {
             null => null,
@@ -40,7 +41,7 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
             "sqlite" => Sqlite(name, section),
             "elasticsearch" or "opensearch" => Elasticsearch(name, section),
             "webhook" => Webhook(name, section, format!),
-            "notify" => Notify(name, section),
+            "notify" => Notify(name, section, format!),
             _ => section.Try("type", () => plugins.Find(plugin => plugin.Id == type)!.Register(new SinkSetup(name, section.Directory, format!, logger, section.Text))),
         };
         if (sink is null)
@@ -92,6 +93,7 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
 
     private static SinkRegistration Webhook(string name, Section section, ChangeFormat format)
     {
+        var accepted = new StrongBox<Position?>();
         section.Try("url", () => new WebhookRequests(Options()));
         var sink = Register(name, () => new WebhookSink(Options()));
         sink.Check = token => WebhookSink.CheckAsync(Options(), token);
@@ -99,7 +101,7 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
 
         WebhookOptions Options()
         {
-            var (options, oauth) = (new WebhookOptions(section.RequiredText("url", "https://example.com/changes"), format), section.Child("oauth1"));
+            var (options, oauth) = (new WebhookOptions(section.RequiredText("url", "https://example.com/changes"), format) { Accepted = accepted }, section.Child("oauth1"));
             return options with
             {
                 Headers = section.Map("headers", separator: '-'),
@@ -115,9 +117,9 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
         }
     }
 
-    private SinkRegistration Notify(string name, Section section)
+    private SinkRegistration Notify(string name, Section section, ChangeFormat format)
     {
-        var (channel, messages, format) = (section.Text("channel") ?? NotifySink.DefaultChannel, section.Text("messageChannel") ?? "cdc_messages", FormatConfig.ReadJson(section));
+        var (channel, messages) = (section.Text("channel") ?? NotifySink.DefaultChannel, section.Text("messageChannel") ?? "cdc_messages");
         section.Text("connection");
         return new SinkRegistration(name, OpenAsync) { Check = async token => await (await OpenAsync(token)).DisposeAsync() };
 

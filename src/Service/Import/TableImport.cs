@@ -42,6 +42,8 @@ internal static partial class TableImport
     public static void Apply(Connector connector, List<string>? tables, JsonObject sink)
     {
         sink.PutList("tables", tables);
+        if (tables is not null)
+            connector.Note("Plain table and column names now match by exact case, and each must match something. cdc doctor names those that do not.");
         var prefixes = connector.List("message.prefix.include.list", "the sink's messages")?.Select(prefix => prefix.Replace(".*", "*", StringComparison.Ordinal).Replace(@"\.", ".", StringComparison.Ordinal)).ToList();
         if (prefixes?.Exists(prefix => prefix.IndexOfAny([.. @"\[(|+?^$"]) >= 0) == true)
             connector.Refuse("message.prefix.include.list", "the sink's messages take * and no other expression");
@@ -81,6 +83,8 @@ internal static partial class TableImport
             }
         }
 
+        if (rules.Values.Any(rule => rule.ContainsKey("mask")))
+            connector.Note("A masked NULL stays NULL, and a masked column of any type becomes text. Debezium masked NULL too, and only columns of text.");
         if (rules.Values.Any(rule => rule.ContainsKey("columns")))
             connector.Note("A table with no column in column.include.list is sent whole, and a key column must be listed to stay in the key. Check the sink's rules.");
         foreach (var key in connector.Keys.Where(key => key.StartsWith("column.mask.hash", StringComparison.Ordinal) || key.StartsWith("column.truncate", StringComparison.Ordinal)))

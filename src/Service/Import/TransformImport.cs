@@ -62,7 +62,9 @@ internal sealed class TransformImport(Connector connector, JsonObject sink, stri
                 flatten.PutText($"{one}Prefix", connector.Map($"{prefix}add.{kind}.prefix", Target) ?? "");
         }
 
-        sink.Child("debezium").Put("replaceNullWithDefault", connector.Flag(prefix + "replace.null.with.default", "debezium.replaceNullWithDefault") == true ? true : null);
+        // The transform copies a row, and so fills in defaults, only in the modes that rewrite.
+        if (connector.Flag(prefix + "replace.null.with.default", "debezium.replaceNullWithDefault") != false && ((string)flatten["deletes"]!).StartsWith("rewrite", StringComparison.Ordinal))
+            sink.Child("debezium").Remove("replaceNullWithDefault");
     }
 
     private void Route(JsonObject outbox)
@@ -88,6 +90,8 @@ internal sealed class TransformImport(Connector connector, JsonObject sink, stri
         outbox["payloadEncoding"] = EncodingOf("value", "schemas") is var encoding && isExpanded ? "raw" : encoding;
         if (isExpanded && encoding == "jsonSchema")
             connector.Refuse(prefix + "table.expand.json.payload", "the payload is sent as it is, and no schema is derived from it");
+        else if (isExpanded)
+            connector.Note("An expanded outbox payload is sent as it is. Debezium removed its white space and, by default, its members that are null.");
 
         string EncodingOf(string part, string schemas)
         {

@@ -7,7 +7,7 @@ namespace CdcService.Sinks;
 
 /// <summary>
 /// The record format, version 1, and the end of a chain of them. A record is an event whose last members are
-/// <c>"v":1,"epoch":E,"seq":N,"hash":"H"</c>. H covers the previous record's H and this line up to <c>,"hash"</c>.
+/// <c>"v":1,"source":S,"epoch":E,"seq":N,"hash":"H"</c>. H covers the previous record's H and this line up to <c>,"hash"</c>.
 /// </summary>
 internal sealed class AuditChain(string? key) : IDisposable
 {
@@ -34,8 +34,10 @@ internal sealed class AuditChain(string? key) : IDisposable
     /// <summary>Ends the record that starts at <paramref name="start"/>: an event without its closing brace.</summary>
     public void Seal(ArrayBufferWriter<byte> output, int start, SinkPosition position)
     {
-        var tail = new SpanWriter(output, 80);
-        tail.Write(",\"v\":1,\"epoch\":"u8);
+        var tail = new SpanWriter(output, 100);
+        tail.Write(",\"v\":1,\"source\":"u8);
+        tail.Write(position.Source);
+        tail.Write(",\"epoch\":"u8);
         tail.Write(position.Epoch);
         tail.Write(",\"seq\":"u8);
         tail.Write(++Count);
@@ -84,7 +86,7 @@ internal sealed class AuditChain(string? key) : IDisposable
             var tail = JsonElement.Parse([(byte)'{', .. line[(start + 1)..]]);
             var id = line[7..];
             var position = Replication.Position.Parse(Encoding.ASCII.GetString(id[..id.IndexOf((byte)'"')]));
-            return (tail.GetProperty("v").GetInt32(), tail.GetProperty("seq").GetInt64(), new SinkPosition(tail.GetProperty("epoch").GetInt64(), position));
+            return (tail.GetProperty("v").GetInt32(), tail.GetProperty("seq").GetInt64(), new SinkPosition(tail.GetProperty("source").GetInt64(), tail.GetProperty("epoch").GetInt64(), position));
         }
         catch (Exception e) when (e is JsonException or FormatException or KeyNotFoundException or InvalidOperationException)
         {

@@ -38,7 +38,7 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
             }
 
             _segment = new FileStream(last, FileMode.Open, FileAccess.ReadWrite, FileShare.Read, bufferSize: 0);
-            Mend(chain, _segment, length);
+            Mend(_segment, length);
             return Task.CompletedTask;
         }
         catch (UnauthorizedAccessException e)
@@ -81,17 +81,21 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
 
     private static IEnumerable<StoredRecord> Read(string path, bool isLast) => LineReader.Read(path)
         .Where(line => line.IsWhole || !isLast || !IsTorn(line.Bytes.Span))
-        .Select(line => new StoredRecord(line.Bytes, path, line.Number, line.IsWhole ? null : "has no line break"));
+        .Select(line => new StoredRecord(line.Bytes, path, line.Number, line.IsWhole || (isLast && line.Bytes.Span.EndsWith("}"u8)) ? null : "has no line break"));
 
     /// <summary>Whether a last line is what a crash leaves: the start of a record, or the zeros of a power cut. It has no more after a record's end.</summary>
     private static bool IsTorn(ReadOnlySpan<byte> line)
     {
+        var isPadded = line is [.., 0];
         line = line.TrimEnd((byte)0);
         try
         {
             var reader = new System.Text.Json.Utf8JsonReader(line, isFinalBlock: false, new(new() { MaxDepth = int.MaxValue }));
             while (reader.Read())
             {
+                // A record that is whole is checked like any other, or an edit could pass for a crash.
+                if (reader is { TokenType: System.Text.Json.JsonTokenType.EndObject, CurrentDepth: 0 } && !isPadded)
+                    return false;
             }
 
             return "{\"id\":\""u8.StartsWith(line[..Math.Min(line.Length, 7)]);
@@ -103,14 +107,12 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
     }
 
     /// <summary>A torn record was never acknowledged, and comes again. One that lacks only its line break is kept.</summary>
-    private static void Mend(AuditChain chain, FileStream segment, long wholeLength)
+    private static void Mend(FileStream segment, long wholeLength)
     {
-        var tail = new byte[segment.Length - wholeLength];
-        segment.Position = wholeLength;
-        segment.ReadExactly(tail);
-        if (tail.Length > 0 && chain.Follow(tail) is null)
+        segment.Position = segment.Length;
+        if (segment.Length < wholeLength)
             segment.WriteByte((byte)'\n');
-        else if (tail.Length > 0)
+        else if (segment.Length > wholeLength)
             segment.SetLength(wholeLength);
 
         // What a killed process wrote may not be on disk yet, and its changes are about to be acknowledged as recorded.

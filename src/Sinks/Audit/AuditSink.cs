@@ -44,7 +44,7 @@ public sealed partial class AuditSink : ISink
         for (var i = 0; i < batch.Count; i++)
         {
             if (batch[i].Position > recorded.Last)
-                Record(batch[i], recorded.Epoch);
+                Record(batch[i], recorded);
         }
 
         if (_lines.WrittenCount > 0)
@@ -71,7 +71,7 @@ public sealed partial class AuditSink : ISink
     [LoggerMessage(LogLevel.Warning, "The audit log gets no old values for {Table}, so it cannot say what an update changed or a delete removed. To get them: ALTER TABLE {QuotedTable} REPLICA IDENTITY FULL;")]
     private static partial void NoOldValues(ILogger logger, string table, string quotedTable);
 
-    private void Record(Change change, long epoch)
+    private void Record(Change change, SinkPosition recorded)
     {
         if (change.Table is { ReplicaIdentity: not ReplicaIdentity.Full } table && _warnedOf.Add(table.Oid))
             NoOldValues(_logger, table.ToString(), string.Join('.', new[] { table.Schema, table.Name }.Select(name => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"")));
@@ -88,6 +88,6 @@ public sealed partial class AuditSink : ISink
             time.Advance();
         }
 
-        _chain.Seal(_lines, start, new SinkPosition(epoch, change.Position));
+        _chain.Seal(_lines, start, recorded with { Last = change.Position });
     }
 }

@@ -59,7 +59,7 @@ internal sealed class BulkWriter(SearchClient client)
                 continue;
             var (type, reason) = SearchClient.Describe(item.TryGetProperty("error", out var error) ? error : default);
             if (status == 400 && type != "index_closed_exception")
-                throw Refused(write, $"{reason.TrimEnd('.')}. Change the index's mapping, or the value.");
+                throw Refused(write, $"{reason.TrimEnd('.')}. Change the value, or map the field in an index template, delete the index and backfill the table.");
             if (isLastTry || status is not (429 or >= 500))
                 throw new HttpRequestException($"the index {write.Index} answers {status} {reason}");
             busy.Add(write);

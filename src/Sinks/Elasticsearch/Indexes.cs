@@ -1,4 +1,5 @@
 using System.Net;
+using System.Runtime.CompilerServices;
 using System.Text.Json;
 using CdcService.Replication;
 
@@ -12,7 +13,7 @@ internal sealed class Indexes(SearchClient client, IndexNames names)
     private static readonly string[] Reserved =
         ["_id", "_index", "_source", "_routing", "_version", "_seq_no", "_field_names", "_ignored", "_doc_count", "_tier", "_data_stream_timestamp", "_nested_path", "_feature"];
 
-    private readonly Dictionary<(string, string), string> _ready = [];
+    private readonly ConditionalWeakTable<Table, string> _ready = [];
 
     public static void RequireLegalFields(Change change)
     {
@@ -27,18 +28,23 @@ internal sealed class Indexes(SearchClient client, IndexNames names)
 
     public async ValueTask<string> OfAsync(Table table, CancellationToken cancellationToken)
     {
-        if (_ready.TryGetValue((table.Schema, table.Name), out var index))
+        if (_ready.TryGetValue(table, out var index))
             return index;
         index = names.Of(table);
         var mark = $"\"cdc\":{{\"version\":{Version},\"schema\":{JsonText.Quote(table.Schema)},\"table\":{JsonText.Quote(table.Name)}}}";
         try
         {
             using var answer = await client.SendAsync(HttpMethod.Get, $"{index}/_mapping", null, cancellationToken);
-            var meta = answer.RootElement.EnumerateObject().First().Value.GetProperty("mappings").TryGetProperty("_meta", out var found) ? found.EnumerateObject().ToList() : [];
-            if (meta.FindIndex(member => member.Name == "cdc") is >= 0 and var ours)
+            var mappings = answer.RootElement.EnumerateObject().First().Value.GetProperty("mappings");
+            var meta = mappings.TryGetProperty("_meta", out var found) ? found.EnumerateObject().ToList() : [];
+            var ours = meta.FindIndex(member => member.Name == "cdc");
+            if (ours >= 0)
                 RequireOwnedBy(table, index, meta[ours].Value);
-            else
-                (await client.SendAsync(HttpMethod.Put, $"{index}/_mapping", $"{{\"_meta\":{{{string.Join(',', [.. meta.Select(member => member.ToString()), mark])}}}}}", cancellationToken)).Dispose();
+            if (FieldTypes.Missing(table, mappings) is var fields && (ours < 0 || fields.Count > 0))
+            {
+                var members = string.Join(',', [.. meta.Where(member => member.Name != "cdc").Select(member => member.ToString()), mark]);
+                (await client.SendAsync(HttpMethod.Put, $"{index}/_mapping", $"{{\"_meta\":{{{members}}},\"properties\":{{{string.Join(',', fields)}}}}}", cancellationToken)).Dispose();
+            }
         }
         catch (SearchRequestException e) when (e.StatusCode == HttpStatusCode.NotFound)
         {
@@ -47,7 +53,8 @@ internal sealed class Indexes(SearchClient client, IndexNames names)
             return await OfAsync(table, cancellationToken);
         }
 
-        return _ready[(table.Schema, table.Name)] = index;
+        _ready.Add(table, index);
+        return index;
     }
 
     /// <summary>Deletes the documents and keeps the index, whose mapping and settings are the user's.</summary>

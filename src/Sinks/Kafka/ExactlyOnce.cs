@@ -35,7 +35,7 @@ internal sealed class ExactlyOnce : ISink
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        var committed = (_committed ?? Parse(await _takeOver.WaitAsync(cancellationToken), batch.Source)).In(batch);
+        var committed = (_committed ?? Parse(await _takeOver.WaitAsync(cancellationToken))).In(batch);
         if (batch[^1].Position > committed.Last)
         {
             var records = new List<KafkaRecord>();
@@ -57,8 +57,7 @@ internal sealed class ExactlyOnce : ISink
         _log.Dispose();
     }
 
-    /// <summary>Another source's position says nothing of this one's changes, and must not make any be skipped.</summary>
-    private static SinkPosition Parse(byte[]? stored, string source)
+    private static SinkPosition Parse(byte[]? stored)
     {
         if (stored is null)
             return default;
@@ -67,7 +66,7 @@ internal sealed class ExactlyOnce : ISink
             var position = JsonElement.Parse(stored);
             if (position.GetProperty("version").GetInt32() is not Version and var version)
                 throw new SinkException($"The position in Kafka has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
-            return position.GetProperty("source").ValueEquals(source) ? new SinkPosition(position.GetProperty("epoch").GetInt64(), Position.Parse(position.GetProperty("id").ToString())) : default;
+            return new SinkPosition(SinkPosition.HashOf(position.GetProperty("source").ToString()), position.GetProperty("epoch").GetInt64(), Position.Parse(position.GetProperty("id").ToString()));
         }
         catch (Exception e) when (e is JsonException or KeyNotFoundException or InvalidOperationException or FormatException)
         {

@@ -12,6 +12,13 @@ internal sealed class KafkaFailures(BatchLimit limit)
     private readonly TaskCompletionSource<Exception> _cause = new(TaskCreationOptions.RunContinuationsAsynchronously);
     private readonly bool _recordsAreAlone = limit.SendsRecordsAlone;
 
+    /// <summary>
+    /// What is wrong with a delivery report, if anything. librdkafka counts a record as delivered, with no offset, once a later
+    /// one is. But a broker takes any first sequence number from a new producer, so the earlier one may never have been written.
+    /// </summary>
+    public static Error? Of(Error error, Offset offset) =>
+        error.IsError ? error : offset.Value < 0 ? new Error(ErrorCode.Local_Inconsistent, "a later record was acknowledged ahead of this one, which is sent again") : null;
+
     public static SinkException TooLarge(Change change, string topic, int size, string whose)
     {
         var key = change.Key?.ToString() ?? "none";

@@ -92,8 +92,8 @@ internal sealed class KafkaProducer : IDisposable
         {
             Client.Produce(topic, new Message<byte[]?, byte[]?> { Key = record.Key, Value = record.Value, Headers = headers }, report =>
             {
-                if (report.Error.IsError)
-                    _failures.Report(delivery, report.Error, change, topic, size);
+                if (KafkaFailures.Of(report.Error, report.Offset) is { } error)
+                    _failures.Report(delivery, error, change, topic, size);
                 else
                     delivery.Delivered();
             });

@@ -30,7 +30,8 @@ internal sealed class KafkaTransactions(KafkaProducer producer, KafkaSinkOptions
         var delivered = await producer.SendAsync(records, cancellationToken);
         var placed = producer.Client.ProduceAsync(new TopicPartition(positionTopic, 0), new() { Key = position.Key, Value = position.Value }, cancellationToken);
         await delivered.WaitAsync(cancellationToken);
-        await placed;
+        if (KafkaFailures.Of(ErrorCode.NoError, (await placed).Offset) is { } error)
+            throw new KafkaException(error);
         await RepeatAsync(producer.Client.CommitTransaction, cancellationToken);
         _isOpen = false;
     }

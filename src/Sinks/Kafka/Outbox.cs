@@ -50,7 +50,7 @@ internal sealed record Outbox
     public bool Takes(Change change) => change.Table is { } table ? IsTable(table) : change.MessagePrefix == MessagePrefix;
 
     /// <summary>An outbox row is an event once. Its update, or its deletion after it was written, is none.</summary>
-    public void Add(Change change, TopicNames topics, List<KafkaRecord> records)
+    public void Add(Change change, TopicNames topics, (string, byte[]?)[] moreHeaders, List<KafkaRecord> records)
     {
         if (change.Operation is not (Operation.Insert or Operation.Read or Operation.Message))
             return;
@@ -61,7 +61,7 @@ internal sealed record Outbox
         if (TraceOf(fields, change) is { } trace && !Headers.ContainsKey(TraceParent.Name))
             headers.Add((TraceParent.Name, Encoding.UTF8.GetBytes(trace)));
         var value = TombstoneOnEmptyPayload && string.IsNullOrWhiteSpace(payload.Text) ? null : payload.Encode(PayloadEncoding);
-        records.Add(new KafkaRecord(topics.OfRoute(Topic, route), Required(Key).Encode(KeyEncoding), value, [.. headers], change));
+        records.Add(new KafkaRecord(topics.OfRoute(Topic, route, change.Position), Required(Key).Encode(KeyEncoding), value, [.. headers, .. moreHeaders], change));
 
         // A message may leave a field out. A table that lacks one fails for every row, so no row is to blame.
         Field Required(string name) => fields.GetValueOrDefault(name) ?? (change.Table is null

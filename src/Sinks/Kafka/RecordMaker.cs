@@ -17,12 +17,15 @@ internal sealed class RecordMaker(KafkaSinkOptions options)
 
     public void Add(Change change, List<KafkaRecord> records)
     {
+        var debezium = options.Format as DebeziumFormat;
+        AddBoundary(debezium?.BeginOf(change), change, records);
         if (options.Outbox is { } outbox && outbox.Takes(change))
-            outbox.Add(change, _topics, records);
-        else if (options.Format is DebeziumFormat debezium)
+            outbox.Add(change, _topics, debezium is null || change.Table is null ? [] : _formatHeaders, records);
+        else if (debezium is not null)
             AddDebezium(change, debezium, records);
         else
             AddEvent(change, records);
+        AddBoundary(debezium?.EndOf(change), change, records);
     }
 
     public static byte[] IdOf(Change change)
@@ -52,8 +55,15 @@ internal sealed class RecordMaker(KafkaSinkOptions options)
     {
         _events.Clear();
         format.AddEvents(change, options.Tombstones, _events);
-        foreach (var (key, value, headers, isBoundary) in _events)
-            records.Add(new(isBoundary ? _topics.Transactions : _topics.Of(change.Table), key, value, HeadersOf(change, headers.Length == 0 ? _formatHeaders : [.. headers, .. _formatHeaders]), change));
+        var context = change.Table is null ? [] : _formatHeaders;
+        foreach (var (key, value, headers) in _events)
+            records.Add(new(_topics.Of(change.Table), key, value, HeadersOf(change, headers.Length == 0 ? context : [.. headers, .. context]), change));
+    }
+
+    private void AddBoundary(DebeziumEvent? boundary, Change change, List<KafkaRecord> records)
+    {
+        if (boundary is var (key, value, _))
+            records.Add(new(_topics.Transactions, key, value, HeadersOf(change, []), change));
     }
 
     private void AddEvent(Change change, List<KafkaRecord> records)

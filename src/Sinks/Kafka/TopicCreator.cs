@@ -10,9 +10,9 @@ internal sealed class TopicCreator(IAdminClient admin, KafkaSinkOptions options,
     private static readonly TimeSpan Patience = TimeSpan.FromSeconds(5);
 
     private HashSet<string>? _known;
-    private volatile bool _cannotCreate;
+    private long _tryAgainAt;
 
-    public ValueTask EnsureAsync(string topic, CancellationToken cancellationToken) => !options.CreateTopics || _cannotCreate || _known?.Contains(topic) == true
+    public ValueTask EnsureAsync(string topic, CancellationToken cancellationToken) => !options.CreateTopics || Environment.TickCount64 < _tryAgainAt || _known?.Contains(topic) == true
         ? default
         : EnsureAsync(new TopicSpecification { Name = topic, NumPartitions = options.Partitions ?? -1, ReplicationFactor = (short)(options.Replicas ?? -1), Configs = new(options.TopicSettings) }, cancellationToken);
 
@@ -55,7 +55,7 @@ internal sealed class TopicCreator(IAdminClient admin, KafkaSinkOptions options,
 
     private void Judge(string topic, Error error)
     {
-        // A cluster that has just listed its topics and names no controller has no admin API.
+        // A cluster that has just listed its topics and names no controller has no admin API, at least for now.
         var lacksApi = error.Code is ErrorCode.Local_UnsupportedFeature or ErrorCode.UnsupportedVersion || error.Reason.Contains("waiting for controller", StringComparison.Ordinal);
         switch (lacksApi ? ErrorCode.UnsupportedVersion : error.Code)
         {
@@ -63,7 +63,7 @@ internal sealed class TopicCreator(IAdminClient admin, KafkaSinkOptions options,
                 // The second says that it is being created.
                 return;
             case ErrorCode.TopicAuthorizationFailed or ErrorCode.ClusterAuthorizationFailed or ErrorCode.PolicyViolation  or ErrorCode.UnsupportedVersion:
-                _cannotCreate = lacksApi;
+                _tryAgainAt = Environment.TickCount64 + (lacksApi ? 60_000 : 0);
                 log.NotCreated(topic, error.Reason);
                 return;
             case ErrorCode.InvalidConfig or ErrorCode.InvalidPartitions or ErrorCode.TopicException or ErrorCode.Local_InvalidArg:

@@ -38,8 +38,14 @@ internal sealed class TopicNames
     public string Of(Table? table) => table is null ? _messages : _topics.GetOrAdd(table, static (table, names) => names.Expand(table), this);
 
     /// <summary>The topic of an outbox event. The route is row data, and may hold anything. Its dots are kept.</summary>
-    public string OfRoute(string template, string route) => Shorten(Renamed(
+    public string OfRoute(string template, string route, Position position)
+    {
+        var topic = Shorten(Renamed(
         template.Replace(Outbox.RoutePlaceholder, route.Trim('.').Length == 0 ? Escape(route) : string.Join('.', route.Split('.').Select(EscapeOnlyIllegal)), StringComparison.Ordinal)));
+        return TwinOf(topic) is { } twin
+            ? throw new SinkException($"Kafka takes the outbox topic {topic} for {twin}, since it counts dots as underscores. Give the sink a deadLetters directory to pass it.") { Position = position }
+            : topic;
+    }
 
     private static string EscapeOnlyIllegal(string name) => name.All(IsLegal) ? name : Escape(name);
 
@@ -74,11 +80,12 @@ internal sealed class TopicNames
     private string Expand(Table table)
     {
         var topic = Legal(Shorten(Renamed(_template.Expand(table))));
-        var metricName = topic.Replace('.', '_');
-        if (!_byMetricName.TryAdd(metricName, topic) && _byMetricName[metricName] != topic)
-            throw new SinkException($"Kafka takes the topic {topic} of {table} for {_byMetricName[metricName]}, since it counts dots as underscores. Put a hyphen between {{schema}} and {{table}} in the topic.");
+        if (TwinOf(topic) is { } twin)
+            throw new SinkException($"Kafka takes the topic {topic} of {table} for {twin}, since it counts dots as underscores. Put a hyphen between {{schema}} and {{table}} in the topic.");
         return topic;
     }
+
+    private string? TwinOf(string topic) => topic.Replace('.', '_') is var name && !_byMetricName.TryAdd(name, topic) && _byMetricName[name] != topic ? _byMetricName[name] : null;
 
     private static string Shorten(string topic) =>
         topic.Length <= LongestTopic ? topic : $"{topic[..(LongestTopic - 17)]}-{Convert.ToHexStringLower(SHA256.HashData(Encoding.UTF8.GetBytes(topic)), 0, 8)}";

@@ -5,13 +5,13 @@ using Npgsql;
 namespace CdcService.Sinks;
 
 /// <summary>Sends each change to a LISTEN channel, a batch in one transaction. PostgreSQL keeps none for a listener that is not connected.</summary>
-internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate channel, string messageChannel, JsonFormat format) : ISink
+internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate channel, string messageChannel, ChangeFormat format) : ISink
 {
     public const string DefaultChannel = "{table}_changes";
 
     private const int LongestPayload = 7999, LongestChannel = 63;
 
-    public static async ValueTask<ISink> OpenAsync(string connection, string channel, string messageChannel, JsonFormat format, CancellationToken cancellationToken)
+    public static async ValueTask<ISink> OpenAsync(string connection, string channel, string messageChannel, ChangeFormat format, CancellationToken cancellationToken)
     {
         var template = new NameTemplate(channel, name => name);
         if (channel.Length == 0 || messageChannel.Length == 0 || template.FixedText.Contains('{'))
@@ -21,9 +21,10 @@ internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate chann
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
+        var notices = batch.SelectMany(PayloadsOf, (change, payload) => (Channel: Shorten(change.Table is { } table ? channel.Expand(table) : messageChannel), Payload: payload)).ToList();
         await using var command = new NpgsqlCommand("select count(pg_notify(channel, payload)) from unnest($1, $2) notices (channel, payload)", connection);
-        command.Parameters.Add(new() { Value = batch.Select(change => Shorten(change.Table is { } table ? channel.Expand(table) : messageChannel)).ToArray() });
-        command.Parameters.Add(new() { Value = batch.Select(PayloadOf).ToArray() });
+        command.Parameters.Add(new() { Value = notices.Select(notice => notice.Channel).ToArray() });
+        command.Parameters.Add(new() { Value = notices.Select(notice => notice.Payload).ToArray() });
         await command.ExecuteNonQueryAsync(cancellationToken);
         return Acknowledgement.Now;
     }
@@ -38,18 +39,18 @@ internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate chann
         return name[..fits];
     }
 
-    private string PayloadOf(Change change)
+    private string[] PayloadsOf(Change change)
     {
         var whole = change.Encode(format).Span;
         if (whole.Length <= LongestPayload)
-            return Encoding.UTF8.GetString(whole);
+            return Encoding.UTF8.GetString(whole).Split('\n', StringSplitOptions.RemoveEmptyEntries);
         var names = change.Table is { } table ? $"\"schema\":{JsonText.Quote(table.Schema)},\"table\":{JsonText.Quote(table.Name)}" : "\"schema\":null,\"table\":null";
         var brief = Brief(change.Key, change.OldKey);
-        return Encoding.UTF8.GetByteCount(brief) <= LongestPayload ? brief : Brief(null, null);
+        return [Encoding.UTF8.GetByteCount(brief) <= LongestPayload ? brief : Brief(null, null)];
 
         string Brief(Row? key, Row? oldKey) =>
             $"{{\"id\":\"{change.Position}\",\"op\":\"{change.Operation.ToString().ToLowerInvariant()}\",{names},\"key\":{JsonOf(key)}{(oldKey is null ? "" : $",\"before\":{JsonOf(oldKey)}")},\"keyOnly\":true}}";
 
-        string JsonOf(Row? row) => row is { } present ? Encoding.UTF8.GetString(DocumentKey.JsonOf(present, format.BigNumbersAsStrings)) : "null";
+        string JsonOf(Row? row) => row is { } present ? Encoding.UTF8.GetString(DocumentKey.JsonOf(present, format is JsonFormat { BigNumbersAsStrings: true })) : "null";
     }
 }

@@ -16,8 +16,8 @@ internal static class SearchDatabase
         begin immediate;
         create table documents (id integer primary key, schema_name text not null, table_name text not null, key text not null, row text not null, unique (schema_name, table_name, key));
         create virtual table words using fts5 (body, tokenize = 'porter unicode61 remove_diacritics 2');
-        create table position (epoch integer not null, last text not null);
-        insert into position values (0, '{default(Position)}');
+        create table position (source integer not null, epoch integer not null, last text not null);
+        insert into position values (0, 0, '{default(Position)}');
         pragma application_id = {ApplicationId}; pragma user_version = {Version};
         commit
         """;

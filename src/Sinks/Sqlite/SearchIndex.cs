@@ -49,18 +49,20 @@ internal sealed class SearchIndex(string path) : ISinkReader
             while (rows.Read())
             {
                 cancellationToken.ThrowIfCancellationRequested();
-                contents.AddRow(table, KeyOf(rows.GetString(0)), Encoding.UTF8.GetBytes(rows.GetString(1)));
+                contents.AddRow(table, KeyOf(table, rows.GetString(0)), Encoding.UTF8.GetBytes(rows.GetString(1)));
             }
         }
 
         return Task.CompletedTask;
     }
 
-    private static string[] KeyOf(string stored)
+    private static string[] KeyOf(Table table, string stored)
     {
         try
         {
-            return DocumentKey.ValuesOf(JsonElement.Parse(stored));
+            // No change can reach a document whose key has other names than the table's has now.
+            var key = JsonElement.Parse(stored);
+            return key.EnumerateObject().Select(column => column.Name).SequenceEqual(table.KeyColumns.Select(column => column.Name)) ? DocumentKey.ValuesOf(key) : [$"(not a key: {stored})"];
         }
         catch (Exception e) when (e is JsonException or InvalidOperationException)
         {

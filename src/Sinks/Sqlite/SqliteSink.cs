@@ -17,13 +17,17 @@ public sealed class SqliteSink(string path) : ISink
     /// <inheritdoc/>
     public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
+        // SQLite would go on committing to a file that nobody can find.
+        if (!File.Exists(path))
+            throw new IOException($"{path} was removed, so a new index is started. To fill it, run cdc verify --repair");
+
         // After a failure the sink is disposed, and that rolls the transaction back.
         Run("begin immediate");
-        var position = new SinkPosition((long)Run("select epoch from position")!, Position.Parse((string)Run("select last from position")!)).In(batch);
+        var position = new SinkPosition((long)Run("select source from position")!, (long)Run("select epoch from position")!, Position.Parse((string)Run("select last from position")!)).In(batch);
         foreach (var change in batch.Where(change => change.Position > position.Last && change.Table is not null))
             Apply(change, change.Table!);
         if (batch[^1].Position > position.Last)
-            Run("update position set epoch = ?1, last = ?2", position.Epoch, batch[^1].Position.ToString());
+            Run("update position set source = ?1, epoch = ?2, last = ?3", position.Source, position.Epoch, batch[^1].Position.ToString());
         Run("commit");
         return new(Acknowledgement.Now);
     }

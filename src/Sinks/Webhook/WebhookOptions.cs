@@ -1,3 +1,4 @@
+using System.Runtime.CompilerServices;
 using CdcService.Replication;
 
 namespace CdcService.Sinks;
@@ -24,4 +25,7 @@ internal sealed record WebhookOptions(string Url, ChangeFormat Format)
     public OAuth1? OAuth { get; init; }
 
     public string? CaCertificate { get; init; }
+
+    /// <summary>The last change that the receiver took of a batch that is unfinished. It outlives the sink, so that a retry goes on from there.</summary>
+    public StrongBox<Position?> Accepted { get; init; } = new();
 }

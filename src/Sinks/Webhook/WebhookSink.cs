@@ -24,6 +24,7 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         var changes = batch.Where(change => !change.Encode(options.Format).IsEmpty).ToArray();
+        changes = changes[(Array.FindIndex(changes, change => change.Position == options.Accepted.Value) + 1)..];
         var targets = Array.ConvertAll(changes, _requests.TargetOf);
         for (int start = 0, end = 1; start < changes.Length; end++)
         {
@@ -33,6 +34,7 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
             start = end;
         }
 
+        options.Accepted.Value = null;
         return Acknowledgement.Now;
     }
 
@@ -46,7 +48,11 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
     {
         var (status, retryAfter) = await PostAsync(target, changes, cancellationToken);
         if ((int)status is >= 200 and < 300)
+        {
+            options.Accepted.Value = changes[^1].Position;
             return;
+        }
+
         if (status is HttpStatusCode.BadRequest or HttpStatusCode.RequestEntityTooLarge or HttpStatusCode.UnprocessableEntity)
         {
             // Halving finds the size that it takes, or the one event that it does not.

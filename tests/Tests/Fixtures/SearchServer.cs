@@ -40,10 +40,10 @@ internal sealed class SearchServer : IAsyncDisposable
     /// <summary>Writes, or with no source deletes, behind the sink's back.</summary>
     public Task PutAsync(string id, string? source) => new BulkWriter(Client).WriteAsync([new DocumentWrite(Index, id, source is null ? null : System.Text.Encoding.UTF8.GetBytes(source), default)], default);
 
-    public async Task<JsonNode> MetaAsync()
+    public async Task<JsonNode> MappingsAsync()
     {
         using var answer = await Client.SendAsync(HttpMethod.Get, $"{Index}/_mapping", null, default);
-        return JsonNode.Parse(answer.RootElement.GetRawText())![Index]!["mappings"]!["_meta"]!;
+        return JsonNode.Parse(answer.RootElement.GetRawText())![Index]!["mappings"]!;
     }
 
     public async ValueTask DisposeAsync()

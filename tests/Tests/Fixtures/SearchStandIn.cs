@@ -90,7 +90,8 @@ public sealed class SearchStandIn : IAsyncDisposable
             case ("PUT", [var name]):
                 if (index is not null || !Regex.IsMatch(name, """^(?![-_+])[^A-Z :"*+/\\|?#><,]{1,255}$"""))
                     return (400, $"{{{Error(index is null ? "invalid_index_name_exception" : "resource_already_exists_exception", name)}}}");
-                _indexes[name] = new Index { Meta = body.Length > 0 ? JsonNode.Parse(body)!["mappings"]?["_meta"]?.ToJsonString() : null };
+                _indexes[name] = new Index();
+                _indexes[name].Map(body.Length > 0 ? JsonNode.Parse(body)!["mappings"]! : new JsonObject());
                 return (200, Done);
             case var _ when index is null:
                 return (404, $"{{{Error("index_not_found_exception", $"no such index [{path[0]}]")}}}");
@@ -98,9 +99,9 @@ public sealed class SearchStandIn : IAsyncDisposable
                 _indexes.Remove(name);
                 return (200, Done);
             case ("GET", [var name, "_mapping"]):
-                return (200, $"{{{Quote(name)}:{{\"mappings\":{{{(index.Meta is null ? "" : $"\"_meta\":{index.Meta}")}}}}}}}");
+                return (200, new JsonObject { [name] = new JsonObject { ["mappings"] = index.Mappings.DeepClone() } }.ToJsonString());
             case ("PUT", [_, "_mapping"]):
-                index.Meta = JsonNode.Parse(body)!["_meta"]!.ToJsonString();
+                index.Map(JsonNode.Parse(body)!);
                 return (200, Done);
             case ("POST", [_, "_refresh"]):
                 index.Searchable = new(index.Documents);
@@ -148,7 +149,16 @@ public sealed class SearchStandIn : IAsyncDisposable
 
         public Dictionary<string, string> Searchable { get; set; } = [];
 
-        public string? Meta { get; set; }
+        public JsonObject Mappings { get; } = [];
+
+        /// <summary>Fields are added to those that there are. Any other member is replaced.</summary>
+        public void Map(JsonNode mappings)
+        {
+            foreach (var (name, value) in mappings.AsObject().Where(member => member.Key != "properties"))
+                Mappings[name] = value!.DeepClone();
+            foreach (var (name, value) in mappings["properties"]?.AsObject() ?? [])
+                (Mappings["properties"] ??= new JsonObject())[name] = value!.DeepClone();
+        }
 
         public string Write(string id, string? source)
         {

@@ -7,7 +7,7 @@ internal static class Synthetic
 {
     public static Table Table(string name = "items", string schema = "public", string second = "note", PgType? secondType = null)
     {
-        Column[] columns = [new(0, "id", 23, new("int4", -1), PgType.BuiltIn("int4")!), new(1, second, 25, new("text", -1), secondType ?? PgType.Text)];
+        Column[] columns = [new(0, "id", 23, new("int4", -1), PgType.BuiltIn("int4")!), new(1, second, 25, new(secondType is null ? "text" : "jsonb", -1), secondType ?? PgType.Text)];
         return new Table(1, schema, name, ReplicaIdentity.Default, columns, [columns[0]]);
     }
 
@@ -36,12 +36,12 @@ internal static class Synthetic
         }
     }
 
-    public static ChangeBatch Batch(this ChangeBuffer buffer, long epoch = 1)
+    public static ChangeBatch Batch(this ChangeBuffer buffer, long epoch = 1, string source = "")
     {
         var changes = new PooledList<Change>();
         for (var i = 0; i < buffer.Count; i++)
             changes.Add(new Change(buffer, i));
-        return new ChangeBatch(changes, 1, epoch);
+        return new ChangeBatch(changes, 1, epoch, source);
     }
 
     public static ChangeBatch Inserts(int first, int count, string note = "", Table? table = null)

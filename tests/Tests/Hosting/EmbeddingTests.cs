@@ -109,11 +109,12 @@ public sealed class EmbeddingTests
         await rig.Db.Until($"select active from pg_replication_slots where slot_name = '{rig.Slot}' and active_pid in (select pid from pg_stat_replication where state = 'streaming')");
         using ChangeSubscription waits = hub.Subscribe(WhenSlow.Wait, 2), closes = hub.Subscribe(WhenSlow.Close, 2), skips = hub.Subscribe(WhenSlow.Skip, 2), leaves = hub.Subscribe(WhenSlow.Wait, 1);
 
+        var readers = new Dictionary<ChangeSubscription, IAsyncEnumerator<ChangeNotice>>();
         await rig.Db.ExecuteAsync("insert into items select generate_series(1, 5)");
         var end = await rig.Db.WalEndAsync();
         Assert.Equal("1", await TakeAsync(waits, 1));
         Assert.True(await rig.ConfirmedAsync() < end);
-        leaves.Dispose();
+        await leaves.FirstAsync();
         Assert.Equal("2 3 4 5", await TakeAsync(waits, 4));
         await Wait.Until(async () => await rig.ConfirmedAsync() >= end);
         Assert.Equal(("1 2 Missed", "1 2"), (await TakeAsync(skips, 3), await TakeAsync(closes, 2)));
@@ -125,8 +126,14 @@ public sealed class EmbeddingTests
         await host.StopAsync();
         Assert.Empty(await late.ToListAsync());
 
-        static async Task<string> TakeAsync(ChangeSubscription subscription, int count) =>
-            string.Join(' ', await subscription.Take(count).Select(notice => notice.Change?.Key!.Value["id"].ToString() ?? $"{notice.Kind}").ToListAsync().AsTask().InTime());
+        async Task<string> TakeAsync(ChangeSubscription subscription, int count)
+        {
+            var reader = readers[subscription] = readers.GetValueOrDefault(subscription) ?? subscription.GetAsyncEnumerator();
+            var taken = new List<string>();
+            while (taken.Count < count && await reader.MoveNextAsync().AsTask().InTime())
+                taken.Add(reader.Current.Change?.Key!.Value["id"].ToString() ?? $"{reader.Current.Kind}");
+            return string.Join(' ', taken);
+        }
     }
 
     private static async Task<IHost> StartAsync(Rig rig, Action<CdcBuilder> configure)

@@ -29,7 +29,7 @@ public sealed class AuditSinkTests : IDisposable
         {
             var covered = Encoding.UTF8.GetBytes(head + line[..^75]);
             head = Convert.ToHexStringLower(key is null ? SHA256.HashData(covered) : HMACSHA256.HashData(Encoding.UTF8.GetBytes(key), covered));
-            Assert.EndsWith($",\"v\":1,\"epoch\":1,\"seq\":{index + 1},\"hash\":\"{head}\"}}", line);
+            Assert.EndsWith($",\"v\":1,\"source\":{SinkPosition.HashOf("")},\"epoch\":1,\"seq\":{index + 1},\"hash\":\"{head}\"}}", line);
             Assert.Contains($"\"key\":{{\"id\":{index + 1}}}", line);
         }
 
@@ -59,6 +59,7 @@ public sealed class AuditSinkTests : IDisposable
     [InlineData("insert", ":3 is record 32 again")]
     [InlineData("reorder", ":3 is record 34, where record 33 should be")]
     [InlineData("garbage", ":3 is not a record")]
+    [InlineData("edit at the end", ":5 is record 35, and does not match its hash")]
     [InlineData("garbage at the end", ":6 has no line break")]
     public async Task Any_other_damage_is_named_and_never_written_over(string damage, string problem)
     {
@@ -70,6 +71,7 @@ public sealed class AuditSinkTests : IDisposable
         string[] damaged = damage switch
         {
             "edit" => [.. lines[..2], lines[2].Replace("\"note\":\"\"", "\"note\":\"x\""), .. lines[3..], ""],
+            "edit at the end" => [.. lines[..4], lines[4].Replace("\"note\":\"\"", "\"note\":\"x\"")],
             "remove" => [.. lines[..2], .. lines[3..], ""],
             "insert" => [.. lines[..2], .. lines[1..], ""],
             "reorder" => [.. lines[..2], lines[3], lines[2], lines[4], ""],
@@ -124,6 +126,11 @@ public sealed class AuditSinkTests : IDisposable
         }
 
         Assert.Equal(2, (await VerifyAsync()).Records);
+
+        // A slot that was there before the state has no epoch, and may be another cluster's.
+        await using (var sink = await AuditSink.OpenAsync(Options))
+            await sink.DeliverAsync(restored.Batch(epoch: 0, source: "another"));
+        Assert.Equal(3, (await VerifyAsync()).Records);
     }
 
     private Task<AuditVerdict> VerifyAsync(string? head = null) => new AuditLog(Options).VerifyAsync(head, null, default);

@@ -74,7 +74,7 @@ public sealed class ElasticsearchSinkTests
         var error = await Assert.ThrowsAsync<SinkException>(() => second.DeliverAsync(Synthetic.Inserts(1, 1, table: Synthetic.Table("other"))));
 
         Assert.Contains("holds public.items", error.Message);
-        Assert.Equal("""{"cdc":{"schema":"public","table":"items","version":1},"owner":"shop"}""", Fold.Canonical(await server.MetaAsync()));
+        Assert.Equal("""{"cdc":{"schema":"public","table":"items","version":1},"owner":"shop"}""", Fold.Canonical((await server.MappingsAsync())["_meta"]!));
     }
 
     [Fact]
@@ -180,5 +180,19 @@ public sealed class ElasticsearchSinkTests
         }
 
         return buffer.Batch();
+    }
+
+    [Fact]
+    public async Task Numbers_and_texts_are_mapped_by_their_columns_types_unless_the_index_has_them()
+    {
+        await using var rig = await Rig.CreateAsync("create table items (id int primary key, price numeric, note text, code text); insert into items values (1, 10, '2026-01-05', 'a'), (2, 7.5, 'words', 'b')");
+        await using var server = await SearchServer.StartAsync();
+        await server.Client.SendAsync(HttpMethod.Put, server.Index, """{"mappings":{"properties":{"code":{"type":"keyword"}}}}""", default);
+        rig.Options.Sinks[0] = new("index", _ => new(new ElasticsearchSink(server.Options)));
+        await rig.CatchUpAsync();
+
+        var fields = (await server.MappingsAsync())["properties"]!;
+        Assert.Equal("double text keyword", $"{fields["price"]!["type"]} {fields["note"]!["type"]} {fields["code"]!["type"]}");
+        Assert.Equal(2, (await server.DocumentsAsync()).Count);
     }
 }

@@ -65,4 +65,11 @@ public sealed class KafkaFaultTests : IDisposable
         rig.Options.Sinks.Add(new SinkRegistration("events", _ => new ValueTask<ISink>(new KafkaSink(options, rig.Log))));
         return rig;
     }
+
+    [Fact]
+    public void A_report_of_success_without_an_offset_is_no_acknowledgement()
+    {
+        Assert.NotNull(KafkaFailures.Of(ErrorCode.NoError, Offset.Unset));
+        Assert.Null(KafkaFailures.Of(ErrorCode.NoError, 0));
+    }
 }

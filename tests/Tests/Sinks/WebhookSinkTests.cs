@@ -93,5 +93,18 @@ public sealed class WebhookSinkTests
         Assert.DoesNotContain("hunter", log);
     }
 
+    [Fact]
+    public async Task A_batch_that_fails_part_way_goes_on_after_the_last_request_that_was_taken()
+    {
+        await using var web = await WebServer.StartAsync();
+        web.AnswerWith(_ => web.Requests.Count == 2 ? 429 : 200);
+        var options = new WebhookOptions(web.Url, new JsonFormat()) { MaxEvents = 1 };
+        await using WebhookSink first = new(options), second = new(options);
+        await Assert.ThrowsAsync<HttpRequestException>(() => first.DeliverAsync(Synthetic.Inserts(1, 4)));
+        await second.DeliverAsync(Synthetic.Inserts(1, 4));
+
+        Assert.Equal(["1", "2", "3", "4"], web.Accepted.Select(Ids));
+    }
+
     private static string Ids(WebRequest request) => string.Join(' ', JsonNode.Parse(request.Body)!.AsArray().Select(change => change!["key"]!["id"]));
 }

@@ -28,10 +28,10 @@ internal sealed class DebeziumBlocks(DebeziumSettings settings)
         var isBackfill = change is { Operation: Operation.Read, SnapshotPlace: SnapshotPlace.None };
         var time = Nanoseconds(transaction?.CommittedAt ?? DateTime.UtcNow);
         json.Raw(_head).Number(time / 1_000_000).Raw(",\"snapshot\":\""u8).Raw(isBackfill ? "incremental"u8 : NameOf(change.SnapshotPlace)).Raw(_database);
-        if (transaction is null)
+        if (transaction is null && change.Table is not null)
             json.Raw("null"u8);
         else
-            json.Raw("\\\""u8).Number((long)transaction.Value.PreviousEndLsn.Value).Raw("\\\""u8);
+            json.Raw("\\\""u8).Number((long)(transaction?.PreviousEndLsn ?? change.Lsn).Value).Raw("\\\""u8);
         json.Raw(",\\\""u8).Number((long)change.Lsn.Value).Raw("\\\"]\",\"ts_us\":"u8).Number(time / 1000).Raw(",\"ts_ns\":"u8).Number(time).Raw(names)
             .Raw(",\"txId\":"u8).Number(transaction?.Xid).Raw(",\"lsn\":"u8).Number(isBackfill ? null : (long)change.Lsn.Value)
             .Raw(",\"xmin\":null,\"origin\":"u8).String(transaction?.Origin).Raw(",\"origin_lsn\":"u8).Number((long?)transaction?.OriginLsn?.Value).Raw("},\"transaction\":"u8);

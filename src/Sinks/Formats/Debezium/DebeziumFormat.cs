@@ -10,8 +10,7 @@ namespace CdcService.Sinks;
 /// <param name="Key">Null when there is none.</param>
 /// <param name="Value">Null for a tombstone.</param>
 /// <param name="Headers">Those that say something of this record.</param>
-/// <param name="IsBoundary">It begins or ends a transaction, and has a topic of its own.</param>
-internal readonly record struct DebeziumEvent(byte[]? Key, byte[]? Value, (string Name, byte[]? Value)[] Headers, bool IsBoundary = false);
+internal readonly record struct DebeziumEvent(byte[]? Key, byte[]? Value, (string Name, byte[]? Value)[] Headers);
 
 /// <summary>
 /// Debezium's events for PostgreSQL, as Kafka Connect's JSON converter writes them. A change may make none or several.
@@ -30,6 +29,8 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
 
     public DebeziumSettings Settings => settings;
 
+    private static ConnectJson Scratch => (_scratch ??= new ConnectJson()).Clear();
+
     /// <summary>What a topic's name cannot have becomes an underscore.</summary>
     public static string TopicPart(string name) => string.Concat(name.Select(c => char.IsAsciiLetterOrDigit(c) || c is '.' or '-' ? c : '_'));
 
@@ -38,7 +39,7 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
     {
         var events = new List<DebeziumEvent>();
         AddEvents(change, tombstones: false, events);
-        foreach (var (index, value) in events.Select(each => each.Value).OfType<byte[]>().Index())
+        foreach (var (index, value) in events.Select(each => each.Value).Prepend(BeginOf(change)?.Value).Append(EndOf(change)?.Value).OfType<byte[]>().Index())
         {
             output.Write(index > 0 ? "\n"u8 : default);
             output.Write(value);
@@ -47,16 +48,17 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
 
     public void AddEvents(Change change, bool tombstones, List<DebeziumEvent> events)
     {
-        var json = (_scratch ??= new ConnectJson()).Clear();
-        if (change is { StartsTransaction: true, Count: not null })
-            events.Add(Boundary(change, isEnd: false, json));
+        var json = Scratch;
         if (change.Table is { } table)
             AddRowEvents(change, _tables.GetOrAdd(table, static (table, settings) => new DebeziumTable(table, settings), settings), tombstones, events, json);
         else
             events.Add(Message(change, json));
-        if (change is { EndsTransaction: true, Count: not null })
-            events.Add(Boundary(change, isEnd: true, json));
-    }
+        }
+
+    /// <summary>The event that begins a transaction, if the change is its first. It has a topic of its own.</summary>
+    public DebeziumEvent? BeginOf(Change change) => change is { StartsTransaction: true, Count: not null } ? Boundary(change, isEnd: false, Scratch) : null;
+
+    public DebeziumEvent? EndOf(Change change) => change is { EndsTransaction: true, Count: not null } ? Boundary(change, isEnd: true, Scratch) : null;
 
     private static byte[]? Wrap(byte[]? wrapper, byte[]? payload) => wrapper is null || payload is null ? payload : [.. wrapper, .. payload, (byte)'}'];
 
@@ -135,6 +137,6 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
             table => $"{{\"data_collection\":{ConnectJson.Quote(table.Key.Length > 0 ? table.Key : "LOGICAL_DECODING_MESSAGE")},\"event_count\":{table.Value}}}"))}]";
         json.Raw(",\"event_count\":"u8).Number(isEnd ? change.Count!.Total : null).Raw(",\"data_collections\":"u8).Raw(tables)
             .Raw(",\"ts_ms\":"u8).Number(DebeziumBlocks.Nanoseconds(transaction.CommittedAt) / 1_000_000);
-        return new(key, Close(_boundary, json), [], IsBoundary: true);
+        return new(key, Close(_boundary, json), []);
     }
 }

@@ -1,4 +1,3 @@
-using System.Security.Cryptography;
 using System.Security.Cryptography.X509Certificates;
 
 namespace CdcService.Tests;
@@ -8,6 +7,7 @@ public sealed class ConnectionFormTests
     [Theory]
     [InlineData("postgres://u%40x:p%3A%2F+w@h:5433/d%20b?application_name=a", "", "h:5433 u@x p:/+w d b Prefer")]
     [InlineData("postgresql://[::1]:5433,b,[2001:db8::2]/d?sslmode=verify-full", "", "::1:5433,b:5432,2001:db8::2:5432   d VerifyFull")]
+    [InlineData("postgres://u:2024?pw@h/d", "", "h:5432 u 2024?pw d Prefer")]
     [InlineData("postgres://%2Fvar%2Frun/d", "", "/var/run:5432   d Prefer")]
     [InlineData("postgres:///d?host=/tmp&port=1&ssl=true", "", "/tmp:1   d Require")]
     [InlineData(@"host = a,b port=1,2 user='o\'neil' password='a b;c=\\' dbname=d\ e", "", @"a:1,b:2 o'neil a b;c=\ d e Prefer")]
@@ -42,6 +42,7 @@ public sealed class ConnectionFormTests
     [InlineData("postgres://u:hun@ter2@h:1/d?password=hunter2&sslmode=require", "postgres://u@h:1/d?sslmode=require")]
     [InlineData("postgres://h:1/d?sslmode=require&password=hunter2", "postgres://h:1/d?sslmode=require")]
     [InlineData("host=h password='hunter 2' user='a b'", "host=h user='a b'")]
+    [InlineData("postgres://u:2024?pw@h/d", "postgres://u@h/d")]
     [InlineData("Host=h;Pwd=hunter2", "Host=h")]
     public void A_password_can_be_taken_out_of_each_form(string text, string expected) => Assert.Equal((expected, true), ConnectionText.WithoutPassword(text));
 
@@ -50,15 +51,12 @@ public sealed class ConnectionFormTests
     {
         await using var rig = await Rig.OnOwnServerAsync($"{Rig.Items}; create role scram login superuser password 'p:w d'; create role holder login superuser");
         var (files, data, port) = (rig.Cdc.Directory, rig.Server.DataDirectory, rig.Server.Port);
-        using X509Certificate2 authority = Certificate(files["ca"], "authority"), other = Certificate(files["other"], "other");
-        Certificate(Path.Combine(data, "server"), "localhost", authority).Dispose();
-        Certificate(files["client"], "holder", authority).Dispose();
+        using X509Certificate2 authority = Certificates.Write(files["ca"], "authority"), other = Certificates.Write(files["other"], "other");
+        Certificates.Write(Path.Combine(data, "server"), "localhost", authority).Dispose();
+        Certificates.Write(files["client"], "holder", authority).Dispose();
         await File.WriteAllLinesAsync(Path.Combine(data, "pg_hba.conf"), ["local all all scram-sha-256", "hostssl all holder all cert", "hostssl all scram all scram-sha-256", "host all postgres all trust"]);
         File.Copy(files["ca.crt"], Path.Combine(data, "ca.crt"));
-        await ChildProcess.RunAsync("chown", ["-R", $"--reference={data}", data]);
-        await rig.Db.ExecuteAsync("alter system set ssl = on", "alter system set ssl_ca_file = 'ca.crt'", $"alter system set unix_socket_directories = '{data}'");
-        await rig.Server.StopAsync();
-        await rig.Server.StartAgainAsync();
+        await rig.Server.RestartWithAsync("ssl = on", "ssl_ca_file = 'ca.crt'", $"unix_socket_directories = '{data}'");
         await File.WriteAllTextAsync(files["pgpass"], $"# note\nlocalhost:{port}:*:scram:p\\:w d\n");
         await File.WriteAllTextAsync(files["services"], $"[first]\nport=1\n[shop]\n# note\nhost=localhost\nport={port}\nuser=scram\n[last]\nport=2\n");
         var (rest, scram) = ($"port={port} dbname={rig.Db.Name}", "user=scram password='p:w d'");
@@ -105,20 +103,4 @@ public sealed class ConnectionFormTests
         await using var client = await ReplicationClient.ConnectAsync(database, default);
         await client.IdentifyAsync(default);
     }) is { } error ? ErrorPolicy.Explain(error)?.Message ?? $"{error}" : null;
-
-    /// <summary>Writes PATH.crt and PATH.key. Without an issuer it is an authority.</summary>
-    private static X509Certificate2 Certificate(string path, string name, X509Certificate2? issuer = null)
-    {
-        using var key = ECDsa.Create(ECCurve.NamedCurves.nistP256);
-        var request = new CertificateRequest($"CN={name}", key, HashAlgorithmName.SHA256);
-        var names = new SubjectAlternativeNameBuilder();
-        names.AddDnsName(name);
-        request.CertificateExtensions.Add(issuer is null ? X509BasicConstraintsExtension.CreateForCertificateAuthority() : names.Build());
-        var certificate = issuer is null ? request.CreateSelfSigned(DateTime.Now.AddDays(-1), DateTime.Now.AddDays(1)) : request.Create(issuer, issuer.NotBefore, issuer.NotAfter, RandomNumberGenerator.GetBytes(8));
-        File.WriteAllText(path + ".crt", certificate.ExportCertificatePem());
-        File.WriteAllText(path + ".key", key.ExportPkcs8PrivateKeyPem());
-        if (!OperatingSystem.IsWindows())
-            File.SetUnixFileMode(path + ".key", UnixFileMode.UserRead);
-        return certificate;
-    }
 }

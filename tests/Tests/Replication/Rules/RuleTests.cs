@@ -141,4 +141,69 @@ public sealed class RuleTests
     private static IEnumerable<string> Describe(Rig rig) => rig.Sink.Events.Select(change => $"{change["op"]} {Json(change["key"])} {Json(change["before"])} {Json(change["after"])}");
 
     private static string? Json(JsonNode? node) => node?.ToJsonString();
+
+    [Fact]
+    public async Task A_corrected_rule_also_fits_the_changes_from_before_a_column_was_renamed_or_added()
+    {
+        await using var rig = await Rig.CreateAsync(Users);
+        await rig.CatchUpAsync();
+        await rig.Db.ExecuteAsync("insert into users (id, pin) values (1, 'SECRET')", "alter table users rename pin to code; alter table users add ssn text", "insert into users (id, code, ssn) values (2, 'SECRET', 'SECRET')");
+        rig.SetRules("{ 'rules': [{ 'tables': 'users', 'mask': { 'code': { 'constant': 'x' } }, 'excludeColumns': 'ssn' }] }");
+        await rig.CatchUpAsync();
+
+        Assert.Equal("x", (string?)rig.Sink.Events[0]["after"]!["pin"]);
+        Assert.Equal(2, rig.Sink.Summary.Count(change => change == "insert users"));
+        Assert.DoesNotContain("SECRET", string.Concat(rig.Sink.Lines));
+    }
+
+    [Fact]
+    public async Task A_mask_stays_with_a_column_whose_name_is_taken_and_with_a_detached_partition_and_a_reset_does_not_lift_it()
+    {
+        await using var rig = await Rig.CreateAsync($"{Users} partition by range (id); create table early partition of users default; insert into users (id, pin) values (1, 'SECRET')");
+        rig.SetRules("{ 'rules': [{ 'tables': 'users', 'mask': { 'pin': { 'constant': 'x' } } }] }");
+        await rig.CaptureAsync("alter table users detach partition early");
+        await rig.CaptureAsync("alter table early rename pin to old_pin; alter table early add pin text", "alter table users rename to people");
+        await StartOver.RunAsync(rig.Options, rig.Log, default);
+        await rig.FailsAsync(CdcErrorKind.Configuration, "The pattern users in a rule");
+
+        Assert.Contains(rig.Sink.Events, change => (string?)change["table"] == "early" && (string?)change["after"]?["old_pin"] == "x");
+        Assert.DoesNotContain("SECRET", string.Concat(rig.Sink.Lines));
+    }
+
+    [Fact]
+    public async Task Times_and_UUIDs_in_a_condition_match_however_they_are_spelt()
+    {
+        await using var rig = await Rig.CreateAsync("create table visits (id int primary key, at timestamptz, who uuid)");
+        rig.SetRules("{ 'rules': [{ 'tables': 'visits', 'where': { 'at': { 'ge': '2026-01-01T02:00:00+02:00' }, 'who': 'AAAAAAAA-0000-0000-0000-000000000000' } }] }");
+        await rig.CaptureAsync("insert into visits select g, timestamptz '2026-01-01 00:00Z' + g * interval '0.5 s', 'aaaaaaaa-0000-0000-0000-000000000000' from generate_series(-1, 1) g");
+
+        Assert.Equal([0, 1], rig.Sink.Ids);
+    }
+
+    [Fact]
+    public async Task A_backfill_misses_no_row_that_is_moved_by_an_update_which_the_rules_skip()
+    {
+        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items select g, repeat('x', 500) from generate_series(1, 600) g");
+        (rig.Options.Source.Snapshot, rig.Options.Source.SnapshotRowsPerSecond) = (SnapshotMode.Never, 400);
+        rig.SetRules("{ 'excludeOperations': 'update' }");
+        await rig.StartAsync();
+        await rig.BackfillAsync("items");
+        await rig.ReceivedAsync(1);
+        await rig.Db.ExecuteAsync("update items set note = note");
+
+        await rig.ConvergedAsync("items");
+    }
+
+    [Fact]
+    public async Task A_sink_that_skips_reads_is_never_emptied_for_a_copy()
+    {
+        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1)");
+        rig.SetRules("{ 'excludeOperations': 'read' }");
+        await rig.CaptureAsync("insert into items values (2)");
+        await rig.BackfillAsync("items", truncate: true);
+        await rig.CatchUpAsync();
+
+        Assert.Equal(["insert items"], rig.Sink.Summary);
+        Assert.Equal(1, rig.Log.Count("may keep stale rows"));
+    }
 }

@@ -1,0 +1,87 @@
+using System.Collections.Concurrent;
+using System.Diagnostics;
+using System.Net;
+using System.Net.Sockets;
+using CdcService.Support;
+
+namespace CdcService.Benchmarks;
+
+/// <summary>
+/// A loopback TCP proxy that holds bytes back, for a round trip of about 5 ms. It ends the TCP connection, so it shows
+/// what waiting for answers costs, and what is left when a reader's window no longer reaches the server.
+/// </summary>
+internal sealed class DelayProxy : IDisposable
+{
+    private static readonly TimeSpan OneWay = TimeSpan.FromMilliseconds(2);
+    private readonly TcpListener _listener = new(IPAddress.Loopback, 0);
+
+    public DelayProxy(int targetPort)
+    {
+        _listener.Start();
+        _ = AcceptAsync(targetPort);
+    }
+
+    public int Port => ((IPEndPoint)_listener.LocalEndpoint).Port;
+
+    public async Task<double> RoundTripAsync(TestDatabase database)
+    {
+        await using var connection = await database.OpenAsync(Port);
+        var times = new List<double>();
+        while (times.Count < 21)
+        {
+            var start = Stopwatch.GetTimestamp();
+            await connection.RunAsync("select");
+            times.Add(Stopwatch.GetElapsedTime(start).TotalMilliseconds);
+        }
+
+        return Comparison.Median(times);
+    }
+
+    public void Dispose() => _listener.Dispose();
+
+    private static async Task LinkAsync(Socket client, int port)
+    {
+        using var server = new Socket(AddressFamily.InterNetwork, SocketType.Stream, ProtocolType.Tcp) { NoDelay = true };
+        using (client)
+        {
+            client.NoDelay = true;
+            server.Connect(IPAddress.Loopback, port);
+            await Task.WhenAny(PumpAsync(client, server), PumpAsync(server, client));
+        }
+    }
+
+    private static async Task PumpAsync(Socket from, Socket to)
+    {
+        var line = new BlockingCollection<(long ReadAt, byte[] Bytes)>(boundedCapacity: 16);
+        _ = OnThread(() =>
+        {
+            try
+            {
+                // Like a network card, it wakes for many packets at once.
+                for (var buffer = new byte[1 << 20]; from.Receive(buffer) is > 0 and var count && line.TryAdd((Stopwatch.GetTimestamp(), buffer[..count]), Wait.Deadline);)
+                    Thread.Sleep(1);
+            }
+            finally
+            {
+                line.CompleteAdding();
+            }
+        });
+        await OnThread(() =>
+        {
+            foreach (var (readAt, bytes) in line.GetConsumingEnumerable())
+            {
+                while (Stopwatch.GetElapsedTime(readAt) < OneWay)
+                    Thread.Sleep(1);
+                to.Send(bytes);
+            }
+        });
+    }
+
+    private static Task OnThread(Action work) => Task.Factory.StartNew(work, TaskCreationOptions.LongRunning);
+
+    private async Task AcceptAsync(int targetPort)
+    {
+        while (true)
+            _ = LinkAsync(await _listener.AcceptSocketAsync(), targetPort);
+    }
+}

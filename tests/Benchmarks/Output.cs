@@ -1,0 +1,46 @@
+using CdcService.Support;
+using Confluent.Kafka;
+
+namespace CdcService.Benchmarks;
+
+/// <summary>A kind of sink: its entry in cdc.json, and how many events it holds after a run.</summary>
+internal sealed record Output(Func<Destinations, Task<object>> PrepareAsync, Func<Destinations, long> Count)
+{
+    public const int Partitions = 4;
+
+    public static Output Audit { get; } = new(
+        _ => Task.FromResult<object>(new { name = "audit", type = "audit", directory = "audit" }),
+        to => Directory.GetFiles(to.Directory["audit"], "*.jsonl").Sum(Lines));
+
+    public static Output File(string format = "json") => new(
+        _ => Task.FromResult<object>(new { name = $"file-{format}", type = "file", path = $"{format}.jsonl", format }),
+        to => Lines(to.Directory[$"{format}.jsonl"]));
+
+    /// <summary>The Debezium format is without schemas.</summary>
+    public static Output Kafka(string format = "json") => new(
+        async to =>
+        {
+            await to.Kafka.CreateTopicAsync(to.Topic, Partitions);
+            var sink = new Dictionary<string, object> { ["name"] = "kafka", ["type"] = "kafka", ["bootstrapServers"] = to.Kafka.BootstrapServers, ["topic"] = to.Topic, ["format"] = format };
+            if (format == "debezium")
+                sink["debezium"] = new { schemas = false };
+            return sink;
+        },
+        to =>
+        {
+            using var consumer = new ConsumerBuilder<Ignore, Ignore>(new ConsumerConfig { BootstrapServers = to.Kafka.BootstrapServers, GroupId = to.Topic }).Build();
+            return Enumerable.Range(0, Partitions).Sum(partition => consumer.QueryWatermarkOffsets(new TopicPartition(to.Topic, partition), Wait.Deadline).High.Value);
+        });
+
+    private static long Lines(string path)
+    {
+        using var file = System.IO.File.OpenRead(path);
+        var (block, lines) = (new byte[1 << 20], 0L);
+        while (file.Read(block) is > 0 and var count)
+            lines += block.AsSpan(0, count).Count((byte)'\n');
+        return lines;
+    }
+}
+
+/// <summary>Where one run's sinks write.</summary>
+internal sealed record Destinations(TempDirectory Directory, KafkaCluster Kafka, string Topic);

@@ -1,0 +1,73 @@
+using BenchmarkDotNet.Attributes;
+using BenchmarkDotNet.Columns;
+using BenchmarkDotNet.Configs;
+using BenchmarkDotNet.Exporters;
+using BenchmarkDotNet.Jobs;
+using BenchmarkDotNet.Loggers;
+using BenchmarkDotNet.Running;
+using BenchmarkDotNet.Toolchains.InProcess.NoEmit;
+using CdcService.Replication;
+using CdcService.Sinks;
+using CdcService.Support;
+
+namespace CdcService.Benchmarks;
+
+/// <summary>The work for one row, from the server's own messages to its event, with no network and no sink.</summary>
+[MemoryDiagnoser]
+public class RowBenchmarks
+{
+    private const int Rows = 10_000;
+    private static readonly JsonFormat Json = new();
+    private static readonly TransactionAssembler Assembler = new(new SpoolSpace(Path.GetTempPath(), long.MaxValue), default);
+    private static List<byte[]> _messages = [];
+    private ChangeBuffer _buffer = new();
+
+    [Benchmark(OperationsPerInvoke = Rows)]
+    public long Decode() => Run(format: null);
+
+    [Benchmark(OperationsPerInvoke = Rows)]
+    public long DecodeAndEncode() => Run(Json);
+
+    internal static async Task RunAsync(Backlog backlog)
+    {
+        var messages = await backlog.Database.ColumnAsync<byte[]>(
+            $"select data from pg_logical_slot_peek_binary_changes('base', null, {Rows / 100 * 102}, 'proto_version', '1', 'publication_names', 'cdc')");
+        if (messages.Count(message => message[0] == 'I') != Rows)
+            throw new InvalidOperationException($"The backlog must have at least {Rows} rows.");
+
+        // The table is described once, as it is in a stream.
+        await using var source = await SourceDatabase.ConnectAsync(backlog.Url, default);
+        foreach (var message in messages)
+        {
+            if (Assembler.Accept(message)?.Transaction is { Relations: [{ IsSettled: false } relation] } spool)
+                await new TableCatalog(new TypeCatalog([]), []).ResolveAsync(source, relation, spool.Transaction, default);
+        }
+
+        _messages = messages.FindAll(message => message[0] != 'R');
+        using var directory = new TempDirectory();
+        var quiet = ManualConfig.CreateEmpty().AddColumnProvider(DefaultColumnProviders.Instance).AddLogger(NullLogger.Instance)
+            .AddJob(Job.ShortRun.WithToolchain(InProcessNoEmitToolchain.Instance)).WithArtifactsPath(directory.Root);
+        MarkdownExporter.GitHub.ExportToLog(BenchmarkRunner.Run<RowBenchmarks>(quiet), ConsoleLogger.Default);
+    }
+
+    private long Run(ChangeFormat? format)
+    {
+        long bytes = 0;
+        foreach (var received in _messages)
+        {
+            var spool = Assembler.Accept(received)?.Transaction;
+            for (var ordinal = 1; spool?.TryRead(out var message, out _, out var relation) == true; ordinal++)
+            {
+                _buffer.Add(ChangeDecoder.DecodeRow(_buffer, message, streamed: false, relation!, new Position(spool.Transaction.CommitLsn, ordinal)) with { Transaction = spool.Transaction });
+                bytes += format is null ? message.Length : _buffer.Encode(_buffer.Count - 1, format).Length;
+                if (!_buffer.IsFull)
+                    continue;
+                var sizes = _buffer.Used;
+                _buffer.Release();
+                _buffer = new ChangeBuffer(sizes);
+            }
+        }
+
+        return bytes;
+    }
+}
