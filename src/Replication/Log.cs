@@ -33,6 +33,12 @@ internal static partial class Log
     [LoggerMessage(LogLevel.Information, "Stopping in the middle of a transaction or a copy. The next run goes on from there")]
     public static partial void StoppingMidway(this ILogger logger);
 
+    [LoggerMessage(LogLevel.Information, "Reading a backlog of {Megabytes} MB in bulk, from {Lsn}")]
+    public static partial void ReadingInBulk(this ILogger logger, ulong megabytes, Lsn lsn);
+
+    [LoggerMessage(LogLevel.Information, "The rest of the backlog is left to the stream: {Cause}")]
+    public static partial void BulkEnded(this ILogger logger, string cause);
+
     [LoggerMessage(LogLevel.Information, "Stopped, with everything up to {Lsn} confirmed")]
     public static partial void Stopped(this ILogger logger, Lsn lsn);
 

@@ -33,6 +33,10 @@ public sealed class PipelineOptions
     /// <summary>See <see cref="SourceOptions.RereadConnection"/>.</summary>
     internal Func<string>? RereadStateConnection { get; set; }
 
+    internal string SpoolPath => SpoolDirectory ?? StateDirectory;
+
+    internal SpoolSpace NewSpoolSpace() => new(SpoolPath, SpoolMemoryBytes);
+
     internal void Validate()
     {
         _ = (new TableFilter(Source.Tables), ConnectionText.Parse(Source.Connection));

@@ -35,6 +35,12 @@ public sealed class SourceOptions
     /// <summary>Whether a new slot is one that standbys can keep a copy of, on PostgreSQL 17 and later.</summary>
     public bool Failover { get; set; } = true;
 
+    /// <summary>
+    /// A backlog of over a quarter of this is first read through SQL, which is several times as fast as the stream, in
+    /// stretches of at most this much WAL. The server keeps each stretch's changes in a temporary file. Zero only streams.
+    /// </summary>
+    public long BulkReadBytes { get; set; } = 128 * 1024 * 1024;
+
     /// <summary>The log warns while the slot holds more WAL than this.</summary>
     public long RetainedWalWarningBytes { get; set; } = 4L << 30;
 
@@ -62,6 +68,8 @@ public sealed class SourceOptions
             yield return "source.timeout must be between one second and one hour.";
         if (PollInterval < TimeSpan.FromMilliseconds(50) || PollInterval > TimeSpan.FromHours(1))
             yield return "source.pollInterval must be between 50 milliseconds and one hour.";
+        if (BulkReadBytes is < 0 or > 1L << 30)
+            yield return "source.bulkReadSize must be at most 1GB.";
         if (SnapshotWorkers is < 1 or > 32 || SnapshotRowsPerSecond < 0)
             yield return "source.snapshotWorkers must be from 1 to 32, and source.snapshotRowsPerSecond must not be negative.";
         

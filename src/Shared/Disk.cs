@@ -18,22 +18,6 @@ internal static partial class Disk
             throw new IOException($"fsync failed: {Marshal.GetPInvokeErrorMessage(error)}");
     }
 
-    /// <summary>Runs a write and syncs it. If either fails, the file is cut back, so that nothing of doubtful durability stays in it.</summary>
-    public static void Append(FileStream file, Action write)
-    {
-        var start = file.Position;
-        try
-        {
-            write();
-            Sync(file.SafeFileHandle);
-        }
-        catch (IOException)
-        {
-            file.SetLength(start);
-            throw;
-        }
-    }
-
     /// <summary>Creates a directory and its parents so that they survive a power cut.</summary>
     public static void CreateDirectory(string directory)
     {

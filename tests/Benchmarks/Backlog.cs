@@ -2,10 +2,12 @@ using CdcService.Support;
 
 namespace CdcService.Benchmarks;
 
-/// <summary>Changes that wait behind the slot "base". Each contender reads a copy of that slot.</summary>
+/// <summary>Changes that wait behind a slot. Each contender reads a copy of that slot.</summary>
 internal sealed record Backlog(TestDatabase Database, long Rows, string End)
 {
     private const string Slot = "select pg_create_logical_replication_slot('base', 'pgoutput')";
+
+    public string Base => $"{Database.Name}_base";
 
     /// <summary>How contenders connect.</summary>
     public string Url { get; init; } = Database.Url;
@@ -47,17 +49,19 @@ internal sealed record Backlog(TestDatabase Database, long Rows, string End)
     public Contender DecodingOnly() => On("the server, decoding only", _ => Measurement.OfAsync(
         PostgresServer.Tool("psql"), "-Xc", "select count(*) from pg_logical_slot_peek_binary_changes('contender', null, null, 'proto_version', '1', 'publication_names', 'cdc')", Url));
 
+    public Contender Streaming(Output output) => On("cdc to a file, without bulk reading", _ => Published.DeliverAsync(new { connection = Url, slot = "contender", snapshot = "never", bulkReadSize = 0 }, Rows, output));
+
     public Contender Cdc(string name, params Output[] outputs) => On(name, source => Published.DeliverAsync(source, Rows, outputs));
 
     private static async Task<Backlog> SealAsync(TestDatabase database, long rows)
     {
-        await database.ExecuteAsync("vacuum analyze", "checkpoint");
+        await database.ExecuteAsync("vacuum analyze", "checkpoint", $"select pg_copy_logical_replication_slot('base', '{database.Name}_base')", "select pg_drop_replication_slot('base')");
         return new Backlog(database, rows, $"{await database.WalEndAsync()}");
     }
 
     private Contender On(string name, Func<object, Task<Measurement>> measure) => new(name, Rows, async () =>
     {
-        await Database.ExecuteAsync("select pg_copy_logical_replication_slot('base', 'contender')");
+        await Database.ExecuteAsync($"select pg_copy_logical_replication_slot('{Base}', 'contender')");
         var result = await measure(Source);
         await Database.DropSlotAsync("contender");
         return result;

@@ -31,7 +31,7 @@ public class RowBenchmarks
     internal static async Task RunAsync(Backlog backlog)
     {
         var messages = await backlog.Database.ColumnAsync<byte[]>(
-            $"select data from pg_logical_slot_peek_binary_changes('base', null, {Rows / 100 * 102}, 'proto_version', '1', 'publication_names', 'cdc')");
+            $"select data from pg_logical_slot_peek_binary_changes('{backlog.Base}', null, {Rows / 100 * 102}, 'proto_version', '1', 'publication_names', 'cdc')");
         if (messages.Count(message => message[0] == 'I') != Rows)
             throw new InvalidOperationException($"The backlog must have at least {Rows} rows.");
 

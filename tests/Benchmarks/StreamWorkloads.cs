@@ -13,6 +13,7 @@ internal sealed class StreamWorkloads(PostgresServer server, long rows, int runs
             runs,
             backlog.RecvLogical(),
             backlog.Cdc("cdc to a file", Output.File()),
+            backlog.Streaming(Output.File()),
             backlog.Cdc("cdc to audit files", Output.Audit),
             backlog.Cdc("cdc to Kafka", Output.Kafka()),
             backlog.Cdc("cdc to Kafka, Debezium format", Output.Kafka("debezium")),
@@ -78,6 +79,6 @@ internal sealed class StreamWorkloads(PostgresServer server, long rows, int runs
     private async Task BesideRecvLogicalAsync(string title, Backlog backlog, Contender cdc)
     {
         await Comparison.RunAsync(title, runs, backlog.RecvLogical(), cdc);
-        await backlog.Database.DropSlotAsync("base");
+        await backlog.Database.DropSlotAsync(backlog.Base);
     }
 }

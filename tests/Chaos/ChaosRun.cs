@@ -34,7 +34,7 @@ internal sealed record ChaosRun(int Seed, int FaultCount, bool ConfirmsEarly = f
         }
 
         await stage.Cdc.CatchUpAsync();
-        say($"{bank.Commits:N0} transactions, committed or rolled back; a sink was detached {stage.Log.Split("is detached").Length - 1} times");
+        say($"{bank.Commits:N0} transactions, committed or rolled back; a sink was detached {stage.Log.Split("is detached").Length - 1} times, and a backlog read in bulk {stage.Log.Split("in bulk").Length - 1} times");
         var violations = new List<string>();
         foreach (var (sink, events) in new[] { ("file", stage.Cdc.Lines()), ("kafka", (await stage.Topic.ReadToEndAsync()).ConvertAll(record => record.Value!)) })
         {

@@ -33,7 +33,7 @@ internal sealed class Stage : IAsyncDisposable
         var connection = stage.Database.UrlAt(stage.Proxy.Port);
         stage.Cdc.Configure(new
         {
-            source = new { connection, timeout = "1s", pollInterval = "1s" },
+            source = new { connection, timeout = "1s", bulkReadSize = "32KB", pollInterval = "1s" },
             state = new { connection = stateInDatabase ? connection : null },
             spool = new { memory = "16KB" },
             detachAfter = "200ms",

@@ -78,7 +78,7 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
             if (!typeOids.All(types.Knows) || typeOids.SelectMany(types.CompositesIn).Any())
             {
                 // The log's end comes first. Read with the types, it could lie past DDL that their query does not see.
-                relation.TypesReadAt = (await database.QueryAsync($"select {SourceDatabase.WalEndSql}", [], row => row.GetLsn(0), cancellationToken))[0];
+                relation.TypesReadAt = await database.WalEndAsync(cancellationToken);
                 await types.LoadAsync(database, typeOids, cancellationToken);
             }
         }

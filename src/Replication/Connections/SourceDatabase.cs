@@ -91,6 +91,8 @@ internal sealed class SourceDatabase : IAsyncDisposable
         return await connection.QueryAsync(sql, arguments, read, cancellationToken);
     }
 
+    public async Task<Lsn> WalEndAsync(CancellationToken cancellationToken) => (await QueryAsync($"select {WalEndSql}", [], row => row.GetLsn(0), cancellationToken))[0];
+
     /// <summary>An LSN that the stream will reach, and that lies past every commit made so far, asynchronous ones too.</summary>
     public async Task<Lsn> MarkAsync(CancellationToken cancellationToken)
     {

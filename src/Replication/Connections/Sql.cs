@@ -41,7 +41,7 @@ internal static class Sql
 
     public static string? GetStringOrNull(this NpgsqlDataReader row, int column) => row.IsDBNull(column) ? null : row.GetString(column);
 
-    private static NpgsqlCommand Command(this NpgsqlConnection connection, string sql, object[] arguments)
+    public static NpgsqlCommand Command(this NpgsqlConnection connection, string sql, object[] arguments)
     {
         var command = new NpgsqlCommand(sql, connection);
         foreach (var argument in arguments)

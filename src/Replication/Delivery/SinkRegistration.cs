@@ -22,7 +22,7 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     public long BatchBytes { get; set; } = 1024 * 1024;
 
     /// <summary>About how many bytes of changes may wait for this sink's acknowledgement before reading pauses.</summary>
-    public long BufferBytes { get; set; } = 16 * 1024 * 1024;
+    public long BufferBytes { get; set; } = 8 * 1024 * 1024;
 
     /// <summary>Whether large values that an update left unchanged are read from the source.</summary>
     public UnchangedValues Unchanged { get; set; }

@@ -16,6 +16,7 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
     private readonly PooledList<Cell> _cells = new(sizes.Cells);
     private readonly PooledList<ChangeRecord> _records = new(sizes.Records);
     private readonly List<EncodedChanges> _encodings = [];
+    private readonly Lock _encoding = new();
     private int _references = 1;
 
     public int Count => _records.Count;
@@ -109,7 +110,7 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
 
     public ReadOnlyMemory<byte> Encode(int index, ChangeFormat format)
     {
-        lock (_encodings)
+        lock (_encoding)
         {
             ThrowIfReleased();
             foreach (var encoding in _encodings)
@@ -129,7 +130,7 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
     {
         if (Interlocked.Decrement(ref _references) != 0)
             return;
-        lock (_encodings)
+        lock (_encoding)
         {
             _encodings.ForEach(encoding => encoding.Dispose());
             _bytes.Dispose();

@@ -3,7 +3,8 @@ namespace CdcService.Replication;
 /// <summary>One buffer's changes in one format, each encoded when it is first asked for.</summary>
 internal sealed class EncodedChanges : IDisposable
 {
-    private const int BlockSize = 128 * 1024;
+    // The shared pool keeps only so many arrays of a size, so a buffer should need one block, not several.
+    private const int BlockSize = ChangeBuffer.TargetWeight;
 
     private readonly PooledList<ReadOnlyMemory<byte>> _encoded;
 

@@ -1,5 +1,5 @@
 using System.Globalization;
-using System.Text.Unicode;
+
 
 namespace CdcService.Replication;
 
@@ -35,8 +35,17 @@ public readonly record struct Lsn(ulong Value) : IComparable<Lsn>, IUtf8SpanForm
     public override string ToString() => $"{Value >> 32:X}/{(uint)Value:X}";
 
     /// <inheritdoc/>
-    public bool TryFormat(Span<byte> utf8Destination, out int bytesWritten, ReadOnlySpan<char> format = default, IFormatProvider? provider = null) =>
-        Utf8.TryWrite(utf8Destination, $"{Value >> 32:X}/{(uint)Value:X}", out bytesWritten);
+    public bool TryFormat(Span<byte> utf8Destination, out int bytesWritten, ReadOnlySpan<char> format = default, IFormatProvider? provider = null) 
+    {
+        var slash = Digits.HexLength((uint)(Value >> 32));
+        bytesWritten = slash + 1 + Digits.HexLength((uint)Value) is var length && length <= utf8Destination.Length ? length : 0;
+        if (bytesWritten == 0)
+            return false;
+        Digits.Hex(Value >> 32, utf8Destination[..slash]);
+        utf8Destination[slash] = (byte)'/';
+        Digits.Hex(Value, utf8Destination[(slash + 1)..bytesWritten]);
+        return true;
+    }
 
     internal static Lsn Max(Lsn left, Lsn right) => left > right ? left : right;
 

@@ -62,17 +62,16 @@ public readonly record struct Position(Lsn Lsn, long Ordinal, long Sequence = 0)
     public bool TryFormat(Span<byte> utf8Destination, out int bytesWritten, ReadOnlySpan<char> format = default, IFormatProvider? provider = null)
     {
         var length = Sequence == 0 ? StreamedLength : MaxLength;
-        var fits = utf8Destination.Length >= length
-            && Lsn.Value.TryFormat(utf8Destination, out _, "X16", CultureInfo.InvariantCulture)
-            && Ordinal.TryFormat(utf8Destination[17..StreamedLength], out _, "D10", CultureInfo.InvariantCulture);
+        var fits = utf8Destination.Length >= length && Digits.TryDecimal((ulong)Ordinal, utf8Destination[17..StreamedLength]);
         bytesWritten = fits ? length : 0;
         if (!fits)
             return false;
+        Digits.Hex(Lsn.Value, utf8Destination[..16]);
         utf8Destination[16] = (byte)'-';
         if (Sequence != 0)
         {
             utf8Destination[StreamedLength] = (byte)'-';
-            Sequence.TryFormat(utf8Destination[(StreamedLength + 1)..], out _, "X16", CultureInfo.InvariantCulture);
+            Digits.Hex((ulong)Sequence, utf8Destination[(StreamedLength + 1)..MaxLength]);
         }
 
         return true;

@@ -12,7 +12,7 @@ internal sealed class Feed : IDisposable
         var start = dispatcher.Restart();
         var stream = client.Start(slot, publications.Names, start.Resume, run.StreamsOpenTransactions);
         Start = start.Resume;
-        _assembler = new TransactionAssembler(new SpoolSpace(run.Options.SpoolDirectory ?? run.Options.StateDirectory, run.Options.SpoolMemoryBytes), start.Last, start.Resume);
+        _assembler = new TransactionAssembler(run.Options.NewSpoolSpace(), start.Last, start.Resume);
         _filler = new BufferFiller(database, run.Checkpointer.Catalog, dispatcher, sent, start.Resume);
         _watchdog = new ConnectionWatchdog(database, stream, client.Pid, run.Options.Source.Timeout);
         Reader = new ChangeReader(stream, _assembler, _filler, dispatcher.Gate, run.Logger);

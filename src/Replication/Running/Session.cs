@@ -1,6 +1,6 @@
 namespace CdcService.Replication;
 
-/// <summary>One connection to the source: the set-up, the initial snapshot, the stream, and the last confirmation.</summary>
+/// <summary>One connection to the source: the set-up, the initial snapshot, a backlog in bulk, the stream, and the last confirmation.</summary>
 internal sealed class Session(RunContext run)
 {
     private readonly SourceOptions _source = run.Options.Source;
@@ -36,6 +36,9 @@ internal sealed class Session(RunContext run)
             dispatcher.Restart();
             await TaskGroup.RunAsync(token => new InitialSnapshot(desk, run.Checkpointer.Book, created.SnapshotName).RunAsync(backfills, token), watchers, untilStop.Token);
         }
+
+        await new BulkReader(run, database, source.Publications, dispatcher, client.Pid).RunAsync(watchers, cancellationToken);
+        untilStop.Token.ThrowIfCancellationRequested();
 
         using var feed = new Feed(run, database, client, _source.Slot, source.Publications, dispatcher, run.Sent);
         await HoldSlotAsync(database, client.Pid, feed.Reader.FirstRead, untilStop.Token);

@@ -24,8 +24,15 @@ internal static class CopyReader
         try
         {
             // The server sends each row as a message of its own, and a read never spans two.
-            while (await export.BaseStream.ReadAsync(line.GetMemory(ReadSize / 2), cancellationToken) is > 0 and var read)
+            for (var isLong = false; ;)
             {
+                var reading = export.BaseStream.ReadAsync(line.GetMemory(ReadSize / 2), cancellationToken);
+
+                // A reader that is always waiting is woken for each 8 kB, which costs both sides more than the rows do.
+                if (!reading.IsCompleted && isLong)
+                    await Task.Delay(1, CancellationToken.None);
+                if (await reading is not (> 0 and var read))
+                    break;
                 line.Advance(read);
                 if (line.Count > RowLimit.Bytes)
                     throw RowLimit.Exceeded(table.ToString(), "The copy stays due. Shrink the row, or leave the table out of source.tables.");
@@ -35,6 +42,7 @@ internal static class CopyReader
                 line.Clear();
                 if (!buffer.IsFull)
                     continue;
+                isLong = true;
                 await take(buffer);
                 var sizes = buffer.Used;
                 buffer.Release();

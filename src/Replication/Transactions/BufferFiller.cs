@@ -14,7 +14,27 @@ internal sealed class BufferFiller(SourceDatabase database, TableCatalog catalog
     /// <summary>How far the stream has been handled, the open buffer included.</summary>
     public Checkpoint Reached { get; private set; } = Checkpoint.At(start);
 
-    public async ValueTask AddAsync(TransactionSpool spool, Lsn endLsn, Lsn resume, CancellationToken cancellationToken)
+    /// <summary>Adds the transaction that a message completed, or else the message, which is from outside any.</summary>
+    public ValueTask AddAsync(Completed completed, ReadOnlySpan<byte> message, Lsn resume, CancellationToken cancellationToken)
+    {
+        if (completed.Transaction is { } spool)
+            return AddAsync(spool, completed.EndLsn, resume, cancellationToken);
+        var lone = LogicalMessage.Decode(message, streamed: false);
+        if (!lone.Prefix.SequenceEqual(TransactionContext.Prefix))
+            _buffer.Add(ChangeDecoder.DecodeMessage(_buffer, lone, new Position(lone.Lsn, 0)) with { ResumeAfter = resume });
+        Advance(lone.Lsn, resume);
+        return _buffer.IsFull ? FlushAsync(cancellationToken) : default;
+    }
+
+    /// <summary>Notes that everything up to <paramref name="handled"/> has been added.</summary>
+    public void Advance(Lsn handled, Lsn resume) => Reached = Reached.Max(new Checkpoint(resume, new Position(handled, 0)));
+
+    public ValueTask FlushAsync(CancellationToken cancellationToken) =>
+        _buffer.Count > 0 || Reached != _dispatched ? FlushAsync(isMidTransaction: false, cancellationToken) : default;
+
+    public void Dispose() => _buffer.Release();
+
+    private async ValueTask AddAsync(TransactionSpool spool, Lsn endLsn, Lsn resume, CancellationToken cancellationToken)
     {
         foreach (var relation in spool.Relations)
         {
@@ -35,24 +55,6 @@ internal sealed class BufferFiller(SourceDatabase database, TableCatalog catalog
 
         Advance(endLsn, resume);
     }
-
-    /// <summary>Adds a message from outside any transaction.</summary>
-    public void Add(LogicalMessage message, Lsn resume)
-    {
-        if (!message.Prefix.SequenceEqual(TransactionContext.Prefix))
-            _buffer.Add(ChangeDecoder.DecodeMessage(_buffer, message, new Position(message.Lsn, 0)) with { ResumeAfter = resume });
-        Advance(message.Lsn, resume);
-    }
-
-    /// <summary>Notes that everything up to <paramref name="handled"/> has been added.</summary>
-    public void Advance(Lsn handled, Lsn resume) => Reached = Reached.Max(new Checkpoint(resume, new Position(handled, 0)));
-
-    public ValueTask FlushIfFullAsync(CancellationToken cancellationToken) => _buffer.IsFull ? FlushAsync(cancellationToken) : default;
-
-    public ValueTask FlushAsync(CancellationToken cancellationToken) =>
-        _buffer.Count > 0 || Reached != _dispatched ? FlushAsync(isMidTransaction: false, cancellationToken) : default;
-
-    public void Dispose() => _buffer.Release();
 
     private async ValueTask FlushAsync(bool isMidTransaction, CancellationToken cancellationToken)
     {

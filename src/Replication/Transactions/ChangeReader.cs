@@ -55,17 +55,9 @@ internal sealed class ChangeReader
                 Log.Wire(_trace, MessageReader.KindOf(_stream.Message), _stream.MessageLsn, _stream.Message.Length);
             if (_assembler.Accept(_stream.Message, _stream.MessageLsn) is { } completed)
             {
-                var resume = _assembler.ResumePoint(completed.EndLsn);
                 if (completed.Transaction is { } spool)
-                {
                     _pacer.Observe(spool.Transaction.CommittedAt, _stream.SentAt);
-                    await _filler.AddAsync(spool, completed.EndLsn, resume, cancellationToken);
-                }
-                else
-                {
-                    _filler.Add(LogicalMessage.Decode(_stream.Message, streamed: false), resume);
-                    await _filler.FlushIfFullAsync(cancellationToken);
-                }
+                await _filler.AddAsync(completed, _stream.Message, _assembler.ResumePoint(completed.EndLsn), cancellationToken);
             }
 
             _read = _stream.ReadAsync();

@@ -8,7 +8,7 @@ namespace CdcService.Replication;
 /// </summary>
 internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, ISinkReader reader, ILogger logger)
 {
-    private readonly SpoolSpace _space = new(options.SpoolDirectory ?? options.StateDirectory, options.SpoolMemoryBytes);
+    private readonly SpoolSpace _space = options.NewSpoolSpace();
 
     /// <summary>Returns each table's counts, and what would mend the sink.</summary>
     public async Task<(List<ComparedTable> Tables, List<Damage> Damages)> RunAsync(Action<DifferenceKind, Table, string[]> report, CancellationToken cancellationToken)

@@ -93,6 +93,7 @@ internal static class ConfigFile
         source.AutoBackfill = section.Flag("autoBackfill") ?? source.AutoBackfill;
         source.PollInterval = section.Duration("pollInterval") ?? source.PollInterval;
         source.Failover = section.Flag("failover") ?? source.Failover;
+        source.BulkReadBytes = section.Size("bulkReadSize") ?? source.BulkReadBytes;
         source.RetainedWalWarningBytes = section.Size("retainedWalWarning") ?? source.RetainedWalWarningBytes;
         foreach (var filter in section.Children("filters"))
         {

@@ -8,7 +8,7 @@ namespace CdcService.Sinks;
 internal sealed class AuditDirectory(string directory, long segmentBytes) : AuditStore
 {
     private FileStream? _lock;
-    private FileStream? _segment;
+    private AppendedFile? _segment;
 
     public override IAsyncEnumerable<StoredRecord> ReadAsync(CancellationToken cancellationToken)
     {
@@ -37,8 +37,9 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
                 length += record.Bytes.Length + 1;
             }
 
-            _segment = new FileStream(last, FileMode.Open, FileAccess.ReadWrite, FileShare.Read, bufferSize: 0);
-            Mend(_segment, length);
+            var file = new FileStream(last, FileMode.Open, FileAccess.ReadWrite, FileShare.Read, bufferSize: 0);
+            Mend(file, length);
+            _segment = new AppendedFile(file);
             return Task.CompletedTask;
         }
         catch (UnauthorizedAccessException e)
@@ -47,34 +48,28 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
         }
     }
 
-    public override Task AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
+    public override async Task<Acknowledgement> AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
     {
-        if (_segment is not null && new FileInfo(_segment.Name) is var named && (!named.Exists || named.Length != _segment.Position))
-            throw new SinkException($"{_segment.Name} was changed or removed by someone else, and is not written to. Run cdc audit verify.");
+        if (_segment is { IsDisturbed: true })
+            throw new SinkException($"{_segment.Stream.Name} was changed or removed by someone else, and is not written to. Run cdc audit verify.");
         for (var rest = lines; !rest.IsEmpty;)
         {
-            if (_segment is null || _segment.Position >= segmentBytes)
-            {
-                _segment?.Dispose();
-                _segment = new FileStream(Path.Combine(directory, NameOf(first)), FileMode.CreateNew, FileAccess.Write, FileShare.Read, bufferSize: 0);
-                Disk.SyncDirectory(directory);
-            }
-
-            var room = (int)Math.Clamp(segmentBytes - _segment.Position, 1, rest.Length);
+            if (_segment is null || _segment.Stream.Position >= segmentBytes)
+                _segment = await NextSegmentAsync(first);
+            var room = (int)Math.Clamp(segmentBytes - _segment.Stream.Position, 1, rest.Length);
             var part = rest[..(room + rest.Span[(room - 1)..].IndexOf((byte)'\n'))];
-            Disk.Append(_segment, () => _segment.Write(part.Span));
+            _segment.Append(() => _segment.Stream.Write(part.Span));
             first += part.Span.Count((byte)'\n');
             rest = rest[part.Length..];
         }
 
-        return Task.CompletedTask;
+        return Acknowledgement.When(_segment?.Durable ?? Task.CompletedTask);
     }
 
-    public override ValueTask DisposeAsync()
+    public override async ValueTask DisposeAsync()
     {
-        _segment?.Dispose();
-        _lock?.Dispose();
-        return default;
+        await using (_lock)
+            await (_segment?.DisposeAsync() ?? default);
     }
 
     private static string NameOf(long first) => first.ToString("D20", CultureInfo.InvariantCulture) + ".jsonl";
@@ -118,6 +113,16 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
         // What a killed process wrote may not be on disk yet, and its changes are about to be acknowledged as recorded.
         Disk.Sync(segment.SafeFileHandle);
         segment.Position = segment.Length;
+    }
+
+    /// <summary>Only the last segment may be torn by a crash, so the one before is synced first.</summary>
+    private async Task<AppendedFile> NextSegmentAsync(long first)
+    {
+        await (_segment?.Durable ?? Task.CompletedTask);
+        await (_segment?.DisposeAsync() ?? default);
+        _segment = new AppendedFile(new FileStream(Path.Combine(directory, NameOf(first)), FileMode.CreateNew, FileAccess.Write, FileShare.Read, bufferSize: 0));
+        Disk.SyncDirectory(directory);
+        return _segment;
     }
 
     private string[] Segments() => [.. Directory.GetFiles(directory, "*.jsonl").Order(StringComparer.Ordinal)];

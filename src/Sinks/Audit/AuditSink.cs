@@ -15,6 +15,7 @@ public sealed partial class AuditSink : ISink
     private readonly ILogger _logger;
     private readonly HashSet<uint> _warnedOf = [];
     private ArrayBufferWriter<byte> _lines = new();
+    private Acknowledgement _last = Acknowledgement.Now;
 
     private AuditSink(AuditSinkOptions options, ILogger logger) => (_store, _chain, _format, _logger) = (AuditStore.For(options), new AuditChain(options.Key), options.Format, logger);
 
@@ -47,9 +48,7 @@ public sealed partial class AuditSink : ISink
                 Record(batch[i], recorded);
         }
 
-        if (_lines.WrittenCount > 0)
-            await _store.AppendAsync(_lines.WrittenMemory, first, cancellationToken);
-        return Acknowledgement.Now;
+        return _last = _lines.WrittenCount > 0 ? await _store.AppendAsync(_lines.WrittenMemory, first, cancellationToken) : _last;
     }
 
     /// <inheritdoc/>

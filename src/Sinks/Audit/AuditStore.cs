@@ -30,8 +30,8 @@ internal abstract class AuditStore : IAsyncDisposable
     /// <exception cref="SinkException">The log is damaged.</exception>
     public abstract Task OpenAsync(AuditChain chain, CancellationToken cancellationToken);
 
-    /// <summary>Durably appends whole lines, the first of which is the record <paramref name="first"/>.</summary>
-    public abstract Task AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken);
+    /// <summary>Appends whole lines, the first of which is the record <paramref name="first"/>. The acknowledgement covers the earlier ones too.</summary>
+    public abstract Task<Acknowledgement> AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken);
 
     public abstract ValueTask DisposeAsync();
 

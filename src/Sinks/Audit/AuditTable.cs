@@ -31,7 +31,7 @@ internal sealed class AuditTable(string connectionText, string name) : AuditStor
         }
     }
 
-    public override async Task AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
+    public override async Task<Acknowledgement> AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
     {
         await using var copy = await _connection!.BeginBinaryImportAsync($"copy {_table} (seq, record) from stdin (format binary)", cancellationToken);
         for (int length; !lines.IsEmpty; lines = lines[(length + 1)..])
@@ -45,6 +45,7 @@ internal sealed class AuditTable(string connectionText, string name) : AuditStor
         }
 
         await copy.CompleteAsync(cancellationToken);
+        return Acknowledgement.Now;
     }
 
     public override ValueTask DisposeAsync() => _connection?.DisposeAsync() ?? default;

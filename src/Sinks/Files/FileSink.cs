@@ -8,7 +8,7 @@ public sealed class FileSink : ISink
 {
     private readonly string _path;
     private readonly ChangeFormat _format;
-    private FileStream _file;
+    private AppendedFile _file;
     private LineWriter _lines;
 
     /// <summary>Opens or creates the file. A last line that a crash left unfinished is removed; its event comes again.</summary>
@@ -17,23 +17,23 @@ public sealed class FileSink : ISink
     public FileSink(string path, ChangeFormat? format = null)
     {
         (_path, _format) = (path, format ?? new JsonFormat());
-        _file = LineFile.Open(path);
-        _lines = new LineWriter(_file, _format);
+        _file = new AppendedFile(LineFile.Open(path));
+        _lines = new LineWriter(_file.Stream, _format);
     }
 
     /// <inheritdoc/>
-    public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
+    public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         // After a rotation or deletion, the open handle would take events that nobody can find.
-        if (new FileInfo(_path) is not { Exists: true } named || (named.LinkTarget is null && named.Length != _file.Position))
+        if (_file.IsDisturbed)
         {
-            _file.Dispose();
-            _file = LineFile.Open(_path);
-            _lines = new LineWriter(_file, _format);
+            await _file.DisposeAsync();
+            _file = new AppendedFile(LineFile.Open(_path));
+            _lines = new LineWriter(_file.Stream, _format);
         }
 
-        Disk.Append(_file, () => _lines.Write(batch));
-        return new(Acknowledgement.Now);
+        _file.Append(() => _lines.Write(batch));
+        return Acknowledgement.When(_file.Durable);
     }
 
     /// <inheritdoc/>

@@ -10,7 +10,8 @@ namespace CdcService.Sinks;
 /// <summary>The native event: one line of JSON whose values are those of the server's <c>to_json</c>.</summary>
 public sealed class JsonFormat : ChangeFormat
 {
-    private static readonly ConditionalWeakTable<Table, byte[]> TableFields = [];
+    private static readonly ConditionalWeakTable<Table, TableFields> Fields = [];
+    private TableFields? _last;
 
     /// <summary>Quote <c>bigint</c> and <c>numeric</c> values, which JavaScript would round.</summary>
     public bool BigNumbersAsStrings { get; init; }
@@ -24,7 +25,7 @@ public sealed class JsonFormat : ChangeFormat
         head.Write("\",\"op\":\""u8);
         head.Write(NameOf(change.Operation));
         head.Advance();
-        output.Write(change.Table is { } table ? TableFields.GetValue(table, FieldsOf) : "\",\"schema\":null,\"table\":null"u8);
+        output.Write(change.Table is { } table ? FieldsOf(table) : "\",\"schema\":null,\"table\":null"u8);
         WriteRow(",\"key\":"u8, change.Key, output);
         WriteRow(",\"before\":"u8, change.Before, output);
         WriteRow(",\"after\":"u8, change.After, output);
@@ -57,8 +58,6 @@ public sealed class JsonFormat : ChangeFormat
         Operation.Read => "read"u8,
         _ => "message"u8,
     };
-
-    private static byte[] FieldsOf(Table table) => Encoding.UTF8.GetBytes($"\",\"schema\":{JsonText.Quote(table.Schema)},\"table\":{JsonText.Quote(table.Name)}");
 
     private static void WriteUnchanged(Row after, IBufferWriter<byte> output)
     {
@@ -109,5 +108,14 @@ public sealed class JsonFormat : ChangeFormat
             present.WriteJson(output, BigNumbersAsStrings);
         else
             output.Write("null"u8);
+    }
+
+    private byte[] FieldsOf(Table table) => (_last is { } last && last.Table == table ? last : _last = Fields.GetValue(table, static table => new TableFields(table))).Json;
+
+    private sealed class TableFields(Table table)
+    {
+        public Table Table { get; } = table;
+
+        public byte[] Json { get; } = Encoding.UTF8.GetBytes($"\",\"schema\":{JsonText.Quote(table.Schema)},\"table\":{JsonText.Quote(table.Name)}");
     }
 }

@@ -1,21 +1,39 @@
+using System.Buffers;
+using CdcService.Replication;
+
 namespace CdcService.Sinks;
 
-/// <summary>Counts the delivery reports of one batch. It succeeds when all are in, and fails at the first that is an error.</summary>
+/// <summary>What an error about a record needs of it. The bytes are librdkafka's by then.</summary>
+internal readonly record struct SentRecord(Change Cause, string Topic, int Size);
+
+/// <summary>Counts the delivery reports of one batch, which has at least one record. It succeeds when all are in, and fails at the first that is an error.</summary>
 internal sealed class BatchDelivery
 {
     private readonly TaskCompletionSource _done = new(TaskCreationOptions.RunContinuationsAsynchronously);
+    private readonly SentRecord[] _sent;
+    private int _pending;
 
-    // The producing loop holds one count, so that early reports cannot complete the batch.
-    private int _pending = 1;
+    public BatchDelivery(int id, List<KafkaRecord> records)
+    {
+        (Id, _pending, _sent) = (id, records.Count, ArrayPool<SentRecord>.Shared.Rent(records.Count));
+        for (var i = 0; i < records.Count; i++)
+            _sent[i] = new SentRecord(records[i].Cause, records[i].Topic, records[i].Size);
+    }
+
+    public int Id { get; }
 
     public Task Task => _done.Task;
 
-    public void Expect() => Interlocked.Increment(ref _pending);
+    public SentRecord this[int index] => _sent[index];
 
-    public void Delivered()
+    /// <summary>Only for the thread that gets the reports. True for the last.</summary>
+    public bool Delivered()
     {
-        if (Interlocked.Decrement(ref _pending) == 0)
-            _done.TrySetResult();
+        if (--_pending > 0)
+            return false;
+        ArrayPool<SentRecord>.Shared.Return(_sent, clearArray: true);
+        _done.TrySetResult();
+        return true;
     }
 
     public void Fail(Exception error) => _done.TrySetException(error);

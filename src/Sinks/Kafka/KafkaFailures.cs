@@ -16,8 +16,8 @@ internal sealed class KafkaFailures(BatchLimit limit)
     /// What is wrong with a delivery report, if anything. librdkafka counts a record as delivered, with no offset, once a later
     /// one is. But a broker takes any first sequence number from a new producer, so the earlier one may never have been written.
     /// </summary>
-    public static Error? Of(Error error, Offset offset) =>
-        error.IsError ? error : offset.Value < 0 ? new Error(ErrorCode.Local_Inconsistent, "a later record was acknowledged ahead of this one, which is sent again") : null;
+    public static Error? Of(ErrorCode code, long offset) =>
+        code != ErrorCode.NoError ? new Error(code) : offset < 0 ? new Error(ErrorCode.Local_Inconsistent, "a later record was acknowledged ahead of this one, which is sent again") : null;
 
     public static SinkException TooLarge(Change change, string topic, int size, string whose)
     {
@@ -29,7 +29,7 @@ internal sealed class KafkaFailures(BatchLimit limit)
     }
 
     /// <summary>Fails a delivery for a record's report.</summary>
-    public void Report(BatchDelivery delivery, Error error, Change change, string topic, int size)
+    public void Report(BatchDelivery delivery, Error error, SentRecord record)
     {
         if (error.Code is ErrorCode.Local_PurgeQueue or ErrorCode.Local_PurgeInflight || error.IsFatal)
         {
@@ -38,7 +38,7 @@ internal sealed class KafkaFailures(BatchLimit limit)
         }
 
         if (!_cause.Task.IsCompleted)
-            _cause.TrySetResult(Classify(error, change, topic, size));
+            _cause.TrySetResult(Classify(error, record.Cause, record.Topic, record.Size));
         delivery.Fail(_cause.Task.Result);
     }
 

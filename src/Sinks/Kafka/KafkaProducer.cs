@@ -11,6 +11,7 @@ internal sealed class KafkaProducer : IDisposable
 
     private readonly KafkaFailures _failures;
     private readonly int _largestRecord;
+    private readonly RecordQueue _queue;
 
     // librdkafka would go on trying credentials that were refused. A new producer reads them again.
     private readonly TaskCompletionSource _refused = new(TaskCreationOptions.RunContinuationsAsynchronously);
@@ -22,12 +23,8 @@ internal sealed class KafkaProducer : IDisposable
         try
         {
             Client = new ProducerBuilder<byte[]?, byte[]?>(ProducerSettings.Of(options))
-                .SetErrorHandler((_, error) =>
-                {
-                    log.Report(error);
-                    if (error.Code == ErrorCode.Local_Authentication)
-                        _refused.TrySetException(new KafkaException(error));
-                })
+                // Errors are queued only if they have a handler. RecordQueue takes them first.
+                .SetErrorHandler((_, _) => { })
                 .SetLogHandler((_, message) => log.Report(message))
                 .Build();
         }
@@ -37,6 +34,12 @@ internal sealed class KafkaProducer : IDisposable
         }
 
         Topics = new TopicCreator(new DependentAdminClientBuilder(Client.Handle).Build(), options, log);
+        _queue = new RecordQueue(Client.Handle, _failures, error =>
+        {
+            log.Report(error);
+            if (error.Code == ErrorCode.Local_Authentication)
+                _refused.TrySetException(new KafkaException(error));
+        });
     }
 
     public IProducer<byte[]?, byte[]?> Client { get; }
@@ -54,13 +57,14 @@ internal sealed class KafkaProducer : IDisposable
             await Topics.EnsureAsync(record.Topic, cancellationToken);
         }
 
-        var delivery = new BatchDelivery();
+        if (records.Count == 0)
+            return Task.CompletedTask;
+        var delivery = _queue.Begin(records);
         try
         {
-            foreach (var record in records)
+            for (var i = 0; i < records.Count; i++)
             {
-                delivery.Expect();
-                while (!TryProduce(delivery, record))
+                while (!_queue.TryAdd(delivery, i, records[i]))
                     await Task.Delay(QueueFullPause, cancellationToken);
             }
         }
@@ -71,37 +75,13 @@ internal sealed class KafkaProducer : IDisposable
             await delivery.Task;
         }
 
-        delivery.Delivered();
         return Task.WhenAny(delivery.Task, _refused.Task).Unwrap();
     }
 
     public void Dispose()
     {
-        // A record's handler is freed only by its report, and a stopped producer has all of them waiting.
-        Client.Flush(TimeSpan.FromMilliseconds(300));
+        _queue.Dispose();
         Topics.Dispose();
         Client.Dispose();
-    }
-
-    private bool TryProduce(BatchDelivery delivery, KafkaRecord record)
-    {
-        var (topic, size, change, headers) = (record.Topic, record.Size, record.Cause, new Headers());
-        foreach (var (name, value) in record.Headers)
-            headers.Add(name, value);
-        try
-        {
-            Client.Produce(topic, new Message<byte[]?, byte[]?> { Key = record.Key, Value = record.Value, Headers = headers }, report =>
-            {
-                if (KafkaFailures.Of(report.Error, report.Offset) is { } error)
-                    _failures.Report(delivery, error, change, topic, size);
-                else
-                    delivery.Delivered();
-            });
-            return true;
-        }
-        catch (KafkaException e) when (e.Error.Code == ErrorCode.Local_QueueFull)
-        {
-            return false;
-        }
     }
 }

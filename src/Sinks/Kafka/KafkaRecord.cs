@@ -9,6 +9,9 @@ namespace CdcService.Sinks;
 /// <param name="Cause">The change that it is made from.</param>
 internal readonly record struct KafkaRecord(string Topic, byte[]? Key, byte[]? Value, (string Name, byte[]? Value)[] Headers, Change Cause)
 {
+    /// <summary>The partitioner chooses by default.</summary>
+    public int Partition { get; init; } = -1;
+
     public int Size
     {
         get

@@ -27,11 +27,7 @@ internal sealed class KafkaTransactions(KafkaProducer producer, KafkaSinkOptions
     {
         producer.Client.BeginTransaction();
         _isOpen = true;
-        var delivered = await producer.SendAsync(records, cancellationToken);
-        var placed = producer.Client.ProduceAsync(new TopicPartition(positionTopic, 0), new() { Key = position.Key, Value = position.Value }, cancellationToken);
-        await delivered.WaitAsync(cancellationToken);
-        if (KafkaFailures.Of(ErrorCode.NoError, (await placed).Offset) is { } error)
-            throw new KafkaException(error);
+        await (await producer.SendAsync([.. records, position with { Topic = positionTopic, Partition = 0 }], cancellationToken)).WaitAsync(cancellationToken);
         await RepeatAsync(producer.Client.CommitTransaction, cancellationToken);
         _isOpen = false;
     }

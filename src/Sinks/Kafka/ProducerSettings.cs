@@ -24,7 +24,7 @@ internal static class ProducerSettings
         (["enable.idempotence"], ["true"], "retries would reorder records"),
         (["enable.gapless.guarantee"], ["true"], "records after a failed one would be written"),
         (["message.timeout.ms", "delivery.timeout.ms"], ["0"], "a record could time out while later ones succeed"),
-        (["delivery.report.only.error"], [], "delivery reports are the acknowledgements"),
+        (["delivery.report.only.error", "enabled_events"], [], "delivery reports are the acknowledgements"),
         (["queuing.strategy"], [], "records must keep their order"),
         (["transactional.id"], [], "transactionalId sets it"),
         (["bootstrap.servers", "metadata.broker.list"], [], "bootstrapServers sets it"),
@@ -54,7 +54,10 @@ internal static class ProducerSettings
         }
 
         settings["bootstrap.servers"] = options.BootstrapServers;
-        settings["dotnet.producer.delivery.report.fields"] = "none";
+        
+        // RecordQueue takes the reports itself, as events.
+        settings["dotnet.producer.enable.delivery.reports"] = settings["dotnet.producer.enable.background.poll"] = "false";
+        settings["enabled_events"] = $"{Librdkafka.DeliveryEvent}";
         if (options.BatchLimit.Bytes is { } bytes)
             settings["batch.size"] = bytes.ToString(CultureInfo.InvariantCulture);
         return settings;

@@ -69,7 +69,7 @@ public sealed class KafkaFaultTests : IDisposable
     [Fact]
     public void A_report_of_success_without_an_offset_is_no_acknowledgement()
     {
-        Assert.NotNull(KafkaFailures.Of(ErrorCode.NoError, Offset.Unset));
+        Assert.NotNull(KafkaFailures.Of(ErrorCode.NoError, Offset.Unset.Value));
         Assert.Null(KafkaFailures.Of(ErrorCode.NoError, 0));
     }
 }

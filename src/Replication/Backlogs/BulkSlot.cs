@@ -1,0 +1,41 @@
+namespace CdcService.Replication;
+
+/// <summary>The service's own slot while no walsender holds it.</summary>
+internal sealed class BulkSlot(SourceDatabase database, SourceOptions source)
+{
+    /// <summary>How long the server may take for a part, and how long one may wait for the sinks. Slower sinks gain nothing.</summary>
+    public TimeSpan Patience { get; } = TimeSpan.FromSeconds(Math.Min(10, source.Timeout.TotalSeconds));
+
+    public bool IsFarBehind(Lsn position, Lsn end) => source is { BulkReadBytes: > 0, IsTemporary: false } && end.Value > position.Value + (ulong)(source.BulkReadBytes / 4);
+
+    /// <summary>
+    /// Whether a copy sends what the slot would, and advancing the slot is safe. A copy neither keeps <c>two_phase</c> nor waits
+    /// for standbys. Before the minor releases of May 2025, advancing could let VACUUM remove catalog rows that decoding needs.
+    /// </summary>
+    public async Task<bool> AllowsBulkAsync(CancellationToken cancellationToken) => !database.Server.IsStandby && await database.QueryAsync(
+        """
+        select from pg_replication_slots, current_setting('server_version_num') version
+        where slot_name = $1 and not two_phase and coalesce(current_setting('synchronized_standby_slots', true), '') = ''
+              and version::int % 10000 >= case version::int / 10000 when 14 then 18 when 15 then 13 when 16 then 9 when 17 then 5 else 0 end
+        """,
+        [source.Slot],
+        _ => 0,
+        cancellationToken) is [_];
+
+    /// <summary>A failure is left for the stream to meet.</summary>
+    public async Task TryConfirmAsync(Lsn position, CancellationToken cancellationToken) =>
+        await ConfirmAsync(position, cancellationToken).WaitAsync(Patience, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+
+    /// <summary>One call releases WAL only up to the first point that decoding can restart from, and a second up to the last.</summary>
+    private async Task ConfirmAsync(Lsn position, CancellationToken cancellationToken)
+    {
+        for (var call = 0; call < 2; call++)
+        {
+            await database.QueryAsync(
+                "select pg_replication_slot_advance(slot_name, $2::pg_lsn) from pg_replication_slots where slot_name = $1 and confirmed_flush_lsn <= $2::pg_lsn",
+                [source.Slot, $"{position}"],
+                _ => 0,
+                cancellationToken);
+        }
+    }
+}

@@ -1,0 +1,80 @@
+using System.Collections.Concurrent;
+using Confluent.Kafka;
+using static CdcService.Sinks.Librdkafka;
+
+namespace CdcService.Sinks;
+
+/// <summary>Puts records in a client's queue, and has a thread that passes their reports to their batches. Dispose it before the client.</summary>
+internal sealed class RecordQueue : IDisposable
+{
+    private readonly nint _client, _events;
+    private readonly KafkaFailures _failures;
+    private readonly Action<Error> _onError;
+    private readonly Dictionary<string, nint> _topics = [];
+    private readonly ConcurrentDictionary<int, BatchDelivery> _deliveries = new();
+    private readonly Thread _reporter;
+    private volatile bool _isClosed;
+    private int _lastId;
+
+    public RecordQueue(Handle client, KafkaFailures failures, Action<Error> onError)
+    {
+        (_client, _failures, _onError) = (HandleOf(client), failures, onError);
+        _events = rd_kafka_queue_get_main(_client);
+        _reporter = new Thread(Report) { IsBackground = true, Name = "Kafka reports" };
+        _reporter.Start();
+    }
+
+    public BatchDelivery Begin(List<KafkaRecord> records)
+    {
+        var delivery = _deliveries[++_lastId] = new BatchDelivery(_lastId, records);
+        return delivery;
+    }
+
+    /// <summary>False when the queue is full.</summary>
+    /// <exception cref="KafkaException">The producer takes no more records.</exception>
+    public bool TryAdd(BatchDelivery delivery, int index, in KafkaRecord record)
+    {
+        ObjectDisposedException.ThrowIf(_isClosed, this);
+        if (!_topics.TryGetValue(record.Topic, out var topic))
+            _topics[record.Topic] = topic = rd_kafka_topic_new(_client, record.Topic, 0) is not 0 and var made ? made : throw new KafkaException(ErrorCode.Local_InvalidArg);
+        return Produce(_client, topic, record, ((long)delivery.Id << 32) | (uint)index) is not { } error || (error.Code == ErrorCode.Local_QueueFull ? false : throw new KafkaException(error));
+    }
+
+    public void Dispose()
+    {
+        if (_isClosed)
+            return;
+        _isClosed = true;
+        rd_kafka_queue_yield(_events);
+        _reporter.Join();
+        rd_kafka_queue_destroy(_events);
+        foreach (var topic in _topics.Values)
+            rd_kafka_topic_destroy(topic);
+    }
+
+    private void Report()
+    {
+        while (!_isClosed)
+        {
+            if (rd_kafka_queue_poll(_events, 1000) is not (not 0 and var happened))
+                continue;
+            if (rd_kafka_event_type(happened) == ErrorEvent)
+                _onError(ErrorOf(happened));
+            else if (rd_kafka_event_type(happened) == DeliveryEvent)
+                Settle(happened);
+            rd_kafka_event_destroy(happened);
+        }
+    }
+
+    private void Settle(nint reports)
+    {
+        while (TryNextReport(reports, out var tag, out var code, out var offset))
+        {
+            var delivery = _deliveries[(int)(tag >> 32)];
+            if (KafkaFailures.Of(code, offset) is { } error)
+                _failures.Report(delivery, error, delivery[(int)tag]);
+            else if (delivery.Delivered())
+                _deliveries.TryRemove(delivery.Id, out _);
+        }
+    }
+}
