@@ -15,11 +15,21 @@ internal sealed class ReadPacer
 
     private bool _isBehind;
 
-    public static async Task TuneAsync(NpgsqlConnectionStringBuilder settings, SourceDatabase database, CancellationToken cancellationToken)
+    /// <summary>
+    /// The receive window for a server, or zero for the system's. A small one fills sooner, so that the server's writes
+    /// merge. But it caps the rate at one window a round trip, so it is only for a near server.
+    /// </summary>
+    public static async Task<int> WindowAsync(NpgsqlConnection connection, CancellationToken cancellationToken)
     {
-        // A small window fills sooner, but it caps the rate at one window a round trip. So it is only for a near server.
-        if (settings.SocketReceiveBufferSize == 0 && await IsNearAsync(database, cancellationToken))
-            settings.SocketReceiveBufferSize = 64 * 1024;
+        for (var attempt = 0; attempt < 10; attempt++)
+        {
+            var start = Stopwatch.GetTimestamp();
+            await connection.ExecuteAsync("select", cancellationToken);
+            if (Stopwatch.GetElapsedTime(start) < TimeSpan.FromMicroseconds(400))
+                return 64 * 1024;
+        }
+
+        return 0;
     }
 
     /// <summary>Both times are the server's, so the pauses cannot make the stream look behind, nor can a wrong clock.</summary>
@@ -31,18 +41,4 @@ internal sealed class ReadPacer
     /// <summary>Call it when the socket has run dry.</summary>
     public Task PauseAsync(bool inOpenTransaction, CancellationToken cancellationToken) =>
         _isBehind || inOpenTransaction ? Task.Delay(Pause, cancellationToken) : Task.CompletedTask;
-
-    private static async Task<bool> IsNearAsync(SourceDatabase database, CancellationToken cancellationToken)
-    {
-        await using var connection = await database.OpenAsync(cancellationToken);
-        for (var attempt = 0; attempt < 10; attempt++)
-        {
-            var start = Stopwatch.GetTimestamp();
-            await connection.ExecuteAsync("select", cancellationToken);
-            if (Stopwatch.GetElapsedTime(start) < TimeSpan.FromMicroseconds(400))
-                return true;
-        }
-
-        return false;
-    }
 }

@@ -110,17 +110,12 @@ internal sealed class SourceDatabase : IAsyncDisposable
 
     private static async Task<SourceDatabase> ConnectAsync(NpgsqlConnectionStringBuilder settings, CancellationToken cancellationToken)
     {
-        var pool = Build(settings);
-        try
-        {
-            await using var connection = await pool.OpenConnectionAsync(cancellationToken);
-            return new SourceDatabase(settings, pool, await ServerFacts.ReadAsync(connection, cancellationToken));
-        }
-        catch
-        {
-            await pool.DisposeAsync();
-            throw;
-        }
+        await using var first = Build(settings);
+        await using var connection = await first.OpenConnectionAsync(cancellationToken);
+        var server = await ServerFacts.ReadAsync(connection, cancellationToken);
+        if (settings.SocketReceiveBufferSize == 0)
+            settings.SocketReceiveBufferSize = await ReadPacer.WindowAsync(connection, cancellationToken);
+        return new SourceDatabase(settings, Build(settings), server);
     }
 
     private static NpgsqlDataSource Build(NpgsqlConnectionStringBuilder settings)

@@ -19,6 +19,7 @@ internal static class RunCommand
 
     private static async Task<int> RunAsync(string configPath, bool untilCaughtUp)
     {
+        NativeHeap.Tune();
         using var logging = new Logging();
         var config = ConfigFile.Load(configPath, logging.Logger);
         logging.Apply(config.LogLevel, config.LogFormat);

@@ -28,6 +28,8 @@ internal static class KafkaConfig
 
         var sink = new SinkRegistration(name, _ => new ValueTask<ISink>(new KafkaSink(Current(), logger)))
         {
+            // librdkafka keeps a copy of each record that waits.
+            BufferBytes = 4 * 1024 * 1024,
             Reader = format is JsonFormat && options.Outbox is null ? new KafkaSinkReader(options) : null,
             Check = token => Task.Run(() => KafkaSink.CheckAsync(options), token),
         };

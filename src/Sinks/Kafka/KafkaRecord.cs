@@ -4,10 +4,10 @@ namespace CdcService.Sinks;
 
 /// <param name="Topic">A legal name.</param>
 /// <param name="Key">Null when there is none.</param>
-/// <param name="Value">Null for a tombstone.</param>
+/// <param name="Value">The default, which differs from empty, for a tombstone.</param>
 /// <param name="Headers">In order.</param>
 /// <param name="Cause">The change that it is made from.</param>
-internal readonly record struct KafkaRecord(string Topic, byte[]? Key, byte[]? Value, (string Name, byte[]? Value)[] Headers, Change Cause)
+internal readonly record struct KafkaRecord(string Topic, byte[]? Key, ReadOnlyMemory<byte> Value, (string Name, byte[]? Value)[] Headers, Change Cause)
 {
     /// <summary>The partitioner chooses by default.</summary>
     public int Partition { get; init; } = -1;
@@ -16,7 +16,7 @@ internal readonly record struct KafkaRecord(string Topic, byte[]? Key, byte[]? V
     {
         get
         {
-            var size = (Key?.Length ?? 0) + (Value?.Length ?? 0);
+            var size = (Key?.Length ?? 0) + Value.Length;
             foreach (var (name, value) in Headers)
                 size += name.Length + (value?.Length ?? 0);
             return size;

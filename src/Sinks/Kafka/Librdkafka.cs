@@ -27,12 +27,12 @@ internal static unsafe partial class Librdkafka
     {
         const int Topic = 2, Partition = 3, Value = 4, Key = 5, Opaque = 6, Flags = 7, Headers = 10, Copy = 2;
         var headers = HeadersOf(record.Headers);
-        fixed (byte* key = &First(record.Key), value = &First(record.Value))
+        fixed (byte* key = &First(record.Key), value = &MemoryMarshal.GetReference(record.Value.Span))
         {
             var arguments = stackalloc Argument[]
             {
                 new(Topic, topic), new(Partition, record.Partition), new(Flags, Copy), new(Opaque, (nint)tag), new(Headers, headers),
-                new(Key, (nint)key, record.Key?.Length ?? 0), new(Value, (nint)value, record.Value?.Length ?? 0),
+                new(Key, (nint)key, record.Key?.Length ?? 0), new(Value, (nint)value, record.Value.Length),
             };
             if (rd_kafka_produceva(client, arguments, 7) is not 0 and var failure)
             {

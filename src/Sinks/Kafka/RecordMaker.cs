@@ -71,7 +71,7 @@ internal sealed class RecordMaker(KafkaSinkOptions options)
         var (topic, key) = (_topics.Of(change.Table), KeyOf(change));
         if (options.Tombstones && change.OldKey is { } oldKey)
             records.Add(new(topic, Serialize(oldKey), null, HeadersOf(change, []), change));
-        records.Add(new(topic, key, change.Encode(options.Format).ToArray(), HeadersOf(change, _formatHeaders), change));
+        records.Add(new(topic, key, change.Encode(options.Format), HeadersOf(change, _formatHeaders), change));
         if (options.Tombstones && change.Operation == Operation.Delete && key is not null)
             records.Add(new(topic, key, null, HeadersOf(change, []), change));
     }

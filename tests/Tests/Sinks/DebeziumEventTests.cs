@@ -79,7 +79,7 @@ public sealed class DebeziumEventTests
         rig.Sink.OnWrite = null;
         await rig.CatchUpAsync();
 
-        var records = Records(Plain with { ContextHeaders = false }, rig.Sink.Changes).FindAll(record => record.Value is not null);
+        var records = Records(Plain with { ContextHeaders = false }, rig.Sink.Changes).FindAll(record => !record.Value.IsEmpty);
 
         Assert.Equal(
             ["transaction BEGIN", "public.items c 1 1", "public.other c 2 1", "public.items d 3 2", "public.items c 4 3", "message m 5 1", "transaction END"],
@@ -130,7 +130,7 @@ public sealed class DebeziumEventTests
         return records;
     }
 
-    private static string Text(byte[]? bytes) => Encoding.UTF8.GetString(bytes ?? []);
+    private static string Text(ReadOnlyMemory<byte> bytes) => Encoding.UTF8.GetString(bytes.Span);
 
-    private static JsonNode? Json(KafkaRecord record) => record.Value is null ? null : JsonNode.Parse(record.Value);
+    private static JsonNode? Json(KafkaRecord record) => record.Value.IsEmpty ? null : JsonNode.Parse(record.Value.Span);
 }

@@ -141,7 +141,7 @@ public sealed class ExactlyOnceTests : IDisposable
                 if (epoch != log._epoch || log.Faults?.Next(8) == 0)
                     throw new IOException("fenced, or aborted");
                 log.Committed.AddRange(records.Select(record => (int)record.Cause.Position.Ordinal));
-                log.Position = position.Value;
+                log.Position = position.Value.ToArray();
                 return log.Faults?.Next(8) == 0 ? throw new IOException("the answer was lost") : Task.CompletedTask;
             }
 

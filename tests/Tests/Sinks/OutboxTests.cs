@@ -43,7 +43,7 @@ public sealed class OutboxTests
 
         Assert.Equal(
             """outbox.event.Order "7" {"schema":{"type":"string","optional":true,"name":"io.debezium.data.Json","version":1},"payload":"{}"}""",
-            $"{record.Topic} {Encoding.UTF8.GetString(record.Key!)} {Encoding.UTF8.GetString(record.Value!)}");
+            $"{record.Topic} {Encoding.UTF8.GetString(record.Key!)} {Encoding.UTF8.GetString(record.Value.Span)}");
         Assert.All(changes[1..], change => Assert.Equal(change.Position, Assert.Throws<SinkException>(() => Add(outbox, change)).Position));
         Assert.Contains("no column \"body\"", Assert.Throws<SinkException>(() => Add(outbox with { Payload = "body" }, changes[0])).Message);
 

@@ -1,6 +1,7 @@
 using System.Buffers;
 using System.Buffers.Text;
 using System.Globalization;
+using System.Runtime.CompilerServices;
 using System.Text;
 
 namespace CdcService.Sinks;
@@ -14,9 +15,9 @@ internal sealed class ConnectJson
     private static readonly SearchValues<byte> Escaped = SearchValues.Create([.. Enumerable.Range(0, 0x20).Concat(Enumerable.Range(0xF0, 5)).Select(c => (byte)c), (byte)'"', (byte)'\\']);
 
     private byte[] _bytes = new byte[256];
-    private int _length;
+    private int _start, _length;
 
-    public ReadOnlySpan<byte> Written => _bytes.AsSpan(0, _length);
+    public ReadOnlySpan<byte> Written => _bytes.AsSpan(_start.._length);
 
     public static string Of(Action<ConnectJson> write)
     {
@@ -31,13 +32,21 @@ internal sealed class ConnectJson
     public byte[] Take()
     {
         var taken = Written.ToArray();
-        (_bytes, _length) = (_bytes.Length > LargestKept ? new byte[256] : _bytes, 0);
+        Clear();
         return taken;
+    }
+
+    /// <summary>Like <see cref="Take"/>, with no copy: what follows is written behind it, or in a new array.</summary>
+    public ReadOnlyMemory<byte> Leave()
+    {
+        var left = _bytes.AsMemory(_start.._length);
+        _start = _length;
+        return left;
     }
 
     public ConnectJson Clear()
     {
-        _length = 0;
+        (_bytes, _start, _length) = _bytes.Length > LargestKept ? ([], 0, 0) : (_bytes, _start, _start);
         return this;
     }
 
@@ -50,7 +59,8 @@ internal sealed class ConnectJson
 
     public ConnectJson Raw(string text)
     {
-        _length += Encoding.UTF8.GetBytes(text, Room(Encoding.UTF8.GetByteCount(text)));
+        var written = Encoding.UTF8.GetBytes(text, Room(Encoding.UTF8.GetByteCount(text)));
+        _length += written;
         return this;
     }
 
@@ -112,10 +122,18 @@ internal sealed class ConnectJson
         return Raw("\""u8);
     }
 
+    private void Grow(int size)
+    {
+        var larger = GC.AllocateUninitializedArray<byte>((int)Math.Min(Array.MaxLength, Math.Max(_start > 0 ? 64 * 1024 : 2L * _length, Written.Length + size + 4096L + (Written.Length / 2))));
+        Written.CopyTo(larger);
+        (_bytes, _start, _length) = (larger, 0, _length - _start);
+    }
+
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
     private Span<byte> Room(int size)
     {
         if (_bytes.Length - _length < size)
-            Array.Resize(ref _bytes, (int)Math.Min(Array.MaxLength, Math.Max(2L * _bytes.Length, _length + size + 4096L)));
+            Grow(size);
         return _bytes.AsSpan(_length);
     }
 }

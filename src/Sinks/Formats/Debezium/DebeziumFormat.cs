@@ -8,9 +8,9 @@ namespace CdcService.Sinks;
 
 /// <summary>One record as Debezium would write it.</summary>
 /// <param name="Key">Null when there is none.</param>
-/// <param name="Value">Null for a tombstone.</param>
+/// <param name="Value">The default for a tombstone.</param>
 /// <param name="Headers">Those that say something of this record.</param>
-internal readonly record struct DebeziumEvent(byte[]? Key, byte[]? Value, (string Name, byte[]? Value)[] Headers);
+internal readonly record struct DebeziumEvent(byte[]? Key, ReadOnlyMemory<byte> Value, (string Name, byte[]? Value)[] Headers);
 
 /// <summary>
 /// Debezium's events for PostgreSQL, as Kafka Connect's JSON converter writes them. A change may make none or several.
@@ -39,10 +39,10 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
     {
         var events = new List<DebeziumEvent>();
         AddEvents(change, tombstones: false, events);
-        foreach (var (index, value) in events.Select(each => each.Value).Prepend(BeginOf(change)?.Value).Append(EndOf(change)?.Value).OfType<byte[]>().Index())
+        foreach (var (index, value) in events.Prepend(BeginOf(change) ?? default).Append(EndOf(change) ?? default).Select(each => each.Value).Where(value => !value.IsEmpty).Index())
         {
             output.Write(index > 0 ? "\n"u8 : default);
-            output.Write(value);
+            output.Write(value.Span);
         }
     }
 
@@ -85,7 +85,7 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
             if (settings.Flatten is not { } flatten)
             {
                 table.WriteRow(after, table.WriteRow(before, json.Raw(table.Wrapper).Raw("{\"before\":"u8)).Raw(",\"after\":"u8)).Raw(","u8);
-                events.Add(new(rowKey, Close(table.Wrapper, WriteRest(change, table, operation, eventsToCome, json)), headers));
+                events.Add(new(rowKey, WriteRest(change, table, operation, eventsToCome, json).Raw(table.Wrapper is null ? "}"u8 : "}}"u8).Leave(), headers));
             }
             else if ((after ?? before) is { } row && !(isDelete && flatten.Deletes == FlatDeletes.Drop))
             {

@@ -1,0 +1,130 @@
+namespace CdcService.Tests;
+
+public sealed class BulkReadTests
+{
+    private const string Transactions = """
+        do $$ begin for t in 0 .. 199 loop
+            insert into items select g, md5(g::text) from generate_series(t * 10, t * 10 + 9) g;
+            update items set id = -id - 1 where id = t * 10;
+            delete from items where id = t * 10 + 1;
+            perform pg_logical_emit_message(t % 2 = 0, 'app', 'é' || t);
+            commit;
+        end loop; end $$
+        """;
+
+    [Fact]
+    [Trait("Suite", "Core")]
+    public async Task A_backlog_read_in_bulk_gives_the_very_events_that_the_stream_does_and_releases_its_WAL()
+    {
+        await using var rig = await CreateAsync();
+        await rig.Db.ExecuteAsync($"select pg_copy_logical_replication_slot('{rig.Slot}', 'streamed')");
+        await using (var open = await rig.Db.OpenAsync())
+        {
+            await open.RunAsync("begin; insert into items values (5000, 'spans many parts')");
+            await rig.Db.ExecuteAsync(Transactions, "alter table items add n int", "select pg_logical_emit_message(true, 'cdc.context', '{}'); insert into items values (5001)");
+            await open.RunAsync("commit");
+        }
+
+        await rig.Db.ExecuteAsync("checkpoint");
+        var end = await rig.Db.WalEndAsync();
+        await rig.CatchUpAsync();
+        var inBulk = rig.Sink.Lines;
+
+        Assert.Equal((1, 0), (rig.Log.Count("in bulk"), rig.Log.Count("left to the stream")));
+        Assert.True(StreamStart(rig) >= end);
+        Assert.True(await rig.Db.ScalarAsync<bool>($"select '{end}' - restart_lsn < 10000 from pg_replication_slots where slot_name = '{rig.Slot}'"));
+        await rig.Db.Until("select count(*) = 2 from pg_replication_slots");
+
+        (rig.Options.Source.Slot, rig.Options.Source.BulkReadBytes, rig.Options.StateDirectory) = ("streamed", 0, rig.Cdc.Directory["streamed"]);
+        await rig.CatchUpAsync();
+        Assert.Equal(2602, inBulk.Count);
+        Assert.Equal(inBulk, rig.Sink.Lines.Skip(inBulk.Count));
+    }
+
+    [Fact]
+    public async Task Nothing_that_a_sink_has_not_acknowledged_is_confirmed_and_a_stuck_sink_ends_the_bulk_read()
+    {
+        await using var rig = await CreateAsync();
+        (rig.Options.Sinks[0].BufferBytes, rig.Options.Source.Timeout) = (10_000, TimeSpan.FromSeconds(1));
+        await rig.Db.ExecuteAsync("insert into items values (5000)");
+        var firstCommit = await rig.Db.WalEndAsync();
+        await rig.Db.ExecuteAsync(Transactions);
+        rig.Sink.Withhold();
+        await rig.StartAsync();
+
+        Assert.Equal(1, rig.Log.Count("left to the stream"));
+        Assert.True(await rig.ConfirmedAsync() < firstCommit);
+        await rig.Db.Until("select count(*) = 1 from pg_replication_slots");
+        rig.Sink.Release();
+        await rig.SettleAsync();
+        await AssertWholeAsync(rig);
+    }
+
+    [Theory]
+    [InlineData("insert into items select g, repeat('x', 200) from generate_series(5000, 7000) g")]
+    [InlineData("insert into items values (5000, repeat('x', 5000000))")]
+    public async Task A_large_transaction_or_value_is_left_to_the_stream(string large)
+    {
+        await using var rig = await CreateAsync("logical_decoding_work_mem = 256kB");
+        await rig.Db.ExecuteAsync(Transactions);
+        var before = await rig.Db.WalEndAsync();
+        await rig.Db.ExecuteAsync(large);
+        var after = await rig.Db.WalEndAsync();
+        await rig.Db.ExecuteAsync("insert into items values (9000)");
+        await rig.CatchUpAsync();
+
+        Assert.InRange(StreamStart(rig).Value, before.Value - 1000, after.Value - 1);
+        await AssertWholeAsync(rig);
+    }
+
+    [Theory]
+    [InlineData("max_replication_slots = 1", "all replication slots are in use")]
+    [InlineData("temp_file_limit = 0\nwork_mem = 64kB", "temp_file_limit")]
+    public async Task A_server_that_refuses_is_streamed_from(string setting, string cause)
+    {
+        await using var rig = await CreateAsync(setting);
+        rig.Options.Source.BulkReadBytes = 1 << 20;
+        await rig.Db.ExecuteAsync(Transactions);
+        await rig.CatchUpAsync();
+
+        Assert.Equal(1, rig.Log.Count(cause));
+        await AssertWholeAsync(rig);
+    }
+
+    [Fact]
+    public async Task A_stop_in_a_bulk_read_confirms_and_the_next_run_repeats_nothing()
+    {
+        await using var rig = await CreateAsync();
+        await rig.Db.ExecuteAsync(Transactions);
+        var before = await rig.ConfirmedAsync();
+        rig.Options.Sinks[0].BufferBytes = 10_000;
+        rig.Sink.Withhold();
+        rig.Start();
+        await rig.ReceivedAsync(1);
+        var stopping = rig.StopAsync();
+        rig.Sink.Release();
+        await stopping;
+
+        Assert.True(await rig.ConfirmedAsync() > before);
+        await rig.CatchUpAsync();
+        await AssertWholeAsync(rig);
+    }
+
+    private static async Task<Rig> CreateAsync(params string[] settings)
+    {
+        var rig = await Rig.OnOwnServerAsync(Rig.Items, settings);
+        (rig.Options.Source.BulkReadBytes, rig.Options.Source.Snapshot) = (0, SnapshotMode.Never);
+        await rig.CatchUpAsync();
+        rig.Options.Source.BulkReadBytes = 32 * 1024;
+        return rig;
+    }
+
+    private static Lsn StreamStart(Rig rig) => Lsn.Parse(System.Text.RegularExpressions.Regex.Matches(rig.Log.ToString(), @"Streaming .* from (\S+),")[^1].Groups[1].Value);
+
+    private static async Task AssertWholeAsync(Rig rig)
+    {
+        var ids = rig.Sink.Changes.ConvertAll(change => change.Position);
+        Assert.Equal(ids.Distinct().Order(), ids);
+        await rig.AssertMirrorsAsync(rig.Sink, "items");
+    }
+}
