@@ -23,10 +23,14 @@ public sealed partial class ChildProcess : IDisposable
     {
         var start = new ProcessStartInfo(program, arguments) { RedirectStandardOutput = true, RedirectStandardError = true, RedirectStandardInput = true };
         configure?.Invoke(start);
-        _process = Process.Start(start)!;
+        lock (Starting)
+            _process = Process.Start(start)!;
         _process.StandardInput.Close();
         _collecting = Task.WhenAll(Collect(_process.StandardOutput, _output), Collect(_process.StandardError, _errors));
     }
+
+    /// <summary>Held while a child starts, and so has copies of all this process's sockets.</summary>
+    public static Lock Starting { get; } = new();
 
     public int Id => _process.Id;
 

@@ -57,7 +57,12 @@ public sealed partial class KafkaCluster : IDisposable
     public void FailProduceRequests(params ErrorCode[] errors) =>
         rd_kafka_mock_push_request_errors_array(_mock, ProduceRequest, errors.Length, Array.ConvertAll(errors, error => (int)error));
 
-    public void SetDown(int broker = AllBrokers) => Check(rd_kafka_mock_broker_set_down(_mock, broker));
+    public void SetDown(int broker = AllBrokers)
+    {
+        // The mock closes its port and binds it again, and aborts the process if a copy of the socket still listens.
+        lock (ChildProcess.Starting)
+            Check(rd_kafka_mock_broker_set_down(_mock, broker));
+    }
 
     public void SetUp(int broker = AllBrokers) => Check(rd_kafka_mock_broker_set_up(_mock, broker));
 

@@ -130,7 +130,7 @@ public sealed class PostgresServer : IAsyncDisposable
         await File.AppendAllLinesAsync(
             Path.Combine(server.DataDirectory, "postgresql.conf"),
             [
-                "listen_addresses = '127.0.0.1'", "unix_socket_directories = ''", "wal_level = logical", "fsync = off",
+                "listen_addresses = '127.0.0.1'", "unix_socket_directories = ''", "wal_level = logical", "fsync = off", "jit = off", "huge_pages = off", "max_logical_replication_workers = 0",
                 "max_replication_slots = 50", "max_wal_senders = 50", "max_prepared_transactions = 10",
             ]);
         return server;

@@ -20,10 +20,10 @@ public sealed class TestDatabase(PostgresServer server, string name)
 
     public string UrlAt(int port, string user = "postgres") => $"postgres://{user}@127.0.0.1:{port}/{name}";
 
-    public async Task<NpgsqlConnection> OpenAsync(int? port = null)
+    public async Task<NpgsqlConnection> OpenAsync(int? port = null, bool isPooled = false)
     {
         var connection = new NpgsqlConnection(
-            $"Host=127.0.0.1;Port={port ?? server.Port};Username=postgres;Database={name};Pooling=false;Timezone=UTC;Command Timeout=600;GSS Encryption Mode=Disable;"
+            $"Host=127.0.0.1;Port={port ?? server.Port};Username=postgres;Database={name};Pooling={isPooled};Connection Idle Lifetime=2;Connection Pruning Interval=1;Timezone=UTC;Command Timeout=180;GSS Encryption Mode=Disable;"
             + "Options=-c DateStyle=ISO,MDY -c IntervalStyle=postgres -c bytea_output=hex -c extra_float_digits=1");
         await connection.OpenAsync();
         return connection;
@@ -37,15 +37,18 @@ public sealed class TestDatabase(PostgresServer server, string name)
             await connection.RunAsync(sql);
     }
 
+    /// <summary>Waits ask many times, and a new server process for each would take most of the tests' time.</summary>
     public async Task<List<T>> ColumnAsync<T>(string sql)
     {
-        await using var connection = await OpenAsync();
-        await using var command = new NpgsqlCommand(sql, connection);
-        await using var reader = await command.ExecuteReaderAsync();
-        var values = new List<T>();
-        while (await reader.ReadAsync())
-            values.Add(reader.GetFieldValue<T>(0));
-        return values;
+        try
+        {
+            return await ColumnAsync<T>(sql, isPooled: true);
+        }
+        catch (NpgsqlException e) when (e is not PostgresException { SqlState: not (PostgresErrorCodes.AdminShutdown or PostgresErrorCodes.CrashShutdown) })
+        {
+            // The server was restarted since the connection was last used.
+            return await ColumnAsync<T>(sql, isPooled: false);
+        }
     }
 
     public async Task<T> ScalarAsync<T>(string sql) => (await ColumnAsync<T>(sql)).Single();
@@ -66,6 +69,17 @@ public sealed class TestDatabase(PostgresServer server, string name)
     public Task<string> PgbenchAsync(params string[] arguments) => ChildProcess.RunAsync(PostgresServer.Tool("pgbench"), [.. arguments, Url]);
 
     public ChildProcess StartPgbench(params string[] arguments) => new(PostgresServer.Tool("pgbench"), [.. arguments, Url]);
+
+    private async Task<List<T>> ColumnAsync<T>(string sql, bool isPooled)
+    {
+        await using var connection = await OpenAsync(isPooled: isPooled);
+        await using var command = new NpgsqlCommand(sql, connection);
+        await using var reader = await command.ExecuteReaderAsync();
+        var values = new List<T>();
+        while (await reader.ReadAsync())
+            values.Add(reader.GetFieldValue<T>(0));
+        return values;
+    }
 }
 
 public static class ConnectionExtensions

@@ -47,7 +47,8 @@ internal static class ErrorPolicy
                 (CdcErrorKind.Configuration, "Check the user and the password in the connection."),
             PostgresException { SqlState: PostgresErrorCodes.InvalidAuthorizationSpecification } =>
                 (CdcErrorKind.Configuration, "Check the user in the connection, and that pg_hba.conf lets it in, with a line such as: hostssl <database> <user> <address>/32 scram-sha-256. "
-                    + "Logical replication needs no line for the database \"replication\". On RDS, Cloud SQL and Azure, check sslmode and the allowed networks instead."),
+                    + "Logical replication needs no line for the database \"replication\". On RDS, Cloud SQL and Azure, check sslmode and the allowed networks instead. "
+                    + "If it says \"no encryption\", a first try with TLS may have failed, and sslmode=require shows why."),
             PostgresException { SqlState: PostgresErrorCodes.InvalidCatalogName } =>
                 (CdcErrorKind.Configuration, "Check the database name in the connection."),
             PostgresException { SqlState: PostgresErrorCodes.InsufficientPrivilege, Routine: "InitPostgres" or "CheckSlotPermissions" or "check_permissions" } =>

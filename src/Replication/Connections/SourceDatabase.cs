@@ -1,3 +1,4 @@
+using System.Collections.Concurrent;
 using System.Runtime.ExceptionServices;
 using Npgsql;
 
@@ -15,6 +16,9 @@ internal sealed class SourceDatabase : IAsyncDisposable
         "-c DateStyle=ISO,MDY -c IntervalStyle=postgres -c bytea_output=hex -c extra_float_digits=1 -c quote_all_identifiers=off "
         + "-c standard_conforming_strings=on -c row_security=off -c statement_timeout=0 -c lock_timeout=500ms "
         + "-c idle_in_transaction_session_timeout=0 -c idle_session_timeout=0";
+
+    // A window must be set before connecting, and measuring it takes a connection. So that is done once for each server.
+    private static readonly ConcurrentDictionary<string, int> Windows = new();
 
     private readonly NpgsqlDataSource _pool;
     private readonly NpgsqlConnectionStringBuilder _settings;
@@ -110,12 +114,26 @@ internal sealed class SourceDatabase : IAsyncDisposable
 
     private static async Task<SourceDatabase> ConnectAsync(NpgsqlConnectionStringBuilder settings, CancellationToken cancellationToken)
     {
-        await using var first = Build(settings);
-        await using var connection = await first.OpenConnectionAsync(cancellationToken);
-        var server = await ServerFacts.ReadAsync(connection, cancellationToken);
-        if (settings.SocketReceiveBufferSize == 0)
-            settings.SocketReceiveBufferSize = await ReadPacer.WindowAsync(connection, cancellationToken);
-        return new SourceDatabase(settings, Build(settings), server);
+        var address = $"{settings.Host}:{settings.Port}";
+        if (settings.SocketReceiveBufferSize == 0 && !Windows.ContainsKey(address))
+        {
+            await using var first = Build(settings);
+            await using var connection = await first.OpenConnectionAsync(cancellationToken);
+            Windows[address] = await ReadPacer.WindowAsync(connection, cancellationToken);
+        }
+
+        settings.SocketReceiveBufferSize = settings.SocketReceiveBufferSize is > 0 and var given ? given : Windows[address];
+        var pool = Build(settings);
+        try
+        {
+            await using var connection = await pool.OpenConnectionAsync(cancellationToken);
+            return new SourceDatabase(settings, pool, await ServerFacts.ReadAsync(connection, cancellationToken));
+        }
+        catch
+        {
+            await pool.DisposeAsync();
+            throw;
+        }
     }
 
     private static NpgsqlDataSource Build(NpgsqlConnectionStringBuilder settings)

@@ -61,8 +61,8 @@ internal sealed class Reconnector(RunContext run)
     private static bool IsExpected(Exception error) =>
         error is SourceUnavailableException { IsExpected: true } or PostgresException { SqlState: PostgresErrorCodes.AdminShutdown or PostgresErrorCodes.CannotConnectNow };
 
-    /// <summary>A password that has worked was changed. The next connection reads it again.</summary>
-    private bool IsRotation(Exception error) => run.Sinks.HasBegun && error is PostgresException { SqlState: PostgresErrorCodes.InvalidPassword };
+    /// <summary>A password that has worked was changed. The next connection reads it again. Under <c>sslmode=prefer</c> the error may be that of a second try, without TLS.</summary>
+    private bool IsRotation(Exception error) => run.Sinks.HasBegun && error is PostgresException { SqlState: PostgresErrorCodes.InvalidPassword or PostgresErrorCodes.InvalidAuthorizationSpecification };
 
     private static bool EndsByItself(Exception error) =>
         error is SourceUnavailableException { EndsByItself: true } or PostgresException { SqlState: PostgresErrorCodes.CannotConnectNow };

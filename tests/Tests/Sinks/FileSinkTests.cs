@@ -57,8 +57,11 @@ public sealed class FileSinkTests
     public async Task A_batch_whose_fsync_fails_is_not_acknowledged()
     {
         Assert.SkipUnless(OperatingSystem.IsLinux(), "It relies on a device of Linux's that takes writes and refuses fsync.");
-        await using var sink = new FileSink("/dev/zero");
+        var sink = new FileSink("/dev/zero");
 
         await Assert.ThrowsAsync<IOException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 1)));
+
+        // Closing cuts the file back, which the device refuses too.
+        await Assert.ThrowsAsync<IOException>(() => sink.DisposeAsync().AsTask());
     }
 }

@@ -21,11 +21,11 @@ public sealed class BulkReadTests
         await using (var open = await rig.Db.OpenAsync())
         {
             await open.RunAsync("begin; insert into items values (5000, 'spans many parts')");
-            await rig.Db.ExecuteAsync(Transactions, "alter table items add n int", "select pg_logical_emit_message(true, 'cdc.context', '{}'); insert into items values (5001)");
+            await rig.Db.ExecuteAsync(Transactions, "select pg_logical_emit_message(true, 'cdc.context', '{}'); insert into items values (5001)");
             await open.RunAsync("commit");
         }
 
-        await rig.Db.ExecuteAsync("checkpoint");
+        await rig.Db.ExecuteAsync("alter table items add n int", "insert into items values (5002)", "checkpoint");
         var end = await rig.Db.WalEndAsync();
         await rig.CatchUpAsync();
         var inBulk = rig.Sink.Lines;
@@ -37,7 +37,7 @@ public sealed class BulkReadTests
 
         (rig.Options.Source.Slot, rig.Options.Source.BulkReadBytes, rig.Options.StateDirectory) = ("streamed", 0, rig.Cdc.Directory["streamed"]);
         await rig.CatchUpAsync();
-        Assert.Equal(2602, inBulk.Count);
+        Assert.Equal(2603, inBulk.Count);
         Assert.Equal(inBulk, rig.Sink.Lines.Skip(inBulk.Count));
     }
 

@@ -71,8 +71,8 @@ public sealed class ConnectionFormTests
         Assert.Contains("Check sslmode, the host name", await RefusalAsync($"host=127.0.0.1 {rest} {scram} sslmode=verify-full sslrootcert={files["ca.crt"]}"));
         Assert.Contains("Check sslmode, the host name", await RefusalAsync($"host=localhost {rest} {scram} sslmode=require sslrootcert={files["other.crt"]}"));
         Assert.Contains("pg_hba.conf", await RefusalAsync($"host=localhost {rest} {scram} sslmode=disable"));
-        Assert.Contains("certificate", await RefusalAsync($"host=localhost {rest} user=holder"));
-        Assert.Contains("PGPASSWORD", await RefusalAsync($"host=localhost {rest} user=scram"));
+        Assert.Contains("certificate", await RefusalAsync($"host=localhost {rest} user=holder sslmode=require"));
+        Assert.Contains("PGPASSWORD", await RefusalAsync($"host=localhost {rest} user=scram sslmode=require"));
 
         // The program, from variables and files alone.
         rig.Options.Source.Connection = "postgres://";

@@ -67,7 +67,7 @@ public sealed class ReplicationClientTests
     [Theory]
     [InlineData("postgres://u:hunter2@h:port/db")]
     [InlineData("postgres://u:hunter2/x@h/db")]
-    [InlineData("postgres://u:a?hunter2@h/db")]
+    [InlineData("postgres://u@h/db?hunter2")]
     [InlineData("postgres://u:hunter2@h/db?sslmode=hunter2")]
     [InlineData("Host=h;Password=a;hunter2=x")]
     [InlineData("mysql://u:hunter2@h/db")]

@@ -11,7 +11,7 @@ public sealed class StateTests
               "checkpoints": { "events": { "resume": "0/16B3700", "last": "00000000016B3748-0000000002" } } }
             """);
         File.WriteAllText(directory["catalog.json"], """
-            { "version": 1, "tables": { "16390": { "primaryKeys": [["id"]], "logsWholeRows": null, "isOwn": false, "columns": [], "names": [] } },
+            { "version": 1, "tables": { "16390": { "primaryKeys": [["id"]], "logsWholeRows": null, "isOwn": false, "columns": [], "names": [], "partitions": [] } },
               "types": { "16385": { "name": "pair", "kind": "Composite", "inner": 0, "delimiter": ",",
                                     "layouts": [{ "fields": [{ "name": "a", "type": 23 }], "xids": [730], "seenAt": "0/16B0000", "onlyGrew": true }] } } }
             """);
