@@ -7,12 +7,14 @@ namespace CdcService.Benchmarks;
 /// <summary>Workloads of a service that has caught up. A row carries the time of its insert, between @@@ and a semicolon.</summary>
 internal static class LiveWorkloads
 {
-    private const int CommitsPerSecond = 2000, Seconds = 12, Commits = CommitsPerSecond * Seconds, WarmUp = CommitsPerSecond * 2;
+    private const int CommitsPerSecond = 2000, Seconds = 20, Commits = CommitsPerSecond * Seconds, WarmUp = CommitsPerSecond * 5;
     private const string Schema = "create table ticks (id bigserial primary key, at text); create publication cdc for table ticks";
     private const string Insert = "insert into ticks (at) values ('@@@' || (extract(epoch from clock_timestamp()) * 1e6)::bigint || ';')";
 
-    public static async Task LatencyAsync(PostgresServer server, int runs)
+    public static async Task LatencyAsync(int runs)
     {
+        // A row's time is from just before its commit, so this server does not wait for the disk.
+        await using var server = await PostgresServer.StartAsync();
         var results = new List<List<double>[]>();
         while (results.Count < runs)
             results.Add(await LatenciesAsync(await server.CreateDatabaseAsync()));
@@ -36,7 +38,8 @@ internal static class LiveWorkloads
             await database.ExecuteAsync(Insert);
             var clock = Stopwatch.StartNew();
             using var service = cdc.Start("run");
-            await Wait.Until(() => cdc.Lines("json.jsonl").Count > results.Count);
+            while (cdc.Lines("json.jsonl").Count <= results.Count)
+                await (clock.Elapsed < Wait.Deadline ? Task.Delay(5) : throw new TimeoutException(service.Errors));
             var start = clock.Elapsed.TotalSeconds;
             await Task.Delay(TimeSpan.FromSeconds(10));
             using var process = Process.GetProcessById(service.Id);

@@ -11,7 +11,7 @@ var small = new Lazy<Task<Backlog>>(() => Backlog.OfOrdersAsync(server, rows / 1
 // A backlog's reader also passes whatever was logged after it. So each is read before the next is made, and the small one is made first.
 var workloads = new OrderedDictionary<string, Func<Task>>
 {
-    ["latency"] = () => LiveWorkloads.LatencyAsync(server, runs),
+    ["latency"] = () => LiveWorkloads.LatencyAsync(runs),
     ["idle"] = () => LiveWorkloads.IdleAsync(server, runs),
     ["pgbench"] = streams.PgbenchAsync,
     ["shapes"] = streams.ShapesAsync,

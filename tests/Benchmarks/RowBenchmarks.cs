@@ -5,7 +5,7 @@ using BenchmarkDotNet.Exporters;
 using BenchmarkDotNet.Jobs;
 using BenchmarkDotNet.Loggers;
 using BenchmarkDotNet.Running;
-using BenchmarkDotNet.Toolchains.InProcess.NoEmit;
+using BenchmarkDotNet.Toolchains.InProcess.Emit;
 using CdcService.Replication;
 using CdcService.Sinks;
 using CdcService.Support;
@@ -46,7 +46,7 @@ public class RowBenchmarks
         _messages = messages.FindAll(message => message[0] != 'R');
         using var directory = new TempDirectory();
         var quiet = ManualConfig.CreateEmpty().AddColumnProvider(DefaultColumnProviders.Instance).AddLogger(NullLogger.Instance)
-            .AddJob(Job.ShortRun.WithToolchain(InProcessNoEmitToolchain.Instance)).WithArtifactsPath(directory.Root);
+            .AddJob(Job.ShortRun.WithToolchain(InProcessEmitToolchain.Instance)).WithArtifactsPath(directory.Root);
         MarkdownExporter.GitHub.ExportToLog(BenchmarkRunner.Run<RowBenchmarks>(quiet), ConsoleLogger.Default);
     }
 
@@ -59,9 +59,10 @@ public class RowBenchmarks
             for (var ordinal = 1; spool?.TryRead(out var message, out _, out var relation) == true; ordinal++)
             {
                 _buffer.Add(ChangeDecoder.DecodeRow(_buffer, message, streamed: false, relation!, new Position(spool.Transaction.CommitLsn, ordinal)) with { Transaction = spool.Transaction });
-                bytes += format is null ? message.Length : _buffer.Encode(_buffer.Count - 1, format).Length;
                 if (!_buffer.IsFull)
                     continue;
+                for (var i = 0; i < _buffer.Count; i++)
+                    bytes += format is null ? _buffer[i].Weight : _buffer.Encode(i, format).Length;
                 var sizes = _buffer.Used;
                 _buffer.Release();
                 _buffer = new ChangeBuffer(sizes);

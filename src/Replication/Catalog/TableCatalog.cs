@@ -29,6 +29,9 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
 
     private readonly ConcurrentDictionary<uint, TableFacts> _facts = new(remembered);
 
+    // Where the log ended when each table's facts were last read. They are new enough for any transaction before that.
+    private readonly ConcurrentDictionary<uint, Lsn> _readAt = new();
+
     /// <summary>Raised when something worth saving was learnt.</summary>
     public event Action? Changed;
 
@@ -41,6 +44,7 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
 
     public async Task LoadAsync(SourceDatabase database, uint[] oids, CancellationToken cancellationToken)
     {
+        var walEnd = await database.WalEndAsync(cancellationToken);
         var rows = await database.QueryAsync(
             Query, [oids],
             row => (Oid: row.GetOid(0), Facts: new TableFacts(
@@ -55,6 +59,9 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
             _facts[oid] = facts;
             Changed?.Invoke();
         }
+
+        foreach (var (oid, _) in rows)
+            _readAt[oid] = walEnd;
     }
 
     /// <summary>Learns the tables' keys and types.</summary>
@@ -73,7 +80,7 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
             // What the transaction itself created is not in the catalog until the transaction is visible.
             if (!typeOids.All(types.Knows) || !_facts.ContainsKey(relation.Message.RelationId))
                 await Visibility.WaitForAsync(database, [transaction.Xid], cancellationToken);
-            if (relation.Table is null)
+            if (relation.Table is null && transaction.CommitLsn >= _readAt.GetValueOrDefault(relation.Message.RelationId))
                 await LoadAsync(database, new[] { relation.Message.RelationId }, cancellationToken);
             if (!typeOids.All(types.Knows) || typeOids.SelectMany(types.CompositesIn).Any())
             {

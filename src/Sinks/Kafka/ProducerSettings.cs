@@ -11,7 +11,7 @@ internal static class ProducerSettings
     {
         ["client.id"] = "cdc",
         ["compression.type"] = "lz4",
-        ["linger.ms"] = "2",
+        ["linger.ms"] = "1",
 
         // Java's hash. Unlike murmur2_random it sends all records without a key to one partition, which keeps their order.
         ["partitioner"] = "murmur2",

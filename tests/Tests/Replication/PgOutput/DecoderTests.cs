@@ -3,7 +3,6 @@ using static CdcService.Tests.Wire;
 
 namespace CdcService.Tests;
 
-[Trait("Suite", "Core")]
 public sealed class DecoderTests
 {
     private const long Day = 86_400_000_001;

@@ -1,6 +1,5 @@
 namespace CdcService.Tests;
 
-[Trait("Suite", "Core")]
 public sealed class BackfillTests
 {
     private const string Toasted = """
