@@ -49,7 +49,7 @@ public sealed class ChangeSubscription : IAsyncEnumerable<ChangeNotice>, IDispos
         foreach (var change in changes.TakeWhile(_ => !IsClosed))
         {
             var fits = await _room.WaitAsync(_whenSlow == WhenSlow.Wait ? Timeout.Infinite : (int)Math.Max(0, deadline - Environment.TickCount64), cancellationToken);
-            
+
             // A change keeps its whole batch in memory, and one that follows a gap may be the only one of it.
             if (!fits && _whenSlow == WhenSlow.Close)
                 Close(new TimeoutException("The subscriber did not keep up, and has missed changes. Subscribe again, with a larger capacity or another WhenSlow."));

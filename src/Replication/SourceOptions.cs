@@ -72,6 +72,6 @@ public sealed class SourceOptions
             yield return "source.bulkReadSize must be at most 1GB.";
         if (SnapshotWorkers is < 1 or > 32 || SnapshotRowsPerSecond < 0)
             yield return "source.snapshotWorkers must be from 1 to 32, and source.snapshotRowsPerSecond must not be negative.";
-        
+
     }
 }

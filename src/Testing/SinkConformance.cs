@@ -102,7 +102,7 @@ public sealed class SinkConformance
             using var attempt = CancellationTokenSource.CreateLinkedTokenSource(token);
             var delivery = Task.Run(() => DeliverAsync(sink, [8], attempt.Token), CancellationToken.None);
             await delivery.WaitAsync(Outage, token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-            
+
             await attempt.CancelAsync();
             await InTimeAsync(Task.WhenAny(delivery), "A write does not end when its token is cancelled.");
             if (delivery.IsCompletedSuccessfully)

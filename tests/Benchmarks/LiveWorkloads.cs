@@ -61,7 +61,7 @@ internal static class LiveWorkloads
     {
         await database.ExecuteAsync(Schema, "select pg_create_logical_replication_slot('baseline', 'pgoutput')");
         using var cdc = new CdcProgram();
-        using var kafka = KafkaCluster.RealOrStandIn();
+        using var kafka = KafkaCluster.RealOrStandIn(brokers: 1);
         var to = new Destinations(cdc.Directory, kafka, $"bench-{Guid.NewGuid():N}");
         cdc.Configure(new { source = new { connection = database.Url }, sinks = new[] { await Output.Kafka().PrepareAsync(to) } });
         await File.WriteAllTextAsync(cdc.Directory["tick.sql"], Insert);
@@ -102,8 +102,8 @@ internal static class LiveWorkloads
 
     private static IEnumerable<string> Records(Destinations to)
     {
-        // The stand-in answers an empty fetch only when its wait is over.
-        using var consumer = new ConsumerBuilder<Ignore, string>(new ConsumerConfig { BootstrapServers = to.Kafka.BootstrapServers, GroupId = to.Topic, EnableAutoCommit = false, FetchWaitMaxMs = 1 }).Build();
+        // The stand-in answers an empty fetch only when its wait is over, and spins through the last millisecond of it.
+        using var consumer = new ConsumerBuilder<Ignore, string>(new ConsumerConfig { BootstrapServers = to.Kafka.BootstrapServers, GroupId = to.Topic, EnableAutoCommit = false, FetchWaitMaxMs = 3 }).Build();
         consumer.Assign(Enumerable.Range(0, Output.Partitions).Select(partition => new TopicPartitionOffset(to.Topic, partition, 0)));
         while (consumer.Consume(Wait.Deadline) is { } record)
             yield return record.Message.Value;

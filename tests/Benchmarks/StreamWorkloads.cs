@@ -34,7 +34,7 @@ internal sealed class StreamWorkloads(PostgresServer server, long rows, int runs
 
     public async Task NetworkAsync(Backlog backlog)
     {
-        
+
         using var proxy = new DelayProxy(server.Port);
         await CompareAsync($"With {await proxy.RoundTripAsync(backlog.Database):0.0} ms of round trip", backlog with { Url = backlog.Database.UrlAt(proxy.Port) });
 

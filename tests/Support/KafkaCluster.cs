@@ -35,7 +35,7 @@ public sealed partial class KafkaCluster : IDisposable
 
     public bool IsStandIn => _mock != 0;
 
-    public static KafkaCluster RealOrStandIn() => Environment.GetEnvironmentVariable("CDC_TEST_KAFKA") is { Length: > 0 } real ? new(real) : StandIn();
+    public static KafkaCluster RealOrStandIn(int brokers = 3) => Environment.GetEnvironmentVariable("CDC_TEST_KAFKA") is { Length: > 0 } real ? new(real) : StandIn(brokers);
 
     /// <summary>Only the stand-in can be made to fail.</summary>
     public static KafkaCluster StandIn(int brokers = 3) => new(brokers);

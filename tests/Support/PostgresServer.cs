@@ -95,7 +95,7 @@ public sealed class PostgresServer : IAsyncDisposable
     public async Task<TestDatabase> CreateDatabaseAsync(string options = "")
     {
         var name = $"db{Interlocked.Increment(ref _databases)}";
-        
+
         // The default strategy logs every page, and each walsender of the server would have to read that.
         await Database().ExecuteAsync($"create database {name} template template0 {(Version >= 15 ? "strategy file_copy" : "")} {options}");
         return Database(name);

@@ -131,7 +131,7 @@ internal sealed class Publications(SourceOptions source, Notices notices)
             if (table.Filter is not null && !_filtered.Contains(table.Oid) && targets.SequenceEqual(sources))
                 isInStep &= await MoveAsync(database, table, targets, targets, cancellationToken);
             else
-            isInStep &= await MoveAsync(database, table, [.. sources.Except(targets)], [.. targets.Except(sources)], cancellationToken);
+                isInStep &= await MoveAsync(database, table, [.. sources.Except(targets)], [.. targets.Except(sources)], cancellationToken);
         }
 
         return isInStep;

@@ -65,7 +65,7 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
                 Learn(oid, type);
         }
 
-        
+
     }
 
     /// <summary>The converter for values written in a transaction or, without one, for values read now.</summary>

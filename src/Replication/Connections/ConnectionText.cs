@@ -34,7 +34,7 @@ internal static partial class ConnectionText
             var given = LibpqText.Parse(text.Trim());
             var settings = given is null ? new NpgsqlConnectionStringBuilder(text) : [];
             Apply(settings, WithDefaults(given ?? [], environment));
-            
+
             // Npgsql takes libpq's form with a mistake in it for one long host, which errors would then repeat.
             return Hosts(settings).Any(entry => entry.Host.Contains('=')) ? throw Invalid("cannot be read") : settings;
         }

@@ -6,14 +6,18 @@ namespace CdcService.Replication;
 /// <summary>
 /// Slows the reader down so that the stream goes faster. The walsender sends each message by itself; to a reader that
 /// is always waiting, each is a packet and a wake-up that the walsender pays for. While a reader pauses, its receive
-/// window fills and TCP merges them. Only a stream that is already behind is paced, so a live one has no added delay.
+/// window fills and TCP merges them. Only a stream that is behind or very busy is paced, so a quiet one has no added delay.
 /// </summary>
 internal sealed class ReadPacer
 {
     private static readonly TimeSpan Pause = TimeSpan.FromMilliseconds(30);
     private static readonly TimeSpan Behind = TimeSpan.FromMilliseconds(250);
 
+
+    // Each batch wakes half a dozen threads on its way. At thousands of commits a second, that delays more than gathering them does.
+    private static readonly TimeSpan Gathering = TimeSpan.FromMilliseconds(1);
     private bool _isBehind;
+    private long _dryAt;
 
     /// <summary>
     /// The receive window for a server, or zero for the system's. A small one fills sooner, so that the server's writes
@@ -39,6 +43,10 @@ internal sealed class ReadPacer
     public void CaughtUp() => _isBehind = false;
 
     /// <summary>Call it when the socket has run dry.</summary>
-    public Task PauseAsync(bool inOpenTransaction, CancellationToken cancellationToken) =>
-        _isBehind || inOpenTransaction ? Task.Delay(Pause, cancellationToken) : Task.CompletedTask;
+    public Task PauseAsync(bool inOpenTransaction, CancellationToken cancellationToken)
+    {
+        var isBusy = Stopwatch.GetElapsedTime(_dryAt) < 2 * Gathering;
+        _dryAt = Stopwatch.GetTimestamp();
+        return _isBehind || inOpenTransaction ? Task.Delay(Pause, cancellationToken) : isBusy ? Task.Delay(Gathering, cancellationToken) : Task.CompletedTask;
+    }
 }

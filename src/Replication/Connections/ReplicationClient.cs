@@ -25,7 +25,7 @@ internal sealed class ReplicationClient : IAsyncDisposable
         var settings = database.DedicatedSettings();
         settings["Server Compatibility Mode"] = "NoTypeLoading";
         settings.CancellationTimeout = 1000;
-        
+
 
         // The watchdog counts on the server to end a walsender that no longer hears from its client.
         var senderTimeout = database.Server.WalSenderTimeout;

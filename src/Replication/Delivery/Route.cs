@@ -94,7 +94,7 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
                 Enqueue();
             _open ??= new Slice();
             _open.Add(buffer, i, startsTransaction: false);
-            }
+        }
 
         // The buffer stays alive however few of its rows pass the rules.
         _open?.Cost += buffer.Weight;

@@ -45,7 +45,7 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// </summary>
     public Func<Change, SinkException, CancellationToken, ValueTask>? DeadLetter { get; set; }
 
-    
+
 
     internal SinkRules Rules { get; } = new();
 

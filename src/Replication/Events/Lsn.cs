@@ -35,7 +35,7 @@ public readonly record struct Lsn(ulong Value) : IComparable<Lsn>, IUtf8SpanForm
     public override string ToString() => $"{Value >> 32:X}/{(uint)Value:X}";
 
     /// <inheritdoc/>
-    public bool TryFormat(Span<byte> utf8Destination, out int bytesWritten, ReadOnlySpan<char> format = default, IFormatProvider? provider = null) 
+    public bool TryFormat(Span<byte> utf8Destination, out int bytesWritten, ReadOnlySpan<char> format = default, IFormatProvider? provider = null)
     {
         var slash = Digits.HexLength((uint)(Value >> 32));
         bytesWritten = slash + 1 + Digits.HexLength((uint)Value) is var length && length <= utf8Destination.Length ? length : 0;

@@ -29,5 +29,5 @@ internal sealed class TableRule(IReadOnlyList<string> tables)
     /// <summary>A rule follows its table through a rename, which would otherwise lift its masks.</summary>
     public bool Matches(Table table) => _filter.Matches(table.Schema, table.Name) || table.KnownNames.Any(name => _filter.Matches(name.Schema, name.Name));
 
-    
+
 }

@@ -59,7 +59,7 @@ internal sealed class CopyDesk(SourceDatabase database, RunContext run, Dispatch
                     var cost = await _copier.CopyAsync(work.Chunk, snapshot, rows => take(work.Portion, work.Chunk, rows), token);
                     Planner.Sizer.Learn(work.Chunk, cost);
                     run.Meter.Add(cost.Rows);
-                run.Monitor.Metrics.Copied(work.Chunk.Table, cost.Rows);
+                    run.Monitor.Metrics.Copied(work.Chunk.Table, cost.Rows);
 
                     // The pause comes after the chunk's transaction, so that it holds no lock.
                     await run.Rate.PayAsync(cost.Rows, token);

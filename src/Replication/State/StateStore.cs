@@ -15,7 +15,7 @@ internal abstract class StateStore : IAsyncDisposable
     /// <summary>Whether saving writes WAL, which may be the source's.</summary>
     public abstract bool IsInDatabase { get; }
 
-    public static StateStore For(PipelineOptions options) => 
+    public static StateStore For(PipelineOptions options) =>
         options.Source.IsTemporary ? new MemoryStateStore()
         : options.StateConnection is { } connection ? new PostgresStateStore(connection, options.StateTable, options.Source.Slot)
         : new DirectoryStateStore(options.StateDirectory);

@@ -1,6 +1,6 @@
 using System.CommandLine;
-using CdcService.Replication;
 using CdcService.DeadLetters;
+using CdcService.Replication;
 
 namespace CdcService.Commands;
 

@@ -31,7 +31,7 @@ internal static class VerifyCommand
             var isMended = damages.Count > 0 && parsed.GetValue(repair);
             if (isMended)
                 await Repair.RunAsync(options, sink.Name, damages, logger, CancellationToken.None);
-            
+
             // The sink may have refused a row again, and set it aside.
             var isRefused = isMended && sink.DeadLetter is not null && (await new Verifier(options, sink, reader, logger).RunAsync((_, _, _) => { }, CancellationToken.None)).Damages.Count > 0;
             var problem = isRefused ? $"The sink {sink.Name} still differs from the source. See its dead letters."

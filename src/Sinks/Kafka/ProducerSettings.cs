@@ -54,7 +54,7 @@ internal static class ProducerSettings
         }
 
         settings["bootstrap.servers"] = options.BootstrapServers;
-        
+
         // RecordQueue takes the reports itself, as events.
         settings["dotnet.producer.enable.delivery.reports"] = settings["dotnet.producer.enable.background.poll"] = "false";
         settings["enabled_events"] = $"{Librdkafka.DeliveryEvent}";

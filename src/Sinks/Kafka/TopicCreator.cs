@@ -62,7 +62,7 @@ internal sealed class TopicCreator(IAdminClient admin, KafkaSinkOptions options,
             case ErrorCode.TopicAlreadyExists or ErrorCode.RequestTimedOut:
                 // The second says that it is being created.
                 return;
-            case ErrorCode.TopicAuthorizationFailed or ErrorCode.ClusterAuthorizationFailed or ErrorCode.PolicyViolation  or ErrorCode.UnsupportedVersion:
+            case ErrorCode.TopicAuthorizationFailed or ErrorCode.ClusterAuthorizationFailed or ErrorCode.PolicyViolation or ErrorCode.UnsupportedVersion:
                 _tryAgainAt = Environment.TickCount64 + (lacksApi ? 60_000 : 0);
                 log.NotCreated(topic, error.Reason);
                 return;

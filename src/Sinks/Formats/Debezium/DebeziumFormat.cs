@@ -53,7 +53,7 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
             AddRowEvents(change, _tables.GetOrAdd(table, static (table, settings) => new DebeziumTable(table, settings), settings), tombstones, events, json);
         else
             events.Add(Message(change, json));
-        }
+    }
 
     /// <summary>The event that begins a transaction, if the change is its first. It has a topic of its own.</summary>
     public DebeziumEvent? BeginOf(Change change) => change is { StartsTransaction: true, Count: not null } ? Boundary(change, isEnd: false, Scratch) : null;
