@@ -24,18 +24,20 @@ internal sealed class BulkSlot(SourceDatabase database, SourceOptions source)
 
     /// <summary>A failure is left for the stream to meet.</summary>
     public async Task TryConfirmAsync(Lsn position, CancellationToken cancellationToken) =>
-        await ConfirmAsync(position, cancellationToken).WaitAsync(Patience, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await ConfirmAsync(position, cancellationToken).WaitAsync(3 * Patience, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
 
     /// <summary>One call releases WAL only up to the first point that decoding can restart from, and a second up to the last.</summary>
     private async Task ConfirmAsync(Lsn position, CancellationToken cancellationToken)
     {
-        for (var call = 0; call < 2; call++)
-        {
-            await database.QueryAsync(
-                "select pg_replication_slot_advance(slot_name, $2::pg_lsn) from pg_replication_slots where slot_name = $1 and confirmed_flush_lsn <= $2::pg_lsn",
-                [source.Slot, $"{position}"],
-                _ => 0,
-                cancellationToken);
-        }
+        // The server must end a call that takes too long, or it would hold the slot against the stream.
+        await using var connection = await database.OpenDurableAsync($"-c statement_timeout={(int)Patience.TotalMilliseconds}", cancellationToken);
+        if (await AdvanceAsync("<"))
+            await AdvanceAsync("=");
+
+        async Task<bool> AdvanceAsync(string comparison) => await connection.QueryAsync(
+            $"select pg_replication_slot_advance(slot_name, $2::pg_lsn) from pg_replication_slots where slot_name = $1 and confirmed_flush_lsn {comparison} $2::pg_lsn",
+            [source.Slot, $"{position}"],
+            _ => 0,
+            cancellationToken) is [_];
     }
 }

@@ -46,9 +46,13 @@ internal sealed class BulkSource(NpgsqlConnection connection, string copy, strin
             _stretch = (long)Math.Min(Math.Min(2 * _stretch, largestStretch), (double)_stretch * largestStretch / Math.Max(part.Bytes, 1));
             return part;
         }
-        catch
+        catch (Exception e)
         {
             part.Dispose();
+
+            // The stream may well need no spool.
+            if (e is CdcException { InnerException: { } cause })
+                throw new SourceUnavailableException($"the spool directory cannot take it ({cause.Message})", cause);
             throw;
         }
     }

@@ -29,8 +29,8 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
 
     private readonly ConcurrentDictionary<uint, TableFacts> _facts = new(remembered);
 
-    // Where the log ended when each table's facts were last read. They are new enough for any transaction before that.
-    private readonly ConcurrentDictionary<uint, Lsn> _readAt = new();
+    // The moment just before each table's facts were last read. They are new enough for any transaction that was visible then.
+    private readonly ConcurrentDictionary<uint, (Lsn WalEnd, Visibility Visible)> _readAt = new();
 
     /// <summary>Raised when something worth saving was learnt.</summary>
     public event Action? Changed;
@@ -44,7 +44,7 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
 
     public async Task LoadAsync(SourceDatabase database, uint[] oids, CancellationToken cancellationToken)
     {
-        var walEnd = await database.WalEndAsync(cancellationToken);
+        var moment = (await database.WalEndAsync(cancellationToken), await Visibility.NowAsync(database, cancellationToken));
         var rows = await database.QueryAsync(
             Query, [oids],
             row => (Oid: row.GetOid(0), Facts: new TableFacts(
@@ -61,7 +61,7 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         }
 
         foreach (var (oid, _) in rows)
-            _readAt[oid] = walEnd;
+            _readAt[oid] = moment;
     }
 
     /// <summary>Learns the tables' keys and types.</summary>
@@ -80,7 +80,7 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
             // What the transaction itself created is not in the catalog until the transaction is visible.
             if (!typeOids.All(types.Knows) || !_facts.ContainsKey(relation.Message.RelationId))
                 await Visibility.WaitForAsync(database, [transaction.Xid], cancellationToken);
-            if (relation.Table is null && transaction.CommitLsn >= _readAt.GetValueOrDefault(relation.Message.RelationId))
+            if (relation.Table is null && !(_readAt.TryGetValue(relation.Message.RelationId, out var read) && transaction.CommitLsn < read.WalEnd && read.Visible.Sees(transaction.Xid)))
                 await LoadAsync(database, new[] { relation.Message.RelationId }, cancellationToken);
             if (!typeOids.All(types.Knows) || typeOids.SelectMany(types.CompositesIn).Any())
             {

@@ -9,9 +9,9 @@ internal static class TextFile
     private const int Largest = 1024 * 1024;
 
     /// <param name="path">The file.</param>
-    /// <param name="fallback">For a file that has no byte-order mark and is not UTF-8. Null refuses it.</param>
+    /// <param name="fallback">Gives the encoding of a file that has no byte-order mark and is not UTF-8. Null refuses it.</param>
     /// <exception cref="CdcException">It cannot be read.</exception>
-    public static string Read(string path, Encoding? fallback = null)
+    public static string Read(string path, Func<Encoding>? fallback = null)
     {
         var bytes = new byte[Largest + 1];
         try
@@ -32,7 +32,7 @@ internal static class TextFile
         }
         catch (DecoderFallbackException)
         {
-            return fallback?.GetString(bytes) ?? throw Invalid($"{path} is not UTF-8. Save it as UTF-8.");
+            return fallback?.Invoke().GetString(bytes) ?? throw Invalid($"{path} is not UTF-8. Save it as UTF-8.");
         }
         catch (Exception e) when (e is IOException or UnauthorizedAccessException or ArgumentException)
         {

@@ -25,8 +25,12 @@ internal sealed partial class Connector
 
     public static Connector Read(string path)
     {
-        var text = TextFile.Read(path, fallback: Encoding.Latin1);
         var connector = new Connector();
+        var text = TextFile.Read(path, fallback: () =>
+        {
+            connector.Note("The file is not UTF-8, so it was read as ISO 8859-1, as Java reads properties. Check any name that is not ASCII.");
+            return Encoding.Latin1;
+        });
         foreach (var (name, value) in text.TrimStart() is ['{' or '[' or '/', ..] ? FromJson(Node.Parse(text, path)) : JavaProperties.Parse(text))
         {
             var (prefix, replacement) = Array.Find(ServerNames, known => name.StartsWith(known.Prefix, StringComparison.Ordinal));

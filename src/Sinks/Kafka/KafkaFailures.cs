@@ -43,11 +43,13 @@ internal sealed class KafkaFailures(BatchLimit limit)
     }
 
     /// <summary>The report that names the cause may come just after those of the records that it took down.</summary>
-    public async Task FailWithCauseAsync(BatchDelivery delivery, Error error)
+    public async Task<Exception> CauseAsync(Error error)
     {
         await Task.WhenAny(_cause.Task, Task.Delay(TimeSpan.FromMilliseconds(200)));
-        delivery.Fail(_cause.Task.IsCompleted ? _cause.Task.Result : new KafkaException(error));
+        return _cause.Task.IsCompleted ? _cause.Task.Result : new KafkaException(error);
     }
+
+    public async Task FailWithCauseAsync(BatchDelivery delivery, Error error) => delivery.Fail(await CauseAsync(error));
 
     private Exception Classify(Error error, Change change, string topic, int size)
     {

@@ -14,6 +14,7 @@ internal sealed class KafkaProducer : IDisposable
     private readonly RecordQueue _queue;
 
     // librdkafka would go on trying credentials that were refused. A new producer reads them again.
+    // And after a fatal error, a record that was in flight may never get its report.
     private readonly TaskCompletionSource _refused = new(TaskCreationOptions.RunContinuationsAsynchronously);
 
     public KafkaProducer(KafkaSinkOptions options, ILogger logger)
@@ -39,6 +40,8 @@ internal sealed class KafkaProducer : IDisposable
             log.Report(error);
             if (error.Code == ErrorCode.Local_Authentication)
                 _refused.TrySetException(new KafkaException(error));
+            else if (error.IsFatal)
+                _ = StopAsync(error);
         });
     }
 
@@ -84,4 +87,6 @@ internal sealed class KafkaProducer : IDisposable
         Topics.Dispose();
         Client.Dispose();
     }
+
+    private async Task StopAsync(Error error) => _refused.TrySetException(await _failures.CauseAsync(error));
 }

@@ -92,6 +92,19 @@ public sealed class BulkReadTests
     }
 
     [Fact]
+    public async Task A_spool_directory_that_cannot_be_written_leaves_the_backlog_to_the_stream()
+    {
+        await using var rig = await CreateAsync();
+        await File.WriteAllTextAsync(rig.Options.SpoolDirectory = rig.Cdc.Directory["file"], "");
+        rig.Options.Source.BulkReadBytes = 8 << 20;
+        await rig.Db.ExecuteAsync("insert into items select g, repeat('x', 1000) from generate_series(1, 3000) g");
+        await rig.CatchUpAsync();
+
+        Assert.Equal(1, rig.Log.Count("the spool directory cannot take it"));
+        await AssertWholeAsync(rig);
+    }
+
+    [Fact]
     public async Task A_stop_in_a_bulk_read_confirms_and_the_next_run_repeats_nothing()
     {
         await using var rig = await CreateAsync();
