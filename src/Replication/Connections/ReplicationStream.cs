@@ -1,3 +1,4 @@
+using System.Runtime.CompilerServices;
 using Npgsql;
 using Npgsql.Replication;
 using NpgsqlTypes;
@@ -7,6 +8,7 @@ namespace CdcService.Replication;
 /// <summary>The raw messages of a started replication connection, and the standby status updates that go back.</summary>
 internal sealed class ReplicationStream : IAsyncDisposable
 {
+    private const string Connector = "Npgsql.Internal.NpgsqlConnector, Npgsql";
     private static readonly TimeSpan CloseTimeout = TimeSpan.FromSeconds(3);
 
     private readonly LogicalReplicationConnection _connection;
@@ -69,8 +71,31 @@ internal sealed class ReplicationStream : IAsyncDisposable
         }
     }
 
+    /// <summary>
+    /// Closes the socket, and tells the server nothing. An orderly end cancels the command, over a new connection. A walsender
+    /// that cannot send its answer to that then ignores every signal, and holds the slot until its own socket fails.
+    /// </summary>
+    public void Abort()
+    {
+        try
+        {
+            Break(ConnectorOf(_connection), new IOException("The stream was given up."), markHostAsOfflineOnConnecting: false);
+        }
+        catch (InvalidOperationException)
+        {
+            // It is closed already.
+        }
+    }
+
     /// <summary>Ends the stream and closes the connection. Over a dead network that can hang, so it is left to finish by itself.</summary>
     public async ValueTask DisposeAsync() => await Task.Run(CloseAsync).WaitAsync(CloseTimeout).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+
+    [UnsafeAccessor(UnsafeAccessorKind.Method, Name = "get_Connector")]
+    [return: UnsafeAccessorType(Connector)]
+    private static extern object ConnectorOf(ReplicationConnection connection);
+
+    [UnsafeAccessor(UnsafeAccessorKind.Method)]
+    private static extern Exception Break([UnsafeAccessorType(Connector)] object connector, Exception reason, bool markHostAsOfflineOnConnecting);
 
     private async Task CloseAsync()
     {

@@ -4,13 +4,14 @@ namespace CdcService.Replication;
 internal sealed class Feed : IDisposable
 {
     private readonly TransactionAssembler _assembler;
+    private readonly ReplicationStream _stream;
     private readonly BufferFiller _filler;
     private readonly ConnectionWatchdog _watchdog;
 
     public Feed(RunContext run, SourceDatabase database, ReplicationClient client, string slot, PublicationSet publications, Dispatcher dispatcher, RecentCommits? sent)
     {
         var start = dispatcher.Restart();
-        var stream = client.Start(slot, publications.Names, start.Resume, run.StreamsOpenTransactions);
+        var stream = _stream = client.Start(slot, publications.Names, start.Resume, run.StreamsOpenTransactions);
         Start = start.Resume;
         _assembler = new TransactionAssembler(run.Options.NewSpoolSpace(), start.Last, start.Resume);
         _filler = new BufferFiller(database, run.Checkpointer.Catalog, dispatcher, sent, start.Resume);
@@ -31,8 +32,18 @@ internal sealed class Feed : IDisposable
     public Confirmer Confirmer { get; }
 
     /// <summary>Runs <paramref name="main"/>, and ends it if the connection dies.</summary>
-    public Task RunAsync(Func<CancellationToken, Task> main, CancellationToken cancellationToken) =>
-        TaskGroup.RunAsync(main, [Confirmer.RunAsync, _watchdog.RunAsync], cancellationToken);
+    public async Task RunAsync(Func<CancellationToken, Task> main, CancellationToken cancellationToken)
+    {
+        try
+        {
+            await TaskGroup.RunAsync(main, [Confirmer.RunAsync, _watchdog.RunAsync], cancellationToken);
+        }
+        catch (Exception e) when (ErrorPolicy.IsTransient(e))
+        {
+            _stream.Abort();
+            throw;
+        }
+    }
 
     public void Dispose()
     {
