@@ -38,7 +38,7 @@ internal sealed class Feed : IDisposable
         {
             await TaskGroup.RunAsync(main, [Confirmer.RunAsync, _watchdog.RunAsync], cancellationToken);
         }
-        catch (Exception e) when (ErrorPolicy.IsTransient(e))
+        catch
         {
             _stream.Abort();
             throw;
