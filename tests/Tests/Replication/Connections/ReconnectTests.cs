@@ -53,7 +53,7 @@ public sealed class ReconnectTests
             proxy.Cut();
         else
             proxy.FreezeAfter(fault == "silent" ? 0 : 100_000);
-        
+
         // The larger value fills the socket, so the walsender can send nothing more, not even an error.
         await rig.Db.ExecuteAsync($"insert into items values (1, repeat('x', {(fault == "silent" ? 20 : 1)} * 1000000))", "insert into items values (2)");
 
