@@ -47,10 +47,13 @@ internal sealed record PublishedTable(
     public static async Task<List<PublishedTable>> ListAsync(SourceDatabase database, PublicationSet publications, CancellationToken cancellationToken)
     {
         // Column lists and row filters came in 15. Generated columns are sent from 18 on, and then attnames says which.
-        var (names, filter) = database.Server.Version >= 15 ? ("t.attnames", "t.rowfilter") : ("null::name[]", "null::text");
+        // They go on by number, since one may be renamed before the next query.
+        var (numbers, filter) = database.Server.Version >= 15
+            ? ("array(select attnum from pg_attribute where attrelid = c.oid and attname = any (t.attnames))", "t.rowfilter")
+            : ("null::int2[]", "null::text");
         var members = await database.QueryAsync(
             $"""
-            select distinct on (c.oid) c.oid, json_build_object('membership', coalesce(r.oid, 0)::int8, 'publishesUpdates', p.pubupdate, 'rowFilter', {filter}, 'names', {names})::text
+            select distinct on (c.oid) c.oid, json_build_object('membership', coalesce(r.oid, 0)::int8, 'publishesUpdates', p.pubupdate, 'rowFilter', {filter}, 'numbers', {numbers})::text
             from pg_publication_tables t join pg_publication p on p.pubname = t.pubname
             join pg_namespace n on n.nspname = t.schemaname join pg_class c on c.relnamespace = n.oid and c.relname = t.tablename
             left join pg_publication_rel r on r.prpubid = p.oid and r.prrelid = c.oid
@@ -62,7 +65,7 @@ internal sealed record PublishedTable(
 
     /// <summary>Tables as the service's own publication will send them.</summary>
     public static Task<List<PublishedTable>> PreviewAsync(SourceDatabase database, List<CandidateTable> tables, CancellationToken cancellationToken) => DescribeAsync(
-        database, tables.ConvertAll(table => (table.Oid, """{ "membership": 0, "publishesUpdates": true, "rowFilter": null, "names": null }""")), cancellationToken);
+        database, tables.ConvertAll(table => (table.Oid, """{ "membership": 0, "publishesUpdates": true, "rowFilter": null, "numbers": null }""")), cancellationToken);
 
     public string QuotedName() => Sql.Identifier(Schema, Name);
 
@@ -112,7 +115,7 @@ internal sealed record PublishedTable(
                         select bool_or(i.indimmediate and case c.relreplident when 'd' then i.indisprimary when 'i' then i.indisreplident else false end)
                         from pg_index i where i.indrelid = c.oid and (i.indisprimary or i.indisreplident) and a.attnum = any (i.indkey[:i.indnkeyatts - 1])) k (identity)
                     where a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped and (a.attgenerated = '' or $3)
-                      and (m.facts::jsonb -> 'names' = 'null' or m.facts::jsonb -> 'names' ? a.attname)
+                      and (m.facts::jsonb -> 'numbers' = 'null' or m.facts::jsonb -> 'numbers' @> to_jsonb(a.attnum))
                     order by a.attnum)))::text
             from unnest($1, $2) m (oid, facts) join pg_class c on c.oid = m.oid join pg_namespace n on n.oid = c.relnamespace
             left join leaves on leaves.root = c.oid order by n.nspname, c.relname
