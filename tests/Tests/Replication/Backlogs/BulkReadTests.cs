@@ -79,11 +79,11 @@ public sealed class BulkReadTests
 
     [Theory]
     [InlineData("max_replication_slots = 1", "all replication slots are in use")]
-    [InlineData("temp_file_limit = 0\nwork_mem = 64kB", "temp_file_limit")]
+    [InlineData("temp_file_limit = 128kB", "temp_file_limit")]
     public async Task A_server_that_refuses_is_streamed_from(string setting, string cause)
     {
         await using var rig = await CreateAsync(setting);
-        rig.Options.Source.BulkReadBytes = 1 << 20;
+        (rig.Options.Source.BulkReadBytes, rig.Options.Source.Connection) = (1 << 20, $"{rig.Db.Url}?options=-c%20work_mem%3D64kB");
         await rig.Db.ExecuteAsync(Transactions);
         await rig.CatchUpAsync();
 
