@@ -84,7 +84,7 @@ public sealed class BulkReadTests
     {
         await using var rig = await CreateAsync(setting);
         (rig.Options.Source.BulkReadBytes, rig.Options.Source.Connection) = (1 << 20, $"{rig.Db.Url}?options=-c%20work_mem%3D64kB");
-        await rig.Db.ExecuteAsync(Transactions);
+        await rig.Db.ExecuteAsync("insert into items select g, repeat('x', 1000) from generate_series(5000, 5500) g", Transactions);
         await rig.CatchUpAsync();
 
         Assert.Equal(1, rig.Log.Count(cause));
