@@ -15,7 +15,7 @@ public sealed class CsvSink(string directory) : ISink
             foreach (var change in changes)
                 lines.Write($"{change.Position},{change.Operation.ToString().ToLowerInvariant()},{string.Join(',', change.Table!.Columns.Select(column => Cell((change.After ?? change.Before)?[column.Name])))}\n");
 
-            // Acknowledged means durable.
+            // Acknowledged means durable. This survives a crash of the process; docs/library.md says what a power cut takes.
             lines.Flush();
             file.Flush(flushToDisk: true);
         }

@@ -25,17 +25,22 @@ public sealed class CdcBuilder
     /// Calls a handler for each change of a table, existing rows first. A change is acknowledged when its call has succeeded; one
     /// that throws is made again after a pause. After a crash a change may come twice.
     /// </summary>
-    /// <param name="table">A table or a pattern, such as <c>orders</c>. A handler's checkpoint is kept under it and the name of <typeparamref name="T"/>.</param>
+    /// <param name="table">A table or a pattern, such as <c>orders</c>. </param>
     /// <param name="handler">Gets the change, and the services of a scope of its own.</param>
     /// <param name="parallelism">How many calls may run at once. One key's changes still come in order.</param>
-    public CdcBuilder OnChange<T>(string table, Func<RowChange<T>, IServiceProvider, CancellationToken, Task> handler, int parallelism = 1)
+    /// <param name="name">What the handler's checkpoint is kept under. The default is made of the name of <typeparamref name="T"/> and the table.</param>
+    /// <exception cref="CdcException">Another handler has that name.</exception>
+    public CdcBuilder OnChange<T>(string table, Func<RowChange<T>, IServiceProvider, CancellationToken, Task> handler, int parallelism = 1, string? name = null)
         where T : class
     {
         ArgumentOutOfRangeException.ThrowIfLessThan(parallelism, 1);
         var mapper = new RowMapper<T>(Json);
-        var name = string.Concat($"{typeof(T).Name}.{table}".Select(c => char.IsLetterOrDigit(c) || c == '.' ? c : '_').Take(60));
-        var twins = _handlers.Count(other => other.Name.Split('-')[0] == name);
-        _handlers.Add((twins == 0 ? name : $"{name}-{twins + 1}", table, parallelism, (change, services, token) => handler(Map(change), services, token)));
+        name ??= string.Concat($"{typeof(T).Name}.{table}".Select(c => char.IsLetterOrDigit(c) || c == '.' ? c : '_').Take(60));
+
+        // Numbered in turn, a handler would get another's checkpoint when one is added or removed.
+        if (_handlers.Exists(other => other.Name == name))
+            throw new CdcException(CdcErrorKind.Configuration, $"Two handlers are named \"{name}\". A checkpoint is kept by name, so pass OnChange a name for the new one.");
+        _handlers.Add((name, table, parallelism, (change, services, token) => handler(Map(change), services, token)));
         return this;
 
         RowChange<T> Map(Change change)

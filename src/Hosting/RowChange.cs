@@ -7,10 +7,13 @@ namespace CdcService.Hosting;
 public sealed class RowChange<T>
     where T : class
 {
+    // A type that checks its arguments may refuse a key alone, which must not stop a handler that never asks for one.
+    private readonly Lazy<T>? _key, _oldKey;
+
     internal RowChange(Change change, RowMapper<T> mapper)
     {
         (Operation, Position, Table, Transaction) = (change.Operation, change.Position, change.Table!, change.Transaction);
-        (Key, OldKey, After) = (mapper.Map(Table, change.Key), mapper.Map(Table, change.OldKey), mapper.Map(Table, change.After));
+        (_key, _oldKey, After) = (mapper.Read(Table, change.Key), mapper.Read(Table, change.OldKey), mapper.Map(Table, change.After));
         Before = change.Record.BeforeIsKeyOnly ? null : mapper.Map(Table, change.Before);
         Unchanged = change.HasUnchanged ? [.. change.After!.Value.Where(value => value.Kind == ValueKind.Unchanged).Select(value => value.Column.Name)] : [];
     }
@@ -28,10 +31,10 @@ public sealed class RowChange<T>
     public Transaction? Transaction { get; }
 
     /// <summary>The row with only its key's members set. Null for a truncate, and for a table without a key.</summary>
-    public T? Key { get; }
+    public T? Key => _key?.Value;
 
     /// <summary>The same for the key before an update that changed it. Otherwise null.</summary>
-    public T? OldKey { get; }
+    public T? OldKey => _oldKey?.Value;
 
     /// <summary>The whole old row. Null unless the table has REPLICA IDENTITY FULL.</summary>
     public T? Before { get; }

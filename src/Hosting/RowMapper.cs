@@ -26,17 +26,39 @@ internal sealed class RowMapper<T>
     /// <exception cref="InvalidCastException">The row does not fit the type.</exception>
     public T? Map(Table table, Row? row)
     {
+        var made = Read(table, row);
+        try
+        {
+            return made?.Value;
+        }
+        catch (Exception e)
+        {
+            // Its message may quote a value.
+            throw new InvalidCastException($"Its constructor or a setter throws {e.GetType().Name}. Let it take every row of the table.");
+        }
+    }
+
+    /// <summary>Reads the values now, and runs the type's own code only when the object is asked for.</summary>
+    /// <exception cref="InvalidCastException">A value does not fit its member.</exception>
+    public Lazy<T>? Read(Table table, Row? row)
+    {
         if (row is not { } values)
             return null;
         var columns = _columns.GetValue(table, Match);
-        var made = (T)_constructor.Invoke([.. _parameters.Select((parameter, index) => Known(index) is { } value ? parameter.Read(value) : parameter.Default)]);
+        object?[] arguments = [.. _parameters.Select((parameter, index) => Known(index) is { } value ? parameter.Read(value) : parameter.Default)];
+        var settings = new List<(PropertyInfo Property, object? Value)>();
         foreach (var (index, property) in _properties.Index())
         {
             if (Known(_parameters.Length + index) is { } value)
-                property.Property!.SetValue(made, property.Read(value));
+                settings.Add((property.Property!, property.Read(value)));
         }
 
-        return made;
+        return new Lazy<T>(() =>
+        {
+            var made = (T)_constructor.Invoke(BindingFlags.DoNotWrapExceptions, null, arguments, null);
+            settings.ForEach(setting => setting.Property.SetValue(made, setting.Value, BindingFlags.DoNotWrapExceptions, null, null, null));
+            return made;
+        });
 
         Value? Known(int index) => columns[index] is { } column && values[column.Name] is { Kind: ValueKind.Present or ValueKind.Null } value ? value : null;
     }

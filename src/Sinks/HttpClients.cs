@@ -1,9 +1,12 @@
+using System.Net.Http.Headers;
 using System.Security.Cryptography;
 using System.Security.Cryptography.X509Certificates;
+using System.Text;
 using CdcService.Replication;
 
 namespace CdcService.Sinks;
 
+/// <summary>What the sinks that speak HTTP share.</summary>
 internal static class HttpClients
 {
     /// <param name="timeout">For one request.</param>
@@ -15,6 +18,22 @@ internal static class HttpClients
         if (caCertificate is not null)
             handler.SslOptions.CertificateChainPolicy = TrustOnly(caCertificate);
         return new HttpClient(handler) { Timeout = timeout };
+    }
+
+    public static AuthenticationHeaderValue Basic(string userAndPassword) => new("Basic", Convert.ToBase64String(Encoding.UTF8.GetBytes(userAndPassword)));
+
+    /// <summary>Sends a request. A failure names the host alone, since the rest of the URL may be a secret.</summary>
+    public static async Task<HttpResponseMessage> ExchangeAsync(this HttpClient http, HttpRequestMessage request, HttpCompletionOption completion, CancellationToken cancellationToken)
+    {
+        try
+        {
+            return await http.SendAsync(request, completion, cancellationToken);
+        }
+        catch (Exception e) when (e is HttpRequestException || (e is TaskCanceledException && !cancellationToken.IsCancellationRequested))
+        {
+            var problem = e is HttpRequestException ? $"cannot be reached: {e.GetBaseException().Message}" : "did not answer in time";
+            throw new HttpRequestException($"{(http.BaseAddress ?? request.RequestUri!).Authority} {problem}", e);
+        }
     }
 
     private static X509ChainPolicy TrustOnly(string path)

@@ -1,3 +1,5 @@
+using System.Security.Cryptography;
+using System.Text;
 using System.Text.RegularExpressions;
 using CdcService.Replication;
 
@@ -8,6 +10,10 @@ internal sealed partial class NameTemplate(string template, Func<string, string>
 {
     /// <summary>What is left without the placeholders. A mistyped one stays in it.</summary>
     public string FixedText => Placeholder().Replace(template, "");
+
+    /// <summary>Cuts a name that is too long, and ends it with a hash of the whole so that it stays apart from others.</summary>
+    public static string Shorten(string name, int longest, string separator) =>
+        name.Length <= longest ? name : name[..(longest - 16 - separator.Length)] + separator + Convert.ToHexStringLower(SHA256.HashData(Encoding.UTF8.GetBytes(name)), 0, 8);
 
     public string Expand(Table table) => Placeholder().Replace(template, match => escape(match.Value == "{schema}" ? table.Schema : table.Name));
 

@@ -95,20 +95,26 @@ public sealed class SinkConformance
     private async Task OutageAsync(Func<Task<Func<Task>>> breakIt)
     {
         Func<Task>? mend = null;
-        await WithSinkAsync(async (sink, token) =>
+        try
         {
-            await DeliverAsync(sink, [7], token);
-            mend = await breakIt();
-            using var attempt = CancellationTokenSource.CreateLinkedTokenSource(token);
-            var delivery = Task.Run(() => DeliverAsync(sink, [8], attempt.Token), CancellationToken.None);
-            await delivery.WaitAsync(Outage, token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            await WithSinkAsync(async (sink, token) =>
+            {
+                await DeliverAsync(sink, [7], token);
+                mend = await breakIt();
+                using var attempt = CancellationTokenSource.CreateLinkedTokenSource(token);
+                var delivery = Task.Run(() => DeliverAsync(sink, [8], attempt.Token), CancellationToken.None);
+                await delivery.WaitAsync(Outage, token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+                await attempt.CancelAsync();
+                await InTimeAsync(Task.WhenAny(delivery), "A write does not end when its token is cancelled.");
+                if (delivery.IsCompletedSuccessfully)
+                    throw new ConformanceException("It acknowledged a batch while the destination was broken.");
+            });
+        }
+        finally
+        {
+            await (mend?.Invoke() ?? Task.CompletedTask);
+        }
 
-            await attempt.CancelAsync();
-            await InTimeAsync(Task.WhenAny(delivery), "A write does not end when its token is cancelled.");
-            if (delivery.IsCompletedSuccessfully)
-                throw new ConformanceException("It acknowledged a batch while the destination was broken.");
-        });
-        await mend!();
         await WithSinkAsync(async (sink, token) =>
         {
             await DeliverAsync(sink, [8, 9], token);

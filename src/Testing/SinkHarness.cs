@@ -16,5 +16,10 @@ public sealed class SinkHarness
 }
 
 /// <summary>A sink has broken the contract of <see cref="ISink"/>.</summary>
-/// <param name="message">How.</param>
-public sealed class ConformanceException(string message) : Exception(message);
+public sealed class ConformanceException : Exception
+{
+    internal ConformanceException(string message)
+        : base(message)
+    {
+    }
+}

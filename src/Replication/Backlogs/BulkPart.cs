@@ -1,6 +1,3 @@
-using System.Runtime.CompilerServices;
-using System.Runtime.InteropServices;
-
 namespace CdcService.Replication;
 
 /// <summary>The messages that one query decoded. They wait on disk, so that the query never waits for a sink.</summary>
@@ -17,8 +14,7 @@ internal sealed class BulkPart(string directory) : IDisposable
 
     public void Add(ReadOnlySpan<byte> message, Lsn lsn)
     {
-        var header = new Header(message.Length, lsn);
-        _storage.Append(MemoryMarshal.AsBytes(new ReadOnlySpan<Header>(in header)), message);
+        _storage.Append(message, lsn);
         Count++;
     }
 
@@ -29,16 +25,7 @@ internal sealed class BulkPart(string directory) : IDisposable
     }
 
     /// <summary>Reads the next message, which is valid until the next call.</summary>
-    public bool TryRead(out ReadOnlySpan<byte> message, out Lsn lsn)
-    {
-        var bytes = _storage.Read(Unsafe.SizeOf<Header>());
-        var header = bytes.IsEmpty ? default : MemoryMarshal.Read<Header>(bytes);
-        lsn = header.Lsn;
-        message = _storage.Read(header.Length);
-        return !message.IsEmpty;
-    }
+    public bool TryRead(out ReadOnlySpan<byte> message, out Lsn lsn) => _storage.TryRead(out message, out lsn, out _);
 
     public void Dispose() => _storage.Dispose();
-
-    private readonly record struct Header(int Length, Lsn Lsn);
 }

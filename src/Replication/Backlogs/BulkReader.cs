@@ -13,10 +13,10 @@ internal sealed class BulkReader(RunContext run, SourceDatabase database, Public
 
     public async Task RunAsync(IEnumerable<Func<CancellationToken, Task>> companions, CancellationToken cancellationToken)
     {
-        var start = dispatcher.Restart();
-        var slot = new BulkSlot(database, run.Options.Source);
-        var end = await database.WalEndAsync(cancellationToken);
-        if (!run.StreamsOpenTransactions || !AreAllAttached || !slot.IsFarBehind(start.Resume, end) || !await slot.AllowsBulkAsync(cancellationToken))
+        if (run.Options.Source is not { BulkReadBytes: > 0, IsTemporary: false } || !run.StreamsOpenTransactions || !AreAllAttached)
+            return;
+        var (start, slot, end) = (dispatcher.Restart(), new BulkSlot(database, run.Options.Source), await database.WalEndAsync(cancellationToken));
+        if (!slot.IsFarBehind(start.Resume, end) || !await slot.AllowsBulkAsync(cancellationToken))
             return;
 
         run.Monitor.Enter(Phase.Streaming);

@@ -6,7 +6,7 @@ internal sealed class BulkSlot(SourceDatabase database, SourceOptions source)
     /// <summary>How long the server may take for a part, and how long one may wait for the sinks. Slower sinks gain nothing.</summary>
     public TimeSpan Patience { get; } = TimeSpan.FromSeconds(Math.Min(10, source.Timeout.TotalSeconds));
 
-    public bool IsFarBehind(Lsn position, Lsn end) => source is { BulkReadBytes: > 0, IsTemporary: false } && end.Value > position.Value + (ulong)(source.BulkReadBytes / 4);
+    public bool IsFarBehind(Lsn position, Lsn end) => end.Value > position.Value + (ulong)(source.BulkReadBytes / 4);
 
     /// <summary>
     /// Whether a copy sends what the slot would, and advancing the slot is safe. A copy neither keeps <c>two_phase</c> nor waits

@@ -55,7 +55,7 @@ internal static class ErrorPolicy
                 (CdcErrorKind.Failure, Remedies.Replication("<user>")),
             PostgresException { SqlState: PostgresErrorCodes.InsufficientPrivilege } =>
                 (CdcErrorKind.Failure, "Grant the right; docs/postgres.md lists what the role needs."),
-            PostgresException { SqlState: PostgresErrorCodes.ConfigurationLimitExceeded } =>
+            PostgresException { SqlState: PostgresErrorCodes.ConfigurationLimitExceeded, Routine: "ReplicationSlotCreate" } =>
                 (CdcErrorKind.Failure, "Drop a slot that is no longer used, or raise max_replication_slots and restart the server."),
             PostgresException { SqlState: PostgresErrorCodes.TooManyConnections } =>
                 (CdcErrorKind.Failure, "Close some connections, or raise max_wal_senders or max_connections."),

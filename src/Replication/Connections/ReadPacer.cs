@@ -16,6 +16,10 @@ internal sealed class ReadPacer
 
     // Each batch wakes half a dozen threads on its way. At thousands of commits a second, that delays more than gathering them does.
     private static readonly TimeSpan Gathering = TimeSpan.FromMilliseconds(1);
+    // Large messages fill their packets by themselves, and a pause would only keep the server waiting.
+    private const int LargeMessage = 32 * 1024, MessagesAfterLarge = 16;
+
+    private int _unpaced;
     private bool _isBehind;
     private long _dryAt;
 
@@ -39,6 +43,8 @@ internal sealed class ReadPacer
     /// <summary>Both times are the server's, so the pauses cannot make the stream look behind, nor can a wrong clock.</summary>
     public void Observe(DateTime committedAt, DateTime sentAt) => _isBehind = sentAt - committedAt > Behind;
 
+    public void Received(int bytes) => _unpaced = bytes >= LargeMessage ? MessagesAfterLarge : Math.Max(0, _unpaced - 1);
+
     /// <summary>Call it when the stream has been silent for a while.</summary>
     public void CaughtUp() => _isBehind = false;
 
@@ -47,6 +53,8 @@ internal sealed class ReadPacer
     {
         var isBusy = Stopwatch.GetElapsedTime(_dryAt) < 2 * Gathering;
         _dryAt = Stopwatch.GetTimestamp();
+        if (_unpaced > 0)
+            return Task.CompletedTask;
         return _isBehind || inOpenTransaction ? Task.Delay(Pause, cancellationToken) : isBusy ? Task.Delay(Gathering, cancellationToken) : Task.CompletedTask;
     }
 }

@@ -63,6 +63,9 @@ internal sealed class ReplicationClient : IAsyncDisposable
         return new CreatedSlot(Lsn.Parse((string)row[1]), (string)row[2]);
     }
 
+    /// <summary>Ends a new slot's snapshot, which holds VACUUM back. Any command does that.</summary>
+    public Task EndSnapshotAsync(CancellationToken cancellationToken) => _connection.IdentifySystem(cancellationToken);
+
     /// <summary>The copy is temporary, so only this connection can stream it, and it ends with it.</summary>
     public Task CopySlotAsync(string original, string copy, CancellationToken cancellationToken) => ReadSingleRow(
         _connection, $"select slot_name::text from pg_copy_logical_replication_slot({Sql.Literal(original)}, {Sql.Literal(copy)}, true)", cancellationToken);

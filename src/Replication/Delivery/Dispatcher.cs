@@ -58,6 +58,7 @@ internal sealed class Dispatcher(IEnumerable<Route> routes, TimeSpan detachAfter
             _window?.Observe(buffer);
         }
 
+        buffer.IsShared = attached.Length > 1;
         foreach (var route in attached)
         {
             if (buffer.Count == 0 || await MakeRoomAsync(route, detachesSlow: true, cancellationToken))
@@ -72,6 +73,7 @@ internal sealed class Dispatcher(IEnumerable<Route> routes, TimeSpan detachAfter
         try
         {
             rows.Place(Reached with { Sequence = Interlocked.Add(ref _sequence, rows.Count) - rows.Count });
+            rows.IsShared = sinks.Count > 1;
             var served = new List<string>();
             foreach (var route in _routes.Where(route => sinks.Contains(route.Name) && Serves(route.Name)))
             {

@@ -9,7 +9,8 @@ namespace CdcService.Replication;
 /// <para><b>Order.</b> Batches come in commit order, one call at a time.</para>
 /// <para><b>Failure.</b> When a call or an acknowledgement fails, the token is cancelled and the sink is disposed. After a
 /// pause a new one is opened, and gets every batch that was not acknowledged. So a change may come twice, and a sink
-/// needs no retry logic. Throw <see cref="SinkException"/> for a failure that retrying cannot cure.</para>
+/// needs no retry logic. Throw <see cref="SinkException"/> for a failure that retrying cannot cure; a <see cref="CdcException"/>
+/// counts as one too.</para>
 /// </remarks>
 public interface ISink : IAsyncDisposable
 {

@@ -30,7 +30,7 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// <summary>Whether a table without a key is refused at the start.</summary>
     public bool RequiresKey { get; set; }
 
-    /// <summary>Whether each change of a transaction has a <see cref="Change.Count"/>.</summary>
+    /// <summary>Whether each change of a transaction has a <see cref="Change.TransactionCount"/>.</summary>
     public bool CountsTransactions { get; set; }
 
     /// <summary>For <c>cdc doctor</c>: throws if the destination cannot be reached, and changes nothing.</summary>

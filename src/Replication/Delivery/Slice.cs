@@ -29,7 +29,7 @@ internal sealed class Slice : IDisposable
             _buffer = buffer;
         }
 
-        Changes.Add(new Change(buffer, index) { StartsTransaction = startsTransaction, Count = count });
+        Changes.Add(new Change(buffer, index) { StartsTransaction = startsTransaction, TransactionCount = count });
         Weight += buffer[index].Weight;
     }
 

@@ -1,3 +1,4 @@
+using System.Buffers;
 using System.Text;
 
 namespace CdcService.Replication;
@@ -38,7 +39,7 @@ public readonly struct Change
     public bool EndsTransaction { get; internal init; }
 
     /// <summary>Null outside a transaction, and unless <see cref="SinkRegistration.CountsTransactions"/> is set.</summary>
-    public TransactionCount? Count { get; internal init; }
+    public TransactionCount? TransactionCount { get; internal init; }
 
     /// <summary>The key: for an update, the new one. Null when the table has none, and for a truncate or a message.</summary>
     public Row? Key => KeyOf(Record.After != ChangeRecord.NoRow ? Record.After : Record.Before);
@@ -70,7 +71,25 @@ public readonly struct Change
     /// The change in a format, encoded once however many sinks ask. The bytes are pooled: do not use them after the
     /// batch is acknowledged.
     /// </summary>
-    public ReadOnlyMemory<byte> Encode(ChangeFormat format) => _buffer.Encode(_index, format);
+    public ReadOnlyMemory<byte> Encode(ChangeFormat format)
+    {
+        if (TransactionCount is null)
+            return _buffer.Encode(_index, format);
+
+        // The counts are this sink's own, so no other can use the result.
+        var own = new ArrayBufferWriter<byte>();
+        format.Write(this, own);
+        return own.WrittenMemory;
+    }
+
+    /// <summary>Writes what <see cref="Encode"/> gives. It keeps no copy unless another sink may want one, so it suits a sink with a buffer of its own.</summary>
+    public void WriteTo(IBufferWriter<byte> output, ChangeFormat format)
+    {
+        if (_buffer.IsShared)
+            output.Write(Encode(format).Span);
+        else
+            format.Write(TransactionCount is null ? new Change(_buffer, _index) : this, output);
+    }
 
     /// <summary>A copy that stays valid.</summary>
     public Change Clone() => CopyTo(new ChangeBuffer());
@@ -97,7 +116,7 @@ public readonly struct Change
     }
 
     /// <summary>The last change of a buffer, in this one's place in its transaction.</summary>
-    internal Change AsLastOf(ChangeBuffer buffer) => new(buffer, buffer.Count - 1) { StartsTransaction = StartsTransaction, EndsTransaction = EndsTransaction, Count = Count };
+    internal Change AsLastOf(ChangeBuffer buffer) => new(buffer, buffer.Count - 1) { StartsTransaction = StartsTransaction, EndsTransaction = EndsTransaction, TransactionCount = TransactionCount };
 
     internal Row? WholeRow(int first) => first != ChangeRecord.NoRow && Record.Table is { } table ? new Row(_buffer, table, table.AllColumns, first) : null;
 

@@ -26,6 +26,9 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
 
     public bool IsFull => Weight >= TargetWeight;
 
+    /// <summary>It is offered to several sinks, so an encoding is worth keeping.</summary>
+    public bool IsShared { get; set; }
+
     /// <summary>How much is in use: the best guess at what the next buffer needs.</summary>
     public Sizes Used => new(Math.Min(_bytes.Count, TargetWeight), _cells.Count, _records.Count);
 

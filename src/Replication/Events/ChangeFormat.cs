@@ -9,5 +9,6 @@ namespace CdcService.Replication;
 public abstract class ChangeFormat
 {
     /// <summary>Writes the change's event, with no line break. A format that makes none of it writes nothing; one that makes several puts a line break between them.</summary>
+    /// <remarks>The change marks the start and end of its transaction only for a sink that <see cref="SinkRegistration.CountsTransactions"/>.</remarks>
     public abstract void Write(Change change, IBufferWriter<byte> output);
 }

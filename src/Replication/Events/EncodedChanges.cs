@@ -1,22 +1,23 @@
+using System.Buffers;
+
 namespace CdcService.Replication;
 
 /// <summary>One buffer's changes in one format, each encoded when it is first asked for.</summary>
-internal sealed class EncodedChanges : IDisposable
+internal sealed class EncodedChanges : IBufferWriter<byte>, IDisposable
 {
-    // The shared pool keeps only so many arrays of a size, so a buffer should need one block, not several.
-    private const int BlockSize = ChangeBuffer.TargetWeight;
-
     private readonly PooledList<ReadOnlyMemory<byte>> _encoded;
-
-    // Sinks hold slices of a block, so a block never grows or moves once it has an event.
-    private readonly List<PooledList<byte>> _blocks = [];
-    private readonly PooledList<byte> _scratch = new();
+    private readonly List<PooledList<byte>> _fullBlocks = [];
     private readonly int _blockSize;
+    private PooledList<byte> _block;
+
+    // Where in the block the event that is being written starts.
+    private int _start;
 
     public EncodedChanges(ChangeFormat format, int count, long weight)
     {
-        Format = format;
-        _blockSize = (int)Math.Min(weight, BlockSize);
+        // The shared pool keeps only so many arrays of a size, so a buffer should need one block, not several.
+        (Format, _blockSize) = (format, (int)Math.Min(weight, ChangeBuffer.TargetWeight));
+        _block = new PooledList<byte>(_blockSize);
         _encoded = new PooledList<ReadOnlyMemory<byte>>(count);
         _encoded.GetSpan(count)[..count].Clear();
         _encoded.Advance(count);
@@ -26,24 +27,41 @@ internal sealed class EncodedChanges : IDisposable
 
     public ReadOnlyMemory<byte> Get(ChangeBuffer buffer, int index)
     {
-        if (!_encoded[index].IsEmpty)
-            return _encoded[index];
+        ref var encoded = ref _encoded[index];
+        if (!encoded.IsEmpty)
+            return encoded;
 
-        _scratch.Truncate(0);
-        Format.Write(new Change(buffer, index), _scratch);
-        if (_blocks.Count == 0 || _blocks[^1].Capacity - _blocks[^1].Count <= _scratch.Count)
-            _blocks.Add(new PooledList<byte>(Math.Max(_blockSize, _scratch.Count + 1)));
-        var block = _blocks[^1];
-        block.AddRange(_scratch.Span);
-        _encoded[index] = block.Memory[^_scratch.Count..];
-        _scratch.Clear();
-        return _encoded[index];
+        // A format that failed may have left a part behind.
+        _block.Truncate(_start);
+        Format.Write(new Change(buffer, index), this);
+        (encoded, _start) = (_block.Count > _start ? _block.Memory[_start..] : Array.Empty<byte>(), _block.Count);
+        return encoded;
     }
+
+    public Span<byte> GetSpan(int sizeHint = 0) => BlockFor(sizeHint).GetSpan(sizeHint);
+
+    public Memory<byte> GetMemory(int sizeHint = 0) => BlockFor(sizeHint).GetMemory(sizeHint);
+
+    public void Advance(int count) => _block.Advance(count);
 
     public void Dispose()
     {
-        _blocks.ForEach(block => block.Dispose());
-        _scratch.Dispose();
+        _fullBlocks.ForEach(block => block.Dispose());
+        _block.Dispose();
         _encoded.Dispose();
+    }
+
+    /// <summary>Sinks hold slices of a block, so one that has a whole event never grows. The unfinished event moves instead.</summary>
+    private PooledList<byte> BlockFor(int size)
+    {
+        if (_start > 0 && _block.Capacity - _block.Count < Math.Max(size, 1))
+        {
+            _fullBlocks.Add(_block);
+            _block = new PooledList<byte>(_blockSize);
+            _block.AddRange(_fullBlocks[^1].Span[_start..]);
+            _start = 0;
+        }
+
+        return _block;
     }
 }

@@ -34,12 +34,15 @@ internal sealed class PooledList<T>(int capacity = 0) : IBufferWriter<T>, IDispo
         Count += items.Length;
     }
 
-    public Span<T> GetSpan(int sizeHint = 0) => GetMemory(sizeHint).Span;
+    public Span<T> GetSpan(int sizeHint = 0)
+    {
+        Reserve(sizeHint);
+        return _items.AsSpan(Count);
+    }
 
     public Memory<T> GetMemory(int sizeHint = 0)
     {
-        if (_items.Length - Count < Math.Max(sizeHint, 1))
-            Grow(Math.Max(sizeHint, 1));
+        Reserve(sizeHint);
         return _items.AsMemory(Count);
     }
 
@@ -73,6 +76,13 @@ internal sealed class PooledList<T>(int capacity = 0) : IBufferWriter<T>, IDispo
     {
         if (items.Length <= LargestPooled)
             ArrayPool<T>.Shared.Return(items);
+    }
+
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    private void Reserve(int size)
+    {
+        if (_items.Length - Count < Math.Max(size, 1))
+            Grow(Math.Max(size, 1));
     }
 
     private void Grow(int more)

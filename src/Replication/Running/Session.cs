@@ -37,9 +37,8 @@ internal sealed class Session(RunContext run)
             await TaskGroup.RunAsync(token => new InitialSnapshot(desk, run.Checkpointer.Book, created.SnapshotName).RunAsync(backfills, token), watchers, untilStop.Token);
         }
 
-        // The next command ends the exported snapshot, which holds VACUUM back.
         if (source.NewSlot is not null)
-            await client.IdentifyAsync(untilStop.Token);
+            await client.EndSnapshotAsync(untilStop.Token);
         await new BulkReader(run, database, source.Publications, dispatcher, client.Pid).RunAsync(watchers, cancellationToken);
         untilStop.Token.ThrowIfCancellationRequested();
 

@@ -11,7 +11,7 @@ internal sealed record BackfillProgress(long Rows, double Fraction, TimeSpan Ela
 {
     public override string ToString()
     {
-        var rate = $"{Rows:N0} rows, {Rows / Math.Max(Elapsed.TotalSeconds, 0.001):N0} a second";
+        var rate = $"{Rows:N0} {(Rows == 1 ? "row" : "rows")}, {Rows / Math.Max(Elapsed.TotalSeconds, 0.001):N0} a second";
         if (TablesLeft == 0)
             return $"{rate}, in {Clock(Elapsed.TotalSeconds)}";
         return $"{Fraction * 100:0}%, {rate}, {TablesLeft} table(s) and {(Fraction > 0 ? Clock(Elapsed.TotalSeconds * (1 - Fraction) / Fraction) : "?")} left";

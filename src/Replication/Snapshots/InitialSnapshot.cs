@@ -6,7 +6,7 @@ namespace CdcService.Replication;
 /// </summary>
 internal sealed class InitialSnapshot(CopyDesk desk, BackfillBook book, string snapshot)
 {
-    private const double ChunkCost = 16 * 1024 * 1024;
+    private const double ChunkCost = 32 * 1024 * 1024;
 
     public async Task RunAsync(List<Backfill> backfills, CancellationToken cancellationToken)
     {

@@ -53,6 +53,7 @@ internal sealed class ChangeReader
                 throw RowLimit.Exceeded(_assembler.SourceOf(_stream.Message), $"The stream cannot pass it. Shrink the row. {ErrorPolicy.StartOver}");
             if (_trace is not null)
                 Log.Wire(_trace, MessageReader.KindOf(_stream.Message), _stream.MessageLsn, _stream.Message.Length);
+            _pacer.Received(_stream.Message.Length);
             if (_assembler.Accept(_stream.Message, _stream.MessageLsn) is { } completed)
             {
                 if (completed.Transaction is { } spool)

@@ -1,8 +1,10 @@
+using System.Runtime.CompilerServices;
+using System.Runtime.InteropServices;
 using Microsoft.Win32.SafeHandles;
 
 namespace CdcService.Replication;
 
-/// <summary>Bytes that are appended, perhaps cut back, and then read once from the start. The head may be in a file; the tail is in memory.</summary>
+/// <summary>Messages that are appended, perhaps cut back, and then read once from the start. The head may be in a file; the tail is in memory.</summary>
 internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
 {
     private const int ChunkSize = 256 * 1024;
@@ -16,9 +18,11 @@ internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
 
     public long Length => _fileLength + _memory.Count;
 
-    public void Append(ReadOnlySpan<byte> header, ReadOnlySpan<byte> body)
+    /// <summary>Keeps a message with its place in the log, and a number that is the caller's own.</summary>
+    public void Append(ReadOnlySpan<byte> body, Lsn lsn, int tag = 0)
     {
-        _memory.AddRange(header);
+        var header = new Header(body.Length, tag, lsn);
+        _memory.AddRange(MemoryMarshal.AsBytes(new ReadOnlySpan<Header>(in header)));
         if (body.Length < ChunkSize)
         {
             _memory.AddRange(body);
@@ -46,13 +50,14 @@ internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
             Spill(default);
     }
 
-    /// <summary>The next bytes, valid until the next call. Empty at the end.</summary>
-    public ReadOnlySpan<byte> Read(int count)
+    /// <summary>Reads the next message, which is valid until the next call.</summary>
+    public bool TryRead(out ReadOnlySpan<byte> message, out Lsn lsn, out int tag)
     {
-        if (_memory.Count - _memoryRead < count && !Refill(count))
-            return default;
-        _memoryRead += count;
-        return _memory.Span.Slice(_memoryRead - count, count);
+        var bytes = Read(Unsafe.SizeOf<Header>());
+        var header = bytes.IsEmpty ? default : MemoryMarshal.Read<Header>(bytes);
+        (lsn, tag) = (header.Lsn, header.Tag);
+        message = Read(header.Length);
+        return !bytes.IsEmpty;
     }
 
     public void Clear()
@@ -94,6 +99,14 @@ internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
         Charge(0);
     }
 
+    private ReadOnlySpan<byte> Read(int count)
+    {
+        if (_memory.Count - _memoryRead < count && !Refill(count))
+            return default;
+        _memoryRead += count;
+        return _memory.Span.Slice(_memoryRead - count, count);
+    }
+
     private bool Refill(int count)
     {
         if (_file is null || _fileRead == _fileLength)
@@ -115,4 +128,6 @@ internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
 
         return true;
     }
+
+    private readonly record struct Header(int Length, int Tag, Lsn Lsn);
 }

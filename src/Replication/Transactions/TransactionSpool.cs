@@ -1,4 +1,3 @@
-using System.Runtime.CompilerServices;
 using System.Runtime.InteropServices;
 using CdcService.Replication.PgOutput;
 
@@ -86,18 +85,9 @@ internal sealed class TransactionSpool(SpoolSpace space, bool isStreamed) : IDis
     /// <summary>Reads the next message, which is valid until the next call. A logical message has no relation.</summary>
     public bool TryRead(out ReadOnlySpan<byte> message, out Lsn lsn, out Relation? relation)
     {
-        var bytes = _storage.Read(Unsafe.SizeOf<Header>());
-        if (bytes.IsEmpty)
-        {
-            message = default;
-            (lsn, relation) = (default, null);
-            return false;
-        }
-
-        var header = MemoryMarshal.Read<Header>(bytes);
-        (lsn, relation) = (header.Lsn, header.Relation == NoRelation ? null : _relations[header.Relation]);
-        message = _storage.Read(header.Length);
-        return true;
+        var isThere = _storage.TryRead(out message, out lsn, out var index);
+        relation = isThere && index != NoRelation ? _relations[index] : null;
+        return isThere;
     }
 
     /// <summary>Makes it ready for another transaction.</summary>
@@ -113,12 +103,9 @@ internal sealed class TransactionSpool(SpoolSpace space, bool isStreamed) : IDis
 
     private void Add(ReadOnlySpan<byte> message, Lsn lsn, int relation)
     {
-        var header = new Header(message.Length, relation, lsn);
-        _storage.Append(MemoryMarshal.AsBytes(new ReadOnlySpan<Header>(in header)), message);
+        _storage.Append(message, lsn, relation);
         _endsWithMessage = relation == NoRelation;
     }
-
-    private readonly record struct Header(int Length, int Relation, Lsn Lsn);
 
     private readonly record struct Savepoint(uint Xid, bool FollowsMessage, long Offset);
 }

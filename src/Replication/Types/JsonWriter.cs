@@ -1,4 +1,5 @@
 using System.Buffers;
+using System.Runtime.CompilerServices;
 using System.Text;
 
 namespace CdcService.Replication;
@@ -28,6 +29,7 @@ internal ref struct JsonWriter(IBufferWriter<byte> output, bool bigNumbersAsStri
         return bytes.Span.ToArray();
     }
 
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public void Write(char ascii)
     {
         if (_written == _span.Length)
@@ -35,6 +37,7 @@ internal ref struct JsonWriter(IBufferWriter<byte> output, bool bigNumbersAsStri
         _span[_written++] = (byte)ascii;
     }
 
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public void Write(scoped ReadOnlySpan<byte> bytes)
     {
         if (_span.Length - _written < bytes.Length)

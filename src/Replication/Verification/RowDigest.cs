@@ -1,6 +1,7 @@
 using System.Runtime.InteropServices;
 using System.Text;
 using System.Text.Json;
+using CdcService.Shared;
 
 namespace CdcService.Replication;
 
@@ -13,8 +14,6 @@ internal readonly record struct ColumnDigest(int Name, int Value);
 /// </summary>
 internal static class RowDigest
 {
-    public static JsonDocument Parse(ReadOnlyMemory<byte> json) => JsonDocument.Parse(json, new JsonDocumentOptions { MaxDepth = int.MaxValue });
-
     public static ColumnDigest[] Of(JsonElement row)
     {
         if (row.ValueKind != JsonValueKind.Object)
@@ -34,7 +33,7 @@ internal static class RowDigest
 
     /// <summary>The key's values with zeros between or, without a key, a digest of the whole row.</summary>
     public static string KeyOf(Table table, JsonElement row) => table.Key.Length > 0
-        ? string.Join('\0', table.Key.Select(column => !row.TryGetProperty(column.Name, out var value) ? "" : value.ValueKind == JsonValueKind.String ? value.GetString() : value.GetRawText()))
+        ? string.Join('\0', table.Key.Select(column => row.TryGetProperty(column.Name, out var value) ? JsonValues.TextOf(value) : ""))
         : Convert.ToBase64String(MemoryMarshal.AsBytes(Sorted(Of(row))));
 
     public static bool AreEqual(ColumnDigest[] left, ColumnDigest[] right) => left.AsSpan().SequenceEqual(right) || Sorted(left).SequenceEqual(Sorted(right));

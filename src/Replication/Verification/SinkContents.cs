@@ -1,4 +1,5 @@
 using System.Text.Json;
+using CdcService.Shared;
 
 namespace CdcService.Replication;
 
@@ -18,7 +19,7 @@ public sealed class SinkContents
     public void AddRow(Table table, IEnumerable<string> key, ReadOnlyMemory<byte> row)
     {
         var compared = _tables[(table.Schema, table.Name)];
-        using var document = row.IsEmpty ? null : RowDigest.Parse(row);
+        using var document = row.IsEmpty ? null : JsonValues.Parse(row);
         var fact = new Fact(document is null ? FactKind.Deleted : FactKind.Stored, compared.Index, string.Join('\0', key)) { Position = new Position(new Lsn(ulong.MaxValue), 0) };
         _facts.Add(fact with { Columns = document is null ? [] : RowDigest.Of(document.RootElement) });
     }
@@ -29,7 +30,7 @@ public sealed class SinkContents
     /// <exception cref="JsonException">It is no event.</exception>
     public void AddEvent(ReadOnlyMemory<byte> json, bool isLogOrdered = true)
     {
-        using var document = RowDigest.Parse(json);
+        using var document = JsonValues.Parse(json);
         try
         {
             var change = document.RootElement;

@@ -1,4 +1,5 @@
 using System.Text.Json;
+using CdcService.Shared;
 using Npgsql;
 
 namespace CdcService.Replication;
@@ -66,7 +67,7 @@ internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tabl
     {
         _json.Clear();
         row.WriteJson(_json, bigNumbersAsStrings);
-        return RowDigest.Parse(_json.Memory);
+        return JsonValues.Parse(_json.Memory);
     }
 
     private ValueTask AddAll(ComparedTable table, ChangeBuffer rows)

@@ -1,6 +1,7 @@
 using System.CommandLine;
-using CdcService.DeadLetters;
+using CdcService.Configuration;
 using CdcService.Replication;
+using CdcService.Telemetry;
 
 namespace CdcService.Commands;
 
@@ -9,14 +10,15 @@ internal static class ReplayCommand
     public static Command Create()
     {
         var sink = new Option<string>("--sink") { Description = "The sink whose dead letters to replay.", HelpName = "NAME", Required = true };
-        var command = new Command("replay", "Mend what a sink's dead letters left out, with the rows as they are now. The running service does it, or the next run.") { sink };
-        command.SetAction(async (parsed, options, _) =>
+        var command = new Command("replay", "Mend what a sink's dead letters left out, with the rows as they are now. The running service does it, or the next run.") { sink, CommandLine.Config };
+        command.SetAction(async (parsed, _) =>
         {
-            var name = parsed.GetRequiredValue(sink);
-            var directory = options.Sinks.FirstOrDefault(known => known.Name == name)?.DeadLetter?.Target as DeadLetterDirectory
+            using var logging = new Logging();
+            var (config, name) = (ConfigFile.Load(parsed.GetRequiredValue(CommandLine.Config), logging.Logger), parsed.GetRequiredValue(sink));
+            var directory = config.DeadLetters.GetValueOrDefault(name)
                 ?? throw new CdcException(CdcErrorKind.Configuration, $"There is no sink \"{name}\" with a deadLetters directory. Check --sink.");
             var letters = directory.Read();
-            await using var store = StateStore.For(options);
+            await using var store = StateStore.For(config.Pipeline);
             await Mending.RequestAsync(store, name, letters.Select(letter => letter.Damage));
             letters.ForEach(directory.MarkReplayed);
             CommandLine.Say(letters.Count == 0 ? "There are no dead letters." : $"Asked for a replay of {letters.Count} dead letter(s). The running service does it, or the next run.");

@@ -20,6 +20,9 @@ internal static class RunCommand
     private static async Task<int> RunAsync(string configPath, bool untilCaughtUp)
     {
         NativeHeap.Tune();
+
+        // The state's serializer takes a fifth of the start to set up, which another core can do meanwhile.
+        _ = Task.Run(() => (StateJson.Default.SavedState, StateJson.Default.SavedBook, StateJson.Default.SavedCatalog));
         using var logging = new Logging();
         var config = ConfigFile.Load(configPath, logging.Logger);
         logging.Apply(config.LogLevel, config.LogFormat);

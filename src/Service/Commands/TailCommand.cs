@@ -24,7 +24,8 @@ internal static class TailCommand
             }));
             var (tables, existing) = (parsed.GetValue(CommandLine.Tables) is [_, ..] named ? named : null, parsed.GetValue(publication));
             ChangeFormat format = Console.IsOutputRedirected || parsed.GetValue(CommandLine.Json) ? new JsonFormat() : new TerminalFormat();
-            var sink = new SinkRegistration("tail", _ => new ValueTask<ISink>(new StdoutSink(format))) { Tables = existing is null ? null : tables };
+            var sink = BuiltInSinks.Stdout("tail", format);
+            sink.Tables = existing is null ? null : tables;
             try
             {
                 await Tail.RunAsync(parsed.GetRequiredValue(connection), tables ?? ["public.*"], existing, sink, logging.Logger, stop.Token);

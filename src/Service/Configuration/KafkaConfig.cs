@@ -24,24 +24,18 @@ internal static class KafkaConfig
         ReadTopics(section.Child("topics"), options);
         options.Outbox = ReadOutbox(section.Child("outbox"));
         section.Try("topic", () => new TopicNames(options));
-        section.Try("properties", () => ProducerSettings.Of(Current()));
+        ReadProperties();
+        section.Try("properties", () => ProducerSettings.Of(options));
 
-        var sink = new SinkRegistration(name, _ => new ValueTask<ISink>(new KafkaSink(Current(), logger)))
-        {
-            // librdkafka keeps a copy of each record that waits.
-            BufferBytes = 4 * 1024 * 1024,
-            Reader = format is JsonFormat && options.Outbox is null ? new KafkaSinkReader(options) : null,
-            Check = token => Task.Run(() => KafkaSink.CheckAsync(options), token),
-        };
+        var sink = KafkaSink.Register(name, options, ReadProperties, logger);
         if (options.Outbox?.MessagePrefix is { } outbox && section.List("tables") is not null)
             sink.Rules.Messages = [outbox];
         return sink;
 
-        KafkaSinkOptions Current()
+        void ReadProperties()
         {
             foreach (var (key, value) in section.Map("properties", separator: '.'))
                 options.Properties[key] = value;
-            return options;
         }
     }
 

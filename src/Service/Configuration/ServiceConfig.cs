@@ -1,5 +1,5 @@
 using System.Net;
-using CdcService.Plugins;
+using CdcService.DeadLetters;
 using CdcService.Replication;
 using Serilog.Events;
 
@@ -14,4 +14,4 @@ internal enum LogFormat
 }
 
 /// <summary>All that cdc.json says.</summary>
-internal sealed record ServiceConfig(PipelineOptions Pipeline, IPEndPoint? Listen, LogEventLevel LogLevel, LogFormat LogFormat, List<LoadedPlugin> Plugins);
+internal sealed record ServiceConfig(PipelineOptions Pipeline, IPEndPoint? Listen, LogEventLevel LogLevel, LogFormat LogFormat, Dictionary<string, DeadLetterDirectory> DeadLetters);

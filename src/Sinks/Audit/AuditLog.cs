@@ -41,7 +41,7 @@ internal sealed class AuditLog(AuditSinkOptions options) : ISinkReader
         await foreach (var record in store.ReadAsync(cancellationToken))
         {
             cancellationToken.ThrowIfCancellationRequested();
-            FileSinkReader.Add(contents, record.Bytes, () => record.ToString());
+            contents.AddStoredEvent(record.Bytes, () => record.ToString());
         }
     }
 }

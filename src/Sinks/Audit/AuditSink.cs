@@ -1,13 +1,14 @@
 using System.Buffers;
 using System.Text;
 using CdcService.Replication;
+using CdcService.Shared;
 using Microsoft.Extensions.Logging;
 using Microsoft.Extensions.Logging.Abstractions;
 
 namespace CdcService.Sinks;
 
 /// <summary>Appends each change once to a log in which every record's hash covers all records before it.</summary>
-public sealed partial class AuditSink : ISink
+internal sealed partial class AuditSink : ISink
 {
     private readonly AuditStore _store;
     private readonly AuditChain _chain;
@@ -18,6 +19,27 @@ public sealed partial class AuditSink : ISink
     private Acknowledgement _last = Acknowledgement.Now;
 
     private AuditSink(AuditSinkOptions options, ILogger logger) => (_store, _chain, _format, _logger) = (AuditStore.For(options), new AuditChain(options.Key), options.Format, logger);
+
+    /// <summary><paramref name="connection"/> is asked each time that the sink is opened, since its password may change. The key is not: a chain has one for good.</summary>
+    public static SinkRegistration Register(string name, AuditSinkOptions options, Func<string?> connection, ILogger? logger)
+    {
+        _ = AuditStore.For(options);
+        return new SinkRegistration(name, token =>
+        {
+            options.Connection = connection();
+            return OpenAsync(options, logger, token);
+        })
+        {
+            Reader = new AuditLog(options),
+            Check = async token =>
+            {
+                if (options.Directory is { } directory)
+                    Disk.RequireWritable(directory);
+                else
+                    await (await SinkDatabase.ConnectAsync(options.Connection!, token)).DisposeAsync();
+            },
+        };
+    }
 
     /// <summary>Opens or creates the log. A last record that a crash left unfinished is removed; its change comes again.</summary>
     /// <exception cref="SinkException">The log is damaged in any other way.</exception>
@@ -36,7 +58,6 @@ public sealed partial class AuditSink : ISink
         }
     }
 
-    /// <inheritdoc/>
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         var (recorded, first) = (_chain.Position.In(batch), _chain.Count + 1);
@@ -51,7 +72,6 @@ public sealed partial class AuditSink : ISink
         return _last = _lines.WrittenCount > 0 ? await _store.AppendAsync(_lines.WrittenMemory, first, cancellationToken) : _last;
     }
 
-    /// <inheritdoc/>
     public ValueTask DisposeAsync()
     {
         _chain.Dispose();

@@ -1,6 +1,6 @@
 namespace CdcService.Sinks;
 
-/// <summary>The settings of an <see cref="AuditSink"/>. Set <see cref="Directory"/> or <see cref="Connection"/>.</summary>
+/// <summary>The settings of <see cref="BuiltInSinks.Audit"/>. Set <see cref="Directory"/> or <see cref="Connection"/>.</summary>
 public sealed class AuditSinkOptions
 {
     /// <summary>Where the log's segments are kept.</summary>

@@ -10,19 +10,20 @@ internal sealed class AuditTable(string connectionText, string name) : AuditStor
 {
     private const int CheckedAtOpen = 1000;
 
+    private readonly string _table = SinkDatabase.Quote(name);
     private NpgsqlConnection? _connection;
-    private string _table = "";
 
     public override async IAsyncEnumerable<StoredRecord> ReadAsync([EnumeratorCancellation] CancellationToken cancellationToken)
     {
-        (_connection, _table) = await SinkDatabase.OpenAsync(connectionText, name, columns: null, cancellationToken);
+        _connection = await SinkDatabase.ConnectAsync(connectionText, cancellationToken);
         await foreach (var record in QueryAsync(_table, cancellationToken))
             yield return record;
     }
 
     public override async Task OpenAsync(AuditChain chain, CancellationToken cancellationToken)
     {
-        (_connection, _table) = await SinkDatabase.OpenAsync(connectionText, name, "seq bigint primary key, record json not null", cancellationToken);
+        _connection = await SinkDatabase.ConnectAsync(connectionText, cancellationToken);
+        await SinkDatabase.CreateTableAsync(_connection, name, "seq bigint primary key, record json not null", cancellationToken);
         var isFirst = true;
         await foreach (var record in QueryAsync($"(select * from {_table} order by seq desc limit {CheckedAtOpen}) last", cancellationToken))
         {

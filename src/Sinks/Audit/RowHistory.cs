@@ -1,5 +1,6 @@
 using System.Text;
 using System.Text.Json;
+using CdcService.Shared;
 
 namespace CdcService.Sinks;
 
@@ -27,7 +28,7 @@ internal sealed class RowHistory(Func<string, string, bool> isTable, string key,
 
     public void Add(StoredRecord stored)
     {
-        using var document = Document.Parse(stored.Bytes);
+        using var document = JsonValues.Parse(stored.Bytes);
         var record = document.RootElement;
         if (record.GetProperty("table").GetString() is not { } table || !isTable(record.GetProperty("schema").GetString()!, table))
             return;
@@ -50,7 +51,7 @@ internal sealed class RowHistory(Func<string, string, bool> isTable, string key,
         try
         {
             if (text.StartsWith('{'))
-                return JsonElement.Parse(Encoding.UTF8.GetBytes(text)).EnumerateObject().ToDictionary(column => column.Name, column => DocumentKey.TextOf(column.Value));
+                return JsonElement.Parse(Encoding.UTF8.GetBytes(text)).EnumerateObject().ToDictionary(column => column.Name, column => JsonValues.TextOf(column.Value));
         }
         catch (Exception e) when (e is JsonException or ArgumentException)
         {
@@ -66,7 +67,7 @@ internal sealed class RowHistory(Func<string, string, bool> isTable, string key,
 
     private bool IsTheKey(JsonElement row)
     {
-        var values = Array.ConvertAll(KeyColumns!, name => row.TryGetProperty(name, out var value) ? DocumentKey.TextOf(value) : null);
+        var values = Array.ConvertAll(KeyColumns!, name => row.TryGetProperty(name, out var value) ? JsonValues.TextOf(value) : null);
         return string.Join(',', values) == key || (_named?.Count == values.Length && KeyColumns!.Select(name => _named.GetValueOrDefault(name)).SequenceEqual(values));
     }
 

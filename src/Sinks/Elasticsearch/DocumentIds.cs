@@ -2,6 +2,7 @@ using System.Security.Cryptography;
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Shared;
 
 namespace CdcService.Sinks;
 
@@ -11,13 +12,13 @@ internal static class DocumentIds
     private const int LongestId = 512;
     private const string HashPrefix = "%sha256:";
 
-    public static string Of(Row key) => Of(DocumentKey.ValuesOf(JsonElement.Parse(DocumentKey.JsonOf(key))));
+    public static string Of(Row key) => Of(JsonValues.TextsOf(JsonElement.Parse(JsonText.Of(key))));
 
     /// <summary>The key that a stored document has. One whose id was not made here gets a key that no row has.</summary>
     public static string[] KeyOf(Table table, string id, JsonElement source)
     {
         string[] values = id.StartsWith(HashPrefix, StringComparison.Ordinal)
-            ? [.. table.KeyColumns.Select(column => source.TryGetProperty(column.Name, out var value) ? DocumentKey.TextOf(value) : "")]
+            ? [.. table.KeyColumns.Select(column => source.TryGetProperty(column.Name, out var value) ? JsonValues.TextOf(value) : "")]
             : Array.ConvertAll(id.Split('|'), value => value.Replace("%7C", "|", StringComparison.Ordinal).Replace("%25", "%", StringComparison.Ordinal));
         return Of(values) == id ? values : [.. table.KeyColumns.Select(_ => ""), id];
     }

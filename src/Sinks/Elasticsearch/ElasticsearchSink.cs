@@ -7,8 +7,7 @@ namespace CdcService.Sinks;
 /// Keeps an index in Elasticsearch or OpenSearch equal to each table. It writes only whole documents, one request at a
 /// time and without versions, so a replay in order always ends in the right state.
 /// </summary>
-/// <remarks>Register it with <see cref="UnchangedValues.FetchOnKeyChange"/>: a replayed change of key cannot count on the old document.</remarks>
-public sealed class ElasticsearchSink : ISink
+internal sealed class ElasticsearchSink : ISink
 {
     // Each of these brings a stored document into memory.
     private const int MostMerges = 50;
@@ -26,7 +25,16 @@ public sealed class ElasticsearchSink : ISink
         (_indexes, _bulk) = (new Indexes(_client, names), new BulkWriter(_client));
     }
 
-    /// <inheritdoc/>
+    /// <summary>The options are asked for each time that the sink is opened, since their secrets may change.</summary>
+    public static SinkRegistration Register(string name, Func<ElasticsearchSinkOptions> options) => new(name, _ => new(new ElasticsearchSink(options())))
+    {
+        RequiresKey = true,
+        // A replayed change of key cannot count on the old document.
+        Unchanged = UnchangedValues.FetchOnKeyChange,
+        Reader = new ElasticsearchReader(options()),
+        Check = token => CheckAsync(options(), token),
+    };
+
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         var steps = new List<Step>();
@@ -52,14 +60,13 @@ public sealed class ElasticsearchSink : ISink
         return Acknowledgement.Now;
     }
 
-    /// <inheritdoc/>
     public ValueTask DisposeAsync()
     {
         _client.Dispose();
         return default;
     }
 
-    internal static async Task CheckAsync(ElasticsearchSinkOptions options, CancellationToken cancellationToken)
+    private static async Task CheckAsync(ElasticsearchSinkOptions options, CancellationToken cancellationToken)
     {
         _ = new IndexNames(options.Index);
         using var client = new SearchClient(options);
@@ -83,7 +90,7 @@ public sealed class ElasticsearchSink : ISink
         {
             var source = change.After is not { } after ? null
                 : change.HasUnchanged ? Document.Merge(after, documents.GetValueOrDefault((index, oldId)), documents.GetValueOrDefault((index, id)))
-                : DocumentKey.JsonOf(after);
+                : JsonText.Of(after);
             writes[(index, oldId)] = new DocumentWrite(index, oldId, documents[(index, oldId)] = null, change);
             writes[(index, id)] = new DocumentWrite(index, id, documents[(index, id)] = source, change);
         }

@@ -1,6 +1,6 @@
 namespace CdcService.Sinks;
 
-/// <summary>The settings of an <see cref="ElasticsearchSink"/>.</summary>
+/// <summary>The settings of <see cref="BuiltInSinks.Elasticsearch"/>.</summary>
 public sealed class ElasticsearchSinkOptions
 {
     /// <summary>The server, such as <c>https://search.example:9200</c>. It may have a path, and a user and password.</summary>

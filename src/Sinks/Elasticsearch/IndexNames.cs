@@ -1,5 +1,4 @@
 using System.Globalization;
-using System.Security.Cryptography;
 using System.Text;
 using CdcService.Replication;
 
@@ -26,8 +25,7 @@ internal sealed class IndexNames
     public string Of(Table table)
     {
         var index = _template.Expand(table);
-        index = index is ['_', .. var rest] ? "~095" + rest : index;
-        return index.Length <= LongestIndex ? index : $"{index[..(LongestIndex - 18)]}~~{Convert.ToHexStringLower(SHA256.HashData(Encoding.UTF8.GetBytes(index)), 0, 8)}";
+        return NameTemplate.Shorten(index is ['_', .. var rest] ? "~095" + rest : index, LongestIndex, "~~");
     }
 
     /// <summary>A capital becomes a tilde and its small letter. Any other byte but a small letter, digit or underscore becomes a tilde and three digits.</summary>

@@ -3,6 +3,7 @@ using System.Net.Http.Headers;
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Shared;
 
 namespace CdcService.Sinks;
 
@@ -36,19 +37,15 @@ internal sealed class SearchClient : IDisposable
 
         // A server closes the connection on a body that is too large. Asked first, it answers 413 instead.
         request.Headers.ExpectContinue = body.Length > 1024 * 1024;
+        using var response = await _http.ExchangeAsync(request, HttpCompletionOption.ResponseContentRead, cancellationToken);
+        var answer = await response.Content.ReadAsByteArrayAsync(cancellationToken);
         try
         {
-            using var response = await _http.SendAsync(request, cancellationToken);
-            var answer = await response.Content.ReadAsByteArrayAsync(cancellationToken);
-            return response.IsSuccessStatusCode ? Document.Parse(answer) : throw Refusal(response.StatusCode, answer);
+            return response.IsSuccessStatusCode ? JsonValues.Parse(answer) : throw Refusal(response.StatusCode, answer);
         }
-        catch (HttpRequestException e) when (e is not SearchRequestException)
+        catch (JsonException e)
         {
-            throw new HttpRequestException($"{_http.BaseAddress!.Authority} cannot be reached: {e.GetBaseException().Message}", e);
-        }
-        catch (Exception e) when (e is JsonException || (e is TaskCanceledException && !cancellationToken.IsCancellationRequested))
-        {
-            throw new HttpRequestException($"{_http.BaseAddress!.Authority} {(e is JsonException ? "does not answer in JSON; check the url" : "did not answer in time")}", e);
+            throw new HttpRequestException($"{_http.BaseAddress!.Authority} does not answer in JSON; check the url", e);
         }
     }
 
@@ -88,7 +85,7 @@ internal sealed class SearchClient : IDisposable
     {
         var basic = options.Username is { } user ? $"{user}:{options.Password}" : url.UserInfo.Length > 0 ? Uri.UnescapeDataString(url.UserInfo) : null;
         if (options.ApiKey?.Trim() is not { } key)
-            return basic is null ? null : new("Basic", Convert.ToBase64String(Encoding.UTF8.GetBytes(basic)));
+            return basic is null ? null : HttpClients.Basic(basic);
         if (basic is not null)
             throw Invalid("apiKey and a user are both set. Keep one.");
         return key.All(c => c is > ' ' and <= '~') ? new("ApiKey", key) : throw Invalid("apiKey has characters that no key has. Use the \"encoded\" value that the server gave.");

@@ -1,12 +1,13 @@
 using CdcService.Shared;
+using Microsoft.Win32.SafeHandles;
 
 namespace CdcService.Sinks;
 
 /// <summary>A file that is written to while what was written before is synced. One sync covers all the writes ahead of it.</summary>
 internal sealed class AppendedFile(FileStream file) : IAsyncDisposable
 {
+    private readonly SafeFileHandle _handle = file.SafeFileHandle;
     private long _written = file.Position, _synced = file.Position;
-    private readonly Microsoft.Win32.SafeHandles.SafeFileHandle _handle = file.SafeFileHandle;
     private bool _hasFailed;
     private Task _durable = Task.CompletedTask;
 

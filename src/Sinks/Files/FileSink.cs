@@ -3,45 +3,32 @@ using CdcService.Shared;
 
 namespace CdcService.Sinks;
 
-/// <summary>Appends events to a JSON Lines file, and acknowledges them after fsync.</summary>
-public sealed class FileSink : ISink
+/// <summary>Appends events to a JSON Lines file, and acknowledges them after fsync. A last line that a crash left unfinished is removed; its event comes again.</summary>
+internal sealed class FileSink(string path, ChangeFormat? format = null) : ISink
 {
-    private readonly string _path;
-    private readonly ChangeFormat _format;
-    private AppendedFile _file;
-    private LineWriter _lines;
+    private readonly LineWriter _lines = new(format ?? new JsonFormat());
+    private AppendedFile _file = new(LineFile.Open(path));
 
-    /// <summary>Opens or creates the file. A last line that a crash left unfinished is removed; its event comes again.</summary>
-    /// <param name="path">The file.</param>
-    /// <param name="format">The default is <see cref="JsonFormat"/>.</param>
-    public FileSink(string path, ChangeFormat? format = null)
+    public static SinkRegistration Register(string name, string path, ChangeFormat format) => new(name, _ => new(new FileSink(path, format)))
     {
-        (_path, _format) = (path, format ?? new JsonFormat());
-        _file = new AppendedFile(LineFile.Open(path));
-        _lines = new LineWriter(_file.Stream, _format);
-    }
+        // Reading goes on through a slow sync.
+        BufferBytes = 16 * 1024 * 1024,
+        Reader = format is JsonFormat json ? new FileSinkReader(path, json) : null,
+        Check = token => Task.Run(() => Disk.RequireWritable(path), token),
+    };
 
-    /// <inheritdoc/>
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         // After a rotation or deletion, the open handle would take events that nobody can find.
         if (_file.IsDisturbed)
         {
             await _file.DisposeAsync();
-            _file = new AppendedFile(LineFile.Open(_path));
-            _lines = new LineWriter(_file.Stream, _format);
+            _file = new AppendedFile(LineFile.Open(path));
         }
 
-        _file.Append(() => _lines.Write(batch));
+        _file.Append(() => _lines.Write(batch, _file.Stream));
         return Acknowledgement.When(_file.Durable);
     }
 
-    /// <inheritdoc/>
     public ValueTask DisposeAsync() => _file.DisposeAsync();
-
-    internal static Task CheckAsync(string path)
-    {
-        Disk.RequireWritable(path);
-        return Task.CompletedTask;
-    }
 }

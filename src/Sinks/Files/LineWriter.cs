@@ -1,39 +1,30 @@
+using System.Buffers;
 using CdcService.Replication;
 
 namespace CdcService.Sinks;
 
 /// <summary>Writes a batch as one event a line, in few large writes that end at a line's end.</summary>
-internal sealed class LineWriter(Stream stream, ChangeFormat format)
+internal sealed class LineWriter(ChangeFormat format)
 {
-    private readonly byte[] _buffer = new byte[256 * 1024];
+    private const int WriteSize = 256 * 1024, LargestKept = 8 * 1024 * 1024;
 
-    public void Write(ChangeBatch batch)
+    private ArrayBufferWriter<byte> _lines = new();
+
+    public void Write(ChangeBatch batch, Stream stream)
     {
-        var length = 0;
+        _lines.ResetWrittenCount();
         for (var i = 0; i < batch.Count; i++)
         {
-            var line = batch[i].Encode(format).Span;
-            if (line.IsEmpty)
+            var start = _lines.WrittenCount;
+            batch[i].WriteTo(_lines, format);
+            if (_lines.WrittenCount > start)
+                _lines.Write("\n"u8);
+            if (_lines.WrittenCount < WriteSize && i < batch.Count - 1)
                 continue;
-            if (line.Length >= _buffer.Length - length)
-            {
-                stream.Write(_buffer, 0, length);
-                length = 0;
-            }
 
-            if (line.Length >= _buffer.Length)
-            {
-                stream.Write(line);
-            }
-            else
-            {
-                line.CopyTo(_buffer.AsSpan(length));
-                length += line.Length;
-            }
-
-            _buffer[length++] = (byte)'\n';
+            stream.Write(_lines.WrittenSpan);
+            _lines = _lines.Capacity > LargestKept ? new() : _lines;
+            _lines.ResetWrittenCount();
         }
-
-        stream.Write(_buffer, 0, length);
     }
 }

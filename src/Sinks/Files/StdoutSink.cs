@@ -4,28 +4,19 @@ using CdcService.Replication;
 namespace CdcService.Sinks;
 
 /// <summary>Writes events to standard output as JSON Lines, and acknowledges them once the operating system has taken them.</summary>
-public sealed partial class StdoutSink : ISink
+internal sealed partial class StdoutSink(Stream output, ChangeFormat format) : ISink
 {
-    private readonly LineWriter _lines;
+    private readonly LineWriter _lines = new(format);
 
-    /// <summary>Takes standard output.</summary>
-    /// <param name="format">The default is <see cref="JsonFormat"/>.</param>
-    public StdoutSink(ChangeFormat? format = null)
-        : this(Console.OpenStandardOutput(), format ?? new JsonFormat())
-    {
-    }
+    public static SinkRegistration Register(string name, ChangeFormat format) => new(name, _ => new(new StdoutSink(Console.OpenStandardOutput(), format)));
 
-    internal StdoutSink(Stream output, ChangeFormat format) => _lines = new(output, format);
-
-    /// <inheritdoc/>
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         // A reader that has stopped blocks the write, and must not block a stop too.
-        await Task.Run(() => _lines.Write(batch), cancellationToken).WaitAsync(cancellationToken);
+        await Task.Run(() => _lines.Write(batch, output), cancellationToken).WaitAsync(cancellationToken);
         return HasLostReader() ? throw new SinkException("Standard output was closed by its reader.") : Acknowledgement.Now;
     }
 
-    /// <inheritdoc/>
     public ValueTask DisposeAsync() => default;
 
     // The console stream reports a write to a broken pipe as a success, which would acknowledge events that went nowhere.

@@ -19,28 +19,24 @@ public sealed class JsonFormat : ChangeFormat
     /// <inheritdoc/>
     public override void Write(Change change, IBufferWriter<byte> output)
     {
-        var head = new SpanWriter(output, 80);
-        head.Write("{\"id\":\""u8);
-        head.Write(change.Position);
-        head.Write("\",\"op\":\""u8);
-        head.Write(NameOf(change.Operation));
-        head.Advance();
-        output.Write(change.Table is { } table ? FieldsOf(table) : "\",\"schema\":null,\"table\":null"u8);
-        WriteRow(",\"key\":"u8, change.Key, output);
-        WriteRow(",\"before\":"u8, change.Before, output);
-        WriteRow(",\"after\":"u8, change.After, output);
+        WriteHead(change, change.Key, output);
+        if (change.Before is { } before)
+        {
+            output.Write(",\"before\":"u8);
+            before.WriteJson(output, BigNumbersAsStrings);
+            output.Write(",\"after\":"u8);
+        }
+        else
+        {
+            output.Write(",\"before\":null,\"after\":"u8);
+        }
+
+        WriteRow(change.After, output);
         if (change.HasUnchanged)
             WriteUnchanged(change.After!.Value, output);
         if (change.Operation == Operation.Message)
             WriteMessage(change, output);
-        WriteTransaction(change, output);
-        if (!change.Context.IsEmpty)
-        {
-            output.Write(",\"context\":"u8);
-            output.Write(change.Context);
-        }
-
-        output.Write("}"u8);
+        WriteTail(change, output);
     }
 
     /// <inheritdoc/>
@@ -48,6 +44,9 @@ public sealed class JsonFormat : ChangeFormat
 
     /// <inheritdoc/>
     public override int GetHashCode() => BigNumbersAsStrings.GetHashCode();
+
+    /// <summary>The native format that a format is or wraps, whose settings also apply to keys. For any other, the default.</summary>
+    internal static JsonFormat Behind(ChangeFormat format) => format as JsonFormat ?? (format as CloudEventsFormat)?.Data ?? new JsonFormat();
 
     internal static ReadOnlySpan<byte> NameOf(Operation operation) => operation switch
     {
@@ -58,6 +57,19 @@ public sealed class JsonFormat : ChangeFormat
         Operation.Read => "read"u8,
         _ => "message"u8,
     };
+
+    /// <summary>What stands for an event that is too large: its key, and its old key if that differs, or neither.</summary>
+    internal void WriteKeyOnly(Change change, bool hasKeys, IBufferWriter<byte> output)
+    {
+        WriteHead(change, hasKeys ? change.Key : null, output);
+        if (hasKeys && change.OldKey is { } oldKey)
+        {
+            output.Write(",\"before\":"u8);
+            WriteRow(oldKey, output);
+        }
+
+        output.Write(",\"keyOnly\":true}"u8);
+    }
 
     private static void WriteUnchanged(Row after, IBufferWriter<byte> output)
     {
@@ -82,10 +94,11 @@ public sealed class JsonFormat : ChangeFormat
         output.Write("\""u8);
     }
 
-    private static void WriteTransaction(Change change, IBufferWriter<byte> output)
+    private static void WriteTail(Change change, IBufferWriter<byte> output)
     {
         var transaction = change.Transaction;
-        var tail = new SpanWriter(output, 128);
+        var context = change.Context;
+        var tail = new SpanWriter(output, 128 + context.Length);
         tail.Write(",\"xid\":"u8);
         if (transaction is null)
             tail.Write("null"u8);
@@ -98,12 +111,31 @@ public sealed class JsonFormat : ChangeFormat
             tail.Write("null"u8);
         else
             tail.WriteQuoted(transaction.Value.CommittedAt);
+        if (!context.IsEmpty)
+        {
+            tail.Write(",\"context\":"u8);
+            tail.Write(context);
+        }
+
+        tail.Write("}"u8);
         tail.Advance();
     }
 
-    private void WriteRow(ReadOnlySpan<byte> name, Row? row, IBufferWriter<byte> output)
+    private void WriteHead(Change change, Row? key, IBufferWriter<byte> output)
     {
-        output.Write(name);
+        var names = change.Table is { } table ? FieldsOf(table) : "\",\"schema\":null,\"table\":null,\"key\":"u8;
+        var head = new SpanWriter(output, 80 + names.Length);
+        head.Write("{\"id\":\""u8);
+        head.Write(change.Position);
+        head.Write("\",\"op\":\""u8);
+        head.Write(NameOf(change.Operation));
+        head.Write(names);
+        head.Advance();
+        WriteRow(key, output);
+    }
+
+    private void WriteRow(Row? row, IBufferWriter<byte> output)
+    {
         if (row is { } present)
             present.WriteJson(output, BigNumbersAsStrings);
         else
@@ -116,6 +148,6 @@ public sealed class JsonFormat : ChangeFormat
     {
         public Table Table { get; } = table;
 
-        public byte[] Json { get; } = Encoding.UTF8.GetBytes($"\",\"schema\":{JsonText.Quote(table.Schema)},\"table\":{JsonText.Quote(table.Name)}");
+        public byte[] Json { get; } = Encoding.UTF8.GetBytes($"\",\"schema\":{JsonText.Quote(table.Schema)},\"table\":{JsonText.Quote(table.Name)},\"key\":");
     }
 }

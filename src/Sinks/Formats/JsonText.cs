@@ -1,13 +1,21 @@
 using System.Buffers;
 using System.Text.Encodings.Web;
 using System.Text.Json;
+using CdcService.Replication;
 
 namespace CdcService.Sinks;
 
-/// <summary>JSON strings for names and messages. The relaxed encoder is right because events are never embedded in HTML.</summary>
+/// <summary>JSON for names, messages and whole rows. The relaxed encoder is right because events are never embedded in HTML.</summary>
 internal static class JsonText
 {
     public static string Quote(string text) => $"\"{JsonEncodedText.Encode(text, JavaScriptEncoder.UnsafeRelaxedJsonEscaping)}\"";
+
+    public static byte[] Of(Row row, bool bigNumbersAsStrings = false)
+    {
+        var json = new ArrayBufferWriter<byte>();
+        row.WriteJson(json, bigNumbersAsStrings);
+        return json.WrittenSpan.ToArray();
+    }
 
     public static void WriteQuoted(ReadOnlySpan<byte> utf8, IBufferWriter<byte> output)
     {

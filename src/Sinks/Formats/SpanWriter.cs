@@ -1,5 +1,6 @@
 using System.Buffers;
 using System.Globalization;
+using System.Runtime.CompilerServices;
 
 namespace CdcService.Sinks;
 
@@ -9,6 +10,7 @@ internal ref struct SpanWriter(IBufferWriter<byte> output, int maxLength)
     private readonly Span<byte> _span = output.GetSpan(maxLength);
     private int _length;
 
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public void Write(ReadOnlySpan<byte> bytes)
     {
         bytes.CopyTo(_span[_length..]);

@@ -8,7 +8,7 @@ namespace CdcService.Sinks;
 /// Produces one record a change, keyed by the row's key, with the event's id in the header <c>id</c>. A batch is
 /// acknowledged when all in-sync replicas have its records; meanwhile the next batches are produced.
 /// </summary>
-public sealed class KafkaSink : ISink
+internal sealed class KafkaSink : ISink
 {
     private readonly RecordMaker _maker;
     private readonly KafkaProducer _producer;
@@ -25,7 +25,19 @@ public sealed class KafkaSink : ISink
         _exactlyOnce = positions is null ? null : new ExactlyOnce(new KafkaTransactions(_producer, options, positions), _maker.Add);
     }
 
-    /// <inheritdoc/>
+    /// <summary><paramref name="refresh"/> runs each time that the sink is opened, to read the options' secrets again.</summary>
+    public static SinkRegistration Register(string name, KafkaSinkOptions options, Action refresh, ILogger? logger) => new(name, _ =>
+    {
+        refresh();
+        return new(new KafkaSink(options, logger));
+    })
+    {
+        // librdkafka keeps a copy of each record that waits.
+        BufferBytes = 4 * 1024 * 1024,
+        Reader = options.Format is JsonFormat && options.Outbox is null ? new KafkaSinkReader(options) : null,
+        Check = token => Task.Run(() => Check(options), token),
+    };
+
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         if (_exactlyOnce is not null)
@@ -44,11 +56,10 @@ public sealed class KafkaSink : ISink
         _producer.Dispose();
     }
 
-    internal static Task CheckAsync(KafkaSinkOptions options)
+    private static void Check(KafkaSinkOptions options)
     {
         _ = new TopicNames(options);
         using var producer = new KafkaProducer(options, NullLogger.Instance);
         producer.Topics.List();
-        return Task.CompletedTask;
     }
 }

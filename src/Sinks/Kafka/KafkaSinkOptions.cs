@@ -3,7 +3,7 @@ using CdcService.Replication;
 
 namespace CdcService.Sinks;
 
-/// <summary>The settings of a <see cref="KafkaSink"/>.</summary>
+/// <summary>The settings of <see cref="BuiltInSinks.Kafka"/>.</summary>
 public sealed class KafkaSinkOptions
 {
     /// <summary>One or more <c>host:port</c>, with commas between.</summary>

@@ -1,5 +1,6 @@
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Shared;
 using Confluent.Kafka;
 
 namespace CdcService.Sinks;
@@ -9,7 +10,7 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
 {
     private static readonly TimeSpan Patience = TimeSpan.FromSeconds(30);
 
-    public bool BigNumbersAsStrings => options.Format is JsonFormat { BigNumbersAsStrings: true };
+    public bool BigNumbersAsStrings => JsonFormat.Behind(options.Format).BigNumbersAsStrings;
 
     public Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken)
     {
@@ -48,7 +49,7 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
             if (record.IsPartitionEOF || record.Offset >= end)
                 ends.Remove(record.Partition);
             else if (record.Message.Value is { } value)
-                FileSinkReader.Add(contents, value, () => $"The record {record.TopicPartitionOffset}", isLogOrdered: false);
+                contents.AddStoredEvent(value, () => $"The record {record.TopicPartitionOffset}", isLogOrdered: false);
             else if (tables is [var table] && record.Message.Key is { } key)
                 AddTombstone(contents, table, key);
         }
@@ -59,7 +60,7 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
     {
         try
         {
-            contents.AddRow(table, DocumentKey.ValuesOf(JsonElement.Parse(key)), row: default);
+            contents.AddRow(table, JsonValues.TextsOf(JsonElement.Parse(key)), row: default);
         }
         catch (Exception e) when (e is JsonException or InvalidOperationException)
         {

@@ -1,6 +1,7 @@
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Shared;
 
 namespace CdcService.Sinks;
 
@@ -57,9 +58,9 @@ internal sealed record Outbox
         var fields = change.After is { } row ? FieldsOf(row) : FieldsOf(change);
         var route = Required(RouteBy).Text is { Length: > 0 } name ? name : throw Refused(change, $"has no {RouteBy}, so it has no topic");
         var payload = Required(Payload);
-        List<(string, byte[]?)> headers = [("id", Required(Id).Bytes), .. Headers.Select(header => (header.Key, Required(header.Value).Bytes)), ("cdc.id", RecordMaker.IdOf(change))];
+        List<(string, byte[]?)> headers = [("id", Required(Id).Bytes), .. Headers.Select(header => (header.Key, Required(header.Value).Bytes)), ("cdc.id", RecordHeaders.IdOf(change))];
         if (TraceOf(fields, change) is { } trace && !Headers.ContainsKey(TraceParent.Name))
-            headers.Add((TraceParent.Name, Encoding.UTF8.GetBytes(trace)));
+            headers.Add(RecordHeaders.Text(TraceParent.Name, trace));
         var value = TombstoneOnEmptyPayload && string.IsNullOrWhiteSpace(payload.Text) ? null : payload.Encode(PayloadEncoding);
         records.Add(new KafkaRecord(topics.OfRoute(Topic, route, change.Position), Required(Key).Encode(KeyEncoding), value, [.. headers, .. moreHeaders], change));
 
@@ -77,7 +78,7 @@ internal sealed record Outbox
         try
         {
             return JsonElement.Parse(message.MessageContent).EnumerateObject().ToDictionary(
-                member => member.Name, member => new Field(member.Value.ValueKind == JsonValueKind.Null ? null : Encoding.UTF8.GetBytes(DocumentKey.TextOf(member.Value))));
+                member => member.Name, member => new Field(member.Value.ValueKind == JsonValueKind.Null ? null : Encoding.UTF8.GetBytes(JsonValues.TextOf(member.Value))));
         }
         catch (Exception e) when (e is JsonException or InvalidOperationException or ArgumentException)
         {

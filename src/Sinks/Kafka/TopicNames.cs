@@ -1,6 +1,5 @@
 using System.Globalization;
 using System.Runtime.CompilerServices;
-using System.Security.Cryptography;
 using System.Text;
 using CdcService.Replication;
 
@@ -87,6 +86,5 @@ internal sealed class TopicNames
 
     private string? TwinOf(string topic) => topic.Replace('.', '_') is var name && !_byMetricName.TryAdd(name, topic) && _byMetricName[name] != topic ? _byMetricName[name] : null;
 
-    private static string Shorten(string topic) =>
-        topic.Length <= LongestTopic ? topic : $"{topic[..(LongestTopic - 17)]}-{Convert.ToHexStringLower(SHA256.HashData(Encoding.UTF8.GetBytes(topic)), 0, 8)}";
+    private static string Shorten(string topic) => NameTemplate.Shorten(topic, LongestTopic, "-");
 }

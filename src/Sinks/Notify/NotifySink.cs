@@ -1,31 +1,49 @@
+using System.Buffers;
 using System.Text;
 using CdcService.Replication;
 using Npgsql;
 
 namespace CdcService.Sinks;
 
-/// <summary>Sends each change to a LISTEN channel, a batch in one transaction. PostgreSQL keeps none for a listener that is not connected.</summary>
+/// <summary>Sends each change to a LISTEN channel. PostgreSQL keeps none for a listener that is not connected.</summary>
 internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate channel, string messageChannel, ChangeFormat format) : ISink
 {
     public const string DefaultChannel = "{table}_changes";
 
     private const int LongestPayload = 7999, LongestChannel = 63;
 
-    public static async ValueTask<ISink> OpenAsync(string connection, string channel, string messageChannel, ChangeFormat format, CancellationToken cancellationToken)
+    /// <param name="name">The sink's.</param>
+    /// <param name="connection">Is asked each time, since its password may change.</param>
+    /// <param name="channel">A <see cref="NameTemplate"/>.</param>
+    /// <param name="messageChannel">For logical messages.</param>
+    /// <param name="format">The payloads'.</param>
+    public static SinkRegistration Register(string name, Func<string> connection, string channel, string messageChannel, ChangeFormat format)
     {
         var template = new NameTemplate(channel, name => name);
         if (channel.Length == 0 || messageChannel.Length == 0 || template.FixedText.Contains('{'))
             throw new CdcException(CdcErrorKind.Configuration, "A notify sink's channel must be a name, in which {schema} and {table} are replaced.");
-        return new NotifySink(await SinkDatabase.ConnectAsync(connection, cancellationToken), template, messageChannel, format);
+        return new SinkRegistration(name, async token => new NotifySink(await SinkDatabase.ConnectAsync(connection(), token), template, messageChannel, format))
+        {
+            Check = async token => await (await SinkDatabase.ConnectAsync(connection(), token)).DisposeAsync(),
+        };
     }
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        var notices = batch.SelectMany(PayloadsOf, (change, payload) => (Channel: Shorten(change.Table is { } table ? channel.Expand(table) : messageChannel), Payload: payload)).ToList();
-        await using var command = new NpgsqlCommand("select count(pg_notify(channel, payload)) from unnest($1, $2) notices (channel, payload)", connection);
-        command.Parameters.Add(new() { Value = notices.Select(notice => notice.Channel).ToArray() });
-        command.Parameters.Add(new() { Value = notices.Select(notice => notice.Payload).ToArray() });
-        await command.ExecuteNonQueryAsync(cancellationToken);
+        // The server delivers equal notifications of one transaction once, and a flattened event has no id to set it apart.
+        var notices = new OrderedDictionary<(string Channel, string Payload), bool>();
+        foreach (var notice in batch.SelectMany(PayloadsOf, (change, payload) => (Shorten(change.Table is { } table ? channel.Expand(table) : messageChannel), payload)))
+        {
+            if (notices.ContainsKey(notice))
+            {
+                await SendAsync(notices.Keys, cancellationToken);
+                notices.Clear();
+            }
+
+            notices.Add(notice, true);
+        }
+
+        await SendAsync(notices.Keys, cancellationToken);
         return Acknowledgement.Now;
     }
 
@@ -39,18 +57,28 @@ internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate chann
         return name[..fits];
     }
 
+    private async Task SendAsync(IReadOnlyCollection<(string Channel, string Payload)> notices, CancellationToken cancellationToken)
+    {
+        await using var command = new NpgsqlCommand("select count(pg_notify(channel, payload)) from unnest($1, $2) notices (channel, payload)", connection);
+        command.Parameters.Add(new() { Value = notices.Select(notice => notice.Channel).ToArray() });
+        command.Parameters.Add(new() { Value = notices.Select(notice => notice.Payload).ToArray() });
+        await command.ExecuteNonQueryAsync(cancellationToken);
+    }
+
     private string[] PayloadsOf(Change change)
     {
-        var whole = change.Encode(format).Span;
-        if (whole.Length <= LongestPayload)
-            return Encoding.UTF8.GetString(whole).Split('\n', StringSplitOptions.RemoveEmptyEntries);
-        var names = change.Table is { } table ? $"\"schema\":{JsonText.Quote(table.Schema)},\"table\":{JsonText.Quote(table.Name)}" : "\"schema\":null,\"table\":null";
-        var brief = Brief(change.Key, change.OldKey);
-        return [Encoding.UTF8.GetByteCount(brief) <= LongestPayload ? brief : Brief(null, null)];
+        var payload = change.Encode(format).Span;
+        if (payload.Length > LongestPayload)
+            payload = KeyOnly(change, hasKeys: true);
+        if (payload.Length > LongestPayload)
+            payload = KeyOnly(change, hasKeys: false);
+        return Encoding.UTF8.GetString(payload).Split('\n', StringSplitOptions.RemoveEmptyEntries);
+    }
 
-        string Brief(Row? key, Row? oldKey) =>
-            $"{{\"id\":\"{change.Position}\",\"op\":\"{change.Operation.ToString().ToLowerInvariant()}\",{names},\"key\":{JsonOf(key)}{(oldKey is null ? "" : $",\"before\":{JsonOf(oldKey)}")},\"keyOnly\":true}}";
-
-        string JsonOf(Row? row) => row is { } present ? Encoding.UTF8.GetString(DocumentKey.JsonOf(present, format is JsonFormat { BigNumbersAsStrings: true })) : "null";
+    private ReadOnlySpan<byte> KeyOnly(Change change, bool hasKeys)
+    {
+        var json = new ArrayBufferWriter<byte>();
+        JsonFormat.Behind(format).WriteKeyOnly(change, hasKeys, json);
+        return json.WrittenSpan;
     }
 }

@@ -3,20 +3,19 @@ using System.Runtime.InteropServices;
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Shared;
 
 namespace CdcService.Sinks;
 
 /// <summary>A row as a JSON object. Merging is by column and copies each value's text, so a JSON column is replaced whole and no number is rounded.</summary>
 internal static class Document
 {
-    public static JsonDocument Parse(ReadOnlyMemory<byte> json) => JsonDocument.Parse(json, new JsonDocumentOptions { MaxDepth = int.MaxValue });
-
     /// <summary>The row, with each unchanged column taken from the first of the earlier documents that has it.</summary>
     public static byte[] Merge(Row row, params byte[]?[] earlier)
     {
         var json = new ArrayBufferWriter<byte>();
         json.Write("{"u8);
-        var documents = Array.ConvertAll([.. earlier.OfType<byte[]>()], bytes => Parse(bytes));
+        var documents = Array.ConvertAll([.. earlier.OfType<byte[]>()], bytes => JsonValues.Parse(bytes));
         foreach (var value in row)
         {
             JsonElement kept = default;

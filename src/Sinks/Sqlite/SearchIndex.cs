@@ -1,6 +1,7 @@
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Shared;
 
 namespace CdcService.Sinks;
 
@@ -62,7 +63,7 @@ internal sealed class SearchIndex(string path) : ISinkReader
         {
             // No change can reach a document whose key has other names than the table's has now.
             var key = JsonElement.Parse(stored);
-            return key.EnumerateObject().Select(column => column.Name).SequenceEqual(table.KeyColumns.Select(column => column.Name)) ? DocumentKey.ValuesOf(key) : [$"(not a key: {stored})"];
+            return key.EnumerateObject().Select(column => column.Name).SequenceEqual(table.KeyColumns.Select(column => column.Name)) ? JsonValues.TextsOf(key) : [$"(not a key: {stored})"];
         }
         catch (Exception e) when (e is JsonException or InvalidOperationException)
         {

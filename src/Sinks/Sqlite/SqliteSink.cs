@@ -1,20 +1,27 @@
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Shared;
 using Microsoft.Data.Sqlite;
 
 namespace CdcService.Sinks;
 
 /// <summary>Keeps a full-text index (SQLite FTS5) of rows in a file. A batch and its position are one transaction, so each change is applied once.</summary>
 /// <param name="path">The index's file, which is created if need be.</param>
-public sealed class SqliteSink(string path) : ISink
+internal sealed class SqliteSink(string path) : ISink
 {
     private const string OfTable = "schema_name = ?1 and table_name = ?2";
 
     private readonly SqliteConnection _connection = SearchDatabase.OpenToWrite(path);
     private readonly Dictionary<string, SqliteCommand> _commands = [];
 
-    /// <inheritdoc/>
+    public static SinkRegistration Register(string name, string path) => new(name, _ => new(new SqliteSink(path)))
+    {
+        RequiresKey = true,
+        Reader = new SearchIndex(path),
+        Check = token => Task.Run(() => Disk.RequireWritable(path), token),
+    };
+
     public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         // SQLite would go on committing to a file that nobody can find.
@@ -32,7 +39,6 @@ public sealed class SqliteSink(string path) : ISink
         return new(Acknowledgement.Now);
     }
 
-    /// <inheritdoc/>
     public ValueTask DisposeAsync() => _connection.DisposeAsync();
 
     /// <summary>The strings and numbers of a row, from any depth, without the names.</summary>
@@ -76,7 +82,7 @@ public sealed class SqliteSink(string path) : ISink
         var replaced = Remove(table, key, change.HasUnchanged);
         if (change.After is not { } after)
             return;
-        var row = change.HasUnchanged ? Document.Merge(after, moved, replaced) : DocumentKey.JsonOf(after);
+        var row = change.HasUnchanged ? Document.Merge(after, moved, replaced) : JsonText.Of(after);
         Run("insert into documents (schema_name, table_name, key, row) values (?1, ?2, ?3, cast(?4 as text))", table.Schema, table.Name, key, row);
         Run("insert into words (rowid, body) values (last_insert_rowid(), ?1)", WordsOf(row));
     }

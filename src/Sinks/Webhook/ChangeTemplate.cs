@@ -1,3 +1,4 @@
+using System.Text;
 using System.Text.RegularExpressions;
 using CdcService.Replication;
 
@@ -13,7 +14,7 @@ internal sealed partial class ChangeTemplate(string template, Func<string, strin
     public string Expand(Change change) => IsFixed ? template : Placeholder().Replace(template, match =>
     {
         var value = match.Groups["column"] is { Success: true } column ? ValueOf(change, column.Value)
-            : match.Value == "{op}" ? change.Operation.ToString().ToLowerInvariant()
+            : match.Value == "{op}" ? Encoding.ASCII.GetString(JsonFormat.NameOf(change.Operation))
             : (match.Value == "{schema}" ? change.Table?.Schema : change.Table?.Name) ?? "";
         return escape(value) ?? throw new SinkException($"The value of {match.Value} for {change} would change the meaning of the URL. Correct the row, or move it to a header.") { Position = change.Position };
     });

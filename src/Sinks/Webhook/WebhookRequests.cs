@@ -34,7 +34,7 @@ internal sealed class WebhookRequests
                 rune => rune.IsAscii && IsPlain((char)rune.Value) && rune.Value != '%' ? rune.ToString() : Uri.EscapeDataString(rune.ToString()))))),
         ];
         _authorization = options.BearerToken is { } token ? new("Bearer", token)
-            : options.Username is { } user ? new("Basic", Convert.ToBase64String(Encoding.UTF8.GetBytes($"{user}:{options.Password}")))
+            : options.Username is { } user ? HttpClients.Basic($"{user}:{options.Password}")
             : null;
         _signingKey = options.SigningSecret is { } secret ? KeyOf(secret) : null;
     }

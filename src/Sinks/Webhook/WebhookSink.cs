@@ -1,6 +1,7 @@
 using System.Buffers;
 using System.Net;
 using System.Net.Sockets;
+using System.Runtime.CompilerServices;
 using CdcService.Replication;
 
 namespace CdcService.Sinks;
@@ -13,12 +14,19 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
     private readonly WebhookRequests _requests = new(options);
     private readonly HttpClient _http = HttpClients.Create(options.Timeout, options.CaCertificate);
 
-    /// <summary>Only connects, since any request might have an effect.</summary>
-    public static async Task CheckAsync(WebhookOptions options, CancellationToken cancellationToken)
+    /// <summary>The options are asked for each time that the sink is opened, since their secrets may change.</summary>
+    public static SinkRegistration Register(string name, Func<WebhookOptions> options)
     {
-        var server = new WebhookRequests(options).Server;
-        using var client = new TcpClient();
-        await client.ConnectAsync(server.IdnHost, server.Port, cancellationToken);
+        var (server, accepted) = (new WebhookRequests(options()).Server, new StrongBox<Position?>());
+        return new SinkRegistration(name, _ => new(new WebhookSink(options() with { Accepted = accepted })))
+        {
+            // It only connects, since any request might have an effect.
+            Check = async token =>
+            {
+                using var client = new TcpClient();
+                await client.ConnectAsync(server.IdnHost, server.Port, token);
+            },
+        };
     }
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
@@ -86,14 +94,7 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
 
         body.Write("]"u8);
         using var request = _requests.Create(target, $"{changes[0].Position}_{changes[^1].Position}", body.WrittenMemory);
-        try
-        {
-            using var response = await _http.SendAsync(request, HttpCompletionOption.ResponseHeadersRead, cancellationToken);
-            return (response.StatusCode, response.Headers.RetryAfter is { } after ? after.Delta ?? (after.Date - (response.Headers.Date ?? DateTimeOffset.UtcNow)) : null);
-        }
-        catch (Exception e) when (e is HttpRequestException || (e is TaskCanceledException && !cancellationToken.IsCancellationRequested))
-        {
-            throw new HttpRequestException($"{_requests.Server.Authority} {(e is HttpRequestException ? $"cannot be reached: {e.GetBaseException().Message}" : "did not answer in time")}", e);
-        }
+        using var response = await _http.ExchangeAsync(request, HttpCompletionOption.ResponseHeadersRead, cancellationToken);
+        return (response.StatusCode, response.Headers.RetryAfter is { } after ? after.Delta ?? (after.Date - (response.Headers.Date ?? DateTimeOffset.UtcNow)) : null);
     }
 }

@@ -1,5 +1,6 @@
 using System.Collections.Concurrent;
 using CdcService.Hosting;
+using CdcService.Sinks;
 using Microsoft.Extensions.DependencyInjection;
 using Microsoft.Extensions.Hosting;
 
@@ -136,6 +137,56 @@ public sealed class EmbeddingTests
         }
     }
 
+    [Fact]
+    public async Task A_type_that_checks_its_arguments_takes_whole_rows_and_one_that_it_refuses_stops_the_host()
+    {
+        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1, 'a')");
+        var notes = new ConcurrentQueue<string>();
+        using var host = await StartAsync(rig, cdc => cdc.OnChange<Checked>("items", (change, _, _) => Task.Run(() => notes.Enqueue(change.After!.Note), CancellationToken.None)));
+
+        await Wait.Until(() => notes.Contains("a"));
+        await rig.Db.ExecuteAsync("insert into items values (2, 'SECRET')");
+        var error = await Assert.ThrowsAsync<CdcException>(() => host.Services.GetServices<IHostedService>().OfType<BackgroundService>().Single().ExecuteTask!.InTime());
+
+        Assert.Contains("throws ArgumentException", error.Message);
+        Assert.DoesNotContain("SECRET", error.ToString());
+    }
+
+    [Fact]
+    public void No_handler_or_pipeline_can_take_the_checkpoint_of_another()
+    {
+        var services = new ServiceCollection();
+        var cdc = services.AddCdc("postgres://localhost/shop").OnChange<Item>("items", Nothing);
+
+        Assert.Same(cdc, services.AddCdc("postgres://localhost/shop").OnChange<Item>("items", Nothing, name: "second"));
+        Assert.Contains("\"Item.items\"", Assert.Throws<CdcException>(() => cdc.OnChange<Item>("items", Nothing)).Message);
+        var other = services.AddCdc("postgres://localhost/other").OnChange<Item>("items", Nothing);
+        Assert.Contains("same state", Assert.Throws<CdcException>(Pipelines).Message);
+        other.Options.StateDirectory = ".other";
+        Assert.Equal(2, Pipelines().Count);
+
+        static Task Nothing(RowChange<Item> change, IServiceProvider services, CancellationToken token) => Task.CompletedTask;
+
+        List<IHostedService> Pipelines() => [.. services.BuildServiceProvider().GetServices<IHostedService>()];
+    }
+
+    [Fact]
+    public async Task A_library_user_gets_the_built_in_sinks_as_the_service_registers_them()
+    {
+        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1, 'blue cup')");
+        var directory = rig.Cdc.Directory;
+        rig.Options.Sinks.Add(BuiltInSinks.File("copy", directory["changes.jsonl"]));
+        rig.Options.Sinks.Add(BuiltInSinks.Audit("trail", new() { Directory = directory["audit"] }));
+        rig.Options.Sinks.Add(BuiltInSinks.Sqlite("local", directory["search.db"]));
+
+        await rig.CatchUpAsync();
+
+        Assert.Equal(rig.Sink.Lines, rig.Cdc.Lines());
+        Assert.Equal(1, (await ((AuditLog)rig.Options.Sinks[2].Reader!).VerifyAsync(null, null, default)).Records);
+        Assert.Equal("""{"id":1}""", Assert.Single(((SearchIndex)rig.Options.Sinks[3].Reader!).Search("cup", 10)).Key);
+        Assert.Equal(UnchangedValues.FetchOnKeyChange, BuiltInSinks.Elasticsearch("index", new() { Url = "http://localhost" }).Unchanged);
+    }
+
     private static async Task<IHost> StartAsync(Rig rig, Action<CdcBuilder> configure)
     {
         var builder = Host.CreateEmptyApplicationBuilder(null);
@@ -148,6 +199,11 @@ public sealed class EmbeddingTests
     }
 
     public sealed record Item(int Id, string Note);
+
+    public sealed record Checked(int Id, string Note)
+    {
+        public string Note { get; } = Note is null or "SECRET" ? throw new ArgumentException(Note) : Note;
+    }
 
     public sealed record Line(string Sku, int Count);
 

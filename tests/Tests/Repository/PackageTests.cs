@@ -1,3 +1,5 @@
+using System.IO.Compression;
+
 namespace CdcService.Tests;
 
 /// <summary>These use what scripts/pack has built, outside the checkout, as a user would.</summary>
@@ -48,6 +50,18 @@ public sealed class PackageTests : IDisposable
 
         await Wait.Until(() => app.HasExited || app.Output.Contains("Evicted"));
         Assert.Contains("Evicted product 1, now Product { Id = 1, Name = Cup, UnitPrice = 8 }", app.Output + app.Errors);
+    }
+
+    [Theory]
+    [InlineData("Hosting")]
+    [InlineData("Testing")]
+    public void A_library_that_uses_internals_needs_its_own_version_of_them(string library)
+    {
+        var version = typeof(Change).Assembly.GetName().Version!.ToString(3);
+        using var package = ZipFile.OpenRead(Path.Combine(Packages, $"CdcService.{library}.{version}.nupkg"));
+        using var manifest = new StreamReader(package.GetEntry($"CdcService.{library}.nuspec")!.Open());
+
+        Assert.Contains($"id=\"CdcService.Replication\" version=\"[{version}]\"", manifest.ReadToEnd());
     }
 
     private async Task PublishAsync(string sample, string output)

@@ -120,7 +120,7 @@ public sealed class ConformanceTests : IDisposable
         await listener.RunAsync("listen items_changes");
         await SinkConformance.RunAsync(new()
         {
-            Open = token => NotifySink.OpenAsync(rig.Db.UrlAt(proxy.Port), NotifySink.DefaultChannel, "m", new JsonFormat(), token),
+            Open = token => NotifySink.Register("n", () => rig.Db.UrlAt(proxy.Port), NotifySink.DefaultChannel, "m", new JsonFormat()).OpenAsync(rig.Options.Source, token),
             Read = async () =>
             {
                 // Notifications that are committed arrive ahead of a query's end.

@@ -123,6 +123,21 @@ public sealed class DebeziumEventTests
         Assert.Equal(rig.Db.Name, (string?)JsonNode.Parse(rig.Cdc.Lines()[0])!["source"]!["db"]);
     }
 
+    [Theory]
+    [InlineData(1)]
+    [InlineData(2)]
+    public async Task A_file_gets_transaction_metadata_whether_or_not_it_is_the_only_sink(int sinks)
+    {
+        await using var rig = await Rig.CreateAsync();
+        object[] both = [new { type = "file", path = "changes.jsonl", format = "debezium", debezium = new { schemas = false, transactions = true } }, new { type = "stdout" }];
+        rig.ConfigureProgram(both[..sinks]);
+        await rig.Cdc.CatchUpAsync();
+        await rig.Db.ExecuteAsync("insert into items values (1), (2)");
+        await rig.Cdc.CatchUpAsync();
+
+        Assert.Equal(["BEGIN", "c1", "c2", "END2"], rig.Cdc.Lines().Select(line => JsonNode.Parse(line)!).Select(value => $"{value["status"]}{value["op"]}{value["transaction"]?["total_order"]}{value["event_count"]}"));
+    }
+
     private static List<KafkaRecord> Records(DebeziumSettings settings, List<Change> changes)
     {
         var (maker, records) = (new RecordMaker(new() { BootstrapServers = "", Format = new DebeziumFormat(settings), Topic = "shop.{schema}.{table}", MessageTopic = "shop.message", TransactionTopic = "shop.transaction" }), new List<KafkaRecord>());

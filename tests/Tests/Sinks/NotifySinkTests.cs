@@ -23,4 +23,23 @@ public sealed class NotifySinkTests
             await listener.WaitAsync().InTime();
         Assert.Equal(["items 1 it's ", "items 2  true", "ttttt   true"], heard);
     }
+
+    [Fact]
+    public async Task Equal_payloads_in_one_batch_all_arrive()
+    {
+        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1)");
+        rig.ConfigureProgram(new { type = "notify", format = "debezium", debezium = new { schemas = false, flatten = new { } } });
+        await rig.Cdc.CatchUpAsync();
+        await using var listener = await rig.Db.OpenAsync();
+        var heard = new List<string?>();
+        listener.Notification += (_, notice) => heard.Add((string?)JsonNode.Parse(notice.Payload)!["note"]);
+        await listener.RunAsync("listen items_changes");
+
+        await rig.Db.ExecuteAsync("update items set note = 'a'; update items set note = 'b'; update items set note = 'a'; update items set note = 'last'");
+        await rig.Cdc.CatchUpAsync();
+        while (!heard.Contains("last"))
+            await listener.WaitAsync().InTime();
+
+        Assert.Equal(["a", "b", "a", "last"], heard);
+    }
 }

@@ -35,7 +35,7 @@ internal sealed class DebeziumBlocks(DebeziumSettings settings)
         json.Raw(",\\\""u8).Number((long)change.Lsn.Value).Raw("\\\"]\",\"ts_us\":"u8).Number(time / 1000).Raw(",\"ts_ns\":"u8).Number(time).Raw(names)
             .Raw(",\"txId\":"u8).Number(transaction?.Xid).Raw(",\"lsn\":"u8).Number(isBackfill ? null : (long)change.Lsn.Value)
             .Raw(",\"xmin\":null,\"origin\":"u8).String(transaction?.Origin).Raw(",\"origin_lsn\":"u8).Number((long?)transaction?.OriginLsn?.Value).Raw("},\"transaction\":"u8);
-        return change.Count is not { } count
+        return change.TransactionCount is not { } count
             ? json.Raw("null"u8)
             : WriteId(transaction!.Value, change.Lsn, json.Raw("{"u8))
                 .Raw(",\"total_order\":"u8).Number(count.Total - eventsToCome).Raw(",\"data_collection_order\":"u8).Number(count.OfTable - eventsToCome).Raw("}"u8);

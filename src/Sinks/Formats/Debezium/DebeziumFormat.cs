@@ -3,6 +3,7 @@ using System.Runtime.CompilerServices;
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Shared;
 
 namespace CdcService.Sinks;
 
@@ -14,7 +15,7 @@ internal readonly record struct DebeziumEvent(byte[]? Key, ReadOnlyMemory<byte> 
 
 /// <summary>
 /// Debezium's events for PostgreSQL, as Kafka Connect's JSON converter writes them. A change may make none or several.
-/// Transaction metadata is written for changes that have a <see cref="Change.Count"/>.
+/// Transaction metadata is written for changes that have a <see cref="Change.TransactionCount"/>.
 /// </summary>
 internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
 {
@@ -56,9 +57,9 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
     }
 
     /// <summary>The event that begins a transaction, if the change is its first. It has a topic of its own.</summary>
-    public DebeziumEvent? BeginOf(Change change) => change is { StartsTransaction: true, Count: not null } ? Boundary(change, isEnd: false, Scratch) : null;
+    public DebeziumEvent? BeginOf(Change change) => change is { StartsTransaction: true, TransactionCount: not null } ? Boundary(change, isEnd: false, Scratch) : null;
 
-    public DebeziumEvent? EndOf(Change change) => change is { EndsTransaction: true, Count: not null } ? Boundary(change, isEnd: true, Scratch) : null;
+    public DebeziumEvent? EndOf(Change change) => change is { EndsTransaction: true, TransactionCount: not null } ? Boundary(change, isEnd: true, Scratch) : null;
 
     private static byte[]? Wrap(byte[]? wrapper, byte[]? payload) => wrapper is null || payload is null ? payload : [.. wrapper, .. payload, (byte)'}'];
 
@@ -90,7 +91,7 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
             else if ((after ?? before) is { } row && !(isDelete && flatten.Deletes == FlatDeletes.Drop))
             {
                 var rest = flatten.Fields.Length + flatten.Headers.Length == 0 ? default : JsonElement.Parse(WriteRest(change, table, operation, eventsToCome, json.Raw("{"u8)).Raw("}"u8).Take());
-                headers = [.. headers, .. flatten.Headers.Select(field => (field.Name, field.In(rest) is { ValueKind: not JsonValueKind.Null } value ? Encoding.UTF8.GetBytes(DocumentKey.TextOf(value)) : null))];
+                headers = [.. headers, .. flatten.Headers.Select(field => (field.Name, field.In(rest) is { ValueKind: not JsonValueKind.Null } value ? Encoding.UTF8.GetBytes(JsonValues.TextOf(value)) : null))];
                 events.Add(new(rowKey, Flat(table, flatten, row, isDelete, rest, json), headers));
             }
 
@@ -133,9 +134,9 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
         var reached = isEnd ? transaction.EndLsn : change.Lsn;
         var key = Close(_boundaryKey, DebeziumBlocks.WriteId(transaction, reached, json.Raw(_boundaryKey).Raw("{"u8)));
         DebeziumBlocks.WriteId(transaction, reached, json.Raw(_boundary).Raw(isEnd ? "{\"status\":\"END\","u8 : "{\"status\":\"BEGIN\","u8));
-        var tables = !isEnd ? "null" : $"[{string.Join(',', change.Count!.ByTable.Select(
+        var tables = !isEnd ? "null" : $"[{string.Join(',', change.TransactionCount!.ByTable.Select(
             table => $"{{\"data_collection\":{ConnectJson.Quote(table.Key.Length > 0 ? table.Key : "LOGICAL_DECODING_MESSAGE")},\"event_count\":{table.Value}}}"))}]";
-        json.Raw(",\"event_count\":"u8).Number(isEnd ? change.Count!.Total : null).Raw(",\"data_collections\":"u8).Raw(tables)
+        json.Raw(",\"event_count\":"u8).Number(isEnd ? change.TransactionCount!.Total : null).Raw(",\"data_collections\":"u8).Raw(tables)
             .Raw(",\"ts_ms\":"u8).Number(DebeziumBlocks.Nanoseconds(transaction.CommittedAt) / 1_000_000);
         return new(key, Close(_boundary, json), []);
     }

@@ -1,0 +1,40 @@
+using System.Buffers;
+using System.Text;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>Puts each change's one event in a record that has the row's key as JSON, with the tombstones that compaction needs.</summary>
+internal sealed class EventRecords(ChangeFormat format, TopicNames topics, bool tombstones)
+{
+    // A compacted topic refuses a record without a key.
+    private static readonly byte[] TruncateKey = "{}"u8.ToArray();
+
+    private readonly (string, byte[]?)[] _headers = format is CloudEventsFormat ? [RecordHeaders.Text("content-type", CloudEventsFormat.ContentType)] : [];
+    private readonly bool _bigNumbersAsStrings = JsonFormat.Behind(format).BigNumbersAsStrings;
+    private readonly ArrayBufferWriter<byte> _key = new();
+
+    public void Add(Change change, List<KafkaRecord> records)
+    {
+        var (topic, key) = (topics.Of(change.Table), KeyOf(change));
+        if (tombstones && change.OldKey is { } oldKey)
+            records.Add(new(topic, Serialize(oldKey), null, RecordHeaders.Of(change, []), change));
+        records.Add(new(topic, key, change.Encode(format), RecordHeaders.Of(change, _headers), change));
+        if (tombstones && change.Operation == Operation.Delete && key is not null)
+            records.Add(new(topic, key, null, RecordHeaders.Of(change, []), change));
+    }
+
+    private byte[]? KeyOf(Change change) => change.Operation switch
+    {
+        Operation.Truncate => TruncateKey,
+        Operation.Message => Encoding.UTF8.GetBytes($"{{\"prefix\":{JsonText.Quote(change.MessagePrefix!)}}}"),
+        _ => change.Key is { } key ? Serialize(key) : null,
+    };
+
+    private byte[] Serialize(Row key)
+    {
+        _key.ResetWrittenCount();
+        key.WriteJson(_key, _bigNumbersAsStrings);
+        return _key.WrittenSpan.ToArray();
+    }
+}
