@@ -1,6 +1,5 @@
 using System.Collections.Concurrent;
 using System.Diagnostics;
-using System.Net;
 using System.Net.Sockets;
 using CdcService.Support;
 
@@ -10,18 +9,12 @@ namespace CdcService.Benchmarks;
 /// A loopback TCP proxy that holds bytes back, for a round trip of about 5 ms. It ends the TCP connection, so it shows
 /// what waiting for answers costs, and what is left when a reader's window no longer reaches the server.
 /// </summary>
-internal sealed class DelayProxy : IDisposable
+internal sealed class DelayProxy(int targetPort) : IDisposable
 {
     private static readonly TimeSpan OneWay = TimeSpan.FromMilliseconds(2);
-    private readonly TcpListener _listener = new(IPAddress.Loopback, 0);
+    private readonly Relay _relay = new(targetPort, Pump, Pump);
 
-    public DelayProxy(int targetPort)
-    {
-        _listener.Start();
-        _ = AcceptAsync(targetPort);
-    }
-
-    public int Port => ((IPEndPoint)_listener.LocalEndpoint).Port;
+    public int Port => _relay.Port;
 
     public async Task<double> RoundTripAsync(TestDatabase database)
     {
@@ -37,23 +30,12 @@ internal sealed class DelayProxy : IDisposable
         return Comparison.Median(times);
     }
 
-    public void Dispose() => _listener.Dispose();
+    public void Dispose() => _relay.Dispose();
 
-    private static async Task LinkAsync(Socket client, int port)
-    {
-        using var server = new Socket(AddressFamily.InterNetwork, SocketType.Stream, ProtocolType.Tcp) { NoDelay = true };
-        using (client)
-        {
-            client.NoDelay = true;
-            server.Connect(IPAddress.Loopback, port);
-            await Task.WhenAny(PumpAsync(client, server), PumpAsync(server, client));
-        }
-    }
-
-    private static async Task PumpAsync(Socket from, Socket to)
+    private static void Pump(Socket from, Socket to)
     {
         var line = new BlockingCollection<(long ReadAt, byte[] Bytes)>(boundedCapacity: 16);
-        _ = OnThread(() =>
+        _ = Relay.OnThread(() =>
         {
             try
             {
@@ -66,22 +48,11 @@ internal sealed class DelayProxy : IDisposable
                 line.CompleteAdding();
             }
         });
-        await OnThread(() =>
+        foreach (var (readAt, bytes) in line.GetConsumingEnumerable())
         {
-            foreach (var (readAt, bytes) in line.GetConsumingEnumerable())
-            {
-                while (Stopwatch.GetElapsedTime(readAt) < OneWay)
-                    Thread.Sleep(1);
-                to.Send(bytes);
-            }
-        });
-    }
-
-    private static Task OnThread(Action work) => Task.Factory.StartNew(work, TaskCreationOptions.LongRunning);
-
-    private async Task AcceptAsync(int targetPort)
-    {
-        while (true)
-            _ = LinkAsync(await _listener.AcceptSocketAsync(), targetPort);
+            while (Stopwatch.GetElapsedTime(readAt) < OneWay)
+                Thread.Sleep(1);
+            to.Send(bytes);
+        }
     }
 }

@@ -11,8 +11,9 @@ var small = new Lazy<Task<Backlog>>(() => Backlog.OfOrdersAsync(server, rows / 1
 // A backlog's reader also passes whatever was logged after it. So each is read before the next is made, and the small one is made first.
 var workloads = new OrderedDictionary<string, Func<Task>>
 {
-    ["latency"] = () => LiveWorkloads.LatencyAsync(runs),
-    ["idle"] = () => LiveWorkloads.IdleAsync(server, runs),
+    ["latency"] = () => LatencyWorkload.RunAsync(runs, toBroker: true),
+    ["consumer"] = () => LatencyWorkload.RunAsync(runs, toBroker: false),
+    ["idle"] = () => IdleWorkload.RunAsync(server, runs),
     ["pgbench"] = streams.PgbenchAsync,
     ["shapes"] = streams.ShapesAsync,
     ["small"] = async () => await streams.SmallAsync(await small.Value),
@@ -31,7 +32,7 @@ if (chosen.Except(workloads.Keys).FirstOrDefault() is { } unknown)
     return 2;
 }
 
-Console.WriteLine($"PostgreSQL {server.Version}, {Environment.ProcessorCount} cores, Kafka: {Environment.GetEnvironmentVariable("CDC_TEST_KAFKA") ?? "stand-in (librdkafka's mock cluster)"}");
+Console.WriteLine($"PostgreSQL {server.Version}, {Environment.ProcessorCount} cores, Kafka: {KafkaCluster.RealServers ?? "stand-in (librdkafka's mock cluster)"}");
 foreach (var name in workloads.Keys.Intersect(chosen))
     await workloads[name]();
 return 0;

@@ -31,11 +31,13 @@ public sealed partial class KafkaCluster : IDisposable
         BootstrapServers = Marshal.PtrToStringUTF8(rd_kafka_mock_cluster_bootstraps(_mock))!;
     }
 
-    public string BootstrapServers { get; }
+    public string BootstrapServers { get; private set; }
 
     public bool IsStandIn => _mock != 0;
 
-    public static KafkaCluster RealOrStandIn(int brokers = 3) => Environment.GetEnvironmentVariable("CDC_TEST_KAFKA") is { Length: > 0 } real ? new(real) : StandIn(brokers);
+    public static string? RealServers => Environment.GetEnvironmentVariable("CDC_TEST_KAFKA") is { Length: > 0 } real ? real : null;
+
+    public static KafkaCluster RealOrStandIn(int brokers = 3) => RealServers is { } real ? new(real) : StandIn(brokers);
 
     /// <summary>Only the stand-in can be made to fail.</summary>
     public static KafkaCluster StandIn(int brokers = 3) => new(brokers);
@@ -62,6 +64,14 @@ public sealed partial class KafkaCluster : IDisposable
         // The mock closes its port and binds it again, and aborts the process if a copy of the socket still listens.
         lock (ChildProcess.Starting)
             Check(rd_kafka_mock_broker_set_down(_mock, broker));
+    }
+
+    /// <summary>Sends the first broker's clients to a proxy, and keeps their produce requests to the versions with fixed-size lengths.</summary>
+    public void Advertise(int proxyPort)
+    {
+        rd_kafka_mock_broker_set_host_port(_mock, 1, "127.0.0.1", proxyPort);
+        Check(rd_kafka_mock_set_apiversion(_mock, ProduceRequest, 0, 7));
+        BootstrapServers = $"127.0.0.1:{proxyPort}";
     }
 
     public void SetUp(int broker = AllBrokers) => Check(rd_kafka_mock_broker_set_up(_mock, broker));
@@ -112,4 +122,10 @@ public sealed partial class KafkaCluster : IDisposable
 
     [LibraryImport("librdkafka")]
     private static partial int rd_kafka_mock_broker_set_up(nint cluster, int broker);
+
+    [LibraryImport("librdkafka", StringMarshalling = StringMarshalling.Utf8)]
+    private static partial void rd_kafka_mock_broker_set_host_port(nint cluster, int broker, string host, int port);
+
+    [LibraryImport("librdkafka")]
+    private static partial int rd_kafka_mock_set_apiversion(nint cluster, short apiKey, short least, short most);
 }

@@ -1,34 +1,47 @@
 using System.Buffers;
 using System.Text;
 using CdcService.Sinks;
-using CsCheck;
 
 namespace CdcService.Tests;
 
 public sealed class FormatTests
 {
     [Fact]
-    public void An_event_is_the_same_kept_or_written_through_and_stays_as_later_ones_are_encoded() =>
-        Gen.Frequency((5, Gen.Int[0, 2000]), (1, Gen.Int[0, 400_000])).Array[1, 30].Sample(
-            lengths =>
+    public void An_event_is_the_same_kept_or_written_through_and_stays_as_later_ones_are_encoded()
+    {
+        var (random, table, format) = (new Random(1), Synthetic.Table(), new JsonFormat());
+        for (var round = 0; round < 30; round++)
+        {
+            var buffer = new ChangeBuffer();
+            foreach (var id in Enumerable.Range(1, random.Next(1, 30)))
+                buffer.Add(table, new Position(new Lsn(1), id), id, new string(id % 2 == 0 ? 'x' : '\u0001', random.Next(random.Next(6) == 0 ? 200_000 : 2000)));
+
+            var kept = buffer.Batch().Select(change => change.Encode(format)).ToList();
+
+            foreach (var (change, bytes) in buffer.Batch().Zip(kept))
             {
-                var (buffer, table, format) = (new ChangeBuffer(), Synthetic.Table(), new JsonFormat());
-                foreach (var (index, length) in lengths.Index())
-                    buffer.Add(table, new Position(new Lsn(1), index + 1), index, new string(index % 2 == 0 ? 'x' : '\u0001', length));
+                var written = new ArrayBufferWriter<byte>();
+                change.WriteTo(written, format);
+                Assert.True(written.WrittenSpan.SequenceEqual(bytes.Span), $"round {round}: {change}");
+            }
 
-                var kept = buffer.Batch().Select(change => change.Encode(format)).ToList();
+            buffer.Release();
+        }
+    }
 
-                foreach (var (change, bytes) in buffer.Batch().Zip(kept))
-                {
-                    var written = new ArrayBufferWriter<byte>();
-                    change.WriteTo(written, format);
-                    Assert.True(written.WrittenSpan.SequenceEqual(bytes.Span));
-                }
+    [Fact]
+    public void An_id_and_an_lsn_have_the_digits_that_dotnet_writes()
+    {
+        var (random, text) = (new Random(1), new byte[17]);
+        for (var round = 0; round < 2000; round++)
+        {
+            var (lsn, ordinal, sequence) = (new Lsn(~(ulong)random.NextInt64() >> random.Next(64)), random.NextInt64(10_000_000_000) >> random.Next(34), (random.NextInt64() >> random.Next(63)) | 1);
 
-                buffer.Release();
-            },
-            seed: "0N0XIzNsQ0O2",
-            iter: 30);
+            Assert.Equal($"{lsn.Value:X16}-{ordinal:D10}-{sequence:X16}", new Position(lsn, ordinal, sequence).ToString());
+            Assert.True(lsn.TryFormat(text, out var length));
+            Assert.Equal($"{lsn.Value >> 32:X}/{(uint)lsn.Value:X}", Encoding.ASCII.GetString(text, 0, length));
+        }
+    }
 
     [Theory]
     [InlineData("""{"traceparent":"\ud800"}""")]
