@@ -10,25 +10,19 @@ public static class CdcServiceCollectionExtensions
 {
     /// <summary>Runs a pipeline for as long as the host runs. An error that needs the operator stops the host.</summary>
     /// <param name="services">The host's.</param>
-    /// <param name="connection">As in <see cref="SourceOptions.Connection"/>. A second call with the same one returns the same builder.</param>
+    /// <param name="connection">As in <see cref="SourceOptions.Connection"/>.</param>
     public static CdcBuilder AddCdc(this IServiceCollection services, string connection)
     {
-        if (Builders(services).FirstOrDefault(known => known.Options.Source.Connection == connection) is { } same)
-            return same;
-
         var builder = new CdcBuilder(services, connection);
         services.AddSingleton(builder).AddSingleton<IHostedService>(provider =>
         {
             // One would stand by for ever, while the other dropped its checkpoints.
             if (provider.GetServices<CdcBuilder>().Count(other => StateOf(other.Options) == StateOf(builder.Options)) > 1)
-                throw new CdcException(CdcErrorKind.Configuration, "Two calls of AddCdc have the same state. Give each its own Options.StateDirectory or, with a StateConnection, its own slot.");
+                throw new CdcException(CdcErrorKind.Configuration, "Two calls of AddCdc have the same state. Add all handlers to one, or give each its own Options.Source.Slot and Options.StateDirectory.");
             return new Runner(new Pipeline(builder.Build(provider), provider.GetService<ILoggerFactory>()?.CreateLogger("CdcService")), builder.Hub);
         });
         return builder;
     }
-
-    private static IEnumerable<CdcBuilder> Builders(IServiceCollection services) =>
-        services.Where(service => !service.IsKeyedService).Select(service => service.ImplementationInstance).OfType<CdcBuilder>();
 
     private static string StateOf(PipelineOptions options) =>
         options.StateConnection is { } connection ? $"{connection} {options.StateTable} {options.Source.Slot}" : Path.TrimEndingDirectorySeparator(Path.GetFullPath(options.StateDirectory));

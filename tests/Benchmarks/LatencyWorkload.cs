@@ -23,7 +23,8 @@ internal static class LatencyWorkload
             await Console.Error.WriteLineAsync($"  run {results.Count}: p99 {string.Join(" and ", results[^1].Select(arrivals => $"{Percentile(arrivals, 99):0.0} ms"))}");
         }
 
-        Console.WriteLine($"\nLatency at {CommitsPerSecond:N0} commits a second, median of {runs}\n\n| contender | p50, ms | p99, ms |\n| --- | ---: | ---: |");
+        var rate = results.Min(run => Commits / (run[0].Max(row => row.InsertedAt) - run[0].Min(row => row.InsertedAt)).TotalSeconds);
+        Console.WriteLine($"\nLatency at {CommitsPerSecond:N0} commits a second ({rate:N0} reached in the slowest run), median of {runs}\n\n| contender | p50, ms | p99, ms |\n| --- | ---: | ---: |");
         foreach (var (index, name) in new[] { "pg_recvlogical", toBroker ? "cdc to the stand-in's socket" : "cdc to a Kafka consumer" }.Index())
             Console.WriteLine($"| {name} | {Comparison.Median(results.Select(run => Percentile(run[index], 50))):0.0} | {Comparison.Median(results.Select(run => Percentile(run[index], 99))):0.0} |");
     }

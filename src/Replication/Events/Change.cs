@@ -85,10 +85,16 @@ public readonly struct Change
     /// <summary>Writes what <see cref="Encode"/> gives. It keeps no copy unless another sink may want one, so it suits a sink with a buffer of its own.</summary>
     public void WriteTo(IBufferWriter<byte> output, ChangeFormat format)
     {
-        if (_buffer.IsShared)
-            output.Write(Encode(format).Span);
-        else
+        if (!_buffer.IsShared)
+        {
             format.Write(TransactionCount is null ? new Change(_buffer, _index) : this, output);
+            return;
+        }
+
+        // Room is asked for at once, a line break's too, so that a huge event does not make the output double.
+        var bytes = Encode(format).Span;
+        bytes.CopyTo(output.GetSpan(bytes.Length + 1));
+        output.Advance(bytes.Length);
     }
 
     /// <summary>A copy that stays valid.</summary>

@@ -85,10 +85,11 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
     {
         var options = new AuditSinkOptions { Directory = OwnPath(section, "directory"), Connection = section.Text("connection"), Key = section.Text("key"), Format = FormatConfig.ReadJson(section) };
         options.Table = section.Text("table") ?? options.Table;
-        section.Try("table", () => SinkDatabase.Quote(options.Table));
         options.SegmentBytes = section.Size("segmentSize") ?? options.SegmentBytes;
         if (options.Connection is not null && !_targets.Add($"{options.Connection} {options.Table}"))
             section.Problem("table", "is another sink's too. Give each its own");
+        if (section.Try("table", () => SinkDatabase.Quote(options.Table)) is null)
+            return Unusable(name);
         return section.Try(options.Key == "" ? "key" : "directory", () => AuditSink.Register(name, options, () => section.Text("connection"), logger)) ?? Unusable(name);
     }
 

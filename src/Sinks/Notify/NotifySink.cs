@@ -65,20 +65,27 @@ internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate chann
         await command.ExecuteNonQueryAsync(cancellationToken);
     }
 
-    private string[] PayloadsOf(Change change)
+    /// <summary>A change may make several events. One notice with its key stands for all of those that are too long.</summary>
+    private List<string> PayloadsOf(Change change)
     {
-        var payload = change.Encode(format).Span;
-        if (payload.Length > LongestPayload)
-            payload = KeyOnly(change, hasKeys: true);
-        if (payload.Length > LongestPayload)
-            payload = KeyOnly(change, hasKeys: false);
-        return Encoding.UTF8.GetString(payload).Split('\n', StringSplitOptions.RemoveEmptyEntries);
+        var (payloads, isCut) = (new List<string>(), false);
+        var events = change.Encode(format).Span;
+        foreach (var line in events.Split((byte)'\n'))
+        {
+            if (events[line].Length is > 0 and <= LongestPayload)
+                payloads.Add(Encoding.UTF8.GetString(events[line]));
+            else if (!events[line].IsEmpty && !isCut)
+                payloads.Add(KeyOnly(change, hasKeys: true));
+            isCut |= events[line].Length > LongestPayload;
+        }
+
+        return payloads;
     }
 
-    private ReadOnlySpan<byte> KeyOnly(Change change, bool hasKeys)
+    private string KeyOnly(Change change, bool hasKeys)
     {
         var json = new ArrayBufferWriter<byte>();
         JsonFormat.Behind(format).WriteKeyOnly(change, hasKeys, json);
-        return json.WrittenSpan;
+        return hasKeys && json.WrittenCount > LongestPayload ? KeyOnly(change, hasKeys: false) : Encoding.UTF8.GetString(json.WrittenSpan);
     }
 }

@@ -158,11 +158,11 @@ public sealed class EmbeddingTests
         var services = new ServiceCollection();
         var cdc = services.AddCdc("postgres://localhost/shop").OnChange<Item>("items", Nothing);
 
-        Assert.Same(cdc, services.AddCdc("postgres://localhost/shop").OnChange<Item>("items", Nothing, name: "second"));
+        cdc.OnChange<Item>("items", Nothing, name: "second");
         Assert.Contains("\"Item.items\"", Assert.Throws<CdcException>(() => cdc.OnChange<Item>("items", Nothing)).Message);
-        var other = services.AddCdc("postgres://localhost/other").OnChange<Item>("items", Nothing);
+        var other = services.AddCdc("postgres://localhost/shop").OnChange<Item>("items", Nothing);
         Assert.Contains("same state", Assert.Throws<CdcException>(Pipelines).Message);
-        other.Options.StateDirectory = ".other";
+        (other.Options.Source.Slot, other.Options.StateDirectory) = ("other", ".other");
         Assert.Equal(2, Pipelines().Count);
 
         static Task Nothing(RowChange<Item> change, IServiceProvider services, CancellationToken token) => Task.CompletedTask;

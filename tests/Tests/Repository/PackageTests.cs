@@ -3,7 +3,7 @@ using System.IO.Compression;
 namespace CdcService.Tests;
 
 /// <summary>These use what scripts/pack has built, outside the checkout, as a user would.</summary>
-[Trait("Suite", "Tools")]
+[Trait("Suite", "Once")]
 public sealed class PackageTests : IDisposable
 {
     private readonly TempDirectory _outside = new();

@@ -8,7 +8,7 @@ using YamlDotNet.Serialization;
 namespace CdcService.Tests;
 
 /// <summary>Keeps the reader, docs/configuration.md, cdc.schema.json and the examples in step.</summary>
-[Trait("Suite", "Tools")]
+[Trait("Suite", "Once")]
 public sealed partial class SchemaTests : IDisposable
 {
     private readonly TempDirectory _directory = new();

@@ -2,6 +2,7 @@ using CdcService.Configuration;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class ConfigFileTests : IDisposable
 {
     private const string Source = "'source': { 'connection': 'postgres://u:hunter2@h/db' }";

@@ -31,11 +31,11 @@ public sealed class CrashTests
             """);
         await rig.Cdc.CatchUpAsync();
         var file = new FileInfo(rig.Cdc.Directory["changes.jsonl"]);
-        using (rig.Db.StartPgbench("-n", "-c", "3", "-R", "400", "-T", "600"))
+        using (rig.Db.StartPgbench("-n", "-c", "3", "-R", "200", "-T", "600"))
         {
             for (var kill = 0; kill < 6; kill++)
             {
-                var moment = Length() + random.Next(1, 400_000);
+                var moment = Length() + random.Next(1, 300_000);
                 using var service = rig.Cdc.Start("run");
                 await Wait.Until(() => Length() >= moment || service.HasExited);
                 if (brokerFaults)

@@ -51,7 +51,7 @@ public sealed class OperatorCommandTests
     }
 
     [Theory]
-    [Trait("Suite", "Tools")]
+    [Trait("Suite", "Once")]
     [InlineData("")]
     [InlineData("ignore_startup_parameters = options")]
     public async Task The_doctor_finds_a_real_PgBouncer_in_the_way(string setting)
@@ -91,7 +91,7 @@ public sealed class OperatorCommandTests
     }
 
     [Fact]
-    [Trait("Suite", "Tools")]
+    [Trait("Suite", "Once")]
     public async Task On_a_terminal_tail_colours_what_changed_and_escapes_control_characters()
     {
         await using var rig = await Rig.CreateAsync($"{Rig.Items}; alter table items replica identity full; insert into items values (1, 'a')");

@@ -6,6 +6,7 @@ using CdcService.Samples;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class PluginTests : IDisposable
 {
     private readonly TempDirectory _directory = new();

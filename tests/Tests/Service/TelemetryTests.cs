@@ -4,7 +4,7 @@ using System.Text.RegularExpressions;
 
 namespace CdcService.Tests;
 
-[Trait("Suite", "Tools")]
+[Trait("Suite", "Once")]
 public sealed partial class TelemetryTests : IDisposable
 {
     private const string Name = "<img src=x onerror=\"document.title='run'\">";

@@ -4,6 +4,7 @@ using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class AuditSinkTests : IDisposable
 {
     private readonly TempDirectory _directory = new();

@@ -66,6 +66,7 @@ public sealed class ConformanceTests : IDisposable
     [Theory]
     [InlineData(false)]
     [InlineData(true)]
+    [Trait("Suite", "Once")]
     public async Task Kafka_sink(bool isExactlyOnce)
     {
         using var kafka = KafkaCluster.StandIn(brokers: 1);

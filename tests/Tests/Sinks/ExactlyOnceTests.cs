@@ -5,6 +5,7 @@ using Confluent.Kafka.Admin;
 namespace CdcService.Tests;
 
 [Trait("Suite", "Kafka")]
+[Trait("Suite", "Once")]
 public sealed class ExactlyOnceTests : IDisposable
 {
     private const string NeedsBroker = "The stand-in shows aborted records, fences nobody and creates no topics. Set CDC_TEST_KAFKA.";
@@ -19,6 +20,7 @@ public sealed class ExactlyOnceTests : IDisposable
     [Fact]
     public async Task Whatever_fails_and_whoever_takes_over_each_change_is_committed_once_and_in_order()
     {
+        var table = Synthetic.Table();
         for (var seed = 0; seed < 200; seed++)
         {
             var random = new Random(seed);
@@ -26,12 +28,12 @@ public sealed class ExactlyOnceTests : IDisposable
             var writers = new List<(ExactlyOnce Sink, int Next)>();
             for (var checkpoint = 1; checkpoint <= 60;)
             {
-                // A new writer starts at any earlier checkpoint. One that was deposed may not know it yet.
+                // A new writer starts at any earlier checkpoint, mostly a recent one. One that was deposed may not know it yet.
                 if (writers.Count == 0 || random.Next(8) == 0)
-                    writers.Add((new ExactlyOnce(log.Open(), (change, records) => records.Add(new("t", null, null, [], change))), random.Next(1, checkpoint + 1)));
+                    writers.Add((new ExactlyOnce(log.Open(), (change, records) => records.Add(new("t", null, null, [], change))), random.Next(random.Next(5) == 0 ? 1 : Math.Max(1, checkpoint - 8), checkpoint + 1)));
                 var (index, count) = (random.Next(writers.Count), random.Next(1, 6));
                 var (sink, next) = writers[index];
-                if (await Record.ExceptionAsync(() => sink.DeliverAsync(Synthetic.Inserts(next, count))) is IOException)
+                if (await Record.ExceptionAsync(() => sink.DeliverAsync(Synthetic.Inserts(next, count, table: table))) is IOException)
                     writers.RemoveAt(index);
                 else
                     (writers[index], checkpoint) = ((sink, next + count), Math.Max(checkpoint, next + count));

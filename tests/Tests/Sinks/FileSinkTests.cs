@@ -3,6 +3,7 @@ using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class FileSinkTests
 {
     [Theory]

@@ -5,6 +5,7 @@ namespace CdcService.Tests;
 
 /// <summary>These need no PostgreSQL, and run against the real cluster in <c>CDC_TEST_KAFKA</c> if there is one.</summary>
 [Trait("Suite", "Kafka")]
+[Trait("Suite", "Once")]
 public sealed class KafkaSinkTests : IDisposable
 {
     private readonly KafkaCluster _kafka = KafkaCluster.RealOrStandIn();

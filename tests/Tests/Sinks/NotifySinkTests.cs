@@ -25,21 +25,21 @@ public sealed class NotifySinkTests
     }
 
     [Fact]
-    public async Task Equal_payloads_in_one_batch_all_arrive()
+    public async Task Equal_payloads_all_arrive_and_a_large_event_leaves_the_others_of_its_change_whole()
     {
         await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1)");
-        rig.ConfigureProgram(new { type = "notify", format = "debezium", debezium = new { schemas = false, flatten = new { } } });
+        rig.ConfigureProgram(new { type = "notify", format = "debezium", debezium = new { schemas = false, transactions = true, flatten = new { } } });
         await rig.Cdc.CatchUpAsync();
         await using var listener = await rig.Db.OpenAsync();
         var heard = new List<string?>();
-        listener.Notification += (_, notice) => heard.Add((string?)JsonNode.Parse(notice.Payload)!["note"]);
+        listener.Notification += (_, notice) => heard.Add(JsonNode.Parse(notice.Payload) is { } value ? $"{value["status"]}{value["note"]}{value["keyOnly"]}" : null);
         await listener.RunAsync("listen items_changes");
 
-        await rig.Db.ExecuteAsync("update items set note = 'a'; update items set note = 'b'; update items set note = 'a'; update items set note = 'last'");
+        await rig.Db.ExecuteAsync("update items set note = 'a'; update items set note = 'b'; update items set note = 'a'; update items set note = repeat('x', 9000)");
         await rig.Cdc.CatchUpAsync();
-        while (!heard.Contains("last"))
+        while (!heard.Contains("END"))
             await listener.WaitAsync().InTime();
 
-        Assert.Equal(["a", "b", "a", "last"], heard);
+        Assert.Equal(["BEGIN", "a", "b", "a", "true", "END"], heard);
     }
 }

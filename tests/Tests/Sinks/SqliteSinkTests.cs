@@ -2,6 +2,7 @@ using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class SqliteSinkTests : IDisposable
 {
     private readonly TempDirectory _directory = new();

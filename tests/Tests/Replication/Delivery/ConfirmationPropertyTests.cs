@@ -3,6 +3,7 @@ using CsCheck;
 namespace CdcService.Tests;
 
 /// <summary>Drives routes, queues and the ledger through random orders of delivery, acknowledgement, failure and crash.</summary>
+[Trait("Suite", "Once")]
 public sealed class ConfirmationPropertyTests
 {
     [Fact]
