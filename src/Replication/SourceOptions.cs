@@ -36,10 +36,13 @@ public sealed class SourceOptions
     public bool Failover { get; set; } = true;
 
     /// <summary>
-    /// A backlog of over a quarter of this is first read through SQL, which is several times as fast as the stream, in
+    /// A backlog of over a quarter of this is first read through SQL, which can be several times as fast as the stream, in
     /// stretches of at most this much WAL. The server keeps each stretch's changes in a temporary file. Zero only streams.
     /// </summary>
     public long BulkReadBytes { get; set; } = 128 * 1024 * 1024;
+
+    /// <summary>How many connections decode such stretches at once, each on a temporary copy of the slot.</summary>
+    public int BulkReadWorkers { get; set; } = 2;
 
     /// <summary>The log warns while the slot holds more WAL than this.</summary>
     public long RetainedWalWarningBytes { get; set; } = 4L << 30;
@@ -70,6 +73,8 @@ public sealed class SourceOptions
             yield return "source.pollInterval must be between 50 milliseconds and one hour.";
         if (BulkReadBytes is < 0 or > 1L << 30)
             yield return "source.bulkReadSize must be at most 1GB.";
+        if (BulkReadWorkers is < 1 or > 8)
+            yield return "source.bulkReadWorkers must be from 1 to 8.";
         if (SnapshotWorkers is < 1 or > 32 || SnapshotRowsPerSecond < 0)
             yield return "source.snapshotWorkers must be from 1 to 32, and source.snapshotRowsPerSecond must not be negative.";
 

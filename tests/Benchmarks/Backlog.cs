@@ -49,7 +49,7 @@ internal sealed record Backlog(TestDatabase Database, long Rows, string End)
     public Contender DecodingOnly() => On("the server, decoding only", _ => Measurement.OfAsync(
         PostgresServer.Tool("psql"), "-Xc", "select count(*) from pg_logical_slot_peek_binary_changes('contender', null, null, 'proto_version', '1', 'publication_names', 'cdc')", Url));
 
-    public Contender Streaming(Output output) => On("cdc to a file, without bulk reading", _ => Published.DeliverAsync(new { connection = Url, slot = "contender", snapshot = "never", bulkReadSize = 0 }, Rows, output));
+    public Contender Streaming(string name, Output output) => On(name, _ => Published.DeliverAsync(new { connection = Url, slot = "contender", snapshot = "never", bulkReadSize = 0 }, Rows, output));
 
     public Contender Cdc(string name, params Output[] outputs) => On(name, source => Published.DeliverAsync(source, Rows, outputs));
 

@@ -13,9 +13,10 @@ internal sealed class StreamWorkloads(PostgresServer server, long rows, int runs
             runs,
             backlog.RecvLogical(),
             backlog.Cdc("cdc to a file", Output.File()),
-            backlog.Streaming(Output.File()),
+            backlog.Streaming("cdc to a file, without bulk reading", Output.File()),
             backlog.Cdc("cdc to audit files", Output.Audit),
             backlog.Cdc("cdc to Kafka", Output.Kafka()),
+            backlog.Streaming("cdc to Kafka, without bulk reading", Output.Kafka()),
             backlog.Cdc("cdc to Kafka, Debezium format", Output.Kafka("debezium")),
             backlog.Cdc("cdc to four sinks", Output.Kafka(), Output.File(), Output.File("cloudevents"), Output.Audit),
             backlog.DecodingOnly());

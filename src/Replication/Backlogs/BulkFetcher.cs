@@ -2,26 +2,29 @@ using System.Threading.Channels;
 
 namespace CdcService.Replication;
 
-/// <summary>Has the server decode the next part while the last one goes to the sinks, and releases the WAL that they have acknowledged.</summary>
+/// <summary>
+/// Has the server decode the next parts, on several copies of the slot in turn, while the last one goes to the sinks.
+/// It hands them over in the log's order, and releases the WAL that the sinks have acknowledged.
+/// </summary>
 internal sealed class BulkFetcher(RunContext run, SourceDatabase database, PublicationSet publications, BulkSlot slot, ChannelWriter<BulkPart> parts)
 {
-    private Task _query = Task.CompletedTask;
+    private readonly SourceOptions _source = run.Options.Source;
+    private readonly List<BulkSource> _copies = [];
+    private readonly Queue<(BulkSource Copy, Task<BulkPart> Part)> _fetching = new();
+    private readonly CancellationTokenSource _closing = new();
 
     public async Task RunAsync(Lsn start, int senderPid, CancellationToken cancellationToken)
     {
-        // The server's timeouts also end the session of a client that has vanished, and with it the copy.
-        var connection = await database.OpenDurableAsync($"-c statement_timeout={(int)slot.Patience.TotalMilliseconds} -c idle_session_timeout=1min -c tcp_user_timeout=60000", cancellationToken);
-        var source = new BulkSource(connection, BulkSource.CopyName(senderPid), publications.Names, run.Options.Source.BulkReadBytes, run.Options.SpoolPath);
         try
         {
-            if (await InTimeAsync(source.CopyAsync(run.Options.Source.Slot, start, cancellationToken), cancellationToken) > start)
-                throw new SourceUnavailableException("the slot has moved");
-            await FetchAllAsync(source, cancellationToken);
+            for (var count = await InTimeAsync(slot.CopiesAllowedAsync(cancellationToken), cancellationToken); _copies.Count < count;)
+                await AddCopyAsync(BulkSource.CopyName(senderPid, _copies.Count), start, cancellationToken);
+            await FetchAllAsync(start, cancellationToken);
         }
         finally
         {
             // Over a dead network a query ignores its own cancellation for long, so it is left to end by itself.
-            await CloseAsync(source).WaitAsync(TimeSpan.FromSeconds(1), CancellationToken.None).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            await CloseAsync().WaitAsync(TimeSpan.FromSeconds(1), CancellationToken.None).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         }
 
         // An empty part is taken once the last one has been dealt with.
@@ -29,16 +32,35 @@ internal sealed class BulkFetcher(RunContext run, SourceDatabase database, Publi
         parts.Complete();
     }
 
-    private async Task FetchAllAsync(BulkSource source, CancellationToken cancellationToken)
+    private async Task AddCopyAsync(string name, Lsn start, CancellationToken cancellationToken)
     {
-        for (var (confirmed, before) = (source.Position, default(Lsn)); !source.IsSpent && source.Position > before;)
+        // The server's timeouts also end the session of a client that has vanished, and with it the copy.
+        var connection = await database.OpenDurableAsync($"-c statement_timeout={(int)slot.Patience.TotalMilliseconds} -c idle_session_timeout=1min -c tcp_user_timeout=60000", cancellationToken);
+        _copies.Add(new BulkSource(connection, name, publications.Names, run.Options.SpoolPath));
+        if (await InTimeAsync(_copies[^1].CopyAsync(_source.Slot, _closing.Token), cancellationToken) > start)
+            throw new SourceUnavailableException("the slot has moved");
+    }
+
+    private async Task FetchAllAsync(Lsn start, CancellationToken cancellationToken)
+    {
+        var (idle, stretch) = (new Queue<BulkSource>(_copies), new BulkStretch(_source.BulkReadBytes, slot.Patience));
+        for (var (next, confirmed) = (start, start); ;)
         {
             var end = run.Target ?? await InTimeAsync(database.WalEndAsync(cancellationToken), cancellationToken);
-            if (source.Position >= end || (run.Target is null && !slot.IsFarBehind(source.Position, end)))
+            while ((run.Target is null ? slot.IsFarBehind(next, end) : next < end) && idle.TryDequeue(out var copy))
+                _fetching.Enqueue((copy, copy.FetchAsync(next, next = Lsn.Min(end, stretch.After(next)), _closing.Token)));
+            if (!_fetching.TryPeek(out var oldest))
                 return;
-            before = source.Position;
-            await HandOverAsync(await InTimeAsync(source.FetchAsync(end, cancellationToken), cancellationToken), cancellationToken);
-            if (run.Checkpointer.Confirmable.Value > confirmed.Value + (ulong)(4 * run.Options.Source.BulkReadBytes))
+
+            var part = await InTimeAsync(oldest.Part, cancellationToken);
+            idle.Enqueue(_fetching.Dequeue().Copy);
+            stretch.Learn(part);
+            await HandOverAsync(part, cancellationToken);
+            if (part.IsLast)
+                return;
+
+            next = Lsn.Max(next, part.End!.Value);
+            if (run.Checkpointer.Confirmable.Value > confirmed.Value + (ulong)(4 * _source.BulkReadBytes))
                 await slot.TryConfirmAsync(confirmed = run.Checkpointer.Confirmable, cancellationToken);
         }
     }
@@ -62,15 +84,12 @@ internal sealed class BulkFetcher(RunContext run, SourceDatabase database, Publi
         }
     }
 
-    private Task<T> InTimeAsync<T>(Task<T> query, CancellationToken cancellationToken)
-    {
-        _query = query;
-        return query.WaitAsync(2 * slot.Patience, cancellationToken);
-    }
+    private Task<T> InTimeAsync<T>(Task<T> query, CancellationToken cancellationToken) => query.WaitAsync(2 * slot.Patience, cancellationToken);
 
-    private async Task CloseAsync(BulkSource source)
+    private async Task CloseAsync()
     {
-        await _query.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-        await source.DisposeAsync();
+        await Task.WhenAll([_closing.CancelAsync(), .. _copies.Select(copy => copy.DisposeAsync().AsTask())]).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        foreach (var (_, unused) in _fetching.Where(fetch => fetch.Part.IsCompletedSuccessfully))
+            unused.Result.Dispose();
     }
 }

@@ -1,9 +1,12 @@
+using System.Diagnostics;
+
 namespace CdcService.Replication;
 
 /// <summary>The messages that one query decoded. They wait on disk, so that the query never waits for a sink.</summary>
 internal sealed class BulkPart(string directory) : IDisposable
 {
     private readonly SpoolStorage _storage = new(new SpoolSpace(directory, memoryBudget: 512 * 1024));
+    private readonly long _begunAt = Stopwatch.GetTimestamp();
 
     public long Bytes => _storage.Length;
 
@@ -12,15 +15,24 @@ internal sealed class BulkPart(string directory) : IDisposable
     /// <summary>How far the log has been decoded. Null if the part was cut short, perhaps inside a transaction.</summary>
     public Lsn? End { get; private set; }
 
+    /// <summary>No later part may follow it, or the stream would do better from here on.</summary>
+    public bool IsLast { get; private set; }
+
+    /// <summary>The stretch of the log that was asked for.</summary>
+    public ulong WalBytes { get; init; }
+
+    /// <summary>How long it took to fetch.</summary>
+    public TimeSpan Elapsed { get; private set; }
+
     public void Add(ReadOnlySpan<byte> message, Lsn lsn)
     {
         _storage.Append(message, lsn);
         Count++;
     }
 
-    public void Seal(Lsn? end)
+    public void Seal(Lsn? end, bool isLast)
     {
-        End = end;
+        (End, IsLast, Elapsed) = (end, isLast || end is null, Stopwatch.GetElapsedTime(_begunAt));
         _storage.BeginReading();
     }
 

@@ -22,6 +22,12 @@ internal sealed class BulkSlot(SourceDatabase database, SourceOptions source)
         _ => 0,
         cancellationToken) is [_];
 
+    /// <summary>The first copy may take the server's last free slot. More leave one for others.</summary>
+    public async Task<int> CopiesAllowedAsync(CancellationToken cancellationToken) => Math.Clamp(
+        (await database.QueryAsync("select current_setting('max_replication_slots')::int - count(*)::int - 1 from pg_replication_slots", [], row => row.GetInt32(0), cancellationToken))[0],
+        1,
+        source.BulkReadWorkers);
+
     /// <summary>A failure is left for the stream to meet.</summary>
     public async Task TryConfirmAsync(Lsn position, CancellationToken cancellationToken) =>
         await ConfirmAsync(position, cancellationToken).WaitAsync(3 * Patience, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);

@@ -8,42 +8,56 @@ namespace CdcService.Replication;
 /// each record and each message, which cost it more than decoding does. A query makes none, but the server stores its
 /// whole result first, and reads again from the slot's restart point. So each is bounded in WAL and in time.
 /// </summary>
-internal sealed class BulkSource(NpgsqlConnection connection, string copy, string[] publications, long largestStretch, string spoolDirectory) : IAsyncDisposable
+internal sealed class BulkSource(NpgsqlConnection connection, string copy, string[] publications, string spoolDirectory) : IAsyncDisposable
 {
     // Large rows gain nothing, since the stream's cost is per message. They may also be far larger than their WAL.
     private const int LargestMessage = 4 * 1024 * 1024, LargestAverage = 4096;
     private const long LongestReread = 1L << 30;
 
-    private long _stretch = largestStretch / 16;
+    private Task _query = Task.CompletedTask;
+    private Lsn _position;
 
-    /// <summary>Where the copy stands.</summary>
-    public Lsn Position { get; private set; }
-
-    /// <summary>Whether the stream would do better from here on.</summary>
-    public bool IsSpent { get; private set; }
-
-    public static string CopyName(int senderPid) => $"cdc_bulk_{senderPid}";
+    public static string CopyName(int senderPid, int index) => $"cdc_bulk_{senderPid}_{index}";
 
     /// <summary>Returns where the original stood, which a copy cannot start before.</summary>
-    public async Task<Lsn> CopyAsync(string slot, Lsn start, CancellationToken cancellationToken)
+    public async Task<Lsn> CopyAsync(string slot, CancellationToken cancellationToken) =>
+        _position = (await Track(connection.QueryAsync("select lsn from pg_copy_logical_replication_slot($1, $2, true)", [slot, copy], row => row.GetLsn(0), cancellationToken)))[0];
+
+    /// <summary>
+    /// Has at least the transactions whose commit records start from <paramref name="start"/> up to <paramref name="end"/>,
+    /// unless it is the last part. One at either edge may also be in the neighbouring part, and is then skipped by its position.
+    /// </summary>
+    public Task<BulkPart> FetchAsync(Lsn start, Lsn end, CancellationToken cancellationToken) => Track(Task.Run(() => DecodeAsync(start, end, cancellationToken), CancellationToken.None));
+
+    /// <summary>Waits for a query that is under way. The server drops the copy with the connection.</summary>
+    public async ValueTask DisposeAsync()
     {
-        var original = (await connection.QueryAsync("select lsn from pg_copy_logical_replication_slot($1, $2, true)", [slot, copy], row => row.GetLsn(0), cancellationToken))[0];
-        if (original < start)
-            await connection.QueryAsync("select from pg_replication_slot_advance($1, $2::pg_lsn)", [copy, $"{start}"], _ => 0, cancellationToken);
-        await LocateAsync(cancellationToken);
-        return original;
+        await _query.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await connection.DisposeAsync();
     }
 
-    public async Task<BulkPart> FetchAsync(Lsn limit, CancellationToken cancellationToken)
+    private Task<T> Track<T>(Task<T> query)
     {
-        var part = new BulkPart(spoolDirectory);
+        _query = query;
+        return query;
+    }
+
+    private async Task<BulkPart> DecodeAsync(Lsn start, Lsn end, CancellationToken cancellationToken)
+    {
+        var part = new BulkPart(spoolDirectory) { WalBytes = end.Value - start.Value };
         try
         {
-            var isWhole = await FillAsync(part, Lsn.Min(limit, new Lsn(Position.Value + (ulong)_stretch + 1)), cancellationToken);
-            await LocateAsync(cancellationToken);
-            part.Seal(isWhole ? Position : null);
-            IsSpent |= !isWhole || part.Bytes > part.Count * LargestAverage;
-            _stretch = (long)Math.Min(Math.Min(2 * _stretch, largestStretch), (double)_stretch * largestStretch / Math.Max(part.Bytes, 1));
+            if (_position < start)
+                _position = (await connection.QueryAsync("select end_lsn from pg_replication_slot_advance($1, $2::pg_lsn)", [copy, $"{start}"], row => row.GetLsn(0), cancellationToken))[0];
+            if (_position > start)
+                throw new SourceUnavailableException("a copy of the slot has moved too far");
+
+            var isWhole = await FillAsync(part, end, cancellationToken);
+            (_position, var restart) = (await connection.QueryAsync(
+                "select confirmed_flush_lsn, restart_lsn from pg_replication_slots where slot_name = $1", [copy], row => (row.GetLsn(0), row.GetLsn(1)), cancellationToken))[0];
+
+            // The server stops short where its log is not flushed yet, and the next part would then leave a gap.
+            part.Seal(isWhole ? _position : null, isLast: _position < end || _position.Value > restart.Value + LongestReread || part.Bytes > part.Count * LargestAverage);
             return part;
         }
         catch (Exception e)
@@ -55,16 +69,6 @@ internal sealed class BulkSource(NpgsqlConnection connection, string copy, strin
                 throw new SourceUnavailableException($"the spool directory cannot take it ({cause.Message})", cause);
             throw;
         }
-    }
-
-    /// <summary>The server drops the copy with the connection.</summary>
-    public ValueTask DisposeAsync() => connection.DisposeAsync();
-
-    private async Task LocateAsync(CancellationToken cancellationToken)
-    {
-        (Position, var restart) = (await connection.QueryAsync(
-            "select confirmed_flush_lsn, restart_lsn from pg_replication_slots where slot_name = $1", [copy], row => (row.GetLsn(0), row.GetLsn(1)), cancellationToken))[0];
-        IsSpent |= Position.Value > restart.Value + LongestReread;
     }
 
     /// <summary>False at a large message, or at the first segment of a large transaction, which each later query would decode again.</summary>

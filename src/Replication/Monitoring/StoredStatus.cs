@@ -14,7 +14,7 @@ internal static class StoredStatus
 
         // During the initial snapshot the slot has no reader yet, and the connection that made it is still there.
         var isConnected = await database.QueryAsync("select from pg_stat_activity where pid = $1 and datname = current_database()", [state?.Source.Sender ?? 0], _ => 0, cancellationToken) is [_];
-        var readsInBulk = await SlotInfo.FindAsync(database, BulkSource.CopyName(state?.Source.Sender ?? 0), cancellationToken) is not null;
+        var readsInBulk = await SlotInfo.FindAsync(database, BulkSource.CopyName(state?.Source.Sender ?? 0, index: 0), cancellationToken) is not null;
         var phase = slot?.ActivePid is not null || readsInBulk ? Phase.Streaming : isConnected && book?.Jobs.Count > 0 ? Phase.Snapshot : Phase.Stopped;
         SinkStatus[] sinks = [.. options.Sinks.Select(sink => SinkStatus.Of(sink.Name, state?.Sinks?.GetValueOrDefault(sink.Name), state?.PositionOf(sink.Name), wal.End))];
         return new PipelineStatus(

@@ -95,6 +95,7 @@ internal static class ConfigFile
         source.PollInterval = section.Duration("pollInterval") ?? source.PollInterval;
         source.Failover = section.Flag("failover") ?? source.Failover;
         source.BulkReadBytes = section.Size("bulkReadSize") ?? source.BulkReadBytes;
+        source.BulkReadWorkers = section.Number("bulkReadWorkers") ?? source.BulkReadWorkers;
         source.RetainedWalWarningBytes = section.Size("retainedWalWarning") ?? source.RetainedWalWarningBytes;
         foreach (var filter in section.Children("filters"))
         {

@@ -1,3 +1,5 @@
+using System.Text.RegularExpressions;
+
 namespace CdcService.Tests;
 
 public sealed class BulkReadTests
@@ -12,11 +14,15 @@ public sealed class BulkReadTests
         end loop; end $$
         """;
 
-    [Fact]
+    [Theory]
+    [InlineData(1, 10, 1)]
+    [InlineData(3, 10, 3)]
+    [InlineData(8, 5, 2)]
     [Trait("Suite", "Core")]
-    public async Task A_backlog_read_in_bulk_gives_the_very_events_that_the_stream_does_and_releases_its_WAL()
+    public async Task A_backlog_read_in_bulk_gives_the_very_events_that_the_stream_does_leaves_a_slot_free_and_releases_its_WAL(int workers, int slots, int copies)
     {
-        await using var rig = await CreateAsync();
+        await using var rig = await CreateAsync($"max_replication_slots = {slots}");
+        rig.Options.Source.BulkReadWorkers = workers;
         await rig.Db.ExecuteAsync($"select pg_copy_logical_replication_slot('{rig.Slot}', 'streamed')");
         await using (var open = await rig.Db.OpenAsync())
         {
@@ -31,6 +37,7 @@ public sealed class BulkReadTests
         var inBulk = rig.Sink.Lines;
 
         Assert.Equal((1, 0), (rig.Log.Count("in bulk"), rig.Log.Count("left to the stream")));
+        Assert.Equal(copies, Regex.Matches(rig.Server.Log, @"decoding for slot ""cdc_bulk_\w+").Select(match => match.Value).Distinct().Count());
         Assert.True(StreamStart(rig) >= end);
         Assert.True(await rig.Db.ScalarAsync<bool>($"select '{end}' - restart_lsn < 10000 from pg_replication_slots where slot_name = '{rig.Slot}'"));
         await rig.Db.Until("select count(*) = 2 from pg_replication_slots");
@@ -132,7 +139,7 @@ public sealed class BulkReadTests
         return rig;
     }
 
-    private static Lsn StreamStart(Rig rig) => Lsn.Parse(System.Text.RegularExpressions.Regex.Matches(rig.Log.ToString(), @"Streaming .* from (\S+),")[^1].Groups[1].Value);
+    private static Lsn StreamStart(Rig rig) => Lsn.Parse(Regex.Matches(rig.Log.ToString(), @"Streaming .* from (\S+),")[^1].Groups[1].Value);
 
     private static async Task AssertWholeAsync(Rig rig)
     {
