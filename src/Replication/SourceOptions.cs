@@ -73,8 +73,8 @@ public sealed class SourceOptions
             yield return "source.pollInterval must be between 50 milliseconds and one hour.";
         if (BulkReadBytes is < 0 or > 1L << 30)
             yield return "source.bulkReadSize must be at most 1GB.";
-        if (BulkReadWorkers is < 1 or > 8)
-            yield return "source.bulkReadWorkers must be from 1 to 8.";
+        if (BulkReadWorkers is < 1 or > 4)
+            yield return "source.bulkReadWorkers must be from 1 to 4.";
         if (SnapshotWorkers is < 1 or > 32 || SnapshotRowsPerSecond < 0)
             yield return "source.snapshotWorkers must be from 1 to 32, and source.snapshotRowsPerSecond must not be negative.";
 

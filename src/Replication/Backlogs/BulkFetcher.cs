@@ -1,4 +1,5 @@
 using System.Threading.Channels;
+using Npgsql;
 
 namespace CdcService.Replication;
 
@@ -17,8 +18,7 @@ internal sealed class BulkFetcher(RunContext run, SourceDatabase database, Publi
     {
         try
         {
-            for (var count = await InTimeAsync(slot.CopiesAllowedAsync(cancellationToken), cancellationToken); _copies.Count < count;)
-                await AddCopyAsync(BulkSource.CopyName(senderPid, _copies.Count), start, cancellationToken);
+            await AddCopiesAsync(senderPid, start, cancellationToken);
             await FetchAllAsync(start, cancellationToken);
         }
         finally
@@ -32,6 +32,22 @@ internal sealed class BulkFetcher(RunContext run, SourceDatabase database, Publi
         parts.Complete();
     }
 
+    private async Task AddCopiesAsync(int senderPid, Lsn start, CancellationToken cancellationToken)
+    {
+        var (allowed, made) = (await InTimeAsync(slot.CopiesAllowedAsync(cancellationToken), cancellationToken), 0);
+        try
+        {
+            for (; made < allowed; made++)
+                await AddCopyAsync(BulkSource.CopyName(senderPid, made), start, cancellationToken);
+        }
+        catch (PostgresException e) when (made > 0 && e.SqlState is PostgresErrorCodes.TooManyConnections or PostgresErrorCodes.ConfigurationLimitExceeded)
+        {
+            // Those that there was room for go on.
+            await (_copies.ElementAtOrDefault(made)?.DisposeAsync() ?? default);
+            _copies.RemoveRange(made, _copies.Count - made);
+        }
+    }
+
     private async Task AddCopyAsync(string name, Lsn start, CancellationToken cancellationToken)
     {
         // The server's timeouts also end the session of a client that has vanished, and with it the copy.
@@ -43,7 +59,7 @@ internal sealed class BulkFetcher(RunContext run, SourceDatabase database, Publi
 
     private async Task FetchAllAsync(Lsn start, CancellationToken cancellationToken)
     {
-        var (idle, stretch) = (new Queue<BulkSource>(_copies), new BulkStretch(_source.BulkReadBytes, slot.Patience));
+        var (idle, stretch) = (new Queue<BulkSource>(_copies), new BulkStretch(Math.Min(_source.BulkReadBytes, BulkSource.LongestReread / (2 * _copies.Count)), slot.Patience));
         for (var (next, confirmed) = (start, start); ;)
         {
             var end = run.Target ?? await InTimeAsync(database.WalEndAsync(cancellationToken), cancellationToken);

@@ -10,9 +10,11 @@ namespace CdcService.Replication;
 /// </summary>
 internal sealed class BulkSource(NpgsqlConnection connection, string copy, string[] publications, string spoolDirectory) : IAsyncDisposable
 {
+    /// <summary>The most of the log that a query may read again, which includes the stretches that its copy has skipped.</summary>
+    public const long LongestReread = 1L << 30;
+
     // Large rows gain nothing, since the stream's cost is per message. They may also be far larger than their WAL.
     private const int LargestMessage = 4 * 1024 * 1024, LargestAverage = 4096;
-    private const long LongestReread = 1L << 30;
 
     private Task _query = Task.CompletedTask;
     private Lsn _position;
@@ -48,16 +50,13 @@ internal sealed class BulkSource(NpgsqlConnection connection, string copy, strin
         try
         {
             if (_position < start)
-                _position = (await connection.QueryAsync("select end_lsn from pg_replication_slot_advance($1, $2::pg_lsn)", [copy, $"{start}"], row => row.GetLsn(0), cancellationToken))[0];
-            if (_position > start)
-                throw new SourceUnavailableException("a copy of the slot has moved too far");
-
-            var isWhole = await FillAsync(part, end, cancellationToken);
-            (_position, var restart) = (await connection.QueryAsync(
-                "select confirmed_flush_lsn, restart_lsn from pg_replication_slots where slot_name = $1", [copy], row => (row.GetLsn(0), row.GetLsn(1)), cancellationToken))[0];
+                await connection.QueryAsync("select from pg_replication_slot_advance($1, $2::pg_lsn)", [copy, $"{start}"], _ => 0, cancellationToken);
+            var restart = await LocateAsync(cancellationToken);
+            var isWhole = _position <= start && start.Value <= restart.Value + LongestReread && await FillAsync(part, end, cancellationToken);
+            await LocateAsync(cancellationToken);
 
             // The server stops short where its log is not flushed yet, and the next part would then leave a gap.
-            part.Seal(isWhole ? _position : null, isLast: _position < end || _position.Value > restart.Value + LongestReread || part.Bytes > part.Count * LargestAverage);
+            part.Seal(isWhole ? _position : null, isLast: _position < end || part.Bytes > part.Count * LargestAverage);
             return part;
         }
         catch (Exception e)
@@ -69,6 +68,14 @@ internal sealed class BulkSource(NpgsqlConnection connection, string copy, strin
                 throw new SourceUnavailableException($"the spool directory cannot take it ({cause.Message})", cause);
             throw;
         }
+    }
+
+    /// <summary>Notes where the copy stands, and returns where it would read the log from.</summary>
+    private async Task<Lsn> LocateAsync(CancellationToken cancellationToken)
+    {
+        (_position, var restart) = (await connection.QueryAsync(
+            "select confirmed_flush_lsn, restart_lsn from pg_replication_slots where slot_name = $1", [copy], row => (row.GetLsn(0), row.GetLsn(1)), cancellationToken))[0];
+        return restart;
     }
 
     /// <summary>False at a large message, or at the first segment of a large transaction, which each later query would decode again.</summary>

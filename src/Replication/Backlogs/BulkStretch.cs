@@ -12,6 +12,7 @@ internal sealed class BulkStretch(long largest, TimeSpan patience)
         var bySize = (double)part.WalBytes * largest / Math.Max(part.Bytes, 1);
 
         // A query that is slow for reading the log again gains nothing from being smaller, so time only stops the growth.
-        _bytes = Math.Min(Math.Min(part.Elapsed < patience / 4 ? 2 * _bytes : _bytes, largest), bySize);
+        var byTime = part.WalBytes * (patience / 2 / part.Elapsed);
+        _bytes = Math.Min(Math.Clamp(byTime, _bytes, 2 * _bytes), Math.Min(largest, bySize));
     }
 }

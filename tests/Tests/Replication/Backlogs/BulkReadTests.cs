@@ -17,7 +17,7 @@ public sealed class BulkReadTests
     [Theory]
     [InlineData(1, 10, 1)]
     [InlineData(3, 10, 3)]
-    [InlineData(8, 5, 2)]
+    [InlineData(4, 5, 2)]
     [Trait("Suite", "Core")]
     public async Task A_backlog_read_in_bulk_gives_the_very_events_that_the_stream_does_leaves_a_slot_free_and_releases_its_WAL(int workers, int slots, int copies)
     {
@@ -95,6 +95,19 @@ public sealed class BulkReadTests
         await rig.CatchUpAsync();
 
         Assert.Equal(1, rig.Log.Count(cause));
+        await AssertWholeAsync(rig);
+    }
+
+    [Fact]
+    public async Task A_role_with_no_connection_for_every_worker_still_reads_in_bulk()
+    {
+        await using var rig = await CreateAsync();
+        await rig.Db.ExecuteAsync("create role few login replication connection limit 4; grant select on items to few", Transactions);
+        (rig.Options.Source.BulkReadWorkers, rig.Options.Source.Connection) = (4, rig.Db.UrlAt(rig.Server.Port, "few"));
+        await rig.CatchUpAsync();
+
+        Assert.Contains("too many connections for role", rig.Server.Log);
+        Assert.Contains("decoding for slot \"cdc_bulk_", rig.Server.Log);
         await AssertWholeAsync(rig);
     }
 
