@@ -63,8 +63,9 @@ internal static class ConfigFile
         options.DetachAfter = root.Duration("detachAfter") ?? options.DetachAfter;
         options.DrainTimeout = root.Duration("drainTimeout") ?? options.DrainTimeout;
         var (log, listen, plugins) = (root.Child("log"), ReadListen(root.Child("http")), ReadPlugins(root));
-        var sinks = new SinkConfig(options.Source, plugins, logger);
-        foreach (var sink in root.Children("sinks").Select(sinks.Read).OfType<SinkRegistration>())
+        var entries = root.Children("sinks");
+        var sinks = new SinkConfig(options.Source, plugins, entries.Count, logger);
+        foreach (var sink in entries.Select(sinks.Read).OfType<SinkRegistration>())
             options.Sinks.Add(sink);
         var level = Enum.Parse<LogEventLevel>(log.Choice("level", "debug", "information", "warning", "error") ?? "information", ignoreCase: true);
         return new ServiceConfig(options, listen, level, log.Choice<LogFormat>("format") ?? LogFormat.Auto, sinks.DeadLetters);

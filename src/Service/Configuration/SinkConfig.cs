@@ -8,7 +8,7 @@ using Microsoft.Extensions.Logging;
 namespace CdcService.Configuration;
 
 /// <summary>Reads the entries of <c>sinks</c>. A sink's secrets are read again each time that it is opened.</summary>
-internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugins, ILogger logger)
+internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugins, int count, ILogger logger)
 {
     private readonly HashSet<string> _targets = [];
 
@@ -57,7 +57,9 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
         if (format is DebeziumFormat)
             FormatConfig.ReadDebeziumChoices(section, sink);
         sink.BatchBytes = section.Size("batchSize") ?? sink.BatchBytes;
-        sink.BufferBytes = section.Size("bufferSize") ?? sink.BufferBytes;
+
+        // No encoding is kept for a lone file, so the same memory lets reading go on through a longer sync.
+        sink.BufferBytes = section.Size("bufferSize") ?? (type == "file" && count == 1 ? 2 * sink.BufferBytes : sink.BufferBytes);
         sink.Unchanged = section.Choice<UnchangedValues>("unchanged") ?? sink.Unchanged;
         if (section.FullPath("deadLetters") is { } directory)
             sink.DeadLetter = (DeadLetters[sink.Name] = new DeadLetterDirectory(directory, sink.Name)).KeepAsync;

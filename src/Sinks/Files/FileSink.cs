@@ -11,8 +11,6 @@ internal sealed class FileSink(string path, ChangeFormat? format = null) : ISink
 
     public static SinkRegistration Register(string name, string path, ChangeFormat format) => new(name, _ => new(new FileSink(path, format)))
     {
-        // Reading goes on through a slow sync.
-        BufferBytes = 16 * 1024 * 1024,
         Reader = format is JsonFormat json ? new FileSinkReader(path, json) : null,
         Check = token => Task.Run(() => Disk.RequireWritable(path), token),
     };
