@@ -64,10 +64,9 @@ internal sealed class ReplicationStream : IAsyncDisposable
         {
             await _connection.SendStatusUpdate(cancellationToken);
         }
-        catch (Exception e) when (e is InvalidOperationException or NullReferenceException)
+        catch (Exception e) when (IsOfClosedConnection(e))
         {
-            // Npgsql throws these when the stream ended before or during the call.
-            throw new SourceUnavailableException("the replication connection was closed", e);
+            throw Closed(e);
         }
     }
 
@@ -97,6 +96,11 @@ internal sealed class ReplicationStream : IAsyncDisposable
     [UnsafeAccessor(UnsafeAccessorKind.Method)]
     private static extern Exception Break([UnsafeAccessorType(Connector)] object connector, Exception reason, bool markHostAsOfflineOnConnecting);
 
+    /// <summary>Reads and status updates run side by side. When one fails, Npgsql clears the connection under the other, which then throws these.</summary>
+    private static bool IsOfClosedConnection(Exception error) => error is InvalidOperationException or NullReferenceException;
+
+    private static SourceUnavailableException Closed(Exception cause) => new("the replication connection was closed", cause);
+
     private async Task CloseAsync()
     {
         await _closing.CancelAsync();
@@ -113,6 +117,21 @@ internal sealed class ReplicationStream : IAsyncDisposable
         {
             if (!await _messages.MoveNextAsync())
                 throw new SourceUnavailableException("the server ended the stream");
+            _isMidMessage = true;
+
+            // The length is the protocol frame's, and is still not allocated ahead of the bytes that arrive.
+            var data = _messages.Current.Data;
+            _message.Clear();
+            IsOversize = data.Length > RowLimit.Bytes;
+            for (var left = IsOversize ? 16 : (int)data.Length; left > 0; Activity++)
+            {
+                var room = _message.GetMemory(Math.Min(left, Math.Max(_message.Count, 65536)));
+                var read = await data.ReadAsync(room[..Math.Min(left, room.Length)], _closing.Token);
+                if (read == 0)
+                    throw new NpgsqlException("The connection closed in the middle of a message", new EndOfStreamException());
+                _message.Advance(read);
+                left -= read;
+            }
         }
         catch (Exception e) when (e.Message.StartsWith("Received backend message CommandComplete", StringComparison.Ordinal))
         {
@@ -123,21 +142,9 @@ internal sealed class ReplicationStream : IAsyncDisposable
         {
             throw new SourceUnavailableException("the stream was cancelled on the server", e);
         }
-
-        _isMidMessage = true;
-
-        // The length is the protocol frame's, and is still not allocated ahead of the bytes that arrive.
-        var data = _messages.Current.Data;
-        _message.Clear();
-        IsOversize = data.Length > RowLimit.Bytes;
-        for (var left = IsOversize ? 16 : (int)data.Length; left > 0; Activity++)
+        catch (Exception e) when (IsOfClosedConnection(e))
         {
-            var room = _message.GetMemory(Math.Min(left, Math.Max(_message.Count, 65536)));
-            var read = await data.ReadAsync(room[..Math.Min(left, room.Length)], _closing.Token);
-            if (read == 0)
-                throw new NpgsqlException("The connection closed in the middle of a message", new EndOfStreamException());
-            _message.Advance(read);
-            left -= read;
+            throw Closed(e);
         }
     }
 }

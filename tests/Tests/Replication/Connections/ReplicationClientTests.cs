@@ -3,6 +3,24 @@ namespace CdcService.Tests;
 public sealed class ReplicationClientTests
 {
     [Fact]
+    public async Task A_connection_that_breaks_between_two_reads_is_one_to_make_again()
+    {
+        await using var rig = await Rig.CreateAsync();
+        await rig.CatchUpAsync();
+        await rig.Db.Until($"select not active from pg_replication_slots where slot_name = '{rig.Slot}'");
+        await rig.Db.ExecuteAsync("insert into items values (1)");
+        await using var database = await SourceDatabase.ConnectAsync(rig.Db.Url, default);
+        await using var client = await ReplicationClient.ConnectAsync(database, default);
+        var stream = client.Start(rig.Slot, ["cdc"], default, streaming: false);
+        await stream.ReadAsync().InTime();
+
+        // A status update that cannot be sent breaks it in the same way.
+        stream.Abort();
+
+        await Assert.ThrowsAsync<SourceUnavailableException>(() => stream.ReadAsync().InTime());
+    }
+
+    [Fact]
     public async Task Slots_are_created_and_dropped_and_a_temporary_one_ends_with_its_connection()
     {
         await using var rig = await Rig.CreateAsync();
