@@ -9,7 +9,9 @@ public sealed class LargeValueTests
         await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1, {Value})");
         rig.ConfigureProgram();
         await rig.Cdc.CatchUpAsync();
-        await rig.Db.ExecuteAsync($"insert into items values (2, {Value})", "insert into items values (3, repeat('0123456789abcdef', 257 * 65536))");
+        await rig.Db.ExecuteAsync($"insert into items values (2, {Value})");
+        await rig.Cdc.CatchUpAsync();
+        await rig.Db.ExecuteAsync("insert into items values (3, repeat('0123456789abcdef', 257 * 65536))");
 
         var (code, _, errors) = await rig.Cdc.RunAsync("run", "--until-caught-up");
 
