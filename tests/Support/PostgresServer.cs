@@ -1,4 +1,3 @@
-using System.Diagnostics;
 using System.Net;
 using System.Net.Sockets;
 
@@ -18,15 +17,12 @@ public sealed class PostgresServer : IAsyncDisposable
 
     private static int _databases;
 
-    private readonly TempDirectory _directory = new();
+    private readonly TempDirectory _directory = InstalledServers.NewDirectory();
+    private readonly string _bin;
 
-    private PostgresServer()
-    {
-        if (!OperatingSystem.IsWindows() && Environment.IsPrivilegedProcess)
-            File.SetUnixFileMode(_directory.Root, (UnixFileMode)0b111_111_111);
-    }
+    private PostgresServer(string? bin = null) => _bin = bin ?? Environment.GetEnvironmentVariable("CDC_TEST_POSTGRES_BIN") ?? ToolDirectory.Value;
 
-    public int Port { get; } = FreePort();
+    public int Port { get; private set; } = FreePort();
 
     public string DataDirectory => _directory["data"];
 
@@ -34,7 +30,7 @@ public sealed class PostgresServer : IAsyncDisposable
 
     public string Log => File.ReadAllText(_directory["log"]);
 
-    /// <summary>A client program, such as pgbench. The server-only distributions have none.</summary>
+    /// <summary>A client program, such as pgbench.</summary>
     public static string Tool(string name) => Path.Combine(ToolDirectory.Value, name);
 
     /// <summary>A port below the range that outgoing connections take theirs from, so that it is still free after a restart.</summary>
@@ -70,9 +66,9 @@ public sealed class PostgresServer : IAsyncDisposable
     }
 
     /// <summary>All servers from <see cref="StartAsync"/> are copies of one cluster. This one has a system id of its own.</summary>
-    public static async Task<PostgresServer> StartUnrelatedAsync()
+    public static async Task<PostgresServer> StartUnrelatedAsync(string? bin = null)
     {
-        var server = await InitAsync();
+        var server = await InitAsync(bin);
         await server.ConfigureAndStartAsync([]);
         return server;
     }
@@ -80,7 +76,7 @@ public sealed class PostgresServer : IAsyncDisposable
     /// <summary>A copy of this server, which is stopped meanwhile: a standby if it is given a primary, and otherwise a restored backup.</summary>
     public async Task<PostgresServer> CopyAsync(bool asStandby, params string[] settings)
     {
-        var copy = new PostgresServer();
+        var copy = new PostgresServer(_bin);
         await StopAsync();
         await ChildProcess.RunAsync("cp", ["-a", DataDirectory, copy.DataDirectory]);
         await StartAgainAsync();
@@ -88,6 +84,48 @@ public sealed class PostgresServer : IAsyncDisposable
             await File.WriteAllTextAsync(Path.Combine(copy.DataDirectory, "standby.signal"), "");
         await copy.ConfigureAndStartAsync([$"primary_conninfo = 'host=127.0.0.1 port={Port} user=postgres dbname=postgres application_name=standby'", .. settings]);
         return copy;
+    }
+
+    /// <summary>A new server with the system id of another, as stored formats name it.</summary>
+    public static async Task<PostgresServer> StartAsAsync(ulong systemId)
+    {
+        var server = new PostgresServer();
+        await ChildProcess.RunAsync("cp", ["-a", (await Template.Value).DataDirectory, server.DataDirectory]);
+
+        // The id comes first in the control file. pg_resetwal corrects the checksum, and writes a log with that id.
+        using (var control = File.OpenHandle(Path.Combine(server.DataDirectory, "global", "pg_control"), FileMode.Open, FileAccess.Write))
+            RandomAccess.Write(control, BitConverter.GetBytes(systemId), 0);
+        await server.RunAsync("pg_resetwal", "-f", server.DataDirectory);
+        await server.ConfigureAndStartAsync([]);
+        return server;
+    }
+
+    /// <summary>Stops this server, and returns the one that pg_upgrade makes of it, on the same port.</summary>
+    public async Task<PostgresServer> UpgradeAsync(string bin)
+    {
+        var upgraded = await InitAsync(bin, isUpgrade: true);
+        await StopAsync();
+        await ChildProcess.RunAsync(
+            Path.Combine(bin, "pg_upgrade"),
+            ["-b", _bin, "-B", bin, "-d", DataDirectory, "-D", upgraded.DataDirectory, "-U", "postgres", "--no-sync"],
+            start =>
+            {
+                InstalledServers.RunUnprivileged(start);
+                start.WorkingDirectory = upgraded._directory.Root;
+            });
+        upgraded.Port = Port;
+        await upgraded.ConfigureAndStartAsync([]);
+        return upgraded;
+    }
+
+    /// <summary>Stops this server, and starts another's files on its port, as after a restore or a failover behind one address.</summary>
+    public async Task ReplaceWithAsync(PostgresServer other)
+    {
+        await other.StopAsync();
+        await StopAsync("immediate");
+        Directory.Delete(DataDirectory, recursive: true);
+        await ChildProcess.RunAsync("cp", ["-a", other.DataDirectory, DataDirectory]);
+        await ConfigureAndStartAsync([]);
     }
 
     public TestDatabase Database(string name = "postgres") => new(this, name);
@@ -123,10 +161,12 @@ public sealed class PostgresServer : IAsyncDisposable
         _directory.Dispose();
     }
 
-    private static async Task<PostgresServer> InitAsync()
+    private static async Task<PostgresServer> InitAsync(string? bin = null, bool isUpgrade = false)
     {
-        var server = new PostgresServer();
-        await RunAsync("initdb", "-D", server.DataDirectory, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync");
+        // From 18 on checksums are the default, and pg_upgrade needs them as the older cluster has them.
+        var server = new PostgresServer(bin);
+        string[] options = isUpgrade && (await server.RunAsync("initdb", "--help")).Contains("--no-data-checksums") ? ["--no-data-checksums"] : [];
+        await server.RunAsync("initdb", ["-D", server.DataDirectory, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync", .. options]);
         await File.AppendAllLinesAsync(
             Path.Combine(server.DataDirectory, "postgresql.conf"),
             [
@@ -136,16 +176,8 @@ public sealed class PostgresServer : IAsyncDisposable
         return server;
     }
 
-    private static Task<string> RunAsync(string program, params string[] arguments) => ChildProcess.RunAsync(
-        Path.Combine(Environment.GetEnvironmentVariable("CDC_TEST_POSTGRES_BIN") ?? ToolDirectory.Value, program), arguments, Unprivileged);
-
-    // PostgreSQL refuses to run as root.
-    private static void Unprivileged(ProcessStartInfo start)
-    {
-        start.WorkingDirectory = Path.GetTempPath();
-        if (Environment.IsPrivilegedProcess)
-            start.UserName = "nobody";
-    }
+    private Task<string> RunAsync(string program, params string[] arguments) =>
+        ChildProcess.RunAsync(Path.Combine(_bin, program), arguments, InstalledServers.RunUnprivileged);
 
     private async Task ConfigureAndStartAsync(string[] settings)
     {

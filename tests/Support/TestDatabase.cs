@@ -57,6 +57,13 @@ public sealed class TestDatabase(PostgresServer server, string name)
 
     public async Task<Lsn> WalEndAsync() => Lsn.Parse(await ScalarAsync<string>("select pg_current_wal_flush_lsn()::text"));
 
+    /// <summary>Moves the end of the log past a position, and changes no table.</summary>
+    public async Task PassAsync(Lsn position)
+    {
+        while (await WalEndAsync() <= position)
+            await ExecuteAsync("select pg_current_xact_id()", "select pg_switch_wal()");
+    }
+
     public async Task<Lsn> ConfirmedAsync(string slot) =>
         Lsn.Parse(await ScalarAsync<string>($"select confirmed_flush_lsn::text from pg_replication_slots where slot_name = '{slot}'"));
 

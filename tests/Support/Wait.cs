@@ -10,11 +10,11 @@ public static class Wait
 
     public static Task Until(Func<bool> condition, [CallerArgumentExpression(nameof(condition))] string what = "") => Until(() => Task.FromResult(condition()), what);
 
-    public static async Task Until(Func<Task<bool>> condition, [CallerArgumentExpression(nameof(condition))] string what = "")
+    public static async Task Until(Func<Task<bool>> condition, [CallerArgumentExpression(nameof(condition))] string what = "", TimeSpan? deadline = null)
     {
         for (var clock = Stopwatch.StartNew(); !await condition(); await Task.Delay((int)Math.Clamp(clock.ElapsedMilliseconds / 8, 20, 200)))
         {
-            if (clock.Elapsed > Deadline)
+            if (clock.Elapsed > (deadline ?? Deadline))
                 throw new TimeoutException($"Gave up waiting for: {what}");
         }
     }

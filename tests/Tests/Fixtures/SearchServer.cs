@@ -3,7 +3,7 @@ using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
-/// <summary>The real server that <c>CDC_TEST_ELASTICSEARCH</c> names, or else the stand-in, with an index name of the test's own.</summary>
+/// <summary>The server that <c>CDC_TEST_ELASTICSEARCH</c> names, or else a real OpenSearch, or else the stand-in, with an index name of the test's own.</summary>
 internal sealed class SearchServer : IAsyncDisposable
 {
     private SearchServer(string url, SearchStandIn? standIn)
@@ -25,6 +25,8 @@ internal sealed class SearchServer : IAsyncDisposable
     {
         if (!needsFaults && Environment.GetEnvironmentVariable("CDC_TEST_ELASTICSEARCH") is { Length: > 0 } url)
             return new SearchServer(url, null);
+        if (!needsFaults && await SharedServer.OpenSearchAsync() is { } real)
+            return new SearchServer(real.Url, null);
         var standIn = await SearchStandIn.StartAsync();
         return new SearchServer(standIn.Url, standIn);
     }

@@ -12,11 +12,17 @@ namespace CdcService.Tests;
 public sealed class SharedServer : IAsyncDisposable
 {
     private static readonly Lazy<Task<PostgresServer>> Server = new(() => PostgresServer.StartAsync("max_connections = 200"));
+    private static readonly Lazy<Task<OpenSearchServer?>> Search = new(OpenSearchServer.StartAsync);
 
     public static Task<PostgresServer> GetAsync() => Server.Value;
 
+    /// <summary>Null if it is not installed.</summary>
+    public static Task<OpenSearchServer?> OpenSearchAsync() => Search.Value;
+
     public async ValueTask DisposeAsync()
     {
+        if (Search.IsValueCreated)
+            (await Search.Value)?.Dispose();
         if (Server.IsValueCreated)
             await (await Server.Value).DisposeAsync();
     }

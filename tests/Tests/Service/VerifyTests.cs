@@ -4,6 +4,7 @@ using Confluent.Kafka;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class VerifyTests
 {
     private const string Schema = """

@@ -5,8 +5,9 @@ using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
-/// <summary>These need no PostgreSQL, and run against the real server in <c>CDC_TEST_ELASTICSEARCH</c> unless they need faults.</summary>
+/// <summary>These run against a real server unless they need faults.</summary>
 [Trait("Suite", "Elasticsearch")]
+[Trait("Suite", "Once")]
 public sealed class ElasticsearchSinkTests
 {
     [Theory]
