@@ -78,6 +78,15 @@ internal static partial class Log
     [LoggerMessage(LogLevel.Information, "Standing by: another instance holds {Store}")]
     public static partial void StandingBy(this ILogger logger, string store);
 
+    [LoggerMessage(LogLevel.Information, "Checking that the server still has the transaction that was delivered from {Lsn}")]
+    public static partial void ProvingHistory(this ILogger logger, Lsn lsn);
+
+    [LoggerMessage(LogLevel.Information, "Comparing the sink {Sink} with the source. {Cause}")]
+    public static partial void ResyncBegins(this ILogger logger, string sink, string cause);
+
+    [LoggerMessage(LogLevel.Information, "The sink {Sink} is level with the source, after {Differences} difference(s) were repaired")]
+    public static partial void ResyncEnded(this ILogger logger, string sink, long differences);
+
     [LoggerMessage(LogLevel.Information, "Taking over")]
     public static partial void TakingOver(this ILogger logger);
 

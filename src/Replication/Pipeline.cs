@@ -11,6 +11,7 @@ public sealed class Pipeline
 
     private readonly PipelineOptions _options;
     private readonly ILogger _logger;
+    private long _fence;
 
     /// <summary>Checks the options. Nothing is opened until the pipeline runs.</summary>
     /// <exception cref="CdcException">The options are wrong.</exception>
@@ -39,6 +40,24 @@ public sealed class Pipeline
     /// committed before the start are acknowledged and confirmed.
     /// </summary>
     public Task RunUntilCaughtUpAsync(CancellationToken stop = default) => Task.Run(() => RunAsync(untilCaughtUp: true, stop), CancellationToken.None);
+
+    /// <summary>It comes once the sinks are closed, so the next holder need not wait for this one.</summary>
+    private static async Task ReleaseAsync(Checkpointer checkpointer, GapException? gap)
+    {
+        var remembered = gap is { IsLasting: true } ? new Trouble(DateTime.UtcNow, gap.Cause) : null;
+        await checkpointer.SaveIdentityAsync(checkpointer.Identity with { Gap = remembered, IsHeld = false });
+        await checkpointer.SaveAsync();
+    }
+
+    /// <summary>The clock keeps the fence rising when the state was restored or lost.</summary>
+    private async Task FenceAsync(Checkpointer checkpointer)
+    {
+        var (identity, lease) = (checkpointer.Identity, checkpointer.Store.Lease);
+        if (identity.IsHeld && identity.Fence != _fence)
+            lease.WaitForPredecessor();
+        lease.Fence = _fence = Math.Max(identity.Fence + 1, DateTimeOffset.UtcNow.ToUnixTimeMilliseconds());
+        await checkpointer.SaveIdentityAsync(identity with { Fence = _fence, IsHeld = true });
+    }
 
     private async Task RunAsync(bool untilCaughtUp, CancellationToken stop)
     {
@@ -71,6 +90,8 @@ public sealed class Pipeline
     private async Task RunAsHolderAsync(StateStore store, bool untilCaughtUp, CancellationToken stopToken, CancellationToken cancellationToken)
     {
         var checkpointer = await Checkpointer.LoadAsync(store);
+        checkpointer.Identity.RequireNoGap();
+        await FenceAsync(checkpointer);
         using var sinks = new SinkSet(_options, checkpointer, Monitor, _logger);
         (Monitor.Checkpointer, checkpointer.Notes) = (checkpointer, () => Monitor.Sinks.ToDictionary(sink => sink.Key, sink => sink.Value.Note()));
         using var stop = new StopRequest(_options.DrainTimeout, stopToken);
@@ -92,11 +113,11 @@ public sealed class Pipeline
         catch (CdcException e) when (e is not LeaseLostException)
         {
             // What was acknowledged before the failure need not come again. The failure says more than one to save.
-            await checkpointer.SaveAsync().ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            await ReleaseAsync(checkpointer, e as GapException).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
             throw;
         }
 
-        await checkpointer.SaveAsync();
+        await ReleaseAsync(checkpointer, gap: null);
         if (sinks.Failure is { } failure)
             throw failure;
     }

@@ -3,6 +3,12 @@ namespace CdcService.Replication;
 /// <summary>Everything that a <see cref="Pipeline"/> needs. Do not change it once the pipeline is made.</summary>
 public sealed class PipelineOptions
 {
+    /// <summary>Tells this pipeline from another that has the same slot, tables and sinks, and names it in that one's errors.</summary>
+    public string? Name { get; set; }
+
+    /// <summary>Whether a slot, publication or state that another pipeline has marked as its own is taken all the same. One that is in use never is.</summary>
+    public bool TakesOver { get; set; }
+
     /// <summary>Where changes come from.</summary>
     public required SourceOptions Source { get; init; }
 
@@ -51,6 +57,8 @@ public sealed class PipelineOptions
     {
         foreach (var problem in Source.Problems().Concat(Sinks.SelectMany(sink => sink.Problems())))
             yield return problem;
+        if (Name is { } name && (name.Length is 0 or > 100 || name.Any(char.IsControl)))
+            yield return "name must have 1 to 100 characters, and no control characters.";
         if (SpoolMemoryBytes is < 0 or > 1L << 30)
             yield return "spool.memory must be at most 1GB.";
         if (Sinks.Count == 0)

@@ -15,6 +15,7 @@ var root = new RootCommand("Change data capture for PostgreSQL.")
     ReplayCommand.Create(),
     ImportCommand.Create(),
     PluginsCommand.Create(),
+    ResyncCommand.Create(),
     ResetCommand.Create(),
     TeardownCommand.Create(),
 };

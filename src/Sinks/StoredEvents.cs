@@ -7,13 +7,17 @@ namespace CdcService.Sinks;
 internal static class StoredEvents
 {
     /// <summary>Like <see cref="SinkContents.AddEvent"/>, with an error that says at which <paramref name="place"/> there is something else.</summary>
-    public static void AddStoredEvent(this SinkContents contents, ReadOnlyMemory<byte> json, Func<string> place, bool isLogOrdered = true)
+    public static void AddStoredEvent(this SinkContents contents, ReadOnlyMemory<byte> json, Func<string> place) => contents.AddStoredEvent(() => json, place, isLogOrdered: true);
+
+    /// <summary>The same for a record that <paramref name="toEvent"/> turns into an event, or into nothing.</summary>
+    public static void AddStoredEvent(this SinkContents contents, Func<ReadOnlyMemory<byte>> toEvent, Func<string> place, bool isLogOrdered)
     {
         try
         {
-            contents.AddEvent(json, isLogOrdered);
+            if (toEvent() is { IsEmpty: false } json)
+                contents.AddEvent(json, isLogOrdered);
         }
-        catch (JsonException)
+        catch (Exception e) when (e is JsonException or KeyNotFoundException or InvalidOperationException)
         {
             throw new CdcException(CdcErrorKind.Failure, $"{place()} is not an event, so the sink cannot be read past it. Remove it, and verify again.");
         }

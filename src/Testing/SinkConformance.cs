@@ -4,7 +4,7 @@ using CdcService.Replication;
 
 namespace CdcService.Testing;
 
-/// <summary>Checks a sink against the contract of <see cref="ISink"/>: durability, order, replay and cancellation. It needs no PostgreSQL.</summary>
+/// <summary>Checks a sink against the contract of <see cref="ISink"/>: durability, order, replay and cancellation. An <see cref="IBookmarkSink"/> is checked against that too. It needs no PostgreSQL.</summary>
 public sealed class SinkConformance
 {
     private const int Rows = 20;
@@ -13,7 +13,14 @@ public sealed class SinkConformance
     private static readonly Column[] Columns = [new(0, "id", 23, new("int4", -1), PgType.BuiltIn("int4")!), new(1, "note", 25, new("text", -1), PgType.Text)];
     private static readonly Table Items = new(1, "public", "items", ReplicaIdentity.Default, Columns, [Columns[0]]);
 
+    private static readonly History History = new("0123456789abcdef", Source: 42, Epoch: 1, Timeline: 1);
+
     private readonly SinkHarness _harness;
+    private BatchOrigin _origin = new("", History, new Lease { Fence = 1 });
+
+    // The sink that was opened last, without the pipeline's part ahead of it, and the bookmark that it then read.
+    private IBookmarkSink? _keeper;
+    private Bookmark? _found;
 
     private SinkConformance(SinkHarness harness) => _harness = harness;
 
@@ -24,27 +31,37 @@ public sealed class SinkConformance
         var suite = new SinkConformance(harness);
         await suite.WithSinkAsync(async (sink, token) =>
         {
-            await DeliverAsync(sink, [1], token);
+            if (suite._found is not null)
+                throw new ConformanceException($"It finds the bookmark \"{suite._found}\" in an empty destination.");
+            await suite.DeliverAsync(sink, [1], token);
             await suite.RequireAsync(1, "It acknowledged a batch that the destination does not have");
-            await DeliverAsync(sink, [2, 3, 4, 5], token);
+            await suite.DeliverAsync(sink, [2, 3, 4, 5], token);
             await suite.RequireAsync(5, "It does not keep a key's changes in order, or acknowledged them early", isInOrder: true);
         });
         await suite.WithSinkAsync(async (sink, token) =>
         {
-            await DeliverAsync(sink, [4, 5, 6], token);
+            suite.RequireBookmark(BookmarkOf(5, History), "A new sink does not find the bookmark of the last batch that was acknowledged");
+            await suite.DeliverAsync(sink, [4, 5, 6], token);
             await suite.RequireAsync(6, "A new sink that is given changes again does not end in the right state");
         });
         if (harness.Break is not null)
             await suite.OutageAsync(harness.Break);
+        if (suite._keeper is not null)
+            await suite.GapsAsync();
     }
 
+    private static Bookmark BookmarkOf(int version, History history) =>
+        new(history, new Position(LsnOf(version), Rows)) { CommitLsn = LsnOf(version), CommittedAt = DateTime.UnixEpoch.AddSeconds(version) };
+
+    private static Lsn LsnOf(int version) => new((ulong)version * 1000);
+
     /// <summary>Each version is a transaction that sets every row's note to it. All are written before any acknowledgement is awaited.</summary>
-    private static async Task DeliverAsync(ISink sink, int[] versions, CancellationToken cancellationToken)
+    private async Task DeliverAsync(ISink sink, int[] versions, CancellationToken cancellationToken)
     {
         var acknowledgements = new List<Task>();
         foreach (var version in versions)
         {
-            var (buffer, changes, lsn) = (new ChangeBuffer(), new PooledList<Change>(), new Lsn((ulong)version * 1000));
+            var (buffer, changes, lsn) = (new ChangeBuffer(), new PooledList<Change>(), LsnOf(version));
             for (var id = 1; id <= Rows; id++)
             {
                 buffer.Cells.Add(buffer.Store(Encoding.UTF8.GetBytes($"{id}")));
@@ -52,13 +69,13 @@ public sealed class SinkConformance
                 buffer.Add(new ChangeRecord(version == 1 ? Operation.Insert : Operation.Update, Items, new Position(lsn, id))
                 {
                     After = buffer.Cells.Count - 2,
-                    Transaction = new Transaction((uint)version, lsn, DateTime.UtcNow, null),
+                    Transaction = new Transaction((uint)version, lsn, BookmarkOf(version, History).CommittedAt, null),
                 });
                 changes.Add(new Change(buffer, id - 1) { StartsTransaction = id == 1, EndsTransaction = id == Rows });
             }
 
             // As in the pipeline, a batch is gone once it is acknowledged.
-            var durable = (await sink.WriteAsync(new ChangeBatch(changes, 1, epoch: 1), cancellationToken)).Durable;
+            var durable = (await sink.WriteAsync(new ChangeBatch(changes, 1, _origin), cancellationToken)).Durable;
             acknowledgements.Add(ReleaseAsync(durable, buffer));
         }
 
@@ -83,7 +100,12 @@ public sealed class SinkConformance
         var sink = await _harness.Open(closing.Token);
         try
         {
-            await InTimeAsync(Task.Run(() => use(sink, closing.Token)), "It did not acknowledge in time.");
+            _keeper = sink as IBookmarkSink;
+            _found = _keeper is null ? null : await _keeper.ReadBookmarkAsync(_origin.History, [Items], closing.Token).AsTask().WaitAsync(Deadline);
+            if (_found == Bookmark.NotKept)
+                (_keeper, _found) = (null, null);
+            var resuming = new ResumingSink(sink, _found?.History == _origin.History ? _found : null, skipsCopies: true);
+            await InTimeAsync(Task.Run(() => use(resuming, closing.Token)), "It did not acknowledge in time.");
         }
         finally
         {
@@ -120,6 +142,39 @@ public sealed class SinkConformance
             await DeliverAsync(sink, [8, 9], token);
             await RequireAsync(9, "After an outage a new sink does not end in the right state");
         });
+    }
+
+    /// <summary>A restored destination must not pass for a current one, and one that has recorded a gap must take changes at lower positions.</summary>
+    private async Task GapsAsync()
+    {
+        await WithSinkAsync((sink, token) => DeliverAsync(sink, [10], token));
+        if (_harness.Backup is { } backUp)
+        {
+            var restore = await backUp();
+            await WithSinkAsync((sink, token) => DeliverAsync(sink, [11], token));
+            await restore();
+            await WithSinkAsync((_, _) => Task.CompletedTask);
+            if (_found != Bookmark.Unknown)
+                RequireBookmark(BookmarkOf(10, History), "Its bookmark is not restored with its data, so a restore would go unnoticed");
+        }
+
+        _origin = _origin with { History = History with { Epoch = 2, Timeline = 2 } };
+        var afterGap = new Bookmark(_origin.History, new Position(new Lsn(1), 0, 1));
+        await WithSinkAsync((_, token) => _keeper!.RecordGapAsync(afterGap, "A test of the sink.", token).AsTask());
+        await WithSinkAsync(async (sink, token) =>
+        {
+            RequireBookmark(afterGap, "A new sink does not find the bookmark that was recorded with a gap");
+            await DeliverAsync(sink, [2], token);
+            await RequireAsync(2, "After a gap it does not take changes at lower positions");
+        });
+        await WithSinkAsync((_, _) => Task.CompletedTask);
+        RequireBookmark(BookmarkOf(2, _origin.History), "After a gap it does not keep the new history's bookmark");
+    }
+
+    private void RequireBookmark(Bookmark expected, string otherwise)
+    {
+        if (_keeper is not null && _found != expected)
+            throw new ConformanceException($"{otherwise}: it has \"{_found}\", and should have \"{expected}\".");
     }
 
     private async Task RequireAsync(int version, string otherwise, bool isInOrder = false)

@@ -13,6 +13,12 @@ public sealed class SinkHarness
 
     /// <summary>Makes the destination unable to take writes, and returns what mends it. Null leaves outages and cancellation untested.</summary>
     public Func<Task<Func<Task>>>? Break { get; init; }
+
+    /// <summary>
+    /// For an <see cref="IBookmarkSink"/>: takes a backup of the destination as an operator would, and returns what restores
+    /// it. No sink is open at either time. Null leaves restoring untested.
+    /// </summary>
+    public Func<Task<Func<Task>>>? Backup { get; init; }
 }
 
 /// <summary>A sink has broken the contract of <see cref="ISink"/>.</summary>

@@ -87,8 +87,6 @@ internal sealed class BulkFetcher(RunContext run, SourceDatabase database, Publi
         waiting.CancelAfter(slot.Patience);
         try
         {
-            // From 18 on, the server only warns of a missing publication, and sends nothing.
-            await run.Publications.RequireAsync(database, publications.Oids, waiting.Token);
             await parts.WriteAsync(part, waiting.Token);
         }
         catch (Exception e)

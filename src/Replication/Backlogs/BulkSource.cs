@@ -18,6 +18,7 @@ internal sealed class BulkSource(NpgsqlConnection connection, string copy, strin
 
     private Task _query = Task.CompletedTask;
     private Lsn _position;
+    private bool _hasSkipped;
 
     public static string CopyName(int senderPid, int index) => $"cdc_bulk_{senderPid}_{index}";
 
@@ -47,6 +48,7 @@ internal sealed class BulkSource(NpgsqlConnection connection, string copy, strin
     private async Task<BulkPart> DecodeAsync(Lsn start, Lsn end, CancellationToken cancellationToken)
     {
         var part = new BulkPart(spoolDirectory) { WalBytes = end.Value - start.Value };
+        connection.Notice += OnNotice;
         try
         {
             if (_position < start)
@@ -54,6 +56,8 @@ internal sealed class BulkSource(NpgsqlConnection connection, string copy, strin
             var restart = await LocateAsync(cancellationToken);
             var isWhole = _position <= start && start.Value <= restart.Value + LongestReread && await FillAsync(part, end, cancellationToken);
             await LocateAsync(cancellationToken);
+            if (_hasSkipped)
+                throw ErrorPolicy.PublicationGap();
 
             // The server stops short where its log is not flushed yet, and the next part would then leave a gap.
             part.Seal(isWhole ? _position : null, isLast: _position < end || part.Bytes > part.Count * LargestAverage);
@@ -68,7 +72,13 @@ internal sealed class BulkSource(NpgsqlConnection connection, string copy, strin
                 throw new SourceUnavailableException($"the spool directory cannot take it ({cause.Message})", cause);
             throw;
         }
+        finally
+        {
+            connection.Notice -= OnNotice;
+        }
     }
+
+    private void OnNotice(object sender, NpgsqlNoticeEventArgs raised) => _hasSkipped |= ErrorPolicy.IsSkippedPublication(raised.Notice);
 
     /// <summary>Notes where the copy stands, and returns where it would read the log from.</summary>
     private async Task<Lsn> LocateAsync(CancellationToken cancellationToken)

@@ -21,7 +21,7 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
     public string OnlySql => "only " + Sql.Identifier(Schema, Name);
 
     /// <summary>Lists the matching tables. A partition is left out when an ancestor stands for it.</summary>
-    public static async Task<List<CandidateTable>> ListAsync(SourceDatabase database, TableFilter filter, CancellationToken cancellationToken)
+    public static async Task<List<CandidateTable>> ListAsync(SourceDatabase database, TableFilter filter, TableCatalog? catalog, Notices notices, CancellationToken cancellationToken)
     {
         var all = await database.QueryAsync(
             $"""
@@ -32,6 +32,17 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
             [],
             row => (Oid: row.GetOid(0), Schema: row.GetString(1), Name: row.GetString(2)),
             cancellationToken);
+
+        // A table that is excluded by its name is remembered, so that a rename does not publish it.
+        uint[] excluded = [.. all.Where(table => filter.ExcludesByName(new(table.Schema, table.Name)) && catalog?.NamesOf(table.Oid).Contains(new(table.Schema, table.Name)) == false).Select(table => table.Oid)];
+        if (excluded.Length > 0)
+            await catalog!.LoadAsync(database, excluded, cancellationToken);
+        var matching = all.FindAll(table => filter.Matches(table.Schema, table.Name));
+        foreach (var renamed in matching.FindAll(table => !filter.Matches(table.Schema, table.Name, catalog?.NamesOf(table.Oid) ?? [])))
+        {
+            notices.Once($"{renamed.Schema}.{renamed.Name} is not captured, since source.tables excludes it by an earlier name. To capture it, list it there by its name.");
+            matching.Remove(renamed);
+        }
 
         // This follows the server's own test in CheckCmdReplicaIdentity. A deferrable or invalid index does not count, and
         // from 18 on a FULL identity must not include a column that cannot be published. Keys that only the partitions have
@@ -56,7 +67,7 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
             where c.oid not in (select member from tree where member <> root)
             group by 1, 2, 3, 4 order by 2, 3
             """,
-            [all.Where(table => filter.Matches(table.Schema, table.Name)).Select(table => table.Oid).ToArray()],
+            [matching.Select(table => table.Oid).ToArray()],
             row => new CandidateTable(row.GetOid(0), row.GetString(1), row.GetString(2), row.GetBoolean(3), row.GetStringOrNull(4), row.GetStringOrNull(5), row.GetBoolean(6)),
             cancellationToken);
     }

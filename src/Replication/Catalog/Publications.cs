@@ -7,22 +7,17 @@ namespace CdcService.Replication;
 /// only inserts and truncates, for tables whose updates and deletes the server would refuse once they were published.
 /// A comment marks them as the service's; any other publication is never altered.
 /// </summary>
-internal sealed class Publications(SourceOptions source, Notices notices)
+internal sealed class Publications(SourceOptions source, Notices notices, TableCatalog? catalog = null)
 {
     public const int LongestName = 63 - 8;
 
-    private const string MarkerPrefix = "Managed by cdc for the slot ";
-
-    private readonly TableFilter _filter = new(source.Tables);
-    private readonly WantedTables _wanted = new(source, notices);
+    private readonly WantedTables _wanted = new(source, notices, catalog);
 
     // The tables whose filters in the publication have been found to be the configured ones, in this run.
     private readonly HashSet<uint> _filtered = [];
     private readonly Dictionary<uint, (Backoff Backoff, long RetryAt)> _busy = [];
 
     private string Companion => source.Publication + "_inserts";
-
-    private string Marker => MarkerPrefix + source.Slot;
 
     /// <summary>Null when the configured publication does not exist.</summary>
     public async Task<PublicationSet?> FindAsync(SourceDatabase database, CancellationToken cancellationToken)
@@ -37,19 +32,30 @@ internal sealed class Publications(SourceOptions source, Notices notices)
             cancellationToken);
         if (found is not [var main, ..] || main.Name != source.Publication)
             return null;
-        if (!main.Comment.StartsWith(MarkerPrefix, StringComparison.Ordinal))
+        if (SourceMarks.SlotIn(main.Comment) is not { } slot)
             return new PublicationSet([main.Name], [main.Oid], IsOwned: false);
-        return found.Count == 2 ? new PublicationSet([main.Name, Companion], [main.Oid, found[1].Oid], IsOwned: main.Comment == Marker) : null;
+        return found.Count == 2 ? new PublicationSet([main.Name, Companion], [main.Oid, found[1].Oid], IsOwned: slot == source.Slot) : null;
     }
 
-    public async Task RequireAsync(SourceDatabase database, uint[] oids, CancellationToken cancellationToken) =>
-        Continuity.CheckPublications(source.Publication, oids, await FindAsync(database, cancellationToken));
+    /// <summary>The publications, if they are still those that the slot was read with.</summary>
+    /// <exception cref="GapException">They are not.</exception>
+    public async Task<PublicationSet> RequireAsync(SourceDatabase database, uint[] oids, CancellationToken cancellationToken)
+    {
+        if (await FindAsync(database, cancellationToken) is { } found && found.Oids.SequenceEqual(oids))
+            return found;
+
+        // If they still exist, the stream shows whether a change was made while they had other names.
+        var names = await database.QueryAsync("select pubname::text from pg_publication where oid = any ($1) order by 1", [oids], row => row.GetString(0), cancellationToken);
+        throw names.Count == oids.Length
+            ? new GapException($"The slot was read with the publication \"{string.Join("\" and \"", names)}\", and source.publication is \"{source.Publication}\". Undo the rename, or correct the setting.", isLasting: false)
+            : new GapException($"The publication \"{source.Publication}\", or its companion, was dropped or replaced, so changes may not have been published.");
+    }
 
     /// <summary>The tables that are published, or will be once the service has had its turn.</summary>
     public async Task<List<PublishedTable>> CapturedAsync(SourceDatabase database, CancellationToken cancellationToken) =>
         await FindAsync(database, cancellationToken) is { IsOwned: false } foreign
             ? await PublishedTable.ListAsync(database, foreign, cancellationToken)
-            : await PublishedTable.PreviewAsync(database, (await CandidateTable.ListAsync(database, _filter, cancellationToken)).FindAll(table => table.IsLogged), cancellationToken);
+            : await PublishedTable.PreviewAsync(database, (await _wanted.CandidatesAsync(database, cancellationToken)).FindAll(table => table.IsLogged), cancellationToken);
 
     /// <summary>When one of the service's two is missing, drops the other, so that both can be created anew.</summary>
     public async Task DropIfIncompleteAsync(SourceDatabase database, CancellationToken cancellationToken)
@@ -61,10 +67,9 @@ internal sealed class Publications(SourceOptions source, Notices notices)
     /// <summary>Drops those that the service created for this slot, and returns their names.</summary>
     public async Task<List<string>> DropAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
+        var made = await new SourceMarks(database, source).PublicationsAsync(cancellationToken);
+        var own = made.ConvertAll(publication => publication.Name).FindAll(name => name == source.Publication || name == Companion);
         await using var connection = await database.OpenAsync(cancellationToken);
-        var own = await connection.QueryAsync(
-            "select pubname::text from pg_publication where pubname in ($1, $2) and obj_description(oid, 'pg_publication') = $3",
-            [source.Publication, Companion, Marker], row => row.GetString(0), cancellationToken);
         foreach (var name in own)
             await connection.ExecuteAsync($"drop publication if exists {Sql.Identifier(name)}", cancellationToken);
         return own;
@@ -74,6 +79,8 @@ internal sealed class Publications(SourceOptions source, Notices notices)
     public async Task<PublicationSet> CreateAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
         var tables = await _wanted.ListAsync(database, cancellationToken);
+        for (var i = 0; i < tables.Count; i++)
+            tables[i] = await _wanted.WithFormerFilterAsync(database, tables[i], cancellationToken);
         if (tables.Find(table => table.FilterHarm is not null) is { } harmed)
             throw Harm(harmed);
         var options = "publish_via_partition_root = true" + (database.Server.Version >= 18 ? ", publish_generated_columns = stored" : "");
@@ -91,7 +98,7 @@ internal sealed class Publications(SourceOptions source, Notices notices)
             throw new CdcException(
                 CdcErrorKind.Failure,
                 $"Cannot create the publication \"{source.Publication}\": {e.MessageText}. " + (e.SqlState == PostgresErrorCodes.DuplicateObject
-                    ? "Drop that one, or set source.publication to another name."
+                    ? "Set source.publication to another name."
                     : $"The role needs CREATE on the database and must own the tables. Or have their owner run, on the primary, CREATE PUBLICATION {Sql.Identifier(source.Publication)} FOR TABLE …;"),
                 e);
         }
@@ -102,7 +109,7 @@ internal sealed class Publications(SourceOptions source, Notices notices)
 
         string Create(string name, IEnumerable<CandidateTable> members, string with) =>
             $"create publication {Sql.Identifier(name)} {(members.Any() ? "for table " + string.Join(", ", members.Select(table => table.OnlySql + table.Filter?.Sql)) : "")} with ({with});"
-            + $"comment on publication {Sql.Identifier(name)} is {Sql.Literal(Marker)};";
+            + $"comment on publication {Sql.Identifier(name)} is {Sql.Literal(SourceMarks.CommentFor(source.Slot))};";
     }
 
     /// <summary>

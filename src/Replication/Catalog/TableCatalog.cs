@@ -42,6 +42,20 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
 
     public Dictionary<uint, TableFacts> Facts() => new(_facts);
 
+    /// <summary>Each name that a table has been seen with. None for a table that has not been seen.</summary>
+    public TableName[] NamesOf(uint oid) => _facts.GetValueOrDefault(oid)?.Names ?? [];
+
+    /// <summary>Forgets the types and all other facts, whose OIDs may mean something else from now on.</summary>
+    public void StartOver(Dictionary<uint, TableFacts> kept)
+    {
+        types.Forget();
+        _readAt.Clear();
+        _facts.Clear();
+        foreach (var (oid, facts) in kept)
+            _facts[oid] = facts;
+        Changed?.Invoke();
+    }
+
     public async Task LoadAsync(SourceDatabase database, uint[] oids, CancellationToken cancellationToken)
     {
         var moment = (await database.WalEndAsync(cancellationToken), await Visibility.NowAsync(database, cancellationToken));

@@ -32,4 +32,13 @@ internal sealed record ColumnFacts(short Number, string Name, bool IsNotNull, st
         earlier is null ? this : this with { FormerNames = earlier.Name == Name ? earlier.FormerNames : [.. (earlier.FormerNames ?? []).Union([earlier.Name])] };
 }
 
-internal sealed record TableName(string Schema, string Name);
+internal sealed record TableName(string Schema, string Name)
+{
+    /// <summary>Reads what <see cref="PublishedTable.QuotedName"/> wrote.</summary>
+    public static TableName Parse(string quoted)
+    {
+        // A quote inside a name is doubled, and no name has a zero byte.
+        var parts = quoted[1..^1].Replace("\"\"", "\0", StringComparison.Ordinal).Split("\".\"");
+        return new TableName(parts[0].Replace('\0', '"'), parts[1].Replace('\0', '"'));
+    }
+}

@@ -14,6 +14,15 @@ internal sealed partial class TableFilter(IEnumerable<string> patterns)
     public bool Matches(string schema, string table) =>
         _patterns.Any(pattern => !pattern.Excludes && pattern.Matches(schema, table)) && !_patterns.Any(pattern => pattern.Excludes && pattern.Matches(schema, table));
 
+    /// <summary>
+    /// A table that was excluded by its own name stays excluded when it is renamed, until a pattern includes it by its new
+    /// one. An exclusion with a star is about names, as for scratch tables, and does not follow.
+    /// </summary>
+    public bool Matches(string schema, string table, IEnumerable<TableName> formerNames) =>
+        Matches(schema, table) && (!formerNames.Any(ExcludesByName) || _patterns.Any(pattern => pattern is { Excludes: false, IsLiteral: true } && pattern.Matches(schema, table)));
+
+    public bool ExcludesByName(TableName name) => _patterns.Any(pattern => pattern is { Excludes: true, IsLiteral: true } && pattern.Matches(name.Schema, name.Name));
+
     /// <summary>The patterns that match none of these tables.</summary>
     public IEnumerable<string> Unmatched(IEnumerable<(string Schema, string Name)> tables) =>
         _patterns.Where(pattern => !tables.Any(table => pattern.Matches(table.Schema, table.Name))).Select(pattern => pattern.Text);
@@ -58,6 +67,8 @@ internal sealed partial class TableFilter(IEnumerable<string> patterns)
         public bool Excludes { get; init; }
 
         public Regex? Expression { get; init; }
+
+        public bool IsLiteral => Table.Length == 1;
 
         public bool Matches(string schema, string table) => Expression?.IsMatch($"{schema}.{table}") ?? (Matches(Schema, schema) && Matches(Table, table));
 

@@ -31,6 +31,8 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
 
     public Dictionary<uint, TypeDefinition> UserTypes() => _types.Where(type => type.Key >= TypeDefinition.FirstUserOid).ToDictionary();
 
+    public void Forget() => _types.Clear();
+
     public bool Knows(uint oid) => _types.TryGetValue(oid, out var type) && type.Parts().All(Knows);
 
     /// <summary>Null for a type that was never seen.</summary>

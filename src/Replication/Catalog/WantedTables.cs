@@ -1,13 +1,22 @@
 namespace CdcService.Replication;
 
 /// <summary>The tables that the configuration asks for, with warnings about what cannot be captured of them.</summary>
-internal sealed class WantedTables(SourceOptions source, Notices notices)
+internal sealed class WantedTables(SourceOptions source, Notices notices, TableCatalog? catalog)
 {
     private readonly TableFilter _filter = new(source.Tables);
 
+    public Task<List<CandidateTable>> CandidatesAsync(SourceDatabase database, CancellationToken cancellationToken) =>
+        CandidateTable.ListAsync(database, _filter, catalog, notices, cancellationToken);
+
+    /// <summary>A publication keeps a renamed table's filter by itself. One that is created anew must be told of it.</summary>
+    public async Task<CandidateTable> WithFormerFilterAsync(SourceDatabase database, CandidateTable table, CancellationToken cancellationToken) =>
+        table.Filter is null && source.Filters.Find(filter => catalog?.NamesOf(table.Oid).Any(filter.Matches) == true) is { } former
+            ? table with { Filter = former, FilterHarm = await former.HarmAsync(database, table, cancellationToken) }
+            : table;
+
     public async Task<List<CandidateTable>> ListAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
-        var tables = await CandidateTable.ListAsync(database, _filter, cancellationToken);
+        var tables = await CandidatesAsync(database, cancellationToken);
         foreach (var table in tables)
         {
             if (table.UnloggedPartition is { } unlogged)
@@ -24,7 +33,7 @@ internal sealed class WantedTables(SourceOptions source, Notices notices)
         tables.RemoveAll(table => !table.IsLogged);
         for (var i = 0; i < tables.Count; i++)
         {
-            var matching = source.Filters.FindAll(filter => filter.Matches(tables[i]));
+            var matching = source.Filters.FindAll(filter => filter.Matches(new(tables[i].Schema, tables[i].Name)));
             if (matching.Count > 1)
                 throw new CdcException(CdcErrorKind.Configuration, $"Several of source.filters match {tables[i]}. Give each table one.");
             if (matching is [var filter])
@@ -44,7 +53,7 @@ internal sealed class WantedTables(SourceOptions source, Notices notices)
             where t.pubname = any ($1) and not {OwnTable.IsOwnSql}
             """,
             [publications.Names], row => (Schema: row.GetString(0), Name: row.GetString(1), Root: row.GetOid(2), Oid: row.GetOid(3)), cancellationToken);
-        var wanted = (await CandidateTable.ListAsync(database, _filter, cancellationToken)).FindAll(table => table.IsLogged);
+        var wanted = (await CandidatesAsync(database, cancellationToken)).FindAll(table => table.IsLogged);
         if (source.Filters.Count > 0 && !publications.IsOwned)
             throw new CdcException(CdcErrorKind.Configuration, $"source.filters cannot be applied, since the publication \"{source.Publication}\" is not this service's. Remove them, and set them in the publication.");
         if (source.Filters.Count > 0)

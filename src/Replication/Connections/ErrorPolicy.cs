@@ -7,13 +7,17 @@ namespace CdcService.Replication;
 /// <summary>Decides whether an error of the source is cured by connecting again, and if not, what the operator should do.</summary>
 internal static class ErrorPolicy
 {
-    public const string StartOver = "To start over with a new snapshot, run: cdc reset";
+    public const string StartOver = "To go on with a new slot, run cdc resync, or cdc reset for a new snapshot.";
 
     public const string Pooler = "A connection pooler, such as PgBouncer, seems to be in the way, and replication cannot pass through one. Connect to the server's own host and port.";
 
     public static bool IsTransient(Exception error) => error switch
     {
         SourceUnavailableException or SocketException or TimeoutException => true,
+
+
+        // A file other than the WAL, such as an extension's library during its upgrade, can come back.
+        PostgresException { SqlState: PostgresErrorCodes.UndefinedFile } missing => !IsMissingWal(missing),
 
         // Connection trouble; a deadlock or recovery conflict; lack of resources; shutdown and cancellation; a slot or lock in use.
         PostgresException { SqlState: var state } => state[..2] is "08" or "40" or "57"
@@ -28,6 +32,15 @@ internal static class ErrorPolicy
     public static bool IsRaceWithDdl(Exception error) =>
         error is PostgresException { SqlState: PostgresErrorCodes.InternalError or PostgresErrorCodes.UndefinedTable or PostgresErrorCodes.InvalidSchemaName };
 
+    /// <summary>From 18 on, the server only warns of a publication that was missing at a change, and leaves the change out.</summary>
+    public static bool IsSkippedPublication(PostgresNotice notice) => notice is { SqlState: PostgresErrorCodes.ObjectNotInPrerequisiteState, Routine: "LoadPublications" };
+
+    public static GapException PublicationGap(Exception? error = null) =>
+        new("The slot holds changes from a time when the publication did not exist, or had another name, and they cannot be decoded.", innerException: error);
+
+    /// <summary>The errors with which the server refuses a slot that it has dropped or invalidated, among others.</summary>
+    public static bool MayBeOfSlot(Exception error) => error is PostgresException { SqlState: PostgresErrorCodes.ObjectNotInPrerequisiteState or PostgresErrorCodes.UndefinedObject };
+
     public static string Describe(Exception error) => error switch
     {
         PostgresException server => server.MessageText,
@@ -41,6 +54,10 @@ internal static class ErrorPolicy
         if (error is not (NpgsqlException or SourceUnavailableException or SocketException or TimeoutException))
             return error as CdcException;
 
+        if (error is PostgresException { SqlState: PostgresErrorCodes.UndefinedObject, Routine: "GetPublicationByName" or "get_publication_oid" })
+            return PublicationGap(error);
+        if (error is PostgresException missing && IsMissingWal(missing))
+            return new GapException($"The server no longer has WAL that the slot needs: {missing.MessageText}.", innerException: error);
         var (kind, remedy) = error switch
         {
             PostgresException { SqlState: PostgresErrorCodes.InvalidPassword } =>
@@ -59,11 +76,8 @@ internal static class ErrorPolicy
                 (CdcErrorKind.Failure, "Drop a slot that is no longer used, or raise max_replication_slots and restart the server."),
             PostgresException { SqlState: PostgresErrorCodes.TooManyConnections } =>
                 (CdcErrorKind.Failure, "Close some connections, or raise max_wal_senders or max_connections."),
-            PostgresException { SqlState: PostgresErrorCodes.UndefinedObject, Routine: "GetPublicationByName" or "get_publication_oid" } =>
-                (CdcErrorKind.Gap, $"The slot holds changes from a time when the publication did not exist, and they cannot be decoded. {StartOver}"),
             PostgresException { SqlState: PostgresErrorCodes.UndefinedObject } old when old.MessageText.Contains("idle_session_timeout", StringComparison.Ordinal) =>
                 (CdcErrorKind.Failure, "The server is older than PostgreSQL 14. Upgrade it."),
-            PostgresException { SqlState: PostgresErrorCodes.UndefinedFile } => (CdcErrorKind.Gap, $"The server no longer has WAL that the slot needs. {StartOver}"),
             PostgresException { SqlState: PostgresErrorCodes.CharacterNotInRepertoire or PostgresErrorCodes.UntranslatableCharacter } =>
                 (CdcErrorKind.Failure, $"A row holds text that has no UTF-8 form, so the server cannot send it. Correct the row. {StartOver}"),
             PostgresException { SqlState: PostgresErrorCodes.ProtocolViolation or PostgresErrorCodes.FeatureNotSupported } pooler when pooler.MessageText.Contains("startup", StringComparison.Ordinal) =>
@@ -77,4 +91,7 @@ internal static class ErrorPolicy
         };
         return new CdcException(kind, $"PostgreSQL: {Describe(error).TrimEnd('.')}. {remedy}", error);
     }
+
+    private static bool IsMissingWal(PostgresException error) =>
+        error is { SqlState: PostgresErrorCodes.UndefinedFile, Routine: "WalSndSegmentOpen" or "wal_segment_open" or "CheckXLogRemoved" };
 }

@@ -70,6 +70,10 @@ internal sealed class ReplicationClient : IAsyncDisposable
     public Task CopySlotAsync(string original, string copy, CancellationToken cancellationToken) => ReadSingleRow(
         _connection, $"select slot_name::text from pg_copy_logical_replication_slot({Sql.Literal(original)}, {Sql.Literal(copy)}, true)", cancellationToken);
 
+    /// <summary>Takes a shared advisory lock for as long as this connection lasts.</summary>
+    public Task LockSharedAsync(int first, int second, CancellationToken cancellationToken) =>
+        ReadSingleRow(_connection, FormattableString.Invariant($"select pg_advisory_lock_shared({first}, {second})::text"), cancellationToken);
+
     public Task DropSlotAsync(string name, CancellationToken cancellationToken) =>
         _connection.DropReplicationSlot(Sql.Identifier(name), wait: true, cancellationToken);
 

@@ -17,10 +17,12 @@ internal sealed class ReplicationStream : IAsyncDisposable
     private readonly PooledList<byte> _message = new();
     private Task _read = Task.CompletedTask;
     private volatile bool _isMidMessage;
+    private volatile bool _hasSkipped;
 
     public ReplicationStream(LogicalReplicationConnection connection, Func<CancellationToken, IAsyncEnumerable<XLogDataMessage>> start)
     {
         _connection = connection;
+        OrdinaryConnectionOf(connection).Notice += (_, raised) => _hasSkipped |= ErrorPolicy.IsSkippedPublication(raised.Notice);
         _messages = start(_closing.Token).GetAsyncEnumerator(CancellationToken.None);
     }
 
@@ -51,6 +53,14 @@ internal sealed class ReplicationStream : IAsyncDisposable
 
     /// <summary>Reads one message. The task is already complete, and nothing is allocated, when the socket has one.</summary>
     public Task ReadAsync() => _read = ReadMessageAsync();
+
+    /// <summary>Call it before <see cref="Received"/> counts as handled. The warning comes ahead of any message or keepalive past the change.</summary>
+    /// <exception cref="GapException">The server has left changes out.</exception>
+    public void ThrowIfSkipped()
+    {
+        if (_hasSkipped)
+            throw ErrorPolicy.PublicationGap();
+    }
 
     /// <summary>Sends a flush position. Npgsql swallows a failure to send; the next read meets it.</summary>
     public async Task ConfirmAsync(Lsn flushed, CancellationToken cancellationToken)
@@ -89,6 +99,9 @@ internal sealed class ReplicationStream : IAsyncDisposable
     /// <summary>Ends the stream and closes the connection. Over a dead network that can hang, so it is left to finish by itself.</summary>
     public async ValueTask DisposeAsync() => await Task.Run(CloseAsync).WaitAsync(CloseTimeout).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
 
+    [UnsafeAccessor(UnsafeAccessorKind.Field, Name = "_npgsqlConnection")]
+    private static extern ref NpgsqlConnection OrdinaryConnectionOf(ReplicationConnection connection);
+
     [UnsafeAccessor(UnsafeAccessorKind.Method, Name = "get_Connector")]
     [return: UnsafeAccessorType(Connector)]
     private static extern object ConnectorOf(ReplicationConnection connection);
@@ -117,6 +130,7 @@ internal sealed class ReplicationStream : IAsyncDisposable
         {
             if (!await _messages.MoveNextAsync())
                 throw new SourceUnavailableException("the server ended the stream");
+            ThrowIfSkipped();
             _isMidMessage = true;
 
             // The length is the protocol frame's, and is still not allocated ahead of the bytes that arrive.

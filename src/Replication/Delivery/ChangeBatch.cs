@@ -9,9 +9,13 @@ namespace CdcService.Replication;
 public sealed class ChangeBatch : IReadOnlyList<Change>
 {
     private readonly PooledList<Change> _changes;
+    private readonly BatchOrigin _origin;
 
-    internal ChangeBatch(PooledList<Change> changes, int sliceCount, long epoch = 0, string source = "") =>
-        (_changes, Count, SliceCount, Epoch, Source) = (changes, changes.Count, sliceCount, epoch, source);
+    internal ChangeBatch(PooledList<Change> changes, int sliceCount, BatchOrigin origin)
+    {
+        (_changes, _origin) = (changes, origin);
+        (Count, SliceCount) = (changes.Count, sliceCount);
+    }
 
     /// <summary>How many changes there are.</summary>
     public int Count { get; }
@@ -20,10 +24,24 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
     /// Positions compare only within an epoch. Each new slot begins one, since the server may have been restored to an
     /// earlier point of its log. Zero when the slot was there before the state, and then the epoch is whichever it was.
     /// </summary>
-    public long Epoch { get; }
+    public long Epoch => _origin.History.Epoch;
 
     /// <summary>Names the cluster, database and slot, so that a destination can tell its own position from another pipeline's.</summary>
-    public string Source { get; }
+    public string Source => _origin.Source;
+
+    /// <summary>What an <see cref="IBookmarkSink"/> stores with this batch. Read it before the batch is acknowledged.</summary>
+    public Bookmark Bookmark => Following(Earlier ?? new Bookmark(default, default));
+
+    /// <summary>
+    /// A number that is higher for each instance that takes the pipeline over. A destination that remembers the highest one
+    /// can refuse the writes of an instance that froze and was replaced.
+    /// </summary>
+    public long Fence => _origin.Lease.Fence;
+
+    /// <summary>Where the destination stands before this batch.</summary>
+    internal Bookmark? Earlier { get; set; }
+
+    internal Lease Lease => _origin.Lease;
 
     internal int SliceCount { get; }
 
@@ -46,8 +64,26 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
 
     IEnumerator IEnumerable.GetEnumerator() => GetEnumerator();
 
+    /// <summary>
+    /// Throws unless this instance is sure that no other has taken over. The pipeline checks that before each batch; call it
+    /// before each further request that a batch takes.
+    /// </summary>
+    /// <exception cref="IOException">It is not sure. The batch is written again if the doubt passes.</exception>
+    public void ThrowIfDeposed()
+    {
+        if (!Lease.IsValid)
+            throw new IOException("this instance cannot confirm that it still holds the state, so it sends nothing");
+    }
+
     /// <summary>A batch of other changes from the same source.</summary>
-    internal ChangeBatch With(PooledList<Change> changes) => new(changes, 0, Epoch, Source);
+    internal ChangeBatch With(PooledList<Change> changes) => new(changes, 0, _origin) { Earlier = Earlier };
+
+    /// <summary>The bookmark of a destination that stood at <paramref name="earlier"/> and has taken this batch.</summary>
+    internal Bookmark Following(Bookmark earlier)
+    {
+        ObjectDisposedException.ThrowIf(_changes.Count != Count, this);
+        return earlier.After(_changes.Span) with { History = _origin.History };
+    }
 
     /// <summary>Copies that stay valid, and share their memory.</summary>
     internal Change[] Copy()
@@ -57,4 +93,11 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
     }
 
     internal void Release() => _changes.Dispose();
+}
+
+/// <summary>What all batches of one connection share.</summary>
+internal sealed record BatchOrigin(string Source, History History, Lease Lease)
+{
+    /// <summary>For changes that go to no destination.</summary>
+    public static BatchOrigin None { get; } = new("", new History("", 0, 0, 0), new Lease());
 }

@@ -9,4 +9,6 @@ internal readonly record struct Checkpoint(Lsn Resume, Position Last)
     public static Checkpoint At(Lsn lsn) => new(lsn, new Position(lsn, 0));
 
     public Checkpoint Max(Checkpoint other) => new(Lsn.Max(Resume, other.Resume), Position.Max(Last, other.Last));
+
+    public Checkpoint Min(Checkpoint other) => new(Lsn.Min(Resume, other.Resume), Last < other.Last ? Last : other.Last);
 }

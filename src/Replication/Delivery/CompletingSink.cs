@@ -2,8 +2,15 @@ using Npgsql;
 
 namespace CdcService.Replication;
 
-/// <summary>Fills in unchanged values from the source before a sink gets them. A value may be newer than its event; one whose row is gone stays unchanged.</summary>
-internal sealed class CompletingSink(ISink inner, string connection, Func<Change, bool> isWanted) : ISink
+/// <summary>
+/// Fills in unchanged values from the source before a sink gets them. A value may be newer than its event, so it is taken
+/// only from a row that passes the sink's filters as it is now. Otherwise, and if the row is gone, it stays unchanged.
+/// </summary>
+/// <param name="inner">The sink, behind its rules.</param>
+/// <param name="sink">Says which changes need their values.</param>
+/// <param name="connection">Gives the source's connection.</param>
+/// <param name="rowFilterOf">Gives a table's row filter in the publication.</param>
+internal sealed class CompletingSink(ISink inner, SinkRegistration sink, Func<string> connection, Func<Table, string?> rowFilterOf) : ISink
 {
     private const int MostRows = 500;
     private const long LargestWeight = 16 * 1024 * 1024;
@@ -13,10 +20,10 @@ internal sealed class CompletingSink(ISink inner, string connection, Func<Change
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        if (!batch.Any(IsIncomplete))
+        if (!HasIncomplete(batch))
             return await inner.WriteAsync(batch, cancellationToken);
 
-        _database ??= await SourceDatabase.ConnectAsync(connection, cancellationToken);
+        _database ??= await SourceDatabase.ConnectAsync(connection(), cancellationToken);
         await Visibility.WaitForAsync(_database, [.. batch.Where(IsIncomplete).Select(change => change.Transaction!.Value.Xid).Distinct()], cancellationToken);
 
         // Each part is acknowledged before the next is fetched, which bounds the memory whatever the values' size.
@@ -52,15 +59,40 @@ internal sealed class CompletingSink(ISink inner, string connection, Func<Change
         await (_database?.DisposeAsync() ?? default);
     }
 
-    private bool IsIncomplete(Change change) => change.HasUnchanged && change.Key is not null && isWanted(change);
+    private bool HasIncomplete(ChangeBatch batch)
+    {
+        for (var i = 0; i < batch.Count; i++)
+        {
+            if (IsIncomplete(batch[i]))
+                return true;
+        }
+
+        return false;
+    }
+
+    /// <summary>For a sink that keeps history, a row is fetched only to decide a condition on an unchanged value.</summary>
+    private bool IsIncomplete(Change change) =>
+        change.HasUnchanged && sink.NeedsWholeRow(change) && (!sink.KeepsHistory || sink.Rules.For(change.Table) is { } rules && rules.Test(change.After!.Value) is null);
 
     private PooledList<Change> Complete(List<Change> part, Dictionary<(Table, string), Row> fetched, ChangeBuffer buffer)
     {
         var changes = new PooledList<Change>();
         foreach (var change in part)
         {
-            var isKnown = IsIncomplete(change) && fetched.ContainsKey((change.Table!, RowKey.Of(change.Key!.Value)));
-            changes.Add(isKnown ? change.CompletedFrom(fetched[(change.Table!, RowKey.Of(change.Key!.Value))], buffer) : change);
+            if (!IsIncomplete(change) || !fetched.TryGetValue((change.Table!, RowKey.Of(change.Key!.Value)), out var row))
+            {
+                changes.Add(change);
+            }
+            else if (sink.KeepsHistory)
+            {
+                changes.Add(change.CopyTo(buffer));
+                buffer.Records[^1].PassesByFetch = true;
+            }
+            else
+            {
+                changes.Add(change.CompletedFrom(row, buffer));
+            }
+
             if (buffer.Weight > LargestWeight && _rowsAtOnce > 1)
                 throw new ChunkTooLargeException();
         }
@@ -75,6 +107,8 @@ internal sealed class CompletingSink(ISink inner, string connection, Func<Change
         {
             var table = same.Key;
             var wanted = same.SelectMany(change => change.After!.Value).Where(value => value.Kind == ValueKind.Unchanged).Select(value => value.Column).Union(table.Key).ToHashSet();
+            var rules = sink.Rules.For(table);
+            wanted.UnionWith(table.AllColumns.Where(column => rules?.Tests(column) == true));
             await using var connection = await _database!.OpenAsync(cancellationToken);
 
             // The table may have been renamed since. A column that is gone or has another type cannot be read as the event has it.
@@ -89,11 +123,16 @@ internal sealed class CompletingSink(ISink inner, string connection, Func<Change
                 continue;
 
             var columns = string.Join(", ", table.AllColumns.Select(column => wanted.Contains(column) ? Sql.Identifier(column.Name) : "null"));
-            var query = $"select {columns} from {now[0].From} where {RowKey.Condition(table, same.Select(change => RowKey.Of(change.Key!.Value)).Distinct())}";
+            var keys = RowKey.Condition(table, same.Select(change => RowKey.Of(change.Key!.Value)).Distinct());
+            var query = $"select {columns} from {now[0].From} where {keys} and ({rowFilterOf(table) ?? "true"})";
             var first = buffer.Count;
             await ReadAsync(connection, query, table, buffer, cancellationToken);
             foreach (var row in Enumerable.Range(first, buffer.Count - first).Select(index => new Change(buffer, index)))
-                fetched[(table, RowKey.Of(row.Key!.Value))] = row.After!.Value.Only([.. table.AllColumns.Where(wanted.Contains)]);
+            {
+                var values = row.After!.Value.Only([.. table.AllColumns.Where(wanted.Contains)]);
+                if (rules is null || rules.Test(values) == true)
+                    fetched[(table, RowKey.Of(row.Key!.Value))] = values;
+            }
         }
 
         return fetched;

@@ -2,7 +2,7 @@ namespace CdcService.Replication;
 
 /// <summary>
 /// The one place that decides what the server is told. A position is confirmable when every sink has acknowledged all
-/// up to it and those checkpoints have been saved. It never moves back.
+/// up to it and those checkpoints have been saved. It moves back only for a server that may have lost the end of its log.
 /// </summary>
 internal sealed class ConfirmationLedger
 {
@@ -30,6 +30,16 @@ internal sealed class ConfirmationLedger
     {
         lock (_acknowledged)
             _acknowledged[sink] = _acknowledged[sink].Max(checkpoint);
+    }
+
+    /// <summary>Takes back a sink's progress through a stretch of the log that had no change for it.</summary>
+    public void Rewind(string sink, Checkpoint checkpoint)
+    {
+        lock (_acknowledged)
+        {
+            _acknowledged[sink] = _acknowledged[sink].Min(checkpoint);
+            _confirmable = Lsn.Min(_confirmable, checkpoint.Resume);
+        }
     }
 
     /// <summary>The checkpoints to save next.</summary>

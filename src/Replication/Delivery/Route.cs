@@ -25,6 +25,9 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     /// <summary>What the sink will have acknowledged once its queue is empty.</summary>
     public Checkpoint Queued => _queued.Value;
 
+    /// <summary>The last change that was queued. Unlike <see cref="Queued"/>, it does not move while the sink gets nothing.</summary>
+    public Bookmark Given { get; set; } = new(default, start.Last);
+
     /// <summary>How long other sinks have waited for this one since its queue was last empty.</summary>
     public TimeSpan HeldOthersUp { get; set; }
 
@@ -108,6 +111,19 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
         (_open, _transaction, _handled) = (null, null, Queued);
     }
 
+    /// <summary>
+    /// Goes back to just after the last change that was queued, as far as the slot allows. The log in between had nothing
+    /// for this sink, but a server that lost the end of its log may have written it anew.
+    /// </summary>
+    public Checkpoint Rewind(Lsn slot)
+    {
+        var afterLast = new Checkpoint(Given.Last.Lsn, Given.Last with { Sequence = 0 });
+        _queued = new(Queued.Min(afterLast.Max(Checkpoint.At(slot))));
+        Interrupt();
+        queue.Limit(Queued);
+        return Queued;
+    }
+
     private Operation? OperationOf(ChangeBuffer buffer, int index) => _rules is null ? buffer[index].Operation : _rules.OperationOf(new Change(buffer, index));
 
     private bool Matches(Table? table)
@@ -115,7 +131,7 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
         if (sink.Tables is null || table is null)
             return sink.TakesMessages;
         if (_lastTable.Table != table)
-            _lastTable = (table, sink.Takes(table.Schema, table.Name));
+            _lastTable = (table, sink.Takes(table));
         return _lastTable.Matches;
     }
 
@@ -133,6 +149,8 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     {
         if (_open is null)
             return;
+        if (_open.Changes.Count > 0)
+            Given = Given.After(_open.Changes.Span);
         _open.After = _handled;
         _queued = new(_handled);
         queue.Add(_open);

@@ -18,7 +18,7 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
     /// <summary>The sink has stopped for good, and will acknowledge no more.</summary>
     public bool IsClosed { get; private set; }
 
-    public (long Epoch, string Name) Source { get; set; } = (0, "");
+    public BatchOrigin Origin { get; set; } = BatchOrigin.None;
 
     public long Cost => Volatile.Read(ref _cost);
 
@@ -69,7 +69,7 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
                 weight += _unsent.Value.Weight;
             }
 
-            return new ChangeBatch(changes, count, Source.Epoch, Source.Name);
+            return new ChangeBatch(changes, count, Origin);
         }
     }
 
@@ -98,6 +98,16 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
     {
         lock (_slices)
             _unsent = _slices.First;
+    }
+
+    /// <summary>Keeps the slices that are queued from earning more than a checkpoint.</summary>
+    public void Limit(Checkpoint most)
+    {
+        lock (_slices)
+        {
+            foreach (var slice in _slices)
+                slice.After = slice.After.Min(most);
+        }
     }
 
     /// <summary>Takes one change out, once <paramref name="keep"/> has put it somewhere else. False if it is not here. No batch may be in flight.</summary>

@@ -33,6 +33,12 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// <summary>Whether each change of a transaction has a <see cref="Change.TransactionCount"/>.</summary>
     public bool CountsTransactions { get; set; }
 
+    /// <summary>
+    /// Whether the sink is a record of who changed what. Then no value that was fetched later is put into a change. Where
+    /// another sink would get one, this gets the whole row afterwards, as an <see cref="Operation.Read"/>.
+    /// </summary>
+    public bool KeepsHistory { get; set; }
+
     /// <summary>For <c>cdc doctor</c>: throws if the destination cannot be reached, and changes nothing.</summary>
     public Func<CancellationToken, Task>? Check { get; set; }
 
@@ -51,15 +57,24 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
 
     internal bool TakesMessages => Tables is null || Rules.Messages is not null;
 
-    internal bool Takes(string schema, string table) => _filter?.Matches(schema, table) ?? true;
+    /// <summary>Where the sink writes, as its configuration says it. It helps to tell two pipelines apart.</summary>
+    internal string Destination { get; set; } = "";
 
-    /// <summary>Opens the sink behind what fetches its unchanged values and applies its rules.</summary>
-    internal async ValueTask<ISink> OpenAsync(SourceOptions source, CancellationToken cancellationToken)
-    {
-        var sink = await open(cancellationToken);
-        sink = Rules.Tables.Count > 0 ? new RuledSink(sink, Rules) : sink;
-        return Unchanged == UnchangedValues.Omit && Rules.Tables.TrueForAll(rule => rule.Where.Count == 0) ? sink : new CompletingSink(sink, source.Connection, NeedsFetch);
-    }
+    internal TableFilter? Filter => _filter;
+
+    internal bool Takes(Table table) => _filter?.Matches(table.Schema, table.Name, table.KnownNames) ?? true;
+
+    internal bool Takes(PublishedTable table, TableCatalog catalog) => _filter?.Matches(table.Schema, table.Name, catalog.NamesOf(table.Oid)) ?? true;
+
+    internal ValueTask<ISink> OpenAsync(CancellationToken cancellationToken) => open(cancellationToken);
+
+    /// <summary>Whether the sink needs the unchanged values of a change. An insert has some when an update moved the row into a publication's filter.</summary>
+    internal bool NeedsWholeRow(Change change) =>
+        change is { HasUnchanged: true, Key: not null }
+        && (Unchanged == UnchangedValues.Fetch
+            || (Unchanged == UnchangedValues.FetchOnKeyChange && change.OldKey is not null)
+            || change.Operation == Operation.Insert
+            || Rules.For(change.Table)?.NeedsWholeRows == true);
 
     internal IEnumerable<string> Problems()
     {
@@ -72,7 +87,4 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
 
         string Invalid(string problem) => $"The sink \"{name}\" {problem}.";
     }
-
-    private bool NeedsFetch(Change change) =>
-        Unchanged == UnchangedValues.Fetch || (Unchanged == UnchangedValues.FetchOnKeyChange && change.OldKey is not null) || Rules.For(change.Table)?.NeedsWholeRows == true;
 }

@@ -9,7 +9,8 @@ internal sealed class SinkSet : IDisposable
     // Replaying more of the log than this for one sink's sake would keep the others waiting noticeably.
     private const ulong FarBehind = 64 * 1024 * 1024;
 
-    private readonly List<(SinkRegistration Sink, SinkQueue Queue, SinkWorker Worker)> _sinks = [];
+    private readonly List<(SinkRegistration Sink, SinkQueue Queue, SinkWorker Worker, SinkGuard Guard)> _sinks = [];
+    private readonly TaskCompletionSource _connected = new(TaskCreationOptions.RunContinuationsAsynchronously);
     private readonly Channel<Route> _toCatchUp = Channel.CreateUnbounded<Route>();
     private readonly PipelineOptions _options;
     private readonly Checkpointer _checkpointer;
@@ -27,7 +28,8 @@ internal sealed class SinkSet : IDisposable
             var queue = new SinkQueue(sink);
             var watch = monitor.Sinks[sink.Name];
             watch.Begin(queue, checkpointer.State?.PositionOf(sink.Name), checkpointer.State?.Sinks?.GetValueOrDefault(sink.Name));
-            _sinks.Add((sink, queue, new SinkWorker(sink, token => sink.OpenAsync(options.Source, token), queue, watch, Acknowledged, logger)));
+            var guard = new SinkGuard(sink, options.Source, checkpointer, _connected.Task, logger);
+            _sinks.Add((sink, queue, new SinkWorker(sink, guard, queue, watch, Acknowledged, logger), guard));
 
             void Acknowledged(Checkpoint checkpoint, bool hadChanges)
             {
@@ -49,11 +51,18 @@ internal sealed class SinkSet : IDisposable
     /// <summary>The routes that were detached from the main stream.</summary>
     public ChannelReader<Route> ToCatchUp => _toCatchUp.Reader;
 
-    /// <summary>The last change that any sink was given. The server's history must include it.</summary>
-    public Lsn Furthest => _routes.Count > 0 ? _routes.Max(route => route.Queued.Last.Lsn) : default;
+    /// <summary>The last change that each sink was given. The server's history must include them.</summary>
+    public IEnumerable<Bookmark> Given => _routes.Count > 0 ? _routes.Select(route => route.Given) : _checkpointer.Records.Values.Select(record => record.Held);
 
-    /// <summary>Whether each sink that has not stopped is on the main stream, with no copy left to finish.</summary>
-    public bool AreInStep => _routes.TrueForAll(route => route.Queue.IsClosed || (_main!.Routes.Contains(route) && _checkpointer.Book.IsIdleFor(route.Name)));
+    /// <summary>Whether each sink that has not stopped is checked and on the main stream, with no copy left to finish for changes up to a position.</summary>
+    public bool AreInStep(Lsn upTo) => _routes.Zip(_sinks).All(each =>
+        each.First.Queue.IsClosed || (each.Second.Guard.IsChecked && _main!.Routes.Contains(each.First) && _checkpointer.Book.IsIdleFor(each.First.Name, upTo)));
+
+    /// <summary>Whether a sink is open and checked, and has not stopped.</summary>
+    public bool IsWorking(string name) => _sinks.Exists(sink => sink.Sink.Name == name && sink.Guard.IsChecked && !sink.Queue.IsClosed);
+
+    /// <summary>Lets the sinks check their destinations, once the source is checked and its tables are known.</summary>
+    public void Connected() => _connected.TrySetResult();
 
     /// <summary>Feeds the sinks. One that fails for good stops alone, unless it is the last or never opened.</summary>
     public Task RunAsync(CancellationToken cancellationToken) => TaskGroup.RunAsync(
@@ -64,7 +73,7 @@ internal sealed class SinkSet : IDisposable
             {
                 await sink.Worker.RunAsync(token);
             }
-            catch (CdcException e) when (sink.Worker.Tried.IsCompleted)
+            catch (CdcException e) when (sink.Worker.Tried.IsCompleted && e is not (GapException or LeaseLostException))
             {
                 Failure ??= e;
                 _monitor.Sinks[sink.Sink.Name].Stopped(e);
@@ -76,27 +85,29 @@ internal sealed class SinkSet : IDisposable
         })),
         cancellationToken);
 
-    /// <summary>Saves the source of a new connection, and sorts the routes for it. A sink without a checkpoint starts at <paramref name="start"/>.</summary>
-    public async Task<Dispatcher> BeginAsync(SourceIdentity source, Lsn start)
+    /// <summary>Saves the source of a new connection, and sorts the routes for it. A sink without a checkpoint starts where the slot stands.</summary>
+    public async Task<Dispatcher> BeginAsync(PreparedSource source)
     {
         var names = _sinks.ConvertAll(sink => sink.Sink.Name);
         foreach (var removed in _checkpointer.State?.Checkpoints.Keys.Except(names) ?? [])
             _logger.Notice($"The sink \"{removed}\" is no longer configured, so its checkpoint is dropped. If it comes back, it is a new sink.");
-        await _checkpointer.AdoptAsync(source, names, start);
-        foreach (var (sink, queue, _) in _sinks)
-        {
-            queue.Source = (source.Epoch, $"{source.SystemId}/{source.Database}/{_options.Source.Slot}");
-            _monitor.Sinks[sink.Name].IsDetached = false;
-            _monitor.Sinks[sink.Name].Reached(_checkpointer.State!.Checkpoints[sink.Name].Resume);
-        }
-
-
+        var history = source.Identity.HistoryOf(_checkpointer.Identity.Id!, _options.Source.Slot);
+        var hasRestarted = _checkpointer.State is { Source.StartedAt: not 0 and var startedAt } && startedAt != source.Identity.StartedAt;
         if (_main is null)
         {
-            _routes = _sinks.ConvertAll(sink => new Route(sink.Sink, sink.Queue, _checkpointer.State!.Checkpoints[sink.Sink.Name])
-            {
-                OnIncomplete = (change, resume) => _checkpointer.Book.Observe(sink.Sink.Name, change, resume),
-            });
+            var checkpoints = _checkpointer.Begin(names, history, source.SlotPosition, isNewSlot: source.NewSlot is not null);
+            _routes = _sinks.ConvertAll(sink => NewRoute(sink.Sink, sink.Queue, checkpoints[sink.Sink.Name]));
+        }
+
+        if (hasRestarted)
+            await _checkpointer.RewindAsync(() => _routes.ToDictionary(route => route.Name, route => route.Rewind(source.SlotPosition)));
+        await _checkpointer.AdoptAsync(source.Identity, history);
+        var origin = new BatchOrigin(source.Identity.NameOf(_options.Source.Slot), history, _checkpointer.Store.Lease);
+        foreach (var route in _routes)
+        {
+            route.Queue.Origin = origin;
+            _monitor.Sinks[route.Name].IsDetached = false;
+            _monitor.Sinks[route.Name].Reached(_checkpointer.State!.Checkpoints[route.Name].Resume);
         }
 
         while (_toCatchUp.Reader.TryRead(out _))
@@ -132,6 +143,17 @@ internal sealed class SinkSet : IDisposable
     }
 
     public void Dispose() => _sinks.ForEach(sink => sink.Queue.Dispose());
+
+    private Route NewRoute(SinkRegistration sink, SinkQueue queue, Checkpoint start) => new(sink, queue, start)
+    {
+        Given = _checkpointer.RecordOf(sink.Name).Held,
+        OnIncomplete = (change, resume) =>
+        {
+            _checkpointer.Book.Observe(sink.Name, change, resume);
+            if (sink.KeepsHistory && sink.NeedsWholeRow(change) && sink.Rules.OperationOf(change) is Operation.Insert or Operation.Update)
+                _checkpointer.Book.Reread(sink.Name, change, resume);
+        },
+    };
 
     private void OnDetached(Route route, string cause)
     {

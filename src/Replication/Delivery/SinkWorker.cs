@@ -6,7 +6,7 @@ namespace CdcService.Replication;
 
 /// <summary>Feeds one sink from its queue. After a failure it opens a new sink and starts again at the last acknowledgement.</summary>
 internal sealed class SinkWorker(
-    SinkRegistration registration, Func<CancellationToken, ValueTask<ISink>> open, SinkQueue queue, SinkMonitor monitor, Action<Checkpoint, bool> acknowledged, ILogger logger)
+    SinkRegistration registration, SinkGuard? guard, SinkQueue queue, SinkMonitor monitor, Action<Checkpoint, bool> acknowledged, ILogger logger)
 {
     private readonly Backoff _backoff = new(TimeSpan.FromMilliseconds(100), TimeSpan.FromSeconds(10));
     private readonly TaskCompletionSource _tried = new(TaskCreationOptions.RunContinuationsAsynchronously);
@@ -61,14 +61,17 @@ internal sealed class SinkWorker(
 
     private async Task DeliverAsync(CancellationToken cancellationToken)
     {
-        var sink = await open(cancellationToken);
-        monitor.Opened();
+        var sink = await (guard?.OpenAsync(cancellationToken) ?? registration.OpenAsync(cancellationToken));
         _tried.TrySetResult();
         var inFlight = Channel.CreateUnbounded<InFlight>(new UnboundedChannelOptions { SingleWriter = true, SingleReader = true });
         using var attempt = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);
-        var writing = Task.Run(() => WriteAsync(sink, inFlight.Writer, attempt.Token), CancellationToken.None);
+        var writing = Task.CompletedTask;
         try
         {
+            sink = guard is null ? sink : await guard.CheckAsync(sink, attempt.Token);
+            monitor.Opened();
+            writing = Task.Run(() => WriteAsync(sink, inFlight.Writer, attempt.Token), CancellationToken.None);
+
             // Acknowledgements count in order: a later one is worth nothing while an earlier one is missing.
             await foreach (var (batch, durable, span) in inFlight.Reader.ReadAllAsync(cancellationToken))
             {
@@ -80,6 +83,8 @@ internal sealed class SinkWorker(
                 }
 
                 monitor.Delivered(batch);
+                if (batch.Count > 0)
+                    guard?.Acknowledged(batch);
                 queue.Acknowledge(batch, acknowledged);
                 if (_isFailing && batch.Count > 0)
                 {

@@ -11,23 +11,24 @@ internal static class Doctor
     {
         var sinks = Task.WhenAll(options.Sinks.Select(sink => Task.Run(() => CheckAsync(sink, cancellationToken), cancellationToken)));
         var findings = new List<Finding>();
-        SavedState? state = null;
+        await using var store = StateStore.ToRead(options);
+        var saved = await Checkpointer.LoadAsync(new MemoryStateStore());
         findings.AddRange(await Finding.TryAsync("state", async () =>
         {
-            await using var store = StateStore.ToRead(options);
-            state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState);
+            saved = await Checkpointer.LoadAsync(store);
             if (options.StateConnection is null)
                 Disk.RequireWritable(options.StateDirectory);
-            return [new("state", Verdict.Ok, state is null ? $"Nothing is saved yet in {store}." : $"The checkpoints are in {store}.")];
+            return [new("state", Verdict.Ok, saved.State is null ? $"Nothing is saved yet in {store}." : $"The checkpoints are in {store}.")];
         }));
         findings.AddRange(await Finding.TryAsync("connection", async () =>
         {
             await using var database = await SourceDatabase.ConnectAsync(options.Source.Connection, cancellationToken);
-            var (server, tables) = (new ServerChecks(options.Source, database, state, cancellationToken), new TableChecks(options, database, cancellationToken));
+            var (server, tables) = (new ServerChecks(options, database, saved, cancellationToken), new TableChecks(options, database, saved, cancellationToken));
             return
             [
                 new("connection", Verdict.Ok, $"Connected to {database.Server.Database} on {database.Address} as {database.Server.Role}."),
-                .. await Finding.TryAsync("server", server.SettingsAsync), .. await Finding.TryAsync("replication", server.ReplicationAsync), .. await Finding.TryAsync("slot", server.SlotAsync),
+                .. await Finding.TryAsync("server", server.SettingsAsync), .. await Finding.TryAsync("replication", server.ReplicationAsync), .. await Finding.TryAsync("owner", server.OwnerAsync),
+                .. await Finding.TryAsync("slot", server.SlotAsync),
                 .. await Finding.TryAsync("publication", tables.PublicationAsync), .. await Finding.TryAsync("tables", tables.TablesAsync),
             ];
         }));

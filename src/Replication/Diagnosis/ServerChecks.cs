@@ -1,10 +1,14 @@
+using Microsoft.Extensions.Logging.Abstractions;
 using Npgsql;
 
 namespace CdcService.Replication;
 
 /// <summary>The doctor's checks of the server, the role and the slot.</summary>
-internal sealed class ServerChecks(SourceOptions source, SourceDatabase database, SavedState? state, CancellationToken cancellationToken)
+internal sealed class ServerChecks(PipelineOptions options, SourceDatabase database, Checkpointer saved, CancellationToken cancellationToken)
 {
+    private readonly SourceOptions _source = options.Source;
+    private ServerIdentity? _identity;
+
     private ServerFacts Server => database.Server;
 
     public async Task<IEnumerable<Finding>> SettingsAsync()
@@ -16,7 +20,7 @@ internal sealed class ServerChecks(SourceOptions source, SourceDatabase database
                    (select count(*) from pg_stat_replication where pid not in (select active_pid from pg_replication_slots where slot_name = $1 and active)),
                    current_setting('max_wal_senders')::int8, pg_backend_pid()
             """,
-            [source.Slot], row => (row.GetInt64(0), row.GetInt64(1), row.GetInt64(2), row.GetInt64(3), row.GetInt32(4)), cancellationToken))[0];
+            [_source.Slot], row => (row.GetInt64(0), row.GetInt64(1), row.GetInt64(2), row.GetInt64(3), row.GetInt32(4)), cancellationToken))[0];
         return
         [
             Finding.Of("version", Server.Version >= (Server.IsStandby ? 16 : 14), $"PostgreSQL {Server.Version}{(Server.IsStandby ? ", a standby" : "")}.", "It takes 14 or later, and 16 or later on a standby. Upgrade, or connect to the primary."),
@@ -38,9 +42,7 @@ internal sealed class ServerChecks(SourceOptions source, SourceDatabase database
         try
         {
             await using var client = await ReplicationClient.ConnectAsync(database, cancellationToken);
-            var identity = await client.IdentifyAsync(cancellationToken);
-            if (state is not null)
-                Continuity.CheckHistory(state.Source, state.Checkpoints.Values.Max(checkpoint => checkpoint.Last.Lsn), identity, Server, await SlotInfo.FindAsync(database, source.Slot, cancellationToken));
+            _identity = await client.IdentifyAsync(cancellationToken);
             return [new("replication", Verdict.Ok, "The role may replicate, and pg_hba.conf lets it.")];
         }
         catch (PostgresException e) when (e.SqlState == PostgresErrorCodes.InsufficientPrivilege)
@@ -49,22 +51,36 @@ internal sealed class ServerChecks(SourceOptions source, SourceDatabase database
         }
     }
 
+    public async Task<IEnumerable<Finding>> OwnerAsync()
+    {
+        var owner = new SlotOwner(options, saved, database, new Notices(NullLogger.Instance));
+        await owner.CheckAsync(cancellationToken);
+        return [new("owner", Verdict.Ok, owner.Found is null ? "No other pipeline has claimed the slot's name." : "The slot's name is this pipeline's.")];
+    }
+
     public async Task<IEnumerable<Finding>> SlotAsync()
     {
-        var slot = await SlotInfo.FindAsync(database, source.Slot, cancellationToken);
+        var slot = await SlotInfo.FindAsync(database, _source.Slot, cancellationToken);
         slot?.RequireUsableFrom(Server.Database);
-        if (state is not null || slot is not null)
-            Continuity.CheckSlot(source.Slot, slot, state?.Checkpoints.Values.Min(checkpoint => checkpoint.Resume) is { } needed && slot?.ActivePid is null ? needed : null);
-        var wal = await WalUse.MeasureAsync(database, source.Slot, cancellationToken);
-        var risk = wal.Risk(source.RetainedWalWarningBytes);
+        if (_identity is not null)
+            await StoredContinuity.RequireAsync(saved, _source, database, _identity, cancellationToken);
+        if (slot is not null)
+            Continuity.CheckSlot(_source.Slot, slot, needed: null);
+        var idleTimeout = (await database.QueryAsync("select coalesce(current_setting('idle_replication_slot_timeout', true), '0')", [], row => row.GetString(0), cancellationToken))[0];
+        var wal = await WalUse.MeasureAsync(database, _source.Slot, cancellationToken);
+        var risk = wal.Risk(_source.RetainedWalWarningBytes);
         return
         [
             Finding.Of(
-                "slot", risk is null, slot is null ? $"The first run creates the slot \"{source.Slot}\"." : $"The slot \"{source.Slot}\" is {(slot.ActivePid is null ? "idle" : "in use")}, and holds {wal.Retained >> 20} MB of WAL.",
+                "slot", risk is null, slot is null ? $"The first run creates the slot \"{_source.Slot}\"." : $"The slot \"{_source.Slot}\" is {(slot.ActivePid is null ? "idle" : "in use")}, and holds {wal.Retained >> 20} MB of WAL.",
                 $"{risk}. Run cdc run, or see which sink is behind with cdc status.", Verdict.Warning),
             Finding.Of(
                 "wal_limit", wal.Limit >= 0, wal.Limit >= 0 ? $"A slot may hold {wal.Limit >> 20} MB of WAL." : "Nothing limits the WAL that a slot holds, so a stopped cdc can fill the server's disk.",
                 Remedies.Setting("max_slot_wal_keep_size", "'50GB'", needsRestart: false), Verdict.Warning),
+            Finding.Of(
+                "slot_timeout", idleTimeout == "0",
+                idleTimeout == "0" ? "The server keeps a slot that is idle." : $"The server invalidates a slot that is idle for {idleTimeout}, as cdc's is during the snapshot and while cdc is stopped.",
+                Remedies.Setting("idle_replication_slot_timeout", "0", needsRestart: false), Verdict.Warning),
         ];
     }
 }

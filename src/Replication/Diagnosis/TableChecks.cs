@@ -3,14 +3,14 @@ using Microsoft.Extensions.Logging.Abstractions;
 namespace CdcService.Replication;
 
 /// <summary>The doctor's checks of the publication and the tables.</summary>
-internal sealed class TableChecks(PipelineOptions options, SourceDatabase database, CancellationToken cancellationToken)
+internal sealed class TableChecks(PipelineOptions options, SourceDatabase database, Checkpointer saved, CancellationToken cancellationToken)
 {
     private readonly SourceOptions _source = options.Source;
 
     public async Task<IEnumerable<Finding>> PublicationAsync()
     {
         var notices = new Notices(NullLogger.Instance);
-        var (wanted, found) = (new WantedTables(_source, notices), await new Publications(_source, notices).FindAsync(database, cancellationToken));
+        var (wanted, found) = (new WantedTables(_source, notices, saved.Catalog), await new Publications(_source, notices).FindAsync(database, cancellationToken));
         var findings = new List<Finding>();
         if (found is { IsOwned: false })
         {
@@ -33,16 +33,14 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
     public async Task<IEnumerable<Finding>> TablesAsync()
     {
         var notices = new Notices(NullLogger.Instance);
-        var publications = new Publications(_source, notices);
+        var publications = new Publications(_source, notices, saved.Catalog);
         var captured = await publications.CapturedAsync(database, cancellationToken);
         var findings = new List<Finding>();
-        await using var store = StateStore.ToRead(options);
-        var saved = await Checkpointer.LoadAsync(store);
         await PatternCheck.RunAsync(options, saved.Book, notices, database, captured, checksSource: (await publications.FindAsync(database, cancellationToken))?.IsOwned != false, cancellationToken);
         await saved.Catalog.LoadAsync(database, captured, cancellationToken);
         foreach (var sink in options.Sinks)
             RuleCheck.Run(sink, captured.Select(saved.Catalog.Describe), notices);
-        foreach (var table in captured.Where(table => _source.Snapshot == SnapshotMode.Initial && options.Sinks.Any(sink => sink.Takes(table.Schema, table.Name))))
+        foreach (var table in captured.Where(table => _source.Snapshot == SnapshotMode.Initial && options.Sinks.Any(sink => sink.Takes(table, saved.Catalog))))
         {
             findings.AddRange(await Finding.TryAsync("tables", async () =>
             {

@@ -35,5 +35,8 @@ internal struct ChangeRecord(Operation operation, Table? table, Position positio
     /// <summary>A read of a row that the sink may hold although its rules no longer pass it.</summary>
     public bool IsMending;
 
+    /// <summary>A condition on an unchanged value counts as met, since the row meets it now.</summary>
+    public bool PassesByFetch;
+
     public readonly int CellsPerRow => Table?.AllColumns.Length ?? 2;
 }

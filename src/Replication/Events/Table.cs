@@ -45,6 +45,9 @@ public sealed class Table
     /// <summary>A rule has masked or removed a key column, so the key does not name the source's row.</summary>
     internal bool HidesKey { get; init; }
 
+    /// <summary>It is a table as one sink holds it, so no rule or filter applies to it again.</summary>
+    internal bool IsSinksOwn { get; init; }
+
     internal Column[] AllColumns { get; }
 
     internal Column[] Key { get; }

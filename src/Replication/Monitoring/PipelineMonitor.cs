@@ -48,7 +48,7 @@ internal sealed class PipelineMonitor
     {
         var (holder, wal) = (Checkpointer, _wal);
         var book = holder?.Book.ToSaved();
-        SinkStatus[] sinks = holder is null ? [] : [.. Sinks.Values.Select(sink => sink.Status())];
+        SinkStatus[] sinks = holder is null ? [] : [.. Sinks.Values.Select(sink => sink.Status() with { ResyncDue = holder.Book.ResyncOf(sink.Name)?.Cause })];
         return new PipelineStatus(
             Phase, _slot, wal?.Item1, holder?.Confirmable, wal?.Item2, sinks, CopyStatus.Of(book), book?.Due ?? [], sinks.Select(sink => sink.LastError).Append(LastError).MaxBy(error => error?.At));
     }

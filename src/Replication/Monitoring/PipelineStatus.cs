@@ -39,6 +39,9 @@ internal sealed record SinkNote(SinkState State, DateTime? CurrentAt, Trouble? L
 /// <summary>One sink in <see cref="PipelineStatus"/>. The last three counts are since the process started, and only it knows them.</summary>
 internal sealed record SinkStatus(string Name, SinkState State, Lsn? Position, long? LagBytes, double? LagSeconds, Trouble? LastError, long? BufferBytes = null, long? Changes = null, long? Retries = null, long? DeadLetters = null)
 {
+    /// <summary>Why the sink is to be compared with the source and repaired. Null unless it is.</summary>
+    public string? ResyncDue { get; init; }
+
     public static SinkStatus Of(string name, SinkNote? note, Lsn? position, Lsn? walEnd, bool isWaiting = false)
     {
         var bytes = position is { } at && walEnd is { } end ? Math.Max(0, (long)(end.Value - at.Value)) : default(long?);
@@ -61,6 +64,9 @@ internal sealed record CopyStatus(string Table, string Sink, double Fraction)
 internal sealed record PipelineStatus(
     Phase State, string Slot, Lsn? WalEnd, Lsn? Confirmed, long? RetainedWalBytes, SinkStatus[] Sinks, CopyStatus[] Snapshots, IReadOnlyDictionary<string, string> BackfillsDue, Trouble? LastError)
 {
+    /// <summary>A gap that keeps the pipeline from running.</summary>
+    public Trouble? Gap { get; init; }
+
     public long? LagBytes => Sinks.Max(sink => sink.LagBytes);
 
     public double? LagSeconds => Sinks.Max(sink => sink.LagSeconds);

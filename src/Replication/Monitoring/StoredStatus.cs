@@ -16,12 +16,12 @@ internal static class StoredStatus
         var isConnected = await database.QueryAsync("select from pg_stat_activity where pid = $1 and datname = current_database()", [state?.Source.Sender ?? 0], _ => 0, cancellationToken) is [_];
         var readsInBulk = await SlotInfo.FindAsync(database, BulkSource.CopyName(state?.Source.Sender ?? 0, index: 0), cancellationToken) is not null;
         var phase = slot?.ActivePid is not null || readsInBulk ? Phase.Streaming : isConnected && book?.Jobs.Count > 0 ? Phase.Snapshot : Phase.Stopped;
-        SinkStatus[] sinks = [.. options.Sinks.Select(sink => SinkStatus.Of(sink.Name, state?.Sinks?.GetValueOrDefault(sink.Name), state?.PositionOf(sink.Name), wal.End))];
-        return new PipelineStatus(
-            phase, options.Source.Slot, wal.End, slot?.Confirmed, wal.Retained, sinks, CopyStatus.Of(book), book?.Due ?? [], Gap() ?? sinks.Select(sink => sink.LastError).MaxBy(error => error?.At));
-
-        Trouble? Gap() => state is not null && slot is not { IsLost: false }
-            ? new Trouble(DateTime.UtcNow, $"The slot \"{options.Source.Slot}\" is gone or has lost its WAL. {ErrorPolicy.StartOver}")
-            : null;
+        var sinks = options.Sinks.Select(sink =>
+            SinkStatus.Of(sink.Name, state?.Sinks?.GetValueOrDefault(sink.Name), state?.PositionOf(sink.Name), wal.End) with { ResyncDue = book?.Resyncs?.GetValueOrDefault(sink.Name)?.Cause }).ToArray();
+        var gap = (await store.LoadAsync(SavedIdentity.Name, StateJson.Default.SavedIdentity))?.Gap
+            ?? (state is not null && slot is not { Invalidation: null } ? new Trouble(DateTime.UtcNow, $"The slot \"{options.Source.Slot}\" is gone or was invalidated.") : null);
+        gap = gap is null ? null : gap with { Message = $"{gap.Message} {GapException.Advice}" };
+        var lastError = gap ?? sinks.Select(sink => sink.LastError).MaxBy(error => error?.At);
+        return new PipelineStatus(phase, options.Source.Slot, wal.End, slot?.Confirmed, wal.Retained, sinks, CopyStatus.Of(book), book?.Due ?? [], lastError) { Gap = gap };
     }
 }

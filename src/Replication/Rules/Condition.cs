@@ -22,6 +22,10 @@ internal sealed record Condition(string Column, Comparison Comparison, string?[]
     public bool? Test(Row row)
     {
         var value = row[Column];
+
+        // An unchanged value is a large one, and so is not NULL.
+        if (value.Kind == ValueKind.Unchanged && Operands is [null])
+            return Comparison == Comparison.Ne;
         if (value.Kind is ValueKind.Unchanged or ValueKind.Absent)
             return null;
         var text = value.Kind == ValueKind.Null ? null : TextOf(value);

@@ -26,7 +26,11 @@ internal sealed class Projection
             : new Column(index, NameOf(kept.Source), 25, Text, PgType.Text, kept.Source.Facts is { } facts ? facts with { Default = null } : null)).ToArray();
         var key = Array.FindAll(columns, column => source.Key.Contains(_kept[column.Index].Source));
         MergesRows = key.Length < source.Key.Length || key.Any(column => _kept[column.Index].Mask is { KeepsValuesApart: false });
-        Table = new Table(source.Oid, source.Schema, source.Name, source.ReplicaIdentity, columns, key) { HidesKey = MergesRows || key.Any(column => _kept[column.Index].Mask is not null) };
+        Table = new Table(source.Oid, source.Schema, source.Name, source.ReplicaIdentity, columns, key)
+        {
+            HidesKey = MergesRows || key.Any(column => _kept[column.Index].Mask is not null),
+            IsSinksOwn = true,
+        };
 
         Problem = rules.SelectMany(rule => rule.NamedColumns).FirstOrDefault(name => names.Find(name) is null && (!names.CameLater(name) || conditions.Exists(condition => condition.Column == name))) is { } missing
             ? $"A rule names the column \"{missing}\", which {source} does not have. It has: {string.Join(", ", source.Columns)}. Correct the rule."
@@ -66,12 +70,17 @@ internal sealed class Projection
         return operation == Operation.Update && IsUntouched(change) ? null : operation;
     }
 
+    /// <summary>Whether a row meets the conditions. Null when that depends on a value that it lacks.</summary>
+    public bool? Test(Row row) => _where.Aggregate((bool?)true, (all, condition) => all & condition.Test(row));
+
+    public bool Tests(Column column) => Array.Exists(_where, condition => condition.Column == column.Name);
+
     public Change Apply(Change change, ChangeBuffer buffer, bool passesIfUnknown)
     {
         if (Problem is not null)
             throw new SinkException(Problem);
         var source = change.Record;
-        var operation = Judge(change, passesIfUnknown) ?? Operation.Delete;
+        var operation = Judge(change, passesIfUnknown || source.PassesByFetch) ?? Operation.Delete;
         var record = new ChangeRecord(operation, Table, source.Position)
         {
             Transaction = source.Transaction,
@@ -103,8 +112,6 @@ internal sealed class Projection
             _ => wasOutside && change.Transaction is not null ? null : Operation.Delete,
         };
     }
-
-    private bool? Test(Row row) => _where.Aggregate((bool?)true, (all, condition) => all & condition.Test(row));
 
     /// <summary>Only a whole old row can show it.</summary>
     private bool IsUntouched(Change change) =>

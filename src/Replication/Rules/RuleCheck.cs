@@ -5,7 +5,7 @@ internal static class RuleCheck
 {
     public static void Run(SinkRegistration sink, IEnumerable<Table> tables, Notices notices)
     {
-        foreach (var table in tables.Where(table => sink.Takes(table.Schema, table.Name)))
+        foreach (var table in tables.Where(sink.Takes))
         {
             var projection = sink.Rules.For(table);
             if (projection?.Problem is { } problem)
@@ -20,5 +20,18 @@ internal static class RuleCheck
         }
 
         CdcException Invalid(string problem) => new(CdcErrorKind.Configuration, $"The sink \"{sink.Name}\" {problem}");
+    }
+
+    /// <summary>With no memory of earlier names, a table that was renamed away from its rule can be known only by its columns.</summary>
+    public static void WarnOfLookAlikes(SinkRegistration sink, IEnumerable<Table> tables, Notices notices)
+    {
+        foreach (var table in tables.Where(table => sink.Takes(table) && sink.Rules.For(table) is null))
+        {
+            if (sink.Rules.Tables.Find(rule => rule.HiddenColumns.Any() && rule.NamedColumns.All(name => table.Find(name) is not null)) is not { } rule)
+                continue;
+            notices.Once(
+                $"The sink \"{sink.Name}\" hides {string.Join(", ", rule.HiddenColumns)} of {string.Join(", ", rule.Tables)}. {table} has the same, and is sent in clear. "
+                + "If it holds the same data, add it to the rule's tables.");
+        }
     }
 }

@@ -24,7 +24,7 @@ internal sealed class SinkRules
     public bool IsEmpty => SkippedOperations.Count + SkippedOrigins.Count + Tables.Count == 0 && Messages is null;
 
     /// <summary>Null when no rule matches the table.</summary>
-    public Projection? For(Table? table) => table is null || Tables.Count == 0
+    public Projection? For(Table? table) => table is null or { IsSinksOwn: true } || Tables.Count == 0
         ? null
         : _projections.GetOrAdd(table, static (table, rules) => rules.FindAll(rule => rule.Matches(table)) is [_, ..] matching ? new Projection(table, matching) : null, Tables);
 

@@ -26,6 +26,10 @@ internal sealed class TableRule(IReadOnlyList<string> tables)
 
     public IEnumerable<string> NamedColumns => [.. Columns ?? [], .. ExcludedColumns, .. Renames.Keys, .. Masks.Keys, .. Where.Select(condition => condition.Column), .. OnlyIfChanged ?? []];
 
+    public IEnumerable<string> HiddenColumns => ExcludedColumns.Union(Masks.Keys);
+
+    public TableFilter Filter => _filter;
+
     /// <summary>A rule follows its table through a rename, which would otherwise lift its masks.</summary>
     public bool Matches(Table table) => _filter.Matches(table.Schema, table.Name) || table.KnownNames.Any(name => _filter.Matches(name.Schema, name.Name));
 

@@ -7,9 +7,8 @@ namespace CdcService.Replication;
 /// <param name="stream">The slot's stream.</param>
 /// <param name="slot">The slot's name.</param>
 /// <param name="checkpointer">Says what is confirmable.</param>
-/// <param name="check">Throws if progress that was made must not be confirmed.</param>
 /// <param name="logger">Gets the wire trace.</param>
-internal sealed class Confirmer(SourceDatabase database, ReplicationStream stream, string slot, Checkpointer checkpointer, Func<CancellationToken, Task> check, ILogger logger)
+internal sealed class Confirmer(SourceDatabase database, ReplicationStream stream, string slot, Checkpointer checkpointer, ILogger logger)
 {
     private static readonly TimeSpan FinalTimeout = TimeSpan.FromSeconds(5);
 
@@ -24,7 +23,7 @@ internal sealed class Confirmer(SourceDatabase database, ReplicationStream strea
             }
             catch (Exception e) when (ErrorPolicy.IsTransient(e))
             {
-                // The check had no connection. If the stream itself is gone, its reader says so.
+                // The stream is gone, and its reader says why.
                 await Task.Delay(TimeSpan.FromSeconds(1), cancellationToken);
             }
         }
@@ -52,7 +51,6 @@ internal sealed class Confirmer(SourceDatabase database, ReplicationStream strea
     private async Task<Lsn> SendAsync(CancellationToken cancellationToken)
     {
         var position = checkpointer.Confirmable;
-        await check(cancellationToken);
         await stream.ConfirmAsync(position, cancellationToken);
         logger.Confirmed(position);
         return position;

@@ -17,12 +17,7 @@ internal sealed class Feed : IDisposable
         _filler = new BufferFiller(database, run.Checkpointer.Catalog, dispatcher, sent, start.Resume);
         _watchdog = new ConnectionWatchdog(database, stream, client.Pid, run.Options.Source.Timeout);
         Reader = new ChangeReader(stream, _assembler, _filler, dispatcher.Gate, run.Logger);
-        Confirmer = new Confirmer(database, stream, slot, run.Checkpointer, async token =>
-        {
-            // Up to 17 a missing publication ends the stream with an error. From 18 on the server only warns, and keeps advancing.
-            if (database.Server.Version >= 18)
-                await run.Publications.RequireAsync(database, publications.Oids, token);
-        }, run.Logger);
+        Confirmer = new Confirmer(database, stream, slot, run.Checkpointer, run.Logger);
     }
 
     public Lsn Start { get; }

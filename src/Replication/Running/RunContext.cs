@@ -21,7 +21,7 @@ internal sealed class RunContext(PipelineOptions options, Checkpointer checkpoin
 
     public ILogger Logger => notices.Logger;
 
-    public Publications Publications { get; } = new(options.Source, notices);
+    public Publications Publications { get; } = new(options.Source, notices, checkpointer.Catalog);
 
     public RecentCommits Sent { get; } = new();
 
@@ -35,5 +35,5 @@ internal sealed class RunContext(PipelineOptions options, Checkpointer checkpoin
     /// <summary>Off for the connection that follows a <see cref="StreamingUnsafeException"/>.</summary>
     public bool StreamsOpenTransactions { get; set; } = true;
 
-    public IEnumerable<string> SinksOf(PublishedTable table) => options.Sinks.Where(sink => sink.Takes(table.Schema, table.Name)).Select(sink => sink.Name);
+    public IEnumerable<string> SinksOf(PublishedTable table) => options.Sinks.Where(sink => sink.Takes(table, checkpointer.Catalog)).Select(sink => sink.Name);
 }

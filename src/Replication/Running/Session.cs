@@ -17,16 +17,35 @@ internal sealed class Session(RunContext run)
         await using var client = await ReplicationClient.ConnectAsync(database, untilStop.Token);
         HasConnected = true;
 
-        var source = await new SourceSetup(run, database, client).PrepareAsync(untilStop.Token);
-        var dispatcher = await run.Sinks.BeginAsync(source.Identity, source.SlotPosition);
+        try
+        {
+            await RunAsync(database, client, untilStop.Token, cancellationToken);
+        }
+        catch (Exception e) when (ErrorPolicy.MayBeOfSlot(e) && run.Checkpointer.State is not null)
+        {
+            // The slot itself says better than the server's error why it cannot be read.
+            Continuity.CheckSlot(_source.Slot, await SlotInfo.FindAsync(database, _source.Slot, cancellationToken), needed: null);
+            throw;
+        }
+    }
+
+    private async Task RunAsync(SourceDatabase database, ReplicationClient client, CancellationToken untilStop, CancellationToken cancellationToken)
+    {
+        var owner = new SlotOwner(run.Options, run.Checkpointer, database, run.Notices);
+        var source = await new SourceSetup(run, database, client, owner).PrepareAsync(untilStop);
+        var dispatcher = await run.Sinks.BeginAsync(source);
+        if (source.HasLostSlot)
+            SinkResync.AfterLostSlot(run);
         var requests = new RequestDesk(run, database, dispatcher);
-        var tracker = new TableTracker(database, run, source.Publications, requests);
+        var tracker = new TableTracker(database, run, source.Publications, requests, owner);
         var desk = new CopyDesk(database, run, dispatcher);
-        await tracker.LookAsync(untilStop.Token);
+        await owner.MarkAsync(source.Identity.SystemId, source.Identity.Epoch, untilStop);
+        await tracker.LookAsync(untilStop);
         await run.Checkpointer.SaveAsync();
-        await run.Sent.SeedAsync(database, untilStop.Token);
+        run.Sinks.Connected();
+        await run.Sent.SeedAsync(database, untilStop);
         if (run.UntilCaughtUp)
-            run.Target ??= await database.MarkAsync(untilStop.Token);
+            run.Target ??= await database.MarkAsync(untilStop);
 
         Func<CancellationToken, Task>[] watchers = [tracker.RunAsync, new RetentionWatch(run, database).RunAsync];
         if (source.NewSlot is { } created && run.Checkpointer.Book.Unsent() is [_, ..] backfills)
@@ -34,26 +53,26 @@ internal sealed class Session(RunContext run)
             run.Monitor.Enter(Phase.Snapshot);
             run.Logger.SnapshotBegins(backfills.DistinctBy(backfill => backfill.Sent.Table).Count());
             dispatcher.Restart();
-            await TaskGroup.RunAsync(token => new InitialSnapshot(desk, run.Checkpointer.Book, created.SnapshotName).RunAsync(backfills, token), watchers, untilStop.Token);
+            await TaskGroup.RunAsync(token => new InitialSnapshot(desk, run.Checkpointer.Book, created.SnapshotName).RunAsync(backfills, token), watchers, untilStop);
         }
 
         if (source.NewSlot is not null)
-            await client.EndSnapshotAsync(untilStop.Token);
+            await client.EndSnapshotAsync(untilStop);
         await new BulkReader(run, database, source.Publications, dispatcher, client.Pid).RunAsync(watchers, cancellationToken);
-        untilStop.Token.ThrowIfCancellationRequested();
+        untilStop.ThrowIfCancellationRequested();
 
         using var feed = new Feed(run, database, client, _source.Slot, source.Publications, dispatcher, run.Sent);
-        await HoldSlotAsync(database, client.Pid, feed.Reader.FirstRead, untilStop.Token);
+        await HoldSlotAsync(database, client.Pid, feed.Reader.FirstRead, untilStop);
         run.Monitor.Enter(Phase.Streaming);
         run.Logger.Streaming(database.Server.Database, database.Address, feed.Start, _source.Slot);
         await feed.RunAsync(
             async token =>
             {
                 await TaskGroup.RunAsync(
-                    reading => ReadAsync(feed.Reader, () => tracker.IsCurrent && !requests.HasMessages && run.Sinks.AreInStep, reading),
+                    reading => ReadAsync(feed.Reader, () => tracker.IsCurrent && !requests.HasEvents && run.Sinks.AreInStep(run.Target.GetValueOrDefault()), reading),
                     [
-                        .. watchers, requests.SendMessagesAsync, new Backfiller(database, run, dispatcher, tracker, desk).RunAsync,
-                        new CatchUp(run, database, source.Publications, dispatcher).RunAsync,
+                        .. watchers, requests.SendEventsAsync, new Backfiller(database, run, dispatcher, tracker, desk).RunAsync,
+                        new CatchUp(run, database, source.Publications, dispatcher).RunAsync, new SinkResync(run).RunAsync,
                     ],
                     token);
                 await run.Stop.DrainAsync(run.Sinks, token);

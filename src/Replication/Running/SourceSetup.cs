@@ -7,10 +7,11 @@ namespace CdcService.Replication;
 /// <param name="Publications">What to stream.</param>
 /// <param name="SlotPosition">Where the slot stands.</param>
 /// <param name="NewSlot">Set when the slot was created just now.</param>
-internal sealed record PreparedSource(SourceIdentity Identity, PublicationSet Publications, Lsn SlotPosition, CreatedSlot? NewSlot);
+/// <param name="HasLostSlot">The pipeline has run before, and both its state and its slot are gone.</param>
+internal sealed record PreparedSource(SourceIdentity Identity, PublicationSet Publications, Lsn SlotPosition, CreatedSlot? NewSlot, bool HasLostSlot);
 
 /// <summary>On each connection: creates what a first run needs, or checks that a later one can go on without a gap.</summary>
-internal sealed class SourceSetup(RunContext run, SourceDatabase database, ReplicationClient client)
+internal sealed class SourceSetup(RunContext run, SourceDatabase database, ReplicationClient client, SlotOwner owner)
 {
     private readonly SourceOptions _source = run.Options.Source;
     private readonly SavedState? _state = run.Checkpointer.State;
@@ -20,35 +21,54 @@ internal sealed class SourceSetup(RunContext run, SourceDatabase database, Repli
     {
         var server = await client.IdentifyAsync(cancellationToken);
         var slot = await SlotInfo.FindAsync(database, _source.Slot, cancellationToken);
-        var published = await run.Publications.FindAsync(database, cancellationToken);
         if (_state is not null)
-            Continuity.CheckHistory(_state.Source, Lsn.Max(run.Sinks.Furthest, _state.Checkpoints.Values.Max(checkpoint => checkpoint.Last.Lsn)), server, database.Server, slot);
+            Continuity.CheckHistory(_state.Source, run.Sinks.Given, server, database.Server, slot);
         slot?.RequireUsableFrom(database.Server.Database);
-        if (slot?.ActivePid is { } pid)
-            throw await InUseAsync(pid, cancellationToken);
-        if (_state is not null || slot is not null)
-        {
-            slot = Continuity.CheckSlot(_source.Slot, slot, _state?.Checkpoints.Values.Min(checkpoint => checkpoint.Resume));
-            published = _state is not null ? Continuity.CheckPublications(_source.Publication, _state.Source.Publications, published) : published ?? throw SlotWithoutPublication();
-        }
+        await owner.CheckAsync(cancellationToken);
+        if (await SlotLock.TakeAsync(database, client, _source.Slot, run.Checkpointer.Store, _state?.Source.Sender, cancellationToken) is { } pid)
+            throw new SourceUnavailableException($"the slot \"{_source.Slot}\" is in use by the server process {pid}") { EndsByItself = true };
 
+        slot = await SlotInfo.FindAsync(database, _source.Slot, cancellationToken);
+        var published = await ProveContinuityAsync(slot, cancellationToken);
+        await owner.ClaimAsync(server.SystemId, cancellationToken);
         if (!run.Sinks.HasBegun)
-            await RefuseMistakesAsync(checksSource: published?.IsOwned != false, cancellationToken);
+            await RefuseMistakesAsync(checksSource: published?.IsOwned != false, remembersNames: owner.Found?.Tables is not null, cancellationToken);
         published ??= await run.Publications.CreateAsync(database, cancellationToken);
+
         CreatedSlot? created = null;
         if (slot is null)
         {
+            await owner.MarkAsync(server.SystemId, owner.Found?.Epoch, cancellationToken);
             await run.Publications.ReconcileAsync(database, published, cancellationToken);
-            created = await CreateSlotAsync(cancellationToken);
+            created = await SlotCreator.CreateAsync(_source, database, client, run.Notices, cancellationToken);
         }
 
-        var epoch = created is null ? _state?.Source.Epoch ?? 0 : DateTimeOffset.UtcNow.ToUnixTimeMilliseconds();
-        var identity = new SourceIdentity(server.SystemId, server.Timeline, database.Server.Database, published.Oids, database.Server.IsStandby, client.Pid, epoch);
-        return new PreparedSource(identity, published, created?.Start ?? slot!.Confirmed, created);
+        var epoch = created is not null ? SourceIdentity.NewEpoch() : _state?.Source.Epoch ?? owner.Found?.Epoch ?? 0;
+        var hasLostSlot = created is not null && owner.Found?.Epoch is not null && run.Checkpointer.Identity.AcceptedGap is null;
+        return new PreparedSource(SourceIdentity.Of(server, database.Server, published, client.Pid, epoch), published, created?.Start ?? slot!.Confirmed, created, hasLostSlot);
+    }
+
+    /// <summary>Returns the publications. Null on a first run that has none.</summary>
+    private async Task<PublicationSet?> ProveContinuityAsync(SlotInfo? slot, CancellationToken cancellationToken)
+    {
+        if (_state is null)
+        {
+            var found = await run.Publications.FindAsync(database, cancellationToken);
+            if (slot is null)
+                return found;
+            Continuity.CheckSlot(_source.Slot, slot, needed: null);
+            return found ?? throw SlotWithoutPublication();
+        }
+
+        Continuity.CheckSlot(_source.Slot, slot, _state.Checkpoints.Values.Min(checkpoint => checkpoint.Resume));
+        var published = await run.Publications.RequireAsync(database, _state.Source.Publications, cancellationToken);
+        if (_state.Source.StartedAt != database.Server.StartedAt)
+            await HistoryProof.RequireAsync(database, _source, run.Sinks.Given.MaxBy(bookmark => bookmark.CommitLsn)!, run.Logger, cancellationToken);
+        return published;
     }
 
     /// <summary>It comes before anything is created on the server.</summary>
-    private async Task RefuseMistakesAsync(bool checksSource, CancellationToken cancellationToken)
+    private async Task RefuseMistakesAsync(bool checksSource, bool remembersNames, CancellationToken cancellationToken)
     {
         List<PublishedTable> captured;
         try
@@ -67,7 +87,10 @@ internal sealed class SourceSetup(RunContext run, SourceDatabase database, Repli
         if (run.Options.Sinks.Where(sink => sink.RequiresKey || sink.Rules.Tables.Count > 0).ToList() is [_, ..] particular)
         {
             await run.Checkpointer.Catalog.LoadAsync(database, captured, cancellationToken);
-            particular.ForEach(sink => RuleCheck.Run(sink, captured.Select(run.Checkpointer.Catalog.Describe), run.Notices));
+            var tables = captured.ConvertAll(run.Checkpointer.Catalog.Describe);
+            particular.ForEach(sink => RuleCheck.Run(sink, tables, run.Notices));
+            if (_state is null && !remembersNames)
+                particular.ForEach(sink => RuleCheck.WarnOfLookAlikes(sink, tables, run.Notices));
         }
     }
 
@@ -75,56 +98,4 @@ internal sealed class SourceSetup(RunContext run, SourceDatabase database, Repli
         CdcErrorKind.Configuration,
         $"The slot \"{_source.Slot}\" exists and the publication \"{_source.Publication}\" does not. A publication created now could not decode what the slot holds. "
         + $"Set source.publication to the slot's publication, or drop the slot: SELECT pg_drop_replication_slot('{_source.Slot}');");
-
-    private async Task<SourceUnavailableException> InUseAsync(int pid, CancellationToken cancellationToken)
-    {
-        // The server may not know yet that the last connection, of this process or of the one it took over from, is dead.
-        var isOurs = pid == _state?.Source.Sender;
-        if (isOurs)
-        {
-            await database.QueryAsync(
-                "select pg_terminate_backend(pid) from pg_stat_activity where pid = $1 and usename = session_user and backend_type = 'walsender'",
-                [pid], _ => 0, cancellationToken);
-        }
-
-        return new SourceUnavailableException($"the slot \"{_source.Slot}\" is in use by the server process {pid}") { IsExpected = isOurs, EndsByItself = true };
-    }
-
-    private async Task<CreatedSlot> CreateSlotAsync(CancellationToken cancellationToken)
-    {
-        var creating = client.CreateSlotAsync(_source.Slot, _source.IsTemporary, failover: _source is { Failover: true, IsTemporary: false } && database.Server is { Version: >= 17, IsStandby: false }, cancellationToken);
-        var reported = new HashSet<string>();
-        while (await Task.WhenAny(creating, Task.Delay(TimeSpan.FromSeconds(1), CancellationToken.None)) != creating)
-        {
-            if (database.Server.IsStandby)
-                run.Notices.Once("Creating a slot on a standby waits for the primary to log its running transactions. To hasten it, run SELECT pg_log_standby_snapshot(); there.");
-            foreach (var transaction in (await BlockersAsync(database, client.Pid)).Where(reported.Add))
-                run.Logger.SlotWaits(_source.Slot, transaction);
-        }
-
-        var created = await creating;
-        run.Logger.SlotCreated(_source.Slot, created.Start);
-        return created;
-    }
-
-    private static async Task<List<string>> BlockersAsync(SourceDatabase database, int pid)
-    {
-        try
-        {
-            return await database.QueryAsync(
-                """
-                select format('xid %s', l.transactionid) || coalesce(
-                    (select format(' of process %s, user %s, application "%s"', pid, usename, application_name) || coalesce(', open since ' || xact_start, '')
-                     from pg_stat_activity where backend_xid = l.transactionid limit 1),
-                    (select format(', prepared as %L', gid) from pg_prepared_xacts where transaction = l.transactionid), '')
-                from pg_locks l where l.pid = $1 and l.locktype = 'transactionid' and not l.granted
-                """,
-                [pid], row => row.GetString(0), CancellationToken.None);
-        }
-        catch (NpgsqlException)
-        {
-            // The slot's own connection decides the outcome.
-            return [];
-        }
-    }
 }

@@ -13,13 +13,16 @@ namespace CdcService.Replication;
 /// </param>
 /// <param name="LastJobs">For each table, the id of its latest job. It shows another process that a copy came and went.</param>
 /// <param name="FirstNewOid">Tables from this OID on were created after the first start.</param>
+/// <param name="Records">The sinks' records at the same moment as <paramref name="Delivered"/>.</param>
+/// <param name="Resyncs">The sinks that are to be compared with the source and repaired.</param>
 internal sealed record SavedBook(
     int Version, PublishedTable[] Tables, Dictionary<string, Dictionary<string, uint>> Followed, Dictionary<string, BackfillJob[]> Jobs,
-    Dictionary<string, string> Due, string[] Patterns, Dictionary<string, Position> Delivered, Dictionary<uint, long>? LastJobs = null, uint? FirstNewOid = null)
+    Dictionary<string, string> Due, string[] Patterns, Dictionary<string, Position> Delivered, Dictionary<uint, long>? LastJobs = null, uint? FirstNewOid = null,
+    Dictionary<string, SinkRecord>? Records = null, Dictionary<string, ResyncJob>? Resyncs = null)
 {
     public const string Name = "tables";
 
-    /// <summary>The book after a gap: whatever the sinks have is stale. Former names are forgotten too, so each pattern must match anew, or a renamed table would lose its rules.</summary>
+    /// <summary>The book after a gap: whatever the sinks have is stale. Each pattern must match anew.</summary>
     public SavedBook StartingOver() => new(Version, [], Followed.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary(table => table.Key, _ => 0u)), [], [], [], []);
 }
 
@@ -31,6 +34,7 @@ internal sealed class BackfillBook(SavedBook? saved)
     private readonly Dictionary<string, string> _due = saved?.Due ?? [];
     private readonly List<Backfill> _backfills = [.. (saved?.Jobs ?? []).SelectMany(sink => sink.Value, (sink, job) => new Backfill(sink.Key, job))];
     private readonly Dictionary<uint, long> _lastJobs = saved?.LastJobs ?? [];
+    private readonly Dictionary<string, ResyncJob> _resyncs = saved?.Resyncs ?? [];
     private long _lastId = DateTime.UtcNow.Ticks;
 
     /// <summary>Raised when there is something to save.</summary>
@@ -51,9 +55,35 @@ internal sealed class BackfillBook(SavedBook? saved)
     /// <summary>A table must be planned for again, although the catalog may look the same.</summary>
     public bool NeedsPlan { get; set; }
 
-    public bool IsIdle => Locked(() => _backfills.Count == 0);
+    public bool IsIdle => Locked(() => _backfills.TrueForAll(backfill => backfill.Sent.IsReread()));
 
-    public bool IsIdleFor(string sink) => Locked(() => !_backfills.Exists(backfill => backfill.Sink == sink));
+    /// <summary>Whether a sink has no copy or resync left, and no row to read again for a change up to a position.</summary>
+    public bool IsIdleFor(string sink, Lsn upTo) => Locked(() =>
+        !_resyncs.ContainsKey(sink) && !_backfills.Exists(backfill => backfill.Sink == sink && !(backfill.Sent.IsReread() && backfill.Rereads?.EarliestNeeded > upTo)));
+
+    public bool HasCopiesFor(string sink) => Locked(() => _backfills.Exists(backfill => backfill.Sink == sink && !backfill.Sent.IsReread()));
+
+    public ResyncJob? ResyncOf(string sink) => Locked(() => _resyncs.GetValueOrDefault(sink));
+
+    public void SetResync(string sink, ResyncJob job) => Update(() => _resyncs[sink] = job);
+
+    /// <summary>Ends a resync, unless another was asked for meanwhile.</summary>
+    public void EndResync(string sink, ResyncJob job) => Update(() => _ = ReferenceEquals(_resyncs.GetValueOrDefault(sink), job) && _resyncs.Remove(sink));
+
+    /// <summary>Takes each sink to have its tables, and to need a resync. All that was known of the tables is replaced.</summary>
+    public void StartResync(List<PublishedTable> tables, Dictionary<string, List<PublishedTable>> bySink, string cause) => Update(() =>
+    {
+        Keep(bySink.Keys);
+        _backfills.Clear();
+        _due.Clear();
+        SetTables(tables);
+        FirstNewOid = null;
+        foreach (var (sink, taken) in bySink)
+        {
+            Follow(sink, taken);
+            _resyncs[sink] = new ResyncJob(cause);
+        }
+    });
 
     public List<Backfill> Unsent() => Locked(() => _backfills.FindAll(backfill => !backfill.IsSent));
 
@@ -61,12 +91,13 @@ internal sealed class BackfillBook(SavedBook? saved)
         StateJson.Version,
         [.. Tables.Values],
         _followed.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary()),
-        _backfills.GroupBy(backfill => backfill.Sink).ToDictionary(sink => sink.Key, sink => sink.Select(backfill => backfill.Acknowledged).ToArray()),
+        _backfills.Where(backfill => !backfill.Sent.IsReread()).GroupBy(backfill => backfill.Sink).ToDictionary(sink => sink.Key, sink => sink.Select(backfill => backfill.Acknowledged).ToArray()),
         _due.ToDictionary(),
         Patterns,
         [],
         _lastJobs.Where(table => Tables.ContainsKey(table.Key)).ToDictionary(),
-        FirstNewOid));
+        FirstNewOid,
+        Resyncs: _resyncs.ToDictionary()));
 
     /// <summary>Runs several steps as one, so that no save comes between them.</summary>
     public T Locked<T>(Func<T> steps)
@@ -92,6 +123,8 @@ internal sealed class BackfillBook(SavedBook? saved)
     {
         foreach (var sink in _followed.Keys.Except(sinks).ToList())
             _followed.Remove(sink);
+        foreach (var sink in _resyncs.Keys.Except(sinks).ToList())
+            _resyncs.Remove(sink);
         _backfills.RemoveAll(backfill => !_followed.ContainsKey(backfill.Sink));
     });
 
@@ -142,7 +175,11 @@ internal sealed class BackfillBook(SavedBook? saved)
     public void Restart(Backfill backfill, TimeSpan pause) => Update(() =>
     {
         if (_backfills.IndexOf(backfill) is >= 0 and var index)
-            _backfills[index] = new Backfill(backfill.Sink, backfill.Acknowledged with { Left = null }) { RetryAt = Environment.TickCount64 + (long)pause.TotalMilliseconds, LastPause = pause };
+        {
+            // The keys to read again go with the old one, so the whole table takes their place.
+            var job = backfill.Acknowledged with { Left = null, Partitions = backfill.Sent.IsReread() ? null : backfill.Acknowledged.Partitions };
+            _backfills[index] = new Backfill(backfill.Sink, job) { RetryAt = Environment.TickCount64 + (long)pause.TotalMilliseconds, LastPause = pause };
+        }
     });
 
     /// <summary>Notes a streamed change that does not give the sink the whole row. <paramref name="resume"/> is where a stream would meet it again.</summary>
@@ -162,6 +199,23 @@ internal sealed class BackfillBook(SavedBook? saved)
                 Overrun?.Invoke(change.Table);
             }
         }
+    }
+
+    /// <summary>Has the row of a streamed change sent again, whole. A second's rows share a job, which is not saved: the stream is held at <paramref name="resume"/> instead.</summary>
+    public void Reread(string sink, Change change, Lsn resume)
+    {
+        var table = change.Table!.Oid;
+        lock (_lock)
+        {
+            if (!Tables.ContainsKey(table))
+                return;
+            var backfill = _backfills.Find(open => open.Sink == sink && open.Sent.Table == table && open.Sent.IsReread() && !open.IsScanned);
+            if (backfill is null)
+                _backfills.Add(backfill = new Backfill(sink, new BackfillJob(++_lastId, table, null, false, [], [])) { RetryAt = Environment.TickCount64 + 1000 });
+            backfill.Rereads!.Add(RowKey.Of(change.Key!.Value), resume);
+        }
+
+        Planned.Raise();
     }
 
     /// <summary>Where a sink's stream must be able to resume, for the sake of rows that are to be read again.</summary>

@@ -22,6 +22,9 @@ internal sealed record Segment(uint Leaf, uint Filenode, long Next, long End)
 /// <param name="Size">The addresses that there were to copy in all.</param>
 internal sealed record BackfillJob(long Id, uint Table, string? Where, bool Clears, uint[]? Partitions, Segment[]? Left, string[]? Keys = null, long Size = 0)
 {
+    /// <summary>It scans nothing, and only reads the rows that streamed changes left incomplete.</summary>
+    public bool IsReread() => Partitions is [] && Keys is null;
+
     public long Remaining() => Left?.Sum(segment => segment.End - segment.Next) ?? 0;
 
     public bool IsAtSamePlace(BackfillJob other) => Id == other.Id && Clears == other.Clears && (Left ?? []).SequenceEqual(other.Left ?? []) && (Left is null) == (other.Left is null);
@@ -35,4 +38,11 @@ internal sealed record BackfillJob(long Id, uint Table, string? Where, bool Clea
 /// <param name="Clears">Send a truncate event first.</param>
 /// <param name="Keys">Mend only these rows of the one table.</param>
 /// <param name="Message">A logical message to send to the one sink again.</param>
-internal sealed record BackfillRequest(int Version, string[] Tables, string? Sink, string? Where, bool Clears, string[]? Keys = null, MissedMessage? Message = null);
+/// <param name="Removal">Rows to remove from the one sink.</param>
+internal sealed record BackfillRequest(
+    int Version, string[] Tables, string? Sink, string? Where, bool Clears, string[]? Keys = null, MissedMessage? Message = null, Removal? Removal = null);
+
+/// <summary>A sink is to be compared with the source and repaired.</summary>
+/// <param name="Cause">Why, in whole sentences.</param>
+/// <param name="MayBeShared">Nothing shows that the rows in its destination are this pipeline's, so those that the source lacks are not removed.</param>
+internal sealed record ResyncJob(string Cause, bool MayBeShared = false);

@@ -17,8 +17,10 @@ internal static class BackfillRequester
 
         var filter = new TableFilter(patterns);
         await using var database = await SourceDatabase.ConnectAsync(options.Source.Connection, cancellationToken);
-        var tables = (await new Publications(options.Source, new Notices(logger)).CapturedAsync(database, cancellationToken))
-            .FindAll(table => filter.Matches(table.Schema, table.Name) && sinks.Exists(candidate => candidate.Takes(table.Schema, table.Name)));
+        await using var store = StateStore.For(options);
+        var catalog = (await Checkpointer.LoadAsync(store)).Catalog;
+        var tables = (await new Publications(options.Source, new Notices(logger), catalog).CapturedAsync(database, cancellationToken))
+            .FindAll(table => filter.Matches(table.Schema, table.Name) && sinks.Exists(candidate => candidate.Takes(table, catalog)));
         if (filter.Unmatched(tables.Select(table => (table.Schema, table.Name))).FirstOrDefault() is { } unmatched)
             throw Invalid($"\"{unmatched}\" matches no table that is captured and goes to {(sink is null ? "a sink" : $"the sink \"{sink}\"")}. Check its spelling and case, and the lists of tables in the configuration.");
         if (where is not null && tables.Find(table => !table.HasKey()) is { } keyless)
@@ -26,7 +28,6 @@ internal static class BackfillRequester
         foreach (var table in tables)
             await ReadAccess.RequireAsync(database, table, where, cancellationToken);
 
-        await using var store = StateStore.For(options);
         await store.PostAsync(new BackfillRequest(StateJson.Version, [.. tables.Select(table => table.QuotedName())], sink, where, clears));
         return tables.ConvertAll(table => table.ToString());
     }

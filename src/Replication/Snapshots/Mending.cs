@@ -1,13 +1,19 @@
 namespace CdcService.Replication;
 
 /// <summary>Something that a sink has wrong or lacks.</summary>
-/// <param name="Table">The quoted name. Null for a message.</param>
+/// <param name="Table">The quoted name. Null for a message or a removal.</param>
 /// <param name="Keys">The rows, as <see cref="RowKey"/>s. None when no key can say which, and so the whole table is in doubt.</param>
 /// <param name="Message">A logical message that it missed.</param>
 /// <param name="MayHaveExtraRows">For a whole table: whether it must be emptied first.</param>
-internal sealed record Damage(string? Table, string[] Keys, MissedMessage? Message = null, bool MayHaveExtraRows = true);
+/// <param name="Removal">Rows that it must not have.</param>
+internal sealed record Damage(string? Table, string[] Keys, MissedMessage? Message = null, bool MayHaveExtraRows = true, Removal? Removal = null);
 
 internal sealed record MissedMessage(string Prefix, byte[] Content);
+
+/// <summary>Rows of a sink that the source cannot be asked about: those under a masked key, or of a table that the sink no longer takes.</summary>
+/// <param name="Table">The name that the sink has them under.</param>
+/// <param name="Keys">As <see cref="RowKey"/>s of the sink's own values. Null for all rows of a table that it no longer takes.</param>
+internal sealed record Removal(TableName Table, string[]? Keys);
 
 /// <summary>Asks the service to put a sink right. Rows are sent as they are by then, through the stream, so nothing newer is overwritten.</summary>
 internal static class Mending
@@ -19,11 +25,22 @@ internal static class Mending
         foreach (var same in damages.GroupBy(damage => damage.Table))
         {
             var request = new BackfillRequest(StateJson.Version, same.Key is null ? [] : [same.Key], sink, null, Clears: false);
-            var requests = same.Key is null ? same.Select(damage => request with { Message = damage.Message })
-                : same.Any(damage => damage.Keys.Length == 0) ? [request with { Clears = same.Any(damage => damage.MayHaveExtraRows) }]
-                : same.SelectMany(damage => damage.Keys).Distinct().Chunk(KeysPerRequest).Select(keys => request with { Keys = keys });
-            foreach (var each in requests)
+            foreach (var each in same.Key is null ? same.SelectMany(damage => OfEvents(request, damage)) : OfRows(request, [.. same]))
                 await store.PostAsync(each);
         }
+    }
+
+    private static IEnumerable<BackfillRequest> OfEvents(BackfillRequest request, Damage damage) => damage.Removal is { Keys: { } keys } removal
+        ? keys.Chunk(KeysPerRequest).Select(some => request with { Removal = removal with { Keys = some } })
+        : [request with { Message = damage.Message, Removal = damage.Removal }];
+
+    /// <summary>A copy that does not empty the table first leaves extra rows, so their keys are still needed beside it.</summary>
+    private static IEnumerable<BackfillRequest> OfRows(BackfillRequest request, List<Damage> damages)
+    {
+        var wholes = damages.FindAll(damage => damage.Keys.Length == 0);
+        if (wholes.Exists(damage => damage.MayHaveExtraRows))
+            return [request with { Clears = true }];
+        var byKey = damages.SelectMany(damage => damage.Keys).Distinct().Chunk(KeysPerRequest).Select(keys => request with { Keys = keys });
+        return wholes.Count > 0 ? byKey.Append(request) : byKey;
     }
 }

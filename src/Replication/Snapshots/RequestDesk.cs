@@ -6,15 +6,15 @@ namespace CdcService.Replication;
 internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispatcher dispatcher)
 {
     private readonly StateStore _store = run.Checkpointer.Store;
-    private readonly Dictionary<string, BackfillRequest> _messages = [];
-    private readonly Signal _messageAdded = new();
+    private readonly Dictionary<string, BackfillRequest> _events = [];
+    private readonly Signal _eventAdded = new();
 
-    public bool HasMessages
+    public bool HasEvents
     {
         get
         {
-            lock (_messages)
-                return _messages.Count > 0;
+            lock (_events)
+                return _events.Count > 0;
         }
     }
 
@@ -22,8 +22,8 @@ internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispa
     public async Task<List<string>> ListAsync()
     {
         List<string> taken;
-        lock (_messages)
-            taken = [.. _messages.Keys];
+        lock (_events)
+            taken = [.. _events.Keys];
         return [.. (await _store.RequestsAsync()).Except(taken)];
     }
 
@@ -34,11 +34,11 @@ internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispa
     {
         if (await _store.LoadAsync(name, StateJson.Default.BackfillRequest) is not { } request)
             return;
-        if (request.Message is not null && run.Options.Sinks.Any(sink => sink.Name == request.Sink))
+        if (request is not { Message: null, Removal: null } && run.Options.Sinks.Any(sink => sink.Name == request.Sink))
         {
-            lock (_messages)
-                _messages[name] = request;
-            _messageAdded.Raise();
+            lock (_events)
+                _events[name] = request;
+            _eventAdded.Raise();
             return;
         }
 
@@ -65,36 +65,55 @@ internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispa
         await _store.DeleteAsync(name);
     }
 
-    /// <summary>Sends the messages that were asked for, oldest first. A request stays in the state until its message is acknowledged.</summary>
-    public async Task SendMessagesAsync(CancellationToken cancellationToken)
+    /// <summary>Sends the messages and removals that were asked for, oldest first. A request stays in the state until its events are acknowledged.</summary>
+    public async Task SendEventsAsync(CancellationToken cancellationToken)
     {
         while (true)
         {
-            await _messageAdded.WaitUntilAsync(() => HasMessages, cancellationToken);
+            await _eventAdded.WaitUntilAsync(() => HasEvents, cancellationToken);
             KeyValuePair<string, BackfillRequest> oldest;
-            lock (_messages)
-                oldest = _messages.MinBy(message => message.Key, StringComparer.Ordinal);
-            while (!await TrySendAsync(oldest.Value.Sink!, oldest.Value.Message!, cancellationToken))
+            lock (_events)
+                oldest = _events.MinBy(message => message.Key, StringComparer.Ordinal);
+            while (!await TrySendAsync(oldest.Value, cancellationToken))
                 await Task.Delay(TimeSpan.FromSeconds(1), cancellationToken);
 
             var acknowledged = new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
             run.Sinks.AfterAcknowledgement(oldest.Value.Sink!, acknowledged.SetResult);
             await acknowledged.Task.WaitAsync(cancellationToken);
             await _store.DeleteAsync(oldest.Key);
-            lock (_messages)
-                _messages.Remove(oldest.Key);
+            lock (_events)
+                _events.Remove(oldest.Key);
         }
     }
 
-    private async Task<bool> TrySendAsync(string sink, MissedMessage message, CancellationToken cancellationToken)
+    private async Task<bool> TrySendAsync(BackfillRequest request, CancellationToken cancellationToken)
     {
-        var buffer = new ChangeBuffer();
-        buffer.Cells.Add(buffer.Store(Encoding.UTF8.GetBytes(message.Prefix)));
-        buffer.Cells.Add(buffer.Store(message.Content));
-        buffer.Add(new ChangeRecord(Operation.Message, null, default) { After = 0 });
         using var pause = await dispatcher.Gate.PauseAsync(await database.MarkAsync(cancellationToken), cancellationToken);
-        var served = await dispatcher.PlaceAsync(buffer, [sink], cancellationToken);
+        var buffer = new ChangeBuffer();
+        if (request.Message is { } message)
+        {
+            buffer.Cells.Add(buffer.Store(Encoding.UTF8.GetBytes(message.Prefix)));
+            buffer.Cells.Add(buffer.Store(message.Content));
+            buffer.Add(new ChangeRecord(Operation.Message, null, default) { After = 0 });
+        }
+        else
+        {
+            AddRemoval(buffer, run.Options.Sinks.First(sink => sink.Name == request.Sink), request.Removal!);
+        }
+
+        var served = await dispatcher.PlaceAsync(buffer, [request.Sink!], cancellationToken);
         buffer.Release();
         return served.Count > 0;
+    }
+
+    /// <summary>It adds nothing if the table has come or gone since the removal was asked for.</summary>
+    private void AddRemoval(ChangeBuffer buffer, SinkRegistration sink, Removal removal)
+    {
+        var catalog = run.Checkpointer.Catalog;
+        var live = run.Checkpointer.Book.Tables.Values.FirstOrDefault(table => new TableName(table.Schema, table.Name) == removal.Table && sink.Takes(table, catalog));
+        if (removal.Keys is null && live is null)
+            buffer.Add(new ChangeRecord(Operation.Truncate, ComparedTable.FormerTable(removal.Table, keyColumns: []), default));
+        else if (live is not null && sink.Rules.For(catalog.Describe(live))?.Table is { } shaped)
+            Array.ForEach(removal.Keys ?? [], key => RowKey.AddDelete(buffer, shaped, key));
     }
 }

@@ -1,7 +1,7 @@
 namespace CdcService.Replication;
 
 /// <summary>Looks at the catalog now and then: keeps the service's publications in step, and plans the copies that new tables, new sinks, DDL and requests call for.</summary>
-internal sealed class TableTracker(SourceDatabase database, RunContext run, PublicationSet publications, RequestDesk requestDesk)
+internal sealed class TableTracker(SourceDatabase database, RunContext run, PublicationSet publications, RequestDesk requestDesk, SlotOwner owner)
 {
     private static readonly TimeSpan RequestInterval = TimeSpan.FromSeconds(1);
 
@@ -44,6 +44,7 @@ internal sealed class TableTracker(SourceDatabase database, RunContext run, Publ
             {
                 var isInStep = await run.Publications.ReconcileAsync(database, publications, cancellationToken);
                 await PlanAsync(await PublishedTable.ListAsync(database, publications, cancellationToken), cancellationToken);
+                await owner.MarkAsync(run.Checkpointer.State!.Source.SystemId, run.Checkpointer.State.Source.Epoch, cancellationToken);
                 foreach (var request in requests)
                     await requestDesk.AcceptAsync(request, isInStep);
                 (_lookedAt, IsCurrent) = (now, isInStep);
@@ -74,6 +75,12 @@ internal sealed class TableTracker(SourceDatabase database, RunContext run, Publ
             return;
         }
 
+        foreach (var sink in run.Options.Sinks)
+        {
+            foreach (var table in tables.Where(table => sink.Filter?.Matches(table.Schema, table.Name) == true && !sink.Takes(table, run.Checkpointer.Catalog)))
+                run.Notices.Once($"{table} does not go to the sink \"{sink.Name}\", which excludes it by an earlier name. To send it, list it by its name in the sink's tables.");
+        }
+
         Book.FirstNewOid ??= (await database.QueryAsync("select (max(oid)::int8 + 1)::oid from pg_class", [], row => row.GetOid(0), cancellationToken))[0];
         var changes = tables.Where(table => Book.Tables.ContainsKey(table.Oid)).SelectMany(table => SilentChange.Between(Book.Tables[table.Oid], table), (table, change) => (table, change)).ToList();
         var filled = await new ChunkCopier(database).MeasureAsync(changes.SelectMany(found => found.change.Partitions ?? []), cancellationToken);
@@ -86,7 +93,7 @@ internal sealed class TableTracker(SourceDatabase database, RunContext run, Publ
             var former = Book.Tables;
             Book.SetTables(tables);
             var newcomers = run.Options.Sinks.SelectMany(
-                sink => Book.Follow(sink.Name, tables.Where(table => sink.Takes(table.Schema, table.Name))),
+                sink => Book.Follow(sink.Name, tables.Where(table => sink.Takes(table, run.Checkpointer.Catalog))),
                 (sink, newcomer) => (Sink: sink.Name, newcomer.Table, newcomer.IsStale)).ToList();
             foreach (var same in newcomers.GroupBy(newcomer => (newcomer.Table, newcomer.IsStale), newcomer => newcomer.Sink))
                 Welcome(same.Key.Table, same.Key.IsStale, same.Where(name => same.Key.IsStale || TakesReads(name)), isNewTable: !former.ContainsKey(same.Key.Table.Oid));

@@ -1,3 +1,4 @@
+using System.Collections.Concurrent;
 using System.Diagnostics;
 
 namespace CdcService.Replication;
@@ -12,14 +13,17 @@ internal sealed class Checkpointer
 
     private readonly Signal _changed = new();
     private readonly SemaphoreSlim _saving = new(1);
+    private readonly ConcurrentDictionary<string, SinkRecord> _records;
     private ConfirmationLedger? _ledger;
+    private bool _isAdopted;
     private int _catalogChanged;
     private int _bookChanged;
     private volatile bool _hasNews;
 
-    private Checkpointer(StateStore store, SavedState? state, SavedCatalog? catalog, SavedBook? book)
+    private Checkpointer(StateStore store, SavedIdentity identity, SavedState? state, SavedCatalog? catalog, SavedBook? book)
     {
-        (Store, State) = (store, state);
+        (Store, Identity, State) = (store, identity, state);
+        _records = new(state?.Checkpoints.Keys.ToDictionary(sink => sink, sink => SavedRecordOf(sink, state, book)) ?? []);
         Catalog = new TableCatalog(new TypeCatalog(catalog?.Types ?? []), catalog?.Tables ?? []);
         Book = new BackfillBook(book);
         Catalog.Changed += () => OnChanged(ref _catalogChanged);
@@ -33,6 +37,10 @@ internal sealed class Checkpointer
     /// <summary>What was last saved. Null before the first run has a slot.</summary>
     public SavedState? State { get; private set; }
 
+    public SavedIdentity Identity { get; private set; }
+
+    public IReadOnlyDictionary<string, SinkRecord> Records => _records;
+
     public TableCatalog Catalog { get; }
 
     public BackfillBook Book { get; }
@@ -45,10 +53,12 @@ internal sealed class Checkpointer
     /// <summary>Raised when <see cref="Confirmable"/> may have moved.</summary>
     public Signal Saved { get; } = new();
 
-    public static async Task<Checkpointer> LoadAsync(StateStore store)
+    /// <param name="store">The state.</param>
+    /// <param name="skipsDamaged">Whether a document that cannot be read counts as missing, as it does for a command that replaces it.</param>
+    public static async Task<Checkpointer> LoadAsync(StateStore store, bool skipsDamaged = false)
     {
-        var state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState);
-        var book = await store.LoadAsync(SavedBook.Name, StateJson.Default.SavedBook);
+        var state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState, skipsDamaged);
+        var book = await store.LoadAsync(SavedBook.Name, StateJson.Default.SavedBook, skipsDamaged);
 
         foreach (var (sink, last) in book?.Delivered ?? [])
         {
@@ -56,16 +66,76 @@ internal sealed class Checkpointer
                 state.Checkpoints[sink] = checkpoint.Max(new Checkpoint(default, last));
         }
 
+        // A release that kept no identity left only the document of tables after cdc reset.
+        var identity = await store.LoadAsync(SavedIdentity.Name, StateJson.Default.SavedIdentity, skipsDamaged)
+            ?? new SavedIdentity(StateJson.Version, AcceptedGap: state is null && book is not null ? "An operator ran cdc reset." : null);
+        var catalog = await store.LoadAsync(SavedCatalog.Name, StateJson.Default.SavedCatalog, skipsDamaged);
+
         // Without checkpoints nothing shows that the slot is the one that the tables were copied for.
-        return new Checkpointer(store, state, await store.LoadAsync(SavedCatalog.Name, StateJson.Default.SavedCatalog), state is null ? book?.StartingOver() : book);
+        return new Checkpointer(store, identity, state, catalog, state is null ? book?.StartingOver() : book);
     }
 
-    /// <summary>Records the source of a new connection. The first call also sets each sink's start: its checkpoint, or else <paramref name="start"/>.</summary>
-    public Task AdoptAsync(SourceIdentity source, IEnumerable<string> sinks, Lsn start)
+    public async Task SaveIdentityAsync(SavedIdentity identity)
     {
-        if (_ledger is null)
-            Book.Keep(sinks.Where(name => State?.Checkpoints.ContainsKey(name) != false));
-        return SaveAsync(source, _ledger is null ? sinks.ToDictionary(name => name, name => State?.Checkpoints.TryGetValue(name, out var saved) == true ? saved : Checkpoint.At(start)) : null);
+        if (identity != Identity)
+            await Store.SaveAsync(SavedIdentity.Name, identity, StateJson.Default.SavedIdentity);
+        Identity = identity;
+    }
+
+    /// <summary>Sets each sink's start at a run's first connection: its checkpoint, or else where the slot stands. <see cref="AdoptAsync"/> saves them.</summary>
+    public Dictionary<string, Checkpoint> Begin(List<string> sinks, History history, Lsn slot, bool isNewSlot)
+    {
+        var checkpoints = sinks.ToDictionary(name => name, name => State?.Checkpoints.TryGetValue(name, out var saved) == true ? saved : Checkpoint.At(slot));
+        Book.Keep(sinks.Where(name => State?.Checkpoints.ContainsKey(name) != false));
+        foreach (var removed in _records.Keys.Except(sinks))
+            _records.TryRemove(removed, out _);
+        var destination = State is null && !isNewSlot ? DestinationKnowledge.Forgotten : DestinationKnowledge.New;
+        foreach (var name in sinks)
+            _records.TryAdd(name, new SinkRecord(new Bookmark(history, checkpoints[name].Last), destination, AcceptedGap: Identity.AcceptedGap));
+        _ledger = new ConfirmationLedger(checkpoints);
+        return checkpoints;
+    }
+
+    /// <summary>Starts over at a new slot, with a gap that the operator has accepted. <see cref="AdoptAsync"/> saves that.</summary>
+    public void BeginAfterGap(List<string> sinks, History history, Lsn slot, string cause)
+    {
+        _records.Clear();
+        foreach (var name in sinks)
+            _records[name] = new SinkRecord(new Bookmark(history, Checkpoint.At(slot).Last), DestinationKnowledge.New, AcceptedGap: cause);
+        _ledger = new ConfirmationLedger(sinks.ToDictionary(name => name, _ => Checkpoint.At(slot)));
+    }
+
+    /// <summary>Moves the checkpoints back to those that <paramref name="rewind"/> gives, with no save under way that has the later ones.</summary>
+    public async Task RewindAsync(Func<Dictionary<string, Checkpoint>> rewind)
+    {
+        await _saving.WaitAsync();
+        try
+        {
+            foreach (var (sink, checkpoint) in rewind())
+                _ledger!.Rewind(sink, checkpoint);
+            _bookChanged = 1;
+        }
+        finally
+        {
+            _saving.Release();
+        }
+    }
+
+    /// <summary>Saves the source of a new connection.</summary>
+    public async Task AdoptAsync(SourceIdentity source, History history)
+    {
+        foreach (var sink in _records.Keys)
+            UpdateRecord(sink, record => record with { Held = record.Held with { History = history } });
+        await SaveAsync(source);
+        await SaveIdentityAsync(Identity with { Gap = null, AcceptedGap = null });
+    }
+
+    public SinkRecord RecordOf(string sink) => _records[sink];
+
+    public void UpdateRecord(string sink, Func<SinkRecord, SinkRecord> update)
+    {
+        lock (_records)
+            _records[sink] = update(_records[sink]);
     }
 
     public void Acknowledge(string sink, Checkpoint checkpoint, bool hadChanges)
@@ -99,25 +169,33 @@ internal sealed class Checkpointer
         }
     }
 
-    public Task SaveAsync() => SaveAsync(null, null);
+    public Task SaveAsync() => SaveAsync(source: null);
 
-    private async Task SaveAsync(SourceIdentity? source, Dictionary<string, Checkpoint>? first)
+    /// <summary>Each sink's record as it was last saved. A release that kept none has left only the checkpoint.</summary>
+    private static SinkRecord SavedRecordOf(string sink, SavedState state, SavedBook? book)
+    {
+        var record = state.Records?.GetValueOrDefault(sink) ?? new SinkRecord(new Bookmark(new History("", 0, 0, 0), state.Checkpoints[sink].Last), DestinationKnowledge.Untracked);
+        return book?.Records?.GetValueOrDefault(sink) is { } later && later.Held.History.Epoch == state.Source.Epoch && later.Held.Last > record.Held.Last ? later : record;
+    }
+
+    private async Task SaveAsync(SourceIdentity? source)
     {
         await _saving.WaitAsync();
         try
         {
             // The checkpoints are taken first and written last, so they are never ahead of what the other documents know.
-            var checkpoints = first ?? _ledger?.Acknowledged(Book.EarliestNeeded);
+            var checkpoints = _isAdopted || source is not null ? _ledger!.Acknowledged(Book.EarliestNeeded) : null;
+            var records = _records.ToDictionary();
             await SaveIfChangedAsync(ref _catalogChanged, () => Store.SaveAsync(SavedCatalog.Name, new(StateJson.Version, Catalog.Types.UserTypes(), Catalog.Facts()), StateJson.Default.SavedCatalog));
             await SaveIfChangedAsync(ref _bookChanged, () => Store.SaveAsync(SavedBook.Name, BookToSave(), StateJson.Default.SavedBook));
             var notes = Notes?.Invoke();
-            if (checkpoints is null || (source is null && !checkpoints.Except(State!.Checkpoints).Any() && !AreNews(notes)))
+            if (checkpoints is null || (source is null && !checkpoints.Except(State!.Checkpoints).Any() && !records.Except(State.Records!).Any() && !AreNews(notes)))
                 return;
 
-            var state = new SavedState(StateJson.Version, source ?? State!.Source, checkpoints, notes);
+            var state = new SavedState(StateJson.Version, source ?? State!.Source, checkpoints, notes, records);
             await Store.SaveAsync(SavedState.Name, state, StateJson.Default.SavedState);
-            State = state;
-            (_ledger ??= new ConfirmationLedger(checkpoints)).Saved(checkpoints);
+            (State, _isAdopted) = (state, true);
+            _ledger!.Saved(checkpoints);
             Saved.Raise();
         }
         catch
@@ -137,8 +215,11 @@ internal sealed class Checkpointer
         State?.Sinks?.GetValueOrDefault(note.Key) is not { } saved || saved.State != note.Value.State || saved.LastError?.Message != note.Value.LastError?.Message
         || note.Value.CurrentAt - (saved.CurrentAt ?? DateTime.UnixEpoch) > IdleIntervalInDatabase) == true;
 
-    private SavedBook BookToSave() =>
-        Book.ToSaved() with { Delivered = (_ledger?.Acknowledged() ?? State?.Checkpoints ?? []).ToDictionary(sink => sink.Key, sink => sink.Value.Last) };
+    private SavedBook BookToSave() => Book.ToSaved() with
+    {
+        Delivered = (_ledger?.Acknowledged() ?? State?.Checkpoints ?? []).ToDictionary(sink => sink.Key, sink => sink.Value.Last),
+        Records = _records.ToDictionary(),
+    };
 
     private void OnChanged(ref int flag)
     {

@@ -11,13 +11,14 @@ internal sealed class DirectoryStateStore(string directory) : StateStore
 
     public override bool IsInDatabase => false;
 
+    private string LockPath => Path.Combine(_directory, "lock");
+
     public override Task<bool> TryAcquireAsync(CancellationToken cancellationToken) => Use(() =>
     {
         Disk.CreateDirectory(_directory);
-        var path = Path.Combine(_directory, "lock");
         try
         {
-            _lock = File.OpenHandle(path, FileMode.OpenOrCreate, FileAccess.ReadWrite, FileShare.None);
+            _lock = File.OpenHandle(LockPath, FileMode.OpenOrCreate, FileAccess.ReadWrite, FileShare.None);
             return true;
         }
         catch (IOException e) when ((e.HResult & 0xFFFF) is 11 or 32 or 35)
@@ -26,6 +27,15 @@ internal sealed class DirectoryStateStore(string directory) : StateStore
             return false;
         }
     });
+
+    public override async Task HoldAsync(CancellationToken cancellationToken)
+    {
+        while (true)
+        {
+            await Task.Delay(TimeSpan.FromSeconds(1), cancellationToken);
+            ThrowIfLockIsGone();
+        }
+    }
 
     public override Task DeleteAsync(string name) => Use(() =>
     {
@@ -41,7 +51,7 @@ internal sealed class DirectoryStateStore(string directory) : StateStore
         await DisposeAsync();
         await Use(() =>
         {
-            File.Delete(Path.Combine(_directory, "lock"));
+            File.Delete(LockPath);
             if (!Directory.EnumerateFileSystemEntries(_directory).Any())
                 Directory.Delete(_directory);
             return true;
@@ -70,12 +80,20 @@ internal sealed class DirectoryStateStore(string directory) : StateStore
 
     protected override Task WriteAsync(string name, byte[] content) => Use(() =>
     {
+        ThrowIfLockIsGone();
         DurableFile.Replace(PathOf(name), content);
         return true;
     });
 
     protected override Task<List<string>> ListAsync(string prefix) =>
         Use(() => Directory.Exists(_directory) ? Directory.GetFiles(_directory, prefix + "*.json").Select(path => Path.GetFileNameWithoutExtension(path)).ToList() : []);
+
+    /// <summary>With the lock's file gone, another instance can take a new one. And some of the documents are no state to go on from.</summary>
+    private void ThrowIfLockIsGone()
+    {
+        if (_lock is { IsClosed: false } && !FileIdentity.IsAt(_lock, LockPath))
+            throw new LeaseLostException($"Someone has removed or replaced {this}");
+    }
 
     private string PathOf(string name) => Path.Combine(_directory, name + ".json");
 

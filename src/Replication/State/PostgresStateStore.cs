@@ -29,6 +29,9 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
 
     public override bool IsInDatabase => true;
 
+    /// <summary>A lock can also end early, with its connection. So a successor waits this long before it sends, and not only for the lock.</summary>
+    public override Lease Lease { get; } = new(TimeSpan.FromSeconds(3));
+
     /// <summary>Whether a missing table is created.</summary>
     public bool Creates { get; init; } = true;
 
@@ -86,12 +89,16 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
             // It is never opened again: a new connection would not have the lock.
             _connection ??= await ConnectAsync(cancellationToken);
             ThrowIfShuttingDown();
-            var rows = _connection.QueryAsync(sql, arguments, read, CancellationToken.None);
-            _statement = rows;
-            return await rows.WaitAsync(GiveUpAfter, CancellationToken.None);
+            var sentAt = new Lease.Moment();
+            var statement = _connection.QueryAsync(sql, arguments, read, CancellationToken.None);
+            _statement = statement;
+            var rows = await statement.WaitAsync(GiveUpAfter, CancellationToken.None);
+            Lease.Renew(sentAt);
+            return rows;
         }
         catch (Exception e) when (ErrorPolicy.IsTransient(e) || e is InvalidOperationException or PostgresException { SqlState: PostgresErrorCodes.ReadOnlySqlTransaction })
         {
+            Lease.Revoke();
             throw _lost = new LeaseLostException($"Cannot reach {this}: {ErrorPolicy.Describe(e).TrimEnd('.')}. Check state.connection, and that its server is running", e);
         }
         catch (PostgresException e) when (!Creates && e.SqlState is PostgresErrorCodes.UndefinedTable or PostgresErrorCodes.InvalidSchemaName)

@@ -11,14 +11,50 @@ namespace CdcService.Replication;
 /// <param name="IsStandby">Whether the last connection was to a standby.</param>
 /// <param name="Sender">The process id of its walsender.</param>
 /// <param name="Epoch">See <see cref="ChangeBatch.Epoch"/>.</param>
-internal sealed record SourceIdentity(string SystemId, uint Timeline, string Database, uint[] Publications, bool IsStandby = false, int Sender = 0, long Epoch = 0);
+/// <param name="StartedAt">When the server started, in ticks. Zero if it is not known.</param>
+/// <param name="Version">Its major version. Zero if it is not known.</param>
+internal sealed record SourceIdentity(
+    string SystemId, uint Timeline, string Database, uint[] Publications, bool IsStandby = false, int Sender = 0, long Epoch = 0, long StartedAt = 0, int Version = 0)
+{
+    public static SourceIdentity Of(ServerIdentity server, ServerFacts facts, PublicationSet publications, int sender, long epoch) =>
+        new(server.SystemId, server.Timeline, facts.Database, publications.Oids, facts.IsStandby, sender, epoch, facts.StartedAt, facts.Version);
+
+    public static long NewEpoch() => DateTimeOffset.UtcNow.ToUnixTimeMilliseconds();
+
+    /// <summary>See <see cref="ChangeBatch.Source"/>.</summary>
+    public string NameOf(string slot) => $"{SystemId}/{Database}/{slot}";
+
+    public History HistoryOf(string pipeline, string slot) => new(pipeline, History.SourceOf(NameOf(slot)), Epoch, Timeline);
+}
 
 /// <summary>The document <c>state</c>. docs/state.md describes it; a change needs a new <see cref="StateJson.Version"/> or a default.</summary>
-internal sealed record SavedState(int Version, SourceIdentity Source, Dictionary<string, Checkpoint> Checkpoints, Dictionary<string, SinkNote>? Sinks = null)
+internal sealed record SavedState(
+    int Version, SourceIdentity Source, Dictionary<string, Checkpoint> Checkpoints, Dictionary<string, SinkNote>? Sinks = null, Dictionary<string, SinkRecord>? Records = null)
 {
     public const string Name = "state";
 
     public Lsn? PositionOf(string sink) => Checkpoints.TryGetValue(sink, out var checkpoint) ? checkpoint.Resume : null;
+}
+
+/// <summary>The document <c>identity</c>. It outlasts the slot and the checkpoints.</summary>
+/// <param name="Version">The format's version.</param>
+/// <param name="Id">The pipeline's id. Null until it has claimed its slot's name.</param>
+/// <param name="Settings">What told it from other pipelines when it last ran.</param>
+/// <param name="Gap">A gap that no operator has dealt with. Nothing runs while it stands.</param>
+/// <param name="AcceptedGap">The cause of one that <c>cdc reset</c> has accepted, until the next run has made a slot.</param>
+/// <param name="Fence">See <see cref="ChangeBatch.Fence"/>.</param>
+/// <param name="IsHeld">The instance with that fence has not ended in order, so it may still be sending.</param>
+internal sealed record SavedIdentity(
+    int Version, string? Id = null, PipelineSettings? Settings = null, Trouble? Gap = null, string? AcceptedGap = null, long Fence = 0, bool IsHeld = false)
+{
+    public const string Name = "identity";
+
+    /// <exception cref="GapException">A gap stands.</exception>
+    public void RequireNoGap()
+    {
+        if (Gap is not null)
+            throw new GapException($"A gap was found at {Gap.At:u}, and has not been dealt with. {Gap.Message}", isLasting: false);
+    }
 }
 
 /// <summary>The document <c>catalog</c>.</summary>
@@ -32,8 +68,10 @@ internal sealed record SavedCatalog(int Version, Dictionary<uint, TypeDefinition
     UseStringEnumConverter = true,
     RespectNullableAnnotations = true,
     RespectRequiredConstructorParameters = true,
-    Converters = [typeof(LsnConverter), typeof(PositionConverter)])]
+    Converters = [typeof(LsnConverter), typeof(PositionConverter), typeof(BookmarkConverter)])]
 [JsonSerializable(typeof(SavedState))]
+[JsonSerializable(typeof(SavedIdentity))]
+[JsonSerializable(typeof(SourceMark))]
 [JsonSerializable(typeof(SavedCatalog))]
 [JsonSerializable(typeof(SavedBook))]
 [JsonSerializable(typeof(BackfillRequest))]
@@ -54,5 +92,13 @@ internal sealed partial class StateJson : JsonSerializerContext
         public override Position Read(ref Utf8JsonReader reader, Type typeToConvert, JsonSerializerOptions options) => Replication.Position.Parse(reader.GetString() ?? "");
 
         public override void Write(Utf8JsonWriter writer, Position value, JsonSerializerOptions options) => writer.WriteStringValue(value.ToString());
+    }
+
+    private sealed class BookmarkConverter : JsonConverter<Bookmark>
+    {
+        public override Bookmark Read(ref Utf8JsonReader reader, Type typeToConvert, JsonSerializerOptions options) =>
+            Replication.Bookmark.Parse(reader.GetString() ?? "") is var bookmark && bookmark != Replication.Bookmark.Unknown ? bookmark : throw new FormatException("A bookmark cannot be read.");
+
+        public override void Write(Utf8JsonWriter writer, Bookmark value, JsonSerializerOptions options) => writer.WriteStringValue(value.ToString());
     }
 }

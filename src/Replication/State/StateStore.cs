@@ -5,7 +5,7 @@ using Microsoft.Extensions.Logging;
 namespace CdcService.Replication;
 
 /// <summary>This instance no longer holds the state, so another may be running. It must stop at once and wait for its turn.</summary>
-internal sealed class LeaseLostException(string message, Exception innerException) : CdcException(CdcErrorKind.Failure, message, innerException);
+internal sealed class LeaseLostException(string message, Exception? innerException = null) : CdcException(CdcErrorKind.Failure, message, innerException);
 
 /// <summary>Versioned JSON documents, each replaced atomically. One instance at a time holds them; anyone may read them and post requests.</summary>
 internal abstract class StateStore : IAsyncDisposable
@@ -14,6 +14,9 @@ internal abstract class StateStore : IAsyncDisposable
 
     /// <summary>Whether saving writes WAL, which may be the source's.</summary>
     public abstract bool IsInDatabase { get; }
+
+    /// <summary>When the holder may send.</summary>
+    public virtual Lease Lease { get; } = new();
 
     public static StateStore For(PipelineOptions options) =>
         options.Source.IsTemporary ? new MemoryStateStore()
@@ -44,7 +47,7 @@ internal abstract class StateStore : IAsyncDisposable
         logger.TakingOver();
     }
 
-    public async Task<T?> LoadAsync<T>(string name, JsonTypeInfo<T> type)
+    public async Task<T?> LoadAsync<T>(string name, JsonTypeInfo<T> type, bool skipsDamaged = false)
         where T : class
     {
         if (await ReadAsync(name) is not { } bytes)
@@ -58,6 +61,8 @@ internal abstract class StateStore : IAsyncDisposable
         }
         catch (Exception e) when (e is JsonException or FormatException or KeyNotFoundException or InvalidOperationException)
         {
+            if (skipsDamaged)
+                return null;
             throw new CdcException(CdcErrorKind.Failure, $"\"{name}\" in {this} is damaged: {e.Message.TrimEnd('.')}. Restore it, or delete it to go on without what it held.", e);
         }
     }
@@ -72,10 +77,21 @@ internal abstract class StateStore : IAsyncDisposable
     /// <summary>The names of the requests, oldest first.</summary>
     public async Task<List<string>> RequestsAsync() => [.. (await ListAsync(RequestPrefix)).Order(StringComparer.Ordinal)];
 
+    public async Task<bool> HasRequestsForAsync(string sink)
+    {
+        foreach (var name in await RequestsAsync())
+        {
+            if (await LoadAsync(name, StateJson.Default.BackfillRequest) is { } request && (request.Sink ?? sink) == sink)
+                return true;
+        }
+
+        return false;
+    }
+
     /// <summary>Removes all documents. The store is of no more use afterwards.</summary>
     public virtual async Task EraseAsync()
     {
-        foreach (var name in (string[])[.. await RequestsAsync(), SavedBook.Name, SavedCatalog.Name, SavedState.Name])
+        foreach (var name in (string[])[.. await RequestsAsync(), SavedBook.Name, SavedCatalog.Name, SavedState.Name, SavedIdentity.Name])
             await DeleteAsync(name);
     }
 

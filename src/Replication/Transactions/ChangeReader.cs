@@ -82,6 +82,7 @@ internal sealed class ChangeReader
         await woken.WaitAsync(IdleTick, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         if (cancellationToken.IsCancellationRequested || woken.IsCompleted || _stream.IsMidMessage || _assembler.IsOpen)
             return;
+        _stream.ThrowIfSkipped();
         _pacer.CaughtUp();
         _filler.Advance(sample, _assembler.ResumePoint(sample));
     }

@@ -7,15 +7,18 @@ internal enum DifferenceKind
     Extra,
 }
 
-/// <summary>One table in a comparison, and what was found.</summary>
-internal sealed class ComparedTable(int index, PublishedTable source, Table table, Table? unruled = null)
+/// <summary>One table in a comparison, and what was found. A table that only the sink has is one without a source.</summary>
+internal sealed class ComparedTable(int index, PublishedTable? source, Table table, Table? unruled = null)
 {
     // Beyond this many rows, copying the table is the cheaper repair.
-    private const int MostKeys = 20_000;
+    private const int MostResent = 20_000;
+
+    // More extra rows than this take several rounds of comparing and repairing.
+    private const int MostRemoved = 100_000;
 
     public int Index => index;
 
-    public PublishedTable Source => source;
+    public PublishedTable? Source => source;
 
     /// <summary>As the sink sees it.</summary>
     public Table Table => table;
@@ -41,18 +44,39 @@ internal sealed class ComparedTable(int index, PublishedTable source, Table tabl
     /// <summary>How many rows differ, by <see cref="DifferenceKind"/>.</summary>
     public long[] Differences { get; } = new long[3];
 
-    /// <summary>The rows that differ: the key as JSON gives it, and the <see cref="RowKey"/> if the source has the row. Null when they are too many, or have no key that names the source's row.</summary>
-    public List<(string Key, string? RowKey)>? Damaged { get; private set; } = table.Key.Length > 0 && !table.HidesKey ? [] : null;
+    /// <summary>The <see cref="RowKey"/>s of the rows to send again. Null when they are too many, or have no key that names the source's row.</summary>
+    public HashSet<string>? ToResend { get; private set; } = [];
 
-    /// <summary>Behind a row filter, an extra row may be another slot's that shares the destination. So none is removed.</summary>
-    public bool KeepsExtraRows => source.RowFilter is not null && Differences[(int)DifferenceKind.Extra] > 0;
+    /// <summary>The keys of the extra rows, as JSON gives them.</summary>
+    public List<string> ToRemove { get; } = [];
+
+    /// <summary>Another pipeline may write the table's destination too, as each does that reads a part of a table through a row filter.</summary>
+    public bool MayBeShared { get; set; } = source?.RowFilter is not null;
+
+    /// <summary>The extra rows may be another pipeline's, so none is removed.</summary>
+    public bool KeepsExtraRows => MayBeShared && Differences[(int)DifferenceKind.Extra] > 0;
+
+    /// <summary>Stands for a table that only a sink has. Its rows are known by their keys alone.</summary>
+    public static Table FormerTable(TableName name, IEnumerable<string> keyColumns)
+    {
+        Column[] key = [.. keyColumns.Select((column, place) => new Column(place, column, 25, new DataType("text", -1), PgType.Text))];
+        return new Table(0, name.Schema, name.Name, ReplicaIdentity.Default, key, key) { IsSinksOwn = true };
+    }
 
     public void Add(DifferenceKind kind, long rows, string key, string? rowKey)
     {
         Differences[(int)kind] += rows;
-        if (kind != DifferenceKind.Extra || !KeepsExtraRows)
-            Damaged?.Add((key, rowKey));
-        if (Damaged?.Count > MostKeys)
-            Damaged = null;
+        if (kind != DifferenceKind.Extra)
+            Resend(rowKey);
+        else if (!MayBeShared && ToRemove.Count < MostRemoved)
+            ToRemove.Add(key);
+    }
+
+    public void Resend(string? rowKey)
+    {
+        if (rowKey is null || table.HidesKey || ToResend?.Count >= MostResent)
+            ToResend = null;
+        else
+            ToResend?.Add(rowKey);
     }
 }

@@ -8,12 +8,24 @@ internal static class RepairPlan
     public static async Task<List<Damage>> OfAsync(SourceDatabase database, List<ComparedTable> tables, SourceFacts source, CancellationToken cancellationToken)
     {
         var damages = new List<Damage>();
-        foreach (var table in tables.Where(table => table.Differences.Sum() > (table.KeepsExtraRows ? table.Differences[(int)DifferenceKind.Extra] : 0)))
+        foreach (var table in tables.Where(table => table.Skipped is null))
         {
-            var extra = table.Damaged?.Where(row => row.RowKey is null).Select(row => row.Key).ToList();
-            var converted = extra is null ? null : await ToRowKeysAsync(database, table, extra, source, cancellationToken);
-            string[] keys = converted is null ? [] : [.. table.Damaged!.Select(row => row.RowKey).OfType<string>(), .. converted];
-            damages.Add(new Damage(table.Source.QuotedName(), keys, MayHaveExtraRows: table.Differences[(int)DifferenceKind.Extra] > 0 && !table.KeepsExtraRows));
+            var name = new TableName(table.Table.Schema, table.Table.Name);
+            if (table.Source?.QuotedName() is not { } quoted)
+            {
+                if (table.ToRemove.Count > 0)
+                    damages.Add(new Damage(null, [], Removal: new Removal(name, Keys: null)));
+                continue;
+            }
+
+            var extra = table.ToRemove.Count == 0 ? [] : table.Table.Key.Length == 0 ? null : await ToRowKeysAsync(database, table, table.ToRemove, source, cancellationToken);
+            if (extra is null || table.ToResend is null)
+                damages.Add(new Damage(quoted, [], MayHaveExtraRows: extra is null));
+            if (extra is [_, ..] && table.Table.HidesKey)
+                damages.Add(new Damage(null, [], Removal: new Removal(name, [.. extra])));
+            string[] keys = [.. table.ToResend ?? [], .. table.Table.HidesKey ? [] : extra ?? []];
+            if (keys.Length > 0)
+                damages.Add(new Damage(quoted, keys));
         }
 
         return damages;

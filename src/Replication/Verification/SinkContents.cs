@@ -8,9 +8,39 @@ public sealed class SinkContents
 {
     private readonly FactLog _facts;
     private readonly Dictionary<(string, string), ComparedTable> _tables;
+    private readonly bool _ownsDestination;
     private long _order;
 
-    internal SinkContents(FactLog facts, IEnumerable<ComparedTable> tables) => (_facts, _tables) = (facts, tables.ToDictionary(table => (table.Table.Schema, table.Table.Name)));
+    internal SinkContents(FactLog facts, List<ComparedTable> tables, IEnumerable<TableName> former, bool ownsDestination)
+    {
+        (_facts, _ownsDestination, Tables) = (facts, ownsDestination, [.. tables]);
+        _tables = tables.ToDictionary(table => (table.Table.Schema, table.Table.Name));
+        FormerTables = [.. former.Select(name => ComparedTable.FormerTable(name, keyColumns: []))];
+    }
+
+    /// <summary>
+    /// The names that the sink once took a table under, as tables without columns. Any row that the destination still has
+    /// under one is a leftover: give it to <see cref="AddLeftover"/>, or give the events to <see cref="AddEvent"/>.
+    /// </summary>
+    public IReadOnlyList<Table> FormerTables { get; }
+
+    /// <summary>The tables that were asked for, and then those that only the sink has.</summary>
+    internal List<ComparedTable> Tables { get; }
+
+    /// <summary>Adds a stored row of a table that the sink does not take.</summary>
+    /// <param name="schema">The schema's name.</param>
+    /// <param name="table">The table's name.</param>
+    /// <param name="id">What the row is stored under.</param>
+    public void AddLeftover(string schema, string table, string id) => AddRow(Leftover(new TableName(schema, table), ["id"]).Table, [id], "{}"u8.ToArray());
+
+    /// <summary>Says that a table cannot be read back, so that it is reported as not compared.</summary>
+    /// <param name="table">One of the tables that were asked for.</param>
+    /// <param name="reason">A sentence.</param>
+    public void Skip(Table table, string reason) => _tables[(table.Schema, table.Name)].Skipped ??= reason;
+
+    /// <summary>Says that another pipeline writes the table's destination too. Its extra rows are then listed, and never removed.</summary>
+    /// <param name="table">One of the tables that were asked for.</param>
+    public void MarkShared(Table table) => _tables[(table.Schema, table.Name)].MayBeShared = true;
 
     /// <summary>Adds a stored row.</summary>
     /// <param name="table">Its table.</param>
@@ -24,7 +54,7 @@ public sealed class SinkContents
         _facts.Add(fact with { Columns = document is null ? [] : RowDigest.Of(document.RootElement) });
     }
 
-    /// <summary>Adds the next event of a log in the native JSON format. Events of other tables are passed over.</summary>
+    /// <summary>Adds the next event of a log in the native JSON format. Events of other tables are passed over, unless they are leftovers.</summary>
     /// <param name="json">The event.</param>
     /// <param name="isLogOrdered">False if the log keeps order only per key, so that a truncate must be placed by its id.</param>
     /// <exception cref="JsonException">It is no event.</exception>
@@ -34,13 +64,33 @@ public sealed class SinkContents
         try
         {
             var change = document.RootElement;
-            if (change.GetProperty("table"u8).GetString() is { } name && _tables.TryGetValue((change.GetProperty("schema"u8).GetString()!, name), out var table))
+            if (change.GetProperty("table"u8).GetString() is { } name && TableOf(change.GetProperty("schema"u8).GetString()!, name, change) is { } table)
                 Apply(table, change, isLogOrdered);
         }
         catch (Exception e) when (e is KeyNotFoundException or InvalidOperationException or FormatException)
         {
             throw new JsonException("A field of the event is missing or has the wrong type.", e);
         }
+    }
+
+    private ComparedTable? TableOf(string schema, string name, JsonElement change)
+    {
+        if (_tables.TryGetValue((schema, name), out var known))
+            return known;
+        if (!_ownsDestination && !FormerTables.Any(former => (former.Schema, former.Name) == (schema, name)))
+            return null;
+
+        // A first truncate names no key. It removes nothing either, unless the log is not in order.
+        var key = change.TryGetProperty("key"u8, out var found) && found.ValueKind == JsonValueKind.Object ? found.EnumerateObject().Select(column => column.Name) : [];
+        var isTruncate = change.GetProperty("op"u8).ValueEquals("truncate"u8);
+        return isTruncate && _ownsDestination ? null : Leftover(new TableName(schema, name), key);
+    }
+
+    private ComparedTable Leftover(TableName name, IEnumerable<string> keyColumns)
+    {
+        if (!_tables.TryGetValue((name.Schema, name.Name), out var table))
+            Tables.Add(_tables[(name.Schema, name.Name)] = table = new ComparedTable(Tables.Count, null, ComparedTable.FormerTable(name, keyColumns)));
+        return table;
     }
 
     private void Apply(ComparedTable table, JsonElement change, bool isLogOrdered)

@@ -5,25 +5,29 @@ using Npgsql;
 namespace CdcService.Replication;
 
 /// <summary>What the source says: its rows, and as a sink of its stream, which of them have changed since a checkpoint.</summary>
-internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tables, SinkRules rules, bool bigNumbersAsStrings) : ISink
+internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tables, SinkRules rules, ISinkReader reader) : ISink
 {
     private const double ChunkWeight = 16 * 1024 * 1024;
 
     private readonly Dictionary<uint, ComparedTable> _tables = tables.ToDictionary(table => table.Table.Oid);
     private readonly PooledList<byte> _json = new();
 
+    /// <summary>Whether a row in flight is sent again if its change lacks a value, which is right only if the sink had the row right before.</summary>
+    public bool ResendsIncomplete { get; init; }
+
     /// <summary>Each chunk has a short transaction of its own. A row that moves between two of them is in flight anyway.</summary>
     public async Task ScanAsync(SourceDatabase database, ComparedTable table, int rowsPerSecond, CancellationToken cancellationToken)
     {
+        var source = table.Source!;
         var (copier, sizer, rate) = (new ChunkCopier(database), new ChunkSizer(rowsPerSecond), new RateLimit(rowsPerSecond));
         try
         {
-            foreach (var whole in await copier.MeasureAsync(table.Source.Leaves.Select(leaf => leaf.Oid), cancellationToken))
+            foreach (var whole in await copier.MeasureAsync(source.Leaves.Select(leaf => leaf.Oid), cancellationToken))
             {
                 for (var range = whole with { End = 0 }; range.End < whole.End;)
                 {
-                    range = range with { Next = range.End, End = Math.Min(whole.End, range.End + (long)sizer.SizeOf(table.Source, ChunkWeight)) };
-                    var chunk = new Chunk(table.Source, table.Unruled, Where: null, range, Keys: null);
+                    range = range with { Next = range.End, End = Math.Min(whole.End, range.End + (long)sizer.SizeOf(source, ChunkWeight)) };
+                    var chunk = new Chunk(source, table.Unruled, Where: null, range, Keys: null);
                     var cost = await copier.CopyAsync(chunk, snapshot: null, rows => AddAll(table, rows), cancellationToken);
                     sizer.Learn(chunk, cost);
                     await rate.PayAsync(cost.Rows, cancellationToken);
@@ -36,14 +40,14 @@ internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tabl
         }
         catch (PostgresException e) when (ErrorPolicy.IsLockConflict(e) || !ErrorPolicy.IsTransient(e))
         {
-            table.Skipped = ReadAccess.Explain("it", table.Source.QuotedName(), database.Server.Role, e);
+            table.Skipped = ReadAccess.Explain("it", source.QuotedName(), database.Server.Role, e);
         }
     }
 
     /// <summary>The key as JSON gives it.</summary>
     public string KeyOf(Table table, Row row)
     {
-        using var document = Parse(row);
+        using var document = Parse(table, row);
         return RowDigest.KeyOf(table, document.RootElement);
     }
 
@@ -53,6 +57,8 @@ internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tabl
         {
             if (change.Table is null || !_tables.TryGetValue(change.Table.Oid, out var table))
                 continue;
+            if (ResendsIncomplete && change is { HasUnchanged: true, Key: { } key })
+                table.Resend(RowKey.Of(key));
             table.IsAllInFlight |= change.Operation == Operation.Truncate;
             foreach (var row in (table.Table.Key.Length > 0 ? new[] { change.OldKey, change.Key } : [change.Before, change.After]).OfType<Row>())
                 Add(FactKind.InFlight, table, row, key: null);
@@ -63,10 +69,10 @@ internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tabl
 
     public ValueTask DisposeAsync() => default;
 
-    private JsonDocument Parse(Row row)
+    private JsonDocument Parse(Table table, Row row)
     {
         _json.Clear();
-        row.WriteJson(_json, bigNumbersAsStrings);
+        reader.WriteRow(table, row, _json);
         return JsonValues.Parse(_json.Memory);
     }
 
@@ -85,7 +91,7 @@ internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tabl
 
     private void Add(FactKind kind, ComparedTable table, Row row, Row? key)
     {
-        using var document = Parse(row);
+        using var document = Parse(table.Table, row);
         facts.Add(new Fact(kind, table.Index, RowDigest.KeyOf(table.Table, document.RootElement))
         {
             Columns = kind == FactKind.InSource ? RowDigest.Of(document.RootElement) : [],

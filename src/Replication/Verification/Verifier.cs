@@ -10,37 +10,37 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
 {
     private readonly SpoolSpace _space = options.NewSpoolSpace();
 
-    /// <summary>Returns each table's counts, and what would mend the sink.</summary>
-    public async Task<(List<ComparedTable> Tables, List<Damage> Damages)> RunAsync(Action<DifferenceKind, Table, string[]> report, CancellationToken cancellationToken)
+    /// <summary>See <see cref="ResyncJob.MayBeShared"/>.</summary>
+    public bool MayBeShared { get; init; }
+
+    /// <summary>See <see cref="SourceFacts.ResendsIncomplete"/>.</summary>
+    public bool ResendsIncomplete { get; init; }
+
+    /// <param name="report">Gets each difference.</param>
+    /// <param name="cancellationToken">Cancels the comparison.</param>
+    public async Task<SinkComparison> RunAsync(Action<DifferenceKind, Table, string[]> report, CancellationToken cancellationToken)
     {
         await using var database = await SourceDatabase.ConnectAsync(options.Source.Connection, cancellationToken);
         await using var client = await ReplicationClient.ConnectAsync(database, cancellationToken);
-        var slot = await SlotInfo.FindAsync(database, options.Source.Slot, cancellationToken);
         var copy = $"cdc_verify_{client.Pid}";
 
         // The copy comes first, so that it is not past the checkpoint that is read next.
-        if (slot is { IsLost: false })
-            await client.CopySlotAsync(slot.Name, copy, cancellationToken);
-        var before = await LoadStateAsync();
-        if (before.State is null || !before.State.Checkpoints.TryGetValue(sink.Name, out var checkpoint))
-            throw new CdcException(CdcErrorKind.Failure, $"The sink \"{sink.Name}\" has never run, so there is nothing to verify. Run cdc run first.");
-        if (before.State.Sinks?.GetValueOrDefault(sink.Name) is { State: SinkState.Stopped })
-            new Notices(logger).Once($"The sink \"{sink.Name}\" has stopped. All that changed since counts as in flight, and is not compared. See cdc status.");
-        Continuity.CheckSlot(options.Source.Slot, slot, checkpoint.Resume);
-        var publications = Continuity.CheckPublications(
-            options.Source.Publication, before.State.Source.Publications, await new Publications(options.Source, new Notices(logger)).FindAsync(database, cancellationToken));
-
-        var sources = (await PublishedTable.ListAsync(database, publications, cancellationToken)).FindAll(table => sink.Takes(table.Schema, table.Name));
+        if (await SlotInfo.FindAsync(database, options.Source.Slot, cancellationToken) is { Invalidation: null, Plugin: not null })
+            await client.CopySlotAsync(options.Source.Slot, copy, cancellationToken);
+        var before = await LoadCheckedStateAsync(database, client, cancellationToken);
+        var publications = await new Publications(options.Source, new Notices(logger)).RequireAsync(database, before.State!.Source.Publications, cancellationToken);
+        var sources = (await PublishedTable.ListAsync(database, publications, cancellationToken)).FindAll(table => sink.Takes(table, before.Catalog));
         await before.Catalog.LoadAsync(database, sources, cancellationToken);
-        var tables = sources.Select(before.Catalog.Describe)
-            .Select((table, index) => new ComparedTable(index, sources[index], sink.Rules.For(table)?.Table ?? table, table) { Skipped = sink.Rules.WhyNotAMirror(table) }).ToList();
+        var tables = sources.Select((published, index) => Describe(index, published, before.Catalog.Describe(published))).ToList();
         await RecentCommits.WaitForEarlierRunsAsync(database, cancellationToken);
 
         using var facts = new FactLog(_space);
-        var source = new SourceFacts(facts, tables, sink.Rules, reader.BigNumbersAsStrings);
+        var book = before.Book.ToSaved();
+        var source = new SourceFacts(facts, tables, sink.Rules, reader) { ResendsIncomplete = ResendsIncomplete };
+        var contents = new SinkContents(facts, tables, FormerNames(book, sources), reader.OwnsDestination);
         await TaskGroup.AllAsync(
             [
-                token => reader.ReadAsync(tables.ConvertAll(table => table.Table), new SinkContents(facts, tables), token),
+                token => reader.ReadAsync(tables.ConvertAll(table => table.Table), contents, token),
                 async token =>
                 {
                     foreach (var table in tables.Where(table => table.Skipped is null))
@@ -48,23 +48,44 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
                 },
             ],
             cancellationToken);
-        await ReadInFlightAsync(database, client.Start(copy, publications.Names, checkpoint.Resume, streaming: false), before.Catalog, checkpoint, new RuledSink(source, sink.Rules), cancellationToken);
 
-        SkipUnsettled(tables, before.Book.ToSaved(), (await LoadStateAsync()).Book.ToSaved(), await PublishedTable.ListAsync(database, publications, cancellationToken));
+        // A row that waits to be read again holds the sink's place in the stream, so it is in flight too.
+        var start = Checkpoint.At(before.State.Checkpoints[sink.Name].Resume);
+        var end = await database.MarkAsync(cancellationToken);
+        await ReadInFlightAsync(database, client.Start(copy, publications.Names, start.Resume, streaming: false), before.Catalog, start, end, new RuledSink(source, sink.Rules), cancellationToken);
+
+        await using var store = StateStore.ToRead(options);
+        var now = await PublishedTable.ListAsync(database, publications, cancellationToken);
+        SkipUnsettled(contents.Tables, book, (await Checkpointer.LoadAsync(store)).Book.ToSaved(), now.FindAll(table => sink.Takes(table, before.Catalog)));
+        foreach (var table in contents.Tables.Where(_ => MayBeShared && !reader.OwnsDestination))
+            table.MayBeShared = true;
         foreach (var group in facts.Groups())
-            FactJudge.Judge(group, tables, report);
-        return (tables, await RepairPlan.OfAsync(database, tables, source, cancellationToken));
+            FactJudge.Judge(group, contents.Tables, report);
+
+        tables = contents.Tables.FindAll(table => table.Source is not null || table.Differences.Sum() > 0);
+        return new SinkComparison(tables, await RepairPlan.OfAsync(database, tables, source, cancellationToken), end);
     }
 
-    private async Task<Checkpointer> LoadStateAsync()
+    private ComparedTable Describe(int index, PublishedTable published, Table table) =>
+        new(index, published, sink.Rules.For(table)?.Table ?? table, table) { Skipped = sink.Rules.WhyNotAMirror(table) };
+
+    private IEnumerable<TableName> FormerNames(SavedBook book, List<PublishedTable> sources) =>
+        (book.Followed.GetValueOrDefault(sink.Name)?.Keys.AsEnumerable() ?? []).Except(sources.Select(table => table.QuotedName())).Select(TableName.Parse);
+
+    private async Task<Checkpointer> LoadCheckedStateAsync(SourceDatabase database, ReplicationClient client, CancellationToken cancellationToken)
     {
-        await using var store = StateStore.For(options);
-        return await Checkpointer.LoadAsync(store);
+        await using var store = StateStore.ToRead(options);
+        var saved = await Checkpointer.LoadAsync(store);
+        await StoredContinuity.RequireAsync(saved, options.Source, database, await client.IdentifyAsync(cancellationToken), cancellationToken);
+        return saved.State?.Checkpoints.ContainsKey(sink.Name) == true
+            ? saved
+            : throw new CdcException(CdcErrorKind.Failure, $"The sink \"{sink.Name}\" has never run, so there is nothing to verify. Run cdc run first.");
     }
 
-    private async Task ReadInFlightAsync(SourceDatabase database, ReplicationStream stream, TableCatalog catalog, Checkpoint checkpoint, ISink changes, CancellationToken cancellationToken)
+    private async Task ReadInFlightAsync(
+        SourceDatabase database, ReplicationStream stream, TableCatalog catalog, Checkpoint checkpoint, Lsn mark, ISink changes, CancellationToken cancellationToken)
     {
-        var mark = await database.MarkAsync(cancellationToken);
+        var recorder = new SinkRegistration(sink.Name, _ => new ValueTask<ISink>(changes));
         using var queue = new SinkQueue(sink);
         var dispatcher = new Dispatcher([new Route(sink, queue, checkpoint)], TimeSpan.Zero, (_, _) => { });
         using var assembler = new TransactionAssembler(_space, dispatcher.Restart().Last);
@@ -75,7 +96,7 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
                 await new ChangeReader(stream, assembler, filler, dispatcher.Gate, logger).RunAsync(handled => handled.Lsn >= mark, token);
                 await queue.Removed.WaitUntilAsync(() => queue.IsEmpty, token);
             },
-            [new SinkWorker(sink, _ => new ValueTask<ISink>(changes), queue, new SinkMonitor(sink.Name, metrics: null), (_, _) => { }, logger).RunAsync],
+            [new SinkWorker(recorder, guard: null, queue, new SinkMonitor(sink.Name, metrics: null), (_, _) => { }, logger).RunAsync],
             cancellationToken);
     }
 
@@ -85,7 +106,14 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         var (known, current) = (before.Tables.ToDictionary(table => table.Oid), now.ToDictionary(table => table.Oid));
         foreach (var table in tables)
         {
-            var source = table.Source;
+            if (table.Source is not { } source)
+            {
+                // A table that was created meanwhile is no leftover.
+                if (now.Exists(live => (live.Schema, live.Name) == (table.Table.Schema, table.Table.Name)))
+                    table.Skipped = "It is new.";
+                continue;
+            }
+
             if (before.Jobs.GetValueOrDefault(sink.Name)?.Any(job => job.Table == source.Oid) == true || before.LastJobs?.GetValueOrDefault(source.Oid) != after.LastJobs?.GetValueOrDefault(source.Oid))
                 table.Skipped ??= "It is being copied. Verify again when that has ended.";
             else if (before.Followed.GetValueOrDefault(sink.Name)?.GetValueOrDefault(source.QuotedName()) != source.Oid || SilentChange.Between(known[source.Oid], source).Any())

@@ -2,6 +2,7 @@ using System.CommandLine;
 using System.Globalization;
 using CdcService.Replication;
 using CdcService.Sinks;
+using Microsoft.Extensions.Logging;
 
 namespace CdcService.Commands;
 
@@ -15,11 +16,17 @@ internal static class AuditCommand
     {
         var head = new Option<string>("--head") { Description = "A head hash from an earlier check, kept elsewhere. It shows a tail that was cut off.", HelpName = "HASH" };
         var command = new Command("verify", "Check the chain, and name the first record that breaks it.") { head, CommandLine.Sink, CommandLine.Json };
-        command.SetAction(async (parsed, options, _) =>
+        command.SetAction(async (parsed, options, logger) =>
         {
             if (parsed.GetValue(head)?.Trim() is { } given && (given.Length != 64 || !given.All(char.IsAsciiHexDigit)))
                 throw new CdcException(CdcErrorKind.Configuration, "--head must be the 64 hex digits that cdc audit verify printed.");
-            var verdict = await CommandLine.ReaderOf<AuditLog>(parsed, options, "audit").Reader.VerifyAsync(parsed.GetValue(head), sound: null, CancellationToken.None);
+            var (sink, log) = CommandLine.ReaderOf<AuditLog>(parsed, options, "audit");
+
+            // The state comes first, since the log may grow meanwhile.
+            var (acknowledged, gaps) = (await RecordOfAsync(options, sink.Name, logger), new List<AuditGap>());
+            var verdict = await log.VerifyAsync(parsed.GetValue(head), record => AddGap(record, gaps), CancellationToken.None);
+            if (verdict.Problem is null && acknowledged is { AcceptedGap: null } && acknowledged.FaultOf(verdict.End) is { } fault)
+                verdict = verdict with { Problem = $"The log {fault}." };
             if (parsed.GetValue(CommandLine.Json))
             {
                 JsonLine.Print(json =>
@@ -28,11 +35,13 @@ internal static class AuditCommand
                     json.WriteNumber("records", verdict.Records);
                     json.WriteString("head", verdict.Head);
                     json.WriteString("problem", verdict.Problem);
+                    json.WriteRaw("gaps", $"[{string.Join(',', gaps.Select(gap => gap.Record))}]");
                 });
             }
             else
             {
                 CommandLine.Say(verdict.Problem is { } problem ? $"BROKEN after {verdict.Records:N0} sound record(s). {problem}" : $"OK: {verdict.Records:N0} record(s), head {verdict.Head}");
+                gaps.ForEach(gap => CommandLine.Say(Describe(gap)));
             }
 
             return verdict.Problem is null ? ExitCode.Success : ExitCode.Failure;
@@ -46,11 +55,20 @@ internal static class AuditCommand
         var key = new Argument<string>("KEY") { Description = "Such as 7, or region=eu,id=7, or a JSON object." };
         var at = new Option<string>("--at") { Description = "Stop at this time (ISO 8601, UTC unless it says otherwise), and show the row as it was then.", HelpName = "TIME" };
         var command = new Command("history", "Show who changed what in one row, and when.") { table, key, at, CommandLine.Sink, CommandLine.Json };
-        command.SetAction(async (parsed, options, _) =>
+        command.SetAction(async (parsed, options, logger) =>
         {
             var until = parsed.GetValue(at) is { } time ? ParseTime(time) : default(DateTime?);
             var history = new RowHistory(new TableFilter([parsed.GetRequiredValue(table)]).Matches, parsed.GetRequiredValue(key), until ?? DateTime.MaxValue);
-            var verdict = await CommandLine.ReaderOf<AuditLog>(parsed, options, "audit").Reader.VerifyAsync(head: null, history.Add, CancellationToken.None);
+            var gaps = new List<AuditGap>();
+            var verdict = await CommandLine.ReaderOf<AuditLog>(parsed, options, "audit").Reader.VerifyAsync(
+                head: null,
+                record =>
+                {
+                    history.Add(record);
+                    AddGap(record, gaps);
+                },
+                CancellationToken.None);
+            gaps.ForEach(gap => logger.Notice(Describe(gap)));
             if (parsed.GetValue(CommandLine.Json))
                 PrintJson(history, until);
             else
@@ -63,6 +81,33 @@ internal static class AuditCommand
         });
         return command;
     }
+
+    /// <summary>What the state says that the log has acknowledged. An auditor may have the log and no state.</summary>
+    private static async Task<SinkRecord?> RecordOfAsync(PipelineOptions options, string sink, ILogger logger)
+    {
+        var why = "There is no state that knows this log.";
+        try
+        {
+            await using var store = StateStore.ToRead(options);
+            if ((await Checkpointer.LoadAsync(store)).Records.GetValueOrDefault(sink) is { } record)
+                return record;
+        }
+        catch (CdcException e)
+        {
+            why = e.Message;
+        }
+
+        logger.Notice($"{why.TrimEnd('.')}. So only --head can show records that were cut off its end.");
+        return null;
+    }
+
+    private static void AddGap(StoredRecord record, List<AuditGap> gaps)
+    {
+        if (AuditGap.In(record.Bytes.Span) is { } gap)
+            gaps.Add(gap);
+    }
+
+    private static string Describe(AuditGap gap) => $"Record {gap.Record:N0} says that changes before {gap.At:u} may be missing. {gap.Cause}";
 
     // Only year-first forms, since 01/02/2026 could be either month.
     private static DateTime ParseTime(string text) =>

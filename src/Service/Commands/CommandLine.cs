@@ -19,6 +19,8 @@ internal static class CommandLine
 
     public static Option<bool> Yes { get; } = new("--yes") { Description = "Do not ask." };
 
+    public static Option<bool> TakeOver { get; } = new("--take-over") { Description = "Take the slot, the publication and the state even if another pipeline has marked them as its own." };
+
     public static async Task<int> RunAsync(RootCommand root, string[] args)
     {
         // An argument that starts with @ is text, and names no file of more arguments.
@@ -59,7 +61,9 @@ internal static class CommandLine
         command.SetAction(async (parsed, _) =>
         {
             using var logging = new Logging();
-            return await action(parsed, ConfigFile.Load(parsed.GetRequiredValue(Config), logging.Logger).Pipeline, logging.Logger);
+            var options = ConfigFile.Load(parsed.GetRequiredValue(Config), logging.Logger).Pipeline;
+            options.TakesOver = command.Options.Contains(TakeOver) && parsed.GetValue(TakeOver);
+            return await action(parsed, options, logging.Logger);
         });
     }
 
@@ -71,7 +75,7 @@ internal static class CommandLine
             return (chosen, (T)chosen.Reader!);
         throw new CdcException(
             CdcErrorKind.Configuration,
-            candidates.Count == 0 ? $"The configuration has no {kind} sink.{(kind == "readable" ? " Files and Kafka topics in the json format, audit logs and search indexes can be read back." : "")}" : $"Name one of the {kind} sinks with --sink: {string.Join(", ", candidates.Select(sink => sink.Name))}.");
+            candidates.Count == 0 ? $"The configuration has no {kind} sink.{(kind == "readable" ? " Files in the json format, Kafka topics without an outbox, audit logs and search indexes can be read back." : "")}" : $"Name one of the {kind} sinks with --sink: {string.Join(", ", candidates.Select(sink => sink.Name))}.");
     }
 
     /// <summary>Asks on a terminal, unless <see cref="Yes"/> is given.</summary>

@@ -24,6 +24,7 @@ internal sealed class Examples(HelpAction help) : SynchronousCommandLineAction
         "replay --sink events",
         "import debezium connector.json --bootstrap-servers kafka:9092 > cdc.json",
         "plugins",
+        "resync --yes",
         "reset --yes",
         "teardown --yes",
     ];

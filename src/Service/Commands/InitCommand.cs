@@ -12,17 +12,23 @@ internal static class InitCommand
         var connection = new Argument<string>("CONNECTION") { Description = "Such as postgres://user@host/database. Without it, the file refers to ${DATABASE_URL}.", Arity = ArgumentArity.ZeroOrOne };
         var force = new Option<bool>("--force") { Description = "Replace a file that is there." };
         var command = new Command("init", "Write a commented configuration file, with no password in it.") { connection, CommandLine.Tables, force, CommandLine.Config };
-        command.SetAction(parsed =>
+        command.SetAction(async (parsed, _) =>
         {
             var (path, given, tables) = (parsed.GetRequiredValue(CommandLine.Config), parsed.GetValue(connection), parsed.GetValue(CommandLine.Tables) is [_, ..] named ? named : ["public.*"]);
-            _ = (given is null ? null : ConnectionText.Parse(given), new TableFilter(tables));
+            Check(given, tables);
             var (text, hadPassword) = given is null ? (null, false) : ConnectionText.WithoutPassword(given);
-            Write(path, Template(text is null ? "\"${DATABASE_URL}\"" : Quote(text), string.Join(", ", tables.Select(Quote))), parsed.GetValue(force));
-            CommandLine.Say($"Wrote {path}.{(hadPassword ? " The password is not in it: set PGPASSWORD, or put it in ~/.pgpass." : "")} Next: cdc doctor, and then cdc run.");
+            var names = await PipelineNames.ChooseAsync(path, given ?? Environment.GetEnvironmentVariable("DATABASE_URL"));
+            Write(path, Template(names, text is null ? "\"${DATABASE_URL}\"" : Quote(text), string.Join(", ", tables.Select(Quote))), parsed.GetValue(force));
+            var note = !names.AreChecked ? $" The server was not reached, so cdc doctor must tell whether the slot \"{names.Slot}\" is free."
+                : names.Slot != "cdc" ? $" Its slot and publication are named \"{names.Slot}\"."
+                : "";
+            CommandLine.Say($"Wrote {path}.{note}{(hadPassword ? " The password is not in it: set PGPASSWORD, or put it in ~/.pgpass." : "")} Next: cdc doctor, and then cdc run.");
             return ExitCode.Success;
         });
         return command;
     }
+
+    private static void Check(string? connection, string[] tables) => _ = (connection is null ? null : ConnectionText.Parse(connection), new TableFilter(tables));
 
     private static string Quote(string text) => JsonText.Quote(Placeholders.Escape(text));
 
@@ -40,8 +46,11 @@ internal static class InitCommand
         }
     }
 
-    private static string Template(string connection, string tables) => $$"""
+    private static string Template(PipelineNames names, string connection, string tables) => $$"""
         {
+          // It tells this pipeline from others on the same database. Give a copy of this file its own name, slot and publication.
+          "name": {{(names.Pipeline is null ? "null" : Quote(names.Pipeline))}},
+
           "source": {
             // The password comes from PGPASSWORD or ~/.pgpass. Any setting can also hold ${NAME} or ${file:PATH}.
             "connection": {{connection}},
@@ -50,12 +59,12 @@ internal static class InitCommand
             // "initial" sends the existing rows first; "never" sends only changes.
             "snapshot": "initial",
             // The first run creates both. A slot keeps WAL until it is read: cdc teardown removes it.
-            "slot": "cdc",
-            "publication": "cdc"
+            "slot": {{Quote(names.Slot)}},
+            "publication": {{Quote(names.Publication)}}
           },
 
           // Checkpoints. Relative paths start at this file.
-          "state": { "directory": ".cdc" },
+          "state": { "directory": {{Quote(names.StateDirectory)}} },
 
           // The status page, /metrics and /healthz.
           // "http": { "listen": "127.0.0.1:8686" },
@@ -66,7 +75,7 @@ internal static class InitCommand
             // { "name": "local", "type": "sqlite", "path": "search.db" },
             // { "name": "index", "type": "elasticsearch", "url": "http://localhost:9200" },
             // { "name": "hook", "type": "webhook", "url": "http://localhost:8080/changes" },
-            { "name": "copy", "type": "file", "path": "changes.jsonl" }
+            { "name": "copy", "type": "file", "path": {{Quote(names.File)}} }
           ]
         }
 

@@ -7,7 +7,7 @@ internal static class ResetCommand
 {
     public static Command Create()
     {
-        var command = new Command("reset", "Start over after a gap: drop the slot and forget the position, so that the next run takes a new snapshot.") { CommandLine.Yes };
+        var command = new Command("reset", "Start over after a gap: drop the slot and forget the position, so that the next run takes a new snapshot.") { CommandLine.Yes, CommandLine.TakeOver };
         command.SetAction(async (parsed, options, logger) =>
         {
             var next = options.Source.Snapshot == SnapshotMode.Initial
@@ -15,7 +15,7 @@ internal static class ResetCommand
                 : "source.snapshot is \"never\", so the next run sends only new changes; cdc backfill --truncate sends the rows.";
             if (!CommandLine.IsConfirmed(parsed, $"This drops the slot \"{options.Source.Slot}\" with the changes that it holds. {next}"))
                 return ExitCode.Failure;
-            await StartOver.RunAsync(options, logger, CancellationToken.None);
+            await StartOver.ResetAsync(options, logger, CancellationToken.None);
             CommandLine.Say($"The slot and the position are gone. {next}");
             return ExitCode.Success;
         });

@@ -12,12 +12,12 @@ internal static class RunCommand
     public static Command Create()
     {
         var untilCaughtUp = new Option<bool>("--until-caught-up") { Description = "Exit once the snapshot, the backfills and all that was committed before the start are delivered and confirmed." };
-        var command = new Command("run", "Stream changes to the configured sinks.") { CommandLine.Config, untilCaughtUp };
-        command.SetAction((parsed, _) => RunAsync(parsed.GetRequiredValue(CommandLine.Config), parsed.GetValue(untilCaughtUp)));
+        var command = new Command("run", "Stream changes to the configured sinks.") { CommandLine.Config, untilCaughtUp, CommandLine.TakeOver };
+        command.SetAction((parsed, _) => RunAsync(parsed.GetRequiredValue(CommandLine.Config), parsed.GetValue(untilCaughtUp), parsed.GetValue(CommandLine.TakeOver)));
         return command;
     }
 
-    private static async Task<int> RunAsync(string configPath, bool untilCaughtUp)
+    private static async Task<int> RunAsync(string configPath, bool untilCaughtUp, bool takesOver)
     {
         NativeHeap.Tune();
 
@@ -25,6 +25,7 @@ internal static class RunCommand
         _ = Task.Run(() => (StateJson.Default.SavedState, StateJson.Default.SavedBook, StateJson.Default.SavedCatalog));
         using var logging = new Logging();
         var config = ConfigFile.Load(configPath, logging.Logger);
+        config.Pipeline.TakesOver = takesOver;
         logging.Apply(config.LogLevel, config.LogFormat);
         var pipeline = new Pipeline(config.Pipeline, logging.Logger) { Progress = StatusLine.IsAvailable && !logging.IsJson ? new ProgressBar(logging.Status, logging.Logger).Report : null };
         try

@@ -30,6 +30,8 @@ internal static class StatusCommand
         {
             CommandLine.Say($"Sink {(sink.Name + ":").PadRight(width + 1)} " + (sink.Position is null ? "has never run."
                 : $"{(status.State == Phase.Stopped ? "was " : "")}{Word(sink.State)}, at {sink.Position}, {Size(sink.LagBytes)} and {sink.LagSeconds:0.0} s behind."));
+            if (sink.ResyncDue is { } cause)
+                CommandLine.Say($"  It is not yet level with the source. {cause}");
             if (sink.LastError is { } error)
                 CommandLine.Say($"  Last error, at {error.At:u}: {error.Message}");
         }

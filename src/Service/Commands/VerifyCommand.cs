@@ -9,39 +9,34 @@ internal static class VerifyCommand
 
     public static Command Create()
     {
-        var repair = new Option<bool>("--repair") { Description = "Mend the rows that differ, through the normal delivery path, and wait for that." };
+        var repair = new Option<bool>("--repair") { Description = "Mend the rows that differ, through the normal delivery path, and compare again." };
         var command = new Command("verify", "Compare a sink with the source, while writes go on.") { CommandLine.Sink, repair, CommandLine.Json };
         command.SetAction(async (parsed, options, logger) =>
         {
             var (sink, reader) = CommandLine.ReaderOf<ISinkReader>(parsed, options, "readable");
             var (asJson, listed) = (parsed.GetValue(CommandLine.Json), 0L);
-            var (tables, damages) = await new Verifier(options, sink, reader, logger).RunAsync(
-                (kind, table, key) =>
-                {
-                    if (asJson)
-                        PrintDifference(kind, table, key);
-                    else if (++listed <= MostListed)
-                        CommandLine.Say($"{NameOf(kind),-7} {table} {(key.Length == 0 ? "(a row without a key)" : string.Join(", ", Named(table, key).Select(part => $"{part.Name}={part.Value}")))}");
-                },
-                CancellationToken.None);
-            if (listed > MostListed)
-                CommandLine.Say($"… and {listed - MostListed:N0} more. --json lists them all.");
-            tables.ForEach(asJson ? PrintJson : PrintText);
-
-            var isMended = damages.Count > 0 && parsed.GetValue(repair);
-            if (isMended)
-                await Repair.RunAsync(options, sink.Name, damages, logger, CancellationToken.None);
-
-            // The sink may have refused a row again, and set it aside.
-            var isRefused = isMended && sink.DeadLetter is not null && (await new Verifier(options, sink, reader, logger).RunAsync((_, _, _) => { }, CancellationToken.None)).Damages.Count > 0;
-            var problem = isRefused ? $"The sink {sink.Name} still differs from the source. See its dead letters."
-                : damages.Count > 0 && !isMended ? $"The sink {sink.Name} differs from the source. To mend it: cdc verify --sink {sink.Name} --repair"
-                : tables.Find(table => table.KeepsExtraRows) is { } shared ? $"The extra rows of {shared.Table} are not removed, since it has a row filter and they may be another slot's. If they are not: cdc backfill --truncate"
-                : tables.Exists(table => table.Skipped is not null) ? $"{(isMended ? "The differences are repaired" : "No difference was found")}, but not every table could be compared."
-                : null;
+            var (isOk, verdict) = await new SinkVerification(options, sink, reader, logger).RunAsync(parsed.GetValue(repair), Report, Summarise, CancellationToken.None);
             if (!asJson)
-                CommandLine.Say(problem ?? (isMended ? $"Repaired the sink {sink.Name}." : $"OK: the sink {sink.Name} matches the source."));
-            return problem is null ? ExitCode.Success : ExitCode.Failure;
+                CommandLine.Say(verdict);
+            else if (!isOk && (listed == 0 || parsed.GetValue(repair)))
+                logger.Problem(verdict);
+            return isOk ? ExitCode.Success : ExitCode.Failure;
+
+            void Report(DifferenceKind kind, Table table, string[] key)
+            {
+                listed++;
+                if (asJson)
+                    PrintDifference(kind, table, key);
+                else if (listed <= MostListed)
+                    CommandLine.Say($"{NameOf(kind),-7} {table} {(key.Length == 0 ? "(a row without a key)" : string.Join(", ", Named(table, key).Select(part => $"{part.Name}={part.Value}")))}");
+            }
+
+            void Summarise(List<ComparedTable> tables)
+            {
+                if (listed > MostListed && !asJson)
+                    CommandLine.Say($"… and {listed - MostListed:N0} more. --json lists them all.");
+                tables.ForEach(asJson ? PrintJson : PrintText);
+            }
         });
         return command;
     }
@@ -76,5 +71,6 @@ internal static class VerifyCommand
 
     private static void PrintText(ComparedTable table) => CommandLine.Say(table.Skipped is { } why
         ? $"{table.Table}: not compared. {why}"
+        : table.Source is null ? $"{table.Table}: {table.Differences.Sum():N0} extra. The sink has rows of this table, and takes none of that name."
         : $"{table.Table}: {table.Matching:N0} matching, {string.Join(", ", Enum.GetValues<DifferenceKind>().Select(kind => $"{table.Differences[(int)kind]:N0} {NameOf(kind)}"))}, {table.InFlight:N0} in flight");
 }

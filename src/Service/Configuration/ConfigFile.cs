@@ -50,7 +50,7 @@ internal static class ConfigFile
     public static ServiceConfig Read(Section root, ILogger logger)
     {
         root.Text("$schema");
-        var options = new PipelineOptions { Source = ReadSource(root.Child("source")) };
+        var options = new PipelineOptions { Name = root.Text("name"), Source = ReadSource(root.Child("source")) };
         var state = root.Child("state");
         options.StateDirectory = state.FullPath("directory", options.StateDirectory)!;
         if (state.Text("connection") is { } connection && state.Try("connection", () => ConnectionText.Parse(connection)) is not null)

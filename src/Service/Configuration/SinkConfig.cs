@@ -42,7 +42,7 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
             "stdout" => Stdout(name, section, format!),
             "audit" => Audit(name, section),
             "sqlite" => SqliteSink.Register(name, RequiredPath(section, "search.db")),
-            "elasticsearch" or "opensearch" => ElasticsearchSink.Register(name, () => HttpSinkConfig.Elasticsearch(section)),
+            "elasticsearch" or "opensearch" => ElasticsearchSink.Register(name, () => HttpSinkConfig.Elasticsearch(section), logger),
             "webhook" => section.Try("url", () => WebhookSink.Register(name, () => HttpSinkConfig.Webhook(section, format!))) ?? Unusable(name),
             "notify" => Notify(name, section, format!),
             _ => section.Try("type", () => plugins.Find(plugin => plugin.Id == type)!.Register(new SinkSetup(name, section.Directory, format!, logger, section.Text))),
@@ -53,6 +53,7 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
             return null;
         }
 
+        sink.Destination = DestinationOf(type!, section);
         RuleConfig.Read(section, sink);
         if (format is DebeziumFormat)
             FormatConfig.ReadDebeziumChoices(section, sink);
@@ -64,6 +65,14 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
         if (section.FullPath("deadLetters") is { } directory)
             sink.DeadLetter = (DeadLetters[sink.Name] = new DeadLetterDirectory(directory, sink.Name)).KeepAsync;
         return sink;
+    }
+
+    /// <summary>The settings as they are written, so that it is the same in each container and has no secret. A URL gives only its host.</summary>
+    private static string DestinationOf(string type, Section section)
+    {
+        string[] keys = ["path", "directory", "table", "index", "bootstrapServers", "topic", "channel"];
+        var host = Uri.TryCreate(section.Raw("url")?.Text, UriKind.Absolute, out var url) ? url.Authority : null;
+        return string.Join('\n', [type, host, .. keys.Select(key => section.Raw(key)?.Text)]);
     }
 
     /// <summary>Stands for a sink whose problem has been noted, so that the rest of its entry is still checked.</summary>

@@ -2,12 +2,14 @@ using System.Buffers;
 using System.Security.Cryptography;
 using System.Text;
 using System.Text.Json;
+using CdcService.Replication;
+using CdcService.Shared;
 
 namespace CdcService.Sinks;
 
 /// <summary>
 /// The record format, version 1, and the end of a chain of them. A record is an event whose last members are
-/// <c>"v":1,"source":S,"epoch":E,"seq":N,"hash":"H"</c>. H covers the previous record's H and this line up to <c>,"hash"</c>.
+/// <c>"pipeline":"P","timeline":T,"v":1,"source":S,"epoch":E,"seq":N,"hash":"H"</c>. H covers the previous record's H and this line up to <c>,"hash"</c>.
 /// </summary>
 internal sealed class AuditChain(string? key) : IDisposable
 {
@@ -16,6 +18,7 @@ internal sealed class AuditChain(string? key) : IDisposable
 
     private readonly IncrementalHash _hasher = key is null ? IncrementalHash.CreateHash(HashAlgorithmName.SHA256) : IncrementalHash.CreateHMAC(HashAlgorithmName.SHA256, Encoding.UTF8.GetBytes(key));
     private readonly byte[] _head = Encoding.ASCII.GetBytes(new string('0', HashLength));
+    private readonly ArrayBufferWriter<byte> _lastRecord = new(), _lastOfTransaction = new();
 
     /// <summary>The last record's number, from 1.</summary>
     public long Count { get; private set; }
@@ -23,7 +26,8 @@ internal sealed class AuditChain(string? key) : IDisposable
     /// <summary>The last record's hash.</summary>
     public string Head => Encoding.ASCII.GetString(_head);
 
-    public SinkPosition Position { get; private set; }
+    /// <summary>The id of the last record.</summary>
+    public Position Last { get; private set; }
 
     private static ReadOnlySpan<byte> HashName => ",\"hash\":\""u8;
 
@@ -32,13 +36,18 @@ internal sealed class AuditChain(string? key) : IDisposable
     public bool HasHead(ReadOnlySpan<byte> hash) => hash.SequenceEqual(_head);
 
     /// <summary>Ends the record that starts at <paramref name="start"/>: an event without its closing brace.</summary>
-    public void Seal(ArrayBufferWriter<byte> output, int start, SinkPosition position)
+    public void Seal(ArrayBufferWriter<byte> output, int start, History history, Position id)
     {
-        var tail = new SpanWriter(output, 100);
+        var tail = new SpanWriter(output, 150 + history.Pipeline.Length);
+        tail.Write(",\"pipeline\":\""u8);
+        Span<byte> pipeline = stackalloc byte[history.Pipeline.Length];
+        tail.Write(pipeline[..Encoding.ASCII.GetBytes(history.Pipeline, pipeline)]);
+        tail.Write("\",\"timeline\":"u8);
+        tail.Write(history.Timeline);
         tail.Write(",\"v\":1,\"source\":"u8);
-        tail.Write(position.Source);
+        tail.Write(history.Source);
         tail.Write(",\"epoch\":"u8);
-        tail.Write(position.Epoch);
+        tail.Write(history.Epoch);
         tail.Write(",\"seq\":"u8);
         tail.Write(++Count);
         tail.Advance();
@@ -46,7 +55,7 @@ internal sealed class AuditChain(string? key) : IDisposable
         output.Write(HashName);
         output.Write(_head);
         output.Write("\"}\n"u8);
-        Position = position;
+        Last = id;
     }
 
     /// <summary>Moves on by a stored record. Null if it is the next one; otherwise what is wrong, continuing a sentence.</summary>
@@ -70,13 +79,42 @@ internal sealed class AuditChain(string? key) : IDisposable
         }
 
         stored.CopyTo(_head);
-        (Count, Position) = (seq, position);
+        (Count, Last) = (seq, position);
+        Keep(line, _lastRecord);
+        if (position is { Ordinal: > 0, Sequence: 0 })
+            Keep(line, _lastOfTransaction);
         return null;
+
+        static void Keep(ReadOnlySpan<byte> line, ArrayBufferWriter<byte> kept)
+        {
+            kept.ResetWrittenCount();
+            kept.Write(line);
+        }
+    }
+
+    /// <summary>Where the records that were followed end. Null if there were none.</summary>
+    public Bookmark? ReadBookmark()
+    {
+        if (_lastRecord.WrittenCount == 0)
+            return null;
+        using var last = JsonValues.Parse(_lastRecord.WrittenMemory);
+        using var streamed = _lastOfTransaction.WrittenCount > 0 ? JsonValues.Parse(_lastOfTransaction.WrittenMemory) : null;
+        var bookmark = new Bookmark(HistoryOf(last.RootElement), Last);
+        if (streamed?.RootElement is not { } change || HistoryOf(change).Epoch != bookmark.History.Epoch)
+            return bookmark;
+        return bookmark with { CommitLsn = Lsn.Parse(change.GetProperty("lsn").GetString()!), CommittedAt = change.GetProperty("committedAt").GetDateTimeOffset().UtcDateTime };
+
+        // The first release wrote neither the pipeline nor the timeline.
+        static History HistoryOf(JsonElement record) => new(
+            record.TryGetProperty("pipeline", out var pipeline) ? pipeline.GetString()! : "",
+            record.GetProperty("source").GetInt64(),
+            record.GetProperty("epoch").GetInt64(),
+            record.TryGetProperty("timeline", out var timeline) ? timeline.GetUInt32() : 0);
     }
 
     public void Dispose() => _hasher.Dispose();
 
-    private static (int Version, long Seq, SinkPosition Position)? Parse(ReadOnlySpan<byte> line)
+    private static (int Version, long Seq, Position Position)? Parse(ReadOnlySpan<byte> line)
     {
         var start = line.LastIndexOf(",\"v\":"u8);
         if (start < 0 || line.Length - start is > 200 || line.Length - start < SuffixLength || !line[^SuffixLength..].StartsWith(HashName) || !line.EndsWith("\"}"u8) || !line.StartsWith("{\"id\":\""u8))
@@ -85,8 +123,8 @@ internal sealed class AuditChain(string? key) : IDisposable
         {
             var tail = JsonElement.Parse([(byte)'{', .. line[(start + 1)..]]);
             var id = line[7..];
-            var position = Replication.Position.Parse(Encoding.ASCII.GetString(id[..id.IndexOf((byte)'"')]));
-            return (tail.GetProperty("v").GetInt32(), tail.GetProperty("seq").GetInt64(), new SinkPosition(tail.GetProperty("source").GetInt64(), tail.GetProperty("epoch").GetInt64(), position));
+            var position = Position.Parse(Encoding.ASCII.GetString(id[..id.IndexOf((byte)'"')]));
+            return (tail.GetProperty("v").GetInt32(), tail.GetProperty("seq").GetInt64(), position);
         }
         catch (Exception e) when (e is JsonException or FormatException or KeyNotFoundException or InvalidOperationException)
         {

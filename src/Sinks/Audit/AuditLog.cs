@@ -6,12 +6,15 @@ namespace CdcService.Sinks;
 /// <param name="Records">How many records are sound.</param>
 /// <param name="Head">The last sound record's hash.</param>
 /// <param name="Problem">The first fault, as a sentence. Null when there is none.</param>
-internal sealed record AuditVerdict(long Records, string Head, string? Problem);
+/// <param name="End">Where a log without a fault ends. Null if it is empty.</param>
+internal sealed record AuditVerdict(long Records, string Head, string? Problem, Bookmark? End = null);
 
 /// <summary>Reads an audit log, while its sink may be writing.</summary>
 internal sealed class AuditLog(AuditSinkOptions options) : ISinkReader
 {
     public bool BigNumbersAsStrings => options.Format.BigNumbersAsStrings;
+
+    public bool OwnsDestination => true;
 
     /// <param name="head">A hash that was kept elsewhere, which some record must have.</param>
     /// <param name="cancellationToken">Cancels reading.</param>
@@ -31,7 +34,7 @@ internal sealed class AuditLog(AuditSinkOptions options) : ISinkReader
             sound?.Invoke(record);
         }
 
-        return new AuditVerdict(chain.Count, chain.Head, hasHead ? null : $"No record has the given head: the log was cut off after record {chain.Count}, or written anew.");
+        return new AuditVerdict(chain.Count, chain.Head, hasHead ? null : $"No record has the given head: the log was cut off after record {chain.Count}, or written anew.", chain.ReadBookmark());
     }
 
     /// <summary>The chain is not checked here, so that the rows which damage has touched can be found.</summary>

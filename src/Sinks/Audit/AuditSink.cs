@@ -8,7 +8,7 @@ using Microsoft.Extensions.Logging.Abstractions;
 namespace CdcService.Sinks;
 
 /// <summary>Appends each change once to a log in which every record's hash covers all records before it.</summary>
-internal sealed partial class AuditSink : ISink
+internal sealed partial class AuditSink : IBookmarkSink
 {
     private readonly AuditStore _store;
     private readonly AuditChain _chain;
@@ -16,9 +16,10 @@ internal sealed partial class AuditSink : ISink
     private readonly ILogger _logger;
     private readonly HashSet<uint> _warnedOf = [];
     private ArrayBufferWriter<byte> _lines = new();
-    private Acknowledgement _last = Acknowledgement.Now;
 
     private AuditSink(AuditSinkOptions options, ILogger logger) => (_store, _chain, _format, _logger) = (AuditStore.For(options), new AuditChain(options.Key), options.Format, logger);
+
+    public bool CanBeRefilled => false;
 
     /// <summary><paramref name="connection"/> is asked each time that the sink is opened, since its password may change. The key is not: a chain has one for good.</summary>
     public static SinkRegistration Register(string name, AuditSinkOptions options, Func<string?> connection, ILogger? logger)
@@ -30,6 +31,7 @@ internal sealed partial class AuditSink : ISink
             return OpenAsync(options, logger, token);
         })
         {
+            KeepsHistory = true,
             Reader = new AuditLog(options),
             Check = async token =>
             {
@@ -58,18 +60,26 @@ internal sealed partial class AuditSink : ISink
         }
     }
 
+    public ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) => new(_chain.ReadBookmark());
+
+    public async ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken)
+    {
+        var first = _chain.Count + 1;
+        _lines.ResetWrittenCount();
+        AuditGap.Write(_lines, bookmark.Last, _chain.Count > 0 ? _chain.Last : null, cause);
+        WriteRecordedAt();
+        _chain.Seal(_lines, 0, bookmark.History, bookmark.Last);
+        await (await _store.AppendAsync(_lines.WrittenMemory, first, cancellationToken)).Durable;
+    }
+
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        var (recorded, first) = (_chain.Position.In(batch), _chain.Count + 1);
+        var (history, first) = (batch.Bookmark.History, _chain.Count + 1);
         _lines = _lines.Capacity > 16 * 1024 * 1024 ? new() : _lines;
         _lines.ResetWrittenCount();
         for (var i = 0; i < batch.Count; i++)
-        {
-            if (batch[i].Position > recorded.Last)
-                Record(batch[i], recorded);
-        }
-
-        return _last = _lines.WrittenCount > 0 ? await _store.AppendAsync(_lines.WrittenMemory, first, cancellationToken) : _last;
+            Record(batch[i], history);
+        return await _store.AppendAsync(_lines.WrittenMemory, first, cancellationToken);
     }
 
     public ValueTask DisposeAsync()
@@ -90,7 +100,7 @@ internal sealed partial class AuditSink : ISink
     [LoggerMessage(LogLevel.Warning, "The audit log gets no old values for {Table}, so it cannot say what an update changed or a delete removed. To get them: ALTER TABLE {QuotedTable} REPLICA IDENTITY FULL;")]
     private static partial void NoOldValues(ILogger logger, string table, string quotedTable);
 
-    private void Record(Change change, SinkPosition recorded)
+    private void Record(Change change, History history)
     {
         if (change.Table is { ReplicaIdentity: not ReplicaIdentity.Full } table && _warnedOf.Add(table.Oid))
             NoOldValues(_logger, table.ToString(), string.Join('.', new[] { table.Schema, table.Name }.Select(name => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"")));
@@ -100,13 +110,15 @@ internal sealed partial class AuditSink : ISink
         if (change.Operation == Operation.Update)
             Encoding.UTF8.GetBytes($",\"changed\":{ChangedColumns(change) ?? "null"}", _lines);
         if (change.Transaction is null)
-        {
-            var time = new SpanWriter(_lines, 64);
-            time.Write(",\"recordedAt\":"u8);
-            time.WriteQuoted(DateTime.UtcNow);
-            time.Advance();
-        }
+            WriteRecordedAt();
+        _chain.Seal(_lines, start, history, change.Position);
+    }
 
-        _chain.Seal(_lines, start, recorded with { Last = change.Position });
+    private void WriteRecordedAt()
+    {
+        var time = new SpanWriter(_lines, 64);
+        time.Write(",\"recordedAt\":"u8);
+        time.WriteQuoted(DateTime.UtcNow);
+        time.Advance();
     }
 }

@@ -38,6 +38,6 @@ internal abstract class AuditStore : IAsyncDisposable
     protected static void Follow(AuditChain chain, StoredRecord record, bool isTrusted)
     {
         if ((record.Problem ?? chain.Follow(record.Bytes.Span, isTrusted)) is { } problem)
-            throw new SinkException($"The audit log is damaged, and is not written to: {record} {problem}. Restore it, or move it away as evidence to start a new one.");
+            throw new SinkException($"The audit log is damaged, and is not written to: {record} {problem}. Restore it, or move it away as evidence and run cdc resync to start a new one.");
     }
 }

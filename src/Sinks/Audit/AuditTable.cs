@@ -34,6 +34,13 @@ internal sealed class AuditTable(string connectionText, string name) : AuditStor
 
     public override async Task<Acknowledgement> AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
     {
+        // The primary key cannot tell that the table was emptied or restored since the last record was written.
+        await using (var last = new NpgsqlCommand($"select coalesce(max(seq), 0) from {_table}", _connection))
+        {
+            if ((long)(await last.ExecuteScalarAsync(cancellationToken))! != first - 1)
+                throw new IOException($"{name} was changed by someone else, so it is checked again");
+        }
+
         await using var copy = await _connection!.BeginBinaryImportAsync($"copy {_table} (seq, record) from stdin (format binary)", cancellationToken);
         for (int length; !lines.IsEmpty; lines = lines[(length + 1)..])
         {

@@ -11,7 +11,8 @@ namespace CdcService.Sinks;
 /// <param name="Id">Its id.</param>
 /// <param name="Source">Null deletes it.</param>
 /// <param name="Cause">The last change that led to it.</param>
-internal sealed record DocumentWrite(string Index, string Id, byte[]? Source, Change Cause);
+/// <param name="IsFenced">Whether it has a version that a later instance's writes exceed.</param>
+internal sealed record DocumentWrite(string Index, string Id, byte[]? Source, Change Cause, bool IsFenced = true);
 
 /// <summary>Sends writes through the bulk API and checks each item. No document is there twice, so retrying some of them cannot reorder any.</summary>
 internal sealed class BulkWriter(SearchClient client)
@@ -21,16 +22,22 @@ internal sealed class BulkWriter(SearchClient client)
     // Merged-in unchanged values can make a batch far larger than its events were.
     private long _largestRequest = 8 * 1024 * 1024;
 
-    public async Task WriteAsync(IEnumerable<DocumentWrite> writes, CancellationToken cancellationToken)
+    // It rises by more than the one that a truncate or an edit adds to a version.
+    private static long _requests;
+
+    public async Task WriteAsync(IEnumerable<DocumentWrite> writes, ChangeBatch batch, CancellationToken cancellationToken)
     {
         var left = new Queue<DocumentWrite>(writes);
         for (var tries = 0; left.Count > 0;)
         {
-            var (body, sent) = Take(left);
+            // The version is taken while the lease is valid. So it is below any successor's, however late the request arrives.
+            var version = batch.Fence == 0 ? default(long?) : (batch.Fence << 20) + Interlocked.Add(ref _requests, 4);
+            var (body, sent) = Take(left, version);
+            batch.ThrowIfDeposed();
             try
             {
                 using var answer = await client.SendAsync(HttpMethod.Post, "_bulk?filter_path=items.*.status,items.*.error", body, "application/x-ndjson", cancellationToken);
-                var busy = Check(answer.RootElement, sent, isLastTry: tries == MostTries - 1);
+                var busy = Check(answer.RootElement, sent, isLastTry: tries >= MostTries - 1);
                 busy.ForEach(left.Enqueue);
                 tries = busy.Count == sent.Count ? tries + 1 : 0;
                 if (busy.Count > 0)
@@ -57,9 +64,17 @@ internal sealed class BulkWriter(SearchClient client)
             var status = item.GetProperty("status").GetInt32();
             if (status is 200 or 201 || (status == 404 && write.Source is null))
                 continue;
+
+            // If the lease is still valid at the next try, the newer version is not a successor's. It is from an edit, or another pipeline.
+            if (status == 409 && write.IsFenced)
+            {
+                busy.Add(write with { IsFenced = false });
+                continue;
+            }
+
             var (type, reason) = SearchClient.Describe(item.TryGetProperty("error", out var error) ? error : default);
             if (status == 400 && type != "index_closed_exception")
-                throw Refused(write, $"{reason.TrimEnd('.')}. Change the value, or map the field in an index template, delete the index and backfill the table.");
+                throw Refused(write, $"{reason.TrimEnd('.')}. Change the value, or map the field in an index template and delete the index, which is then refilled.");
             if (isLastTry || status is not (429 or >= 500))
                 throw new HttpRequestException($"the index {write.Index} answers {status} {reason}");
             busy.Add(write);
@@ -71,13 +86,14 @@ internal sealed class BulkWriter(SearchClient client)
     private static SinkException Refused(DocumentWrite write, string reason) =>
         new($"The index {write.Index} refuses the document {write.Id} of {write.Cause.Table}: {reason}") { Position = write.Cause.Position };
 
-    private (ReadOnlyMemory<byte> Body, List<DocumentWrite> Sent) Take(Queue<DocumentWrite> left)
+    private (ReadOnlyMemory<byte> Body, List<DocumentWrite> Sent) Take(Queue<DocumentWrite> left, long? version)
     {
         var (body, sent) = (new ArrayBufferWriter<byte>(), new List<DocumentWrite>());
         while (left.TryPeek(out var write) && (sent.Count == 0 || body.WrittenCount + (write.Source?.Length ?? 0) < _largestRequest))
         {
             sent.Add(left.Dequeue());
-            Encoding.UTF8.GetBytes($"{{\"{(write.Source is null ? "delete" : "index")}\":{{\"_index\":\"{write.Index}\",\"_id\":{JsonText.Quote(write.Id)}}}}}\n", body);
+            var fence = write.IsFenced && version is not null ? FormattableString.Invariant($",\"version\":{version},\"version_type\":\"external_gte\"") : "";
+            Encoding.UTF8.GetBytes($"{{\"{(write.Source is null ? "delete" : "index")}\":{{\"_index\":\"{write.Index}\",\"_id\":{JsonText.Quote(write.Id)}{fence}}}}}\n", body);
             if (write.Source is null)
                 continue;
             body.Write(write.Source);

@@ -1,5 +1,6 @@
 using System.Net;
 using System.Runtime.InteropServices;
+using System.Text.Json;
 using CdcService.Replication;
 
 namespace CdcService.Sinks;
@@ -11,11 +12,24 @@ internal sealed class ElasticsearchReader(ElasticsearchSinkOptions options) : IS
     {
         var names = new IndexNames(options.Index);
         using var client = new SearchClient(options);
-        foreach (var table in tables)
+        Dictionary<string, int>? claims = null;
+        foreach (var table in tables.Concat(contents.FormerTables))
         {
             try
             {
-                await ReadAsync(client, names.Of(table), table, contents, cancellationToken);
+                var index = names.Of(table);
+                claims ??= await BookmarkIndex.CountClaimsAsync(client, tables.Concat(contents.FormerTables).Select(names.Of), cancellationToken);
+                var isShared = claims.GetValueOrDefault(index) > 1;
+                if (!contents.FormerTables.Contains(table))
+                {
+                    if (isShared)
+                        contents.MarkShared(table);
+                    await ReadAsync(client, index, (id, source) => contents.AddRow(table, DocumentIds.KeyOf(table, id, source), JsonMarshal.GetRawUtf8Value(source).ToArray()), cancellationToken);
+                }
+                else if (!isShared && await Indexes.HoldsAsync(client, index, table, cancellationToken))
+                {
+                    await ReadAsync(client, index, (id, _) => contents.AddLeftover(table.Schema, table.Name, id), cancellationToken);
+                }
             }
             catch (SearchRequestException e) when (e is { StatusCode: HttpStatusCode.NotFound, Type: "index_not_found_exception" })
             {
@@ -28,14 +42,14 @@ internal sealed class ElasticsearchReader(ElasticsearchSinkOptions options) : IS
         }
     }
 
-    private static async Task ReadAsync(SearchClient client, string index, Table table, SinkContents contents, CancellationToken cancellationToken)
+    private static async Task ReadAsync(SearchClient client, string index, Action<string, JsonElement> add, CancellationToken cancellationToken)
     {
         await Indexes.RefreshAsync(client, index, cancellationToken);
         var (path, request) = ($"{index}/_search?scroll=2m", """{"size":500,"sort":["_doc"]}""");
         while (true)
         {
             using var page = await client.SendAsync(HttpMethod.Post, path, request, cancellationToken);
-            Indexes.RequireAllShards(page.RootElement, index);
+            await Shards.RequireAllAsync(client, page.RootElement, index, cancellationToken);
             var scroll = $"\"scroll_id\":{page.RootElement.GetProperty("_scroll_id").GetRawText()}";
             var hits = page.RootElement.GetProperty("hits").GetProperty("hits");
             if (hits.GetArrayLength() == 0)
@@ -48,7 +62,7 @@ internal sealed class ElasticsearchReader(ElasticsearchSinkOptions options) : IS
             foreach (var hit in hits.EnumerateArray())
             {
                 var source = hit.TryGetProperty("_source", out var found) ? found : throw new HttpRequestException("it keeps no _source");
-                contents.AddRow(table, DocumentIds.KeyOf(table, hit.GetProperty("_id").GetString()!, source), JsonMarshal.GetRawUtf8Value(source).ToArray());
+                add(hit.GetProperty("_id").GetString()!, source);
             }
 
             (path, request) = ("_search/scroll", $"{{\"scroll\":\"2m\",{scroll}}}");

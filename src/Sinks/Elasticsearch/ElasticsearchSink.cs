@@ -1,13 +1,15 @@
 using System.Runtime.InteropServices;
 using CdcService.Replication;
+using Microsoft.Extensions.Logging;
+using Microsoft.Extensions.Logging.Abstractions;
 
 namespace CdcService.Sinks;
 
 /// <summary>
 /// Keeps an index in Elasticsearch or OpenSearch equal to each table. It writes only whole documents, one request at a
-/// time and without versions, so a replay in order always ends in the right state.
+/// time, so a replay in order always ends in the right state.
 /// </summary>
-internal sealed class ElasticsearchSink : ISink
+internal sealed partial class ElasticsearchSink : IBookmarkSink
 {
     // Each of these brings a stored document into memory.
     private const int MostMerges = 50;
@@ -15,18 +17,21 @@ internal sealed class ElasticsearchSink : ISink
     private readonly SearchClient _client;
     private readonly Indexes _indexes;
     private readonly BulkWriter _bulk;
+    private readonly IndexNames _names;
+    private readonly BookmarkIndex _bookmarks;
+    private readonly ILogger _logger;
 
-    /// <summary>Checks the options. Nothing is sent until there is a change.</summary>
+    /// <summary>Checks the options, and sends nothing.</summary>
     /// <exception cref="CdcException">The options are wrong.</exception>
-    public ElasticsearchSink(ElasticsearchSinkOptions options)
+    public ElasticsearchSink(ElasticsearchSinkOptions options, string name = "", ILogger? logger = null)
     {
-        var names = new IndexNames(options.Index);
+        (_names, _logger) = (new IndexNames(options.Index), logger ?? NullLogger.Instance);
         _client = new SearchClient(options);
-        (_indexes, _bulk) = (new Indexes(_client, names), new BulkWriter(_client));
+        (_indexes, _bulk, _bookmarks) = (new Indexes(_client, _names), new BulkWriter(_client), new BookmarkIndex(_client, name));
     }
 
     /// <summary>The options are asked for each time that the sink is opened, since their secrets may change.</summary>
-    public static SinkRegistration Register(string name, Func<ElasticsearchSinkOptions> options) => new(name, _ => new(new ElasticsearchSink(options())))
+    public static SinkRegistration Register(string name, Func<ElasticsearchSinkOptions> options, ILogger? logger = null) => new(name, _ => new(new ElasticsearchSink(options(), name, logger)))
     {
         RequiresKey = true,
         // A replayed change of key cannot count on the old document.
@@ -35,8 +40,28 @@ internal sealed class ElasticsearchSink : ISink
         Check = token => CheckAsync(options(), token),
     };
 
+    public async ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken)
+    {
+        try
+        {
+            return await _bookmarks.ReadAsync(history, [.. tables.Select(_names.Of).Distinct()], cancellationToken);
+        }
+        catch (SearchRequestException e) when (e.StatusCode == System.Net.HttpStatusCode.Forbidden && e.Type != "cluster_block_exception")
+        {
+            NoBookmark(_logger, BookmarkIndex.Name);
+            return Bookmark.NotKept;
+        }
+    }
+
+    public async ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) => await _bookmarks.WriteAsync(bookmark, cancellationToken);
+
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
+        var indexes = new List<string>();
+        foreach (var table in batch.Select(change => change.Table).OfType<Table>().Distinct())
+            indexes.Add(await _indexes.OfAsync(table, cancellationToken));
+        await _bookmarks.CheckAsync([.. indexes.Distinct()], cancellationToken);
+
         var steps = new List<Step>();
         var merges = 0;
         foreach (var change in batch.Where(change => change.Table is not null))
@@ -50,13 +75,15 @@ internal sealed class ElasticsearchSink : ISink
                     continue;
             }
 
-            await ApplyAsync(steps, cancellationToken);
+            await ApplyAsync(steps, batch, cancellationToken);
             steps.Clear();
             if (change.Operation == Operation.Truncate)
-                await _indexes.ClearAsync(await _indexes.OfAsync(change.Table!, cancellationToken), cancellationToken);
+                await _indexes.ClearAsync(await _indexes.OfAsync(change.Table!, cancellationToken), batch, cancellationToken);
         }
 
-        await ApplyAsync(steps, cancellationToken);
+        await ApplyAsync(steps, batch, cancellationToken);
+        batch.ThrowIfDeposed();
+        await _bookmarks.WriteAsync(batch.Bookmark, cancellationToken);
         return Acknowledgement.Now;
     }
 
@@ -65,6 +92,9 @@ internal sealed class ElasticsearchSink : ISink
         _client.Dispose();
         return default;
     }
+
+    [LoggerMessage(LogLevel.Warning, "The search user may not create, read and write the index {Index}, so an index that is deleted or restored is not noticed. Grant those rights")]
+    private static partial void NoBookmark(ILogger logger, string index);
 
     private static async Task CheckAsync(ElasticsearchSinkOptions options, CancellationToken cancellationToken)
     {
@@ -81,7 +111,7 @@ internal sealed class ElasticsearchSink : ISink
     }
 
     /// <summary>Works out each document's last state, and writes only that.</summary>
-    private async Task ApplyAsync(List<Step> steps, CancellationToken cancellationToken)
+    private async Task ApplyAsync(List<Step> steps, ChangeBatch batch, CancellationToken cancellationToken)
     {
         // The update API would merge a JSON column's old and new members, so unchanged values are merged here.
         var documents = await StoredAsync([.. steps.Where(step => step.Change.HasUnchanged).SelectMany(step => new[] { (step.Index, step.OldId), (step.Index, step.Id) }).Distinct()], cancellationToken);
@@ -95,7 +125,7 @@ internal sealed class ElasticsearchSink : ISink
             writes[(index, id)] = new DocumentWrite(index, id, documents[(index, id)] = source, change);
         }
 
-        await _bulk.WriteAsync(writes.Values, cancellationToken);
+        await _bulk.WriteAsync(writes.Values, batch, cancellationToken);
     }
 
     private async Task<Dictionary<(string, string), byte[]?>> StoredAsync(List<(string Index, string Id)> wanted, CancellationToken cancellationToken)

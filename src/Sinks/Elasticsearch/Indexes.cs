@@ -58,10 +58,11 @@ internal sealed class Indexes(SearchClient client, IndexNames names)
     }
 
     /// <summary>Deletes the documents and keeps the index, whose mapping and settings are the user's.</summary>
-    public async Task ClearAsync(string index, CancellationToken cancellationToken)
+    public async Task ClearAsync(string index, ChangeBatch batch, CancellationToken cancellationToken)
     {
         // A query sees only what has been refreshed.
         await RefreshAsync(client, index, cancellationToken);
+        batch.ThrowIfDeposed();
         using var answer = await client.SendAsync(HttpMethod.Post, $"{index}/_delete_by_query?conflicts=proceed&refresh=true", """{"query":{"match_all":{}}}""", cancellationToken);
         var result = answer.RootElement;
         if (result.GetProperty("timed_out").GetBoolean() || result.GetProperty("version_conflicts").GetInt64() > 0 || result.GetProperty("failures").GetArrayLength() > 0)
@@ -71,13 +72,19 @@ internal sealed class Indexes(SearchClient client, IndexNames names)
     public static async Task RefreshAsync(SearchClient client, string index, CancellationToken cancellationToken)
     {
         using var answer = await client.SendAsync(HttpMethod.Post, $"{index}/_refresh", null, cancellationToken);
-        RequireAllShards(answer.RootElement, index);
+
+        // The total counts replicas that are not assigned, and so says nothing here.
+        if (answer.RootElement.GetProperty("_shards").GetProperty("failed").GetInt32() > 0)
+            throw new HttpRequestException($"some shards of {index} could not be refreshed");
     }
 
-    public static void RequireAllShards(JsonElement answer, string index)
+    /// <summary>Whether an index exists, and is marked as the table's.</summary>
+    public static async Task<bool> HoldsAsync(SearchClient client, string index, Table table, CancellationToken cancellationToken)
     {
-        if (answer.GetProperty("_shards").GetProperty("failed").GetInt32() > 0 || (answer.TryGetProperty("timed_out", out var timedOut) && timedOut.GetBoolean()))
-            throw new HttpRequestException($"some shards of {index} did not answer");
+        using var answer = await client.SendAsync(HttpMethod.Get, $"{index}/_mapping?ignore_unavailable=true", null, cancellationToken);
+        return answer.RootElement.EnumerateObject().Any(found =>
+            found.Value.GetProperty("mappings").TryGetProperty("_meta", out var meta) && meta.TryGetProperty("cdc", out var mark)
+            && mark.GetProperty("schema").ValueEquals(table.Schema) && mark.GetProperty("table").ValueEquals(table.Name));
     }
 
     private static void RequireOwnedBy(Table table, string index, JsonElement mark)

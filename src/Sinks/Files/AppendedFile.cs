@@ -14,7 +14,7 @@ internal sealed class AppendedFile(FileStream file) : IAsyncDisposable
     public FileStream Stream => file;
 
     /// <summary>Whether someone else has removed, replaced or written to the file of that name.</summary>
-    public bool IsDisturbed => new FileInfo(file.Name) is not { Exists: true } named || (named.LinkTarget is null && named.Length != file.Position);
+    public bool IsDisturbed => !FileIdentity.IsAt(_handle, file.Name) || RandomAccess.GetLength(_handle) != file.Position;
 
     /// <summary>Completes when all that was appended is on disk. After one failure it always fails, since a later sync would prove nothing.</summary>
     public Task Durable => _durable;

@@ -4,10 +4,12 @@ using CdcService.Shared;
 namespace CdcService.Sinks;
 
 /// <summary>Appends events to a JSON Lines file, and acknowledges them after fsync. A last line that a crash left unfinished is removed; its event comes again.</summary>
-internal sealed class FileSink(string path, ChangeFormat? format = null) : ISink
+internal sealed class FileSink(string path, ChangeFormat? format = null) : IBookmarkSink
 {
     private readonly LineWriter _lines = new(format ?? new JsonFormat());
     private AppendedFile _file = new(LineFile.Open(path));
+    private BookmarkFile? _bookmark;
+    private Task _acknowledged = Task.CompletedTask;
 
     public static SinkRegistration Register(string name, string path, ChangeFormat format) => new(name, _ => new(new FileSink(path, format)))
     {
@@ -15,18 +17,62 @@ internal sealed class FileSink(string path, ChangeFormat? format = null) : ISink
         Check = token => Task.Run(() => Disk.RequireWritable(path), token),
     };
 
+    public ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) => new(ReadBookmark(history));
+
+    public ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken)
+    {
+        _bookmark?.Write(_file.Stream.Position, bookmark);
+        return default;
+    }
+
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         // After a rotation or deletion, the open handle would take events that nobody can find.
         if (_file.IsDisturbed)
         {
+            await _acknowledged;
             await _file.DisposeAsync();
             _file = new AppendedFile(LineFile.Open(path));
+            if (_file.Stream.Position > 0)
+                throw new IOException($"{path} was replaced or written to by someone else, so it is checked again");
+            NoteRotation();
         }
 
         _file.Append(() => _lines.Write(batch, _file.Stream));
-        return Acknowledgement.When(_file.Durable);
+        return Acknowledgement.When(_acknowledged = AcknowledgeAsync(_acknowledged, _file.Durable, _file.Stream.Position, batch.Bookmark));
     }
 
-    public ValueTask DisposeAsync() => _file.DisposeAsync();
+    public async ValueTask DisposeAsync()
+    {
+        await _acknowledged.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        _bookmark?.Dispose();
+        await _file.DisposeAsync();
+    }
+
+    /// <summary>An empty file may have been rotated, which loses nothing. One that has events, and fewer than it had, is an older copy.</summary>
+    private Bookmark? ReadBookmark(History history)
+    {
+        var length = _file.Stream.Position;
+        if ((_bookmark = BookmarkFile.Open(path)) is null)
+            return Bookmark.NotKept;
+        if (_bookmark.Read() is not var (noted, bookmark))
+            return length > 0 ? Bookmark.Unknown : null;
+        if (length > 0)
+            return length < noted ? Bookmark.Unknown : bookmark;
+        NoteRotation();
+        return (bookmark.History.Source, bookmark.History.Epoch) == (history.Source, history.Epoch) ? bookmark : null;
+    }
+
+    private void NoteRotation()
+    {
+        if (_bookmark?.Read() is var (_, bookmark))
+            _bookmark.Write(0, bookmark);
+    }
+
+    private async Task AcknowledgeAsync(Task earlier, Task durable, long length, Bookmark bookmark)
+    {
+        await earlier;
+        await durable;
+        _bookmark?.Write(length, bookmark);
+    }
 }

@@ -6,6 +6,8 @@ internal sealed class FileSinkReader(string path, JsonFormat format) : ISinkRead
 {
     public bool BigNumbersAsStrings => format.BigNumbersAsStrings;
 
+    public bool OwnsDestination => true;
+
     public Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken)
     {
         foreach (var line in File.Exists(path) ? LineReader.Read(path).Where(line => line.IsWhole) : [])

@@ -11,7 +11,7 @@ internal ref struct SpanWriter(IBufferWriter<byte> output, int maxLength)
     private int _length;
 
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
-    public void Write(ReadOnlySpan<byte> bytes)
+    public void Write(scoped ReadOnlySpan<byte> bytes)
     {
         bytes.CopyTo(_span[_length..]);
         _length += bytes.Length;

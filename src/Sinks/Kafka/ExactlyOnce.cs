@@ -14,8 +14,8 @@ internal interface ITransactionalLog : IDisposable
     Task CommitAsync(List<KafkaRecord> records, KafkaRecord position, CancellationToken cancellationToken);
 }
 
-/// <summary>Writes each batch as one transaction, and skips the changes that the log's own position shows it to have.</summary>
-internal sealed class ExactlyOnce : ISink
+/// <summary>Writes each batch and its bookmark as one transaction.</summary>
+internal sealed class ExactlyOnce : IBookmarkSink
 {
     private const int Version = 1;
 
@@ -23,7 +23,6 @@ internal sealed class ExactlyOnce : ISink
     private readonly Action<Change, List<KafkaRecord>> _addRecords;
     private readonly CancellationTokenSource _closing = new();
     private readonly Task<byte[]?> _takeOver;
-    private SinkPosition? _committed;
 
     public ExactlyOnce(ITransactionalLog log, Action<Change, List<KafkaRecord>> addRecords)
     {
@@ -33,20 +32,16 @@ internal sealed class ExactlyOnce : ISink
         _takeOver = Task.Run(() => log.TakeOverAsync(_closing.Token));
     }
 
+    public async ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) => Parse(await _takeOver.WaitAsync(cancellationToken));
+
+    public ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) => CommitAsync([], bookmark, source: "", cause: default, cancellationToken);
+
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        var committed = (_committed ?? Parse(await _takeOver.WaitAsync(cancellationToken))).In(batch);
-        if (batch[^1].Position > committed.Last)
-        {
-            var records = new List<KafkaRecord>();
-            foreach (var change in batch.Where(change => change.Position > committed.Last))
-                _addRecords(change, records);
-            committed = committed with { Last = batch[^1].Position };
-            var position = $"{{\"version\":{Version},\"source\":{JsonText.Quote(batch.Source)},\"epoch\":{committed.Epoch},\"id\":\"{committed.Last}\"}}";
-            await _log.CommitAsync(records, new KafkaRecord("", [.. "position"u8], Encoding.UTF8.GetBytes(position), [], batch[^1]), cancellationToken);
-        }
-
-        _committed = committed;
+        var records = new List<KafkaRecord>();
+        foreach (var change in batch)
+            _addRecords(change, records);
+        await CommitAsync(records, batch.Bookmark, batch.Source, batch[^1], cancellationToken);
         return Acknowledgement.Now;
     }
 
@@ -57,20 +52,32 @@ internal sealed class ExactlyOnce : ISink
         _log.Dispose();
     }
 
-    private static SinkPosition Parse(byte[]? stored)
+    private static Bookmark? Parse(byte[]? stored)
     {
         if (stored is null)
-            return default;
+            return null;
         try
         {
             var position = JsonElement.Parse(stored);
             if (position.GetProperty("version").GetInt32() is not Version and var version)
                 throw new SinkException($"The position in Kafka has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
-            return new SinkPosition(SinkPosition.HashOf(position.GetProperty("source").ToString()), position.GetProperty("epoch").GetInt64(), Position.Parse(position.GetProperty("id").ToString()));
+            if (position.TryGetProperty("bookmark", out var bookmark))
+                return Bookmark.Parse(bookmark.ToString());
+
+            // The first release wrote only these.
+            var history = new History("", History.SourceOf(position.GetProperty("source").ToString()), position.GetProperty("epoch").GetInt64(), 0);
+            return new Bookmark(history, Position.Parse(position.GetProperty("id").ToString()));
         }
         catch (Exception e) when (e is JsonException or KeyNotFoundException or InvalidOperationException or FormatException)
         {
             throw new SinkException("The last record of the position topic is not a position. Set transactionalId to a name whose topic is this sink's alone.", e);
         }
+    }
+
+    private async ValueTask CommitAsync(List<KafkaRecord> records, Bookmark bookmark, string source, Change cause, CancellationToken cancellationToken)
+    {
+        await _takeOver.WaitAsync(cancellationToken);
+        var position = $"{{\"version\":{Version},\"source\":{JsonText.Quote(source)},\"epoch\":{bookmark.History.Epoch},\"id\":\"{bookmark.Last}\",\"bookmark\":\"{bookmark}\"}}";
+        await _log.CommitAsync(records, new KafkaRecord("", [.. "position"u8], Encoding.UTF8.GetBytes(position), [], cause), cancellationToken);
     }
 }

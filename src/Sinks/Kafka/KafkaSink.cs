@@ -8,7 +8,7 @@ namespace CdcService.Sinks;
 /// Produces one record a change, keyed by the row's key, with the event's id in the header <c>id</c>. A batch is
 /// acknowledged when all in-sync replicas have its records; meanwhile the next batches are produced.
 /// </summary>
-internal sealed class KafkaSink : ISink
+internal sealed class KafkaSink : IBookmarkSink
 {
     private readonly RecordMaker _maker;
     private readonly KafkaProducer _producer;
@@ -25,6 +25,9 @@ internal sealed class KafkaSink : ISink
         _exactlyOnce = positions is null ? null : new ExactlyOnce(new KafkaTransactions(_producer, options, positions), _maker.Add);
     }
 
+    /// <summary>Consumers have acted on the records, and other pipelines may share the topics. So what becomes of a gap is for the operator to say.</summary>
+    public bool CanBeRefilled => false;
+
     /// <summary><paramref name="refresh"/> runs each time that the sink is opened, to read the options' secrets again.</summary>
     public static SinkRegistration Register(string name, KafkaSinkOptions options, Action refresh, ILogger? logger) => new(name, _ =>
     {
@@ -34,9 +37,15 @@ internal sealed class KafkaSink : ISink
     {
         // librdkafka keeps a copy of each record that waits.
         BufferBytes = 4 * 1024 * 1024,
-        Reader = options.Format is JsonFormat && options.Outbox is null ? new KafkaSinkReader(options) : null,
+        Reader = options.Format is JsonFormat or CloudEventsFormat or DebeziumFormat && options.Outbox is null ? new KafkaSinkReader(options) : null,
         Check = token => Task.Run(() => Check(options), token),
     };
+
+    /// <summary>Without transactions there is no topic for a bookmark, and the user need have no right to one.</summary>
+    public ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) =>
+        _exactlyOnce?.ReadBookmarkAsync(history, tables, cancellationToken) ?? new(Bookmark.NotKept);
+
+    public ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) => _exactlyOnce?.RecordGapAsync(bookmark, cause, cancellationToken) ?? default;
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {

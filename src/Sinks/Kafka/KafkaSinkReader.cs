@@ -1,3 +1,6 @@
+using System.Buffers;
+using System.Runtime.InteropServices;
+using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
@@ -10,6 +13,8 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
 {
     private static readonly TimeSpan Patience = TimeSpan.FromSeconds(30);
 
+    private readonly DebeziumEvents? _debezium = options.Format is DebeziumFormat format ? new DebeziumEvents(format.Settings) : null;
+
     public bool BigNumbersAsStrings => JsonFormat.Behind(options.Format).BigNumbersAsStrings;
 
     public Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken)
@@ -19,12 +24,17 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
         {
             using var consumer = new ConsumerBuilder<byte[]?, byte[]?>(settings).SetLogHandler((_, _) => { }).Build();
             using var admin = new DependentAdminClientBuilder(consumer.Handle).Build();
-            foreach (var topic in tables.GroupBy(new TopicNames(options).Of))
+            foreach (var topic in tables.Concat(contents.FormerTables).GroupBy(table => new TopicNames(options).Of(table)))
             {
                 var found = admin.GetMetadata(topic.Key, Patience).Topics.Single();
                 if (found.Error.IsError && found.Error.Code != ErrorCode.UnknownTopicOrPart)
                     throw new KafkaException(found.Error);
-                Read(consumer, found, [.. topic], contents, cancellationToken);
+                Table[] live = [.. topic.Except(contents.FormerTables)];
+                Table[] named = live.Length > 0 ? live : [.. topic];
+                if (_debezium?.WhyUnreadable(named) is { } why)
+                    Array.ForEach(live, table => contents.Skip(table, why));
+                else
+                    Read(consumer, found, named, contents, cancellationToken);
             }
         }
         catch (KafkaException e)
@@ -35,7 +45,15 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
         return Task.CompletedTask;
     }
 
-    private static void Read(IConsumer<byte[]?, byte[]?> consumer, TopicMetadata topic, Table[] tables, SinkContents contents, CancellationToken cancellationToken)
+    public void WriteRow(Table table, Row row, IBufferWriter<byte> output)
+    {
+        if (_debezium is null)
+            row.WriteJson(output, BigNumbersAsStrings);
+        else
+            _debezium.WriteRow(table, row, output);
+    }
+
+    private void Read(IConsumer<byte[]?, byte[]?> consumer, TopicMetadata topic, Table[] tables, SinkContents contents, CancellationToken cancellationToken)
     {
         var ends = topic.Partitions.ToDictionary(
             partition => partition.PartitionId, partition => consumer.QueryWatermarkOffsets(new TopicPartition(topic.Topic, partition.PartitionId), Patience).High.Value);
@@ -48,11 +66,35 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
                 continue;
             if (record.IsPartitionEOF || record.Offset >= end)
                 ends.Remove(record.Partition);
-            else if (record.Message.Value is { } value)
-                contents.AddStoredEvent(value, () => $"The record {record.TopicPartitionOffset}", isLogOrdered: false);
-            else if (tables is [var table] && record.Message.Key is { } key)
-                AddTombstone(contents, table, key);
+            else
+                Add(record, tables, contents);
         }
+    }
+
+    private void Add(ConsumeResult<byte[]?, byte[]?> record, Table[] tables, SinkContents contents)
+    {
+        var (key, value) = (record.Message.Key, record.Message.Value);
+        if (_debezium is not null)
+        {
+            var id = record.Message.Headers.TryGetLastBytes("id", out var header) ? Encoding.UTF8.GetString(header) : null;
+            contents.AddStoredEvent(() => _debezium.ToEvent(tables, id, key, value), Place, isLogOrdered: false);
+        }
+        else if (value is not null)
+        {
+            contents.AddStoredEvent(() => options.Format is CloudEventsFormat ? DataOf(value) : value, Place, isLogOrdered: false);
+        }
+        else if (tables is [{ Columns.Count: > 0 } table] && key is not null)
+        {
+            AddTombstone(contents, table, key);
+        }
+
+        string Place() => $"The record {record.TopicPartitionOffset}";
+    }
+
+    private static byte[] DataOf(byte[] cloudEvent)
+    {
+        using var document = JsonValues.Parse(cloudEvent);
+        return JsonMarshal.GetRawUtf8Value(document.RootElement.GetProperty("data")).ToArray();
     }
 
     // A tombstone names no table. In a topic that tables share, the delete event ahead of it has to do.

@@ -38,6 +38,7 @@ internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate chann
             {
                 await SendAsync(notices.Keys, cancellationToken);
                 notices.Clear();
+                batch.ThrowIfDeposed();
             }
 
             notices.Add(notice, true);

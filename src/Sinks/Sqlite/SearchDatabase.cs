@@ -12,13 +12,19 @@ internal static class SearchDatabase
     // "cdcs", so that someone else's database is never taken for an index.
     private const int ApplicationId = 0x63646373;
 
+    private const string Tables = """
+        create table if not exists documents (
+            id integer primary key, schema_name text not null, table_name text not null, key text not null, row text not null, unique (schema_name, table_name, key));
+        create virtual table if not exists words using fts5 (body, tokenize = 'porter unicode61 remove_diacritics 2');
+        create table if not exists position (source integer not null, epoch integer not null, last text not null);
+        """;
+
     private static readonly string Schema = $"""
         begin immediate;
-        create table documents (id integer primary key, schema_name text not null, table_name text not null, key text not null, row text not null, unique (schema_name, table_name, key));
-        create virtual table words using fts5 (body, tokenize = 'porter unicode61 remove_diacritics 2');
-        create table position (source integer not null, epoch integer not null, last text not null);
-        insert into position values (0, 0, '{default(Position)}');
-        pragma application_id = {ApplicationId}; pragma user_version = {Version};
+        {Tables}
+        insert into position (source, epoch, last) values (0, 0, '{default(Position)}');
+        pragma application_id = {ApplicationId};
+        pragma user_version = {Version};
         commit
         """;
 
@@ -31,12 +37,21 @@ internal static class SearchDatabase
                 connection.Scalar<object>(Schema);
             RequireIndex(connection, path);
             connection.Scalar<object>("pragma journal_mode = wal; pragma synchronous = full");
+
+            // A table that someone has dropped is made anew. Without a position, the index is then refilled.
+            if (!connection.IsWhole())
+                connection.Scalar<object>($"begin immediate; {Tables} delete from position; commit");
+            if (connection.Scalar<long>("select count(*) from pragma_table_info('position') where name = 'bookmark'") == 0)
+                connection.Scalar<object>("alter table position add column bookmark text");
         });
     }
 
     public static SqliteConnection OpenToRead(string path) => File.Exists(path)
         ? Open(path, SqliteOpenMode.ReadOnly, connection => RequireIndex(connection, path))
         : throw new CdcException(CdcErrorKind.Failure, $"There is no index at {path} yet. Run cdc run first.");
+
+    public static bool IsWhole(this SqliteConnection connection) =>
+        connection.Scalar<long>("select count(*) from sqlite_schema where name in ('documents', 'words', 'position')") == 3;
 
     public static SqliteCommand Command(this SqliteConnection connection, string sql, params object[] arguments)
     {
@@ -67,7 +82,7 @@ internal static class SearchDatabase
 
             // Read-only, corrupt, cannot be opened, and not a database.
             if (e is SqliteException { SqliteErrorCode: 8 or 11 or 14 or 26 })
-                throw new CdcException(CdcErrorKind.Failure, $"Cannot open the index {path}: {e.Message.TrimEnd('.')}. Set the path to a file that is the index's own.", e);
+                throw new CdcException(CdcErrorKind.Failure, $"Cannot open the index {path}: {e.Message.TrimEnd('.')}. If it is damaged, delete it, and it is refilled. Otherwise set the path to a file that is the index's own.", e);
             throw;
         }
     }

@@ -1,4 +1,3 @@
-using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
@@ -15,6 +14,8 @@ internal sealed record SearchHit(string Schema, string Table, string Key, double
 /// <summary>Reads what <see cref="SqliteSink"/> keeps, while it may be writing.</summary>
 internal sealed class SearchIndex(string path) : ISinkReader
 {
+    public bool OwnsDestination => true;
+
     /// <summary>The rows that have all the words, best first.</summary>
     public List<SearchHit> Search(string words, int limit)
     {
@@ -41,20 +42,35 @@ internal sealed class SearchIndex(string path) : ISinkReader
         if (!File.Exists(path))
             return Task.CompletedTask;
         using var connection = SearchDatabase.OpenToRead(path);
-        foreach (var table in tables)
+        if (!connection.IsWhole())
+            return Task.CompletedTask;
+        var taken = tables.ToDictionary(table => (table.Schema, table.Name));
+        using var command = connection.Command("select schema_name, table_name, key, cast(row as blob), (select body from words where rowid = id) from documents");
+        using var rows = command.ExecuteReader();
+        while (rows.Read())
         {
-            // A document whose words are gone cannot be found, so it counts as stale.
-            using var command = connection.Command(
-                "select key, iif(exists (select 1 from words where rowid = id) and json_valid(row), row, '{}') from documents where schema_name = ?1 and table_name = ?2", table.Schema, table.Name);
-            using var rows = command.ExecuteReader();
-            while (rows.Read())
-            {
-                cancellationToken.ThrowIfCancellationRequested();
-                contents.AddRow(table, KeyOf(table, rows.GetString(0)), Encoding.UTF8.GetBytes(rows.GetString(1)));
-            }
+            cancellationToken.ThrowIfCancellationRequested();
+            var (schema, name, key) = (rows.GetString(0), rows.GetString(1), rows.GetString(2));
+            if (taken.TryGetValue((schema, name), out var table))
+                contents.AddRow(table, KeyOf(table, key), Searchable(rows.GetFieldValue<byte[]>(3), rows.IsDBNull(4) ? null : rows.GetString(4)));
+            else
+                contents.AddLeftover(schema, name, key);
         }
 
         return Task.CompletedTask;
+    }
+
+    /// <summary>A document that is no JSON, or whose words are not its own, cannot be found. So it counts as one without values.</summary>
+    private static byte[] Searchable(byte[] row, string? words)
+    {
+        try
+        {
+            return DocumentWords.Of(row) == words ? row : [.. "{}"u8];
+        }
+        catch (JsonException)
+        {
+            return [.. "{}"u8];
+        }
     }
 
     private static string[] KeyOf(Table table, string stored)

@@ -1,5 +1,3 @@
-using System.Text;
-using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
 using Microsoft.Data.Sqlite;
@@ -7,13 +5,25 @@ using Microsoft.Data.Sqlite;
 namespace CdcService.Sinks;
 
 /// <summary>Keeps a full-text index (SQLite FTS5) of rows in a file. A batch and its position are one transaction, so each change is applied once.</summary>
-/// <param name="path">The index's file, which is created if need be.</param>
-internal sealed class SqliteSink(string path) : ISink
+internal sealed class SqliteSink : IBookmarkSink
 {
     private const string OfTable = "schema_name = ?1 and table_name = ?2";
+    private const string StoredPosition = "select group_concat(last || ifnull(bookmark, '')) from position";
 
-    private readonly SqliteConnection _connection = SearchDatabase.OpenToWrite(path);
+    private readonly string _path;
+    private readonly SqliteConnection _connection;
+    private readonly FileIdentity? _file;
     private readonly Dictionary<string, SqliteCommand> _commands = [];
+    private DateTime _writtenAt;
+    private object? _position;
+
+    /// <param name="path">The index's file, which is created if need be.</param>
+    public SqliteSink(string path)
+    {
+        (_path, _connection) = (path, SearchDatabase.OpenToWrite(path));
+        _file = FileIdentity.Of(path);
+        Checkpoint();
+    }
 
     public static SinkRegistration Register(string name, string path) => new(name, _ => new(new SqliteSink(path)))
     {
@@ -22,50 +32,78 @@ internal sealed class SqliteSink(string path) : ISink
         Check = token => Task.Run(() => Disk.RequireWritable(path), token),
     };
 
+    public ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) => new(ReadBookmark());
+
+    public ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken)
+    {
+        Commit([], bookmark);
+        return default;
+    }
+
     public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        // SQLite would go on committing to a file that nobody can find.
-        if (!File.Exists(path))
-            throw new IOException($"{path} was removed, so a new index is started. To fill it, run cdc verify --repair");
-
-        // After a failure the sink is disposed, and that rolls the transaction back.
-        Run("begin immediate");
-        var position = new SinkPosition((long)Run("select source from position")!, (long)Run("select epoch from position")!, Position.Parse((string)Run("select last from position")!)).In(batch);
-        foreach (var change in batch.Where(change => change.Position > position.Last && change.Table is not null))
-            Apply(change, change.Table!);
-        if (batch[^1].Position > position.Last)
-            Run("update position set source = ?1, epoch = ?2, last = ?3", position.Source, position.Epoch, batch[^1].Position.ToString());
-        Run("commit");
+        Commit(batch.Where(change => change.Table is not null), batch.Bookmark);
         return new(Acknowledgement.Now);
     }
 
-    public ValueTask DisposeAsync() => _connection.DisposeAsync();
-
-    /// <summary>The strings and numbers of a row, from any depth, without the names.</summary>
-    private static string WordsOf(byte[] row)
+    public async ValueTask DisposeAsync()
     {
-        var words = new StringBuilder();
-        for (var reader = new Utf8JsonReader(row, new JsonReaderOptions { MaxDepth = int.MaxValue }); reader.Read();)
-        {
-            if (reader.TokenType is JsonTokenType.String or JsonTokenType.Number)
-                words.Append(words.Length > 0 ? " · " : "").Append(TextOf(ref reader));
-        }
+        await _connection.DisposeAsync();
 
-        // The snippets use the first two as marks, and the third would end the text.
-        return words.Replace('\x02', ' ').Replace('\x03', ' ').Replace('\0', ' ').ToString();
+        // SQLite leaves the log of a file that has lost its name, and would apply it to the one that has the name now.
+        if (FileIdentity.Of(_path) != _file)
+        {
+            File.Delete(_path + "-wal");
+            File.Delete(_path + "-shm");
+        }
     }
 
-    private static string TextOf(ref Utf8JsonReader reader)
+    private Bookmark? ReadBookmark()
     {
+        if (Run("select count(*) from position") is not 1L || Run("select last from position") is not string last)
+            return Bookmark.Unknown;
+        if (Run("select bookmark from position") is string text)
+            return Bookmark.Parse(text) is var bookmark && bookmark.Last.ToString() == last ? bookmark : Bookmark.Unknown;
+
+        // The first release kept only these three, which are zero in a new index.
+        if (Run("select source from position") is not long source || Run("select epoch from position") is not long epoch)
+            return Bookmark.Unknown;
         try
         {
-            return reader.ValueIsEscaped ? reader.GetString()! : Encoding.UTF8.GetString(reader.ValueSpan);
+            return Position.Parse(last) is var position && position == default ? null : new Bookmark(new History("", source, epoch, 0), position);
         }
-        catch (InvalidOperationException)
+        catch (FormatException)
         {
-            // A json column may hold half a surrogate pair.
-            return Encoding.UTF8.GetString(reader.ValueSpan);
+            return Bookmark.Unknown;
         }
+    }
+
+    /// <summary>After a failure the sink is disposed, and that rolls the transaction back. The next one reads the bookmark again.</summary>
+    private void Commit(IEnumerable<Change> changes, Bookmark bookmark)
+    {
+        if (FileIdentity.Of(_path) != _file || File.GetLastWriteTimeUtc(_path) != _writtenAt)
+            throw new IOException($"{_path} was removed, replaced or written to by someone else, so it is checked again");
+        Run("begin immediate");
+
+        // This also fences an instance that was replaced.
+        if (!Equals(Run(StoredPosition), _position))
+            throw new IOException($"the position in {_path} was moved by someone else, so it is checked again");
+        foreach (var change in changes)
+            Apply(change, change.Table!);
+        Run("delete from position");
+        Run("insert into position (source, epoch, last, bookmark) values (?1, ?2, ?3, ?4)", bookmark.History.Source, bookmark.History.Epoch, bookmark.Last.ToString(), bookmark.ToString());
+        Run("commit");
+        Checkpoint(position: $"{bookmark.Last}{bookmark}");
+    }
+
+    /// <summary>
+    /// Empties SQLite's log into the file, as far as readers allow. So between two batches the file alone is the index, and
+    /// a copy that is put in its place is not mixed with newer pages.
+    /// </summary>
+    private void Checkpoint(string? position = null)
+    {
+        Run("pragma wal_checkpoint(truncate)");
+        (_writtenAt, _position) = (File.GetLastWriteTimeUtc(_path), position ?? Run(StoredPosition));
     }
 
     private void Apply(Change change, Table table)
@@ -84,7 +122,9 @@ internal sealed class SqliteSink(string path) : ISink
             return;
         var row = change.HasUnchanged ? Document.Merge(after, moved, replaced) : JsonText.Of(after);
         Run("insert into documents (schema_name, table_name, key, row) values (?1, ?2, ?3, cast(?4 as text))", table.Schema, table.Name, key, row);
-        Run("insert into words (rowid, body) values (last_insert_rowid(), ?1)", WordsOf(row));
+
+        // The words of a document that was deleted by hand may still have the number.
+        Run("insert or replace into words (rowid, body) values (last_insert_rowid(), ?1)", DocumentWords.Of(row));
     }
 
     /// <summary>Returns the document, if there was one and it is wanted.</summary>
@@ -92,7 +132,7 @@ internal sealed class SqliteSink(string path) : ISink
     {
         if (Run($"select id from documents where {OfTable} and key = ?3", table.Schema, table.Name, key) is not long id)
             return null;
-        var row = wantsRow ? (byte[]?)Run("select cast(row as blob) from documents where id = ?1", id) : null;
+        var row = wantsRow ? Run("select cast(row as blob) from documents where id = ?1 and json_valid(row) and row like '{%'", id) as byte[] : null;
         Run("delete from words where rowid = ?1", id);
         Run("delete from documents where id = ?1", id);
         return row;

@@ -38,7 +38,7 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
         {
             if (end < changes.Length && end - start < options.MaxEvents && targets[end].SequenceEqual(targets[start]))
                 continue;
-            await SendAsync(targets[start], changes[start..end], cancellationToken);
+            await SendAsync(batch, targets[start], changes[start..end], cancellationToken);
             start = end;
         }
 
@@ -52,8 +52,9 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
         return default;
     }
 
-    private async Task SendAsync(string[] target, Change[] changes, CancellationToken cancellationToken)
+    private async Task SendAsync(ChangeBatch batch, string[] target, Change[] changes, CancellationToken cancellationToken)
     {
+        batch.ThrowIfDeposed();
         var (status, retryAfter) = await PostAsync(target, changes, cancellationToken);
         if ((int)status is >= 200 and < 300)
         {
@@ -66,8 +67,8 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
             // Halving finds the size that it takes, or the one event that it does not.
             if (changes is [var only])
                 throw new SinkException($"{_requests.Server.Authority} answers {(int)status} to {only}. Correct the receiver, or give the sink a deadLetters directory.") { Position = only.Position };
-            await SendAsync(target, changes[..(changes.Length / 2)], cancellationToken);
-            await SendAsync(target, changes[(changes.Length / 2)..], cancellationToken);
+            await SendAsync(batch, target, changes[..(changes.Length / 2)], cancellationToken);
+            await SendAsync(batch, target, changes[(changes.Length / 2)..], cancellationToken);
             return;
         }
 

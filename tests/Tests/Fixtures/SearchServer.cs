@@ -40,7 +40,7 @@ internal sealed class SearchServer : IAsyncDisposable
     }
 
     /// <summary>Writes, or with no source deletes, behind the sink's back.</summary>
-    public Task PutAsync(string id, string? source) => new BulkWriter(Client).WriteAsync([new DocumentWrite(Index, id, source is null ? null : System.Text.Encoding.UTF8.GetBytes(source), default)], default);
+    public Task PutAsync(string id, string? source) => new BulkWriter(Client).WriteAsync([new DocumentWrite(Index, id, source is null ? null : System.Text.Encoding.UTF8.GetBytes(source), default)], Synthetic.Inserts(1, 1), default);
 
     public async Task<JsonNode> MappingsAsync()
     {

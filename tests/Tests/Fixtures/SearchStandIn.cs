@@ -36,6 +36,9 @@ public sealed class SearchStandIn : IAsyncDisposable
     /// <summary>The Authorization header that it demands.</summary>
     public string? Authorization { get; set; }
 
+    /// <summary>An index that the user has no rights on.</summary>
+    public string? Forbidden { get; set; }
+
     /// <summary>Its <c>http.max_content_length</c>.</summary>
     public int LargestBody { get; set; } = 100 << 20;
 
@@ -61,19 +64,21 @@ public sealed class SearchStandIn : IAsyncDisposable
         var (status, answer) = (413, "");
         lock (_indexes)
         {
-            if (Authorization is not null && http.Request.Headers.Authorization != Authorization)
+            if (Forbidden is not null && http.Request.Path.Value!.Contains(Forbidden))
+                (status, answer) = (403, $"{{{Error("security_exception", "no permissions")}}}");
+            else if (Authorization is not null && http.Request.Headers.Authorization != Authorization)
                 (status, answer) = (401, $"{{{Error("security_exception", "unable to authenticate")}}}");
             else if (body.Length > 0 && http.Request.ContentType is not ("application/json" or "application/x-ndjson"))
                 (status, answer) = (406, """{"error":"Content-Type header is not supported"}""");
             else if (body.Length <= LargestBody)
-                (status, answer) = Route(http.Request.Method, http.Request.Path.Value!.Trim('/').Split('/'), body);
+                (status, answer) = Route(http.Request.Method, http.Request.Path.Value!.Trim('/').Split('/'), http.Request.Query["ignore_unavailable"] == "true", body);
         }
 
         http.Response.StatusCode = status;
         await http.Response.WriteAsync(answer);
     }
 
-    private (int, string) Route(string method, string[] path, string body)
+    private (int, string) Route(string method, string[] path, bool ignoresMissing, string body)
     {
         const string Done = """{"acknowledged":true,"_shards":{"failed":0}}""";
         var index = _indexes.GetValueOrDefault(path[0]);
@@ -93,11 +98,25 @@ public sealed class SearchStandIn : IAsyncDisposable
                 _indexes[name] = new Index();
                 _indexes[name].Map(body.Length > 0 ? JsonNode.Parse(body)!["mappings"]! : new JsonObject());
                 return (200, Done);
+            case ("GET", [var names, "_settings", _]) when ignoresMissing:
+                var settings = names.Split(',').Where(_indexes.ContainsKey).Select(name => $"{Quote(name)}:{{\"settings\":{{\"index.uuid\":\"{_indexes[name].Uuid}\"}}}}");
+                return (200, $"{{{string.Join(',', settings)}}}");
+            case ("PUT", [var name, "_doc", var id]):
+                _indexes.TryAdd(name, new Index());
+                var result = _indexes[name].Documents.ContainsKey(id) ? "updated" : "created";
+                _indexes[name].Documents[id] = body;
+                return (200, $"{{\"result\":\"{result}\"}}");
+            case ("GET", _) when index is null && ignoresMissing:
+                return (200, "{}");
             case var _ when index is null:
                 return (404, $"{{{Error("index_not_found_exception", $"no such index [{path[0]}]")}}}");
             case ("DELETE", [var name]):
                 _indexes.Remove(name);
                 return (200, Done);
+            case ("GET", [var name, "_doc", var id]):
+                return (index.Documents.ContainsKey(id) ? 200 : 404, Get(name, id));
+            case ("DELETE", [_, "_doc", var id]):
+                return (index.Documents.Remove(id) ? 200 : 404, "{}");
             case ("GET", [var name, "_mapping"]):
                 return (200, new JsonObject { [name] = new JsonObject { ["mappings"] = index.Mappings.DeepClone() } }.ToJsonString());
             case ("PUT", [_, "_mapping"]):
@@ -124,7 +143,7 @@ public sealed class SearchStandIn : IAsyncDisposable
     private string Page(string scroll)
     {
         var hits = (_scrolls[scroll].TryDequeue(out var page) ? page : []).Select(hit => $"{{\"_id\":{Quote(hit.Id)},\"_source\":{hit.Source}}}");
-        return $"{{\"_scroll_id\":\"{scroll}\",\"timed_out\":false,\"_shards\":{{\"failed\":0}},\"hits\":{{\"hits\":[{string.Join(',', hits)}]}}}}";
+        return $"{{\"_scroll_id\":\"{scroll}\",\"timed_out\":false,\"_shards\":{{\"total\":1,\"successful\":1,\"failed\":0}},\"hits\":{{\"hits\":[{string.Join(',', hits)}]}}}}";
     }
 
     private string Bulk(Queue<string> lines)
@@ -135,7 +154,7 @@ public sealed class SearchStandIn : IAsyncDisposable
             var (action, target) = JsonNode.Parse(line)!.AsObject().Single();
             var (name, id, source) = ((string)target!["_index"]!, (string)target["_id"]!, action == "delete" ? null : lines.Dequeue());
             _indexes.TryAdd(name, new Index());
-            items.Add($"{{\"{action}\":{{{(ItemFault() is { } status ? $"\"status\":{status},{Error("es_rejected_execution_exception", "rejected")}" : _indexes[name].Write(id, source))}}}}}");
+            items.Add($"{{\"{action}\":{{{(ItemFault() is { } status ? $"\"status\":{status},{Error("es_rejected_execution_exception", "rejected")}" : _indexes[name].Write(id, source, (long?)target["version"]))}}}}}");
         }
 
         return $"{{\"items\":[{string.Join(',', items)}]}}";
@@ -144,6 +163,9 @@ public sealed class SearchStandIn : IAsyncDisposable
     private sealed class Index
     {
         private readonly Dictionary<string, JsonValueKind> _fields = [];
+        private readonly Dictionary<string, long> _versions = [];
+
+        public Guid Uuid { get; } = Guid.NewGuid();
 
         public Dictionary<string, string> Documents { get; } = [];
 
@@ -160,10 +182,13 @@ public sealed class SearchStandIn : IAsyncDisposable
                 (Mappings["properties"] ??= new JsonObject())[name] = value!.DeepClone();
         }
 
-        public string Write(string id, string? source)
+        public string Write(string id, string? source, long? version)
         {
             if (System.Text.Encoding.UTF8.GetByteCount(id) is 0 or > 512)
                 return $"\"status\":400,{Error("action_request_validation_exception", "id is too long or empty")}";
+            if (version < _versions.GetValueOrDefault(id))
+                return $"\"status\":409,{Error("version_conflict_engine_exception", "the current version is higher than the one provided")}";
+            _versions[id] = version ?? _versions.GetValueOrDefault(id) + 1;
             if (source is null)
                 return $"\"status\":{(Documents.Remove(id) ? 200 : 404)}";
             foreach (var (name, value) in JsonNode.Parse(source)!.AsObject().Where(field => field.Value is not null))

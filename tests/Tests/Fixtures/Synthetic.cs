@@ -5,6 +5,8 @@ namespace CdcService.Tests;
 /// <summary>Changes made without a server, for the tests of what comes after the decoder.</summary>
 internal static class Synthetic
 {
+    public static History History { get; } = new("0123456789abcdef", History.SourceOf(""), 1, 1);
+
     public static Table Table(string name = "items", string schema = "public", string second = "note", PgType? secondType = null)
     {
         Column[] columns = [new(0, "id", 23, new("int4", -1), PgType.BuiltIn("int4")!), new(1, second, 25, new(secondType is null ? "text" : "jsonb", -1), secondType ?? PgType.Text)];
@@ -36,12 +38,14 @@ internal static class Synthetic
         }
     }
 
-    public static ChangeBatch Batch(this ChangeBuffer buffer, long epoch = 1, string source = "")
+    public static ChangeBatch Batch(this ChangeBuffer buffer, long epoch = 1) => buffer.Batch(History with { Epoch = epoch });
+
+    public static ChangeBatch Batch(this ChangeBuffer buffer, History history, Lease? lease = null)
     {
         var changes = new PooledList<Change>();
         for (var i = 0; i < buffer.Count; i++)
             changes.Add(new Change(buffer, i));
-        return new ChangeBatch(changes, 1, epoch, source);
+        return new ChangeBatch(changes, 1, new BatchOrigin("", history, lease ?? new Lease()));
     }
 
     public static ChangeBatch Inserts(int first, int count, string note = "", Table? table = null)
@@ -54,4 +58,11 @@ internal static class Synthetic
     }
 
     public static async Task DeliverAsync(this ISink sink, ChangeBatch batch) => await (await sink.WriteAsync(batch, default).AsTask().InTime()).Durable.InTime();
+
+    /// <summary>Delivers as the pipeline does to a sink that has just opened: without what its bookmark covers.</summary>
+    public static async Task ResumeAsync(this ISink sink, ChangeBatch batch)
+    {
+        var held = await ((IBookmarkSink)sink).ReadBookmarkAsync(batch.Bookmark.History, [], default);
+        await new ResumingSink(sink, held?.History.IsSameSlot(batch.Bookmark.History) == true ? held : null, skipsCopies: true).DeliverAsync(batch);
+    }
 }

@@ -148,7 +148,8 @@ public sealed class VerifyTests
                     var (buffer, at) = (new ChangeBuffer(), Position.Parse(rig.Cdc.Lines("witness")[^1].Split('"')[3]));
                     foreach (var (id, row) in rows)
                         buffer.Add(Synthetic.Table(), at with { Sequence = id }, id, operation: row is null ? Operation.Delete : Operation.Insert);
-                    await sink.DeliverAsync(buffer.Batch(epoch: 0));
+                    var history = (await ((IBookmarkSink)sink).ReadBookmarkAsync(default, [], default))!.History;
+                    await sink.DeliverAsync(buffer.Batch(history));
                 }
 
                 break;

@@ -30,11 +30,11 @@ public sealed class AuditSinkTests : IDisposable
         {
             var covered = Encoding.UTF8.GetBytes(head + line[..^75]);
             head = Convert.ToHexStringLower(key is null ? SHA256.HashData(covered) : HMACSHA256.HashData(Encoding.UTF8.GetBytes(key), covered));
-            Assert.EndsWith($",\"v\":1,\"source\":{SinkPosition.HashOf("")},\"epoch\":1,\"seq\":{index + 1},\"hash\":\"{head}\"}}", line);
+            Assert.EndsWith($",\"v\":1,\"source\":{History.SourceOf("")},\"epoch\":1,\"seq\":{index + 1},\"hash\":\"{head}\"}}", line);
             Assert.Contains($"\"key\":{{\"id\":{index + 1}}}", line);
         }
 
-        Assert.Equal(new AuditVerdict(40, head, null), await VerifyAsync());
+        Assert.Equal(new AuditVerdict(40, head, null, Synthetic.Inserts(40, 1).Bookmark), await VerifyAsync());
         Assert.Equal("00000000000000000001.jsonl", Path.GetFileName(Segments[0]));
         Assert.InRange(Segments.Length, 4, 6);
     }
@@ -123,15 +123,10 @@ public sealed class AuditSinkTests : IDisposable
         foreach (var epoch in new long[] { 2, 2, 0 })
         {
             await using var sink = await AuditSink.OpenAsync(Options);
-            await sink.DeliverAsync(restored.Batch(epoch));
+            await sink.ResumeAsync(restored.Batch(epoch));
         }
 
         Assert.Equal(2, (await VerifyAsync()).Records);
-
-        // A slot that was there before the state has no epoch, and may be another cluster's.
-        await using (var sink = await AuditSink.OpenAsync(Options))
-            await sink.DeliverAsync(restored.Batch(epoch: 0, source: "another"));
-        Assert.Equal(3, (await VerifyAsync()).Records);
     }
 
     private Task<AuditVerdict> VerifyAsync(string? head = null) => new AuditLog(Options).VerifyAsync(head, null, default);
@@ -139,6 +134,6 @@ public sealed class AuditSinkTests : IDisposable
     private async Task DeliverAsync(int first, int count)
     {
         await using var sink = await AuditSink.OpenAsync(Options);
-        await sink.DeliverAsync(Synthetic.Inserts(first, count));
+        await sink.ResumeAsync(Synthetic.Inserts(first, count));
     }
 }

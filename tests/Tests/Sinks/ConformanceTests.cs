@@ -121,7 +121,7 @@ public sealed class ConformanceTests : IDisposable
         await listener.RunAsync("listen items_changes");
         await SinkConformance.RunAsync(new()
         {
-            Open = token => NotifySink.Register("n", () => rig.Db.UrlAt(proxy.Port), NotifySink.DefaultChannel, "m", new JsonFormat()).OpenAsync(rig.Options.Source, token),
+            Open = token => NotifySink.Register("n", () => rig.Db.UrlAt(proxy.Port), NotifySink.DefaultChannel, "m", new JsonFormat()).OpenAsync(token),
             Read = async () =>
             {
                 // Notifications that are committed arrive ahead of a query's end.

@@ -33,7 +33,7 @@ public sealed class ExactlyOnceTests : IDisposable
                     writers.Add((new ExactlyOnce(log.Open(), (change, records) => records.Add(new("t", null, null, [], change))), random.Next(random.Next(5) == 0 ? 1 : Math.Max(1, checkpoint - 8), checkpoint + 1)));
                 var (index, count) = (random.Next(writers.Count), random.Next(1, 6));
                 var (sink, next) = writers[index];
-                if (await Record.ExceptionAsync(() => sink.DeliverAsync(Synthetic.Inserts(next, count, table: table))) is IOException)
+                if (await Record.ExceptionAsync(() => sink.ResumeAsync(Synthetic.Inserts(next, count, table: table))) is IOException)
                     writers.RemoveAt(index);
                 else
                     (writers[index], checkpoint) = ((sink, next + count), Math.Max(checkpoint, next + count));
@@ -55,7 +55,7 @@ public sealed class ExactlyOnceTests : IDisposable
         var log = new ModelLog(faults: null) { Position = System.Text.Encoding.UTF8.GetBytes(position) };
         await using var sink = new ExactlyOnce(log.Open(), (change, records) => records.Add(new("t", null, null, [], change)));
 
-        if (await Record.ExceptionAsync(() => sink.DeliverAsync(Synthetic.Inserts(1, 3))) is SinkException refusal)
+        if (await Record.ExceptionAsync(() => sink.ResumeAsync(Synthetic.Inserts(1, 3))) is SinkException refusal)
             Assert.Contains(expected, refusal.Message);
         else
             Assert.Equal(expected, string.Join(' ', log.Committed));
@@ -69,7 +69,7 @@ public sealed class ExactlyOnceTests : IDisposable
         foreach (var count in new[] { 5, 5, 9 })
         {
             await using var sink = new KafkaSink(Options);
-            await sink.DeliverAsync(Synthetic.Inserts(1, count));
+            await sink.ResumeAsync(Synthetic.Inserts(1, count));
         }
 
         Assert.Equal(Enumerable.Range(1, 9).Select(id => $"{{\"id\":{id}}}"), (await reader.ReadToEndAsync()).Select(record => record.Key));
@@ -89,7 +89,7 @@ public sealed class ExactlyOnceTests : IDisposable
         await dying.ProduceAsync(new TopicPartition($"{_topic}.position", 0), new() { Key = "position", Value = """{"version":1,"source":"","epoch":1,"id":"0000000000000001-0000000099"}""" });
 
         await using var newer = new KafkaSink(Options);
-        await newer.DeliverAsync(Synthetic.Inserts(1, 4));
+        await newer.ResumeAsync(Synthetic.Inserts(1, 4));
 
         Assert.NotNull(await Record.ExceptionAsync(() => older.DeliverAsync(Synthetic.Inserts(3, 5))));
         Assert.Equal(Enumerable.Range(1, 4).Select(id => $"{{\"id\":{id}}}"), (await reader.ReadToEndAsync()).Select(record => record.Key));

@@ -64,6 +64,6 @@ public sealed class SqliteSinkTests : IDisposable
     private async Task DeliverAsync(ChangeBatch batch)
     {
         await using var sink = new SqliteSink(_directory["search.db"]);
-        await sink.DeliverAsync(batch);
+        await sink.ResumeAsync(batch);
     }
 }

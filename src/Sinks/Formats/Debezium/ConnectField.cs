@@ -27,6 +27,9 @@ internal sealed partial class ConnectField
 
     public byte[] JsonName { get; }
 
+    /// <summary>The JSON that stands for an unchanged value. For some types it is null, like a NULL.</summary>
+    public string Placeholder => _type.Unchanged;
+
     /// <summary>Null for a column that Debezium leaves out.</summary>
     public static ConnectField? Of(Column column, int index, DebeziumSettings settings) => ConnectType.Of(column.DataType, settings) is { } type ? new(column, index, type, settings) : null;
 

@@ -43,6 +43,10 @@ internal sealed class DebeziumTable
     /// <summary>The source block's <c>schema</c> and <c>table</c>.</summary>
     public byte[] Names { get; }
 
+    public IReadOnlyList<ConnectField> Fields => _fields;
+
+    public IReadOnlyList<ConnectField> KeyFields => _key;
+
     public bool HasFields => _fields.Length > 0;
 
     /// <summary>The key without its wrapper. Null when the table has none.</summary>

@@ -163,7 +163,7 @@ public sealed class RuleTests
         rig.SetRules("{ 'rules': [{ 'tables': 'users', 'mask': { 'pin': { 'constant': 'x' } } }] }");
         await rig.CaptureAsync("alter table users detach partition early");
         await rig.CaptureAsync("alter table early rename pin to old_pin; alter table early add pin text", "alter table users rename to people");
-        await StartOver.RunAsync(rig.Options, rig.Log, default);
+        await StartOver.ResetAsync(rig.Options, rig.Log, default);
         await rig.FailsAsync(CdcErrorKind.Configuration, "The pattern users in a rule");
 
         Assert.Contains(rig.Sink.Events, change => (string?)change["table"] == "early" && (string?)change["after"]?["old_pin"] == "x");

@@ -1,0 +1,126 @@
+using Microsoft.Extensions.Logging;
+
+namespace CdcService.Replication;
+
+/// <summary>
+/// Each time that a sink opens, shows that its destination goes on where the state says, or has it refilled, or stops it.
+/// No change reaches the sink before that.
+/// </summary>
+/// <param name="registration">The sink.</param>
+/// <param name="source">Its source.</param>
+/// <param name="checkpointer">Has the sink's record.</param>
+/// <param name="connected">Completes when the source has been checked, and the tables are known.</param>
+/// <param name="logger">Is told of a refill.</param>
+internal sealed class SinkGuard(SinkRegistration registration, SourceOptions source, Checkpointer checkpointer, Task connected, ILogger logger)
+{
+    private ResumingSink? _last;
+    private bool _keepsBookmark;
+
+    /// <summary>Whether the sink that is open now has been checked.</summary>
+    public bool IsChecked { get; private set; }
+
+    private string Name => registration.Name;
+
+    private SinkRecord Record => checkpointer.RecordOf(Name);
+
+    /// <summary>A deposed instance must not open a sink, since that can fence its successor.</summary>
+    public async ValueTask<ISink> OpenAsync(CancellationToken cancellationToken)
+    {
+        IsChecked = false;
+        await checkpointer.Store.Lease.WaitAsync(cancellationToken);
+        return await registration.OpenAsync(cancellationToken);
+    }
+
+    /// <summary>Checks an open sink, and returns it behind what applies its rules and fetches its unchanged values.</summary>
+    /// <exception cref="CdcException">The destination, or the source, has a gap.</exception>
+    public async Task<ISink> CheckAsync(ISink sink, CancellationToken cancellationToken)
+    {
+        await connected.WaitAsync(cancellationToken);
+        var held = sink is IBookmarkSink keeper ? await CompareAsync(keeper, cancellationToken) : Bookmark.NotKept;
+        _keepsBookmark = held != Bookmark.NotKept;
+        checkpointer.UpdateRecord(Name, record => record with
+        {
+            Destination = _keepsBookmark ? record.Destination : DestinationKnowledge.Untracked,
+            CheckedOn = checkpointer.State!.Source.StartedAt,
+            AcceptedGap = null,
+        });
+
+        sink = _last = new ResumingSink(sink, _keepsBookmark ? held : null, skipsCopies: _last is not null);
+        if (registration.Rules.Tables.Count > 0)
+            sink = new RuledSink(sink, registration.Rules);
+        IsChecked = true;
+        return new CompletingSink(sink, registration, () => source.Connection, table => checkpointer.Book.Tables.GetValueOrDefault(table.Oid)?.RowFilter);
+    }
+
+    /// <summary>It must come before the batch's checkpoint is counted, so that no checkpoint is saved without it.</summary>
+    public void Acknowledged(ChangeBatch batch) => checkpointer.UpdateRecord(
+        Name, record => record with { Held = batch.Following(record.Held), Destination = _keepsBookmark ? DestinationKnowledge.Stored : record.Destination });
+
+    /// <summary>Returns the bookmark from which the destination goes on.</summary>
+    private async Task<Bookmark?> CompareAsync(IBookmarkSink sink, CancellationToken cancellationToken)
+    {
+        var record = Record;
+        var tables = checkpointer.Book.Tables.Values.Select(checkpointer.Catalog.Describe).Where(registration.Takes).ToList();
+        var found = await sink.ReadBookmarkAsync(record.Held.History, tables, cancellationToken);
+        if (found == Bookmark.NotKept)
+            return found;
+
+        // After a crash the gap may be recorded already, and the state may not know that.
+        if (record.AcceptedGap is { } accepted && (found is null || found.History.Epoch != record.Held.History.Epoch))
+            return await RecordGapAsync(sink, accepted, cancellationToken);
+        if ((record.FaultOf(found) ?? DoubtOf(found, sink)) is { } fault)
+            return await RefillAsync(sink, found, fault, cancellationToken);
+        if (found is null || found == Bookmark.Unknown)
+            return null;
+
+        var isOwnWrite = found.Last <= _last?.Written?.Last;
+        if (found.Last > record.Held.Last && !isOwnWrite)
+            await HistoryProof.RequireAsync(source, checkpointer.State!.Source, found, record.CheckedOn, $"The sink \"{Name}\"", logger, cancellationToken);
+        if (record.Destination == DestinationKnowledge.Forgotten && sink.CanBeRefilled && registration.Reader is not null && source.Snapshot == SnapshotMode.Initial)
+            checkpointer.Book.SetResync(Name, new ResyncJob("The state was lost, so nothing shows that the sink has every change."));
+        return found;
+    }
+
+    /// <summary>An index that has run with a snapshot is empty only if its tables are, and then a refill costs nothing.</summary>
+    private string? DoubtOf(Bookmark? found, IBookmarkSink sink) =>
+        found is null && Record.Destination == DestinationKnowledge.Untracked && sink.CanBeRefilled && registration.RequiresKey && source.Snapshot == SnapshotMode.Initial
+            ? "is empty, though the sink has run before"
+            : null;
+
+    private async Task<Bookmark> RefillAsync(IBookmarkSink sink, Bookmark? found, string fault, CancellationToken cancellationToken)
+    {
+        var cause = $"The destination of the sink \"{Name}\" {fault}.";
+        if (!sink.CanBeRefilled)
+        {
+            throw new CdcException(
+                CdcErrorKind.Gap, $"{cause} Nothing is written to it. Restore a copy that has those changes and restart cdc, or accept the gap with: cdc resync");
+        }
+
+        // A sink that has stored nothing yet gets the rows from its snapshot, if it is to have them at all.
+        var hasStored = Record.Destination is DestinationKnowledge.Stored or DestinationKnowledge.Untracked;
+        var isOwn = Record.Destination == DestinationKnowledge.Stored || found?.History.IsSamePipeline(Record.Held.History) == true;
+        if (hasStored || (registration.Reader is not null && (source.Snapshot == SnapshotMode.Initial || (isOwn && registration.RequiresKey))))
+        {
+            checkpointer.Book.SetResync(Name, new ResyncJob(cause, MayBeShared: !isOwn));
+            logger.Notice($"{cause} It is refilled from the source, and stays in use meanwhile.");
+            await checkpointer.SaveAsync();
+        }
+        else
+        {
+            logger.Notice($"{cause} It may keep rows that the source does not have. To remove them: cdc backfill --truncate --sink {Name} '*.*'");
+        }
+
+        return await RecordGapAsync(sink, cause, cancellationToken);
+    }
+
+    private async Task<Bookmark> RecordGapAsync(IBookmarkSink sink, string cause, CancellationToken cancellationToken)
+    {
+        // A sequence number marks a position as one that is not from the stream.
+        var held = Record.Held;
+        var bookmark = held with { Last = held.Last with { Sequence = Math.Max(1, held.Last.Sequence) } };
+        await checkpointer.Store.Lease.WaitAsync(cancellationToken);
+        await sink.RecordGapAsync(bookmark, cause, cancellationToken);
+        checkpointer.UpdateRecord(Name, record => record with { Held = bookmark, Destination = DestinationKnowledge.Stored, AcceptedGap = null });
+        return bookmark;
+    }
+}

@@ -1,0 +1,84 @@
+using System.Security.Cryptography;
+
+namespace CdcService.Replication;
+
+/// <summary>Shows that a slot's name, with the publications that were made for it, is this pipeline's or nobody's. Then it marks them as this one's.</summary>
+internal sealed class SlotOwner(PipelineOptions options, Checkpointer checkpointer, SourceDatabase database, Notices notices)
+{
+    private readonly SourceOptions _source = options.Source;
+    private readonly PipelineSettings _settings = PipelineSettings.Of(options);
+    private readonly SourceMarks _marks = new(database, options.Source);
+    private SourceMark? _written;
+
+    /// <summary>The mark that an earlier run of this pipeline left, once <see cref="CheckAsync"/> has passed.</summary>
+    public SourceMark? Found { get; private set; }
+
+    /// <summary>It changes nothing.</summary>
+    /// <exception cref="CdcException">The state, the slot or the publication is another pipeline's.</exception>
+    public async Task CheckAsync(CancellationToken cancellationToken)
+    {
+        var identity = checkpointer.Identity;
+        var marks = await _marks.ReadAsync(cancellationToken);
+        Found = marks.Find(mark => mark.Pipeline == identity.Id) ?? marks.Find(mark => mark.Settings == _settings.Hash);
+        if (options.TakesOver)
+        {
+            Found ??= marks.FirstOrDefault();
+            return;
+        }
+
+        // A table keeps a state by its slot's name, so two pipelines with the default names meet in it.
+        if (identity.Settings is { } saved && (saved.HasOtherName(_settings) || (checkpointer.Store.IsInDatabase && saved.SharesNothingWith(_settings))))
+            throw Foreign($"What {checkpointer.Store} holds belongs to {Describe(saved.Name)}.", "its own source.slot, source.publication and state");
+        if (Found is null && marks is [var other, ..])
+            throw Foreign($"The slot \"{_source.Slot}\" and its publication belong to {Describe(other.Name)}.");
+        if (Found is null && identity.Id is null && checkpointer.State is null && await HasUnmarkedOwnerAsync(cancellationToken))
+            throw Foreign($"The slot \"{_source.Slot}\" was made by cdc for other tables, or another publication, than this configuration has.");
+    }
+
+    /// <summary>Gives the pipeline its id, and what the source remembers of its tables. It comes before anything is created.</summary>
+    public async Task ClaimAsync(string systemId, CancellationToken cancellationToken)
+    {
+        var identity = checkpointer.Identity;
+        if (checkpointer.State is null && checkpointer.Catalog.Facts().Count == 0 && Found is { Tables: { Count: > 0 } tables })
+            await NameMemory.RestoreAsync(checkpointer.Catalog, tables, database, isSameCluster: Found.SystemId == systemId, cancellationToken);
+        var id = identity.Id ?? Found?.Pipeline ?? RandomNumberGenerator.GetHexString(16, lowercase: true);
+        await checkpointer.SaveIdentityAsync(identity with { Id = id, Settings = identity.Settings?.Hash == _settings.Hash ? identity.Settings : _settings });
+    }
+
+    /// <param name="systemId">The cluster.</param>
+    /// <param name="epoch">Null while there is no slot.</param>
+    /// <param name="cancellationToken">Cancels the statements.</param>
+    public async Task MarkAsync(string systemId, long? epoch, CancellationToken cancellationToken)
+    {
+        if (_source.IsTemporary)
+            return;
+        var mark = new SourceMark(StateJson.Version, checkpointer.Identity.Id!, _settings.Hash, options.Name, epoch, systemId, NameMemory.Of(checkpointer.Catalog, options));
+        if (_written is { Tables.Count: 0 } && mark.Tables!.Count == 0 && _written.Epoch == epoch)
+            return;
+        if (!await _marks.WriteAsync(mark, cancellationToken))
+        {
+            notices.Once(
+                $"The slot \"{_source.Slot}\" cannot be marked as this pipeline's, so another cdc could take it while this one is stopped. "
+                + "Grant the role CREATE on the database, or raise max_replication_slots.");
+        }
+
+        _written = mark;
+    }
+
+    private static string Describe(string? name) => name is null ? "another pipeline, with other tables or sinks" : $"the pipeline \"{name}\"";
+
+    private static CdcException Foreign(string problem, string fix = "its own source.slot and source.publication") => new(
+        CdcErrorKind.Configuration, $"{problem} Give this one {fix}. If it is that pipeline, with a changed configuration, or that one is gone for good, add --take-over.");
+
+    /// <summary>The first release marked its publications with the slot's name alone. They are another's if this configuration would leave them, or take a table out.</summary>
+    private async Task<bool> HasUnmarkedOwnerAsync(CancellationToken cancellationToken)
+    {
+        var made = (await _marks.PublicationsAsync(cancellationToken)).ConvertAll(publication => publication.Name);
+        if (made.Count == 0 || checkpointer.Identity.AcceptedGap is not null)
+            return false;
+        if (!made.Contains(_source.Publication))
+            return await SlotInfo.FindAsync(database, _source.Slot, cancellationToken) is not null;
+        var filter = new TableFilter(_source.Tables);
+        return (await PublicationMember.ListAsync(database, [.. made], cancellationToken)).Exists(member => !filter.Matches(member.Table.Schema, member.Table.Name));
+    }
+}

@@ -1,0 +1,117 @@
+using System.Globalization;
+using System.Text.Json;
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>
+/// Keeps a <see cref="SourceMark"/> on the source. A slot has no place for one, so it goes in the first of these that the
+/// role may write: the comment of the pipeline's own publication, the comment of an empty publication, or the name of a
+/// physical slot that reserves no WAL.
+/// </summary>
+internal sealed class SourceMarks(SourceDatabase database, SourceOptions source)
+{
+    private const string CommentPrefix = "Managed by cdc for the slot ";
+
+    // A mark must not take a slot that verifying, catching up or another client needs.
+    private const int SlotsLeftFree = 3;
+
+    private string EmptyPublication => source.Slot.Length <= 54 ? $"cdc_slot_{source.Slot}" : $"cdc_slot_{source.Slot[..41]}_{PipelineSettings.HashOf(source.Slot)}";
+
+    private string SlotPrefix => $"cdc_owner_{PipelineSettings.HashOf(source.Slot)[..10]}_";
+
+    /// <summary>The first line of the comment of each publication that was made for a slot.</summary>
+    public static string CommentFor(string slot) => CommentPrefix + slot;
+
+    /// <summary>The slot that a publication was made for. Null if cdc did not make it.</summary>
+    public static string? SlotIn(string comment) => comment.StartsWith(CommentPrefix, StringComparison.Ordinal) ? comment.Split('\n')[0][CommentPrefix.Length..] : null;
+
+    /// <summary>There is one at most, unless the role that wrote a later one could not remove an earlier.</summary>
+    public async Task<List<SourceMark>> ReadAsync(CancellationToken cancellationToken) =>
+    [
+        .. (await SlotsAsync(cancellationToken)).Select(FromSlotName).OfType<SourceMark>(),
+        .. (await PublicationsAsync(cancellationToken)).Select(FromComment).OfType<SourceMark>(),
+    ];
+
+    /// <summary>The publications that were made for this slot's name, with their comments.</summary>
+    public Task<List<(string Name, string Comment)>> PublicationsAsync(CancellationToken cancellationToken) => database.QueryAsync(
+        "select pubname::text, comment from pg_publication, obj_description(oid, 'pg_publication') comment where split_part(comment, chr(10), 1) = $1 order by 1",
+        [CommentFor(source.Slot)], row => (row.GetString(0), row.GetString(1)), cancellationToken);
+
+    /// <summary>False if there is no place that the role may write.</summary>
+    public async Task<bool> WriteAsync(SourceMark mark, CancellationToken cancellationToken)
+    {
+        var comment = $"{CommentFor(source.Slot)}\n{JsonSerializer.Serialize(mark, StateJson.Default.SourceMark)}";
+        var publications = await PublicationsAsync(cancellationToken);
+        string[] places = publications.Exists(own => own.Name == source.Publication) ? [source.Publication, EmptyPublication] : [EmptyPublication];
+        foreach (var name in places)
+        {
+            var create = publications.Exists(own => own.Name == name) ? "" : $"create publication {Sql.Identifier(name)};";
+            if (!publications.Contains((name, comment)) && !await TryAsync(create + CommentSql(name, comment), cancellationToken))
+                continue;
+            await RemoveAsync(except: name, cancellationToken);
+            return true;
+        }
+
+        var slot = FormattableString.Invariant($"{SlotPrefix}{mark.Pipeline}_{mark.Settings}_{mark.Epoch:x}");
+        var slots = await SlotsAsync(cancellationToken);
+        var isWritten = slots.Contains(slot) || await database.QueryAsync(
+            "select pg_create_physical_replication_slot($1) where current_setting('max_replication_slots')::int - (select count(*) from pg_replication_slots) + $2 > $3",
+            [slot, slots.Count, SlotsLeftFree], _ => 0, cancellationToken) is [_];
+        if (isWritten)
+            await RemoveAsync(except: slot, cancellationToken);
+        return isWritten;
+    }
+
+    /// <summary>Removes the marks that the role may remove, but for the one in a publication or slot of a given name.</summary>
+    public async Task RemoveAsync(string? except, CancellationToken cancellationToken)
+    {
+        foreach (var (name, _) in (await PublicationsAsync(cancellationToken)).Where(own => own.Name != except && own.Comment.Contains('\n')))
+            await TryAsync(name == EmptyPublication ? $"drop publication {Sql.Identifier(name)};" : CommentSql(name, CommentFor(source.Slot)), cancellationToken);
+        foreach (var slot in (await SlotsAsync(cancellationToken)).Where(slot => slot != except))
+            await database.QueryAsync("select pg_drop_replication_slot($1)", [slot], _ => 0, cancellationToken);
+    }
+
+    private static string CommentSql(string publication, string comment) => $"comment on publication {Sql.Identifier(publication)} is {Sql.Literal(comment)};";
+
+    private static SourceMark? FromComment((string Name, string Comment) publication)
+    {
+        if (publication.Comment.Split('\n', 2) is not [_, var json])
+            return null;
+        try
+        {
+            var mark = JsonSerializer.Deserialize(json, StateJson.Default.SourceMark);
+            return mark is { Version: > StateJson.Version }
+                ? throw new CdcException(CdcErrorKind.Failure, $"The comment of the publication \"{publication.Name}\" has format version {mark.Version}. Upgrade cdc.")
+                : mark;
+        }
+        catch (JsonException)
+        {
+            // Someone has added a note of their own in its place.
+            return null;
+        }
+    }
+
+    private SourceMark? FromSlotName(string name) => name[SlotPrefix.Length..].Split('_') is [var pipeline, var settings, var digits]
+        ? new SourceMark(StateJson.Version, pipeline, settings, Epoch: long.TryParse(digits, NumberStyles.AllowHexSpecifier, null, out var epoch) ? epoch : null)
+        : null;
+
+    private Task<List<string>> SlotsAsync(CancellationToken cancellationToken) => database.QueryAsync(
+        "select slot_name::text from pg_replication_slots where slot_type = 'physical' and starts_with(slot_name::text, $1)", [SlotPrefix], row => row.GetString(0), cancellationToken);
+
+    private async Task<bool> TryAsync(string statements, CancellationToken cancellationToken)
+    {
+        if (database.Server.IsStandby)
+            return false;
+        try
+        {
+            await using var connection = await database.OpenAsync(cancellationToken);
+            await connection.ExecuteBrieflyAsync(statements, "5s", cancellationToken);
+            return true;
+        }
+        catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.InsufficientPrivilege or PostgresErrorCodes.ReadOnlySqlTransaction or PostgresErrorCodes.DuplicateObject)
+        {
+            return false;
+        }
+    }
+}

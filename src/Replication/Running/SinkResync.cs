@@ -1,0 +1,141 @@
+namespace CdcService.Replication;
+
+/// <summary>
+/// Brings the sinks that have a <see cref="ResyncJob"/> level with the source, beside the running stream. A sink that can be
+/// read back is compared and repaired. Any other is sent the rows again.
+/// </summary>
+internal sealed class SinkResync(RunContext run)
+{
+    private const int MostTries = 3;
+    private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(100);
+
+    private BackfillBook Book => run.Checkpointer.Book;
+
+    /// <summary>A snapshot says nothing of the rows that were deleted before it. A sink with a bookmark finds out for itself whether it has any.</summary>
+    public static void AfterLostSlot(RunContext run)
+    {
+        const string Cause = "The pipeline has run before, and its state and its slot are gone.";
+        run.Logger.Notice($"{Cause} The changes since its last run are lost, so a sink that keeps no bookmark may hold rows that were deleted.");
+        foreach (var sink in run.Options.Sinks.Where(sink => sink is { Reader: not null, KeepsHistory: false } && run.Options.Source.Snapshot == SnapshotMode.Initial))
+            run.Checkpointer.Book.SetResync(sink.Name, new ResyncJob(Cause, MayBeShared: true));
+    }
+
+    /// <summary>One sink at a time, since a comparison takes a slot and scans the source.</summary>
+    public async Task RunAsync(CancellationToken cancellationToken)
+    {
+        while (true)
+        {
+            var planned = Book.Planned.Next;
+            var due = run.Options.Sinks.Where(sink => Book.ResyncOf(sink.Name) is not null).ToList();
+            if (due.Find(sink => run.Sinks.IsWorking(sink.Name) && !Book.HasCopiesFor(sink.Name)) is { } next)
+            {
+                await TryAsync(next, Book.ResyncOf(next.Name)!, cancellationToken);
+                continue;
+            }
+
+            await planned.WaitAsync(due.Count > 0 ? Tick : Timeout.InfiniteTimeSpan, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            cancellationToken.ThrowIfCancellationRequested();
+        }
+    }
+
+    private async Task TryAsync(SinkRegistration sink, ResyncJob job, CancellationToken cancellationToken)
+    {
+        try
+        {
+            if (sink.Reader is null)
+                Resend(sink, TablesOf(sink), "It cannot be read back.", isDue: false);
+            else
+                await CompareAndRepairAsync(sink, job, cancellationToken);
+            Book.EndResync(sink.Name, job);
+        }
+        catch (SinkNotWorkingException)
+        {
+            // The job stays, and the other sinks have their turn.
+        }
+    }
+
+    private async Task CompareAndRepairAsync(SinkRegistration sink, ResyncJob job, CancellationToken cancellationToken)
+    {
+        run.Logger.ResyncBegins(sink.Name, job.Cause);
+        SinkComparison first, last;
+        try
+        {
+            first = await CompareAsync(sink, job, isFirst: true, cancellationToken);
+            last = await RepairRounds.RunAsync(first, damages => Mending.RequestAsync(run.Checkpointer.Store, sink.Name, damages), () => CompareAsync(sink, job, isFirst: false, cancellationToken));
+        }
+        catch (CdcException e) when (e is not (GapException or LeaseLostException))
+        {
+            Resend(sink, TablesOf(sink), $"It could not be compared. {e.Message}", isDue: true);
+            return;
+        }
+
+        var unproven = last.Tables.FindAll(table => table.Skipped is not null || table.Differences.Sum() > 0);
+        foreach (var table in unproven)
+        {
+            if (table is { Skipped: { } why, Source: { } skipped })
+                Resend(sink, [skipped], why, isDue: sink.Rules.WhyNotAMirror(table.Unruled) is null);
+            else if (table.KeepsExtraRows)
+                ReportDue(table.Source, $"{table.Table} has extra rows in the sink \"{sink.Name}\". They were not removed, since they may be another pipeline's.", isDue: false);
+            else
+                ReportDue(table.Source, $"{table.Table} still differs in the sink \"{sink.Name}\" after a repair. cdc verify --sink {sink.Name} lists the rows.", isDue: true);
+        }
+
+        if (unproven.Count == 0)
+            run.Logger.ResyncEnded(sink.Name, first.Differences);
+    }
+
+    /// <summary>Waits for the sink's repairs to end first. A table that DDL or a copy disturbs, and a failure that may pass, get more tries.</summary>
+    private async Task<SinkComparison> CompareAsync(SinkRegistration sink, ResyncJob job, bool isFirst, CancellationToken cancellationToken)
+    {
+        var verifier = new Verifier(run.Options, sink, sink.Reader!, run.Logger) { MayBeShared = job.MayBeShared, ResendsIncomplete = isFirst };
+        for (var tries = 1; ; tries++)
+        {
+            await SettleAsync(sink, cancellationToken);
+            try
+            {
+                var found = await verifier.RunAsync((_, _, _) => { }, cancellationToken);
+                if (tries == MostTries || found.Tables.TrueForAll(table => table.Skipped is null || sink.Rules.WhyNotAMirror(table.Unruled) is not null))
+                    return found;
+            }
+            catch (Exception e) when (!cancellationToken.IsCancellationRequested && e is not GapException)
+            {
+                var error = ErrorPolicy.Explain(e) ?? new CdcException(CdcErrorKind.Failure, e.Message, e);
+                if (tries == MostTries)
+                    throw error;
+                run.Logger.Notice($"The comparison of the sink \"{sink.Name}\" is tried again. {error.Message}");
+            }
+
+            await Task.Delay(TimeSpan.FromSeconds(2 * tries), cancellationToken);
+        }
+    }
+
+    /// <summary>Returns once the sink has no request or copy left, and the state says so.</summary>
+    private async Task SettleAsync(SinkRegistration sink, CancellationToken cancellationToken)
+    {
+        while (await run.Checkpointer.Store.HasRequestsForAsync(sink.Name) || Book.HasCopiesFor(sink.Name))
+            await (run.Sinks.IsWorking(sink.Name) ? Task.Delay(Tick, cancellationToken) : throw new SinkNotWorkingException());
+        await run.Checkpointer.SaveAsync();
+    }
+
+    private List<PublishedTable> TablesOf(SinkRegistration sink) => [.. Book.Tables.Values.Where(table => sink.Takes(table, run.Checkpointer.Catalog))];
+
+    private void Resend(SinkRegistration sink, List<PublishedTable> tables, string why, bool isDue)
+    {
+        foreach (var table in tables)
+        {
+            if (!sink.Rules.Skips(Operation.Read, table: null))
+                Book.Add([sink.Name], table.Oid, clears: false);
+            ReportDue(table, $"The sink \"{sink.Name}\" is sent the rows of {table} again, and is not told of those that were deleted meanwhile. {why}", isDue);
+        }
+    }
+
+    private void ReportDue(PublishedTable? table, string problem, bool isDue)
+    {
+        var advice = table is null ? problem : $"{problem} To empty it and send it anew: cdc backfill --truncate '{table.QuotedName()}'";
+        run.Logger.Notice(advice);
+        if (isDue && table is not null)
+            Book.SetDue(table, advice);
+    }
+
+    private sealed class SinkNotWorkingException : Exception;
+}

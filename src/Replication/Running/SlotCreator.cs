@@ -1,0 +1,46 @@
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>Creates the pipeline's slot, and says what that waits for. Cancelling leaves no slot behind.</summary>
+internal static class SlotCreator
+{
+    public static async Task<CreatedSlot> CreateAsync(SourceOptions source, SourceDatabase database, ReplicationClient client, Notices notices, CancellationToken cancellationToken)
+    {
+        var failover = source is { Failover: true, IsTemporary: false } && database.Server is { Version: >= 17, IsStandby: false };
+        var creating = client.CreateSlotAsync(source.Slot, source.IsTemporary, failover, cancellationToken);
+        var reported = new HashSet<string>();
+        while (await Task.WhenAny(creating, Task.Delay(TimeSpan.FromSeconds(1), CancellationToken.None)) != creating)
+        {
+            if (database.Server.IsStandby)
+                notices.Once("Creating a slot on a standby waits for the primary to log its running transactions. To hasten it, run SELECT pg_log_standby_snapshot(); there.");
+            foreach (var transaction in (await BlockersAsync(database, client.Pid)).Where(reported.Add))
+                notices.Logger.SlotWaits(source.Slot, transaction);
+        }
+
+        var created = await creating;
+        notices.Logger.SlotCreated(source.Slot, created.Start);
+        return created;
+    }
+
+    private static async Task<List<string>> BlockersAsync(SourceDatabase database, int pid)
+    {
+        try
+        {
+            return await database.QueryAsync(
+                """
+                select format('xid %s', l.transactionid) || coalesce(
+                    (select format(' of process %s, user %s, application "%s"', pid, usename, application_name) || coalesce(', open since ' || xact_start, '')
+                     from pg_stat_activity where backend_xid = l.transactionid limit 1),
+                    (select format(', prepared as %L', gid) from pg_prepared_xacts where transaction = l.transactionid), '')
+                from pg_locks l where l.pid = $1 and l.locktype = 'transactionid' and not l.granted
+                """,
+                [pid], row => row.GetString(0), CancellationToken.None);
+        }
+        catch (NpgsqlException)
+        {
+            // The slot's own connection decides the outcome.
+            return [];
+        }
+    }
+}

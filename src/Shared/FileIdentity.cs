@@ -1,0 +1,38 @@
+using System.Runtime.InteropServices;
+using Microsoft.Win32.SafeHandles;
+
+namespace CdcService.Shared;
+
+/// <summary>Tells a file from another that has taken its name: by device and inode on Linux, and by creation time elsewhere.</summary>
+internal readonly partial record struct FileIdentity(long Device, long Number)
+{
+    private const int WorkingDirectory = -100, EmptyPath = 0x1000, WantsInode = 0x100;
+
+    /// <summary>Null if there is no file at the path.</summary>
+    public static FileIdentity? Of(string path)
+    {
+        if (OperatingSystem.IsLinux() && Stat(WorkingDirectory, path, 0, WantsInode, out var status) == 0)
+            return new FileIdentity(status.Device, status.Inode);
+        return File.Exists(path) ? new FileIdentity(0, File.GetCreationTimeUtc(path).Ticks) : null;
+    }
+
+    /// <summary>Whether an open file is the one that the path names now.</summary>
+    public static bool IsAt(SafeFileHandle file, string path) =>
+        Of(path) == (OperatingSystem.IsLinux() && Stat((int)file.DangerousGetHandle(), "", EmptyPath, WantsInode, out var status) == 0
+            ? new FileIdentity(status.Device, status.Inode)
+            : new FileIdentity(0, File.GetCreationTimeUtc(file).Ticks));
+
+    [LibraryImport("libc", EntryPoint = "statx", StringMarshalling = StringMarshalling.Utf8)]
+    private static partial int Stat(int directory, string path, int flags, int mask, out Status status);
+
+    /// <summary>Unlike <c>struct stat</c>, <c>struct statx</c> is the same on every processor.</summary>
+    [StructLayout(LayoutKind.Explicit, Size = 256)]
+    private struct Status
+    {
+        [FieldOffset(32)]
+        public long Inode;
+
+        [FieldOffset(136)]
+        public long Device;
+    }
+}

@@ -1,0 +1,188 @@
+using System.Net;
+using System.Text.Json;
+using System.Text.Json.Nodes;
+using CdcService.Replication;
+
+namespace CdcService.Sinks;
+
+/// <summary>
+/// Keeps a sink's bookmark in a hidden index, since a document among the rows would show in searches. A second document
+/// claims the indexes that the bookmark speaks for, each by its UUID, which a deleted or restored index does not keep.
+/// </summary>
+internal sealed class BookmarkIndex(SearchClient client, string sink)
+{
+    public const string Name = "cdc_bookmarks";
+
+    private const int Version = 1;
+    private const string Definition = """{"settings":{"index":{"hidden":true,"number_of_shards":1,"auto_expand_replicas":"0-1"}},"mappings":{"dynamic":false}}""";
+
+    private Dictionary<string, string> _claimed = [];
+    private string? _formerId;
+    private bool _isKept, _hasNewClaims;
+
+    /// <summary>For each index, how many pipelines claim it as it is now. None if the user may not read the claims.</summary>
+    public static async Task<Dictionary<string, int>> CountClaimsAsync(SearchClient client, IEnumerable<string> indexes, CancellationToken cancellationToken)
+    {
+        try
+        {
+            var (claims, uuids) = (await ClaimsAsync(client, cancellationToken), await IndexUuids.OfAsync(client, indexes, cancellationToken));
+            return claims.SelectMany(claim => claim.Indexes.Where(index => IndexUuids.AreAmong(index.Value, uuids)), (claim, index) => (claim, Index: index.Key))
+                .GroupBy(pair => pair.Index, pair => pair.claim)
+                .ToDictionary(same => same.Key, same => Math.Min(same.DistinctBy(claim => claim.Pipeline).Count(), same.DistinctBy(claim => claim.Source).Count()));
+        }
+        catch (SearchRequestException e) when (e.StatusCode is HttpStatusCode.NotFound or HttpStatusCode.Forbidden)
+        {
+            return [];
+        }
+    }
+
+    /// <exception cref="SearchRequestException">With the status 403, the user lacks the rights. Then the other members do nothing.</exception>
+    public async Task<Bookmark?> ReadAsync(History history, List<string> indexes, CancellationToken cancellationToken)
+    {
+        await CreateAsync(cancellationToken);
+        var id = IdOf(history);
+        var claim = await GetAsync($"{id}:indexes", cancellationToken) is { } own ? Claim.Of(own) : null;
+
+        // A pipeline that has lost its id with its state and its slot still has its source.
+        claim ??= (await ClaimsAsync(client, cancellationToken)).Find(other => (other.Sink, other.Source) == (sink, history.Source));
+        _formerId = claim is not null && claim.Pipeline != history.Pipeline ? IdOf(history with { Pipeline = claim.Pipeline }) : null;
+        var stored = claim is null ? null : await GetAsync(_formerId ?? id, cancellationToken);
+
+        var present = await IndexUuids.OfAsync(client, indexes.Union(claim?.Indexes.Keys.AsEnumerable() ?? []), cancellationToken);
+        _claimed = (claim?.Indexes ?? []).Where(index => IndexUuids.AreAmong(index.Value, present)).ToDictionary();
+        var hasLostIndex = claim is not null && indexes.Exists(index => claim.Indexes.ContainsKey(index) && !_claimed.ContainsKey(index));
+        var unclaimed = indexes.Where(index => !_claimed.ContainsKey(index)).ToList();
+        (_isKept, _hasNewClaims) = (true, true);
+        foreach (var index in present.Count > _claimed.Count ? unclaimed : [])
+            await ClaimAsync(index, cancellationToken);
+
+        if (stored is { } document && !hasLostIndex)
+            return Bookmark.Parse(document.TryGetProperty("bookmark", out var text) ? text.ToString() : "");
+        return claim is not null || await HasDocumentsAsync(_claimed.Keys, cancellationToken) ? Bookmark.Unknown : null;
+    }
+
+    /// <summary>Claims the indexes that a batch is about to write, and throws if one that was claimed is another by now.</summary>
+    public async Task CheckAsync(List<string> indexes, CancellationToken cancellationToken)
+    {
+        if (!_isKept)
+            return;
+        var known = indexes.FindAll(_claimed.ContainsKey);
+        var present = await IndexUuids.OfAsync(client, known, cancellationToken);
+        if (known.Find(index => !IndexUuids.AreAmong(_claimed[index], present)) is { } replaced)
+            throw new HttpRequestException($"the index {replaced} was deleted or replaced, so it is checked again");
+        foreach (var index in indexes.Except(known))
+            await ClaimAsync(index, cancellationToken);
+    }
+
+    public async Task WriteAsync(Bookmark bookmark, CancellationToken cancellationToken)
+    {
+        if (!_isKept)
+            return;
+        var id = IdOf(bookmark.History);
+        if (_hasNewClaims)
+        {
+            // A list, so that an index that the server has made in place of this one gets no field for each name.
+            var indexes = new JsonArray([.. _claimed.Select(index => (JsonNode)$"{index.Key} {index.Value}")]);
+            var claim = new JsonObject { ["version"] = Version, ["pipeline"] = bookmark.History.Pipeline, ["sink"] = sink, ["source"] = bookmark.History.Source, ["indexes"] = indexes };
+            await PutAsync($"{id}:indexes", claim, cancellationToken);
+            _hasNewClaims = false;
+        }
+
+        // A document that had to be created after the first means that the index was deleted, and the claims with it.
+        _hasNewClaims = await PutAsync(id, new JsonObject { ["version"] = Version, ["bookmark"] = bookmark.ToString() }, cancellationToken);
+        if (_formerId is { } former)
+        {
+            foreach (var document in new[] { $"{former}:indexes", former })
+                await ((Task)client.SendAsync(HttpMethod.Delete, PathOf(document), null, cancellationToken)).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            _formerId = null;
+        }
+    }
+
+    private static string PathOf(string id) => $"{Name}/_doc/{Uri.EscapeDataString(id)}";
+
+    private static async Task<List<Claim>> ClaimsAsync(SearchClient client, CancellationToken cancellationToken)
+    {
+        await Indexes.RefreshAsync(client, Name, cancellationToken);
+        using var answer = await client.SendAsync(HttpMethod.Post, $"{Name}/_search", """{"size":10000}""", cancellationToken);
+        await Shards.RequireAllAsync(client, answer.RootElement, Name, cancellationToken);
+        return [.. answer.RootElement.GetProperty("hits").GetProperty("hits").EnumerateArray().Select(hit => Claim.Of(hit.GetProperty("_source"))).OfType<Claim>()];
+    }
+
+    private string IdOf(History history) => $"{history.Pipeline}:{sink}";
+
+    private async Task ClaimAsync(string index, CancellationToken cancellationToken)
+    {
+        if (await IndexUuids.OfAsync(client, [index], cancellationToken) is not { Count: > 0 } uuids)
+            return;
+        (_claimed[index], _hasNewClaims) = (string.Join(' ', uuids), true);
+    }
+
+    private async Task<bool> HasDocumentsAsync(IEnumerable<string> indexes, CancellationToken cancellationToken)
+    {
+        foreach (var index in indexes)
+        {
+            await Indexes.RefreshAsync(client, index, cancellationToken);
+            using var answer = await client.SendAsync(HttpMethod.Post, $"{index}/_search", """{"size":1,"_source":false}""", cancellationToken);
+            if (answer.RootElement.GetProperty("hits").GetProperty("hits").GetArrayLength() > 0)
+                return true;
+        }
+
+        return false;
+    }
+
+    private async Task CreateAsync(CancellationToken cancellationToken)
+    {
+        try
+        {
+            if ((await IndexUuids.OfAsync(client, [Name], cancellationToken)).Count == 0)
+                (await client.SendAsync(HttpMethod.Put, Name, Definition, cancellationToken)).Dispose();
+        }
+        catch (SearchRequestException e) when (e.Type == "resource_already_exists_exception")
+        {
+            // Another sink was first.
+        }
+    }
+
+    private async Task<JsonElement?> GetAsync(string id, CancellationToken cancellationToken)
+    {
+        try
+        {
+            using var answer = await client.SendAsync(HttpMethod.Get, PathOf(id), null, cancellationToken);
+            var source = answer.RootElement.GetProperty("_source").Clone();
+            return source.TryGetProperty("version", out var found) && found.TryGetInt32(out var version) && version > Version
+                ? throw new SinkException($"The index {Name} has format version {version}, and this cdc reads version {Version}. Upgrade cdc.")
+                : source;
+        }
+        catch (SearchRequestException e) when (e.StatusCode == HttpStatusCode.NotFound)
+        {
+            return null;
+        }
+    }
+
+    /// <summary>Returns whether the document is new.</summary>
+    private async Task<bool> PutAsync(string id, JsonObject document, CancellationToken cancellationToken)
+    {
+        using var answer = await client.SendAsync(HttpMethod.Put, PathOf(id), document.ToJsonString(), cancellationToken);
+        return answer.RootElement.GetProperty("result").ValueEquals("created");
+    }
+
+    private sealed record Claim(string Pipeline, string Sink, long Source, Dictionary<string, string> Indexes)
+    {
+        /// <summary>Null for a document that is no claim.</summary>
+        public static Claim? Of(JsonElement document)
+        {
+            try
+            {
+                return !document.TryGetProperty("indexes", out var indexes) ? null : new Claim(
+                    document.GetProperty("pipeline").ToString(),
+                    document.GetProperty("sink").ToString(),
+                    document.GetProperty("source").GetInt64(),
+                    indexes.EnumerateArray().Select(index => index.ToString().Split(' ', 2)).ToDictionary(parts => parts[0], parts => parts[^1]));
+            }
+            catch (Exception e) when (e is KeyNotFoundException or InvalidOperationException or FormatException or ArgumentException)
+            {
+                return null;
+            }
+        }
+    }
+}

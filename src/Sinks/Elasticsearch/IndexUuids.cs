@@ -1,0 +1,29 @@
+using System.Text.Json;
+
+namespace CdcService.Sinks;
+
+/// <summary>Tells an index from another of the same name. A restore over a closed index keeps its UUID, and gives it a new history UUID.</summary>
+internal static class IndexUuids
+{
+    // The server takes a request line of 4 kB.
+    private const int LongestList = 3000;
+
+    /// <summary>One text for each index that exists under these names, or behind these aliases.</summary>
+    public static async Task<HashSet<string>> OfAsync(SearchClient client, IEnumerable<string> indexes, CancellationToken cancellationToken)
+    {
+        var (uuids, names) = (new HashSet<string>(), indexes.ToList());
+        foreach (var some in names.Chunk(Math.Max(1, LongestList / (1 + names.Select(name => name.Length).DefaultIfEmpty().Max()))))
+        {
+            var path = $"{string.Join(',', some)}/_settings/index.uuid,index.history.uuid?flat_settings=true&ignore_unavailable=true";
+            using var answer = await client.SendAsync(HttpMethod.Get, path, null, cancellationToken);
+            uuids.UnionWith(answer.RootElement.EnumerateObject().Select(index => TextOf(index.Value.GetProperty("settings"))));
+        }
+
+        return uuids;
+    }
+
+    /// <summary>Whether the indexes that a name stood for are all still there.</summary>
+    public static bool AreAmong(string claimed, HashSet<string> present) => present.IsSupersetOf(claimed.Split(' '));
+
+    private static string TextOf(JsonElement settings) => $"{settings.GetProperty("index.uuid")}{(settings.TryGetProperty("index.history.uuid", out var history) ? $"/{history}" : "")}";
+}
