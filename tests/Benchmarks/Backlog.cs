@@ -64,6 +64,7 @@ internal sealed record Backlog(TestDatabase Database, long Rows, string End)
         await Database.ExecuteAsync($"select pg_copy_logical_replication_slot('{Base}', 'contender')");
         var result = await measure(Source);
         await Database.DropSlotAsync("contender");
+        await Database.ExecuteAsync("drop publication if exists cdc_slot_contender");
         return result;
     });
 }

@@ -9,6 +9,10 @@ public enum PosixSignalNumber
     Interrupt = 2,
     Kill = 9,
     Terminate = 15,
+
+    // These two have Linux's numbers.
+    Continue = 18,
+    Stop = 19,
 }
 
 /// <summary>A process whose output is collected, and that does not outlive its owner.</summary>
@@ -47,7 +51,8 @@ public sealed partial class ChildProcess : IDisposable
         return await child.SucceedAsync(TimeSpan.FromMinutes(15));
     }
 
-    public void Send(PosixSignalNumber signal) => _ = Kill(Id, (int)signal);
+    public void Send(PosixSignalNumber signal) =>
+        _ = Kill(Id, !OperatingSystem.IsMacOS() ? (int)signal : signal switch { PosixSignalNumber.Continue => 19, PosixSignalNumber.Stop => 17, _ => (int)signal });
 
     public async Task<int> ExitAsync(TimeSpan? deadline = null)
     {

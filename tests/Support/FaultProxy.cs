@@ -8,6 +8,7 @@ public sealed class FaultProxy : IDisposable
 {
     private readonly TcpListener _listener = new(IPAddress.Loopback, 0);
     private readonly List<Link> _links = [];
+    private (TaskCompletionSource Begun, TaskCompletionSource Ended)? _hold;
 
     public FaultProxy(int targetPort)
     {
@@ -42,6 +43,15 @@ public sealed class FaultProxy : IDisposable
             _links.ForEach(link => link.Allowance = bytes);
     }
 
+    /// <summary>Keeps what clients send from the server until <see cref="ReleaseRequests"/>. The task completes when something is kept.</summary>
+    public Task HoldRequests()
+    {
+        _hold = (new(TaskCreationOptions.RunContinuationsAsynchronously), new(TaskCreationOptions.RunContinuationsAsynchronously));
+        return _hold.Value.Begun.Task;
+    }
+
+    public void ReleaseRequests() => _hold?.Ended.TrySetResult();
+
     public void Dispose()
     {
         _listener.Dispose();
@@ -52,14 +62,14 @@ public sealed class FaultProxy : IDisposable
     {
         while (true)
         {
-            var link = new Link(await _listener.AcceptSocketAsync());
+            var link = new Link(await _listener.AcceptSocketAsync(), this);
             lock (_links)
                 _links.Add(link);
             _ = link.RunAsync(targetPort);
         }
     }
 
-    private sealed class Link(Socket client) : IDisposable
+    private sealed class Link(Socket client, FaultProxy proxy) : IDisposable
     {
         private readonly Socket _server = new(AddressFamily.InterNetwork, SocketType.Stream, ProtocolType.Tcp) { NoDelay = true };
 
@@ -97,6 +107,12 @@ public sealed class FaultProxy : IDisposable
                 {
                     count = (int)Math.Min(count, Allowance);
                     IsFrozen |= (Allowance -= count) == 0;
+                }
+
+                if (from == client && proxy._hold is var (begun, ended))
+                {
+                    begun.TrySetResult();
+                    await ended.Task;
                 }
 
                 await to.SendAsync(buffer.AsMemory(0, count));

@@ -28,14 +28,18 @@ public sealed class Fold
     public List<string> Rows(string table) => [.. RowsOf(table).Values.Select(Canonical).Order(StringComparer.Ordinal)];
 
     /// <summary>Null when the folded rows are exactly the table's. Otherwise it says how they differ.</summary>
-    public async Task<string?> DifferenceAsync(TestDatabase database, string table)
+    public Task<string?> DifferenceAsync(TestDatabase database, string table) => DifferenceAsync(database, $"select * from {table}", Rows(table));
+
+    /// <summary>Null when rows in JSON are exactly those of a query. Otherwise it says how they differ.</summary>
+    public static async Task<string?> DifferenceAsync(TestDatabase database, string query, IEnumerable<string> rows)
     {
-        var expected = (await database.ColumnAsync<string>($"select to_json(whole_row)::text from {table} whole_row"))
-            .Select(row => Canonical(JsonNode.Parse(row))).Order(StringComparer.Ordinal).ToList();
-        var actual = Rows(table);
+        var expected = Sorted(await database.ColumnAsync<string>($"select to_json(whole_row)::text from ({query}) whole_row"));
+        var actual = Sorted(rows);
         return expected.SequenceEqual(actual)
             ? null
-            : $"{table} has {expected.Count} rows and the events give {actual.Count}. Missing: {Sample(expected.Except(actual))}. Extra: {Sample(actual.Except(expected))}.";
+            : $"{query} has {expected.Count} rows and the sink {actual.Count}. Missing: {Sample(expected.Except(actual))}. Extra: {Sample(actual.Except(expected))}.";
+
+        static List<string> Sorted(IEnumerable<string> rows) => [.. rows.Select(row => Canonical(JsonNode.Parse(row))).Order(StringComparer.Ordinal)];
 
         static string Sample(IEnumerable<string> rows) => string.Join(' ', rows.Take(3).Select(row => row[..Math.Min(row.Length, 300)]));
     }

@@ -41,6 +41,19 @@ public sealed class OpenSearchServer : IDisposable
         return response.IsSuccessStatusCode ? JsonNode.Parse(answer)! : throw new HttpRequestException($"{method} {path}: {answer}", null, response.StatusCode);
     }
 
+    /// <summary>Takes a snapshot of an index, and returns what restores it over the closed index.</summary>
+    public async Task<Func<Task>> BackUpAsync(string index)
+    {
+        var snapshot = $"_snapshot/backups/{Guid.NewGuid():N}";
+        var only = $"{{\"indices\":\"{index}\",\"include_global_state\":false}}";
+        await SendAsync(HttpMethod.Put, $"{snapshot}?wait_for_completion=true", only);
+        return async () =>
+        {
+            await SendAsync(HttpMethod.Post, $"{index}/_close?ignore_unavailable=true");
+            await SendAsync(HttpMethod.Post, $"{snapshot}/_restore?wait_for_completion=true", only);
+        };
+    }
+
     public void Dispose()
     {
         _process?.Dispose();

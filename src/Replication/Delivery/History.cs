@@ -14,8 +14,8 @@ public readonly record struct History(string Pipeline, long Source, long Epoch, 
     /// <summary>A hash of <see cref="ChangeBatch.Source"/>. It has 48 bits, so that any JSON reader holds it exactly.</summary>
     public static long SourceOf(string source) => BinaryPrimitives.ReadInt64BigEndian(SHA256.HashData(Encoding.UTF8.GetBytes(source))) >>> 16;
 
-    /// <summary>Whether both come from one slot. The timeline is for <see cref="Continuity"/> to check, which knows where it forked.</summary>
-    internal bool IsSameSlot(History other) => Source == other.Source && (Epoch == other.Epoch || Epoch == 0 || other.Epoch == 0);
+    /// <summary>Whether both come from one slot, as far as that is known. The timeline is for <see cref="Continuity"/> to check, which knows where it forked.</summary>
+    internal bool IsSameSlot(History other) => (Source == other.Source || other.Source == 0) && (Epoch == other.Epoch || Epoch == 0 || other.Epoch == 0);
 
     /// <summary>Whether the other is this pipeline's too, perhaps from an earlier slot or cluster.</summary>
     internal bool IsSamePipeline(History other) => Source == other.Source || Pipeline == other.Pipeline;

@@ -174,7 +174,8 @@ internal sealed class Checkpointer
     /// <summary>Each sink's record as it was last saved. A release that kept none has left only the checkpoint.</summary>
     private static SinkRecord SavedRecordOf(string sink, SavedState state, SavedBook? book)
     {
-        var record = state.Records?.GetValueOrDefault(sink) ?? new SinkRecord(new Bookmark(new History("", 0, 0, 0), state.Checkpoints[sink].Last), DestinationKnowledge.Untracked);
+        var record = state.Records?.GetValueOrDefault(sink)
+            ?? new SinkRecord(new Bookmark(new History("", 0, state.Source.Epoch, state.Source.Timeline), state.Checkpoints[sink].Last), DestinationKnowledge.Untracked);
         return book?.Records?.GetValueOrDefault(sink) is { } later && later.Held.History.Epoch == state.Source.Epoch && later.Held.Last > record.Held.Last ? later : record;
     }
 

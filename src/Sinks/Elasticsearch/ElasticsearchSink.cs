@@ -58,8 +58,12 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         var indexes = new List<string>();
-        foreach (var table in batch.Select(change => change.Table).OfType<Table>().Distinct())
-            indexes.Add(await _indexes.OfAsync(table, cancellationToken));
+        foreach (var first in batch.Where(change => change.Table is not null).DistinctBy(change => change.Table))
+        {
+            Indexes.RequireLegalFields(first);
+            indexes.Add(await _indexes.OfAsync(first.Table!, cancellationToken));
+        }
+
         await _bookmarks.CheckAsync([.. indexes.Distinct()], cancellationToken);
 
         var steps = new List<Step>();
@@ -69,7 +73,6 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
             if (change.Operation != Operation.Truncate)
             {
                 var id = DocumentIds.Of(DocumentKey.Require(change));
-                Indexes.RequireLegalFields(change);
                 steps.Add(new Step(await _indexes.OfAsync(change.Table!, cancellationToken), id, change.OldKey is { } oldKey ? DocumentIds.Of(oldKey) : id, change));
                 if (!change.HasUnchanged || ++merges % MostMerges != 0)
                     continue;

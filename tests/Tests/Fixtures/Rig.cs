@@ -1,5 +1,6 @@
 using System.Runtime.CompilerServices;
 using CdcService.Configuration;
+using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
@@ -70,12 +71,40 @@ public sealed class Rig : IAsyncDisposable
     });
 
     /// <summary>Gives <see cref="Sink"/> the rules of an entry of cdc.json, which may be written with single quotes.</summary>
-    public void SetRules(string json)
+    public void SetRules(string json, string? sink = null)
     {
         var reading = new Reading(Cdc.Directory.Root);
-        RuleConfig.Read(new Section(Node.Parse(json.Replace('\'', '"'), "rules"), "", "rules", reading), Options.Sinks[0]);
+        RuleConfig.Read(new Section(Node.Parse(json.Replace('\'', '"'), "rules"), "", "rules", reading), Options.Sinks.First(known => known.Name == (sink ?? known.Name)));
         Assert.Empty(reading.Problems);
     }
+
+    /// <summary>Puts other sinks in place of <see cref="Sink"/>.</summary>
+    public void Use(params SinkRegistration[] sinks)
+    {
+        Options.Sinks.Clear();
+        Array.ForEach(sinks, Options.Sinks.Add);
+    }
+
+    /// <summary>The sink "index", in search.db.</summary>
+    public SinkRegistration Sqlite() => BuiltInSinks.Sqlite("index", Cdc.Directory["search.db"]);
+
+    /// <summary>The sink "audit", in the directory of that name.</summary>
+    public SinkRegistration Audit(long segmentBytes = 1 << 20) => BuiltInSinks.Audit("audit", new() { Directory = Cdc.Directory["audit"], SegmentBytes = segmentBytes });
+
+    public List<string> AuditRecords() => [.. Directory.GetFiles(Cdc.Directory["audit"], "*.jsonl").Order(StringComparer.Ordinal).SelectMany(Cdc.Lines)];
+
+    public Task<string?> IndexDifferenceAsync(string table = "items", TestDatabase? source = null) =>
+        Fold.DifferenceAsync(source ?? Db, $"select * from {table}", SqliteIndex.Rows(Cdc.Directory["search.db"], table));
+
+    public Task<(bool IsOk, string Verdict)> VerifyAsync(string sink, bool repairs = false)
+    {
+        var registration = Options.Sinks.Single(known => known.Name == sink);
+        return new SinkVerification(Options, registration, registration.Reader!, Log).RunAsync(repairs, (_, _, _) => { }, _ => { }, default).InTime();
+    }
+
+    public void LoseState() => Directory.Delete(Options.StateDirectory, recursive: true);
+
+    public Task ResyncAsync() => StartOver.ResyncAsync(Options, Log, default).InTime();
 
     public void Start()
     {

@@ -39,6 +39,9 @@ internal sealed class SearchServer : IAsyncDisposable
         return [.. answer.RootElement.GetProperty("hits").GetProperty("hits").EnumerateArray().Select(hit => $"{hit.GetProperty("_id")} {hit.GetProperty("_source")}").Order(StringComparer.Ordinal)];
     }
 
+    public async Task<string?> DifferenceAsync(TestDatabase source) =>
+        await Fold.DifferenceAsync(source, "select * from items", (await DocumentsAsync()).Select(document => document.Split(' ', 2)[1]));
+
     /// <summary>Writes, or with no source deletes, behind the sink's back.</summary>
     public Task PutAsync(string id, string? source) => new BulkWriter(Client).WriteAsync([new DocumentWrite(Index, id, source is null ? null : System.Text.Encoding.UTF8.GetBytes(source), default)], Synthetic.Inserts(1, 1), default);
 

@@ -192,6 +192,9 @@ public sealed class EmbeddingTests
         var builder = Host.CreateEmptyApplicationBuilder(null);
         var cdc = builder.Services.AddCdc(rig.Db.Url);
         (cdc.Options.Source.Slot, cdc.Options.StateDirectory) = (rig.Slot, rig.Cdc.Directory["embedded"]);
+
+        // The rig's own pipeline may have made the slot, so that there is a backlog.
+        cdc.Options.TakesOver = true;
         configure(cdc);
         var host = builder.Build();
         await host.StartAsync();

@@ -52,7 +52,7 @@ public sealed class VerifyTests
     }
 
     [Fact]
-    public async Task Changes_in_flight_raise_no_alarm_whether_the_service_runs_or_not()
+    public async Task Changes_in_flight_are_no_differences_and_pass_only_while_the_service_keeps_up()
     {
         await using var rig = await Rig.CreateAsync($"{Schema}; create table bag (n int); alter table bag replica identity full; create table queue (id serial primary key)");
         rig.ConfigureProgram(new { name = "s", type = "file", path = "store" }, new { name = "index", type = "sqlite", path = "index", tables = new[] { "items", "queue" } });
@@ -66,7 +66,9 @@ public sealed class VerifyTests
         using var load = rig.Db.StartPgbench("-n", "-T", "300", "-R", "100", "-f", rig.Cdc.Directory["load.sql"]);
         await rig.Db.Until("select count(*) > 0 from queue");
 
-        await AssertQuietAsync("s");
+        var stopped = await rig.Cdc.RunAsync("verify", "--sink", "s");
+        Assert.Equal(1, stopped.Code);
+        Assert.Matches("^(.* 0 missing, 0 stale, 0 extra.*\n){3}The sink s is behind", stopped.Output);
         using var service = rig.Cdc.Start("run");
         await service.LoggedAsync("Streaming");
         foreach (var sink in new[] { "s", "index", "s" })

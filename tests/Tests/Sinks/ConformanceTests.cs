@@ -14,7 +14,7 @@ public sealed class ConformanceTests : IDisposable
     public void Dispose() => _directory.Dispose();
 
     [Fact]
-    public Task File_sink() => RunAsync(() => new FileSink(_directory["out/log"]), () => File.ReadLines(_directory["out/log"]), () => Hide("out"));
+    public Task File_sink() => RunAsync(() => new FileSink(_directory["out/log"]), () => File.ReadLines(_directory["out/log"]), () => Hide("out"), backedUp: "out");
 
     [Fact]
     public Task Audit_files() => SinkConformance.RunAsync(new()
@@ -22,6 +22,7 @@ public sealed class ConformanceTests : IDisposable
         Open = token => AuditSink.OpenAsync(new() { Directory = _directory["audit"] }, null, token),
         Read = () => Task.FromResult(Rows(Directory.GetFiles(_directory["audit"], "*.jsonl").SelectMany(File.ReadLines))),
         Break = () => Task.FromResult(Async(Hide("audit"))),
+        Backup = () => BackUpAsync("audit"),
     });
 
     [Fact]
@@ -36,6 +37,11 @@ public sealed class ConformanceTests : IDisposable
             {
                 await rig.Db.ExecuteAsync("alter table cdc.audit add constraint broken check (false) not valid");
                 return () => rig.Db.ExecuteAsync("alter table cdc.audit drop constraint broken");
+            },
+            Backup = async () =>
+            {
+                var last = await rig.Db.ScalarAsync<long>("select max(seq) from cdc.audit");
+                return () => rig.Db.ExecuteAsync($"delete from cdc.audit where seq > {last}");
             },
         });
     }
@@ -61,7 +67,8 @@ public sealed class ConformanceTests : IDisposable
                 using SqliteConnection connection = SearchDatabase.OpenToWrite(_directory["db"]);
                 connection.Scalar<object>(sql);
             }
-        });
+        },
+        backedUp: "db");
 
     [Theory]
     [InlineData(false)]
@@ -167,16 +174,48 @@ public sealed class ConformanceTests : IDisposable
         Assert.Contains(message, error.Message);
     }
 
-    private static IEnumerable<(int, string)> Rows(IEnumerable<string> events) => [.. events.Select(line => JsonNode.Parse(line)!["after"]!).Select(row => ((int)row["id"]!, (string)row["note"]!))];
+    [Theory]
+    [InlineData("unwritten", "does not find the bookmark of the last batch")]
+    [InlineData("kept elsewhere", "is not restored with its data")]
+    [InlineData("deaf to gaps", "recorded with a gap")]
+    public async Task A_sink_whose_bookmark_does_not_tell_the_truth_fails_the_suite(string fault, string message)
+    {
+        var sink = new KeepingSink { Fault = fault };
+
+        var error = await Assert.ThrowsAsync<ConformanceException>(() => SinkConformance.RunAsync(sink.Harness()));
+
+        Assert.Contains(message, error.Message);
+        await SinkConformance.RunAsync(new KeepingSink().Harness());
+    }
+
+    [Fact]
+    [Trait("Suite", "Once")]
+    public async Task Search_sink_on_a_real_server_with_its_own_snapshots()
+    {
+        var real = await SharedServer.OpenSearchAsync();
+        Assert.SkipWhen(real is null, "OpenSearch is not installed.");
+        await using var search = await SearchServer.StartAsync();
+        await SinkConformance.RunAsync(new()
+        {
+            Open = _ => new(new ElasticsearchSink(search.Options, search.Index)),
+            Read = async () => Rows((await search.DocumentsAsync()).Select(document => $"{{\"after\":{document.Split(' ', 2)[1]}}}")),
+            Backup = () => real.BackUpAsync(search.Index),
+        });
+    }
+
+    private static IEnumerable<(int, string)> Rows(IEnumerable<string> events) => [.. events.Select(line => JsonNode.Parse(line)!["after"]).OfType<JsonNode>().Select(row => ((int)row["id"]!, (string)row["note"]!))];
 
     private static Func<Task> Async(Action action) => () => Task.Run(action);
 
-    private static Task RunAsync(Func<ISink> open, Func<IEnumerable<string>> read, Func<Action>? breakIt = null) => SinkConformance.RunAsync(new()
+    private Task RunAsync(Func<ISink> open, Func<IEnumerable<string>> read, Func<Action>? breakIt = null, string? backedUp = null) => SinkConformance.RunAsync(new()
     {
         Open = _ => new(open()),
         Read = () => Task.FromResult(Rows(read())),
         Break = breakIt is null ? null : () => Task.FromResult(Async(breakIt())),
+        Backup = backedUp is null ? null : () => BackUpAsync(backedUp),
     });
+
+    private Task<Func<Task>> BackUpAsync(string name) => FileBackup.TakeAsync(_directory[name]);
 
     /// <summary>Puts a file in a directory's place.</summary>
     private Action Hide(string name)
