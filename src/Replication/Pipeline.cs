@@ -12,6 +12,7 @@ public sealed class Pipeline
     private readonly PipelineOptions _options;
     private readonly ILogger _logger;
     private long _fence;
+    private List<string> _unfenced = [];
 
     /// <summary>Checks the options. Nothing is opened until the pipeline runs.</summary>
     /// <exception cref="CdcException">The options are wrong.</exception>
@@ -49,10 +50,32 @@ public sealed class Pipeline
         await checkpointer.SaveAsync();
     }
 
+    private void StandBy()
+    {
+        Monitor.Enter(Phase.Standby);
+        WarnOfLateWrites();
+    }
+
+    /// <summary>What a sink had been handed cannot be called back. It does harm only if another instance has sent newer changes first.</summary>
+    private void WarnOfLateWrites()
+    {
+        foreach (var sink in _unfenced)
+        {
+            _logger.Notice(
+                $"Another instance took over while changes were under way to the sink \"{sink}\". They may have landed after newer ones. "
+                + $"If it keeps rows by key, run: cdc verify --sink {sink} --repair");
+        }
+
+        _unfenced = [];
+    }
+
     /// <summary>The clock keeps the fence rising when the state was restored or lost.</summary>
     private async Task FenceAsync(Checkpointer checkpointer)
     {
         var (identity, lease) = (checkpointer.Identity, checkpointer.Store.Lease);
+        if (identity.Fence != _fence)
+            WarnOfLateWrites();
+        _unfenced = [];
         if (identity.IsHeld && identity.Fence != _fence)
             lease.WaitForPredecessor();
         lease.Fence = _fence = Math.Max(identity.Fence + 1, DateTimeOffset.UtcNow.ToUnixTimeMilliseconds());
@@ -68,7 +91,7 @@ public sealed class Pipeline
             try
             {
                 await using var store = StateStore.For(_options);
-                await store.AcquireAsync(_logger, () => hasReachedState = true, () => Monitor.Enter(Phase.Standby), stop);
+                await store.AcquireAsync(_logger, () => hasReachedState = true, StandBy, stop);
                 Monitor.Enter(Phase.Starting);
                 await TaskGroup.RunAsync(token => RunAsHolderAsync(store, untilCaughtUp, stop, token), [store.HoldAsync], CancellationToken.None);
                 return;
@@ -110,7 +133,12 @@ public sealed class Pipeline
                 [checkpointer.RunAsync, sinks.RunAsync, token => run.Meter.RunAsync(Progress ?? new ProgressLog(_logger).Report, token)],
                 cancellationToken);
         }
-        catch (CdcException e) when (e is not LeaseLostException)
+        catch (Exception e) when (e is LeaseLostException || cancellationToken.IsCancellationRequested)
+        {
+            _unfenced = sinks.UnfencedWithChanges();
+            throw;
+        }
+        catch (CdcException e)
         {
             // What was acknowledged before the failure need not come again. The failure says more than one to save.
             await ReleaseAsync(checkpointer, e as GapException).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);

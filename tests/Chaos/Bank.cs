@@ -1,3 +1,4 @@
+using CdcService.Replication;
 using CdcService.Support;
 using Npgsql;
 
@@ -9,17 +10,39 @@ namespace CdcService.Chaos;
 /// </summary>
 internal sealed class Bank(TestDatabase database)
 {
-    public const int Accounts = 200;
+    public const int Accounts = 200, Tellers = 2;
 
+    private const int KeptTransfers = 1200;
+
+    private readonly SemaphoreSlim _open = new(Tellers);
     private long _commits;
 
     public long Commits => Interlocked.Read(ref _commits);
 
     public Task CreateAsync() => database.ExecuteAsync($"""
-        create table accounts (id int primary key, balance bigint, version int, note text);
+        create table accounts (id int primary key, balance bigint, version int, note text, pin text, doc text);
+        alter table accounts alter doc set storage external;
         create table transfers (id bigserial primary key, payer int, payee int, amount int, note text);
-        insert into accounts select generate_series(1, {Accounts}), 1000, 0
+        insert into accounts select id, 1000, 0, null, 'SECRET', case when id % 10 = 0 then repeat('d', 2100) end from generate_series(1, {Accounts}) id
         """);
+
+    /// <summary>Runs something while no teller works.</summary>
+    public async Task WhileClosedAsync(Func<Task> action)
+    {
+        for (var teller = 0; teller < Tellers; teller++)
+            await _open.WaitAsync();
+        try
+        {
+            // A crash can have left a transaction prepared, which holds its rows.
+            foreach (var name in await database.ColumnAsync<string>("select gid from pg_prepared_xacts"))
+                await database.ExecuteAsync($"rollback prepared '{name}'");
+            await action();
+        }
+        finally
+        {
+            _open.Release(Tellers);
+        }
+    }
 
     public async Task RunAsync(int teller, int seed, CancellationToken stop)
     {
@@ -30,15 +53,24 @@ internal sealed class Bank(TestDatabase database)
             {
                 await using var connection = await database.OpenAsync();
 
-                // A crash can leave this teller's transaction prepared.
-                if (await database.ScalarAsync<bool>($"select exists (select from pg_prepared_xacts where gid = 'teller{teller}')"))
-                    await connection.RunAsync($"rollback prepared 'teller{teller}'");
-                while (!stop.IsCancellationRequested)
+                for (var isFirst = true; !stop.IsCancellationRequested; isFirst = false)
                 {
-                    foreach (var statement in NextTransaction(random, teller))
-                        await connection.RunAsync(statement);
+                    await _open.WaitAsync(CancellationToken.None);
+                    try
+                    {
+                        // A crash can leave this teller's transaction prepared.
+                        if (isFirst && await database.ScalarAsync<bool>($"select exists (select from pg_prepared_xacts where gid = 'teller{teller}')"))
+                            await connection.RunAsync($"rollback prepared 'teller{teller}'");
+                        foreach (var statement in NextTransaction(random, teller))
+                            await connection.RunAsync(statement);
+                    }
+                    finally
+                    {
+                        _open.Release();
+                    }
+
                     Interlocked.Increment(ref _commits);
-                    await Task.Delay(15, CancellationToken.None);
+                    await Task.Delay(25, CancellationToken.None);
                 }
             }
             catch (NpgsqlException)
@@ -46,6 +78,17 @@ internal sealed class Bank(TestDatabase database)
                 await Task.Delay(50, CancellationToken.None);
             }
         }
+    }
+
+    /// <summary>Makes one transfer, and returns a position that a sink has passed only once it has that.</summary>
+    public async Task<Lsn> MarkAsync()
+    {
+        await using var connection = await database.OpenAsync();
+        await connection.RunAsync($"begin; {Transfer(new Random(0), "last")}");
+        await using var position = new NpgsqlCommand("select pg_current_wal_insert_lsn()::text", connection);
+        var lsn = (string)(await position.ExecuteScalarAsync())!;
+        await connection.RunAsync("commit");
+        return Lsn.Parse(lsn);
     }
 
     private static string[] NextTransaction(Random random, int teller) => random.Next(100) switch
@@ -56,6 +99,8 @@ internal sealed class Bank(TestDatabase database)
         < 15 => [$"begin; {Transfer(random, "never")}; prepare transaction 'teller{teller}'", $"rollback prepared 'teller{teller}'"],
         < 16 => [$"begin; {Bulk("never")}", "rollback"],
         < 17 => [$"begin; {Bulk("bulk")}; savepoint s; {Bulk("never")}", $"rollback to s; {Transfer(random, "kept")}; commit"],
+        < 19 => [$"delete from transfers where id < (select max(id) - {KeptTransfers} from transfers)"],
+        < 22 => [$"update accounts set version = version + 1, doc = repeat('{random.Next(10)}', 2100) where id = {random.Next(1, Accounts / 10) * 10}"],
         _ => [Transfer(random, "plain")],
     };
 

@@ -3,28 +3,50 @@ using CdcService.Support;
 namespace CdcService.Chaos;
 
 /// <summary>The seed fixes the load and the order of faults. Where each fault lands also depends on timing.</summary>
-internal sealed record ChaosRun(int Seed, int FaultCount, bool ConfirmsEarly = false, bool StateInDatabase = false)
+/// <param name="Seed">For the load and the faults.</param>
+/// <param name="FaultCount">How many faults there are in all.</param>
+/// <param name="ConfirmsEarly">Whether the run ends with a silent loss, which the checks must find.</param>
+/// <param name="StateInDatabase">Where the state is. Null takes a directory and a table in turn.</param>
+internal sealed record ChaosRun(int Seed, int FaultCount, bool ConfirmsEarly = false, bool? StateInDatabase = null)
 {
+    // A check and a resync read whole logs, so a new bank is opened now and then.
+    private const int FaultsPerStage = 38;
+
     /// <summary>Returns the violations.</summary>
-    public async Task<List<string>> RunAsync(Action<string> say)
+    public async Task<List<string>> RunAsync(OpenSearchServer? search, Action<string> say)
     {
-        await using var stage = await Stage.CreateAsync(StateInDatabase);
+        var (violations, injected) = (new List<string>(), new List<string>());
+        for (var number = 0; number == 0 || injected.Count < FaultCount; number++)
+        {
+            await using var stage = await Stage.CreateAsync(StateInDatabase ?? (Seed + number) % 2 == 1, search);
+            var seed = (Seed * 1000) + number;
+            say($"PostgreSQL {stage.Database.Server.Version}, seed {seed}, state in a {(stage.StateInDatabase ? "table" : "directory")}, Kafka stand-in, {(search is null ? "no " : "")}OpenSearch");
+            violations.AddRange(await RunStageAsync(stage, seed, Math.Min(FaultsPerStage, FaultCount - injected.Count), injected, say));
+        }
+
+        say(string.Join(", ", injected.CountBy(name => name).OrderBy(fault => fault.Key, StringComparer.Ordinal).Select(fault => $"{fault.Value} × {fault.Key}")));
+        return violations;
+    }
+
+    private async Task<List<string>> RunStageAsync(Stage stage, int seed, int count, List<string> injected, Action<string> say)
+    {
         var bank = new Bank(stage.Database);
+        var inspector = new Inspector(stage, bank);
         await bank.CreateAsync();
         await stage.Cdc.CatchUpAsync();
-        say($"PostgreSQL {stage.Database.Server.Version}, seed {Seed}, state in a {(StateInDatabase ? "table" : "directory")}, Kafka stand-in");
-
         using var stop = new CancellationTokenSource();
-        var load = Task.WhenAll(Enumerable.Range(1, 2).Select(teller => bank.RunAsync(teller, (Seed * 10) + teller, stop.Token)));
+        var load = Task.WhenAll(Enumerable.Range(1, Bank.Tellers).Select(teller => bank.RunAsync(teller, (seed * 10) + teller, stop.Token)));
         try
         {
-            var injected = await InjectAsync(stage, bank, say);
-            say(string.Join(", ", injected.CountBy(name => name).OrderBy(fault => fault.Key).Select(fault => $"{fault.Value} × {fault.Key}")));
-            await stage.EndServiceAsync(PosixSignalNumber.Kill);
+            await InjectAsync(stage, bank, inspector, new Random(seed), count, name =>
+            {
+                injected.Add(name);
+                say($"  {injected.Count}: {name}");
+            });
         }
         catch
         {
-            say(string.Join('\n', stage.Log.Split('\n').TakeLast(40)));
+            say(LastLines(stage.Log));
             throw;
         }
         finally
@@ -33,37 +55,41 @@ internal sealed record ChaosRun(int Seed, int FaultCount, bool ConfirmsEarly = f
             await load;
         }
 
-        await stage.Cdc.CatchUpAsync();
-        say($"{bank.Commits:N0} transactions, committed or rolled back; a sink was detached {stage.Log.Split("is detached").Length - 1} times, and a backlog read in bulk {stage.Log.Split("in bulk").Length - 1} times");
-        var violations = new List<string>();
-        foreach (var (sink, events) in new[] { ("file", stage.Cdc.Lines()), ("kafka", (await stage.Topic.ReadToEndAsync()).ConvertAll(record => record.Value!)) })
-        {
-            var found = await Checker.ViolationsAsync(stage.Database, events);
-            say($"{sink}: {events.Count:N0} events, {events.Count - events.Distinct().Count():N0} of them repeats, {found.Count} violations");
-            violations.AddRange(found.Select(violation => $"{sink}: {violation}"));
-        }
+        if (inspector.Violations.Count > 0)
+            say($"{LastLines(stage.Log)}\n{string.Join('\n', inspector.Violations.Take(10))}");
+        say($"{bank.Commits:N0} transactions; {inspector.Summary}; {inspector.Checks} checks, {inspector.Resyncs} resyncs, {inspector.Repairs} repairs; "
+            + $"{Count("It is refilled")} refills, {Count("is detached")} detached, {Count("in bulk")} in bulk; {inspector.Violations.Count} violations");
+        return inspector.Violations;
 
-        return violations;
+        int Count(string text) => stage.Log.Split(text).Length - 1;
+
+        static string LastLines(string log) => string.Join('\n', log.Split('\n').TakeLast(60));
     }
 
-    private async Task<List<string>> InjectAsync(Stage stage, Bank bank, Action<string> say)
+    private async Task InjectAsync(Stage stage, Bank bank, Inspector inspector, Random random, int count, Action<string> injecting)
     {
-        var random = new Random(Seed);
-        var faults = new Faults(stage, bank, random);
+        var outages = new Faults(stage, bank, random);
+        Fault[] all = [.. outages.All, .. new ContinuityFaults(stage, inspector, random).All];
 
         // Each kind comes once in every so many faults, so that a short run has them all.
-        var order = Enumerable.Range(0, FaultCount).SelectMany(_ => faults.All.OrderBy(_ => random.Next()).ToList()).Take(FaultCount).ToList();
+        var order = Enumerable.Range(0, count).SelectMany(_ => all.OrderBy(_ => random.Next()).ToList()).Take(count).ToList();
+        string? pending = null;
         stage.StartService();
-        foreach (var (index, (name, inject)) in order.Index())
+        foreach (var fault in order.TakeWhile(_ => inspector.Violations.Count == 0))
         {
-            await stage.ProgressAsync(random.Next(1, 60_000));
-            say($"  {index + 1}: {name}");
-            await inject();
+            if (fault.Heals && pending is not null)
+                await inspector.CheckAsync(pending, mayHaveGap: false);
+            await stage.ProgressAsync(random.Next(1, 30_000));
+            injecting(fault.Name);
+            await fault.Inject();
+            pending = fault.Heals ? null : fault.Name;
+            if (fault.Heals)
+                await inspector.CheckAsync(fault.Name, fault.MayLoseChanges);
         }
 
         await stage.ProgressAsync(1);
         if (ConfirmsEarly)
-            await faults.ConfirmEarlyAsync();
-        return order.ConvertAll(fault => fault.Name);
+            await outages.ConfirmEarlyAsync();
+        await inspector.CheckAsync(pending ?? "the last check", mayHaveGap: false);
     }
 }

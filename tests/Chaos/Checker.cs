@@ -3,43 +3,76 @@ using CdcService.Support;
 
 namespace CdcService.Chaos;
 
-/// <summary>Compares what one sink got, in the order that it got it, with the bank's tables.</summary>
-internal static class Checker
+/// <summary>Follows what one log of events got, in the order that it got it, and compares that with the bank's tables.</summary>
+/// <param name="isRuled">Whether it is the audit log, which has each change once, and only the accounts that its rules pass.</param>
+internal sealed class Checker(bool isRuled)
 {
-    public static async Task<List<string>> ViolationsAsync(TestDatabase database, IReadOnlyList<string> events)
+    private readonly Fold _fold = new();
+    private readonly Dictionary<int, (int Latest, int Highest)> _versions = [];
+    private readonly Dictionary<string, int> _byId = [];
+    private readonly HashSet<long> _transfers = [];
+
+    public int Events { get; private set; }
+
+    public int Repeats { get; private set; }
+
+    /// <param name="database">The bank, at rest.</param>
+    /// <param name="events">The whole log. Those that an earlier call had are passed over.</param>
+    /// <param name="hadGap">cdc has said that changes since the last call are missing or out of order, so only the result must be right.</param>
+    public async Task<List<string>> ViolationsAsync(TestDatabase database, IEnumerable<string> events, bool hadGap)
     {
         var violations = new List<string>();
-        var versions = new Dictionary<int, (int Latest, int Highest)>();
-        var inserted = new HashSet<long>();
-        var byId = new Dictionary<string, int>();
-        foreach (var line in events)
+        foreach (var line in events.Skip(Events))
         {
             var change = JsonNode.Parse(line)!;
-            var (id, operation, after) = ((string)change["id"]!, (string)change["op"]!, change["after"]!);
-            var isRepeat = !byId.TryAdd(id, line.GetHashCode());
-            if (byId[id] != line.GetHashCode())
-                violations.Add($"the event {id} came again with other content");
-            if ((string?)after["note"] == "never")
-                violations.Add($"the event {id} was never committed");
-            if ((string?)change["table"] == "transfers")
-            {
-                if (operation == "insert")
-                    inserted.Add((long)after["id"]!);
-                continue;
-            }
-
-            // A new update is the next version and a new read the current one. A repeat may go back, and then skips nothing.
-            var (account, version) = ((int)after["id"]!, (int)after["version"]!);
-            var (latest, highest) = versions.GetValueOrDefault(account);
-            if (isRepeat ? version > latest + 1 : version != highest + (operation == "update" ? 1 : 0))
-                violations.Add($"account {account} went from version {latest} to {version} at the {operation} {id}: a change is missing or out of order");
-            versions[account] = (version, Math.Max(version, highest));
+            if ((string?)change["after"]?["note"] == "never")
+                violations.Add($"the event {change["id"]} was never committed");
+            if (isRuled && line.Contains("SECRET"))
+                violations.Add($"the event {change["id"]} has a masked value");
+            if ((string?)change["op"] == "truncate")
+                violations.Add($"the event {change["id"]} empties a table");
+            if (!hadGap && OrderViolationOf(change, line) is { } violation)
+                violations.Add(violation);
+            _fold.Add(line);
+            Events++;
         }
 
         // A backfill would hide a lost insert from the fold.
-        violations.AddRange((await database.ColumnAsync<long>("select id from transfers")).Except(inserted).Select(id => $"the insert of transfer {id} is missing"));
-        var fold = Fold.Of(events);
-        violations.AddRange(new[] { await fold.DifferenceAsync(database, "accounts"), await fold.DifferenceAsync(database, "transfers") }.OfType<string>());
+        var transfers = await database.ColumnAsync<long>("select id from transfers");
+        if (hadGap)
+            await StartAnewAsync(database, transfers);
+        violations.AddRange(transfers.Except(_transfers).Select(id => $"the insert of transfer {id} is missing"));
+        violations.AddRange(await Stage.DifferencesAsync(database, isRuled, _fold.Rows));
         return violations;
+    }
+
+    private string? OrderViolationOf(JsonNode change, string line)
+    {
+        var (id, operation) = ((string)change["id"]!, (string)change["op"]!);
+        var isRepeat = !_byId.TryAdd(id, line.GetHashCode());
+        Repeats += isRepeat ? 1 : 0;
+        if (isRepeat && (isRuled || _byId[id] != line.GetHashCode()))
+            return $"the event {id} came again{(isRuled ? "" : " with other content")}";
+        if ((string?)change["table"] == "transfers" && operation == "insert")
+            _transfers.Add((long)change["after"]!["id"]!);
+        if ((string?)change["table"] != "accounts" || isRuled)
+            return null;
+
+        // A new update is the next version and a new read the current one. A repeat may go back, and then skips nothing.
+        var (account, version) = ((int)change["after"]!["id"]!, (int)change["after"]!["version"]!);
+        var (latest, highest) = _versions.GetValueOrDefault(account);
+        _versions[account] = (version, Math.Max(version, highest));
+        return (isRepeat ? version > latest + 1 : version != highest + (operation == "update" ? 1 : 0))
+            ? $"account {account} went from version {latest} to {version} at the {operation} {id}: a change is missing or out of order"
+            : null;
+    }
+
+    private async Task StartAnewAsync(TestDatabase database, List<long> transfers)
+    {
+        _byId.Clear();
+        _transfers.Clear();
+        _transfers.UnionWith(transfers);
+        foreach (var account in await database.ColumnAsync<int[]>("select array[id, version] from accounts"))
+            _versions[account[0]] = (account[1], account[1]);
     }
 }

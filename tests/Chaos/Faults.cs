@@ -4,22 +4,29 @@ using Confluent.Kafka;
 
 namespace CdcService.Chaos;
 
+/// <param name="Name">What is printed.</param>
+/// <param name="Inject">Does it.</param>
+/// <param name="Heals">It makes cdc send rows again, which could hide an earlier loss. So the sinks are checked before it, and after.</param>
+/// <param name="MayLoseChanges">cdc may call it a gap.</param>
+internal sealed record Fault(string Name, Func<Task> Inject, bool Heals = false, bool MayLoseChanges = false);
+
+/// <summary>Crashes and outages, which lose nothing.</summary>
 internal sealed class Faults(Stage stage, Bank bank, Random random)
 {
-    public IReadOnlyList<(string Name, Func<Task> Inject)> All =>
+    public IReadOnlyList<Fault> All =>
     [
-        ("kill -9", () => RestartServiceAsync(PosixSignalNumber.Kill)),
-        ("kill -9", () => RestartServiceAsync(PosixSignalNumber.Kill)),
-        ("SIGTERM", () => RestartServiceAsync(PosixSignalNumber.Terminate)),
-        ("server crash", () => RestartServerAsync("immediate")),
-        ("server restart", () => RestartServerAsync("fast")),
-        ("connections cut", () => Now(stage.Proxy.Cut)),
-        ("connections frozen", FreezeAsync),
-        ("Kafka errors", () => Now(() => stage.Kafka.FailProduceRequests(
+        new("kill -9", () => RestartServiceAsync(PosixSignalNumber.Kill)),
+        new("kill -9", () => RestartServiceAsync(PosixSignalNumber.Kill)),
+        new("SIGTERM", () => RestartServiceAsync(PosixSignalNumber.Terminate)),
+        new("server crash", () => RestartServerAsync("immediate")),
+        new("server restart", () => RestartServerAsync("fast")),
+        new("connections cut", () => Now(stage.Proxy.Cut)),
+        new("connections frozen", FreezeAsync),
+        new("Kafka errors", () => Now(() => stage.Kafka.FailProduceRequests(
             random.GetItems([ErrorCode.NotEnoughReplicas, ErrorCode.RequestTimedOut, ErrorCode.NotLeaderForPartition, ErrorCode.TopicAuthorizationFailed], 2)))),
-        ("Kafka outage", () => KafkaOutageAsync(thenKill: false)),
-        ("Kafka outage and kill -9", () => KafkaOutageAsync(thenKill: true)),
-        ("backfill", BackfillAsync),
+        new("Kafka outage", () => KafkaOutageAsync(thenKill: false)),
+        new("Kafka outage and kill -9", () => KafkaOutageAsync(thenKill: true)),
+        new("backfill", BackfillAsync),
     ];
 
     /// <summary>Leaves what a service that confirmed too early and then crashed would: a slot and checkpoints past changes that no sink has.</summary>
@@ -67,14 +74,14 @@ internal sealed class Faults(Stage stage, Bank bank, Random random)
     {
         stage.Proxy.FreezeAfter(random.Next(2000));
         await Wait.Until(() => stage.Proxy.HasFrozen);
-        await stage.ProgressAsync(100_000);
+        await stage.ProgressAsync(50_000);
         stage.Proxy.Cut();
     }
 
     private async Task KafkaOutageAsync(bool thenKill)
     {
         stage.Kafka.SetDown();
-        await LoadAsync(random.Next(20, 150));
+        await LoadAsync(random.Next(20, 100));
         if (thenKill)
             await RestartServiceAsync(PosixSignalNumber.Kill);
         stage.Kafka.SetUp();

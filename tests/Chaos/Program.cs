@@ -1,13 +1,15 @@
 using CdcService.Chaos;
+using CdcService.Support;
 
+var confirmsEarly = args.Contains("--confirm-early");
 var run = new ChaosRun(
     Seed: int.Parse(Option("--seed") ?? "1"),
-    FaultCount: Math.Clamp(int.Parse(Option("--faults") ?? "22"), 0, 2000),
-    ConfirmsEarly: args.Contains("--confirm-early"),
-    StateInDatabase: args.Contains("--state-in-database"));
-var violations = await run.RunAsync(Console.WriteLine);
-violations.Take(20).ToList().ForEach(Console.WriteLine);
-Console.WriteLine(violations.Count == 0 ? "OK: nothing missing, nothing uncommitted, and order per key held" : $"FAILED: {violations.Count} violations");
+    FaultCount: Math.Clamp(int.Parse(Option("--faults") ?? "38"), 0, 2000),
+    confirmsEarly,
+    StateInDatabase: confirmsEarly ? false : args.Contains("--state-in-database") ? true : null);
+using var search = await OpenSearchServer.StartAsync();
+var violations = await run.RunAsync(search, Console.WriteLine);
+Console.WriteLine(violations.Count == 0 ? "OK: every sink was equal to the source at each check, or cdc had said that it was not" : $"FAILED: {violations.Count} violations");
 return violations.Count == 0 ? 0 : 1;
 
 string? Option(string name) => args.SkipWhile(argument => argument != name).Skip(1).FirstOrDefault();

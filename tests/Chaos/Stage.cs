@@ -1,15 +1,21 @@
 using System.Text;
+using System.Text.Json.Nodes;
+using CdcService.Replication;
 using CdcService.Support;
+using Npgsql;
 
 namespace CdcService.Chaos;
 
-/// <summary>A server, a proxy in front of it, a Kafka stand-in, and the service with a file sink and a Kafka sink.</summary>
+/// <summary>A server behind a proxy, and the service with its sinks: a file and the Kafka stand-in, and with rules an audit log, SQLite and OpenSearch.</summary>
 internal sealed class Stage : IAsyncDisposable
 {
+    private const string RuledAccounts = "select id, balance, version, note, '-' pin, doc from accounts where balance >= 1000";
+
     private readonly StringBuilder _log = new();
     private ChildProcess? _service;
 
-    private Stage(TestDatabase database, KafkaCluster kafka, TopicReader topic) => (Database, Kafka, Topic, Proxy) = (database, kafka, topic, new FaultProxy(database.Server.Port));
+    private Stage(TestDatabase database, KafkaCluster kafka, TopicReader topic) =>
+        (Database, Kafka, Topic, Proxy) = (database, kafka, topic, new FaultProxy(database.Server.Port));
 
     public TestDatabase Database { get; }
 
@@ -19,18 +25,37 @@ internal sealed class Stage : IAsyncDisposable
 
     public FaultProxy Proxy { get; }
 
+    /// <summary>Null if it is not installed, and then there is no such sink.</summary>
+    public OpenSearchServer? Search { get; private init; }
+
+    public bool StateInDatabase { get; private init; }
+
+    public string IndexPrefix { get; } = $"bank-{Guid.NewGuid():N}";
+
     public CdcProgram Cdc { get; } = new();
+
+    public ChildProcess Service => _service!;
 
     public string Log => _log + _service?.Errors;
 
-    public long FileLength => new FileInfo(Cdc.Directory["changes.jsonl"]).Length;
+    private long FileLength => new FileInfo(Cdc.Directory["changes.jsonl"]).Length;
 
-    public static async Task<Stage> CreateAsync(bool stateInDatabase)
+    public static async Task<Stage> CreateAsync(bool stateInDatabase, OpenSearchServer? search)
     {
-        var server = await PostgresServer.StartAsync("logical_decoding_work_mem = 64kB");
+        var server = await PostgresServer.StartAsync("logical_decoding_work_mem = 64kB", "shared_buffers = 16MB", "max_wal_size = 32MB", "min_wal_size = 32MB");
         var kafka = KafkaCluster.StandIn();
-        var stage = new Stage(await server.CreateDatabaseAsync(), kafka, await TopicReader.CreateAsync(kafka, 6, "bank"));
+        var stage = new Stage(await server.CreateDatabaseAsync(), kafka, await TopicReader.CreateAsync(kafka, 6, "bank")) { Search = search, StateInDatabase = stateInDatabase };
         var connection = stage.Database.UrlAt(stage.Proxy.Port);
+        var rules = new[] { new { tables = "accounts", mask = new { pin = new { constant = "-" } }, where = new { balance = new { ge = 1000 } } } };
+        var properties = new Dictionary<string, int> { ["reconnect.backoff.max.ms"] = 200 };
+        object[] sinks =
+        [
+            new { name = "file", type = "file", path = "changes.jsonl" },
+            new { name = "kafka", type = "kafka", bootstrapServers = kafka.BootstrapServers, topic = "bank", bufferSize = "64KB", properties },
+            new { name = "audit", type = "audit", directory = "audit", segmentSize = "256KB", key = "a key for the chaos run", rules },
+            new { name = "sqlite", type = "sqlite", path = "search.db", rules },
+            .. search is null ? [] : new[] { new { name = "opensearch", type = "opensearch", url = search.Url, index = stage.IndexPrefix + "-{table}", rules } },
+        ];
         stage.Cdc.Configure(new
         {
             source = new { connection, timeout = "1s", bulkReadSize = "32KB", pollInterval = "1s" },
@@ -38,42 +63,97 @@ internal sealed class Stage : IAsyncDisposable
             spool = new { memory = "16KB" },
             detachAfter = "200ms",
             drainTimeout = "3s",
-            sinks = new object[]
-            {
-                new { name = "file", type = "file", path = "changes.jsonl" },
-                new
-                {
-                    name = "kafka", type = "kafka", bootstrapServers = kafka.BootstrapServers, topic = "bank", bufferSize = "64KB",
-                    properties = new Dictionary<string, int> { ["reconnect.backoff.max.ms"] = 200 },
-                },
-            },
+            sinks,
         });
         return stage;
     }
 
+    /// <summary>How a sink's rows differ from the bank's tables, as its rules shape them.</summary>
+    public static async Task<IEnumerable<string>> DifferencesAsync(TestDatabase database, bool isRuled, Func<string, List<string>> rowsOf) => new[]
+    {
+        await Fold.DifferenceAsync(database, isRuled ? RuledAccounts : "select * from accounts", rowsOf("accounts")),
+        await Fold.DifferenceAsync(database, "select * from transfers", rowsOf("transfers")),
+    }.OfType<string>();
+
     public void StartService() => _service = Cdc.Start("run");
+
+    /// <summary>Kills the service, and lets an instance that was started beside it be the service from now on.</summary>
+    public async Task HandOverAsync(ChildProcess successor)
+    {
+        await EndServiceAsync(PosixSignalNumber.Kill);
+        _service = successor;
+    }
 
     public async Task EndServiceAsync(PosixSignalNumber signal)
     {
         RequireService();
         _service!.Send(signal);
-        var code = await _service.ExitAsync();
+        if (await CollectServiceAsync() is not 0 and var code && signal == PosixSignalNumber.Terminate)
+            throw new InvalidOperationException($"SIGTERM gave the exit code {code}.");
+    }
+
+    /// <summary>Waits for the service to end, and returns its exit code.</summary>
+    public async Task<int> CollectServiceAsync()
+    {
+        var code = await _service!.ExitAsync();
         _log.Append(_service.Errors);
         _service.Dispose();
         _service = null;
-        if (signal == PosixSignalNumber.Terminate && code != 0)
-            throw new InvalidOperationException($"SIGTERM gave the exit code {code}.");
+        return code;
     }
 
     /// <summary>Waits until the file has grown by some bytes. The service must get there by itself.</summary>
     public Task ProgressAsync(int bytes)
     {
         var goal = FileLength + bytes;
-        return Wait.Until(() =>
+        return Wait.Until(
+            () =>
+            {
+                RequireService();
+                return FileLength >= goal;
+            },
+            "the service to deliver more");
+    }
+
+    /// <summary>Waits until the state says that every sink has passed a position and is level. False if cdc says instead that one cannot be.</summary>
+    public async Task<bool> SettleAsync(Lsn position)
+    {
+        var isLevel = false;
+        await Wait.Until(
+            async () =>
+            {
+                if (Service.HasExited || Service.Errors.Contains("accept the gap"))
+                    return true;
+                var (state, tables) = (await ReadStateAsync("state"), await ReadStateAsync("tables"));
+                return isLevel = state?["checkpoints"]!.AsObject().All(sink => Lsn.Parse((string)sink.Value!["resume"]!) > position) == true
+                    && tables is not null && tables["jobs"]!.AsObject().Count + tables["resyncs"]!.AsObject().Count == 0;
+            },
+            "every sink to be level",
+            TimeSpan.FromMinutes(4));
+        return isLevel;
+    }
+
+    public async Task<JsonNode?> ReadStateAsync(string name)
+    {
+        try
         {
-            RequireService();
-            return FileLength >= goal;
-        }, "the service to deliver more");
+            return JsonNode.Parse(StateInDatabase
+                ? (await Database.ColumnAsync<string>($"select document from cdc.state where name = '{name}'")).SingleOrDefault() ?? "null"
+                : await File.ReadAllTextAsync(Cdc.Directory[$".cdc/{name}.json"]));
+        }
+        catch (Exception e) when (e is FileNotFoundException or DirectoryNotFoundException or PostgresException { SqlState: PostgresErrorCodes.UndefinedTable })
+        {
+            return null;
+        }
+    }
+
+    public IEnumerable<string> AuditRecords() => Directory.GetFiles(Cdc.Directory["audit"], "*.jsonl").Order(StringComparer.Ordinal).SelectMany(Cdc.Lines);
+
+    public async Task<List<string>> DocumentsAsync(string table)
+    {
+        await Search!.SendAsync(HttpMethod.Post, $"{IndexPrefix}-{table}/_refresh");
+        var answer = await Search.SendAsync(HttpMethod.Post, $"{IndexPrefix}-{table}/_search", """{"size":10000}""");
+        return [.. answer["hits"]!["hits"]!.AsArray().Select(hit => hit!["_source"]!.ToJsonString())];
     }
 
     public async ValueTask DisposeAsync()
@@ -84,6 +164,7 @@ internal sealed class Stage : IAsyncDisposable
         Proxy.Dispose();
         Cdc.Dispose();
         await Database.Server.DisposeAsync();
+        await (Search?.SendAsync(HttpMethod.Delete, $"{IndexPrefix}-*") ?? Task.CompletedTask);
     }
 
     private void RequireService()

@@ -13,7 +13,7 @@ public sealed class Fold
     {
         var fold = new Fold();
         foreach (var line in events)
-            fold.Apply(JsonNode.Parse(line)!.AsObject());
+            fold.Add(line);
         return fold;
     }
 
@@ -24,6 +24,8 @@ public sealed class Fold
         JsonArray items => $"[{string.Join(',', items.Select(Canonical))}]",
         _ => node?.ToJsonString() ?? "null",
     };
+
+    public void Add(string line) => Apply(JsonNode.Parse(line)!.AsObject());
 
     public List<string> Rows(string table) => [.. RowsOf(table).Values.Select(Canonical).Order(StringComparer.Ordinal)];
 

@@ -122,7 +122,7 @@ public sealed class PostgresServer : IAsyncDisposable
     public async Task ReplaceWithAsync(PostgresServer other)
     {
         await other.StopAsync();
-        await StopAsync("immediate");
+        await StopIfRunningAsync();
         Directory.Delete(DataDirectory, recursive: true);
         await ChildProcess.RunAsync("cp", ["-a", other.DataDirectory, DataDirectory]);
         await ConfigureAndStartAsync([]);
@@ -156,8 +156,7 @@ public sealed class PostgresServer : IAsyncDisposable
 
     public async ValueTask DisposeAsync()
     {
-        if (File.Exists(Path.Combine(DataDirectory, "postmaster.pid")))
-            await StopAsync("immediate");
+        await StopIfRunningAsync();
         _directory.Dispose();
     }
 
@@ -175,6 +174,8 @@ public sealed class PostgresServer : IAsyncDisposable
             ]);
         return server;
     }
+
+    private Task StopIfRunningAsync() => File.Exists(Path.Combine(DataDirectory, "postmaster.pid")) ? StopAsync("immediate") : Task.CompletedTask;
 
     private Task<string> RunAsync(string program, params string[] arguments) =>
         ChildProcess.RunAsync(Path.Combine(_bin, program), arguments, InstalledServers.RunUnprivileged);

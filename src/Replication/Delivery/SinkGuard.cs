@@ -14,10 +14,11 @@ namespace CdcService.Replication;
 internal sealed class SinkGuard(SinkRegistration registration, SourceOptions source, Checkpointer checkpointer, Task connected, ILogger logger)
 {
     private ResumingSink? _last;
-    private bool _keepsBookmark;
 
     /// <summary>Whether the sink that is open now has been checked.</summary>
     public bool IsChecked { get; private set; }
+
+    public bool KeepsBookmark { get; private set; }
 
     private string Name => registration.Name;
 
@@ -37,15 +38,15 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
     {
         await connected.WaitAsync(cancellationToken);
         var held = sink is IBookmarkSink keeper ? await CompareAsync(keeper, cancellationToken) : Bookmark.NotKept;
-        _keepsBookmark = held != Bookmark.NotKept;
+        KeepsBookmark = held != Bookmark.NotKept;
         checkpointer.UpdateRecord(Name, record => record with
         {
-            Destination = _keepsBookmark ? record.Destination : DestinationKnowledge.Untracked,
+            Destination = KeepsBookmark ? record.Destination : DestinationKnowledge.Untracked,
             CheckedOn = checkpointer.State!.Source.StartedAt,
             AcceptedGap = null,
         });
 
-        sink = _last = new ResumingSink(sink, _keepsBookmark ? held : null, skipsCopies: _last is not null);
+        sink = _last = new ResumingSink(sink, KeepsBookmark ? held : null, skipsCopies: _last is not null);
         if (registration.Rules.Tables.Count > 0)
             sink = new RuledSink(sink, registration.Rules);
         IsChecked = true;
@@ -54,7 +55,7 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
 
     /// <summary>It must come before the batch's checkpoint is counted, so that no checkpoint is saved without it.</summary>
     public void Acknowledged(ChangeBatch batch) => checkpointer.UpdateRecord(
-        Name, record => record with { Held = batch.Following(record.Held), Destination = _keepsBookmark ? DestinationKnowledge.Stored : record.Destination });
+        Name, record => record with { Held = batch.Following(record.Held), Destination = KeepsBookmark ? DestinationKnowledge.Stored : record.Destination });
 
     /// <summary>Returns the bookmark from which the destination goes on.</summary>
     private async Task<Bookmark?> CompareAsync(IBookmarkSink sink, CancellationToken cancellationToken)

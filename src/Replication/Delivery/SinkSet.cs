@@ -136,6 +136,9 @@ internal sealed class SinkSet : IDisposable
     public Task DrainAsync(CancellationToken cancellationToken) =>
         Task.WhenAll(_sinks.Select(sink => sink.Queue.Removed.WaitUntilAsync(() => sink.Queue.IsEmpty || sink.Queue.IsClosed, cancellationToken)));
 
+    /// <summary>The sinks that have unacknowledged changes, and no bookmark by which to refuse them once they are stale.</summary>
+    public List<string> UnfencedWithChanges() => [.. _sinks.Where(sink => sink.Queue.HasChanges && !sink.Guard.KeepsBookmark).Select(sink => sink.Sink.Name)];
+
     public void WarnOfUnacknowledged()
     {
         foreach (var sink in _sinks.Where(sink => sink.Queue is { IsEmpty: false, IsClosed: false }))

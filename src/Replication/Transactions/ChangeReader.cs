@@ -31,7 +31,7 @@ internal sealed class ChangeReader
     /// <param name="cancellationToken">Stops the loop for good. What has not been dispatched is dropped.</param>
     public async Task RunAsync(Func<Position, bool> isDone, CancellationToken cancellationToken)
     {
-        while (!isDone(_filler.Reached.Last))
+        while (!isDone(_filler.Reached.Last) || !await IsStillDoneAsync(isDone, cancellationToken))
         {
             cancellationToken.ThrowIfCancellationRequested();
             if (_gate.IsDue(_filler.Reached.Last.Lsn))
@@ -63,8 +63,13 @@ internal sealed class ChangeReader
 
             _read = _stream.ReadAsync();
         }
+    }
 
+    /// <summary>The changes in the open buffer can make more work when they are dispatched.</summary>
+    private async ValueTask<bool> IsStillDoneAsync(Func<Position, bool> isDone, CancellationToken cancellationToken)
+    {
         await _filler.FlushAsync(cancellationToken);
+        return isDone(_filler.Reached.Last);
     }
 
     /// <summary>Waits for the next message, or for one tick, after which the server's keepalive position counts as handled.</summary>

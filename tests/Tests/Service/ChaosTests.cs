@@ -2,18 +2,21 @@ using CdcService.Chaos;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class ChaosTests
 {
     [Fact]
     public async Task A_short_run_with_each_kind_of_fault_loses_nothing() =>
-        Assert.Empty(await new ChaosRun(Seed: 1, FaultCount: 11).RunAsync(TestContext.Current.TestOutputHelper!.WriteLine));
+        Assert.Empty(await new ChaosRun(Seed: 1, FaultCount: 19).RunAsync(await SharedServer.OpenSearchAsync(), TestContext.Current.TestOutputHelper!.WriteLine));
 
     [Fact]
     public async Task The_checker_catches_confirming_early()
     {
-        var violations = await new ChaosRun(Seed: 2, FaultCount: 0, ConfirmsEarly: true).RunAsync(TestContext.Current.TestOutputHelper!.WriteLine);
+        var violations = await new ChaosRun(Seed: 2, FaultCount: 0, ConfirmsEarly: true).RunAsync(await SharedServer.OpenSearchAsync(), TestContext.Current.TestOutputHelper!.WriteLine);
 
         Assert.Contains(violations, violation => violation.StartsWith("file: the insert of transfer", StringComparison.Ordinal));
         Assert.Contains(violations, violation => violation.StartsWith("kafka: the insert of transfer", StringComparison.Ordinal));
+        Assert.Contains(violations, violation => violation.StartsWith("audit: the insert of transfer", StringComparison.Ordinal));
+        Assert.Contains(violations, violation => violation.StartsWith("sqlite: select * from transfers", StringComparison.Ordinal));
     }
 }
