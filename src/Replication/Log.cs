@@ -69,6 +69,12 @@ internal static partial class Log
     [LoggerMessage(LogLevel.Information, "Backfilling {Table}: {Cause}")]
     public static partial void Resyncing(this ILogger logger, string table, string cause);
 
+    [LoggerMessage(LogLevel.Information, "Removing the rows of {Table} from the sink {Sink}, since no table has that name any more")]
+    public static partial void ClearingGoneName(this ILogger logger, string table, string sink);
+
+    [LoggerMessage(LogLevel.Information, "{Change} the event trigger {Name}")]
+    public static partial void TriggerChanged(this ILogger logger, string change, string name);
+
     [LoggerMessage(LogLevel.Information, "Copying: {Progress}")]
     public static partial void Copying(this ILogger logger, string progress);
 

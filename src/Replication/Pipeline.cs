@@ -47,6 +47,9 @@ public sealed class Pipeline
     {
         var remembered = gap is { IsLasting: true } ? new Trouble(DateTime.UtcNow, gap.Cause) : null;
         await checkpointer.SaveIdentityAsync(checkpointer.Identity with { Gap = remembered, IsHeld = false });
+
+        // The horizon moves at each look, and is not worth a save of its own until now.
+        checkpointer.Book.UpdateIf(() => checkpointer.Book.Horizon is not null);
         await checkpointer.SaveAsync();
     }
 

@@ -61,6 +61,8 @@ public sealed class PipelineOptions
             yield return "name must have 1 to 100 characters, and no control characters.";
         if (SpoolMemoryBytes is < 0 or > 1L << 30)
             yield return "spool.memory must be at most 1GB.";
+        if (!Source.DdlTrigger && Sinks.FirstOrDefault(sink => sink.TakesDdl) is { } asking)
+            yield return $"The sink \"{asking.Name}\" asks for DDL events, which only the event trigger makes. Set source.ddlTrigger to true.";
         if (Sinks.Count == 0)
             yield return "There is no sink. Add one to \"sinks\", such as { \"name\": \"out\", \"type\": \"stdout\" }.";
         if (Sinks.GroupBy(sink => sink.Name).FirstOrDefault(same => same.Count() > 1) is { } repeated)

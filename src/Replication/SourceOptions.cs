@@ -32,6 +32,12 @@ public sealed class SourceOptions
     /// <summary>How often the catalog is checked for new and altered tables.</summary>
     public TimeSpan PollInterval { get; set; } = TimeSpan.FromSeconds(5);
 
+    /// <summary>
+    /// Whether an event trigger publishes each new table as it is created, moves one that loses its key at once, and
+    /// records DDL for the sinks that take it. Installing it takes a superuser.
+    /// </summary>
+    public bool DdlTrigger { get; set; }
+
     /// <summary>Whether a new slot is one that standbys can keep a copy of, on PostgreSQL 17 and later.</summary>
     public bool Failover { get; set; } = true;
 

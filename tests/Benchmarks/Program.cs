@@ -14,6 +14,7 @@ var workloads = new OrderedDictionary<string, Func<Task>>
     ["latency"] = () => LatencyWorkload.RunAsync(runs, toBroker: true),
     ["consumer"] = () => LatencyWorkload.RunAsync(runs, toBroker: false),
     ["idle"] = () => IdleWorkload.RunAsync(server, runs),
+    ["tables"] = CatalogWorkload.RunAsync,
     ["pgbench"] = streams.PgbenchAsync,
     ["shapes"] = streams.ShapesAsync,
     ["small"] = async () => await streams.SmallAsync(await small.Value),

@@ -125,7 +125,11 @@ internal sealed class Stage : IAsyncDisposable
                 if (Service.HasExited || Service.Errors.Contains("accept the gap"))
                     return true;
                 var (state, tables) = (await ReadStateAsync("state"), await ReadStateAsync("tables"));
-                return isLevel = state?["checkpoints"]!.AsObject().All(sink => Lsn.Parse((string)sink.Value!["resume"]!) > position) == true
+
+                // Checkpoints from before a restore can lie past the position too.
+                var startedAt = await Database.ScalarAsync<DateTime>("select pg_postmaster_start_time()");
+                return isLevel = (long?)state?["source"]!["startedAt"] == startedAt.Ticks
+                    && state["checkpoints"]!.AsObject().All(sink => Lsn.Parse((string)sink.Value!["resume"]!) > position)
                     && tables is not null && tables["jobs"]!.AsObject().Count + tables["resyncs"]!.AsObject().Count == 0;
             },
             "every sink to be level",

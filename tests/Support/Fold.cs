@@ -9,6 +9,8 @@ public sealed class Fold
     private readonly Dictionary<string, Dictionary<string, JsonObject>> _tables = [];
     private readonly HashSet<string> _keyless = [];
 
+    public IEnumerable<string> Tables => _tables.Keys;
+
     public static Fold Of(IEnumerable<string> events)
     {
         var fold = new Fold();
@@ -51,7 +53,7 @@ public sealed class Fold
     private void Apply(JsonObject change)
     {
         var operation = (string)change["op"]!;
-        if (operation == "message")
+        if (operation is "message" or "ddl")
             return;
         var table = (string)change["table"]!;
         var rows = RowsOf(table);
@@ -67,7 +69,7 @@ public sealed class Fold
         else if (_keyless.Add($"{table} {change["id"]}"))
         {
             // Without a key a repeated event would count twice, so events are told apart by id.
-            if (change["before"] is { } before && rows.FirstOrDefault(row => JsonNode.DeepEquals(row.Value, before)).Key is { } found)
+            if (change["before"] is { } before && rows.FirstOrDefault(row => before.AsObject().All(column => JsonNode.DeepEquals(row.Value[column.Key], column.Value))).Key is { } found)
                 rows.Remove(found);
             if (change["after"] is JsonObject after)
                 rows[(string)change["id"]!] = after;

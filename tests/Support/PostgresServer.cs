@@ -152,6 +152,22 @@ public sealed class PostgresServer : IAsyncDisposable
         await ConfigureAndStartAsync(settings);
     }
 
+    /// <summary>Restarts after pg_resetwal, which leaves no slot usable.</summary>
+    public async Task ResetWalAsync(params string[] options)
+    {
+        await StopAsync();
+        await RunAsync("pg_resetwal", [.. options, DataDirectory]);
+        await StartAgainAsync();
+    }
+
+    /// <summary>The CPU time of the server's processes so far, those that have ended included. It needs Linux.</summary>
+    public double CpuSeconds()
+    {
+        var postmaster = File.ReadLines(Path.Combine(DataDirectory, "postmaster.pid")).First();
+        var children = File.ReadAllText($"/proc/{postmaster}/task/{postmaster}/children").Split(' ', StringSplitOptions.RemoveEmptyEntries);
+        return children.Append(postmaster).Sum(pid => File.ReadAllText($"/proc/{pid}/stat").Split(") ")[1].Split(' ')[11..15].Sum(long.Parse)) / 100.0;
+    }
+
     public Task PromoteAsync() => RunAsync("pg_ctl", "promote", "-w", "-D", DataDirectory);
 
     public async ValueTask DisposeAsync()

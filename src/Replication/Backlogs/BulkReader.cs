@@ -40,7 +40,7 @@ internal sealed class BulkReader(RunContext run, SourceDatabase database, Public
     private async Task ReadAsync(BulkSlot slot, Checkpoint start, CancellationToken cancellationToken)
     {
         using var assembler = new TransactionAssembler(run.Options.NewSpoolSpace(), start.Last, start.Resume);
-        using var filler = new BufferFiller(database, run.Checkpointer.Catalog, dispatcher, run.Sent, start.Resume);
+        using var filler = new BufferFiller(database, run.Options.Source.Slot, run.Checkpointer.Catalog, dispatcher, run.Sent, start.Resume);
         var parts = Channel.CreateBounded<BulkPart>(new BoundedChannelOptions(0));
         await TaskGroup.RunAsync(
             async token =>

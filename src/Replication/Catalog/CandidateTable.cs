@@ -1,3 +1,5 @@
+using Npgsql;
+
 namespace CdcService.Replication;
 
 /// <summary>A table that <c>source.tables</c> matches.</summary>
@@ -10,6 +12,9 @@ namespace CdcService.Replication;
 /// <param name="HasDeferrableKey">Two rows may have one primary key for a moment.</param>
 internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool IsLogged, string? WithoutIdentity, string? UnloggedPartition = null, bool HasDeferrableKey = false)
 {
+    /// <summary>The generated column that leaves <see cref="WithoutIdentity"/> without one.</summary>
+    public string? GeneratedInIdentity { get; init; }
+
     public PublicationFilter? Filter { get; init; }
 
     /// <summary>Why its updates and deletes would fail if they were published with <see cref="Filter"/>.</summary>
@@ -20,16 +25,18 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
     /// <summary>Without ONLY, children by inheritance would join a publication too, whatever their replica identity.</summary>
     public string OnlySql => "only " + Sql.Identifier(Schema, Name);
 
-    /// <summary>Lists the matching tables. A partition is left out when an ancestor stands for it.</summary>
-    public static async Task<List<CandidateTable>> ListAsync(SourceDatabase database, TableFilter filter, TableCatalog? catalog, Notices notices, CancellationToken cancellationToken)
+    /// <summary>Lists the matching tables. A partition is left out when an ancestor stands for it. A null scope is all tables.</summary>
+    public static async Task<List<CandidateTable>> ListAsync(
+        SourceDatabase database, TableFilter filter, uint[]? scope, TableCatalog? catalog, Notices notices, CancellationToken cancellationToken)
     {
         var all = await database.QueryAsync(
             $"""
             select c.oid, n.nspname::text, c.relname::text
             from pg_class c join pg_namespace n on n.oid = c.relnamespace
             where c.relkind in ('r', 'p') and c.relpersistence <> 't' and c.oid >= 16384 and n.nspname <> 'information_schema' and not {OwnTable.IsOwnSql}
+              and (not $2 or c.oid = any ($1))
             """,
-            [],
+            [scope ?? [], scope is not null],
             row => (Oid: row.GetOid(0), Schema: row.GetString(1), Name: row.GetString(2)),
             cancellationToken);
 
@@ -44,33 +51,54 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
             matching.Remove(renamed);
         }
 
-        // This follows the server's own test in CheckCmdReplicaIdentity. A deferrable or invalid index does not count, and
-        // from 18 on a FULL identity must not include a column that cannot be published. Keys that only the partitions have
-        // would let writes pass, and give updates that name no row of the whole table.
-        return await database.QueryAsync(
-            $"""
-            with recursive {PartitionTree.Sql}
-            select c.oid, n.nspname::text, c.relname::text, c.relpersistence = 'p',
-                   min(format('%s.%I', leaf.relnamespace::regnamespace, leaf.relname)) filter (where not case leaf.relreplident
-                       when 'f' then not exists (select from pg_attribute a where a.attrelid = leaf.oid and a.attgenerated = 'v' and not a.attisdropped)
-                       when 'n' then false
-                       else exists (select from pg_index i where i.indrelid = leaf.oid and i.indisvalid and i.indimmediate
-                                    and case leaf.relreplident when 'd' then i.indisprimary else i.indisreplident end)
-                            and exists (select from pg_index i where i.indrelid = c.oid and (i.indisprimary or i.indisreplident))
-                       end and (leaf.relkind = 'r' or not leaf.relhassubclass)),
-                   min(format('%s.%I', leaf.relnamespace::regnamespace, leaf.relname)) filter (where leaf.relpersistence = 'u' and leaf.relkind = 'r'),
-                   exists (select from pg_index i where i.indrelid = c.oid and i.indisprimary and not i.indimmediate)
-            from tree
-            join pg_class c on c.oid = tree.root
-            join pg_namespace n on n.oid = c.relnamespace
-            join pg_class leaf on leaf.oid = tree.member
-            where c.oid not in (select member from tree where member <> root)
-            group by 1, 2, 3, 4 order by 2, 3
-            """,
-            [matching.Select(table => table.Oid).ToArray()],
-            row => new CandidateTable(row.GetOid(0), row.GetString(1), row.GetString(2), row.GetBoolean(3), row.GetStringOrNull(4), row.GetStringOrNull(5), row.GetBoolean(6)),
-            cancellationToken);
+        return await DescribeAsync(database, [.. matching.Select(table => table.Oid)], cancellationToken);
     }
 
+    /// <summary>Whether a table's updates can be published, as a transaction that holds its lock sees it.</summary>
+    public static async Task<bool> HasIdentityAsync(NpgsqlConnection connection, uint table, CancellationToken cancellationToken) => await connection.QueryAsync(
+        $"""
+        with recursive {PartitionTree.Sql}
+        select from tree join pg_class c on c.oid = tree.root join pg_class leaf on leaf.oid = tree.member where ({ReplicaIdentitySql.Fault}) is not null limit 1
+        """,
+        [new[] { table }], _ => 0, cancellationToken) is [];
+
     public override string ToString() => $"{Schema}.{Name}";
+
+    private static async Task<List<CandidateTable>> DescribeAsync(SourceDatabase database, uint[] tables, CancellationToken cancellationToken)
+    {
+        // OFFSET keeps the planner to a look-up for each row, whatever it believes of the catalog's size.
+        var members = await database.QueryAsync(
+            $"""
+            with recursive {PartitionTree.Sql}
+            select tree.root, tree.member, facts.* from tree, lateral (
+                select (select nspname::text from pg_namespace where oid = leaf.relnamespace), leaf.relname::text, format('%s.%I', leaf.relnamespace::regnamespace, leaf.relname),
+                       leaf.relpersistence = 'p', leaf.relkind = 'r', {ReplicaIdentitySql.Fault},
+                       exists (select from pg_index where indrelid = leaf.oid and indisprimary and not indimmediate offset 0)
+                from pg_class c, pg_class leaf where c.oid = tree.root and leaf.oid = tree.member offset 0) facts
+            """,
+            [tables],
+            row => new
+            {
+                Root = row.GetOid(0),
+                Table = new CandidateTable(row.GetOid(1), row.GetString(2), row.GetString(3), row.GetBoolean(5), null, HasDeferrableKey: row.GetBoolean(8)),
+                Sql = row.GetString(4),
+                StoresRows = row.GetBoolean(6),
+                Fault = row.GetStringOrNull(7),
+            },
+            cancellationToken);
+        var partitions = members.Where(member => member.Table.Oid != member.Root).Select(member => member.Table.Oid).ToHashSet();
+        var candidates = new List<CandidateTable>();
+        foreach (var tree in members.OrderBy(member => member.Sql, StringComparer.Ordinal).GroupBy(member => member.Root).Where(tree => !partitions.Contains(tree.Key)))
+        {
+            var faulty = tree.FirstOrDefault(member => member.Fault is not null);
+            candidates.Add(tree.First(member => member.Table.Oid == tree.Key).Table with
+            {
+                WithoutIdentity = faulty?.Sql,
+                GeneratedInIdentity = faulty?.Fault is "" ? null : faulty?.Fault,
+                UnloggedPartition = tree.FirstOrDefault(member => member.StoresRows && !member.Table.IsLogged)?.Sql,
+            });
+        }
+
+        return candidates;
+    }
 }

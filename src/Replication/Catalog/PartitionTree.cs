@@ -10,8 +10,7 @@ internal static class PartitionTree
         tree (root, member) as (
             select oid, oid from unnest($1) oid
             union all
-            select tree.root, i.inhrelid
-            from tree join pg_inherits i on i.inhparent = tree.member join pg_class child on child.oid = i.inhrelid
-            where child.relispartition)
+            select tree.root, child from tree, unnest(array(
+                select inhrelid from pg_inherits where inhparent = tree.member and not inhdetachpending and (select relispartition from pg_class where oid = inhrelid))) child)
         """;
 }

@@ -7,13 +7,14 @@ internal sealed record PublicationMember(CandidateTable Table, string Publicatio
         pg_get_expr(r.prqual, r.prrelid), (select array_agg(attname::text order by attnum) from pg_attribute where attrelid = c.oid and attnum = any (r.prattrs))
         """;
 
-    public static Task<List<PublicationMember>> ListAsync(SourceDatabase database, string[] publications, CancellationToken cancellationToken) => database.QueryAsync(
+    public static Task<List<PublicationMember>> ListAsync(SourceDatabase database, string[] publications, uint[]? scope, CancellationToken cancellationToken) => database.QueryAsync(
         $"""
         select c.oid, n.nspname::text, c.relname::text, p.pubname::text, {(database.Server.Version >= 15 ? FilterSql : "null::text, null::text[]")}
-        from pg_publication p join pg_publication_rel r on r.prpubid = p.oid join pg_class c on c.oid = r.prrelid join pg_namespace n on n.oid = c.relnamespace
-        where p.pubname = any ($1)
+        from pg_publication p join pg_publication_rel r on r.prpubid = p.oid,
+             lateral (select oid, relname, relnamespace from pg_class where oid = r.prrelid offset 0) c, lateral (select nspname from pg_namespace where oid = c.relnamespace offset 0) n
+        where p.pubname = any ($1) and (not $3 or r.prrelid = any ($2))
         """,
-        [publications],
+        [publications, scope ?? [], scope is not null],
         row => new PublicationMember(
             new CandidateTable(row.GetOid(0), row.GetString(1), row.GetString(2), true, null),
             row.GetString(3),

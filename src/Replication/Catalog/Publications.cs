@@ -11,13 +11,16 @@ internal sealed class Publications(SourceOptions source, Notices notices, TableC
 {
     public const int LongestName = 63 - 8;
 
+    // Each table that is added is locked until its transaction ends, and the server has room for about 64 locks for each connection.
+    private const int TablesPerTransaction = 50;
+
     private readonly WantedTables _wanted = new(source, notices, catalog);
+    private readonly PublicationEditor _editor = new(source, notices);
 
-    // The tables whose filters in the publication have been found to be the configured ones, in this run.
-    private readonly HashSet<uint> _filtered = [];
-    private readonly Dictionary<uint, (Backoff Backoff, long RetryAt)> _busy = [];
 
-    private string Companion => source.Publication + "_inserts";
+    private string Companion => CompanionOf(source);
+
+    public static string CompanionOf(SourceOptions source) => source.Publication + "_inserts";
 
     /// <summary>Null when the configured publication does not exist.</summary>
     public async Task<PublicationSet?> FindAsync(SourceDatabase database, CancellationToken cancellationToken)
@@ -54,8 +57,8 @@ internal sealed class Publications(SourceOptions source, Notices notices, TableC
     /// <summary>The tables that are published, or will be once the service has had its turn.</summary>
     public async Task<List<PublishedTable>> CapturedAsync(SourceDatabase database, CancellationToken cancellationToken) =>
         await FindAsync(database, cancellationToken) is { IsOwned: false } foreign
-            ? await PublishedTable.ListAsync(database, foreign, cancellationToken)
-            : await PublishedTable.PreviewAsync(database, (await _wanted.CandidatesAsync(database, cancellationToken)).FindAll(table => table.IsLogged), cancellationToken);
+            ? await PublishedTableReader.ListAsync(database, foreign, cancellationToken)
+            : await PublishedTableReader.PreviewAsync(database, (await _wanted.CandidatesAsync(database, scope: null, cancellationToken)).FindAll(table => table.IsLogged), cancellationToken);
 
     /// <summary>When one of the service's two is missing, drops the other, so that both can be created anew.</summary>
     public async Task DropIfIncompleteAsync(SourceDatabase database, CancellationToken cancellationToken)
@@ -78,20 +81,17 @@ internal sealed class Publications(SourceOptions source, Notices notices, TableC
     /// <summary>Creates both with their tables. It must come before the slot, whose creation then waits for open transactions.</summary>
     public async Task<PublicationSet> CreateAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
-        var tables = await _wanted.ListAsync(database, cancellationToken);
+        var tables = await _wanted.ListAsync(database, scope: null, cancellationToken);
         for (var i = 0; i < tables.Count; i++)
             tables[i] = await _wanted.WithFormerFilterAsync(database, tables[i], cancellationToken);
         if (tables.Find(table => table.FilterHarm is not null) is { } harmed)
             throw Harm(harmed);
         var options = "publish_via_partition_root = true" + (database.Server.Version >= 18 ? ", publish_generated_columns = stored" : "");
-        await using var connection = await database.OpenAsync(cancellationToken);
         try
         {
-            await connection.ExecuteBrieflyAsync(
-                Create(source.Publication, tables.Where(table => table.PublishesUpdates), options)
-                + Create(Companion, tables.Where(table => !table.PublishesUpdates), options + ", publish = 'insert, truncate'"),
-                "5s",
-                cancellationToken);
+            await using (var connection = await database.OpenAsync(cancellationToken))
+                await connection.ExecuteBrieflyAsync(Create(source.Publication, options) + Create(Companion, options + ", publish = 'insert, truncate'"), "5s", cancellationToken);
+            await FillAsync(database, tables, cancellationToken);
         }
         catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.InsufficientPrivilege or PostgresErrorCodes.ReadOnlySqlTransaction or PostgresErrorCodes.DuplicateObject)
         {
@@ -103,129 +103,51 @@ internal sealed class Publications(SourceOptions source, Notices notices, TableC
                 e);
         }
 
-        _filtered.UnionWith(tables.Select(table => table.Oid));
+        _editor.TrustFilters(tables.Select(table => table.Oid));
         notices.Logger.PublicationCreated(source.Publication, tables.Count);
         return (await FindAsync(database, cancellationToken))!;
 
-        string Create(string name, IEnumerable<CandidateTable> members, string with) =>
-            $"create publication {Sql.Identifier(name)} {(members.Any() ? "for table " + string.Join(", ", members.Select(table => table.OnlySql + table.Filter?.Sql)) : "")} with ({with});"
+        string Create(string name, string with) =>
+            $"create publication {Sql.Identifier(name)} with ({with});"
             + $"comment on publication {Sql.Identifier(name)} is {Sql.Literal(SourceMarks.CommentFor(source.Slot))};";
     }
 
-    /// <summary>
-    /// Makes the service's publications match <c>source.tables</c>, or reports how others differ from it. False when a
-    /// table was too busy to lock, and is left for the next call.
-    /// </summary>
-    public async Task<bool> ReconcileAsync(SourceDatabase database, PublicationSet publications, CancellationToken cancellationToken)
+    /// <summary>Makes the service's publications match <c>source.tables</c>, or reports how others differ from it. A null scope is all tables.</summary>
+    public async Task<Reconciliation> ReconcileAsync(SourceDatabase database, PublicationSet publications, uint[]? scope, CancellationToken cancellationToken)
     {
         await RequireAsync(database, publications.Oids, cancellationToken);
+        if (scope is null)
+            await PublicationWarnings.OfOperationsAsync(database, publications, notices, cancellationToken);
         if (!publications.IsOwned || database.Server.IsStandby)
         {
-            await _wanted.ReportDifferenceAsync(database, publications, cancellationToken);
-            return true;
+            await _wanted.ReportDifferenceAsync(database, publications, scope, cancellationToken);
+            return new Reconciliation();
         }
 
-        var wanted = (await _wanted.ListAsync(database, cancellationToken)).ToDictionary(table => table.Oid);
-        var members = await PublicationMember.ListAsync(database, [source.Publication, Companion], cancellationToken);
-        var publishedIn = members.ToLookup(member => member.Table.Oid);
-        var isInStep = true;
-        foreach (var listed in wanted.Values.Concat(members.Select(member => member.Table)).DistinctBy(table => table.Oid))
-        {
-            var current = publishedIn[listed.Oid].FirstOrDefault();
-            var table = wanted.ContainsKey(listed.Oid) ? await WithFilterInForceAsync(database, listed, current, cancellationToken) : listed;
-            string[] targets = !wanted.ContainsKey(table.Oid) ? [] : [table.PublishesUpdates ? source.Publication : Companion];
-            var sources = publishedIn[table.Oid].Select(member => member.Publication).ToList();
-            if (table.Filter is not null && !_filtered.Contains(table.Oid) && targets.SequenceEqual(sources))
-                isInStep &= await MoveAsync(database, table, targets, targets, cancellationToken);
-            else
-                isInStep &= await MoveAsync(database, table, [.. sources.Except(targets)], [.. targets.Except(sources)], cancellationToken);
-        }
-
-        return isInStep;
+        if (scope is null)
+            await PublicationEditor.PublishGeneratedColumnsAsync(database, publications, cancellationToken);
+        return await _editor.ReconcileAsync(database, await _wanted.ListAsync(database, scope, cancellationToken), scope, cancellationToken);
     }
 
     public static CdcException Harm(CandidateTable table) =>
         new(CdcErrorKind.Configuration, $"The filter of {table} would make the application's updates and deletes fail, since {table.FilterHarm}. Correct source.filters, or use a sink's rules.");
 
-    /// <summary>The server keeps a filter in a form of its own, so it is set anew, and that is undone if nothing changed.</summary>
-    private static async Task<bool> RefilterAsync(NpgsqlConnection connection, CandidateTable table, string publication, string sql, CancellationToken cancellationToken)
+    /// <summary>Adds the tables to the new publications, which are dropped again if the server refuses one.</summary>
+    private async Task FillAsync(SourceDatabase database, List<CandidateTable> tables, CancellationToken cancellationToken)
     {
-        await connection.ExecuteAsync("begin; set local lock_timeout = '250ms'", cancellationToken);
-        var before = await FilterAsync();
-        await connection.ExecuteAsync(sql, cancellationToken);
-        var differs = await FilterAsync() != before;
-        await connection.ExecuteAsync(differs ? "commit" : "rollback", cancellationToken);
-        return differs;
-
-        async Task<string?> FilterAsync() => (await connection.QueryAsync(
-            "select format('%s %s', prattrs, pg_get_expr(prqual, prrelid)) from pg_publication_rel r join pg_publication p on p.oid = prpubid where pubname = $1 and prrelid = $2",
-            [publication, table.Oid], row => row.GetString(0), cancellationToken)).SingleOrDefault();
-    }
-
-    /// <summary>
-    /// A harmful filter that is new is refused. One that DDL has made harmful is hurting the application now, so the table
-    /// is moved to the companion. A filter that is no longer listed stays, since a rename must not lift it.
-    /// </summary>
-    private async Task<CandidateTable> WithFilterInForceAsync(SourceDatabase database, CandidateTable table, PublicationMember? current, CancellationToken cancellationToken)
-    {
-        if (table.Filter is null && current?.Filter is { } unlisted)
-        {
-            notices.Once($"{table} keeps a filter that source.filters does not list. To lift it, list the table there with neither where nor columns.");
-            _filtered.Add(table.Oid);
-            table = table with { Filter = unlisted, FilterHarm = await unlisted.HarmAsync(database, table, cancellationToken) };
-        }
-
-        if (table.FilterHarm is null)
-            return table;
-        if (current is not null && !_filtered.Contains(table.Oid) && (current.Filter is null || await current.Filter.HarmAsync(database, table, cancellationToken) is null))
-            throw Harm(table);
-        notices.Once($"Only the inserts of {table} are captured, since {table.FilterHarm}. Correct source.filters.");
-        return table;
-    }
-
-    private async Task<bool> MoveAsync(SourceDatabase database, CandidateTable table, string[] from, string[] to, CancellationToken cancellationToken)
-    {
-        if (from.Length + to.Length == 0)
-            return true;
-        if (_busy.TryGetValue(table.Oid, out var busy) && busy.RetryAt > Environment.TickCount64)
-            return false;
-
-        // A transaction that wrote to the table before it was published, and commits after, would be missing from the
-        // stream. The lock waits for such transactions; the timeout bounds how long new writers queue behind it.
-        var sql = (to.Length > 0 && !(to[0] == Companion && from.Length > 0) ? $"lock table {Sql.Identifier(table.Schema, table.Name)} in share mode;" : "")
-            + string.Concat(from.Select(name => $"alter publication {Sql.Identifier(name)} drop table {table.OnlySql};"))
-            + string.Concat(to.Select(name => $"alter publication {Sql.Identifier(name)} add table {table.OnlySql}{table.Filter?.Sql};"));
         try
         {
             await using var connection = await database.OpenAsync(cancellationToken);
-            if (!from.SequenceEqual(to))
+            foreach (var members in tables.GroupBy(table => table.PublishesUpdates ? source.Publication : Companion))
             {
-                await connection.ExecuteBrieflyAsync(sql, "250ms", cancellationToken);
-                notices.Logger.PublicationChanged(table.ToString(), to.Length > 0 ? "added to" : "removed from", to.Concat(from).First());
+                foreach (var some in members.Select(table => table.OnlySql + table.Filter?.Sql).Chunk(TablesPerTransaction))
+                    await connection.ExecuteBrieflyAsync($"alter publication {Sql.Identifier(members.Key)} add table {string.Join(", ", some)};", "5s", cancellationToken);
             }
-            else if (await RefilterAsync(connection, table, to[0], sql, cancellationToken))
-            {
-                notices.Logger.PublicationChanged(table.ToString(), "given a new filter in", to[0]);
-            }
-
-            _filtered.Add(table.Oid);
-            _busy.Remove(table.Oid);
-            return true;
         }
-        catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.LockNotAvailable or PostgresErrorCodes.DeadlockDetected
-            or PostgresErrorCodes.UndefinedTable or PostgresErrorCodes.InsufficientPrivilege)
+        catch (PostgresException)
         {
-            if (e.SqlState == PostgresErrorCodes.InsufficientPrivilege && from.SequenceEqual(to))
-                throw new CdcException(CdcErrorKind.Configuration, $"The filter of {table} cannot be set: {e.MessageText}. Let the role own the table, or use a sink's rules.", e);
-            var fix = e.SqlState == PostgresErrorCodes.InsufficientPrivilege ? "The role must own the table." : "It is tried again.";
-            notices.Once($"Cannot change how {table} is published: {e.MessageText}. {fix}");
-            if (e.SqlState == PostgresErrorCodes.InsufficientPrivilege)
-                return true;
-
-            // Each try may hold the table's writers up, so the tries get rarer.
-            var backoff = busy.Backoff ?? new Backoff(TimeSpan.FromMilliseconds(500), TimeSpan.FromSeconds(15));
-            _busy[table.Oid] = (backoff, Environment.TickCount64 + (long)backoff.Next().TotalMilliseconds);
-            return false;
+            await DropAsync(database, cancellationToken);
+            throw;
         }
     }
 }

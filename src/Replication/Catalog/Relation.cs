@@ -12,6 +12,9 @@ internal sealed class Relation(RelationMessage message, IReadOnlyDictionary<uint
 
     public Table? Table { get; set; }
 
+    /// <summary>For a partitioned table, the partition whose first change this message was sent for.</summary>
+    public uint Partition { get; set; }
+
     /// <summary>For a partitioned table, what its partitions log. The marker of an old row tells only the root's identity.</summary>
     public bool? LogsWholeRows { get; set; }
 

@@ -1,4 +1,5 @@
 using System.Collections.Concurrent;
+using System.Runtime.CompilerServices;
 using System.Text.Json;
 using CdcService.Replication.PgOutput;
 
@@ -8,23 +9,28 @@ namespace CdcService.Replication;
 internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<uint, TableFacts>> remembered)
 {
     private const string Query = $"""
-        with recursive {PartitionTree.Sql}
+        with recursive {PartitionTree.Sql},
+        trees as (
+            select root, array_agg(member) filter (where member <> root) partitions,
+                   bool_and((select relreplident = 'f' from pg_class where oid = member and member <> root and relkind = 'r')) logs_whole_rows
+            from tree group by root)
         select c.oid,
                array(select a.attname::text from pg_constraint p join pg_attribute a on a.attrelid = c.oid and a.attnum = any (p.conkey)
                      where p.conrelid = c.oid and p.contype = 'p' order by a.attnum),
-               (select bool_and(leaf.relreplident = 'f') from tree join pg_class leaf on leaf.oid = tree.member
-                where tree.root = c.oid and leaf.relkind = 'r' and c.relkind = 'p'),
+               trees.logs_whole_rows,
                {OwnTable.IsOwnSql},
                array_to_json(array(
                  select json_build_object(
                           'number', a.attnum, 'name', a.attname, 'isNotNull', a.attnotnull,
+                          'isGeneratedKey', a.attgenerated <> '' and exists (select from pg_index i where i.indrelid = c.oid and a.attnum = any (i.indkey[:i.indnkeyatts - 1])
+                                                  and case c.relreplident when 'i' then i.indisreplident else i.indisprimary end),
                           'default', case when a.attgenerated = '' then pg_get_expr(d.adbin, 0) end,
                           'keyOrdinal', coalesce((select array_position(i.indkey[:i.indnkeyatts - 1], a.attnum) from pg_index i
                                                   where i.indrelid = c.oid and (i.indisprimary or i.indisreplident) order by i.indisprimary desc limit 1), 0))
                  from pg_attribute a left join pg_attrdef d on d.adrelid = a.attrelid and d.adnum = a.attnum
                  where a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped order by a.attnum))::text,
-               n.nspname::text, c.relname::text, array(select member from tree where root = c.oid and member <> root and c.relkind = 'p')
-        from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.oid = any ($1)
+               (select nspname::text from pg_namespace where oid = c.relnamespace), c.relname::text, coalesce(trees.partitions, array[]::oid[])
+        from trees, lateral (select * from pg_class where oid = trees.root offset 0) c
         """;
 
     private readonly ConcurrentDictionary<uint, TableFacts> _facts = new(remembered);
@@ -32,11 +38,10 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
     // The moment just before each table's facts were last read. They are new enough for any transaction that was visible then.
     private readonly ConcurrentDictionary<uint, (Lsn WalEnd, Visibility Visible)> _readAt = new();
 
+    private readonly ConditionalWeakTable<PublishedTable, Description> _described = [];
+
     /// <summary>Raised when something worth saving was learnt.</summary>
     public event Action? Changed;
-
-    /// <summary>Raised with a table's OID and the quoted name that the stream gives it.</summary>
-    public event Action<uint, string>? Named;
 
     public TypeCatalog Types => types;
 
@@ -105,21 +110,28 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         }
 
         var layouts = typeOids.SelectMany(types.CompositesIn).SelectMany(type => new[] { TypeCatalog.LayoutAt(type, transaction), type.Layouts[^1] }).ToArray();
-        if (relation.Table is null)
-            Named?.Invoke(relation.Message.RelationId, Sql.Identifier(relation.Message.Schema, relation.Message.Name));
         if (relation.Table is null || !layouts.SequenceEqual(relation.Layouts))
         {
             relation.Layouts = layouts;
             var facts = _facts.GetValueOrDefault(relation.Message.RelationId);
             (relation.LogsWholeRows, relation.IsOwnTable) = (facts?.LogsWholeRows, facts?.IsOwn == true);
-            relation.Table = Describe(relation.Message, relation.TypeNames, transaction);
+            relation.Table = Describe(relation.Message, relation.TypeNames, transaction, relation.Partition);
         }
     }
 
     /// <summary>The table for rows that are read now.</summary>
-    public Table Describe(PublishedTable table) => Describe(table.AsRelation(), new Dictionary<uint, TypeMessage>(), transaction: null);
+    public Table Describe(PublishedTable table)
+    {
+        var facts = _facts.GetValueOrDefault(table.Oid);
+        var typesVersion = types.Version;
+        if (_described.TryGetValue(table, out var cached) && ReferenceEquals(cached.Facts, facts) && cached.TypesVersion == typesVersion)
+            return cached.Table;
+        var described = Describe(table.AsRelation(), new Dictionary<uint, TypeMessage>(), transaction: null, partition: 0);
+        _described.AddOrUpdate(table, new Description(described, facts, typesVersion));
+        return described;
+    }
 
-    private Table Describe(RelationMessage message, IReadOnlyDictionary<uint, TypeMessage> typeNames, Transaction? transaction)
+    private Table Describe(RelationMessage message, IReadOnlyDictionary<uint, TypeMessage> typeNames, Transaction? transaction, uint partition)
     {
         var facts = _facts.GetValueOrDefault(message.RelationId);
         var columns = message.Columns.Select((column, index) =>
@@ -130,12 +142,22 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
             var type = known is not null ? types.Converter(column.TypeOid, transaction) : PgType.Named(sent.Schema, sent.Name);
             return new Column(index, column.Name, column.TypeOid, known ?? new DataType(sent.Name ?? "unknown", column.TypeModifier), type, facts?.Find(column.Name));
         }).ToArray();
-        return new Table(message.RelationId, message.Schema, message.Name, message.Identity, columns, KeyOf(message, columns, facts)) { KnownNames = [new(message.Schema, message.Name), .. facts?.Names ?? []], PresentColumns = facts?.Columns ?? [] };
+        return new Table(message.RelationId, message.Schema, message.Name, message.Identity, columns, KeyOf(message, columns, facts))
+        {
+            KnownNames = [new(message.Schema, message.Name), .. facts?.Names ?? []],
+            PresentColumns = facts?.Columns ?? [],
+            Partition = partition,
+        };
     }
 
     private static Column[] KeyOf(RelationMessage message, Column[] columns, TableFacts? facts)
     {
         Column[] identity = message.Identity == ReplicaIdentity.Full ? [] : Array.FindAll(columns, column => message.Columns[column.Index].IsIdentity);
+
+        // The rest of a key whose generated column is not sent would merge rows.
+        var lacksGenerated = facts?.Columns.Any(key => key.IsGeneratedKey && !Array.Exists(columns, column => column.Facts?.Number == key.Number)) == true;
+        if (lacksGenerated && (message.Identity == ReplicaIdentity.Index || Array.TrueForAll(identity, column => column.KeyOrdinal > 0)))
+            return [];
         if ((message.Identity == ReplicaIdentity.Default && identity.Length > 0) || facts is null)
             return identity;
 
@@ -146,4 +168,6 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         // A delete carries only the identity, so a primary key outside the identity index could not name the row.
         return primary.Length > 0 && (identity.Length == 0 || primary.All(identity.Contains)) ? primary : identity;
     }
+
+    private sealed record Description(Table Table, TableFacts? Facts, int TypesVersion);
 }

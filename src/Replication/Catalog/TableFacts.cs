@@ -26,7 +26,7 @@ internal sealed record TableFacts(string[][] PrimaryKeys, bool? LogsWholeRows, b
     public ColumnFacts? Find(string name) => Array.Find(Columns, column => column.Name == name) ?? Array.Find(Columns, column => column.FormerNames?.Contains(name) == true);
 }
 
-internal sealed record ColumnFacts(short Number, string Name, bool IsNotNull, string? Default, int KeyOrdinal, string[]? FormerNames = null)
+internal sealed record ColumnFacts(short Number, string Name, bool IsNotNull, string? Default, int KeyOrdinal, string[]? FormerNames = null, bool IsGeneratedKey = false)
 {
     public ColumnFacts After(ColumnFacts? earlier) =>
         earlier is null ? this : this with { FormerNames = earlier.Name == Name ? earlier.FormerNames : [.. (earlier.FormerNames ?? []).Union([earlier.Name])] };
@@ -34,7 +34,9 @@ internal sealed record ColumnFacts(short Number, string Name, bool IsNotNull, st
 
 internal sealed record TableName(string Schema, string Name)
 {
-    /// <summary>Reads what <see cref="PublishedTable.QuotedName"/> wrote.</summary>
+    public string Quoted() => Sql.Identifier(Schema, Name);
+
+    /// <summary>Reads what <see cref="Quoted"/> wrote.</summary>
     public static TableName Parse(string quoted)
     {
         // A quote inside a name is doubled, and no name has a zero byte.

@@ -19,13 +19,39 @@ internal sealed partial class TableFilter(IEnumerable<string> patterns)
     /// one. An exclusion with a star is about names, as for scratch tables, and does not follow.
     /// </summary>
     public bool Matches(string schema, string table, IEnumerable<TableName> formerNames) =>
-        Matches(schema, table) && (!formerNames.Any(ExcludesByName) || _patterns.Any(pattern => pattern is { Excludes: false, IsLiteral: true } && pattern.Matches(schema, table)));
+        Matches(schema, table) && (!formerNames.Any(ExcludesByName) || Names(schema, table));
 
     public bool ExcludesByName(TableName name) => _patterns.Any(pattern => pattern is { Excludes: true, IsLiteral: true } && pattern.Matches(name.Schema, name.Name));
 
-    /// <summary>The patterns that match none of these tables.</summary>
-    public IEnumerable<string> Unmatched(IEnumerable<(string Schema, string Name)> tables) =>
-        _patterns.Where(pattern => !tables.Any(table => pattern.Matches(table.Schema, table.Name))).Select(pattern => pattern.Text);
+    /// <summary>Whether a pattern includes the table by its name, and not by a wildcard.</summary>
+    public bool Names(string schema, string table) => _patterns.Any(pattern => pattern is { Excludes: false, IsLiteral: true } && pattern.Matches(schema, table));
+
+    /// <summary>The patterns that include, and match none of these tables.</summary>
+    public IEnumerable<string> Unmatched(IEnumerable<(string Schema, string Name)> tables) => Unmatched(tables, pattern => !pattern.Excludes);
+
+    /// <summary>The patterns that exclude a table by a name that none of these has.</summary>
+    public IEnumerable<string> UnmatchedExclusions(IEnumerable<(string Schema, string Name)> tables) => Unmatched(tables, pattern => pattern is { Excludes: true, IsLiteral: true });
+
+    /// <summary>
+    /// <see cref="Matches(string, string)"/> as a SQL condition on two texts. The server's regular expressions differ from
+    /// ours, so where one that is not plain would decide, the answer is <paramref name="ifUnsure"/>.
+    /// </summary>
+    public string ToSql(string schema, string table, bool ifUnsure)
+    {
+        return $"({Any(excludes: false)}) and not ({Any(excludes: true)})";
+
+        string Any(bool excludes) => string.Join(" or ", _patterns.Where(pattern => pattern.Excludes == excludes).Select(Condition).DefaultIfEmpty("false"));
+
+        string Condition(Pattern pattern) =>
+            pattern.Expression is null ? $"({schema} like {Like(pattern.Schema)} and {table} like {Like(pattern.Table)})"
+            : PlainExpression().IsMatch(pattern.Text[1..^1]) ? $"({schema} || '.' || {table}) collate \"default\" ~* {Sql.Literal($"^(?:{pattern.Text[1..^1]})$")}"
+            : pattern.Excludes != ifUnsure ? "true" : "false";
+
+        static string Like(string[] pieces) => Sql.Literal(string.Join('%', pieces.Select(piece => LikeSpecials().Replace(piece, @"\$0"))));
+    }
+
+    private IEnumerable<string> Unmatched(IEnumerable<(string Schema, string Name)> tables, Func<Pattern, bool> isChecked) =>
+        _patterns.Where(pattern => isChecked(pattern) && !tables.Any(table => pattern.Matches(table.Schema, table.Name))).Select(pattern => pattern.Text);
 
     private static Pattern Parse(string text)
     {
@@ -60,6 +86,12 @@ internal sealed partial class TableFilter(IEnumerable<string> patterns)
 
     [GeneratedRegex("""^(?<name>"([^"]|"")+"|[^".]+)(\.(?<name>"([^"]|"")+"|[^".]+))?\z""")]
     private static partial Regex Syntax();
+
+    [GeneratedRegex(@"^([A-Za-z0-9_.*+|)^$]|\((?!\?)|\?|\\[.d]|\[[A-Za-z0-9_-]+\])*\z")]
+    private static partial Regex PlainExpression();
+
+    [GeneratedRegex(@"[\\%_]")]
+    private static partial Regex LikeSpecials();
 
     /// <summary>A name is held as the pieces between its stars.</summary>
     private sealed record Pattern(string Text, string[] Schema, string[] Table)

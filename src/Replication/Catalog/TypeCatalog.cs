@@ -9,7 +9,7 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
         with recursive used (oid) as (
             select unnest($1)
             union
-            select part from used join pg_type t on t.oid = used.oid, lateral (
+            select part from used, lateral (select * from pg_type where oid = used.oid offset 0) t, lateral (
                 select t.typelem union all select t.typbasetype
                 union all select atttypid from pg_attribute where attrelid = t.typrelid and attnum > 0) parts (part)
             where part <> 0)
@@ -17,7 +17,7 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
                case when t.typsubscript = 'pg_catalog.array_subscript_handler'::regproc then t.typelem else 0 end,
                a.names, a.types, a.xids, a.only_grew, {SourceDatabase.WalEndSql},
                t.typtypmod, array(select enumlabel::text from pg_enum where enumtypid = t.oid order by enumsortorder)
-        from used join pg_type t on t.oid = used.oid, lateral (
+        from used, lateral (select * from pg_type where oid = used.oid offset 0) t, lateral (
             select coalesce(array_agg(attname::text order by attnum) filter (where not attisdropped), array[]::text[]),
                    coalesce(array_agg(atttypid order by attnum) filter (where not attisdropped), array[]::oid[]),
                    coalesce(array_agg(xmin::text::oid order by age(xmin) desc), array[]::oid[]), coalesce(not bool_or(attisdropped), true)
@@ -28,6 +28,16 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
 
     /// <summary>Raised when something worth saving was learnt.</summary>
     public event Action? Changed;
+
+    /// <summary>Raised, from any task, when a streamed value has a label that its enum was not known to have.</summary>
+    public event Action<SentLabel>? LabelSent;
+
+    /// <summary>It rises whenever a definition changes.</summary>
+    public int Version { get; private set; }
+
+    public bool HasEnums => _types.Any(type => type.Value.Labels is not null);
+
+    public bool HasLabel(uint type, string label) => _types.GetValueOrDefault(type)?.Labels?.Contains(label) == true;
 
     public Dictionary<uint, TypeDefinition> UserTypes() => _types.Where(type => type.Key >= TypeDefinition.FirstUserOid).ToDictionary();
 
@@ -83,6 +93,8 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
             TypeKind.Array => new ArrayType(Converter(type.Inner, transaction), _types.GetValueOrDefault(type.Inner)?.Delimiter ?? ','),
             TypeKind.Composite => new CompositeType([.. Shapes(type, transaction).Select(fields =>
                 fields.Select(field => new CompositeField(JsonWriter.PropertyName(field.Name), Converter(field.Type, transaction))).ToArray())]),
+            _ when type.Labels is { } labels && transaction is { } streamed =>
+                new EnumType(labels, label => LabelSent?.Invoke(new SentLabel(oid, label, streamed.CommitLsn))),
             _ => PgType.Named(schema: null, type.Name),
         };
     }
@@ -119,6 +131,7 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
         }
 
         _types[oid] = type;
+        Version++;
         if (oid >= TypeDefinition.FirstUserOid)
             Changed?.Invoke();
     }

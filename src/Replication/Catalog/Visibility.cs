@@ -33,6 +33,9 @@ internal sealed class Visibility
     /// <summary>Whether the snapshot sees a top-level transaction that is known to have committed.</summary>
     public bool Sees(uint xid) => !Xids.AtOrAfter(xid, _firstUnfinished) && !_running.Contains(xid);
 
+    /// <summary>Like the opposite of <see cref="Sees(uint)"/>, for an xid that may be so old that it seems to lie ahead.</summary>
+    public bool MayMiss(uint xid) => !Sees(xid) && Xids.IsSoonAfter(xid, _oldestRunning);
+
     /// <summary>Null when that cannot be told.</summary>
     public bool? Sees(Transaction transaction)
     {

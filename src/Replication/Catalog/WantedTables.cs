@@ -5,8 +5,8 @@ internal sealed class WantedTables(SourceOptions source, Notices notices, TableC
 {
     private readonly TableFilter _filter = new(source.Tables);
 
-    public Task<List<CandidateTable>> CandidatesAsync(SourceDatabase database, CancellationToken cancellationToken) =>
-        CandidateTable.ListAsync(database, _filter, catalog, notices, cancellationToken);
+    public Task<List<CandidateTable>> CandidatesAsync(SourceDatabase database, uint[]? scope, CancellationToken cancellationToken) =>
+        CandidateTable.ListAsync(database, _filter, scope, catalog, notices, cancellationToken);
 
     /// <summary>A publication keeps a renamed table's filter by itself. One that is created anew must be told of it.</summary>
     public async Task<CandidateTable> WithFormerFilterAsync(SourceDatabase database, CandidateTable table, CancellationToken cancellationToken) =>
@@ -14,9 +14,9 @@ internal sealed class WantedTables(SourceOptions source, Notices notices, TableC
             ? table with { Filter = former, FilterHarm = await former.HarmAsync(database, table, cancellationToken) }
             : table;
 
-    public async Task<List<CandidateTable>> ListAsync(SourceDatabase database, CancellationToken cancellationToken)
+    public async Task<List<CandidateTable>> ListAsync(SourceDatabase database, uint[]? scope, CancellationToken cancellationToken)
     {
-        var tables = await CandidatesAsync(database, cancellationToken);
+        var tables = await CandidatesAsync(database, scope, cancellationToken);
         foreach (var table in tables)
         {
             if (table.UnloggedPartition is { } unlogged)
@@ -24,10 +24,7 @@ internal sealed class WantedTables(SourceOptions source, Notices notices, TableC
             if (table is { HasDeferrableKey: true, WithoutIdentity: null })
                 notices.Once($"{table} has a deferrable primary key. A statement that passes keys from row to row can make keyed sinks lose rows; cdc verify --repair mends them.");
             if (table is { IsLogged: true, WithoutIdentity: { } culprit })
-            {
-                notices.Once($"{table} has no replica identity, so only its inserts and truncates are captured. "
-                    + $"To capture updates and deletes, add a primary key, or: ALTER TABLE {culprit} REPLICA IDENTITY FULL;");
-            }
+                notices.Once(WhyOnlyInserts(table, culprit, database.Server.Version));
         }
 
         tables.RemoveAll(table => !table.IsLogged);
@@ -43,17 +40,16 @@ internal sealed class WantedTables(SourceOptions source, Notices notices, TableC
         return tables;
     }
 
-    public async Task ReportDifferenceAsync(SourceDatabase database, PublicationSet publications, CancellationToken cancellationToken)
+    /// <summary>Warns of how a publication that the service cannot alter differs from <c>source.tables</c>.</summary>
+    public async Task ReportDifferenceAsync(SourceDatabase database, PublicationSet publications, uint[]? scope, CancellationToken cancellationToken)
     {
         // A publication without publish_via_partition_root lists a partitioned table as its partitions.
         var published = await database.QueryAsync(
-            $"""
-            select t.schemaname::text, t.tablename::text, coalesce(pg_partition_root(c.oid)::oid, c.oid), c.oid
-            from pg_publication_tables t join pg_namespace n on n.nspname = t.schemaname join pg_class c on c.relnamespace = n.oid and c.relname = t.tablename
-            where t.pubname = any ($1) and not {OwnTable.IsOwnSql}
-            """,
-            [publications.Names], row => (Schema: row.GetString(0), Name: row.GetString(1), Root: row.GetOid(2), Oid: row.GetOid(3)), cancellationToken);
-        var wanted = (await CandidatesAsync(database, cancellationToken)).FindAll(table => table.IsLogged);
+            "select nspname::text, relname::text, coalesce(pg_partition_root(c.oid)::oid, c.oid), c.oid from pg_class c join pg_namespace n on n.oid = relnamespace where c.oid = any ($1)",
+            [(await PublishedTableReader.ListAsync(database, publications, scope, cancellationToken)).ConvertAll(table => table.Oid).ToArray()],
+            row => (Schema: row.GetString(0), Name: row.GetString(1), Root: row.GetOid(2), Oid: row.GetOid(3)),
+            cancellationToken);
+        var wanted = (await CandidatesAsync(database, scope, cancellationToken)).FindAll(table => table.IsLogged);
         if (source.Filters.Count > 0 && !publications.IsOwned)
             throw new CdcException(CdcErrorKind.Configuration, $"source.filters cannot be applied, since the publication \"{source.Publication}\" is not this service's. Remove them, and set them in the publication.");
         if (source.Filters.Count > 0)
@@ -68,4 +64,14 @@ internal sealed class WantedTables(SourceOptions source, Notices notices, TableC
         foreach (var table in published.Where(table => !_filter.Matches(table.Schema, table.Name)).ExceptBy(wanted.Select(table => table.Oid), table => table.Root))
             notices.Once($"{table.Schema}.{table.Name} is captured and does not match source.tables: the publication \"{source.Publication}\" {why}.");
     }
+
+    private static string WhyOnlyInserts(CandidateTable table, string culprit, int version) => (table.GeneratedInIdentity, version) switch
+    {
+        (null, _) => $"{table} has no replica identity, so only its inserts and truncates are captured. "
+            + $"To capture updates and deletes, add a primary key, or: ALTER TABLE {culprit} REPLICA IDENTITY FULL;",
+        ({ } column, >= 18) => $"Only the inserts and truncates of {table} are captured: its FULL replica identity has the virtual generated column \"{column}\", which cannot be published. "
+            + $"Make that column STORED or, with a primary key, run: ALTER TABLE {culprit} REPLICA IDENTITY DEFAULT;",
+        ({ } column, _) => $"Only the inserts and truncates of {table} are captured, without a key: its key has the generated column \"{column}\", which PostgreSQL sends only from 18 on. "
+            + $"Give it a unique index of ordinary NOT NULL columns, and run: ALTER TABLE {culprit} REPLICA IDENTITY USING INDEX …;",
+    };
 }

@@ -15,7 +15,7 @@ internal sealed class SourceDatabase : IAsyncDisposable
     private const string PinnedSettings =
         "-c DateStyle=ISO,MDY -c IntervalStyle=postgres -c bytea_output=hex -c extra_float_digits=1 -c quote_all_identifiers=off "
         + "-c standard_conforming_strings=on -c row_security=off -c statement_timeout=0 -c lock_timeout=500ms "
-        + "-c idle_in_transaction_session_timeout=0 -c idle_session_timeout=0 -c client_min_messages=warning";
+        + "-c idle_in_transaction_session_timeout=0 -c idle_session_timeout=0 -c client_min_messages=warning -c jit=off";
 
     // A window must be set before connecting, and measuring it takes a connection. So that is done once for each server.
     private static readonly ConcurrentDictionary<string, int> Windows = new();

@@ -48,10 +48,13 @@ internal sealed class ChunkCopier(SourceDatabase database)
         await connection.ExecuteAsync("commit", cancellationToken);
 
         // No lock on the table keeps a composite type from being altered while its values are written out.
-        if (Array.Exists(chunk.Source.Columns, column => column.Type >= TypeDefinition.FirstUserOid)
-            && await connection.QueryAsync($"select {PublishedTable.FingerprintSql} = $2 from pg_class c where oid = $1", [chunk.Source.Oid, chunk.Source.Fingerprint], row => row.GetBoolean(0), cancellationToken) is not [true])
+        if (chunk.Source.Types().Where(type => !type.IsEnum).ToList() is [_, ..] composites)
         {
-            throw new TableChangedException();
+            var versions = await connection.QueryAsync(
+                "select coalesce(sum(xmin::text::int8), 0)::int8 from pg_attribute where attrelid = any (array(select typrelid from pg_type where oid = any ($1))) and attnum > 0",
+                [composites.ConvertAll(type => type.Oid).ToArray()], row => row.GetInt64(0), cancellationToken);
+            if (versions[0] != composites.Sum(type => type.VersionSum))
+                throw new TableChangedException();
         }
 
         return new ChunkCost(weight, rows, Stopwatch.GetElapsedTime(start));
@@ -74,10 +77,10 @@ internal sealed class ChunkCopier(SourceDatabase database)
     {
         try
         {
-            // The planner may prefer to scan a whole table for each range of it, or to compile so short a query.
+            // The planner may prefer to scan a whole table for each range of it.
             await connection.ExecuteAsync(
                 database.BeginReadingSql + (snapshot is null ? "" : $"set transaction snapshot {Sql.Literal(snapshot)};")
-                + "set local enable_seqscan = off; set local enable_tidscan = on; set local jit = off",
+                + "set local enable_seqscan = off; set local enable_tidscan = on",
                 cancellationToken);
         }
         catch (PostgresException e) when (!ErrorPolicy.IsTransient(e))

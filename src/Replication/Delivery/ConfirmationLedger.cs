@@ -46,8 +46,10 @@ internal sealed class ConfirmationLedger
     /// <param name="earliestNeeded">For a sink, where it must be able to resume although it has acknowledged more.</param>
     public Dictionary<string, Checkpoint> Acknowledged(Func<string, Lsn?>? earliestNeeded = null)
     {
+        Dictionary<string, Checkpoint> acknowledged;
         lock (_acknowledged)
-            return _acknowledged.ToDictionary(sink => sink.Key, sink => sink.Value with { Resume = Lsn.Min(sink.Value.Resume, earliestNeeded?.Invoke(sink.Key) ?? sink.Value.Resume) });
+            acknowledged = _acknowledged.ToDictionary();
+        return acknowledged.ToDictionary(sink => sink.Key, sink => sink.Value with { Resume = Lsn.Min(sink.Value.Resume, earliestNeeded?.Invoke(sink.Key) ?? sink.Value.Resume) });
     }
 
     /// <summary>What <see cref="Acknowledged"/> returned is durable. Confirming first would make a crash look like a gap.</summary>

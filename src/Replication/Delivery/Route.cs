@@ -6,7 +6,6 @@ namespace CdcService.Replication;
 internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint start)
 {
     private readonly SinkRules? _rules = sink.Rules.IsEmpty ? null : sink.Rules;
-    private (Table? Table, bool Matches) _lastTable;
 
     // The last slice stays here until it is known whether its last change ends a transaction for this sink.
     private Slice? _open;
@@ -31,6 +30,8 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     /// <summary>How long other sinks have waited for this one since its queue was last empty.</summary>
     public TimeSpan HeldOthersUp { get; set; }
 
+    public TableAdmission Admission { get; init; } = new(sink);
+
     /// <summary>Is shown each update that leaves the sink without the whole row, even one that it has had, and where a stream would meet it again.</summary>
     public Action<Change, Lsn>? OnIncomplete { get; init; }
 
@@ -47,7 +48,7 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
             var transaction = record.Transaction.Xid != 0 ? record.Position.Lsn : default(Lsn?);
             if (_transaction != transaction)
                 EndTransaction();
-            if (!Matches(record.Table))
+            if (!Admission.Admits(record, isNew: record.Position > _handled.Last))
                 continue;
             var routed = OperationOf(buffer, i);
             if (record.HasUnchanged || (routed is null && record.Operation == Operation.Update))
@@ -125,15 +126,6 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     }
 
     private Operation? OperationOf(ChangeBuffer buffer, int index) => _rules is null ? buffer[index].Operation : _rules.OperationOf(new Change(buffer, index));
-
-    private bool Matches(Table? table)
-    {
-        if (sink.Tables is null || table is null)
-            return sink.TakesMessages;
-        if (_lastTable.Table != table)
-            _lastTable = (table, sink.Takes(table));
-        return _lastTable.Matches;
-    }
 
     private void EndTransaction()
     {

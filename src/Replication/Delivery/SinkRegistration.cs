@@ -27,8 +27,17 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// <summary>Whether large values that an update left unchanged are read from the source.</summary>
     public UnchangedValues Unchanged { get; set; }
 
-    /// <summary>Whether a table without a key is refused at the start.</summary>
+    /// <summary>Whether the sink keeps rows by key, and so refuses a table without one as under <see cref="WhyRefused"/>.</summary>
     public bool RequiresKey { get; set; }
+
+    /// <summary>
+    /// Says why the sink cannot take a table, in sentences with the fix, or gives null. Such a table is an error at the start
+    /// if a list has it by name. Otherwise it is passed over with a warning, and backfilled once it can be taken.
+    /// </summary>
+    public Func<Table, string?>? WhyRefused { get; set; }
+
+    /// <summary>Whether the sink gets <see cref="Operation.Ddl"/> events, which need <see cref="SourceOptions.DdlTrigger"/>.</summary>
+    public bool TakesDdl { get; set; }
 
     /// <summary>Whether each change of a transaction has a <see cref="Change.TransactionCount"/>.</summary>
     public bool CountsTransactions { get; set; }
@@ -62,9 +71,31 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
 
     internal TableFilter? Filter => _filter;
 
-    internal bool Takes(Table table) => _filter?.Matches(table.Schema, table.Name, table.KnownNames) ?? true;
+    internal bool Lists(Table table) => _filter?.Matches(table.Schema, table.Name, table.KnownNames) ?? true;
 
-    internal bool Takes(PublishedTable table, TableCatalog catalog) => _filter?.Matches(table.Schema, table.Name, catalog.NamesOf(table.Oid)) ?? true;
+    internal bool Lists(PublishedTable table, TableCatalog catalog) => _filter?.Matches(table.Schema, table.Name, catalog.NamesOf(table.Oid)) ?? true;
+
+    internal bool Takes(Table table) => Lists(table) && WhyPassedOver(table) is null;
+
+    internal bool Takes(PublishedTable table, TableCatalog catalog) => Lists(table, catalog) && WhyPassedOver(table, catalog) is null;
+
+    internal string? WhyPassedOver(PublishedTable table, TableCatalog catalog) =>
+        RequiresKey && table.UnsentKeyColumn is { } column ? $"It needs a key for each row, and the server does not send the key column \"{column}\" of {table}, which is generated or not published."
+        : RequiresKey || WhyRefused is not null || Rules.Tables.Count > 0 ? WhyPassedOver(catalog.Describe(table))
+        : null;
+
+    /// <summary>Null if the sink can take the table. A rule that is for the table by name and does not fit stops the sink instead, so that no change is missed.</summary>
+    internal string? WhyPassedOver(Table table)
+    {
+        var projection = Rules.For(table);
+        if (projection?.Problem is { } problem)
+            return Rules.HasRuleNaming(table) ? null : problem;
+        if (RequiresKey && table.Key.Length == 0)
+            return $"It needs a key for each row, and {table} has none. Add a primary key, or list the sink's tables without it.";
+        if (RequiresKey && projection?.MergesRows == true)
+            return $"It needs a key for each row, and its rules hide that of {table}. Keep the key's columns, or mask them with a hash.";
+        return WhyRefused?.Invoke(projection?.Table ?? table);
+    }
 
     internal ValueTask<ISink> OpenAsync(CancellationToken cancellationToken) => open(cancellationToken);
 
@@ -82,6 +113,8 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
             yield return Invalid("needs a name of 1 to 64 letters, digits, dots, underscores and hyphens");
         if (Tables?.All(pattern => pattern.StartsWith('!')) == true)
             yield return Invalid("has a list of tables that includes none. List at least one pattern, or leave the list out to take all tables");
+        if (TakesDdl && RequiresKey)
+            yield return Invalid("keeps rows by key, and has no place for DDL events. Give those to another sink");
         if (BatchBytes < 1 || BufferBytes < 1)
             yield return Invalid("needs a batch size and a buffer size above zero");
 

@@ -61,6 +61,8 @@ internal sealed class SinkSet : IDisposable
     /// <summary>Whether a sink is open and checked, and has not stopped.</summary>
     public bool IsWorking(string name) => _sinks.Exists(sink => sink.Sink.Name == name && sink.Guard.IsChecked && !sink.Queue.IsClosed);
 
+    public bool HasStopped(string name) => _sinks.Exists(sink => sink.Sink.Name == name && sink.Queue.IsClosed);
+
     /// <summary>Lets the sinks check their destinations, once the source is checked and its tables are known.</summary>
     public void Connected() => _connected.TrySetResult();
 
@@ -150,6 +152,7 @@ internal sealed class SinkSet : IDisposable
     private Route NewRoute(SinkRegistration sink, SinkQueue queue, Checkpoint start) => new(sink, queue, start)
     {
         Given = _checkpointer.RecordOf(sink.Name).Held,
+        Admission = new TableAdmission(sink, _checkpointer.Book, _checkpointer.Catalog),
         OnIncomplete = (change, resume) =>
         {
             _checkpointer.Book.Observe(sink.Name, change, resume);

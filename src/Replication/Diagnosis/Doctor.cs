@@ -30,6 +30,7 @@ internal static class Doctor
                 .. await Finding.TryAsync("server", server.SettingsAsync), .. await Finding.TryAsync("replication", server.ReplicationAsync), .. await Finding.TryAsync("owner", server.OwnerAsync),
                 .. await Finding.TryAsync("slot", server.SlotAsync),
                 .. await Finding.TryAsync("publication", tables.PublicationAsync), .. await Finding.TryAsync("tables", tables.TablesAsync),
+                .. await Finding.TryAsync("ddl_trigger", tables.DdlTriggerAsync),
             ];
         }));
         return [.. findings, .. (await sinks).SelectMany(found => found)];

@@ -12,14 +12,21 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
         var notices = new Notices(NullLogger.Instance);
         var (wanted, found) = (new WantedTables(_source, notices, saved.Catalog), await new Publications(_source, notices).FindAsync(database, cancellationToken));
         var findings = new List<Finding>();
+        if (found is not null)
+        {
+            var omissions = new Notices(NullLogger.Instance);
+            await PublicationWarnings.OfOperationsAsync(database, found, omissions, cancellationToken);
+            findings.AddRange(omissions.Given.Select(notice => new Finding("publication", Verdict.Warning, notice)));
+        }
+
         if (found is { IsOwned: false })
         {
-            await wanted.ReportDifferenceAsync(database, found, cancellationToken);
+            await wanted.ReportDifferenceAsync(database, found, scope: null, cancellationToken);
             findings.Add(new("publication", Verdict.Ok, $"The publication \"{_source.Publication}\" is not this service's, and is used as it is."));
         }
         else
         {
-            var tables = await wanted.ListAsync(database, cancellationToken);
+            var tables = await wanted.ListAsync(database, scope: null, cancellationToken);
             findings.AddRange(await RightsAsync(tables, mustCreate: found is null));
             findings.AddRange(tables.Where(table => table.FilterHarm is not null).Select(table => new Finding("publication", Verdict.Failure, Publications.Harm(table).Message)));
         }
@@ -39,8 +46,10 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
         await PatternCheck.RunAsync(options, saved.Book, notices, database, captured, checksSource: (await publications.FindAsync(database, cancellationToken))?.IsOwned != false, cancellationToken);
         await saved.Catalog.LoadAsync(database, captured, cancellationToken);
         foreach (var sink in options.Sinks)
-            RuleCheck.Run(sink, captured.Select(saved.Catalog.Describe), notices);
-        foreach (var table in captured.Where(table => _source.Snapshot == SnapshotMode.Initial && options.Sinks.Any(sink => sink.Takes(table, saved.Catalog))))
+            RuleCheck.Run(sink, _source, captured, saved.Catalog, isFirstRun: saved.State is null, notices);
+        captured.ForEach(table => PublicationWarnings.OfTable(table, notices));
+        var copied = captured.FindAll(table => _source.Snapshot == SnapshotMode.Initial && options.Sinks.Any(sink => sink.Takes(table, saved.Catalog)));
+        foreach (var table in await ReadAccess.DoubtfulAsync(database, copied, cancellationToken))
         {
             findings.AddRange(await Finding.TryAsync("tables", async () =>
             {
@@ -51,6 +60,18 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
 
         findings.AddRange(notices.Given.Select(notice => new Finding("tables", Verdict.Warning, notice)));
         return findings.DefaultIfEmpty(new("tables", Verdict.Ok, $"{captured.Count} table(s) are captured."));
+    }
+
+    public async Task<IEnumerable<Finding>> DdlTriggerAsync()
+    {
+        var trigger = new DdlTrigger(database, _source);
+        var publications = await new Publications(_source, new Notices(NullLogger.Instance)).FindAsync(database, cancellationToken);
+        var isOwned = publications?.IsOwned != false;
+        var isCurrent = await trigger.CheckAsync(isOwned, cancellationToken);
+        if (_source.DdlTrigger)
+            return [new("ddl_trigger", Verdict.Ok, isCurrent ? "The event trigger is installed." : "The next run installs the event trigger.")];
+        const string Offer = "The role may create an event trigger. With \"ddlTrigger\": true in source, a new table is captured from its first change, and dropping a key never blocks updates.";
+        return isOwned && await trigger.MayBeInstalledAsync(cancellationToken) ? [new("ddl_trigger", Verdict.Ok, Offer)] : [];
     }
 
     private async Task<IEnumerable<Finding>> RightsAsync(List<CandidateTable> tables, bool mustCreate)

@@ -50,7 +50,7 @@ public readonly struct Change
     /// <summary>The whole old row under REPLICA IDENTITY FULL; the old key alone for a delete or a changed key; else null.</summary>
     public Row? Before => Record.BeforeIsKeyOnly ? KeyOf(Record.Before) : WholeRow(Record.Before);
 
-    /// <summary>The new row. Null for a delete, a truncate or a message.</summary>
+    /// <summary>The new row. Null for a delete, a truncate, a message or DDL.</summary>
     public Row? After => WholeRow(Record.After);
 
     /// <summary>Whether <see cref="After"/> has a value of the kind <see cref="ValueKind.Unchanged"/>.</summary>
@@ -64,6 +64,12 @@ public readonly struct Change
 
     /// <summary>A message's content, byte for byte. Empty for other changes.</summary>
     public ReadOnlySpan<byte> MessageContent => Operation == Operation.Message ? MessagePart(1) : default;
+
+    /// <summary>For DDL, the server's tag of the command, such as <c>ALTER TABLE</c>. Null for other changes.</summary>
+    public string? DdlCommand => Operation == Operation.Ddl ? Encoding.UTF8.GetString(MessagePart(0)) : null;
+
+    /// <summary>For DDL, the statement. Null for other changes, and where the text could show more than the sink may see.</summary>
+    public string? DdlStatement => Operation == Operation.Ddl && MessagePart(1) is { IsEmpty: false } text ? Encoding.UTF8.GetString(text) : null;
 
     internal ref readonly ChangeRecord Record => ref _buffer[_index];
 
@@ -124,7 +130,7 @@ public readonly struct Change
     /// <summary>The last change of a buffer, in this one's place in its transaction.</summary>
     internal Change AsLastOf(ChangeBuffer buffer) => new(buffer, buffer.Count - 1) { StartsTransaction = StartsTransaction, EndsTransaction = EndsTransaction, TransactionCount = TransactionCount };
 
-    internal Row? WholeRow(int first) => first != ChangeRecord.NoRow && Record.Table is { } table ? new Row(_buffer, table, table.AllColumns, first) : null;
+    internal Row? WholeRow(int first) => first != ChangeRecord.NoRow && Record is { Table: { } table, Operation: not Operation.Ddl } ? new Row(_buffer, table, table.AllColumns, first) : null;
 
     private Row? KeyOf(int first) => first != ChangeRecord.NoRow && Record.Table is { Key.Length: > 0 } table ? new Row(_buffer, table, table.Key, first) : null;
 

@@ -67,6 +67,15 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
     /// <summary>Adds a <see cref="Operation.Read"/> that has no position yet.</summary>
     public void AddRead(Table table, IEnumerable<Value> values) => Add(new ChangeRecord(Operation.Read, table, default) { After = Store(values) });
 
+    /// <summary>Adds a <see cref="Operation.Message"/> that has no position yet, and that no rule skips.</summary>
+    public void AddMessage(ReadOnlySpan<byte> prefix, ReadOnlySpan<byte> content)
+    {
+        var record = new ChangeRecord(Operation.Message, null, default) { After = _cells.Count, IsMending = true };
+        _cells.Add(Store(prefix));
+        _cells.Add(Store(content));
+        Add(record);
+    }
+
     /// <summary>Numbers the changes, which came from no log, on from a position.</summary>
     public void Place(Position first)
     {

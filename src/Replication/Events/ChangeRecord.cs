@@ -24,7 +24,7 @@ internal struct ChangeRecord(Operation operation, Table? table, Position positio
     public byte[]? Context;
     public int Before = NoRow;
 
-    /// <summary>For a message: two cells, the prefix and the content.</summary>
+    /// <summary>For a message: two cells, the prefix and the content. For DDL: the command and the statement.</summary>
     public int After = NoRow;
 
     public bool BeforeIsKeyOnly;
@@ -32,11 +32,11 @@ internal struct ChangeRecord(Operation operation, Table? table, Position positio
     public bool HasUnchanged;
     public SnapshotPlace SnapshotPlace;
 
-    /// <summary>A read of a row that the sink may hold although its rules no longer pass it.</summary>
+    /// <summary>A read of a row that the sink may hold although its rules no longer pass it, or a message that cdc itself sends.</summary>
     public bool IsMending;
 
     /// <summary>A condition on an unchanged value counts as met, since the row meets it now.</summary>
     public bool PassesByFetch;
 
-    public readonly int CellsPerRow => Table?.AllColumns.Length ?? 2;
+    public readonly int CellsPerRow => Operation >= Operation.Message ? 2 : Table!.AllColumns.Length;
 }

@@ -42,6 +42,9 @@ public sealed class Table
     /// <summary>The columns as they were last seen, which may be after the change.</summary>
     internal ColumnFacts[] PresentColumns { get; init; } = [];
 
+    /// <summary>See <see cref="Relation.Partition"/>. Zero if there is none.</summary>
+    internal uint Partition { get; init; }
+
     /// <summary>A rule has masked or removed a key column, so the key does not name the source's row.</summary>
     internal bool HidesKey { get; init; }
 

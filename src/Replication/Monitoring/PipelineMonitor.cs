@@ -48,8 +48,8 @@ internal sealed class PipelineMonitor
     {
         var (holder, wal) = (Checkpointer, _wal);
         var book = holder?.Book.ToSaved();
-        SinkStatus[] sinks = holder is null ? [] : [.. Sinks.Values.Select(sink => sink.Status() with { ResyncDue = holder.Book.ResyncOf(sink.Name)?.Cause })];
+        SinkStatus[] sinks = holder is null ? [] : [.. Sinks.Values.Select(sink => sink.Status().With(book))];
         return new PipelineStatus(
-            Phase, _slot, wal?.Item1, holder?.Confirmable, wal?.Item2, sinks, CopyStatus.Of(book), book?.Due ?? [], sinks.Select(sink => sink.LastError).Append(LastError).MaxBy(error => error?.At));
+            Phase, _slot, wal?.Item1, holder?.Confirmable, wal?.Item2, sinks, CopyStatus.Of(book), book?.AllDue() ?? [], sinks.Select(sink => sink.LastError).Append(LastError).MaxBy(error => error?.At));
     }
 }

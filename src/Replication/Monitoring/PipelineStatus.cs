@@ -42,6 +42,15 @@ internal sealed record SinkStatus(string Name, SinkState State, Lsn? Position, l
     /// <summary>Why the sink is to be compared with the source and repaired. Null unless it is.</summary>
     public string? ResyncDue { get; init; }
 
+    /// <summary>For each table that its list has and that it cannot take, why.</summary>
+    public IReadOnlyDictionary<string, string> PassedOver { get; init; } = new Dictionary<string, string>();
+
+    public SinkStatus With(SavedBook? book) => this with
+    {
+        ResyncDue = book?.Resyncs?.GetValueOrDefault(Name)?.Cause,
+        PassedOver = book?.PassedOver?.GetValueOrDefault(Name) ?? PassedOver,
+    };
+
     public static SinkStatus Of(string name, SinkNote? note, Lsn? position, Lsn? walEnd, bool isWaiting = false)
     {
         var bytes = position is { } at && walEnd is { } end ? Math.Max(0, (long)(end.Value - at.Value)) : default(long?);
@@ -55,8 +64,8 @@ internal sealed record CopyStatus(string Table, string Sink, double Fraction)
 {
     public static CopyStatus[] Of(SavedBook? book) =>
     [
-        .. (book?.Jobs ?? []).SelectMany(sink => sink.Value, (sink, job) => new CopyStatus(
-            Array.Find(book!.Tables, table => table.Oid == job.Table)?.ToString() ?? "?", sink.Key, job.Left is null || job.Size == 0 ? 0 : Math.Round(Math.Max(0, 1 - ((double)job.Remaining() / job.Size)), 4))),
+        .. (book?.Jobs ?? []).SelectMany(sink => sink.Value.Values, (sink, job) => new CopyStatus(
+            book!.Tables.GetValueOrDefault(job.Table)?.ToString() ?? "?", sink.Key, job.Left is null || job.Size == 0 ? 0 : Math.Round(Math.Max(0, 1 - ((double)job.Remaining() / job.Size)), 4))),
     ];
 }
 

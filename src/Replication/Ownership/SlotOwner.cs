@@ -79,6 +79,6 @@ internal sealed class SlotOwner(PipelineOptions options, Checkpointer checkpoint
         if (!made.Contains(_source.Publication))
             return await SlotInfo.FindAsync(database, _source.Slot, cancellationToken) is not null;
         var filter = new TableFilter(_source.Tables);
-        return (await PublicationMember.ListAsync(database, [.. made], cancellationToken)).Exists(member => !filter.Matches(member.Table.Schema, member.Table.Name));
+        return (await PublicationMember.ListAsync(database, [.. made], scope: null, cancellationToken)).Exists(member => !filter.Matches(member.Table.Schema, member.Table.Name));
     }
 }

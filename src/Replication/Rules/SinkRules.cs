@@ -31,8 +31,12 @@ internal sealed class SinkRules
     /// <summary>What the sink gets the change as. Null when it does not get it.</summary>
     public Operation? OperationOf(Change change)
     {
+        if (change.Record is { IsMending: true, Operation: Operation.Message })
+            return Operation.Message;
         if ((change.Transaction?.Origin is { } origin && AnyMatches(SkippedOrigins, origin)) || (Messages is not null && change.MessagePrefix is { } prefix && !AnyMatches(Messages, prefix)))
             return null;
+        if (change.Operation == Operation.Ddl)
+            return RulesOf(change.Table!).Any(rule => rule.SkippedOperations.Contains(Operation.Ddl)) ? null : Operation.Ddl;
         var operation = For(change.Table) is { } projection ? projection.Select(change) : change.Operation;
         return operation switch
         {
@@ -50,15 +54,35 @@ internal sealed class SinkRules
 
     /// <summary>The change as the sink gets it, in <paramref name="buffer"/> if it differs.</summary>
     /// <exception cref="SinkException">A rule does not fit the table.</exception>
-    public Change Apply(Change change, ChangeBuffer buffer, bool passesIfUnknown = false) => For(change.Table)?.Apply(change, buffer, passesIfUnknown) ?? change;
+    public Change Apply(Change change, ChangeBuffer buffer, bool passesIfUnknown = false)
+    {
+        if (change.Operation != Operation.Ddl)
+            return For(change.Table)?.Apply(change, buffer, passesIfUnknown) ?? change;
+
+        // A statement can have values of the columns and rows that a rule hides.
+        if (!RulesOf(change.Table!).Any(rule => rule.HiddenColumns.Any() || rule.Columns is not null || rule.Where.Count > 0))
+            return change;
+        var withheld = change.CopyTo(buffer);
+        buffer.Cells.Span[^1] = Cell.Null;
+        return withheld;
+    }
+
+    public bool HasRuleNaming(Table table) => Tables.Exists(rule => table.KnownNames.Any(name => rule.Filter.Names(name.Schema, name.Name)));
+
+    /// <summary>Whether the sink is meant to keep rows that leave a table.</summary>
+    public bool KeepsRemovedRows(TableName table) =>
+        SkippedOperations.Concat(Tables.Where(rule => rule.Filter.Matches(table.Schema, table.Name)).SelectMany(rule => rule.SkippedOperations))
+            .Any(skipped => skipped is Operation.Truncate or Operation.Read or Operation.Delete);
 
     /// <summary>Why the sink is not meant to mirror a table, as a sentence. Null if it is.</summary>
     public string? WhyNotAMirror(Table table) =>
         For(table) is { Problem: { } problem } ? problem
         : For(table) is { MergesRows: true } ? "The sink's rules hide its key."
-        : SkippedOrigins.Count > 0 || For(table)?.SkipsUpdates == true || SkippedOperations.Concat(For(table)?.SkippedOperations ?? []).Any(skipped => skipped is not (Operation.Message or Operation.Truncate))
+        : SkippedOrigins.Count > 0 || For(table)?.SkipsUpdates == true || SkippedOperations.Concat(For(table)?.SkippedOperations ?? []).Any(skipped => skipped is not (Operation.Message or Operation.Truncate or Operation.Ddl))
             ? "The sink's rules skip some of its changes."
         : null;
+
+    private IEnumerable<TableRule> RulesOf(Table table) => Tables.Where(rule => rule.Matches(table));
 
     private static bool AnyMatches(List<string> patterns, string text) => patterns.Exists(pattern => FileSystemName.MatchesSimpleExpression(pattern, text, ignoreCase: false));
 }

@@ -14,7 +14,7 @@ internal sealed class Feed : IDisposable
         var stream = _stream = client.Start(slot, publications.Names, start.Resume, run.StreamsOpenTransactions);
         Start = start.Resume;
         _assembler = new TransactionAssembler(run.Options.NewSpoolSpace(), start.Last, start.Resume);
-        _filler = new BufferFiller(database, run.Checkpointer.Catalog, dispatcher, sent, start.Resume);
+        _filler = new BufferFiller(database, run.Options.Source.Slot, run.Checkpointer.Catalog, dispatcher, sent, start.Resume);
         _watchdog = new ConnectionWatchdog(database, stream, client.Pid, run.Options.Source.Timeout);
         Reader = new ChangeReader(stream, _assembler, _filler, dispatcher.Gate, run.Logger);
         Confirmer = new Confirmer(database, stream, slot, run.Checkpointer, run.Logger);

@@ -8,8 +8,8 @@ internal static class PatternCheck
         // Each schema stands here as a table without a name, which only a lone star matches. So "shop.*" may wait for its first table.
         var all = await database.QueryAsync(
             """
-            select nspname::text, coalesce(relname, '')::text
-            from pg_namespace n, lateral (select relname from pg_class where relnamespace = n.oid and relkind in ('r', 'p') union all select null) c
+            select (select nspname::text from pg_namespace where oid = relnamespace), relname::text from pg_class where relkind in ('r', 'p')
+            union all select nspname::text, '' from pg_namespace
             """,
             [], row => (Schema: row.GetString(0), Name: row.GetString(1)), cancellationToken);
         List<(string, string)> capturable = [.. captured.Select(table => (table.Schema, table.Name)), .. all.Where(table => table.Name.Length == 0)];
@@ -18,8 +18,7 @@ internal static class PatternCheck
         Check("source.filters", [.. options.Source.Filters.SelectMany(filter => filter.Tables)], capturable, "table that is captured");
         foreach (var sink in options.Sinks)
         {
-            Check($"the tables of the sink \"{sink.Name}\"", [.. (sink.Tables ?? []).Where(pattern => !pattern.StartsWith('!'))], capturable, "table that is captured");
-            Check($"the tables of the sink \"{sink.Name}\"", [.. (sink.Tables ?? []).Where(pattern => pattern.StartsWith('!'))], all, "table");
+            Check($"the tables of the sink \"{sink.Name}\"", sink.Tables ?? [], capturable, "table that is captured");
             Check($"a rule of the sink \"{sink.Name}\"", [.. sink.Rules.Tables.SelectMany(rule => rule.Tables)], capturable, "table that is captured");
         }
 
@@ -31,7 +30,10 @@ internal static class PatternCheck
         void Check(string setting, IReadOnlyList<string> patterns, List<(string, string)> tables, string what)
         {
             accepted.AddRange(patterns.Select(pattern => $"{setting}: {pattern}"));
-            foreach (var pattern in new TableFilter(patterns).Unmatched(tables))
+            var filter = new TableFilter(patterns);
+            foreach (var pattern in filter.UnmatchedExclusions(all))
+                notices.Once($"{pattern} is excluded in {setting}, and there is no such table. Names match by exact case.");
+            foreach (var pattern in filter.Unmatched(tables))
             {
                 var problem = $"The pattern {pattern} in {setting} matches no {what}.";
                 if (!book.Patterns.Contains($"{setting}: {pattern}"))

@@ -35,5 +35,5 @@ internal sealed class RunContext(PipelineOptions options, Checkpointer checkpoin
     /// <summary>Off for the connection that follows a <see cref="StreamingUnsafeException"/>.</summary>
     public bool StreamsOpenTransactions { get; set; } = true;
 
-    public IEnumerable<string> SinksOf(PublishedTable table) => options.Sinks.Where(sink => sink.Takes(table, checkpointer.Catalog)).Select(sink => sink.Name);
+    public IEnumerable<SinkRegistration> SinksOf(PublishedTable table) => options.Sinks.Where(sink => sink.Takes(table, checkpointer.Catalog));
 }

@@ -37,7 +37,7 @@ internal sealed class Session(RunContext run)
         if (source.HasLostSlot)
             SinkResync.AfterLostSlot(run);
         var requests = new RequestDesk(run, database, dispatcher);
-        var tracker = new TableTracker(database, run, source.Publications, requests, owner);
+        var tracker = new TableTracker(database, run, source, requests, owner);
         var desk = new CopyDesk(database, run, dispatcher);
         await owner.MarkAsync(source.Identity.SystemId, source.Identity.Epoch, untilStop);
         await tracker.LookAsync(untilStop);
@@ -69,16 +69,26 @@ internal sealed class Session(RunContext run)
             async token =>
             {
                 await TaskGroup.RunAsync(
-                    reading => ReadAsync(feed.Reader, () => tracker.IsCurrent && !requests.HasEvents && run.Sinks.AreInStep(run.Target.GetValueOrDefault()), reading),
+                    reading => ReadAsync(feed.Reader, () => IsSettled(tracker, requests), reading),
                     [
                         .. watchers, requests.SendEventsAsync, new Backfiller(database, run, dispatcher, tracker, desk).RunAsync,
                         new CatchUp(run, database, source.Publications, dispatcher).RunAsync, new SinkResync(run).RunAsync,
+                        new TableEventSender(run, database, dispatcher).RunAsync,
                     ],
                     token);
                 await run.Stop.DrainAsync(run.Sinks, token);
                 run.Logger.Stopped(await feed.Confirmer.FinishAsync(token));
             },
             cancellationToken);
+    }
+
+    /// <summary>Whether all that was committed before the run's target is dealt with. An enum's label shows only when a sink writes it, so that comes first.</summary>
+    private bool IsSettled(TableTracker tracker, RequestDesk requests)
+    {
+        var target = run.Target.GetValueOrDefault();
+        var areLabelsSeen = !run.Checkpointer.Catalog.Types.HasEnums
+            || run.Options.Sinks.All(sink => run.Sinks.HasStopped(sink.Name) || run.Checkpointer.AcknowledgedBy(sink.Name).Last.Lsn >= target);
+        return areLabelsSeen && tracker.IsCurrent && !requests.HasEvents && run.Sinks.AreInStep(target);
     }
 
     private async Task ReadAsync(ChangeReader reader, Func<bool> hasNothingPending, CancellationToken cancellationToken)

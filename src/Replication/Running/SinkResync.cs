@@ -7,6 +7,9 @@ namespace CdcService.Replication;
 internal sealed class SinkResync(RunContext run)
 {
     private const int MostTries = 3;
+
+    // Each round scans both sides, and removes a tenth of this at most.
+    private const int MostRemovedInPlace = 1_000_000;
     private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(100);
 
     private BackfillBook Book => run.Checkpointer.Book;
@@ -27,7 +30,7 @@ internal sealed class SinkResync(RunContext run)
         {
             var planned = Book.Planned.Next;
             var due = run.Options.Sinks.Where(sink => Book.ResyncOf(sink.Name) is not null).ToList();
-            if (due.Find(sink => run.Sinks.IsWorking(sink.Name) && !Book.HasCopiesFor(sink.Name)) is { } next)
+            if (due.Find(IsReady) is { } next)
             {
                 await TryAsync(next, Book.ResyncOf(next.Name)!, cancellationToken);
                 continue;
@@ -38,11 +41,16 @@ internal sealed class SinkResync(RunContext run)
         }
     }
 
+    private bool IsReady(SinkRegistration sink) =>
+        run.Sinks.IsWorking(sink.Name) && !Book.HasCopiesFor(sink.Name) && run.Checkpointer.AcknowledgedBy(sink.Name).Resume >= Book.ResyncOf(sink.Name)!.After;
+
     private async Task TryAsync(SinkRegistration sink, ResyncJob job, CancellationToken cancellationToken)
     {
         try
         {
-            if (sink.Reader is null)
+            if (job.Tables is not null)
+                await RemoveStaleRowsAsync(sink, job, cancellationToken);
+            else if (sink.Reader is null)
                 Resend(sink, TablesOf(sink), "It cannot be read back.", isDue: false);
             else
                 await CompareAndRepairAsync(sink, job, cancellationToken);
@@ -51,6 +59,32 @@ internal sealed class SinkResync(RunContext run)
         catch (SinkNotWorkingException)
         {
             // The job stays, and the other sinks have their turn.
+        }
+    }
+
+    /// <summary>Finishes a repair after DDL. A table that cannot be shown to be level this way is emptied and copied, as for any other sink.</summary>
+    private async Task RemoveStaleRowsAsync(SinkRegistration sink, ResyncJob job, CancellationToken cancellationToken)
+    {
+        run.Logger.ResyncBegins(sink.Name, job.Cause);
+        var unproven = job.Tables!.ToHashSet();
+        var why = "A comparison could not put it right.";
+        try
+        {
+            var found = await CompareAsync(sink, job, isFirst: true, cancellationToken);
+            if (found.Differences <= MostRemovedInPlace)
+                found = await RepairRounds.RunAsync(found, damages => Mending.RequestAsync(run.Checkpointer.Store, sink.Name, damages), () => CompareAsync(sink, job, isFirst: false, cancellationToken));
+            unproven.ExceptWith(found.Tables.Where(table => table.Skipped is null && table.Differences.Sum() == 0).Select(table => table.Table.Oid));
+        }
+        catch (CdcException e) when (e is not (GapException or LeaseLostException))
+        {
+            why = $"It could not be compared. {e.Message}";
+        }
+
+        // After more DDL, a new job has these tables too.
+        foreach (var table in TablesOf(sink).Where(table => unproven.Contains(table.Oid) && ReferenceEquals(Book.ResyncOf(sink.Name), job)))
+        {
+            run.Logger.Notice($"{table} is emptied in the sink \"{sink.Name}\" and sent again. {why}");
+            Book.Add([sink.Name], table.Oid, clears: true);
         }
     }
 
@@ -87,7 +121,7 @@ internal sealed class SinkResync(RunContext run)
     /// <summary>Waits for the sink's repairs to end first. A table that DDL or a copy disturbs, and a failure that may pass, get more tries.</summary>
     private async Task<SinkComparison> CompareAsync(SinkRegistration sink, ResyncJob job, bool isFirst, CancellationToken cancellationToken)
     {
-        var verifier = new Verifier(run.Options, sink, sink.Reader!, run.Logger) { MayBeShared = job.MayBeShared, ResendsIncomplete = isFirst };
+        var verifier = new Verifier(run.Options, sink, sink.Reader!, run.Logger) { MayBeShared = job.MayBeShared, ResendsIncomplete = isFirst, Only = job.Tables };
         for (var tries = 1; ; tries++)
         {
             await SettleAsync(sink, cancellationToken);
@@ -134,7 +168,7 @@ internal sealed class SinkResync(RunContext run)
         var advice = table is null ? problem : $"{problem} To empty it and send it anew: cdc backfill --truncate '{table.QuotedName()}'";
         run.Logger.Notice(advice);
         if (isDue && table is not null)
-            Book.SetDue(table, advice);
+            Book.SetDue(table.QuotedName(), advice);
     }
 
     private sealed class SinkNotWorkingException : Exception;

@@ -35,11 +35,12 @@ internal sealed class SourceSetup(RunContext run, SourceDatabase database, Repli
             await RefuseMistakesAsync(checksSource: published?.IsOwned != false, remembersNames: owner.Found?.Tables is not null, cancellationToken);
         published ??= await run.Publications.CreateAsync(database, cancellationToken);
 
+        await new DdlTrigger(database, _source).ApplyAsync(published, run.Logger, cancellationToken);
         CreatedSlot? created = null;
         if (slot is null)
         {
             await owner.MarkAsync(server.SystemId, owner.Found?.Epoch, cancellationToken);
-            await run.Publications.ReconcileAsync(database, published, cancellationToken);
+            await run.Publications.ReconcileAsync(database, published, scope: null, cancellationToken);
             created = await SlotCreator.CreateAsync(_source, database, client, run.Notices, cancellationToken);
         }
 
@@ -82,15 +83,19 @@ internal sealed class SourceSetup(RunContext run, SourceDatabase database, Repli
         }
 
         await PatternCheck.RunAsync(run.Options, run.Checkpointer.Book, run.Notices, database, captured, checksSource, cancellationToken);
-        foreach (var table in captured.Where(table => _state is null && _source.Snapshot == SnapshotMode.Initial && run.SinksOf(table).Any()))
-            await ReadAccess.RequireAsync(database, table, where: null, cancellationToken);
-        if (run.Options.Sinks.Where(sink => sink.RequiresKey || sink.Rules.Tables.Count > 0).ToList() is [_, ..] particular)
+        if (run.Options.Sinks.Where(sink => sink.RequiresKey || sink.WhyRefused is not null || sink.Rules.Tables.Count > 0).ToList() is [_, ..] particular)
         {
             await run.Checkpointer.Catalog.LoadAsync(database, captured, cancellationToken);
             var tables = captured.ConvertAll(run.Checkpointer.Catalog.Describe);
-            particular.ForEach(sink => RuleCheck.Run(sink, tables, run.Notices));
+            particular.ForEach(sink => RuleCheck.Run(sink, _source, captured, run.Checkpointer.Catalog, isFirstRun: _state is null, run.Notices));
             if (_state is null && !remembersNames)
                 particular.ForEach(sink => RuleCheck.WarnOfLookAlikes(sink, tables, run.Notices));
+        }
+
+        if (_state is null && _source.Snapshot == SnapshotMode.Initial)
+        {
+            foreach (var table in await ReadAccess.DoubtfulAsync(database, captured.FindAll(table => run.SinksOf(table).Any()), cancellationToken))
+                await ReadAccess.RequireAsync(database, table, where: null, cancellationToken);
         }
     }
 

@@ -90,10 +90,10 @@ internal sealed class StartOver
             await DropSlotAsync(cancellationToken);
         await _publications.DropIfIncompleteAsync(_database, cancellationToken);
         var published = await _publications.FindAsync(_database, cancellationToken) ?? await _publications.CreateAsync(_database, cancellationToken);
-        await _publications.ReconcileAsync(_database, published, cancellationToken);
+        await _publications.ReconcileAsync(_database, published, scope: null, cancellationToken);
 
         // The tables are listed first, so that the next run takes any later DDL for a change.
-        var tables = await PublishedTable.ListAsync(_database, published, cancellationToken);
+        var tables = await PublishedTableReader.ListAsync(_database, published, cancellationToken);
         var start = kept?.Confirmed ?? (await SlotCreator.CreateAsync(Source, _database, _client, _notices, cancellationToken)).Start;
         await _client.EndSnapshotAsync(cancellationToken);
         await _checkpointer.Catalog.LoadAsync(_database, tables, cancellationToken);
@@ -111,6 +111,7 @@ internal sealed class StartOver
     private async Task<List<string>> TearDownAsync(CancellationToken cancellationToken)
     {
         await DropSlotAsync(cancellationToken);
+        await new DdlTrigger(_database, Source).RemoveAsync(cancellationToken);
         List<string> dropped = _database.Server.IsStandby ? [] : await _publications.DropAsync(_database, cancellationToken);
         await new SourceMarks(_database, Source).RemoveAsync(except: null, cancellationToken);
         await _checkpointer.Store.EraseAsync();

@@ -1,41 +1,32 @@
 namespace CdcService.Replication;
 
-/// <summary>The document <c>tables</c>.</summary>
-/// <param name="Version">The format's version.</param>
-/// <param name="Tables">The published tables at the last look.</param>
-/// <param name="Followed">For each sink and quoted table name, the OID of the table whose rows it has or is getting. Zero when it has stale rows under the name.</param>
-/// <param name="Jobs">Each sink's unfinished copies.</param>
-/// <param name="Due">For each quoted table name, why a backfill is due that only the operator may start.</param>
-/// <param name="Patterns">The table patterns that have matched before.</param>
-/// <param name="Delivered">
-/// Each sink's last change when this was saved. The checkpoints are saved after it, and a crash in between must not
-/// make changes come again on top of copied rows that are newer.
-/// </param>
-/// <param name="LastJobs">For each table, the id of its latest job. It shows another process that a copy came and went.</param>
-/// <param name="FirstNewOid">Tables from this OID on were created after the first start.</param>
-/// <param name="Records">The sinks' records at the same moment as <paramref name="Delivered"/>.</param>
-/// <param name="Resyncs">The sinks that are to be compared with the source and repaired.</param>
-internal sealed record SavedBook(
-    int Version, PublishedTable[] Tables, Dictionary<string, Dictionary<string, uint>> Followed, Dictionary<string, BackfillJob[]> Jobs,
-    Dictionary<string, string> Due, string[] Patterns, Dictionary<string, Position> Delivered, Dictionary<uint, long>? LastJobs = null, uint? FirstNewOid = null,
-    Dictionary<string, SinkRecord>? Records = null, Dictionary<string, ResyncJob>? Resyncs = null)
-{
-    public const string Name = "tables";
-
-    /// <summary>The book after a gap: whatever the sinks have is stale. Each pattern must match anew.</summary>
-    public SavedBook StartingOver() => new(Version, [], Followed.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary(table => table.Key, _ => 0u)), [], [], [], []);
-}
-
 /// <summary>Which sink has which table, and what is still to be copied. All members are safe to call from any task.</summary>
-internal sealed class BackfillBook(SavedBook? saved)
+internal sealed class BackfillBook
 {
     private readonly Lock _lock = new();
-    private readonly Dictionary<string, Dictionary<string, uint>> _followed = saved?.Followed ?? [];
-    private readonly Dictionary<string, string> _due = saved?.Due ?? [];
-    private readonly List<Backfill> _backfills = [.. (saved?.Jobs ?? []).SelectMany(sink => sink.Value, (sink, job) => new Backfill(sink.Key, job))];
-    private readonly Dictionary<uint, long> _lastJobs = saved?.LastJobs ?? [];
-    private readonly Dictionary<string, ResyncJob> _resyncs = saved?.Resyncs ?? [];
+    private readonly Dictionary<string, string> _due;
+    private readonly Dictionary<uint, List<Backfill>> _byTable;
+    private readonly Dictionary<uint, long> _lastJobs;
+    private readonly Dictionary<string, ResyncJob> _resyncs;
+    private Dictionary<uint, PublishedTable> _tables;
     private long _lastId = DateTime.UtcNow.Ticks;
+
+    public BackfillBook(SavedBook saved)
+    {
+        _tables = saved.Tables;
+        _due = saved.Due.ToDictionary();
+        _lastJobs = new(saved.LastJobs ?? []);
+        _resyncs = new(saved.Resyncs ?? []);
+        _byTable = saved.Jobs.SelectMany(sink => sink.Value.Values, (sink, job) => new Backfill(sink.Key, job))
+            .GroupBy(backfill => backfill.Sent.Table)
+            .ToDictionary(same => same.Key, same => same.ToList());
+        Patterns = saved.Patterns;
+        Preexisting = saved.Preexisting;
+        FirstNewOid = saved.FirstNewOid;
+        Horizon = saved.Horizon;
+        Names = new SinkTables(saved);
+        Evidence = new StreamEvidence(saved);
+    }
 
     /// <summary>Raised when there is something to save.</summary>
     public event Action? Changed;
@@ -46,26 +37,38 @@ internal sealed class BackfillBook(SavedBook? saved)
     /// <summary>Raised when there may be something new to copy.</summary>
     public Signal Planned { get; } = new();
 
-    public IReadOnlyDictionary<uint, PublishedTable> Tables { get; private set; } = (saved?.Tables ?? []).ToDictionary(table => table.Oid);
+    public IReadOnlyDictionary<uint, PublishedTable> Tables => _tables;
 
-    public string[] Patterns { get; private set; } = saved?.Patterns ?? [];
+    /// <summary>Use it only inside <see cref="Locked"/> or <see cref="Update"/>.</summary>
+    public SinkTables Names { get; }
 
-    public uint? FirstNewOid { get; set; } = saved?.FirstNewOid;
+    /// <summary>Use it only inside <see cref="Locked"/> or <see cref="Update"/>.</summary>
+    public StreamEvidence Evidence { get; private set; }
 
-    /// <summary>A table must be planned for again, although the catalog may look the same.</summary>
-    public bool NeedsPlan { get; set; }
+    public string[] Patterns { get; private set; }
 
-    public bool IsIdle => Locked(() => _backfills.TrueForAll(backfill => backfill.Sent.IsReread()));
+    /// <summary>See <see cref="SavedBook"/> for this and the next two.</summary>
+    public uint[]? Preexisting { get; set; }
 
-    /// <summary>Whether a sink has no copy or resync left, and no row to read again for a change up to a position.</summary>
+    public uint? FirstNewOid { get; set; }
+
+    public uint? Horizon { get; set; }
+
+    public bool IsIdle => Locked(() => All.All(backfill => backfill.Sent.IsReread()));
+
+    private IEnumerable<Backfill> All => _byTable.Values.SelectMany(backfills => backfills);
+
+    /// <summary>Whether a sink has no copy, resync or event left, and no row to read again for a change up to a position.</summary>
     public bool IsIdleFor(string sink, Lsn upTo) => Locked(() =>
-        !_resyncs.ContainsKey(sink) && !_backfills.Exists(backfill => backfill.Sink == sink && !(backfill.Sent.IsReread() && backfill.Rereads?.EarliestNeeded > upTo)));
+        !_resyncs.ContainsKey(sink) && !Names.HasEventsFor(sink)
+        && !All.Any(backfill => backfill.Sink == sink && !(backfill.Sent.IsReread() && backfill.Rereads?.EarliestNeeded > upTo)));
 
-    public bool HasCopiesFor(string sink) => Locked(() => _backfills.Exists(backfill => backfill.Sink == sink && !backfill.Sent.IsReread()));
+    public bool HasCopiesFor(string sink) => Locked(() => All.Any(backfill => backfill.Sink == sink && !backfill.Sent.IsReread()));
 
     public ResyncJob? ResyncOf(string sink) => Locked(() => _resyncs.GetValueOrDefault(sink));
 
-    public void SetResync(string sink, ResyncJob job) => Update(() => _resyncs[sink] = job);
+    /// <summary>Asks for a resync, which also covers any that the sink has already.</summary>
+    public void SetResync(string sink, ResyncJob job) => Update(() => _resyncs[sink] = _resyncs.GetValueOrDefault(sink)?.With(job) ?? job);
 
     /// <summary>Ends a resync, unless another was asked for meanwhile.</summary>
     public void EndResync(string sink, ResyncJob job) => Update(() => _ = ReferenceEquals(_resyncs.GetValueOrDefault(sink), job) && _resyncs.Remove(sink));
@@ -74,30 +77,37 @@ internal sealed class BackfillBook(SavedBook? saved)
     public void StartResync(List<PublishedTable> tables, Dictionary<string, List<PublishedTable>> bySink, string cause) => Update(() =>
     {
         Keep(bySink.Keys);
-        _backfills.Clear();
+        _byTable.Clear();
         _due.Clear();
         SetTables(tables);
-        FirstNewOid = null;
+        (Preexisting, FirstNewOid, Horizon) = (null, null, null);
+        Evidence = new StreamEvidence(SavedBook.Empty with { Tables = _tables });
         foreach (var (sink, taken) in bySink)
         {
-            Follow(sink, taken);
+            Names.Follow(sink, taken);
             _resyncs[sink] = new ResyncJob(cause);
         }
     });
 
-    public List<Backfill> Unsent() => Locked(() => _backfills.FindAll(backfill => !backfill.IsSent));
+    /// <summary>Rereads come first, since they hold the stream. The others are in the order in which they were planned.</summary>
+    public List<Backfill> Unsent() => Locked(() => All.Where(backfill => !backfill.IsSent).OrderBy(backfill => backfill.Sent.IsReread() ? 0 : backfill.Sent.Id).ToList());
 
-    public SavedBook ToSaved() => Locked(() => new SavedBook(
-        StateJson.Version,
-        [.. Tables.Values],
-        _followed.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary()),
-        _backfills.Where(backfill => !backfill.Sent.IsReread()).GroupBy(backfill => backfill.Sink).ToDictionary(sink => sink.Key, sink => sink.Select(backfill => backfill.Acknowledged).ToArray()),
-        _due.ToDictionary(),
-        Patterns,
-        [],
-        _lastJobs.Where(table => Tables.ContainsKey(table.Key)).ToDictionary(),
-        FirstNewOid,
-        Resyncs: _resyncs.ToDictionary()));
+    public SavedBook ToSaved() => Locked(() =>
+    {
+        var jobs = All.Where(backfill => !backfill.Sent.IsReread()).GroupBy(backfill => backfill.Sink, backfill => backfill.Acknowledged);
+        return Evidence.AddTo(Names.AddTo(SavedBook.Empty with
+        {
+            Tables = _tables,
+            Jobs = jobs.ToDictionary(sink => sink.Key, sink => sink.ToDictionary(job => job.Id)),
+            Due = _due.ToDictionary(),
+            Patterns = Patterns,
+            LastJobs = _lastJobs.Where(table => _tables.ContainsKey(table.Key)).ToDictionary(),
+            Resyncs = _resyncs.ToDictionary(),
+            Preexisting = Preexisting,
+            FirstNewOid = FirstNewOid,
+            Horizon = Horizon,
+        }));
+    });
 
     /// <summary>Runs several steps as one, so that no save comes between them.</summary>
     public T Locked<T>(Func<T> steps)
@@ -118,67 +128,78 @@ internal sealed class BackfillBook(SavedBook? saved)
         Planned.Raise();
     }
 
+    /// <summary>Like <see cref="Update"/>, for steps that plan no copy, and say whether they changed anything.</summary>
+    public void UpdateIf(Func<bool> steps)
+    {
+        lock (_lock)
+        {
+            if (steps())
+                Changed?.Invoke();
+        }
+    }
+
     /// <summary>Forgets all other sinks.</summary>
     public void Keep(IEnumerable<string> sinks) => Update(() =>
     {
-        foreach (var sink in _followed.Keys.Except(sinks).ToList())
-            _followed.Remove(sink);
-        foreach (var sink in _resyncs.Keys.Except(sinks).ToList())
+        var kept = sinks.ToHashSet();
+        foreach (var sink in Names.Sinks.Union(_resyncs.Keys).Except(kept).ToList())
+        {
+            Names.Forget(sink);
             _resyncs.Remove(sink);
-        _backfills.RemoveAll(backfill => !_followed.ContainsKey(backfill.Sink));
+        }
+
+        RemoveAll(backfill => !kept.Contains(backfill.Sink));
     });
 
-    public void SetTables(IEnumerable<PublishedTable> tables) => Update(() => Tables = tables.ToDictionary(table => table.Oid));
+    /// <summary>A table that looks as it did keeps its record, so that it is not saved again.</summary>
+    public void SetTables(IEnumerable<PublishedTable> tables) => Update(() =>
+    {
+        _tables = tables.ToDictionary(table => table.Oid, table => _tables.GetValueOrDefault(table.Oid) is { } known && (known == table || table.IsSameAs(known)) ? known : table);
+        foreach (var gone in _lastJobs.Keys.Where(table => !_tables.ContainsKey(table)).ToList())
+            _lastJobs.Remove(gone);
+    });
 
     public void SetPatterns(string[] patterns) => Update(() => Patterns = patterns);
 
-    /// <summary>Sets which tables a sink takes. Returns those that are new to it, and whether it has stale rows under that name.</summary>
-    public List<(PublishedTable Table, bool IsStale)> Follow(string sink, IEnumerable<PublishedTable> tables) => Locked(() =>
+    /// <summary>Says why a backfill is due, or with null that none is. Advice to empty the table first is not replaced by weaker advice.</summary>
+    public void SetDue(string quotedName, string? advice) => Update(() =>
     {
-        var current = tables.ToDictionary(table => table.QuotedName());
-        var before = _followed.GetValueOrDefault(sink) ?? [];
-        _followed[sink] = before.Keys.Union(current.Keys).ToDictionary(name => name, name => current.GetValueOrDefault(name)?.Oid ?? 0);
-        var oids = current.Values.Select(table => table.Oid).ToHashSet();
-        _backfills.RemoveAll(backfill => backfill.Sink == sink && !oids.Contains(backfill.Sent.Table));
-        return current.Where(table => before.GetValueOrDefault(table.Key) != table.Value.Oid).Select(table => (table.Value, before.ContainsKey(table.Key))).ToList();
+        if (advice is null)
+            _due.Remove(quotedName);
+        else if (_due.GetValueOrDefault(quotedName)?.Contains("--truncate", StringComparison.Ordinal) != true)
+            _due[quotedName] = advice;
     });
-
-    /// <summary>A table that was renamed and renamed back between two looks has sent changes under a name that no sink follows.</summary>
-    public void ObserveName(uint table, string quotedName)
-    {
-        if (Tables.GetValueOrDefault(table)?.QuotedName() is not { } known || known == quotedName)
-            return;
-        Update(() =>
-        {
-            foreach (var followed in _followed.Values.Where(followed => followed.ContainsKey(known) && followed.TryAdd(quotedName, 0)))
-                (followed[known], NeedsPlan) = (0, true);
-        });
-    }
-
-    public void SetDue(PublishedTable table, string? cause) => Update(() => _ = cause is null ? _due.Remove(table.QuotedName()) : _due.TryAdd(table.QuotedName(), cause));
 
     /// <summary>Plans a copy. A whole one replaces the sinks' unfinished ones of that table.</summary>
     public void Add(IEnumerable<string> sinks, uint table, bool clears, string? where = null, uint[]? partitions = null, string[]? keys = null) => Update(() =>
     {
         var id = _lastJobs[table] = ++_lastId;
+        var isWhole = (where, partitions, keys) is (null, null, null);
         foreach (var sink in sinks)
         {
-            var replaced = _backfills.FindAll(other => (where, partitions, keys) is (null, null, null) && other.Sink == sink && other.Sent is { Keys: null } job && job.Table == table);
-            _backfills.RemoveAll(replaced.Contains);
-            _backfills.Add(new Backfill(sink, new BackfillJob(id, table, where, clears || replaced.Exists(other => other.Acknowledged.Clears), keys is null ? partitions : [], null, keys)));
+            var backfills = BackfillsOf(table);
+            var replaced = backfills.FindAll(other => isWhole && other.Sink == sink && other.Sent.Keys is null);
+            backfills.RemoveAll(replaced.Contains);
+            backfills.Add(new Backfill(sink, new BackfillJob(id, table, where, clears || replaced.Exists(other => other.Acknowledged.Clears), keys is null ? partitions : [], null, keys)));
         }
     });
 
-    public void Remove(Backfill backfill) => Update(() => _backfills.Remove(backfill));
+    public void Remove(Backfill backfill) => Update(() =>
+    {
+        if (_byTable.TryGetValue(backfill.Sent.Table, out var backfills) && backfills.Remove(backfill) && backfills.Count == 0)
+            _byTable.Remove(backfill.Sent.Table);
+    });
+
+    public void RemoveAll(Predicate<Backfill> isDropped) => Update(() => All.Where(backfill => isDropped(backfill)).ToList().ForEach(Remove));
 
     /// <summary>Puts a fresh backfill in one's place, so that acknowledgements of the old one no longer count.</summary>
     public void Restart(Backfill backfill, TimeSpan pause) => Update(() =>
     {
-        if (_backfills.IndexOf(backfill) is >= 0 and var index)
+        if (_byTable.TryGetValue(backfill.Sent.Table, out var backfills) && backfills.IndexOf(backfill) is >= 0 and var index)
         {
             // The keys to read again go with the old one, so the whole table takes their place.
             var job = backfill.Acknowledged with { Left = null, Partitions = backfill.Sent.IsReread() ? null : backfill.Acknowledged.Partitions };
-            _backfills[index] = new Backfill(backfill.Sink, job) { RetryAt = Environment.TickCount64 + (long)pause.TotalMilliseconds, LastPause = pause };
+            backfills[index] = new Backfill(backfill.Sink, job) { RetryAt = Environment.TickCount64 + (long)pause.TotalMilliseconds, LastPause = pause };
         }
     });
 
@@ -187,9 +208,11 @@ internal sealed class BackfillBook(SavedBook? saved)
     {
         lock (_lock)
         {
-            for (var i = 0; i < _backfills.Count; i++)
+            if (!_byTable.TryGetValue(change.Table!.Oid, out var backfills) || change.Key is not { } key)
+                return;
+            for (var i = 0; i < backfills.Count; i++)
             {
-                if (_backfills[i] is not { Rereads: { } rereads } backfill || backfill.Sent.Table != change.Table!.Oid || backfill.Sink != sink || change.Key is not { } key)
+                if (backfills[i] is not { Rereads: { } rereads } backfill || backfill.Sink != sink)
                     continue;
                 if (!backfill.IsScanned || (change.OldKey is { } oldKey && rereads.Contains(RowKey.Of(oldKey))))
                     rereads.Add(RowKey.Of(key), resume);
@@ -209,9 +232,9 @@ internal sealed class BackfillBook(SavedBook? saved)
         {
             if (!Tables.ContainsKey(table))
                 return;
-            var backfill = _backfills.Find(open => open.Sink == sink && open.Sent.Table == table && open.Sent.IsReread() && !open.IsScanned);
+            var backfill = BackfillsOf(table).Find(open => open.Sink == sink && open.Sent.IsReread() && !open.IsScanned);
             if (backfill is null)
-                _backfills.Add(backfill = new Backfill(sink, new BackfillJob(++_lastId, table, null, false, [], [])) { RetryAt = Environment.TickCount64 + 1000 });
+                BackfillsOf(table).Add(backfill = new Backfill(sink, new BackfillJob(++_lastId, table, null, false, [], [])) { RetryAt = Environment.TickCount64 + 1000 });
             backfill.Rereads!.Add(RowKey.Of(change.Key!.Value), resume);
         }
 
@@ -219,5 +242,7 @@ internal sealed class BackfillBook(SavedBook? saved)
     }
 
     /// <summary>Where a sink's stream must be able to resume, for the sake of rows that are to be read again.</summary>
-    public Lsn? EarliestNeeded(string sink) => Locked(() => _backfills.Where(backfill => backfill.Sink == sink).Min(backfill => backfill.Rereads?.EarliestNeeded));
+    public Lsn? EarliestNeeded(string sink) => Locked(() => All.Where(backfill => backfill.Sink == sink).Min(backfill => backfill.Rereads?.EarliestNeeded));
+
+    private List<Backfill> BackfillsOf(uint table) => _byTable.TryGetValue(table, out var backfills) ? backfills : _byTable[table] = [];
 }

@@ -45,4 +45,14 @@ internal sealed record BackfillRequest(
 /// <summary>A sink is to be compared with the source and repaired.</summary>
 /// <param name="Cause">Why, in whole sentences.</param>
 /// <param name="MayBeShared">Nothing shows that the rows in its destination are this pipeline's, so those that the source lacks are not removed.</param>
-internal sealed record ResyncJob(string Cause, bool MayBeShared = false);
+/// <param name="Tables">The only tables to compare, after DDL. Null for all.</param>
+/// <param name="After">The sink must have passed this position first. Rows that are in flight from before the DDL could hide wrong ones.</param>
+internal sealed record ResyncJob(string Cause, bool MayBeShared = false, uint[]? Tables = null, Lsn After = default)
+{
+    /// <summary>One job that does the work of both.</summary>
+    public ResyncJob With(ResyncJob later) => (later.Tables is null || Tables is not null ? later : this) with
+    {
+        Tables = Tables is null || later.Tables is null ? null : [.. Tables.Union(later.Tables)],
+        After = Lsn.Max(After, later.After),
+    };
+}

@@ -18,18 +18,24 @@ internal static class BackfillRequester
         var filter = new TableFilter(patterns);
         await using var database = await SourceDatabase.ConnectAsync(options.Source.Connection, cancellationToken);
         await using var store = StateStore.For(options);
-        var catalog = (await Checkpointer.LoadAsync(store)).Catalog;
-        var tables = (await new Publications(options.Source, new Notices(logger), catalog).CapturedAsync(database, cancellationToken))
-            .FindAll(table => filter.Matches(table.Schema, table.Name) && sinks.Exists(candidate => candidate.Takes(table, catalog)));
-        if (filter.Unmatched(tables.Select(table => (table.Schema, table.Name))).FirstOrDefault() is { } unmatched)
+        var saved = await Checkpointer.LoadAsync(store);
+        var catalog = saved.Catalog;
+        var tables = (await new Publications(options.Source, new Notices(logger), catalog).CapturedAsync(database, cancellationToken)).FindAll(table => filter.Matches(table.Schema, table.Name));
+        await catalog.LoadAsync(database, tables, cancellationToken);
+        tables.RemoveAll(table => !sinks.Exists(candidate => candidate.Takes(table, catalog)));
+
+        // With --truncate, a name that no table has any more stands for the rows that the sinks have under it.
+        var gone = sinks.Where(_ => clears).SelectMany(candidate => saved.Book.Names.GoneFrom(candidate.Name).Keys).Select(TableName.Parse).Where(name => filter.Matches(name.Schema, name.Name));
+        var names = tables.Select(table => new TableName(table.Schema, table.Name)).Union(gone).ToList();
+        if (filter.Unmatched(names.Select(name => (name.Schema, name.Name))).FirstOrDefault() is { } unmatched)
             throw Invalid($"\"{unmatched}\" matches no table that is captured and goes to {(sink is null ? "a sink" : $"the sink \"{sink}\"")}. Check its spelling and case, and the lists of tables in the configuration.");
         if (where is not null && tables.Find(table => !table.HasKey()) is { } keyless)
             throw Invalid($"{keyless} has no key, so a sink would count the rows of a --where twice. Backfill the whole table.");
-        foreach (var table in tables)
+        foreach (var table in where is null ? await ReadAccess.DoubtfulAsync(database, tables, cancellationToken) : tables)
             await ReadAccess.RequireAsync(database, table, where, cancellationToken);
 
-        await store.PostAsync(new BackfillRequest(StateJson.Version, [.. tables.Select(table => table.QuotedName())], sink, where, clears));
-        return tables.ConvertAll(table => table.ToString());
+        await store.PostAsync(new BackfillRequest(StateJson.Version, [.. names.Select(name => name.Quoted())], sink, where, clears));
+        return names.ConvertAll(name => $"{name.Schema}.{name.Name}");
     }
 
     private static CdcException Invalid(string message) => new(CdcErrorKind.Configuration, message);

@@ -20,7 +20,7 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
             var planned = Book.Planned.Next;
             var unsent = Book.Unsent();
             var ready = unsent.FindAll(backfill => backfill.RetryAt <= Environment.TickCount64 && dispatcher.Serves(backfill.Sink));
-            if (desk.Planner.Group(ready) is not [_, ..] portions)
+            if (desk.Planner.Group(ready, ChunkPlanner.MostJobs) is not [_, ..] portions)
             {
                 await planned.WaitAsync(unsent.Count > 0 ? ShortPause : Timeout.InfiniteTimeSpan, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 cancellationToken.ThrowIfCancellationRequested();

@@ -3,6 +3,9 @@ namespace CdcService.Replication;
 /// <summary>Cuts jobs into rounds of chunks.</summary>
 internal sealed class ChunkPlanner(BackfillBook book, TableCatalog catalog, int workers, ChunkSizer sizer)
 {
+    /// <summary>More jobs than fit in any round. Looking no further keeps a round's cost the same however many wait.</summary>
+    public const int MostJobs = 4 * MostChunks;
+
     private const int MostChunks = 64;
     private const int MostKeys = 500;
 
@@ -11,10 +14,10 @@ internal sealed class ChunkPlanner(BackfillBook book, TableCatalog catalog, int 
     public ChunkSizer Sizer => sizer;
 
     /// <summary>Groups the backfills that are at the same place, the one that is furthest behind first.</summary>
-    public List<Portion> Group(IEnumerable<Backfill> backfills)
+    public List<Portion> Group(IEnumerable<Backfill> backfills, int most = int.MaxValue)
     {
         var portions = new List<Portion>();
-        foreach (var same in backfills.GroupBy(backfill => backfill.Sent.Id))
+        foreach (var same in backfills.GroupBy(backfill => backfill.Sent.Id).Take(most))
         {
             var last = same.MaxBy(backfill => (backfill.Sent.Clears, backfill.Sent.Left is null, backfill.Sent.Remaining()))!.Sent;
             if (book.Tables.TryGetValue(last.Table, out var source))

@@ -36,7 +36,11 @@ internal sealed class CopyDesk(SourceDatabase database, RunContext run, Dispatch
         {
             var only = started?.Select(segment => segment.Leaf) ?? (portion.IsResumable ? job.Partitions : null);
             var whole = await _copier.MeasureAsync(leaves.Intersect(only ?? leaves), cancellationToken);
-            Segment[] left = [.. whole.Select(now => started?.FirstOrDefault(segment => (segment.Leaf, segment.Filenode) == (now.Leaf, now.Filenode)) ?? now)];
+            var begun = (started ?? []).ToDictionary(segment => (segment.Leaf, segment.Filenode));
+            Segment[] left = [.. whole.Select(now => begun.GetValueOrDefault((now.Leaf, now.Filenode), now))];
+            uint[] written = job.Keys is null ? [.. whole.Select(segment => segment.Leaf)] : [.. leaves];
+            if (written.Length > 0)
+                Book.Update(() => Book.Evidence.AddWritten([portion.Source.Oid, .. written]));
             portion.Targets.ForEach(target => target.Sent = job with { Left = left, Size = Math.Max(fromStart ? 0 : job.Size, left.Sum(segment => segment.End - segment.Next)) });
         }
         catch (Exception e) when (IsOfTable(e))

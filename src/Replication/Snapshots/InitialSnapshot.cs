@@ -24,7 +24,7 @@ internal sealed class InitialSnapshot(CopyDesk desk, BackfillBook book, string s
 
         using var marker = new SnapshotMarker(desk);
         backfills.RemoveAll(backfill => backfill.Sent.Left is null);
-        while (desk.Planner.Plan(desk.Planner.Group(backfills = [.. backfills.Intersect(book.Unsent())]), [], ChunkCost) is [_, ..] round)
+        while (desk.Planner.Plan(desk.Planner.Group(backfills = [.. backfills.Intersect(book.Unsent())], ChunkPlanner.MostJobs), [], ChunkCost) is [_, ..] round)
         {
             var planned = round.SelectMany(portion => portion.Targets).ToList();
             await desk.CopyAsync(round, snapshot, (portion, _, rows) => marker.AddAsync(portion, rows, cancellationToken), cancellationToken);

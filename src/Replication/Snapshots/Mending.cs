@@ -13,7 +13,8 @@ internal sealed record MissedMessage(string Prefix, byte[] Content);
 /// <summary>Rows of a sink that the source cannot be asked about: those under a masked key, or of a table that the sink no longer takes.</summary>
 /// <param name="Table">The name that the sink has them under.</param>
 /// <param name="Keys">As <see cref="RowKey"/>s of the sink's own values. Null for all rows of a table that it no longer takes.</param>
-internal sealed record Removal(TableName Table, string[]? Keys);
+/// <param name="AreKeysJson">The keys are <see cref="StrayKey"/>s instead.</param>
+internal sealed record Removal(TableName Table, string[]? Keys, bool AreKeysJson = false);
 
 /// <summary>Asks the service to put a sink right. Rows are sent as they are by then, through the stream, so nothing newer is overwritten.</summary>
 internal static class Mending

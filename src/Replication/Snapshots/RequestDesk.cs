@@ -48,16 +48,18 @@ internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispa
             return;
         foreach (var quotedName in request.Tables)
         {
-            if (tables.GetValueOrDefault(quotedName) is not { } table || run.SinksOf(table).Where(sink => sink == (request.Sink ?? sink)).ToList() is not [_, ..] sinks)
+            var wasGone = request.Clears && ClearGoneName(quotedName, request.Sink);
+            if (tables.GetValueOrDefault(quotedName) is not { } table || run.SinksOf(table).Select(sink => sink.Name).Where(sink => sink == (request.Sink ?? sink)).ToList() is not [_, ..] sinks)
             {
-                run.Logger.Problem($"The backfill of {quotedName} is dropped: with the configuration that the service runs on, the table goes to no such sink.");
+                if (!wasGone)
+                    run.Logger.Problem($"The backfill of {quotedName} is dropped: with the configuration that the service runs on, the table goes to no such sink.");
                 continue;
             }
 
             run.Logger.Resyncing(table.ToString(), request.Keys is { } keys ? $"{keys.Length} row(s) are to be mended" : "it was asked for");
             book.Add(sinks, table.Oid, request.Clears, request.Where, keys: request.Keys);
             if (request is { Where: null, Sink: null })
-                book.SetDue(table, null);
+                book.SetDue(quotedName, null);
         }
 
         // A crash between the two repeats the backfill, and never forgets it.
@@ -86,21 +88,23 @@ internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispa
         }
     }
 
+    /// <summary>Has the sinks emptied that have rows under a name which no table has any more. Returns whether there is one.</summary>
+    private bool ClearGoneName(string name, string? only)
+    {
+        var book = run.Checkpointer.Book;
+        var holders = book.Locked(() => book.Names.Sinks.Where(sink => sink == (only ?? sink)).Select(book.Names.GoneFrom).Where(gone => gone.ContainsKey(name)).ToList());
+        book.Update(() => holders.FindAll(gone => gone.GetValueOrDefault(name)?.Remedy == GoneRemedy.Due).ForEach(gone => gone[name] = new GoneName(GoneRemedy.Clear)));
+        return holders.Count > 0;
+    }
+
     private async Task<bool> TrySendAsync(BackfillRequest request, CancellationToken cancellationToken)
     {
         using var pause = await dispatcher.Gate.PauseAsync(await database.MarkAsync(cancellationToken), cancellationToken);
         var buffer = new ChangeBuffer();
         if (request.Message is { } message)
-        {
-            buffer.Cells.Add(buffer.Store(Encoding.UTF8.GetBytes(message.Prefix)));
-            buffer.Cells.Add(buffer.Store(message.Content));
-            buffer.Add(new ChangeRecord(Operation.Message, null, default) { After = 0 });
-        }
+            buffer.AddMessage(Encoding.UTF8.GetBytes(message.Prefix), message.Content);
         else
-        {
             AddRemoval(buffer, run.Options.Sinks.First(sink => sink.Name == request.Sink), request.Removal!);
-        }
-
         var served = await dispatcher.PlaceAsync(buffer, [request.Sink!], cancellationToken);
         buffer.Release();
         return served.Count > 0;
@@ -111,7 +115,9 @@ internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispa
     {
         var catalog = run.Checkpointer.Catalog;
         var live = run.Checkpointer.Book.Tables.Values.FirstOrDefault(table => new TableName(table.Schema, table.Name) == removal.Table && sink.Takes(table, catalog));
-        if (removal.Keys is null && live is null)
+        if (removal.AreKeysJson)
+            Array.ForEach(live is null ? [] : removal.Keys!, key => StrayKey.AddDelete(buffer, removal.Table, key));
+        else if (removal.Keys is null && live is null)
             buffer.Add(new ChangeRecord(Operation.Truncate, ComparedTable.FormerTable(removal.Table, keyColumns: []), default));
         else if (live is not null && sink.Rules.For(catalog.Describe(live))?.Table is { } shaped)
             Array.ForEach(removal.Keys ?? [], key => RowKey.AddDelete(buffer, shaped, key));

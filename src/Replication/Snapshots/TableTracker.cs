@@ -1,30 +1,54 @@
 namespace CdcService.Replication;
 
-/// <summary>Looks at the catalog now and then: keeps the service's publications in step, and plans the copies that new tables, new sinks, DDL and requests call for.</summary>
-internal sealed class TableTracker(SourceDatabase database, RunContext run, PublicationSet publications, RequestDesk requestDesk, SlotOwner owner)
+/// <summary>Looks at the catalog now and then: keeps the service's publications in step, and has the copies planned that new tables, new sinks, DDL and requests call for.</summary>
+internal sealed class TableTracker
 {
     private static readonly TimeSpan RequestInterval = TimeSpan.FromSeconds(1);
 
-    private readonly SourceOptions _source = run.Options.Source;
+    private readonly SourceDatabase _database;
+    private readonly RunContext _run;
+    private readonly PreparedSource _prepared;
+    private readonly RequestDesk _requests;
+    private readonly SlotOwner _owner;
     private readonly SemaphoreSlim _looking = new(1);
-    private Lsn? _lookedAt;
+    private readonly CatalogWatch _watch;
+    private readonly Repairs _repairs;
+    private readonly EvidenceReview _review;
+    private readonly RepairPlanner _planner;
 
-    /// <summary>False while a table that should be published is not, or a look has failed.</summary>
-    public bool IsCurrent
+    // These outlast a look that fails halfway.
+    private readonly HashSet<uint> _added = [];
+    private HashSet<uint> _unsettled = [];
+    private bool _hasLooked;
+    private bool _isInStep;
+
+    public TableTracker(SourceDatabase database, RunContext run, PreparedSource prepared, RequestDesk requests, SlotOwner owner)
     {
-        get => field && !Book.NeedsPlan;
-        private set;
+        _database = database;
+        _run = run;
+        _prepared = prepared;
+        _requests = requests;
+        _owner = owner;
+        _watch = new CatalogWatch(database, prepared.Publications.Oids);
+        _repairs = new Repairs(run);
+        _review = new EvidenceReview(run, _repairs);
+        _planner = new RepairPlanner(run, _repairs, _review, prepared);
     }
 
-    private BackfillBook Book => run.Checkpointer.Book;
+    /// <summary>False while a table that should be published is not, a look has failed, or the stream has shown something that no look has judged.</summary>
+    public bool IsCurrent => _isInStep && !_review.IsPending;
+
+    private BackfillBook Book => _run.Checkpointer.Book;
 
     public async Task RunAsync(CancellationToken cancellationToken)
     {
-        var tick = _source.PollInterval < RequestInterval ? _source.PollInterval : RequestInterval;
+        var pollInterval = _run.Options.Source.PollInterval;
+        var tick = _run.UntilCaughtUp ? RequestInterval / 5 : RequestInterval;
+        tick = pollInterval < tick ? pollInterval : tick;
         for (var sinceLook = tick; ; sinceLook += tick)
         {
             await Task.Delay(tick, cancellationToken);
-            if (sinceLook < _source.PollInterval && (IsCurrent || !run.UntilCaughtUp) && await requestDesk.ListAsync() is [])
+            if (sinceLook < pollInterval && (IsCurrent || !_run.UntilCaughtUp) && await _requests.ListAsync() is [])
                 continue;
             sinceLook = TimeSpan.Zero;
             await LookAsync(cancellationToken);
@@ -36,24 +60,25 @@ internal sealed class TableTracker(SourceDatabase database, RunContext run, Publ
         await _looking.WaitAsync(cancellationToken);
         try
         {
-            var requests = await requestDesk.ListAsync();
-
-            // No DDL without a transaction, so an idle server is not asked for more than this.
-            var now = (await database.QueryAsync(database.Server.IsStandby ? $"select {SourceDatabase.WalEndSql}" : "select pg_current_wal_insert_lsn()", [], row => row.GetLsn(0), cancellationToken))[0];
-            if (now != _lookedAt || !IsCurrent || requests.Count > 0)
-            {
-                var isInStep = await run.Publications.ReconcileAsync(database, publications, cancellationToken);
-                await PlanAsync(await PublishedTable.ListAsync(database, publications, cancellationToken), cancellationToken);
-                await owner.MarkAsync(run.Checkpointer.State!.Source.SystemId, run.Checkpointer.State.Source.Epoch, cancellationToken);
-                foreach (var request in requests)
-                    await requestDesk.AcceptAsync(request, isInStep);
-                (_lookedAt, IsCurrent) = (now, isInStep);
-            }
+            var requests = await _requests.ListAsync();
+            var evidence = _review.Collect();
+            var look = await _watch.LookAsync(cancellationToken);
+            var scope = look.Changed(Book.Tables.Values, _unsettled);
+            var isInStep = scope is [] || await ReadAsync(look, scope, cancellationToken);
+            if (!evidence.IsEmpty)
+                _review.Judge(evidence, look, await _database.MarkAsync(cancellationToken));
+            _review.Prune(evidence);
+            Book.Locked(() => Book.Horizon = look.Horizon);
+            _watch.Accept(look);
+            foreach (var request in requests)
+                await _requests.AcceptAsync(request, isInStep);
+            _isInStep = isInStep;
         }
         catch (Exception e) when (ErrorPolicy.IsTransient(e) || ErrorPolicy.IsRaceWithDdl(e))
         {
             // A server with no connection to spare is no reason to end a stream that works.
-            IsCurrent = false;
+            _isInStep = false;
+            _run.Notices.Once($"A look at the catalog failed, and is made again: {ErrorPolicy.Describe(e).TrimEnd('.')}.");
         }
         finally
         {
@@ -61,70 +86,29 @@ internal sealed class TableTracker(SourceDatabase database, RunContext run, Publ
         }
     }
 
-    private async Task PlanAsync(List<PublishedTable> tables, CancellationToken cancellationToken)
+    /// <summary>Reads the tables in a scope again, and plans for what has changed. False if one could not be published as it should be.</summary>
+    private async Task<bool> ReadAsync(CatalogLook look, uint[]? scope, CancellationToken cancellationToken)
     {
+        var reconciled = await _run.Publications.ReconcileAsync(_database, _prepared.Publications, scope, cancellationToken);
+        _added.UnionWith(reconciled.Added);
+        var read = await PublishedTableReader.ListAsync(_database, _prepared.Publications, scope, cancellationToken);
+
         // What is learnt here is still known when a backlog outlives a table or its types.
-        await run.Checkpointer.Catalog.LoadAsync(database, tables, cancellationToken);
-        if (_lookedAt is null)
+        await _run.Checkpointer.Catalog.LoadAsync(_database, read, cancellationToken);
+        read.ForEach(table => PublicationWarnings.OfTable(table, _run.Notices));
+        if (!_hasLooked)
         {
-            foreach (var (table, cause) in Book.ToSaved().Due)
-                ReportDue(table, cause);
-        }
-        else if (!Book.NeedsPlan && tables.Count == Book.Tables.Count && tables.TrueForAll(table => table.IsSameAs(Book.Tables.GetValueOrDefault(table.Oid))))
-        {
-            return;
+            foreach (var (table, advice) in Book.ToSaved().AllDue())
+                _repairs.ReportDue(table, advice);
+            _hasLooked = true;
         }
 
-        foreach (var sink in run.Options.Sinks)
-        {
-            foreach (var table in tables.Where(table => sink.Filter?.Matches(table.Schema, table.Name) == true && !sink.Takes(table, run.Checkpointer.Catalog)))
-                run.Notices.Once($"{table} does not go to the sink \"{sink.Name}\", which excludes it by an earlier name. To send it, list it by its name in the sink's tables.");
-        }
-
-        Book.FirstNewOid ??= (await database.QueryAsync("select (max(oid)::int8 + 1)::oid from pg_class", [], row => row.GetOid(0), cancellationToken))[0];
-        var changes = tables.Where(table => Book.Tables.ContainsKey(table.Oid)).SelectMany(table => SilentChange.Between(Book.Tables[table.Oid], table), (table, change) => (table, change)).ToList();
-        var filled = await new ChunkCopier(database).MeasureAsync(changes.SelectMany(found => found.change.Partitions ?? []), cancellationToken);
-        Book.Update(() =>
-        {
-            foreach (var (table, change) in changes.Where(found => found.change.Partitions?.Intersect(filled.Select(segment => segment.Leaf)).Any() != false))
-                Resync(table, change);
-
-            Book.NeedsPlan = false;
-            var former = Book.Tables;
-            Book.SetTables(tables);
-            var newcomers = run.Options.Sinks.SelectMany(
-                sink => Book.Follow(sink.Name, tables.Where(table => sink.Takes(table, run.Checkpointer.Catalog))),
-                (sink, newcomer) => (Sink: sink.Name, newcomer.Table, newcomer.IsStale)).ToList();
-            foreach (var same in newcomers.GroupBy(newcomer => (newcomer.Table, newcomer.IsStale), newcomer => newcomer.Sink))
-                Welcome(same.Key.Table, same.Key.IsStale, same.Where(name => same.Key.IsStale || TakesReads(name)), isNewTable: !former.ContainsKey(same.Key.Table.Oid));
-        });
+        var changes = await TableChanges.FindAsync(_database, Book, read, _run.Options.Source.DdlTrigger, cancellationToken);
+        var unread = scope is null ? [] : Book.Tables.Values.ExceptBy(scope.Concat(read.Select(table => table.Oid)), table => table.Oid);
+        _planner.Plan([.. unread, .. read], changes, look, _added, await _database.MarkAsync(cancellationToken));
+        _added.Clear();
+        _unsettled = [.. reconciled.Postponed, .. reconciled.Refused];
+        await _owner.MarkAsync(_prepared.Identity.SystemId, _prepared.Identity.Epoch, cancellationToken);
+        return reconciled.Postponed.Count == 0;
     }
-
-    private bool TakesReads(string name) => !run.Options.Sinks.First(sink => sink.Name == name).Rules.Skips(Operation.Read, table: null);
-
-    private void Welcome(PublishedTable table, bool isStale, IEnumerable<string> sinks, bool isNewTable)
-    {
-        // Even without snapshots: the rows that a new table got before the service could publish it are changes since the start.
-        if (_source.Snapshot == SnapshotMode.Initial || (isNewTable && publications.IsOwned && table.Oid >= Book.FirstNewOid))
-            Book.Add(sinks, table.Oid, clears: isStale);
-        else if (isStale)
-            Resync(table, new SilentChange("the sinks have rows of an earlier table, or an earlier time, under its name", Clears: true));
-    }
-
-    private void Resync(PublishedTable table, SilentChange change)
-    {
-        // Without a key, one partition cannot be copied alone, and a table of logs may get a new one every day.
-        if (change.NeedsOperator || (change.Partitions is not null && !table.HasKey()) || _source.Snapshot == SnapshotMode.Never || !_source.AutoBackfill)
-        {
-            var advice = $"{change.Cause}. Run: cdc backfill {(change.Clears ? "--truncate " : "")}'{table.QuotedName()}'";
-            Book.SetDue(table, advice);
-            ReportDue(table.QuotedName(), advice);
-            return;
-        }
-
-        run.Logger.Resyncing(table.ToString(), change.Cause);
-        Book.Add(run.SinksOf(table), table.Oid, change.Clears, partitions: change.Partitions);
-    }
-
-    private void ReportDue(string table, string advice) => run.Logger.Notice($"A backfill of {table} is due, since its rows changed without events: {advice}");
 }

@@ -14,21 +14,25 @@ internal sealed class Checkpointer
     private readonly Signal _changed = new();
     private readonly SemaphoreSlim _saving = new(1);
     private readonly ConcurrentDictionary<string, SinkRecord> _records;
+    private readonly PatchedDocument<SavedCatalog> _catalogDocument;
+    private readonly PatchedDocument<SavedBook> _bookDocument;
     private ConfirmationLedger? _ledger;
     private bool _isAdopted;
     private int _catalogChanged;
     private int _bookChanged;
     private volatile bool _hasNews;
 
-    private Checkpointer(StateStore store, SavedIdentity identity, SavedState? state, SavedCatalog? catalog, SavedBook? book)
+    private Checkpointer(
+        StateStore store, SavedIdentity identity, SavedState? state, SavedCatalog? catalog, SavedBook? book, PatchedDocument<SavedCatalog> catalogDocument, PatchedDocument<SavedBook> bookDocument)
     {
+        (_catalogDocument, _bookDocument) = (catalogDocument, bookDocument);
         (Store, Identity, State) = (store, identity, state);
         _records = new(state?.Checkpoints.Keys.ToDictionary(sink => sink, sink => SavedRecordOf(sink, state, book)) ?? []);
         Catalog = new TableCatalog(new TypeCatalog(catalog?.Types ?? []), catalog?.Tables ?? []);
-        Book = new BackfillBook(book);
+        Book = new BackfillBook(book ?? SavedBook.Empty);
         Catalog.Changed += () => OnChanged(ref _catalogChanged);
         Catalog.Types.Changed += () => OnChanged(ref _catalogChanged);
-        Catalog.Named += Book.ObserveName;
+        Catalog.Types.LabelSent += label => Book.Update(() => Book.Evidence.Add(label));
         Book.Changed += () => OnChanged(ref _bookChanged);
     }
 
@@ -58,7 +62,8 @@ internal sealed class Checkpointer
     public static async Task<Checkpointer> LoadAsync(StateStore store, bool skipsDamaged = false)
     {
         var state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState, skipsDamaged);
-        var book = await store.LoadAsync(SavedBook.Name, StateJson.Default.SavedBook, skipsDamaged);
+        var (bookDocument, catalogDocument) = (SavedBook.In(store), SavedCatalog.In(store));
+        var book = await bookDocument.LoadAsync(skipsDamaged);
 
         foreach (var (sink, last) in book?.Delivered ?? [])
         {
@@ -69,10 +74,10 @@ internal sealed class Checkpointer
         // A release that kept no identity left only the document of tables after cdc reset.
         var identity = await store.LoadAsync(SavedIdentity.Name, StateJson.Default.SavedIdentity, skipsDamaged)
             ?? new SavedIdentity(StateJson.Version, AcceptedGap: state is null && book is not null ? "An operator ran cdc reset." : null);
-        var catalog = await store.LoadAsync(SavedCatalog.Name, StateJson.Default.SavedCatalog, skipsDamaged);
+        var catalog = await catalogDocument.LoadAsync(skipsDamaged);
 
         // Without checkpoints nothing shows that the slot is the one that the tables were copied for.
-        return new Checkpointer(store, identity, state, catalog, state is null ? book?.StartingOver() : book);
+        return new Checkpointer(store, identity, state, catalog, state is null ? book?.StartingOver() : book, catalogDocument, bookDocument);
     }
 
     public async Task SaveIdentityAsync(SavedIdentity identity)
@@ -129,6 +134,9 @@ internal sealed class Checkpointer
         await SaveAsync(source);
         await SaveIdentityAsync(Identity with { Gap = null, AcceptedGap = null });
     }
+
+    /// <summary>A sink's checkpoint as the next save will have it.</summary>
+    public Checkpoint AcknowledgedBy(string sink) => _ledger!.Acknowledged(Book.EarliestNeeded)[sink];
 
     public SinkRecord RecordOf(string sink) => _records[sink];
 
@@ -187,8 +195,8 @@ internal sealed class Checkpointer
             // The checkpoints are taken first and written last, so they are never ahead of what the other documents know.
             var checkpoints = _isAdopted || source is not null ? _ledger!.Acknowledged(Book.EarliestNeeded) : null;
             var records = _records.ToDictionary();
-            await SaveIfChangedAsync(ref _catalogChanged, () => Store.SaveAsync(SavedCatalog.Name, new(StateJson.Version, Catalog.Types.UserTypes(), Catalog.Facts()), StateJson.Default.SavedCatalog));
-            await SaveIfChangedAsync(ref _bookChanged, () => Store.SaveAsync(SavedBook.Name, BookToSave(), StateJson.Default.SavedBook));
+            await SaveIfChangedAsync(ref _catalogChanged, () => _catalogDocument.SaveAsync(new SavedCatalog(StateJson.PatchedVersion, Catalog.Types.UserTypes(), Catalog.Facts())));
+            await SaveIfChangedAsync(ref _bookChanged, () => _bookDocument.SaveAsync(BookToSave()));
             var notes = Notes?.Invoke();
             if (checkpoints is null || (source is null && !checkpoints.Except(State!.Checkpoints).Any() && !records.Except(State.Records!).Any() && !AreNews(notes)))
                 return;
@@ -216,11 +224,12 @@ internal sealed class Checkpointer
         State?.Sinks?.GetValueOrDefault(note.Key) is not { } saved || saved.State != note.Value.State || saved.LastError?.Message != note.Value.LastError?.Message
         || note.Value.CurrentAt - (saved.CurrentAt ?? DateTime.UnixEpoch) > IdleIntervalInDatabase) == true;
 
-    private SavedBook BookToSave() => Book.ToSaved() with
+    /// <summary>The lock keeps a change from counting as delivered while the book lacks what the stream showed with it.</summary>
+    private SavedBook BookToSave() => Book.Locked(() => Book.ToSaved() with
     {
         Delivered = (_ledger?.Acknowledged() ?? State?.Checkpoints ?? []).ToDictionary(sink => sink.Key, sink => sink.Value.Last),
         Records = _records.ToDictionary(),
-    };
+    });
 
     private void OnChanged(ref int flag)
     {

@@ -61,6 +61,8 @@ internal sealed record SavedIdentity(
 internal sealed record SavedCatalog(int Version, Dictionary<uint, TypeDefinition> Types, Dictionary<uint, TableFacts> Tables)
 {
     public const string Name = "catalog";
+
+    public static PatchedDocument<SavedCatalog> In(StateStore store) => new(store, Name, StateJson.Default.SavedCatalog);
 }
 
 [JsonSourceGenerationOptions(
@@ -74,11 +76,15 @@ internal sealed record SavedCatalog(int Version, Dictionary<uint, TypeDefinition
 [JsonSerializable(typeof(SourceMark))]
 [JsonSerializable(typeof(SavedCatalog))]
 [JsonSerializable(typeof(SavedBook))]
+[JsonSerializable(typeof(SavedPatch))]
 [JsonSerializable(typeof(BackfillRequest))]
 [JsonSerializable(typeof(ColumnFacts[]))]
 internal sealed partial class StateJson : JsonSerializerContext
 {
     public const int Version = 1;
+
+    /// <summary>The version of the documents that can have a patch, which a reader of version 1 would not apply.</summary>
+    public const int PatchedVersion = 2;
 
     internal sealed class LsnConverter : JsonConverter<Lsn>
     {

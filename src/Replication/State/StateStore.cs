@@ -47,7 +47,11 @@ internal abstract class StateStore : IAsyncDisposable
         logger.TakingOver();
     }
 
-    public async Task<T?> LoadAsync<T>(string name, JsonTypeInfo<T> type, bool skipsDamaged = false)
+    public Task<T?> LoadAsync<T>(string name, JsonTypeInfo<T> type, bool skipsDamaged = false)
+        where T : class => LoadAsync(name, (bytes, _) => JsonSerializer.Deserialize(bytes, type), skipsDamaged);
+
+    /// <summary><paramref name="parse"/> gets the document and its format's version.</summary>
+    public async Task<T?> LoadAsync<T>(string name, Func<byte[], int, T?> parse, bool skipsDamaged)
         where T : class
     {
         if (await ReadAsync(name) is not { } bytes)
@@ -55,11 +59,13 @@ internal abstract class StateStore : IAsyncDisposable
         try
         {
             using var document = JsonDocument.Parse(bytes);
-            if (document.RootElement.GetProperty("version").GetInt32() is not StateJson.Version and var version)
-                throw new CdcException(CdcErrorKind.Failure, $"\"{name}\" in {this} has format version {version}, and this cdc reads version {StateJson.Version}. Upgrade cdc.");
-            return document.Deserialize(type);
+            var version = document.RootElement.GetProperty("version").GetInt32();
+            var newest = name is SavedBook.Name or SavedCatalog.Name ? StateJson.PatchedVersion : StateJson.Version;
+            if (version < 1 || version > newest)
+                throw new CdcException(CdcErrorKind.Failure, $"\"{name}\" in {this} has format version {version}, and this cdc reads version {newest}. Upgrade cdc.");
+            return parse(bytes, version);
         }
-        catch (Exception e) when (e is JsonException or FormatException or KeyNotFoundException or InvalidOperationException)
+        catch (Exception e) when (e is JsonException or FormatException or KeyNotFoundException or InvalidOperationException or ArgumentException)
         {
             if (skipsDamaged)
                 return null;
@@ -69,6 +75,9 @@ internal abstract class StateStore : IAsyncDisposable
 
     /// <summary>Only for the instance that holds the state.</summary>
     public Task SaveAsync<T>(string name, T document, JsonTypeInfo<T> type) => WriteAsync(name, JsonSerializer.SerializeToUtf8Bytes(document, type));
+
+    /// <summary>Only for the instance that holds the state.</summary>
+    public Task SaveAsync(string name, byte[] json) => WriteAsync(name, json);
 
     /// <summary>Leaves a request for the instance that holds the state, or will next.</summary>
     public Task PostAsync(BackfillRequest request) =>
@@ -91,7 +100,7 @@ internal abstract class StateStore : IAsyncDisposable
     /// <summary>Removes all documents. The store is of no more use afterwards.</summary>
     public virtual async Task EraseAsync()
     {
-        foreach (var name in (string[])[.. await RequestsAsync(), SavedBook.Name, SavedCatalog.Name, SavedState.Name, SavedIdentity.Name])
+        foreach (var name in (string[])[.. await RequestsAsync(), SavedPatch.NameFor(SavedBook.Name), SavedBook.Name, SavedPatch.NameFor(SavedCatalog.Name), SavedCatalog.Name, SavedState.Name, SavedIdentity.Name])
             await DeleteAsync(name);
     }
 

@@ -3,9 +3,10 @@ using CdcService.Replication.PgOutput;
 namespace CdcService.Replication;
 
 /// <summary>Numbers the changes of committed transactions, packs them into buffers, and hands those to the dispatcher.</summary>
-internal sealed class BufferFiller(SourceDatabase database, TableCatalog catalog, Dispatcher dispatcher, RecentCommits? sent, Lsn start) : IDisposable
+internal sealed class BufferFiller(SourceDatabase database, string slot, TableCatalog catalog, Dispatcher dispatcher, RecentCommits? sent, Lsn start) : IDisposable
 {
     private readonly TransactionContext _contexts = new(database.Server.Encoding);
+    private readonly DdlMessage _ddl = new(slot, catalog);
     private ChangeBuffer _buffer = new();
     private Checkpoint _dispatched = Checkpoint.At(start);
     private byte[]? _context;
@@ -86,9 +87,18 @@ internal sealed class BufferFiller(SourceDatabase database, TableCatalog catalog
                 _context = _contexts.ToJson(logical.Content);
                 continue;
             }
-            else
+            else if (!_ddl.TryDecode(_buffer, logical, position, out var ddl))
             {
                 record = ChangeDecoder.DecodeMessage(_buffer, logical, position);
+            }
+            else if (ddl is null)
+            {
+                _ordinal++;
+                continue;
+            }
+            else
+            {
+                record = ddl.Value;
             }
 
             (record.Transaction, record.Context, record.ResumeAfter, record.Lsn) = (spool.Transaction, _context, resume, lsn);

@@ -21,6 +21,7 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
     private readonly Dictionary<uint, (TransactionSpool Spool, Lsn PrepareLsn)> _prepared = [];
     private readonly TransactionSpool _ordinary = new(space, isStreamed: false);
     private Dictionary<uint, TypeMessage> _typeNames = [];
+    private Relation? _justDescribed;
     private TransactionSpool? _open;
     private TransactionSpool? _committed;
     private uint _xid;
@@ -57,10 +58,14 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
                 // The rows are decoded at the commit. These three begin alike.
                 var reader = new MessageReader(message, kind);
                 var subXid = SubXid(reader.StreamedXid(streamed));
-                open.AddChange(message, lsn, RelationOf(open, reader.UInt32("relation OID"), kind), subXid);
+                var changed = RelationOf(open, reader.UInt32("relation OID"), kind);
+                if (_justDescribed is not null)
+                    NotePartition(changed);
+                open.AddChange(message, lsn, changed, subXid);
                 return null;
             case MessageKind.Truncate:
                 var truncate = TruncateMessage.Decode(message, streamed);
+                _justDescribed = null;
                 foreach (var id in truncate.RelationIds)
                     open.AddChange(message[..1], lsn, RelationOf(open, id, kind), SubXid(truncate.Xid));
                 return null;
@@ -73,7 +78,7 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
                 return null;
             case MessageKind.Relation:
                 var relation = RelationMessage.Decode(message, streamed);
-                (streamed ? open.OwnRelations : _relations)[relation.RelationId] = new Relation(relation, _typeNames);
+                _justDescribed = (streamed ? open.OwnRelations : _relations)[relation.RelationId] = new Relation(relation, _typeNames);
                 _typeNames = [];
                 return null;
             case MessageKind.Origin:
@@ -154,6 +159,14 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
             default:
                 throw Unexpected(kind, "type", "is not expected outside a transaction");
         }
+    }
+
+    /// <summary>Ahead of a partition's first change, the server describes the root and then the partition. The change itself names only the root.</summary>
+    private void NotePartition(Relation changed)
+    {
+        if (_justDescribed != changed)
+            changed.Partition = _justDescribed!.Message.RelationId;
+        _justDescribed = null;
     }
 
     private uint SubXid(uint xid) => xid == _xid ? 0 : xid;

@@ -44,7 +44,7 @@ internal sealed class Repair(PipelineOptions options, string sink, ILogger logge
             {
                 // A request becomes a job before it is deleted, so with them read in this order one of the two shows.
                 var requests = (await store.RequestsAsync()).Intersect(ours).Count();
-                var book = await store.LoadAsync(SavedBook.Name, StateJson.Default.SavedBook);
+                var book = await SavedBook.In(store).LoadAsync();
                 var state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState);
                 if (requests == 0 && book?.Jobs.ContainsKey(sink) != true && book?.Resyncs?.ContainsKey(sink) != true && state?.PositionOf(sink) >= position)
                     return;
@@ -88,7 +88,7 @@ internal sealed class Repair(PipelineOptions options, string sink, ILogger logge
 
     private void RequireProgress(int requests, SavedBook? book, SavedState? state, Lsn position, SinkNote? note)
     {
-        var jobs = book?.Jobs.GetValueOrDefault(sink) ?? [];
+        BackfillJob[] jobs = [.. (book?.Jobs.GetValueOrDefault(sink) ?? []).Values];
         var copied = state?.Records?.GetValueOrDefault(sink)?.Held.Last.Sequence;
         var progress = (requests, jobs.Length, jobs.Sum(job => job.Remaining()), Lsn.Min(state?.PositionOf(sink) ?? default, position));
         var isWell = note?.State is null or SinkState.Ok or SinkState.CatchingUp;

@@ -18,7 +18,11 @@ internal static class RepairPlan
                 continue;
             }
 
-            var extra = table.ToRemove.Count == 0 ? [] : table.Table.Key.Length == 0 ? null : await ToRowKeysAsync(database, table, table.ToRemove, source, cancellationToken);
+            var strays = table.ToRemove.ToLookup(key => StrayKey.In(table.Table, key.Split('\0')));
+            var others = strays[null].ToList();
+            var extra = others.Count == 0 ? [] : table.Table.Key.Length == 0 ? null : await ToRowKeysAsync(database, table, others, source, cancellationToken);
+            if (extra is not null && others.Count < table.ToRemove.Count)
+                damages.Add(new Damage(null, [], Removal: new Removal(name, [.. strays.Select(stray => stray.Key).OfType<string>()], AreKeysJson: true)));
             if (extra is null || table.ToResend is null)
                 damages.Add(new Damage(quoted, [], MayHaveExtraRows: extra is null));
             if (extra is [_, ..] && table.Table.HidesKey)

@@ -27,11 +27,18 @@ public sealed class SinkContents
     /// <summary>The tables that were asked for, and then those that only the sink has.</summary>
     internal List<ComparedTable> Tables { get; }
 
+    /// <summary>Only some of the sink's tables were asked for, so any other is no leftover.</summary>
+    internal bool IgnoresLeftovers { get; init; }
+
     /// <summary>Adds a stored row of a table that the sink does not take.</summary>
     /// <param name="schema">The schema's name.</param>
     /// <param name="table">The table's name.</param>
     /// <param name="id">What the row is stored under.</param>
-    public void AddLeftover(string schema, string table, string id) => AddRow(Leftover(new TableName(schema, table), ["id"]).Table, [id], "{}"u8.ToArray());
+    public void AddLeftover(string schema, string table, string id)
+    {
+        if (!IgnoresLeftovers)
+            AddRow(Leftover(new TableName(schema, table), ["id"]).Table, [id], "{}"u8.ToArray());
+    }
 
     /// <summary>Says that a table cannot be read back, so that it is reported as not compared.</summary>
     /// <param name="table">One of the tables that were asked for.</param>
@@ -54,6 +61,11 @@ public sealed class SinkContents
         _facts.Add(fact with { Columns = document is null ? [] : RowDigest.Of(document.RootElement) });
     }
 
+    /// <summary>Adds a stored row whose key has other columns than the table's has now. A repair sends a delete with just that key, and need not empty the table.</summary>
+    /// <param name="table">Its table.</param>
+    /// <param name="key">A JSON object with at least one member: the <see cref="Change.Key"/> of a delete that would remove the row.</param>
+    public void AddStrayRow(Table table, string key) => AddRow(table, StrayKey.PartsOf(table, key), "{}"u8.ToArray());
+
     /// <summary>Adds the next event of a log in the native JSON format. Events of other tables are passed over, unless they are leftovers.</summary>
     /// <param name="json">The event.</param>
     /// <param name="isLogOrdered">False if the log keeps order only per key, so that a truncate must be placed by its id.</param>
@@ -64,6 +76,8 @@ public sealed class SinkContents
         try
         {
             var change = document.RootElement;
+            if (change.GetProperty("op"u8).ValueEquals("ddl"u8))
+                return;
             if (change.GetProperty("table"u8).GetString() is { } name && TableOf(change.GetProperty("schema"u8).GetString()!, name, change) is { } table)
                 Apply(table, change, isLogOrdered);
         }
@@ -77,6 +91,8 @@ public sealed class SinkContents
     {
         if (_tables.TryGetValue((schema, name), out var known))
             return known;
+        if (IgnoresLeftovers)
+            return null;
         if (!_ownsDestination && !FormerTables.Any(former => (former.Schema, former.Name) == (schema, name)))
             return null;
 

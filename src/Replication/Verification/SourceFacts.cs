@@ -55,7 +55,7 @@ internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tabl
     {
         foreach (var change in batch)
         {
-            if (change.Table is null || !_tables.TryGetValue(change.Table.Oid, out var table))
+            if (change.Table is null || change.Operation == Operation.Ddl || !_tables.TryGetValue(change.Table.Oid, out var table))
                 continue;
             if (ResendsIncomplete && change is { HasUnchanged: true, Key: { } key })
                 table.Resend(RowKey.Of(key));

@@ -16,6 +16,9 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
     /// <summary>See <see cref="SourceFacts.ResendsIncomplete"/>.</summary>
     public bool ResendsIncomplete { get; init; }
 
+    /// <summary>See <see cref="ResyncJob.Tables"/>.</summary>
+    public uint[]? Only { get; init; }
+
     /// <param name="report">Gets each difference.</param>
     /// <param name="cancellationToken">Cancels the comparison.</param>
     public async Task<SinkComparison> RunAsync(Action<DifferenceKind, Table, string[]> report, CancellationToken cancellationToken)
@@ -29,15 +32,23 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
             await client.CopySlotAsync(options.Source.Slot, copy, cancellationToken);
         var before = await LoadCheckedStateAsync(database, client, cancellationToken);
         var publications = await new Publications(options.Source, new Notices(logger)).RequireAsync(database, before.State!.Source.Publications, cancellationToken);
-        var sources = (await PublishedTable.ListAsync(database, publications, cancellationToken)).FindAll(table => sink.Takes(table, before.Catalog));
+        var sources = await ListAsync(database, publications, before.Catalog, cancellationToken);
         await before.Catalog.LoadAsync(database, sources, cancellationToken);
+        var notices = new Notices(logger);
+        foreach (var table in sources.Where(_ => Only is null))
+        {
+            if (sink.WhyPassedOver(table, before.Catalog) is { } why)
+                RuleCheck.WarnOfPassingOver(sink, table, why, notices);
+        }
+
+        sources.RemoveAll(table => !sink.Takes(table, before.Catalog));
         var tables = sources.Select((published, index) => Describe(index, published, before.Catalog.Describe(published))).ToList();
         await RecentCommits.WaitForEarlierRunsAsync(database, cancellationToken);
 
         using var facts = new FactLog(_space);
         var book = before.Book.ToSaved();
         var source = new SourceFacts(facts, tables, sink.Rules, reader) { ResendsIncomplete = ResendsIncomplete };
-        var contents = new SinkContents(facts, tables, FormerNames(book, sources), reader.OwnsDestination);
+        var contents = new SinkContents(facts, tables, Only is null ? FormerNames(book, sources) : [], reader.OwnsDestination) { IgnoresLeftovers = Only is not null };
         await TaskGroup.AllAsync(
             [
                 token => reader.ReadAsync(tables.ConvertAll(table => table.Table), contents, token),
@@ -55,8 +66,8 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         await ReadInFlightAsync(database, client.Start(copy, publications.Names, start.Resume, streaming: false), before.Catalog, start, end, new RuledSink(source, sink.Rules), cancellationToken);
 
         await using var store = StateStore.ToRead(options);
-        var now = await PublishedTable.ListAsync(database, publications, cancellationToken);
-        SkipUnsettled(contents.Tables, book, (await Checkpointer.LoadAsync(store)).Book.ToSaved(), now.FindAll(table => sink.Takes(table, before.Catalog)));
+        var now = (await ListAsync(database, publications, before.Catalog, cancellationToken)).FindAll(table => sink.Takes(table, before.Catalog) || !book.Tables.ContainsKey(table.Oid));
+        SkipUnsettled(contents.Tables, book, await SavedBook.In(store).LoadAsync() ?? book, now);
         foreach (var table in contents.Tables.Where(_ => MayBeShared && !reader.OwnsDestination))
             table.MayBeShared = true;
         foreach (var group in facts.Groups())
@@ -64,6 +75,12 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
 
         tables = contents.Tables.FindAll(table => table.Source is not null || table.Differences.Sum() > 0);
         return new SinkComparison(tables, await RepairPlan.OfAsync(database, tables, source, cancellationToken), end);
+    }
+
+    private async Task<List<PublishedTable>> ListAsync(SourceDatabase database, PublicationSet publications, TableCatalog catalog, CancellationToken cancellationToken)
+    {
+        var only = Only?.ToHashSet();
+        return (await PublishedTableReader.ListAsync(database, publications, cancellationToken)).FindAll(table => only?.Contains(table.Oid) != false && sink.Lists(table, catalog));
     }
 
     private ComparedTable Describe(int index, PublishedTable published, Table table) =>
@@ -89,7 +106,7 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         using var queue = new SinkQueue(sink);
         var dispatcher = new Dispatcher([new Route(sink, queue, checkpoint)], TimeSpan.Zero, (_, _) => { });
         using var assembler = new TransactionAssembler(_space, dispatcher.Restart().Last);
-        using var filler = new BufferFiller(database, catalog, dispatcher, sent: null, checkpoint.Resume);
+        using var filler = new BufferFiller(database, options.Source.Slot, catalog, dispatcher, sent: null, checkpoint.Resume);
         await TaskGroup.RunAsync(
             async token =>
             {
@@ -103,7 +120,8 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
     /// <summary>A copy and some DDL change rows with no events, so the stream cannot say which of those are in flight.</summary>
     private void SkipUnsettled(List<ComparedTable> tables, SavedBook before, SavedBook after, List<PublishedTable> now)
     {
-        var (known, current) = (before.Tables.ToDictionary(table => table.Oid), now.ToDictionary(table => table.Oid));
+        var current = now.ToDictionary(table => table.Oid);
+        var copying = (before.Jobs.GetValueOrDefault(sink.Name) ?? []).Values.Select(job => job.Table).ToHashSet();
         foreach (var table in tables)
         {
             if (table.Source is not { } source)
@@ -114,9 +132,9 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
                 continue;
             }
 
-            if (before.Jobs.GetValueOrDefault(sink.Name)?.Any(job => job.Table == source.Oid) == true || before.LastJobs?.GetValueOrDefault(source.Oid) != after.LastJobs?.GetValueOrDefault(source.Oid))
+            if (copying.Contains(source.Oid) || before.LastJobs?.GetValueOrDefault(source.Oid) != after.LastJobs?.GetValueOrDefault(source.Oid))
                 table.Skipped ??= "It is being copied. Verify again when that has ended.";
-            else if (before.Followed.GetValueOrDefault(sink.Name)?.GetValueOrDefault(source.QuotedName()) != source.Oid || SilentChange.Between(known[source.Oid], source).Any())
+            else if (before.Followed.GetValueOrDefault(sink.Name)?.GetValueOrDefault(source.QuotedName()) != source.Oid || SilentChange.Between(before.Tables[source.Oid], source).Any())
                 table.Skipped ??= "It is new or was altered, and the service has not seen that yet. Verify again when it has.";
             else if (current.GetValueOrDefault(source.Oid) is not { } last || last.Fingerprint != source.Fingerprint || SilentChange.Between(source, last).Any())
                 table.Skipped ??= "It was altered during the comparison. Verify again.";

@@ -32,6 +32,8 @@ internal static class StatusCommand
                 : $"{(status.State == Phase.Stopped ? "was " : "")}{Word(sink.State)}, at {sink.Position}, {Size(sink.LagBytes)} and {sink.LagSeconds:0.0} s behind."));
             if (sink.ResyncDue is { } cause)
                 CommandLine.Say($"  It is not yet level with the source. {cause}");
+            foreach (var (table, why) in sink.PassedOver)
+                CommandLine.Say($"  It passes over {table}. {why}");
             if (sink.LastError is { } error)
                 CommandLine.Say($"  Last error, at {error.At:u}: {error.Message}");
         }

@@ -7,7 +7,7 @@ internal static class TeardownCommand
 {
     public static Command Create()
     {
-        var command = new Command("teardown", "Drop the slot, the publications that cdc created, and the state. The sinks keep what they have.") { CommandLine.Yes, CommandLine.TakeOver };
+        var command = new Command("teardown", "Drop the slot, the publications and the event trigger that cdc created, and the state. The sinks keep what they have.") { CommandLine.Yes, CommandLine.TakeOver };
         command.SetAction(async (parsed, options, logger) =>
         {
             if (!CommandLine.IsConfirmed(parsed, $"This drops the slot \"{options.Source.Slot}\" with the changes that it holds, the publications that cdc created, and the state."))

@@ -93,6 +93,7 @@ internal static class ConfigFile
         source.SnapshotWorkers = section.Number("snapshotWorkers") ?? source.SnapshotWorkers;
         source.SnapshotRowsPerSecond = section.Number("snapshotRowsPerSecond") ?? source.SnapshotRowsPerSecond;
         source.AutoBackfill = section.Flag("autoBackfill") ?? source.AutoBackfill;
+        source.DdlTrigger = section.Flag("ddlTrigger") ?? source.DdlTrigger;
         source.PollInterval = section.Duration("pollInterval") ?? source.PollInterval;
         source.Failover = section.Flag("failover") ?? source.Failover;
         source.BulkReadBytes = section.Size("bulkReadSize") ?? source.BulkReadBytes;

@@ -32,6 +32,8 @@ internal static class FormatConfig
     public static void ReadDebeziumChoices(Section section, SinkRegistration sink)
     {
         var debezium = section.Child("debezium");
+        if (sink.TakesDdl)
+            section.Problem("ddl", "cannot go with Debezium's format, which has no such record for PostgreSQL. Give DDL events to a sink in another format");
         sink.CountsTransactions = debezium.Flag("transactions") ?? false;
         if (!(debezium.Flag("truncates") ?? section.Choices<Operation>("operations")?.Contains(Operation.Truncate) ?? false))
             sink.Rules.SkippedOperations.Add(Operation.Truncate);

@@ -13,6 +13,8 @@ internal static class RuleConfig
         sink.Tables = excluded is null ? tables : [.. tables ?? ["*.*"], .. excluded.Select(pattern => "!" + pattern)];
         rules.Messages = section.List("messages") ?? rules.Messages ?? (tables is null && excluded is not null ? ["*"] : null);
         rules.SkippedOperations.UnionWith(SkippedOperations(section));
+        var isDdlListed = section.Choices<Operation>("operations")?.Contains(Operation.Ddl) == true;
+        sink.TakesDdl = (section.Flag("ddl") ?? (sink.TakesDdl || isDdlListed)) && section.Choices<Operation>("excludeOperations")?.Contains(Operation.Ddl) != true;
         rules.SkippedOrigins.AddRange(section.List("excludeOrigins") ?? []);
         rules.Tables.AddRange(section.Children("rules").Select(ReadRule));
     }

@@ -59,6 +59,10 @@ internal sealed class DeadLetterDirectory(string root, string sink)
             if (letter.GetProperty("version").GetInt32() is not Version and var version)
                 throw new CdcException(CdcErrorKind.Failure, $"{path} has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
             var change = letter.GetProperty("event");
+
+            // DDL cannot be read from the source again, so its event comes as a message's content.
+            if (change.GetProperty("op").ValueEquals("ddl"))
+                return new Damage(null, [], new MissedMessage("cdc.ddl", System.Text.Encoding.UTF8.GetBytes(change.GetRawText())));
             if (change.GetProperty("table").GetString() is { } table)
             {
                 var keys = letter.GetProperty("keys").EnumerateArray().Select(key => RowKey.Of(key.EnumerateArray().Select(value => value.GetString()!)));

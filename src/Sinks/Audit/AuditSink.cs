@@ -102,7 +102,7 @@ internal sealed partial class AuditSink : IBookmarkSink
 
     private void Record(Change change, History history)
     {
-        if (change.Table is { ReplicaIdentity: not ReplicaIdentity.Full } table && _warnedOf.Add(table.Oid))
+        if (change.Table is { ReplicaIdentity: not ReplicaIdentity.Full, Columns.Count: > 0 } table && _warnedOf.Add(table.Oid))
             NoOldValues(_logger, table.ToString(), string.Join('.', new[] { table.Schema, table.Name }.Select(name => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"")));
 
         var start = _lines.WrittenCount;

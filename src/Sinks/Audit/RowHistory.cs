@@ -30,7 +30,7 @@ internal sealed class RowHistory(Func<string, string, bool> isTable, string key,
     {
         using var document = JsonValues.Parse(stored.Bytes);
         var record = document.RootElement;
-        if (record.GetProperty("table").GetString() is not { } table || !isTable(record.GetProperty("schema").GetString()!, table))
+        if (record.GetProperty("table").GetString() is not { } table || record.GetProperty("op").ValueEquals("ddl") || !isTable(record.GetProperty("schema").GetString()!, table))
             return;
         var (operation, before) = (record.GetProperty("op").GetString()!, record.GetProperty("before"));
         var (isHere, wasHere) = (false, operation == "truncate" && Row is not null);

@@ -19,9 +19,17 @@ internal static class DocumentIds
     {
         string[] values = id.StartsWith(HashPrefix, StringComparison.Ordinal)
             ? [.. table.KeyColumns.Select(column => source.TryGetProperty(column.Name, out var value) ? JsonValues.TextOf(value) : "")]
-            : Array.ConvertAll(id.Split('|'), value => value.Replace("%7C", "|", StringComparison.Ordinal).Replace("%25", "%", StringComparison.Ordinal));
+            : ValuesOf(id);
         return Of(values) == id ? values : [.. table.KeyColumns.Select(_ => ""), id];
     }
+
+    /// <summary>A key in JSON that gives an id with more or fewer values than the table's key has. Null for any other id.</summary>
+    public static string? StrayKeyOf(Table table, string id) => ValuesOf(id) is var values && values.Length != table.KeyColumns.Count && Of(values) == id
+        ? $"{{{string.Join(',', values.Select((value, index) => $"\"{index + 1}\":{JsonText.Quote(value)}"))}}}"
+        : null;
+
+    private static string[] ValuesOf(string id) =>
+        Array.ConvertAll(id.Split('|'), value => value.Replace("%7C", "|", StringComparison.Ordinal).Replace("%25", "%", StringComparison.Ordinal));
 
     /// <summary>An id must have 1 to 512 bytes. Any other is replaced by its hash.</summary>
     private static string Of(string[] values)

@@ -24,7 +24,7 @@ internal sealed class ElasticsearchReader(ElasticsearchSinkOptions options) : IS
                 {
                     if (isShared)
                         contents.MarkShared(table);
-                    await ReadAsync(client, index, (id, source) => contents.AddRow(table, DocumentIds.KeyOf(table, id, source), JsonMarshal.GetRawUtf8Value(source).ToArray()), cancellationToken);
+                    await ReadAsync(client, index, (id, source) => Add(contents, table, id, source), cancellationToken);
                 }
                 else if (!isShared && await Indexes.HoldsAsync(client, index, table, cancellationToken))
                 {
@@ -40,6 +40,14 @@ internal sealed class ElasticsearchReader(ElasticsearchSinkOptions options) : IS
                 throw new CdcException(CdcErrorKind.Failure, $"Cannot read the index {names.Of(table)}: {e.Message.TrimEnd('.')}.", e);
             }
         }
+    }
+
+    private static void Add(SinkContents contents, Table table, string id, JsonElement source)
+    {
+        if (DocumentIds.StrayKeyOf(table, id) is { } stray)
+            contents.AddStrayRow(table, stray);
+        else
+            contents.AddRow(table, DocumentIds.KeyOf(table, id, source), JsonMarshal.GetRawUtf8Value(source).ToArray());
     }
 
     private static async Task ReadAsync(SearchClient client, string index, Action<string, JsonElement> add, CancellationToken cancellationToken)

@@ -34,6 +34,7 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
     public static SinkRegistration Register(string name, Func<ElasticsearchSinkOptions> options, ILogger? logger = null) => new(name, _ => new(new ElasticsearchSink(options(), name, logger)))
     {
         RequiresKey = true,
+        WhyRefused = Indexes.WhyRefused,
         // A replayed change of key cannot count on the old document.
         Unchanged = UnchangedValues.FetchOnKeyChange,
         Reader = new ElasticsearchReader(options()),
@@ -60,7 +61,8 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
         var indexes = new List<string>();
         foreach (var first in batch.Where(change => change.Table is not null).DistinctBy(change => change.Table))
         {
-            Indexes.RequireLegalFields(first);
+            if (Indexes.WhyRefused(first.Table!) is { } refusal)
+                throw new SinkException(refusal) { Position = first.Position };
             indexes.Add(await _indexes.OfAsync(first.Table!, cancellationToken));
         }
 

@@ -15,16 +15,10 @@ internal sealed class Indexes(SearchClient client, IndexNames names)
 
     private readonly ConditionalWeakTable<Table, string> _ready = [];
 
-    public static void RequireLegalFields(Change change)
-    {
-        if (change.Table!.Columns.FirstOrDefault(column => Reserved.Contains(column.Name)) is { } reserved)
-        {
-            throw new SinkException($"The column \"{reserved.Name}\" of {change.Table} cannot be a field, since the server keeps that name for itself. Rename it, or leave it out of the publication.")
-            {
-                Position = change.Position,
-            };
-        }
-    }
+    /// <summary>Why the server would refuse every row of a table. Null if it would not.</summary>
+    public static string? WhyRefused(Table table) => table.Columns.FirstOrDefault(column => Reserved.Contains(column.Name)) is { } reserved
+        ? $"The column \"{reserved.Name}\" of {table} cannot be a field, since the server keeps that name for itself. Rename it with a rule, or leave it out."
+        : null;
 
     public async ValueTask<string> OfAsync(Table table, CancellationToken cancellationToken)
     {

@@ -36,6 +36,8 @@ public sealed class JsonFormat : ChangeFormat
             WriteUnchanged(change.After!.Value, output);
         if (change.Operation == Operation.Message)
             WriteMessage(change, output);
+        else if (change.Operation == Operation.Ddl)
+            WriteDdl(change, output);
         WriteTail(change, output);
     }
 
@@ -55,6 +57,7 @@ public sealed class JsonFormat : ChangeFormat
         Operation.Delete => "delete"u8,
         Operation.Truncate => "truncate"u8,
         Operation.Read => "read"u8,
+        Operation.Ddl => "ddl"u8,
         _ => "message"u8,
     };
 
@@ -76,6 +79,9 @@ public sealed class JsonFormat : ChangeFormat
         var names = after.Where(value => value.Kind == ValueKind.Unchanged).Select(value => JsonText.Quote(value.Column.Name));
         Encoding.UTF8.GetBytes($",\"unchanged\":[{string.Join(',', names)}]", output);
     }
+
+    private static void WriteDdl(Change change, IBufferWriter<byte> output) => Encoding.UTF8.GetBytes(
+        $",\"command\":{JsonText.Quote(change.DdlCommand!)},\"statement\":{(change.DdlStatement is { } statement ? JsonText.Quote(statement) : "null")}", output);
 
     private static void WriteMessage(Change change, IBufferWriter<byte> output)
     {

@@ -27,6 +27,7 @@ internal sealed class EventRecords(ChangeFormat format, TopicNames topics, bool 
     private byte[]? KeyOf(Change change) => change.Operation switch
     {
         Operation.Truncate => TruncateKey,
+        Operation.Ddl => Encoding.UTF8.GetBytes($"{{\"ddl\":\"{change.Position}\"}}"),
         Operation.Message => Encoding.UTF8.GetBytes($"{{\"prefix\":{JsonText.Quote(change.MessagePrefix!)}}}"),
         _ => change.Key is { } key ? Serialize(key) : null,
     };

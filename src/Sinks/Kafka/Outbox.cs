@@ -48,7 +48,7 @@ internal sealed record Outbox
 
     public OutboxEncoding PayloadEncoding { get; init; }
 
-    public bool Takes(Change change) => change.Table is { } table ? IsTable(table) : change.MessagePrefix == MessagePrefix;
+    public bool Takes(Change change) => change.Table is { } table ? IsTable(table) && change.Operation != Operation.Ddl : change.MessagePrefix == MessagePrefix;
 
     /// <summary>An outbox row is an event once. Its update, or its deletion after it was written, is none.</summary>
     public void Add(Change change, TopicNames topics, (string, byte[]?)[] moreHeaders, List<KafkaRecord> records)

@@ -51,10 +51,12 @@ internal sealed class SearchIndex(string path) : ISinkReader
         {
             cancellationToken.ThrowIfCancellationRequested();
             var (schema, name, key) = (rows.GetString(0), rows.GetString(1), rows.GetString(2));
-            if (taken.TryGetValue((schema, name), out var table))
-                contents.AddRow(table, KeyOf(table, key), Searchable(rows.GetFieldValue<byte[]>(3), rows.IsDBNull(4) ? null : rows.GetString(4)));
-            else
+            if (!taken.TryGetValue((schema, name), out var table))
                 contents.AddLeftover(schema, name, key);
+            else if (KeyOf(table, key) is { } values)
+                contents.AddRow(table, values, Searchable(rows.GetFieldValue<byte[]>(3), rows.IsDBNull(4) ? null : rows.GetString(4)));
+            else
+                contents.AddStrayRow(table, key);
         }
 
         return Task.CompletedTask;
@@ -73,17 +75,31 @@ internal sealed class SearchIndex(string path) : ISinkReader
         }
     }
 
-    private static string[] KeyOf(Table table, string stored)
+    /// <summary>Null for a key with other names or types than the table's has now, which a delete can still reach.</summary>
+    private static string[]? KeyOf(Table table, string stored)
     {
         try
         {
-            // No change can reach a document whose key has other names than the table's has now.
             var key = JsonElement.Parse(stored);
-            return key.EnumerateObject().Select(column => column.Name).SequenceEqual(table.KeyColumns.Select(column => column.Name)) ? JsonValues.TextsOf(key) : [$"(not a key: {stored})"];
+            var members = key.EnumerateObject().ToList();
+            if (members.Select(member => member.Name).SequenceEqual(table.KeyColumns.Select(column => column.Name)) && members.Zip(table.KeyColumns).All(IsOfType))
+                return JsonValues.TextsOf(key);
+            var asWritten = $"{{{string.Join(',', members.Select(member => $"{JsonText.Quote(member.Name)}:{member.Value.GetRawText()}"))}}}";
+            return members.Count > 0 && members.DistinctBy(member => member.Name).Count() == members.Count && asWritten == stored ? null : [$"(not a key: {stored})"];
         }
         catch (Exception e) when (e is JsonException or InvalidOperationException)
         {
             return [$"(not a key: {stored})"];
         }
     }
+
+    /// <summary>A comparison takes 1 and "1" for one key, and the index does not.</summary>
+    private static bool IsOfType((JsonProperty Stored, Column Column) key) => (key.Stored.Value.ValueKind, key.Column.DataType.Name) switch
+    {
+        (_, "json" or "jsonb") => true,
+        (JsonValueKind.String, "numeric" or "float4" or "float8") => key.Stored.Value.GetString() is "NaN" or "Infinity" or "-Infinity",
+        (var kind, "int2" or "int4" or "int8" or "numeric" or "float4" or "float8") => kind == JsonValueKind.Number,
+        (var kind, "bool") => kind is JsonValueKind.True or JsonValueKind.False,
+        (var kind, _) => kind is JsonValueKind.String or JsonValueKind.Array or JsonValueKind.Object,
+    };
 }

@@ -1,0 +1,123 @@
+using System.Text.RegularExpressions;
+using Microsoft.Extensions.Logging;
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>Installs and removes one pipeline's event trigger: a schema with a definer function, and two triggers that call it. DdlTrigger.sql is the function.</summary>
+internal sealed partial class DdlTrigger(SourceDatabase database, SourceOptions source)
+{
+    private const string FilterSql = """
+        concat((select ' (' || string_agg(quote_ident(attname), ', ') || ')' from pg_attribute where attrelid = r.prrelid and attnum = any (r.prattrs)),
+               ' where (' || pg_get_expr(r.prqual, r.prrelid) || ')')
+        """;
+
+    private string Name => source.Slot.Length <= 50 ? $"cdc_ddl_{source.Slot}" : $"cdc_ddl_{source.Slot[..37]}_{PipelineSettings.HashOf(source.Slot)}";
+
+    /// <summary>Makes the server match <c>source.ddlTrigger</c>.</summary>
+    /// <exception cref="CdcException">The role may not.</exception>
+    public async Task ApplyAsync(PublicationSet publications, ILogger logger, CancellationToken cancellationToken)
+    {
+        if (await ChangeAsync(publications.IsOwned, commits: true, cancellationToken))
+            logger.TriggerChanged(source.DdlTrigger ? "Installed" : "Removed", Name);
+    }
+
+    /// <summary>Tries what <see cref="ApplyAsync"/> would do, and rolls it back. Returns whether there is nothing to do.</summary>
+    public async Task<bool> CheckAsync(bool ownsPublication, CancellationToken cancellationToken) => !await ChangeAsync(ownsPublication, commits: false, cancellationToken);
+
+    /// <summary>Only a superuser may, and the administrators of some managed services.</summary>
+    public async Task<bool> MayBeInstalledAsync(CancellationToken cancellationToken) => !database.Server.IsStandby && await database.QueryAsync(
+        "select from pg_roles where (rolname = current_user and rolsuper) or (rolname = 'rds_superuser' and pg_has_role(oid, 'usage'))", [], _ => 0, cancellationToken) is [_, ..];
+
+    public async Task RemoveAsync(CancellationToken cancellationToken)
+    {
+        if (!database.Server.IsStandby && await FindAsync(cancellationToken) is { IsOurs: true })
+            await RunAsync(DropSql(), commits: true, cancellationToken);
+    }
+
+    [GeneratedRegex("@([a-z]+)@")]
+    private static partial Regex Placeholder();
+
+    private async Task<bool> ChangeAsync(bool ownsPublication, bool commits, CancellationToken cancellationToken)
+    {
+        if (source.DdlTrigger && !ownsPublication)
+            throw Invalid($"source.ddlTrigger cannot be used, since the publication \"{source.Publication}\" is not this service's. Switch it off.");
+        if (source.IsTemporary)
+            return false;
+        var found = await FindAsync(cancellationToken);
+        if (source.DdlTrigger ? found is { IsOurs: true, IsEnabled: true } && found.Body == Body() : found is not { IsOurs: true })
+            return false;
+        if (found is { IsOurs: false })
+            throw Invalid($"The event trigger needs the schema {Name}, and one of that name was not made by cdc. Rename it, or switch source.ddlTrigger off.");
+        if (database.Server.IsStandby)
+            throw Invalid("The event trigger does not match source.ddlTrigger and source.tables, and a standby cannot change it. Run cdc once against the primary.");
+        await RunAsync((found is null ? "" : DropSql()) + (source.DdlTrigger ? CreateSql() : ""), commits, cancellationToken);
+        return true;
+
+        static CdcException Invalid(string problem) => new(CdcErrorKind.Configuration, problem);
+    }
+
+    /// <summary>Null if there is no schema of that name.</summary>
+    private async Task<Installed?> FindAsync(CancellationToken cancellationToken) => (await database.QueryAsync(
+        """
+        select obj_description(n.oid, 'pg_namespace') is not distinct from $2, f.prosrc, (select count(*) = 2 from pg_event_trigger where evtfoid = f.oid and evtenabled = 'A')
+        from pg_namespace n left join pg_proc f on f.pronamespace = n.oid and f.proname = 'on_ddl' and f.pronargs = 0 where n.nspname = $1
+        """,
+        [Name, SourceMarks.CommentFor(source.Slot)], row => new Installed(row.GetBoolean(0), row.GetStringOrNull(1), row.GetBoolean(2)), cancellationToken)).SingleOrDefault();
+
+    private async Task RunAsync(string statements, bool commits, CancellationToken cancellationToken)
+    {
+        try
+        {
+            await using var connection = await database.OpenAsync(cancellationToken);
+            await connection.ExecuteAsync($"begin; set local lock_timeout = '5s'; {statements} {(commits ? "commit" : "rollback")}", cancellationToken);
+        }
+        catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.InsufficientPrivilege or PostgresErrorCodes.DependentObjectsStillExist)
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                $"The event trigger {Name} cannot be changed: {e.MessageText}. That takes a superuser. Run cdc once with one in source.connection, "
+                + $"or switch source.ddlTrigger off and have one run: DROP SCHEMA IF EXISTS {Name} CASCADE;",
+                e);
+        }
+    }
+
+    /// <summary>Nothing is replaced in place, since that would keep the owner of whatever someone else had put there.</summary>
+    private string DropSql() => $"drop function if exists {Name}.on_ddl() cascade; drop schema {Name};";
+
+    /// <summary>The function runs as its owner, so its settings are fixed, and nobody else gets a right on it or its schema.</summary>
+    private string CreateSql() => $"""
+        create schema {Name};
+        comment on schema {Name} is {Sql.Literal(SourceMarks.CommentFor(source.Slot))};
+        create function {Name}.on_ddl() returns event_trigger language plpgsql security definer
+            set search_path = pg_catalog, pg_temp set standard_conforming_strings = on set lock_timeout = '1s' set jit = off
+            as {Sql.Literal(Body())};
+        revoke all on schema {Name} from public;
+        revoke all on function {Name}.on_ddl() from public;
+        create event trigger {Name}_drop on sql_drop execute function {Name}.on_ddl();
+        create event trigger {Name}_end on ddl_command_end execute function {Name}.on_ddl();
+        alter event trigger {Name}_drop enable always;
+        alter event trigger {Name}_end enable always;
+        """;
+
+    private string Body()
+    {
+        var (schema, table) = ("n.nspname::text", "c.relname::text");
+        var filtered = source.Filters.Select(filter => $" and not ({new TableFilter(filter.Tables).ToSql(schema, table, ifUnsure: true)})");
+        var values = new Dictionary<string, string>
+        {
+            ["main"] = Sql.Literal(source.Publication),
+            ["companion"] = Sql.Literal(Publications.CompanionOf(source)),
+            ["comment"] = Sql.Literal(SourceMarks.CommentFor(source.Slot)),
+            ["prefix"] = Sql.Literal(DdlMessage.Prefix + source.Slot),
+            ["counter"] = Sql.Literal($"cdc.ddl_{PipelineSettings.HashOf(source.Slot)}"),
+            ["wanted"] = new TableFilter(source.Tables).ToSql(schema, table, ifUnsure: false) + string.Concat(filtered),
+            ["fault"] = ReplicaIdentitySql.Fault,
+            ["filter"] = database.Server.Version >= 15 ? FilterSql : "''::text",
+        };
+        using var template = new StreamReader(typeof(DdlTrigger).Assembly.GetManifestResourceStream("DdlTrigger.sql")!);
+        return Placeholder().Replace(template.ReadToEnd(), found => values[found.Groups[1].Value]);
+    }
+
+    private sealed record Installed(bool IsOurs, string? Body, bool IsEnabled);
+}

@@ -1,0 +1,32 @@
+namespace CdcService.Replication;
+
+/// <summary>What a publication, or a table in it, leaves out that a user would expect. The doctor and the service give the same warnings.</summary>
+internal static class PublicationWarnings
+{
+    /// <summary>The companion is not checked, since it leaves updates and deletes out on purpose.</summary>
+    public static async Task OfOperationsAsync(SourceDatabase database, PublicationSet publications, Notices notices, CancellationToken cancellationToken)
+    {
+        await using var connection = await database.OpenAsync(cancellationToken);
+        foreach (var publication in await PublicationRules.ReadAsync(connection, publications.Oids[..1], tables: [], cancellationToken))
+        {
+            foreach (var operation in Enum.GetValues<PublishedOperations>().Where(operation => (publication.Omitted & operation) != 0))
+            {
+                notices.Once(
+                    $"The publication \"{publication.Name}\" does not publish {operation.ToString().ToLowerInvariant()}s, so no sink gets them. "
+                    + $"To capture them: ALTER PUBLICATION {Sql.Identifier(publication.Name)} SET (publish = 'insert, update, delete, truncate');");
+            }
+        }
+    }
+
+    public static void OfTable(PublishedTable table, Notices notices)
+    {
+        if (table.UnsentKeyColumn is { } column)
+            notices.Once($"The events of {table} have no key, since the server does not send its key column \"{column}\": that is generated, or not in the publication's column list.");
+        if (table.Identity != (char)ReplicaIdentity.Full || Array.FindAll(table.Leaves, leaf => !leaf.IsFull) is not [var first, ..] partial)
+            return;
+        var names = string.Join(", ", partial.Take(10).Select(leaf => leaf.Sql)) + (partial.Length > 10 ? $" and {partial.Length - 10} more" : "");
+        notices.Once(
+            $"{table} has REPLICA IDENTITY FULL, which its partitions do not inherit, so its events have no old rows. It is missing on {names}. "
+            + $"For each, run: ALTER TABLE {first.Sql} REPLICA IDENTITY FULL;");
+    }
+}

@@ -1,0 +1,96 @@
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>A table's row in <c>pg_class</c>, linked into its partition tree.</summary>
+internal sealed class TableNode
+{
+    /// <summary>A join on <c>pg_class c</c>. A partition that is being detached concurrently is no longer published as one.</summary>
+    public const string ParentSql = "left join pg_inherits i on i.inhrelid = c.oid and c.relispartition and not i.inhdetachpending";
+
+    // ATTACH PARTITION updates a table's rows in pg_attribute. In one created as a partition, they are as old as its system columns'.
+    private const string Query = $"""
+        select c.oid, c.relnamespace, (select nspname::text from pg_namespace where oid = c.relnamespace), c.relname::text,
+               c.relkind = 'p', c.relpersistence = 'p', c.relreplident::text, {OwnTable.IsOwnSql}, c.relnatts,
+               format('%s.%I', c.relnamespace::regnamespace, c.relname), c.relfilenode, c.xmin::text::oid,
+               coalesce(i.inhparent, 0), coalesce(i.xmin::text::oid, 0),
+               i.inhparent is not null and (
+                   select count(*) filter (where attnum = -1) = count(*) from pg_attribute a
+                   where a.attrelid = c.oid and (a.attnum = -1 or a.attnum > 0)
+                     and format('%s %s', a.xmin, a.cmin) = (select format('%s %s', xmin, cmin) from pg_attribute where attrelid = c.oid and attnum = -1)),
+               case when i.inhparent is not null then array(select attname::text from pg_attribute where attrelid = c.oid and atthasmissing) end
+        from pg_class c {ParentSql}
+        where c.relkind in ('r', 'p') and c.relpersistence <> 't' and c.oid >= 16384 and (not $2 or c.oid = any ($1))
+        """;
+
+    private readonly List<TableNode> _partitions = [];
+    private readonly Leaf _storage;
+    private readonly uint _parentOid;
+    private TableNode? _parent;
+
+    private TableNode(NpgsqlDataReader row)
+    {
+        (Oid, SchemaOid) = (row.GetOid(0), row.GetOid(1));
+        (Schema, Name) = (row.GetString(2), row.GetString(3));
+        (IsPartitioned, IsLogged) = (row.GetBoolean(4), row.GetBoolean(5));
+        (Identity, IsOwn, LastColumn) = (row.GetString(6)[0], row.GetBoolean(7), row.GetInt16(8));
+        _parentOid = row.GetOid(12);
+        _storage = new Leaf(Oid, row.GetString(9), row.GetOid(10), row.GetBoolean(14), LinkedBy: row.GetOid(13), Version: row.GetOid(11), IsFull: Identity == 'f');
+        ColumnsWithDefault = row.IsDBNull(15) ? [] : row.GetFieldValue<string[]>(15);
+    }
+
+    public uint Oid { get; }
+
+    public uint SchemaOid { get; }
+
+    public string Schema { get; }
+
+    public string Name { get; }
+
+    public bool IsPartitioned { get; }
+
+    public bool IsLogged { get; }
+
+    public char Identity { get; }
+
+    /// <summary>Whether it is an <see cref="OwnTable"/>.</summary>
+    public bool IsOwn { get; }
+
+    public short LastColumn { get; }
+
+    /// <summary>For a partition, the columns that were added with a default for the existing rows.</summary>
+    public string[] ColumnsWithDefault { get; }
+
+    /// <param name="connection">The server.</param>
+    /// <param name="scope">Whole partition trees. Null reads all tables.</param>
+    /// <param name="cancellationToken">Cancels the query.</param>
+    public static async Task<List<TableNode>> ReadAsync(NpgsqlConnection connection, uint[]? scope, CancellationToken cancellationToken)
+    {
+        var nodes = await connection.QueryAsync(Query, [scope ?? [], scope is not null], row => new TableNode(row), cancellationToken);
+        var byOid = nodes.ToDictionary(node => node.Oid);
+        foreach (var node in nodes)
+        {
+            node._parent = byOid.GetValueOrDefault(node._parentOid);
+            node._parent?._partitions.Add(node);
+        }
+
+        return nodes;
+    }
+
+    public IEnumerable<TableNode> Ancestors()
+    {
+        for (var ancestor = _parent; ancestor is not null; ancestor = ancestor._parent)
+            yield return ancestor;
+    }
+
+    public IEnumerable<TableNode> Descendants() => _partitions.SelectMany(partition => partition.Descendants().Prepend(partition));
+
+    /// <summary>The tables that store its rows, each with what the links from here down to it show.</summary>
+    public IEnumerable<Leaf> Leaves() => !IsPartitioned
+        ? [_storage with { WasAttached = false }]
+        : _partitions.SelectMany(partition => partition.Leaves(), (partition, leaf) => leaf with
+        {
+            WasAttached = leaf.WasAttached || partition._storage.WasAttached,
+            Links = leaf.Links + partition._storage.LinkedBy,
+        });
+}

@@ -1,0 +1,60 @@
+using System.Text;
+
+namespace CdcService.Replication;
+
+/// <summary>Sends each sink the truncate events for names that are gone, and the records of gaps in a table's history. Each stays in the book until it is acknowledged.</summary>
+internal sealed class TableEventSender(RunContext run, SourceDatabase database, Dispatcher dispatcher)
+{
+    private const int MostEvents = 500;
+
+    private BackfillBook Book => run.Checkpointer.Book;
+
+    /// <summary>The sinks have a loop each, so that one that is down holds no other up.</summary>
+    public Task RunAsync(CancellationToken cancellationToken) =>
+        TaskGroup.AllAsync([.. run.Options.Sinks.Select(sink => new Func<CancellationToken, Task>(token => ServeAsync(sink.Name, token)))], cancellationToken);
+
+    private async Task ServeAsync(string sink, CancellationToken cancellationToken)
+    {
+        while (true)
+        {
+            await Book.Planned.WaitUntilAsync(() => Book.Locked(() => Book.Names.HasEventsFor(sink)), cancellationToken);
+            if (dispatcher.Serves(sink) && await TrySendAsync(sink, cancellationToken) is { } acknowledged)
+                await acknowledged.WaitAsync(cancellationToken);
+            else
+                await Task.Delay(TimeSpan.FromSeconds(1), cancellationToken);
+        }
+    }
+
+    /// <summary>Returns a task that completes at the acknowledgement. Null if the sink is not on the main stream.</summary>
+    private async Task<Task?> TrySendAsync(string sink, CancellationToken cancellationToken)
+    {
+        var gone = Book.Locked(() => Book.Names.GoneFrom(sink).Where(name => name.Value.Remedy == GoneRemedy.Clear).Take(MostEvents).ToList());
+        var gaps = Book.Locked(() => Book.Names.HistoryGapsOf(sink).Take(MostEvents).ToList());
+
+        // A truncate must come after every change of the table that used to have the name, and before any row of one that has taken it.
+        using var pause = await dispatcher.Gate.PauseAsync(await database.MarkAsync(cancellationToken), cancellationToken);
+        Book.Locked(() => gone.RemoveAll(name => !ReferenceEquals(Book.Names.GoneFrom(sink).GetValueOrDefault(name.Key), name.Value)));
+        var events = new ChangeBuffer();
+        foreach (var (name, _) in gone)
+            events.Add(new ChangeRecord(Operation.Truncate, ComparedTable.FormerTable(TableName.Parse(name), keyColumns: []), default));
+        foreach (var (_, gap) in gaps)
+            events.AddMessage("cdc.gap"u8, Encoding.UTF8.GetBytes(gap));
+        var served = await dispatcher.PlaceAsync(events, [sink], cancellationToken);
+        events.Release();
+        if (served.Count == 0)
+            return null;
+
+        var acknowledged = new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
+        run.Sinks.AfterAcknowledgement(sink, () =>
+        {
+            Book.Update(() =>
+            {
+                gone.ForEach(name => Book.Names.Cleared(sink, name.Key, name.Value));
+                foreach (var (name, _) in gaps.Where(Book.Names.HistoryGapsOf(sink).Contains))
+                    Book.Names.HistoryGapsOf(sink).Remove(name);
+            });
+            acknowledged.SetResult();
+        });
+        return acknowledged.Task;
+    }
+}
