@@ -61,7 +61,7 @@ internal sealed class DeadLetterDirectory(string root, string sink)
             var change = letter.GetProperty("event");
 
             // DDL cannot be read from the source again, so its event comes as a message's content.
-            if (change.GetProperty("op").ValueEquals("ddl"))
+            if (change.TryGetProperty("op", out var op) && op.ValueEquals("ddl"))
                 return new Damage(null, [], new MissedMessage("cdc.ddl", System.Text.Encoding.UTF8.GetBytes(change.GetRawText())));
             if (change.GetProperty("table").GetString() is { } table)
             {

@@ -69,7 +69,7 @@ public sealed class AuditCommandTests
     public async Task Search_prints_one_hit_a_line_and_a_table_without_a_key_is_refused()
     {
         await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1, e'Blue cup \\x1b[2J'), (2, 'Red plate'); create table log (note text)");
-        rig.ConfigureProgram(new { type = "sqlite", path = "search.db" });
+        rig.ConfigureProgram(new { type = "sqlite", path = "search.db", tables = "items, log".Split(", ") });
         var (code, _, errors) = await rig.Cdc.RunAsync("run");
         Assert.Equal(2, code);
         Assert.Contains("public.log has none. Add a primary key", errors);
