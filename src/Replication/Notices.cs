@@ -6,6 +6,8 @@ namespace CdcService.Replication;
 /// <summary>Warnings about a state of affairs, each given once in a run however often it is found.</summary>
 internal sealed class Notices(ILogger logger)
 {
+    private const int MostRemembered = 100_000;
+
     private readonly ConcurrentDictionary<string, bool> _given = new();
 
     public ILogger Logger => logger;
@@ -14,7 +16,10 @@ internal sealed class Notices(ILogger logger)
 
     public void Once(string notice)
     {
-        if (_given.TryAdd(notice, true))
+        // Notices name tables, and a database can make and drop those for ever.
+        if (_given.Count >= MostRemembered)
+            _given.Clear();
+        if (_given.TryAdd(notice = BadBytes.Show(notice), true))
             logger.Notice(notice);
     }
 }

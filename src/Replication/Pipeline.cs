@@ -20,7 +20,7 @@ public sealed class Pipeline
     {
         options.Validate();
         (_options, _logger) = (options, logger ?? NullLogger.Instance);
-        Monitor = new PipelineMonitor(options);
+        Monitor = new PipelineMonitor(options, _logger);
     }
 
     internal PipelineMonitor Monitor { get; }
@@ -133,7 +133,10 @@ public sealed class Pipeline
                     await new Reconnector(run).RunAsync(token);
                     sinks.WarnOfUnacknowledged();
                 },
-                [checkpointer.RunAsync, sinks.RunAsync, token => run.Meter.RunAsync(Progress ?? new ProgressLog(_logger).Report, token)],
+                [
+                    checkpointer.RunAsync, sinks.RunAsync, token => SavedWaits.KeepAsync(store, Monitor.Waits, token),
+                    token => run.Meter.RunAsync(Progress ?? new ProgressLog(_logger).Report, token),
+                ],
                 cancellationToken);
         }
         catch (Exception e) when (e is LeaseLostException || cancellationToken.IsCancellationRequested)

@@ -160,6 +160,20 @@ public sealed class PostgresServer : IAsyncDisposable
         await StartAgainAsync();
     }
 
+    /// <summary>Freezes every database, and restarts with another next xid. That must be less than two billion ahead.</summary>
+    public async Task AdvanceXidAsync(uint xid)
+    {
+        await Database().ExecuteAsync("alter database template0 allow_connections true");
+        await RunAsync("vacuumdb", "--all", "--freeze", "-h", "127.0.0.1", "-p", $"{Port}", "-U", "postgres");
+        var oldest = await Database().ScalarAsync<string>("select datfrozenxid::text from pg_database order by age(datfrozenxid) desc limit 1");
+
+        // The server expects the commit log to have a page for its next xid. A segment holds 2^20 of them.
+        var segment = Path.Combine(DataDirectory, "pg_xact", $"{xid >> 20:X4}");
+        await File.WriteAllBytesAsync(segment, new byte[1 << 18]);
+        await ChildProcess.RunAsync("chown", [$"--reference={DataDirectory}", segment]);
+        await ResetWalAsync("-x", $"{xid}", "-u", oldest);
+    }
+
     /// <summary>The CPU time of the server's processes so far, those that have ended included. It needs Linux.</summary>
     public double CpuSeconds()
     {

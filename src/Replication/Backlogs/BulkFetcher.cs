@@ -51,7 +51,8 @@ internal sealed class BulkFetcher(RunContext run, SourceDatabase database, Publi
     private async Task AddCopyAsync(string name, Lsn start, CancellationToken cancellationToken)
     {
         // The server's timeouts also end the session of a client that has vanished, and with it the copy.
-        var connection = await database.OpenDurableAsync($"-c statement_timeout={(int)slot.Patience.TotalMilliseconds} -c idle_session_timeout=1min -c tcp_user_timeout=60000", cancellationToken);
+        var connection = await database.OpenDurableAsync(
+            $"{ReplicationClient.SlotOptions} -c statement_timeout={(int)slot.Patience.TotalMilliseconds} -c idle_session_timeout=1min -c tcp_user_timeout=60000", cancellationToken);
         _copies.Add(new BulkSource(connection, name, publications.Names, run.Options.SpoolPath));
         if (await InTimeAsync(_copies[^1].CopyAsync(_source.Slot, _closing.Token), cancellationToken) > start)
             throw new SourceUnavailableException("the slot has moved");

@@ -16,7 +16,7 @@ internal sealed class BulkReader(RunContext run, SourceDatabase database, Public
         if (run.Options.Source is not { BulkReadBytes: > 0, IsTemporary: false } || !run.StreamsOpenTransactions || !AreAllAttached)
             return;
         var (start, slot, end) = (dispatcher.Restart(), new BulkSlot(database, run.Options.Source), await database.WalEndAsync(cancellationToken));
-        if (!slot.IsFarBehind(start.Resume, end) || !await slot.AllowsBulkAsync(cancellationToken))
+        if (!slot.IsFarBehind(start.Resume, end) || !await slot.AllowsBulkAsync(start.Resume, cancellationToken))
             return;
 
         run.Monitor.Enter(Phase.Streaming);

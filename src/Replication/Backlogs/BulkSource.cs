@@ -24,7 +24,7 @@ internal sealed class BulkSource(NpgsqlConnection connection, string copy, strin
 
     /// <summary>Returns where the original stood, which a copy cannot start before.</summary>
     public async Task<Lsn> CopyAsync(string slot, CancellationToken cancellationToken) =>
-        _position = (await Track(connection.QueryAsync("select lsn from pg_copy_logical_replication_slot($1, $2, true)", [slot, copy], row => row.GetLsn(0), cancellationToken)))[0];
+        _position = (await Track(connection.QueryAsync("select lsn from pg_catalog.pg_copy_logical_replication_slot($1, $2, true)", [slot, copy], row => row.GetLsn(0), cancellationToken)))[0];
 
     /// <summary>
     /// Has at least the transactions whose commit records start from <paramref name="start"/> up to <paramref name="end"/>,
@@ -52,7 +52,7 @@ internal sealed class BulkSource(NpgsqlConnection connection, string copy, strin
         try
         {
             if (_position < start)
-                await connection.QueryAsync("select from pg_replication_slot_advance($1, $2::pg_lsn)", [copy, $"{start}"], _ => 0, cancellationToken);
+                await connection.QueryAsync("select from pg_catalog.pg_replication_slot_advance($1, $2::pg_lsn)", [copy, $"{start}"], _ => 0, cancellationToken);
             var restart = await LocateAsync(cancellationToken);
             var isWhole = _position <= start && start.Value <= restart.Value + LongestReread && await FillAsync(part, end, cancellationToken);
             await LocateAsync(cancellationToken);
@@ -94,11 +94,12 @@ internal sealed class BulkSource(NpgsqlConnection connection, string copy, strin
         await using var command = connection.Command(
             $"""
             select lsn, case when length(data) <= {LargestMessage} then data end
-            from pg_logical_slot_get_binary_changes($1, $2::pg_lsn, null, 'proto_version', '2', 'publication_names', $3, 'messages', 'true', 'streaming', 'on')
+            from pg_catalog.pg_logical_slot_get_binary_changes($1, $2::pg_lsn, null, 'proto_version', '2', 'publication_names', $3, 'messages', 'true', 'streaming', 'on')
             """,
             [copy, $"{end}", string.Join(',', publications.Select(Sql.Identifier))]);
         await using var rows = await command.ExecuteReaderAsync(cancellationToken);
         var message = new byte[4096];
+        var transcoder = ServerEncoding.Of(connection) is { } encoding ? new MessageTranscoder(encoding) : null;
 
         // The token would cost a registration for each row. The statement's timeout ends the loop as well.
         while (await rows.ReadAsync(CancellationToken.None))
@@ -111,7 +112,8 @@ internal sealed class BulkSource(NpgsqlConnection connection, string copy, strin
             rows.GetBytes(1, 0, message, 0, length);
             if (message[0] == (byte)MessageKind.StreamStart)
                 return false;
-            part.Add(message.AsSpan(0, length), rows.GetLsn(0));
+            transcoder?.Convert(message.AsSpan(0, length));
+            part.Add(transcoder is null ? message.AsSpan(0, length) : transcoder.Message, rows.GetLsn(0));
         }
 
         return true;

@@ -15,6 +15,9 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
     /// <summary>The generated column that leaves <see cref="WithoutIdentity"/> without one.</summary>
     public string? GeneratedInIdentity { get; init; }
 
+    /// <summary>How many tables store its rows.</summary>
+    public int LeafCount { get; init; }
+
     public PublicationFilter? Filter { get; init; }
 
     /// <summary>Why its updates and deletes would fail if they were published with <see cref="Filter"/>.</summary>
@@ -27,24 +30,28 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
 
     /// <summary>Lists the matching tables. A partition is left out when an ancestor stands for it. A null scope is all tables.</summary>
     public static async Task<List<CandidateTable>> ListAsync(
-        SourceDatabase database, TableFilter filter, uint[]? scope, TableCatalog? catalog, Notices notices, CancellationToken cancellationToken)
+        SourceDatabase database, SourceOptions source, uint[]? scope, TableCatalog? catalog, Notices notices, CancellationToken cancellationToken)
     {
+        // A wildcard leaves out an extension's tables, unless they are published already.
+        var filter = new TableFilter(source.Tables);
         var all = await database.QueryAsync(
             $"""
-            select c.oid, n.nspname::text, c.relname::text
+            select c.oid, n.nspname::text, c.relname::text,
+                   c.oid in (select objid from pg_depend where classid = 'pg_class'::regclass and refclassid = 'pg_extension'::regclass and deptype = 'e')
+                   and not exists (select from pg_publication_rel r join pg_publication p on p.oid = r.prpubid where r.prrelid = c.oid and p.pubname = any ($3) offset 0)
             from pg_class c join pg_namespace n on n.oid = c.relnamespace
             where c.relkind in ('r', 'p') and c.relpersistence <> 't' and c.oid >= 16384 and n.nspname <> 'information_schema' and not {OwnTable.IsOwnSql}
               and (not $2 or c.oid = any ($1))
             """,
-            [scope ?? [], scope is not null],
-            row => (Oid: row.GetOid(0), Schema: row.GetString(1), Name: row.GetString(2)),
+            [scope ?? [], scope is not null, new[] { source.Publication, Publications.CompanionOf(source) }],
+            row => (Oid: row.GetOid(0), Schema: row.GetString(1), Name: row.GetString(2), IsOfExtension: row.GetBoolean(3)),
             cancellationToken);
 
         // A table that is excluded by its name is remembered, so that a rename does not publish it.
         uint[] excluded = [.. all.Where(table => filter.ExcludesByName(new(table.Schema, table.Name)) && catalog?.NamesOf(table.Oid).Contains(new(table.Schema, table.Name)) == false).Select(table => table.Oid)];
         if (excluded.Length > 0)
             await catalog!.LoadAsync(database, excluded, cancellationToken);
-        var matching = all.FindAll(table => filter.Matches(table.Schema, table.Name));
+        var matching = all.FindAll(table => filter.Matches(table.Schema, table.Name) && (!table.IsOfExtension || filter.Names(table.Schema, table.Name)));
         foreach (var renamed in matching.FindAll(table => !filter.Matches(table.Schema, table.Name, catalog?.NamesOf(table.Oid) ?? [])))
         {
             notices.Once($"{renamed.Schema}.{renamed.Name} is not captured, since source.tables excludes it by an earlier name. To capture it, list it there by its name.");
@@ -93,6 +100,7 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
             var faulty = tree.FirstOrDefault(member => member.Fault is not null);
             candidates.Add(tree.First(member => member.Table.Oid == tree.Key).Table with
             {
+                LeafCount = tree.Count(member => member.StoresRows),
                 WithoutIdentity = faulty?.Sql,
                 GeneratedInIdentity = faulty?.Fault is "" ? null : faulty?.Fault,
                 UnloggedPartition = tree.FirstOrDefault(member => member.StoresRows && !member.Table.IsLogged)?.Sql,

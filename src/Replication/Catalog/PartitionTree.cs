@@ -2,6 +2,9 @@ namespace CdcService.Replication;
 
 internal static class PartitionTree
 {
+    /// <summary>How many partitions one of cdc's transactions may lock. Each takes a place in the server's lock table, as does each of its indexes.</summary>
+    public const int MostLocked = 50;
+
     /// <summary>
     /// A recursive query <c>tree (root, member)</c> of the tables in <c>$1</c>, each with itself and all its partitions.
     /// <c>pg_partition_tree</c> would do, but it locks the tables and so waits behind DDL.

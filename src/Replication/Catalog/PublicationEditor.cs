@@ -144,12 +144,13 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
     private async Task<bool> TryAlterAsync(SourceDatabase database, CandidateTable table, string[] from, string[] to, CancellationToken cancellationToken)
     {
         // A transaction that wrote to the table before it was published, and commits after, would be missing from the
-        // stream. The lock waits for such transactions; the timeout bounds how long new writers queue behind it.
+        // stream. The lock waits for such transactions; the timeout bounds how long new writers queue behind it. Of a
+        // table with many partitions only the root is locked, and its backfill waits for those who write to them directly.
         var publishesMore = to.Length > 0 && !(to[0] == Companion && from.Length > 0);
         var name = Sql.Identifier(table.Schema, table.Name);
-        var sql = (publishesMore ? $"lock table {name} in share mode;" : "")
+        var sql = (publishesMore ? $"lock table {(table.LeafCount > PartitionTree.MostLocked ? table.OnlySql : name)} in share mode;" : "")
             + string.Concat(from.Select(publication => $"alter publication {Sql.Identifier(publication)} drop table {table.OnlySql};"))
-            + string.Concat(to.Select(publication => $"alter publication {Sql.Identifier(publication)} add table {table.OnlySql}{table.Filter?.Sql};"));
+            + SessionSettings.WithUserPath(string.Concat(to.Select(publication => $"alter publication {Sql.Identifier(publication)} add table {table.OnlySql}{table.Filter?.Sql};")));
         await using var connection = await database.OpenAsync(cancellationToken);
         if (from.SequenceEqual(to))
         {

@@ -50,8 +50,10 @@ internal sealed class PublicationFilter(IReadOnlyList<string> tables, string? wh
         {
             try
             {
-                await database.QueryAsync(
-                    $"select {selected} from (select {visible} from {Replication.Sql.Identifier(table.Schema, table.Name)}) {Replication.Sql.Identifier(table.Name)} where ({where ?? "true"}\n) limit $1", [0], _ => 0, cancellationToken);
+                await using var connection = await database.OpenAsync(cancellationToken);
+                await connection.ExecuteAsync($"set search_path = {SessionSettings.UserPath}", cancellationToken);
+                await connection.QueryAsync(
+                    $"select {selected} from (select {visible} from {table.OnlySql}) {Replication.Sql.Identifier(table.Name)} where ({where ?? "true"}\n) limit $1", [0], _ => 0, cancellationToken);
                 return null;
             }
             catch (PostgresException e) when (!ErrorPolicy.IsTransient(e) && !ErrorPolicy.IsRaceWithDdl(e) && e.SqlState != PostgresErrorCodes.InsufficientPrivilege)

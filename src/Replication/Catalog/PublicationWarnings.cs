@@ -18,6 +18,26 @@ internal static class PublicationWarnings
         }
     }
 
+    /// <summary>Names the tables whose updates and deletes the server refuses, since a publication that cdc cannot alter has them without a replica identity.</summary>
+    public static async Task OfRefusedWritesAsync(SourceDatabase database, List<PublishedTable> tables, Notices notices, CancellationToken cancellationToken)
+    {
+        const PublishedOperations NeedIdentity = PublishedOperations.Update | PublishedOperations.Delete;
+        var refused = await database.QueryAsync(
+            """
+            select format('%s.%I', relnamespace::regnamespace, relname) from pg_class c where oid = any ($1) and relreplident <> 'f' and not exists (
+                select from pg_index where indrelid = c.oid and indisvalid and indimmediate and case relreplident when 'd' then indisprimary when 'i' then indisreplident end offset 0)
+            """,
+            [tables.Where(table => !table.Omitted.HasFlag(NeedIdentity)).SelectMany(table => table.Leaves, (_, leaf) => leaf.Oid).ToArray()],
+            row => row.GetString(0),
+            cancellationToken);
+        foreach (var table in refused)
+        {
+            notices.Once(
+                $"The application's updates and deletes of {table} fail, since it is published and has no replica identity. "
+                + $"Add a primary key, or run ALTER TABLE {table} REPLICA IDENTITY FULL;");
+        }
+    }
+
     public static void OfTable(PublishedTable table, Notices notices)
     {
         if (table.UnsentKeyColumn is { } column)

@@ -95,12 +95,9 @@ internal sealed class Publications(SourceOptions source, Notices notices, TableC
         }
         catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.InsufficientPrivilege or PostgresErrorCodes.ReadOnlySqlTransaction or PostgresErrorCodes.DuplicateObject)
         {
-            throw new CdcException(
-                CdcErrorKind.Failure,
-                $"Cannot create the publication \"{source.Publication}\": {e.MessageText}. " + (e.SqlState == PostgresErrorCodes.DuplicateObject
-                    ? "Set source.publication to another name."
-                    : $"The role needs CREATE on the database and must own the tables. Or have their owner run, on the primary, CREATE PUBLICATION {Sql.Identifier(source.Publication)} FOR TABLE …;"),
-                e);
+            var fix = e.SqlState == PostgresErrorCodes.DuplicateObject ? "Set source.publication to another name."
+                : await PublicationRights.AdviceAsync(database, source, tables, mustCreate: true, cancellationToken) ?? "Make the database writable, or create the publication on the primary.";
+            throw new CdcException(CdcErrorKind.Failure, $"Cannot create the publication{(source.IsTemporary ? "" : $" \"{source.Publication}\"")}: {e.MessageText}. {fix}", e);
         }
 
         _editor.TrustFilters(tables.Select(table => table.Oid));
@@ -141,7 +138,7 @@ internal sealed class Publications(SourceOptions source, Notices notices, TableC
             foreach (var members in tables.GroupBy(table => table.PublishesUpdates ? source.Publication : Companion))
             {
                 foreach (var some in members.Select(table => table.OnlySql + table.Filter?.Sql).Chunk(TablesPerTransaction))
-                    await connection.ExecuteBrieflyAsync($"alter publication {Sql.Identifier(members.Key)} add table {string.Join(", ", some)};", "5s", cancellationToken);
+                    await connection.ExecuteBrieflyAsync(SessionSettings.WithUserPath($"alter publication {Sql.Identifier(members.Key)} add table {string.Join(", ", some)};"), "5s", cancellationToken);
             }
         }
         catch (PostgresException)

@@ -15,7 +15,7 @@ internal static class PublishedTableReader
     public static async Task<List<PublishedTable>> ListAsync(SourceDatabase database, PublicationSet publications, uint[]? scope, CancellationToken cancellationToken)
     {
         await using var connection = await database.OpenAsync(cancellationToken);
-        await connection.ExecuteAsync(database.BeginReadingSql, cancellationToken);
+        await connection.ExecuteAsync(SourceDatabase.BeginReadingSql, cancellationToken);
         var nodes = await TableNode.ReadAsync(connection, scope, cancellationToken);
         var rules = await PublicationRules.ReadAsync(connection, publications.Oids, [.. nodes.Select(node => node.Oid)], cancellationToken);
         var members = new List<(TableNode, Membership)>();
@@ -33,7 +33,7 @@ internal static class PublishedTableReader
     public static async Task<List<PublishedTable>> PreviewAsync(SourceDatabase database, List<CandidateTable> tables, CancellationToken cancellationToken)
     {
         await using var connection = await database.OpenAsync(cancellationToken);
-        await connection.ExecuteAsync(database.BeginReadingSql, cancellationToken);
+        await connection.ExecuteAsync(SourceDatabase.BeginReadingSql, cancellationToken);
         var wanted = tables.Select(table => table.Oid).ToHashSet();
         var membership = new Membership(0, PublishedOperations.None, SendsGenerated: database.Server.Version >= 18);
         var nodes = await TableNode.ReadAsync(connection, scope: null, cancellationToken);

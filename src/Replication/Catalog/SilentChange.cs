@@ -38,7 +38,10 @@ internal sealed record SilentChange(string Cause, bool Clears = false, uint[]? P
 
         var formerLeaves = before.Leaves.ToDictionary(leaf => leaf.Oid);
         var rewritten = RewrittenBetween(before, after);
-        var mayBeConverted = rewritten.Exists(leaf => onlyMoved?.Contains(leaf.Oid) != true);
+
+        // A conversion rewrites every leaf, so one that has kept its file or its rows rules it out.
+        var mayBeConverted = rewritten.Exists(leaf => onlyMoved?.Contains(leaf.Oid) != true) && !after.Leaves.Any(leaf =>
+            formerLeaves.TryGetValue(leaf.Oid, out var former) && leaf.Filenode != 0 && (former.Filenode == leaf.Filenode || onlyMoved?.Contains(leaf.Oid) == true));
         foreach (var column in after.Columns)
         {
             var cause = Array.Find(before.Columns, former => former.Number == column.Number) is { } former

@@ -61,6 +61,22 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         Changed?.Invoke();
     }
 
+    /// <summary>Forgets tables that were dropped, and that no change which is still to come can be of.</summary>
+    public void Forget(HashSet<uint> dropped)
+    {
+        if (dropped.Count == 0)
+            return;
+        foreach (var (oid, facts) in _facts)
+        {
+            if (dropped.Contains(oid))
+                _ = (_facts.TryRemove(oid, out _), _readAt.TryRemove(oid, out _));
+            else if (facts.Partitions.Any(dropped.Contains))
+                _facts.TryUpdate(oid, facts with { Partitions = [.. facts.Partitions.Except(dropped)] }, facts);
+        }
+
+        Changed?.Invoke();
+    }
+
     public async Task LoadAsync(SourceDatabase database, uint[] oids, CancellationToken cancellationToken)
     {
         var moment = (await database.WalEndAsync(cancellationToken), await Visibility.NowAsync(database, cancellationToken));

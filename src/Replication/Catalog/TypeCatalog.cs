@@ -16,11 +16,12 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
         select t.oid, t.typname::text, t.typdelim::text, t.typtype::text, t.typbasetype,
                case when t.typsubscript = 'pg_catalog.array_subscript_handler'::regproc then t.typelem else 0 end,
                a.names, a.types, a.xids, a.only_grew, {SourceDatabase.WalEndSql},
-               t.typtypmod, array(select enumlabel::text from pg_enum where enumtypid = t.oid order by enumsortorder)
+               t.typtypmod, array(select enumlabel::text from pg_enum where enumtypid = t.oid order by enumsortorder),
+               (select oprnamespace::regnamespace::text from pg_operator where oprname = '=' and oprleft = t.oid and oprright = t.oid and oprnamespace = t.typnamespace and t.oid >= 16384)
         from used, lateral (select * from pg_type where oid = used.oid offset 0) t, lateral (
             select coalesce(array_agg(attname::text order by attnum) filter (where not attisdropped), array[]::text[]),
                    coalesce(array_agg(atttypid order by attnum) filter (where not attisdropped), array[]::oid[]),
-                   coalesce(array_agg(xmin::text::oid order by age(xmin) desc), array[]::oid[]), coalesce(not bool_or(attisdropped), true)
+                   coalesce(array_agg(xmin::text::oid order by age(xmin)::int8 & 4294967295 desc), array[]::oid[]), coalesce(not bool_or(attisdropped), true)
             from pg_attribute where attrelid = t.typrelid and attnum > 0) a (names, types, xids, only_grew)
         """;
 
@@ -43,6 +44,15 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
 
     public void Forget() => _types.Clear();
 
+    /// <summary>Forgets types that were dropped, and that no change which is still to come can have.</summary>
+    public void Forget(IReadOnlyCollection<uint> dropped)
+    {
+        foreach (var oid in dropped)
+            _types.TryRemove(oid, out _);
+        if (dropped.Count > 0)
+            Changed?.Invoke();
+    }
+
     public bool Knows(uint oid) => _types.TryGetValue(oid, out var type) && type.Parts().All(Knows);
 
     /// <summary>Null for a type that was never seen.</summary>
@@ -50,7 +60,7 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
     {
         null => null,
         { Kind: TypeKind.Domain } domain => Describe(domain.Inner, modifier >= 0 ? modifier : domain.Modifier),
-        var type => new DataType(type.Name, modifier, type.Kind == TypeKind.Array ? Describe(type.Inner, modifier) : null, type.Labels),
+        var type => new DataType(type.Name, modifier, type.Kind == TypeKind.Array ? Describe(type.Inner, modifier) : null, type.Labels) { OperatorSchema = type.OperatorSchema },
     };
 
     /// <summary>The composite types inside a type, itself included. Only they can change under a table without a Relation message.</summary>
@@ -68,7 +78,7 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
             var fields = row.GetFieldValue<string[]>(6).Zip(row.GetFieldValue<uint[]>(7), (name, type) => new FieldDefinition(name, type));
             CompositeLayout[] layouts = kind == TypeKind.Composite ? [new([.. fields], [.. row.GetFieldValue<uint[]>(8).Distinct()], now, row.GetBoolean(9))] : [];
             var labels = row.GetString(3) == "e" ? row.GetFieldValue<string[]>(12) : null;
-            return (Oid: row.GetOid(0), Type: new TypeDefinition(row.GetString(1), kind, baseType != 0 ? baseType : element, row.GetString(2)[0], layouts, row.GetInt32(11), labels));
+            return (Oid: row.GetOid(0), Type: new TypeDefinition(row.GetString(1), kind, baseType != 0 ? baseType : element, row.GetString(2)[0], layouts, row.GetInt32(11), labels, row.GetStringOrNull(13)));
         }, cancellationToken);
 
         lock (_types)
@@ -122,7 +132,7 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
 
     private void Learn(uint oid, TypeDefinition type)
     {
-        if (_types.TryGetValue(oid, out var known) && (known.Labels ?? []).SequenceEqual(type.Labels ?? []))
+        if (_types.TryGetValue(oid, out var known) && (known.Kind, known.OperatorSchema) == (type.Kind, type.OperatorSchema) && (known.Labels ?? []).SequenceEqual(type.Labels ?? []))
         {
             // A shape is added only if it is newer, since an answer may have been overtaken by a later one.
             if (type.Layouts is not [var layout] || known.Layouts is not [.., var last] || layout.SeenAt < last.SeenAt || layout.Fields.SequenceEqual(last.Fields))

@@ -16,7 +16,9 @@ internal enum TypeKind
 /// <param name="Layouts">The shapes that a composite has been seen with, oldest first.</param>
 /// <param name="Modifier">What a domain gives its base type.</param>
 /// <param name="Labels">An enum's, in order.</param>
-internal sealed record TypeDefinition(string Name, TypeKind Kind, uint Inner, char Delimiter, CompositeLayout[] Layouts, int Modifier = -1, string[]? Labels = null)
+/// <param name="OperatorSchema">See <see cref="DataType.OperatorSchema"/>.</param>
+internal sealed record TypeDefinition(
+    string Name, TypeKind Kind, uint Inner, char Delimiter, CompositeLayout[] Layouts, int Modifier = -1, string[]? Labels = null, string? OperatorSchema = null)
 {
     /// <summary>Types with a lower OID are built in, and never change.</summary>
     public const uint FirstUserOid = 10000;
@@ -31,10 +33,10 @@ internal sealed record TypeDefinition(string Name, TypeKind Kind, uint Inner, ch
 internal sealed record CompositeLayout(FieldDefinition[] Fields, uint[] Xids, Lsn SeenAt, bool OnlyGrew)
 {
     /// <summary>Whether a transaction came after the change. ALTER TYPE does not wait for writers, so between concurrent ones the xid decides.</summary>
-    public bool Precedes(Transaction transaction) => transaction.CommitLsn >= SeenAt || Xids.Length == 0 || Replication.Xids.AtOrAfter(transaction.Xid, Xids[^1]);
+    public bool Precedes(Transaction transaction) => transaction.CommitLsn >= SeenAt || Xids.Length == 0 || !Replication.Xids.IsSoonAfter(Xids[^1], transaction.Xid + 1);
 
     /// <summary>Whether a transaction that came before this shape also came after some change since <paramref name="earlier"/>.</summary>
-    public bool WasUnderWay(CompositeLayout earlier, Transaction transaction) => Xids.Except(earlier.Xids).Any(xid => Replication.Xids.AtOrAfter(transaction.Xid, xid));
+    public bool WasUnderWay(CompositeLayout earlier, Transaction transaction) => Xids.Except(earlier.Xids).Any(xid => Replication.Xids.IsSoonAfter(transaction.Xid, xid));
 }
 
 internal sealed record FieldDefinition(string Name, uint Type);

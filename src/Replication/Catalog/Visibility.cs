@@ -26,15 +26,28 @@ internal sealed class Visibility
     public static async Task WaitForAsync(SourceDatabase database, IReadOnlyCollection<uint> xids, CancellationToken cancellationToken)
     {
         var backoff = new Backoff(TimeSpan.FromMilliseconds(2), TimeSpan.FromSeconds(1));
-        while (!xids.All((await NowAsync(database, cancellationToken)).Sees))
-            await Task.Delay(backoff.Next(), cancellationToken);
+        IDisposable? wait = null;
+        try
+        {
+            while (xids.FirstOrDefault((await NowAsync(database, cancellationToken)).Misses) is not 0 and var unseen)
+            {
+                wait ??= database.Waits.Begin(WaitFor(unseen));
+                await Task.Delay(backoff.Next(), cancellationToken);
+            }
+        }
+        finally
+        {
+            wait?.Dispose();
+        }
     }
 
-    /// <summary>Whether the snapshot sees a top-level transaction that is known to have committed.</summary>
-    public bool Sees(uint xid) => !Xids.AtOrAfter(xid, _firstUnfinished) && !_running.Contains(xid);
+    public static string WaitFor(uint xid) =>
+        $"cdc waits for the transaction {xid}, which may be committed and waiting for a synchronous standby. Check the standbys in pg_stat_replication.";
 
-    /// <summary>Like the opposite of <see cref="Sees(uint)"/>, for an xid that may be so old that it seems to lie ahead.</summary>
-    public bool MayMiss(uint xid) => !Sees(xid) && Xids.IsSoonAfter(xid, _oldestRunning);
+    /// <summary>Whether the snapshot sees a top-level transaction that is known to have ended. An xid that is far from its own is from an earlier wraparound.</summary>
+    public bool Sees(uint xid) => !Xids.IsSoonAfter(xid, _firstUnfinished) && !_running.Contains(xid);
+
+    public bool Misses(uint xid) => !Sees(xid);
 
     /// <summary>Null when that cannot be told.</summary>
     public bool? Sees(Transaction transaction)

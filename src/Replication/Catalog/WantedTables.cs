@@ -6,7 +6,7 @@ internal sealed class WantedTables(SourceOptions source, Notices notices, TableC
     private readonly TableFilter _filter = new(source.Tables);
 
     public Task<List<CandidateTable>> CandidatesAsync(SourceDatabase database, uint[]? scope, CancellationToken cancellationToken) =>
-        CandidateTable.ListAsync(database, _filter, scope, catalog, notices, cancellationToken);
+        CandidateTable.ListAsync(database, source, scope, catalog, notices, cancellationToken);
 
     /// <summary>A publication keeps a renamed table's filter by itself. One that is created anew must be told of it.</summary>
     public async Task<CandidateTable> WithFormerFilterAsync(SourceDatabase database, CandidateTable table, CancellationToken cancellationToken) =>
@@ -43,12 +43,15 @@ internal sealed class WantedTables(SourceOptions source, Notices notices, TableC
     /// <summary>Warns of how a publication that the service cannot alter differs from <c>source.tables</c>.</summary>
     public async Task ReportDifferenceAsync(SourceDatabase database, PublicationSet publications, uint[]? scope, CancellationToken cancellationToken)
     {
+        var tables = await PublishedTableReader.ListAsync(database, publications, scope, cancellationToken);
+
         // A publication without publish_via_partition_root lists a partitioned table as its partitions.
         var published = await database.QueryAsync(
             "select nspname::text, relname::text, coalesce(pg_partition_root(c.oid)::oid, c.oid), c.oid from pg_class c join pg_namespace n on n.oid = relnamespace where c.oid = any ($1)",
-            [(await PublishedTableReader.ListAsync(database, publications, scope, cancellationToken)).ConvertAll(table => table.Oid).ToArray()],
+            [tables.ConvertAll(table => table.Oid).ToArray()],
             row => (Schema: row.GetString(0), Name: row.GetString(1), Root: row.GetOid(2), Oid: row.GetOid(3)),
             cancellationToken);
+        await PublicationWarnings.OfRefusedWritesAsync(database, tables, notices, cancellationToken);
         var wanted = (await CandidatesAsync(database, scope, cancellationToken)).FindAll(table => table.IsLogged);
         if (source.Filters.Count > 0 && !publications.IsOwned)
             throw new CdcException(CdcErrorKind.Configuration, $"source.filters cannot be applied, since the publication \"{source.Publication}\" is not this service's. Remove them, and set them in the publication.");

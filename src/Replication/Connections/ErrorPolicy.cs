@@ -9,7 +9,7 @@ internal static class ErrorPolicy
 {
     public const string StartOver = "To go on with a new slot, run cdc resync, or cdc reset for a new snapshot.";
 
-    public const string Pooler = "A connection pooler, such as PgBouncer, seems to be in the way, and replication cannot pass through one. Connect to the server's own host and port.";
+    public static string Pooler(string host) => $"A connection pooler, such as PgBouncer, seems to be in the way, and replication cannot pass through one. {Remedies.DirectConnection(host)}";
 
     public static bool IsTransient(Exception error) => error switch
     {
@@ -18,6 +18,9 @@ internal static class ErrorPolicy
 
         // A file other than the WAL, such as an extension's library during its upgrade, can come back.
         PostgresException { SqlState: PostgresErrorCodes.UndefinedFile } missing => !IsMissingWal(missing),
+
+        // A pooler refuses the options of a connection's start-up each time.
+        PostgresException { SqlState: PostgresErrorCodes.ProtocolViolation } refusal when refusal.MessageText.Contains("startup", StringComparison.Ordinal) => false,
 
         // Connection trouble; a deadlock or recovery conflict; lack of resources; shutdown and cancellation; a slot or lock in use.
         PostgresException { SqlState: var state } => state[..2] is "08" or "40" or "57"
@@ -41,7 +44,13 @@ internal static class ErrorPolicy
     /// <summary>The errors with which the server refuses a slot that it has dropped or invalidated, among others.</summary>
     public static bool MayBeOfSlot(Exception error) => error is PostgresException { SqlState: PostgresErrorCodes.ObjectNotInPrerequisiteState or PostgresErrorCodes.UndefinedObject };
 
-    public static string Describe(Exception error) => error switch
+    /// <summary>An error of connecting names the address, which Npgsql's messages mostly leave out.</summary>
+    public static string Describe(Exception error) =>
+        AddressOf(error) is { } address && !CauseOf(error).Contains(address, StringComparison.Ordinal) ? $"{CauseOf(error).TrimEnd('.')}, at {address}" : CauseOf(error);
+
+    private static string? AddressOf(Exception error) => error.Data[ConnectionFactory.AddressKey] as string;
+
+    private static string CauseOf(Exception error) => error switch
     {
         PostgresException server => server.MessageText,
         NpgsqlException { InnerException: { } cause } => $"{error.Message} ({cause.GetBaseException().Message})",
@@ -69,24 +78,28 @@ internal static class ErrorPolicy
             PostgresException { SqlState: PostgresErrorCodes.InvalidCatalogName } =>
                 (CdcErrorKind.Configuration, "Check the database name in the connection."),
             PostgresException { SqlState: PostgresErrorCodes.InsufficientPrivilege, Routine: "InitPostgres" or "CheckSlotPermissions" or "check_permissions" } =>
-                (CdcErrorKind.Failure, Remedies.Replication("<user>")),
+                (CdcErrorKind.Failure, "Give the role that logs in the right to replicate; cdc doctor says how."),
             PostgresException { SqlState: PostgresErrorCodes.InsufficientPrivilege } =>
                 (CdcErrorKind.Failure, "Grant the right; docs/postgres.md lists what the role needs."),
             PostgresException { SqlState: PostgresErrorCodes.ConfigurationLimitExceeded, Routine: "ReplicationSlotCreate" } =>
                 (CdcErrorKind.Failure, "Drop a slot that is no longer used, or raise max_replication_slots and restart the server."),
             PostgresException { SqlState: PostgresErrorCodes.TooManyConnections } =>
-                (CdcErrorKind.Failure, "Close some connections, or raise max_wal_senders or max_connections."),
+                (CdcErrorKind.Failure, "Close some connections, or raise max_wal_senders, max_connections, or the CONNECTION LIMIT of the role or the database."),
             PostgresException { SqlState: PostgresErrorCodes.UndefinedObject } old when old.MessageText.Contains("idle_session_timeout", StringComparison.Ordinal) =>
                 (CdcErrorKind.Failure, "The server is older than PostgreSQL 14. Upgrade it."),
             PostgresException { SqlState: PostgresErrorCodes.CharacterNotInRepertoire or PostgresErrorCodes.UntranslatableCharacter } =>
-                (CdcErrorKind.Failure, $"A row holds text that has no UTF-8 form, so the server cannot send it. Correct the row. {StartOver}"),
+                (CdcErrorKind.Configuration, "A name or a condition in the configuration has a character that the database's encoding lacks. Correct it."),
+            PostgresException { SqlState: PostgresErrorCodes.FeatureNotSupported } mule when mule.MessageText.Contains("MULE_INTERNAL", StringComparison.Ordinal) =>
+                (CdcErrorKind.Failure, "The server cannot convert that encoding to UTF-8, so cdc cannot read this database. Move it to another encoding."),
             PostgresException { SqlState: PostgresErrorCodes.ProtocolViolation or PostgresErrorCodes.FeatureNotSupported } pooler when pooler.MessageText.Contains("startup", StringComparison.Ordinal) =>
-                (CdcErrorKind.Configuration, Pooler),
+                (CdcErrorKind.Configuration, Pooler(AddressOf(error) ?? "")),
             PostgresException => (CdcErrorKind.Failure, "See the server's log for more."),
             { InnerException: AuthenticationException } =>
                 (CdcErrorKind.Failure, "Check sslmode, the host name and the certificates in the connection."),
             NpgsqlException when error.Message.StartsWith("No password has been provided", StringComparison.Ordinal) =>
                 (CdcErrorKind.Configuration, "Put the password in the connection, in PGPASSWORD or in ~/.pgpass."),
+            _ when AddressOf(error)?.Contains(".supabase.co:", StringComparison.Ordinal) == true =>
+                (CdcErrorKind.Failure, "Supabase's direct connection needs IPv6, or its IPv4 add-on. Check that, and the connection's settings."),
             _ => (CdcErrorKind.Failure, "Check the connection's settings, and that the server is running."),
         };
         return new CdcException(kind, $"PostgreSQL: {Describe(error).TrimEnd('.')}. {remedy}", error);

@@ -1,14 +1,92 @@
 namespace CdcService.Replication;
 
-/// <summary>Fixes that are spelt differently on managed servers.</summary>
-internal static class Remedies
+internal enum ManagedService
 {
-    public const string WalLevel = "Run ALTER SYSTEM SET wal_level = logical; and restart the server. "
-        + "On RDS and Aurora set rds.logical_replication = 1; on Cloud SQL, the flag cloudsql.logical_decoding = on; on Azure, the server parameter wal_level = LOGICAL.";
+    None,
+    Rds,
+    Aurora,
+    CloudSql,
+    Azure,
+    Supabase,
+    Neon,
+}
 
-    public static string Replication(string role) =>
-        $"Run ALTER ROLE {role} REPLICATION; which is the same on Cloud SQL and Azure. On RDS and Aurora: GRANT rds_replication TO {role};";
+/// <summary>Fixes as they can be applied where the server runs. No managed service allows ALTER SYSTEM. docs/managed.md has the vendors' pages.</summary>
+internal sealed record Remedies(ManagedService Service)
+{
+    /// <summary>An expression that names the <see cref="ManagedService"/>, by the role that each gives its administrator.</summary>
+    public const string ServiceSql = """
+        case when to_regrole('neon_superuser') is not null then 'Neon'
+             when to_regrole('supabase_admin') is not null then 'Supabase'
+             when to_regrole('azure_pg_admin') is not null then 'Azure'
+             when to_regrole('cloudsqlsuperuser') is not null then 'CloudSql'
+             when to_regrole('rds_superuser') is null then 'None'
+             when to_regproc('aurora_version') is not null or current_setting('apg_ccm_enabled', true) is not null then 'Aurora'
+             else 'Rds' end
+        """;
 
-    public static string Setting(string name, string value, bool needsRestart) =>
-        $"Run ALTER SYSTEM SET {name} = {value}; and {(needsRestart ? "restart the server" : "SELECT pg_reload_conf()")}. It has the same name in an RDS parameter group, as a Cloud SQL flag and as an Azure server parameter.";
+    private const string WatchWal = "Alert on the metric cdc_wal_retained_bytes, and run cdc teardown when you retire the pipeline.";
+
+    public static string[] AdminRoles { get; } = ["rds_superuser", "cloudsqlsuperuser", "azure_pg_admin", "supabase_admin", "neon_superuser"];
+
+    /// <summary>Null for a server that its users run themselves.</summary>
+    public string? Name => Service switch
+    {
+        ManagedService.None => null,
+        ManagedService.Rds => "Amazon RDS",
+        ManagedService.Aurora => "Amazon Aurora",
+        ManagedService.CloudSql => "Google Cloud SQL",
+        ManagedService.Azure => "Azure Database for PostgreSQL",
+        _ => $"{Service}",
+    };
+
+    public string WalLevel => Service switch
+    {
+        ManagedService.Rds or ManagedService.Aurora => Setting("rds.logical_replication", "1", needsRestart: true),
+        ManagedService.CloudSql => Setting("cloudsql.logical_decoding", "on", needsRestart: true),
+        ManagedService.Neon => "In the Neon console, open Settings, Logical Replication, and enable it. That restarts the computes, and cannot be undone.",
+        _ => Setting("wal_level", "logical", needsRestart: true),
+    };
+
+    /// <summary>What to do about a slot that may hold any amount of WAL.</summary>
+    public string WalLimit => Service switch
+    {
+        ManagedService.Azure => $"max_slot_wal_keep_size is read-only on Azure, which drops an unused slot when the storage is nearly full. {WatchWal}",
+        ManagedService.Neon => $"Neon drops a slot that falls far behind. {WatchWal}",
+        ManagedService.CloudSql => WatchWal,
+        _ => Setting("max_slot_wal_keep_size", "50GB", needsRestart: false),
+    };
+
+    /// <summary>How the service drops an idle slot by itself. Null if it does not.</summary>
+    public string? IdleSlots => Service == ManagedService.Neon
+        ? "Neon drops a slot that makes no progress for about 40 hours. Keep cdc running, or go on with cdc resync afterwards."
+        : null;
+
+    /// <summary>How to get past a pooler, for a host that may not have been reached.</summary>
+    public static string DirectConnection(string host) =>
+        host.Contains("supabase", StringComparison.OrdinalIgnoreCase) ? "Use Supabase's direct connection, db.PROJECT.supabase.co:5432, which needs IPv6 or the IPv4 add-on."
+        : host.Contains("-pooler.", StringComparison.OrdinalIgnoreCase) ? "Take -pooler out of the host's name."
+        : "Connect to the server's own host and port.";
+
+    public string Replication(string role) => Service switch
+    {
+        ManagedService.Rds or ManagedService.Aurora => $"Run GRANT rds_replication TO {Sql.Identifier(role)}; With IAM authentication, also set rds.iam_auth_for_replication to 1.",
+        ManagedService.Neon => "Neon cannot grant that by SQL. Create a role in its console, CLI or API, which has it, and connect as that.",
+        ManagedService.Supabase => "Connect as the role postgres, which may, through the direct connection.",
+        _ => $"Run ALTER ROLE {Sql.Identifier(role)} REPLICATION;",
+    };
+
+    public string Setting(string name, string value, bool needsRestart) => Service switch
+    {
+        ManagedService.None => $"Run ALTER SYSTEM SET {name} = {AsSql(value)}; and {(needsRestart ? "restart the server." : "SELECT pg_reload_conf();")}",
+        ManagedService.Supabase when name.StartsWith("max_", StringComparison.Ordinal) => $"Run: supabase postgres-config update --config {name}={value} --experimental",
+        ManagedService.Supabase or ManagedService.Neon => $"Only {Name}'s support can change {name}.",
+        _ when name == "synchronous_standby_names" => $"{Name} sets {name} itself, so ask its support.",
+        ManagedService.CloudSql => $"Set the database flag {name} to {value}{(needsRestart ? ", which restarts the instance" : "")}.",
+        ManagedService.Azure => $"Set the server parameter {name} to {value}{(needsRestart ? ", and restart the server" : "")}.",
+        ManagedService.Aurora when needsRestart => $"Set {name} to {value} in the cluster's parameter group, and reboot the writer.",
+        _ => $"Set {name} to {value} in the instance's parameter group{(needsRestart ? ", and reboot it" : "")}.",
+    };
+
+    private static string AsSql(string value) => value is "logical" || long.TryParse(value, out _) ? value : Sql.Literal(value);
 }

@@ -1,4 +1,4 @@
-using System.Runtime.CompilerServices;
+using Npgsql;
 using Npgsql.Replication;
 using Npgsql.Replication.Internal;
 using Npgsql.Replication.PgOutput;
@@ -12,17 +12,22 @@ internal sealed record CreatedSlot(Lsn Start, string SnapshotName);
 /// <summary>One replication connection and its commands. Npgsql puts names and options into them unescaped, so they are quoted here.</summary>
 internal sealed class ReplicationClient : IAsyncDisposable
 {
+    /// <summary>For a connection that uses slots, and so writes values as text. Only the role that logs in need have the right to replicate.</summary>
+    public const string SlotOptions = $"-c role=none -c search_path={SessionSettings.UserPath}";
+
     private readonly LogicalReplicationConnection _connection;
+    private readonly ServerEncoding? _encoding;
     private ReplicationStream? _stream;
 
-    private ReplicationClient(LogicalReplicationConnection connection) => (_connection, Pid) = (connection, connection.ProcessID);
+    private ReplicationClient(LogicalReplicationConnection connection, ServerEncoding? encoding) => (_connection, _encoding, Pid) = (connection, encoding, connection.ProcessID);
 
     /// <summary>The walsender's process id.</summary>
     public int Pid { get; }
 
     public static async Task<ReplicationClient> ConnectAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
-        var settings = database.DedicatedSettings();
+        NpgsqlInternals.Require();
+        var settings = database.Connector.Dedicated(SlotOptions);
         settings["Server Compatibility Mode"] = "NoTypeLoading";
         settings.CancellationTimeout = 1000;
 
@@ -43,14 +48,26 @@ internal sealed class ReplicationClient : IAsyncDisposable
             // Npgsql's timeout would break the connection to a walsender that is only busy. ConnectionWatchdog tells the two apart.
             WalReceiverTimeout = Timeout.InfiniteTimeSpan,
         };
-        await connection.Open(cancellationToken);
-        return new ReplicationClient(connection);
+        try
+        {
+            await connection.Open(cancellationToken);
+        }
+        catch (PostgresException e) when (e.SqlState == PostgresErrorCodes.InsufficientPrivilege)
+        {
+            throw new CdcException(CdcErrorKind.Failure, $"The role may not replicate. {database.Server.Remedies.Replication(database.Server.Login)}", e);
+        }
+        catch (Exception e) when (database.Connector.NoteAddress(e))
+        {
+            throw;
+        }
+
+        return new ReplicationClient(connection, ServerEncoding.Named(database.Server.Encoding));
     }
 
     public async Task<ServerIdentity> IdentifyAsync(CancellationToken cancellationToken)
     {
         var system = await _connection.IdentifySystem(cancellationToken);
-        var history = system.Timeline > 1 ? (string)(await ReadSingleRow(_connection, $"TIMELINE_HISTORY {system.Timeline}", cancellationToken))[1] : "";
+        var history = system.Timeline > 1 ? (string)(await NpgsqlInternals.ReadSingleRowAsync(_connection, $"TIMELINE_HISTORY {system.Timeline}", cancellationToken))[1] : "";
         return new ServerIdentity(system.SystemId, system.Timeline, new Lsn((ulong)system.XLogPos), ServerIdentity.ParseHistory(history));
     }
 
@@ -59,7 +76,7 @@ internal sealed class ReplicationClient : IAsyncDisposable
     {
         // Without options, every version exports a snapshot.
         var command = $"CREATE_REPLICATION_SLOT {Sql.Identifier(name)} {(temporary ? "TEMPORARY " : "")}LOGICAL pgoutput{(failover ? " (FAILOVER)" : "")}";
-        var row = await ReadSingleRow(_connection, command, cancellationToken);
+        var row = await NpgsqlInternals.ReadSingleRowAsync(_connection, command, cancellationToken);
         return new CreatedSlot(Lsn.Parse((string)row[1]), (string)row[2]);
     }
 
@@ -67,12 +84,12 @@ internal sealed class ReplicationClient : IAsyncDisposable
     public Task EndSnapshotAsync(CancellationToken cancellationToken) => _connection.IdentifySystem(cancellationToken);
 
     /// <summary>The copy is temporary, so only this connection can stream it, and it ends with it.</summary>
-    public Task CopySlotAsync(string original, string copy, CancellationToken cancellationToken) => ReadSingleRow(
-        _connection, $"select slot_name::text from pg_copy_logical_replication_slot({Sql.Literal(original)}, {Sql.Literal(copy)}, true)", cancellationToken);
+    public Task CopySlotAsync(string original, string copy, CancellationToken cancellationToken) => NpgsqlInternals.ReadSingleRowAsync(
+        _connection, $"select slot_name::text from pg_catalog.pg_copy_logical_replication_slot({Sql.Literal(original)}, {Sql.Literal(copy)}, true)", cancellationToken);
 
     /// <summary>Takes a shared advisory lock for as long as this connection lasts.</summary>
     public Task LockSharedAsync(int first, int second, CancellationToken cancellationToken) =>
-        ReadSingleRow(_connection, FormattableString.Invariant($"select pg_advisory_lock_shared({first}, {second})::text"), cancellationToken);
+        NpgsqlInternals.ReadSingleRowAsync(_connection, FormattableString.Invariant($"select pg_catalog.pg_advisory_lock_shared({first}, {second})::text"), cancellationToken);
 
     public Task DropSlotAsync(string name, CancellationToken cancellationToken) =>
         _connection.DropReplicationSlot(Sql.Identifier(name), wait: true, cancellationToken);
@@ -87,15 +104,9 @@ internal sealed class ReplicationClient : IAsyncDisposable
             ["messages"] = "true",
             ["streaming"] = streaming ? "on" : "off",
         };
-        return _stream = new ReplicationStream(_connection, closing => _connection.StartLogicalReplication(
+        return _stream = new ReplicationStream(_connection, _encoding, closing => _connection.StartLogicalReplication(
             new PgOutputReplicationSlot(Sql.Identifier(slot)), closing, new NpgsqlLogSequenceNumber(start.Value), options));
     }
 
     public ValueTask DisposeAsync() => _stream?.DisposeAsync() ?? _connection.DisposeAsync();
-
-    // Npgsql has no public way to run SQL on this connection or to create a failover slot, and its TimelineHistory fails on
-    // every server from 14 on, which sends the file as text. Its commands all go through this private method, for whose
-    // sake the package reference stays below the next major version.
-    [UnsafeAccessor(UnsafeAccessorKind.Method)]
-    private static extern Task<object[]> ReadSingleRow(ReplicationConnection connection, string command, CancellationToken cancellationToken);
 }

@@ -1,4 +1,3 @@
-using System.Runtime.CompilerServices;
 using Npgsql;
 using Npgsql.Replication;
 using NpgsqlTypes;
@@ -8,26 +7,27 @@ namespace CdcService.Replication;
 /// <summary>The raw messages of a started replication connection, and the standby status updates that go back.</summary>
 internal sealed class ReplicationStream : IAsyncDisposable
 {
-    private const string Connector = "Npgsql.Internal.NpgsqlConnector, Npgsql";
     private static readonly TimeSpan CloseTimeout = TimeSpan.FromSeconds(3);
 
     private readonly LogicalReplicationConnection _connection;
     private readonly CancellationTokenSource _closing = new();
     private readonly IAsyncEnumerator<XLogDataMessage> _messages;
     private readonly PooledList<byte> _message = new();
+    private readonly MessageTranscoder? _transcoder;
     private Task _read = Task.CompletedTask;
     private volatile bool _isMidMessage;
     private volatile bool _hasSkipped;
 
-    public ReplicationStream(LogicalReplicationConnection connection, Func<CancellationToken, IAsyncEnumerable<XLogDataMessage>> start)
+    public ReplicationStream(LogicalReplicationConnection connection, ServerEncoding? encoding, Func<CancellationToken, IAsyncEnumerable<XLogDataMessage>> start)
     {
         _connection = connection;
-        OrdinaryConnectionOf(connection).Notice += (_, raised) => _hasSkipped |= ErrorPolicy.IsSkippedPublication(raised.Notice);
+        _transcoder = encoding is null ? null : new MessageTranscoder(encoding);
+        NpgsqlInternals.OrdinaryConnectionOf(connection).Notice += (_, raised) => _hasSkipped |= ErrorPolicy.IsSkippedPublication(raised.Notice);
         _messages = start(_closing.Token).GetAsyncEnumerator(CancellationToken.None);
     }
 
     /// <summary>The message that the last read completed with.</summary>
-    public ReadOnlySpan<byte> Message => _message.Span;
+    public ReadOnlySpan<byte> Message => _transcoder is null || IsOversize ? _message.Span : _transcoder.Message;
 
     /// <summary>The message is over <see cref="RowLimit"/>, and only its first bytes were read.</summary>
     public bool IsOversize { get; private set; }
@@ -88,7 +88,7 @@ internal sealed class ReplicationStream : IAsyncDisposable
     {
         try
         {
-            Break(ConnectorOf(_connection), new IOException("The stream was given up."), markHostAsOfflineOnConnecting: false);
+            NpgsqlInternals.Break(_connection, new IOException("The stream was given up."));
         }
         catch (InvalidOperationException)
         {
@@ -98,16 +98,6 @@ internal sealed class ReplicationStream : IAsyncDisposable
 
     /// <summary>Ends the stream and closes the connection. Over a dead network that can hang, so it is left to finish by itself.</summary>
     public async ValueTask DisposeAsync() => await Task.Run(CloseAsync).WaitAsync(CloseTimeout).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-
-    [UnsafeAccessor(UnsafeAccessorKind.Field, Name = "_npgsqlConnection")]
-    private static extern ref NpgsqlConnection OrdinaryConnectionOf(ReplicationConnection connection);
-
-    [UnsafeAccessor(UnsafeAccessorKind.Method, Name = "get_Connector")]
-    [return: UnsafeAccessorType(Connector)]
-    private static extern object ConnectorOf(ReplicationConnection connection);
-
-    [UnsafeAccessor(UnsafeAccessorKind.Method)]
-    private static extern Exception Break([UnsafeAccessorType(Connector)] object connector, Exception reason, bool markHostAsOfflineOnConnecting);
 
     /// <summary>Reads and status updates run side by side. When one fails, Npgsql clears the connection under the other, which then throws these.</summary>
     private static bool IsOfClosedConnection(Exception error) => error is InvalidOperationException or NullReferenceException;
@@ -146,6 +136,9 @@ internal sealed class ReplicationStream : IAsyncDisposable
                 _message.Advance(read);
                 left -= read;
             }
+
+            if (!IsOversize)
+                _transcoder?.Convert(_message.Span);
         }
         catch (Exception e) when (e.Message.StartsWith("Received backend message CommandComplete", StringComparison.Ordinal))
         {

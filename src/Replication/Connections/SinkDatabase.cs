@@ -11,7 +11,7 @@ public static class SinkDatabase
     {
         try
         {
-            await using var database = await SourceDatabase.ConnectAsync(connection, cancellationToken);
+            await using var database = await SourceDatabase.ConnectAsync(connection, reread: null, isForSink: true, cancellationToken);
             return await database.OpenDurableAsync("", cancellationToken);
         }
         catch (NpgsqlException e) when (!ErrorPolicy.IsTransient(e))
@@ -37,6 +37,15 @@ public static class SinkDatabase
             throw ErrorPolicy.Explain(e)!;
         }
     }
+
+    /// <summary>For <see cref="SinkRegistration.Check"/>: throws unless <see cref="CreateTableAsync"/> would work, and the role may then use the table. It changes nothing.</summary>
+    /// <param name="connection">An open one.</param>
+    /// <param name="table"><c>schema.table</c>, unquoted.</param>
+    /// <param name="privileges">What the sink does with it, such as <c>SELECT</c> and <c>INSERT</c>.</param>
+    /// <param name="cancellationToken">Cancels the query.</param>
+    /// <exception cref="CdcException">The message has the statements that would allow it.</exception>
+    public static Task CheckTableAsync(NpgsqlConnection connection, string table, IEnumerable<string> privileges, CancellationToken cancellationToken) =>
+        new OwnTable(table).RequireUsableAsync(connection, [.. privileges], cancellationToken);
 
     /// <summary>Quotes <c>schema.table</c> for SQL.</summary>
     /// <exception cref="CdcException">It is no such name.</exception>

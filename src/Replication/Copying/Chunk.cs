@@ -12,9 +12,11 @@ internal sealed record Chunk(PublishedTable Source, Table Table, string? Where, 
     /// <summary>Without ONLY, a table's children by inheritance would be read under its name.</summary>
     public string From => Range is null && Source.IsPartitioned() ? Relation.Sql : $"only {Relation.Sql}";
 
+    public string Condition() => Range?.Condition() ?? RowKey.Condition(Table, Keys!);
+
     public string Query()
     {
-        var rows = $"{From} where {Range?.Condition() ?? RowKey.Condition(Table, Keys!)} and ({Source.RowFilter ?? "true"})";
+        var rows = $"{From} where {Condition()} and ({Source.RowFilter ?? "true"})";
         return $"select {CopyReader.SelectList(Table.AllColumns)} from {Filtered(rows, Source.Name, Where)}";
     }
 

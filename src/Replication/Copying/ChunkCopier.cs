@@ -27,7 +27,8 @@ internal sealed class ChunkCopier(SourceDatabase database)
         await ImportAsync(connection, snapshot, cancellationToken);
         try
         {
-            await connection.ExecuteAsync($"select from {chunk.From} limit 0", cancellationToken);
+            // Planning locks the table, or the partitions that can have the keys.
+            await connection.ExecuteAsync($"select from {chunk.From} where {(chunk.Source.IsPartitioned() ? chunk.Condition() : "true")} limit 0", cancellationToken);
             var source = chunk.Source;
             Leaf[] leaves = chunk.Range is { } range ? [new(range.Leaf, "", range.Filenode, false)] : source.Leaves;
             object[] planned = [source.Oid, source.Fingerprint, chunk.Relation.Sql, chunk.Relation.Oid, source.Membership, Array.ConvertAll(leaves, leaf => leaf.Oid), Array.ConvertAll(leaves, leaf => leaf.Filenode)];
@@ -79,8 +80,8 @@ internal sealed class ChunkCopier(SourceDatabase database)
         {
             // The planner may prefer to scan a whole table for each range of it.
             await connection.ExecuteAsync(
-                database.BeginReadingSql + (snapshot is null ? "" : $"set transaction snapshot {Sql.Literal(snapshot)};")
-                + "set local enable_seqscan = off; set local enable_tidscan = on",
+                SourceDatabase.BeginReadingSql + (snapshot is null ? "" : $"set transaction snapshot {Sql.Literal(snapshot)};")
+                + "set local enable_seqscan = off",
                 cancellationToken);
         }
         catch (PostgresException e) when (!ErrorPolicy.IsTransient(e))

@@ -17,6 +17,15 @@ internal static class CopyReader
     public static async Task ReadAsync(
         NpgsqlConnection connection, string query, Table table, Func<ChangeBuffer, ValueTask> take, CancellationToken cancellationToken)
     {
+        await connection.ExecuteAsync($"set search_path = {SessionSettings.UserPath}", cancellationToken);
+        await ExportAsync(connection, query, table, take, cancellationToken);
+        await connection.ExecuteAsync("reset search_path", cancellationToken);
+    }
+
+    private static async Task ExportAsync(NpgsqlConnection connection, string query, Table table, Func<ChangeBuffer, ValueTask> take, CancellationToken cancellationToken)
+    {
+        var encoding = ServerEncoding.Of(connection);
+        using var converted = new PooledList<byte>();
         var export = await connection.BeginTextExportAsync($"copy ({query}) to stdout", cancellationToken);
         export.Timeout = Timeout.Infinite;
         var buffer = new ChangeBuffer();
@@ -38,8 +47,10 @@ internal static class CopyReader
                     throw RowLimit.Exceeded(table.ToString(), "The copy stays due. Shrink the row, or leave the table out of source.tables.");
                 if (line[line.Count - 1] != '\n')
                     continue;
-                CopyText.AddRow(buffer, table, line.Span[..^1]);
+                encoding?.ToUtf8(line.Span, converted);
+                CopyText.AddRow(buffer, table, (encoding is null ? line : converted).Span[..^1]);
                 line.Clear();
+                converted.Clear();
                 if (!buffer.IsFull)
                     continue;
                 isLong = true;

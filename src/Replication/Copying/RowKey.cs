@@ -25,8 +25,11 @@ internal static class RowKey
     public static string Condition(Table table, IEnumerable<string> keys)
     {
         var rows = keys.Select(key => key.Split('\0')).Where(values => values.Length == table.Key.Length)
-            .Select(values => $"({string.Join(", ", values.Zip(table.Key, Literal))})").ToList();
-        return rows.Count == 0 ? "false" : $"({string.Join(", ", table.Key.Select(column => Sql.Identifier(column.Name)))}) in ({string.Join(", ", rows)})";
+            .Select(values => string.Join(" and ", values.Zip(table.Key, Equality))).ToList();
+        return rows.Count == 0 ? "false" : $"({string.Join(" or ", rows)})";
+
+        // The operator is named in full: an extension's may be off the search path, and a user's must not stand in for it.
+        static string Equality(string value, Column column) => $"{Sql.Identifier(column.Name)} operator({column.DataType.OperatorSchema ?? "pg_catalog"}.=) {Literal(value, column)}";
 
         // A composite compares as any record, which gives a literal no type. A branch that is never taken does.
         static string Literal(string value, Column column) => value.Length == 0 ? "null"

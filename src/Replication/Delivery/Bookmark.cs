@@ -21,6 +21,12 @@ public sealed record Bookmark(History History, Position Last)
     /// <summary>When it did. A server that was restored can have another transaction at the same LSN, but not with the same time.</summary>
     public DateTime CommittedAt { get; init; }
 
+    /// <summary>
+    /// For a destination that cannot store changes and their bookmark in one step: the bookmark of a later write that was begun. Its
+    /// changes are sent again, but the server must still have them. It is not part of the text.
+    /// </summary>
+    public Bookmark? Begun { get; init; }
+
     /// <summary>Reads what <see cref="ToString"/> wrote. Any other text gives <see cref="Unknown"/>.</summary>
     /// <exception cref="CdcException">A later version of cdc wrote it.</exception>
     public static Bookmark Parse(string text)

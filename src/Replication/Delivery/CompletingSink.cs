@@ -8,9 +8,10 @@ namespace CdcService.Replication;
 /// </summary>
 /// <param name="inner">The sink, behind its rules.</param>
 /// <param name="sink">Says which changes need their values.</param>
-/// <param name="connection">Gives the source's connection.</param>
+/// <param name="source">Where the values are.</param>
+/// <param name="waits">Is told of a long wait for them.</param>
 /// <param name="rowFilterOf">Gives a table's row filter in the publication.</param>
-internal sealed class CompletingSink(ISink inner, SinkRegistration sink, Func<string> connection, Func<Table, string?> rowFilterOf) : ISink
+internal sealed class CompletingSink(ISink inner, SinkRegistration sink, SourceOptions source, Waits waits, Func<Table, string?> rowFilterOf) : ISink
 {
     private const int MostRows = 500;
     private const long LargestWeight = 16 * 1024 * 1024;
@@ -23,7 +24,8 @@ internal sealed class CompletingSink(ISink inner, SinkRegistration sink, Func<st
         if (!HasIncomplete(batch))
             return await inner.WriteAsync(batch, cancellationToken);
 
-        _database ??= await SourceDatabase.ConnectAsync(connection(), cancellationToken);
+        _database ??= await SourceDatabase.ConnectAsync(source, cancellationToken);
+        _database.Waits = waits;
         await Visibility.WaitForAsync(_database, [.. batch.Where(IsIncomplete).Select(change => change.Transaction!.Value.Xid).Distinct()], cancellationToken);
 
         // Each part is acknowledged before the next is fetched, which bounds the memory whatever the values' size.
@@ -123,10 +125,14 @@ internal sealed class CompletingSink(ISink inner, SinkRegistration sink, Func<st
                 continue;
 
             var columns = string.Join(", ", table.AllColumns.Select(column => wanted.Contains(column) ? Sql.Identifier(column.Name) : "null"));
-            var keys = RowKey.Condition(table, same.Select(change => RowKey.Of(change.Key!.Value)).Distinct());
-            var query = $"select {columns} from {now[0].From} where {keys} and ({rowFilterOf(table) ?? "true"})";
             var first = buffer.Count;
-            await ReadAsync(connection, query, table, buffer, cancellationToken);
+            var isPartitioned = !now[0].From.StartsWith("only ", StringComparison.Ordinal);
+            foreach (var keys in same.Select(change => RowKey.Of(change.Key!.Value)).Distinct().Chunk(isPartitioned ? PartitionTree.MostLocked : MostRows))
+            {
+                var query = $"select {columns} from {now[0].From} where {RowKey.Condition(table, keys)} and ({rowFilterOf(table) ?? "true"})";
+                await ReadAsync(connection, query, table, buffer, cancellationToken);
+            }
+
             foreach (var row in Enumerable.Range(first, buffer.Count - first).Select(index => new Change(buffer, index)))
             {
                 var values = row.After!.Value.Only([.. table.AllColumns.Where(wanted.Contains)]);
@@ -151,7 +157,7 @@ internal sealed class CompletingSink(ISink inner, SinkRegistration sink, Func<st
         }
         catch (PostgresException e) when (e.SqlState == PostgresErrorCodes.InsufficientPrivilege)
         {
-            throw new IOException(ReadAccess.Explain(table.ToString(), Sql.Identifier(table.Schema, table.Name), _database!.Server.Role, e), e);
+            throw new IOException(ReadAccess.Explain(new TableName(table.Schema, table.Name), [], _database!.Server.Role, e), e);
         }
     }
 }

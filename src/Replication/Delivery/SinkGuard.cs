@@ -10,8 +10,9 @@ namespace CdcService.Replication;
 /// <param name="source">Its source.</param>
 /// <param name="checkpointer">Has the sink's record.</param>
 /// <param name="connected">Completes when the source has been checked, and the tables are known.</param>
+/// <param name="waits">Is told while unchanged values cannot be fetched yet.</param>
 /// <param name="logger">Is told of a refill.</param>
-internal sealed class SinkGuard(SinkRegistration registration, SourceOptions source, Checkpointer checkpointer, Task connected, ILogger logger)
+internal sealed class SinkGuard(SinkRegistration registration, SourceOptions source, Checkpointer checkpointer, Task<ServerFacts> connected, Waits waits, ILogger logger)
 {
     private ResumingSink? _last;
 
@@ -36,7 +37,7 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
     /// <exception cref="CdcException">The destination, or the source, has a gap.</exception>
     public async Task<ISink> CheckAsync(ISink sink, CancellationToken cancellationToken)
     {
-        await connected.WaitAsync(cancellationToken);
+        var server = await connected.WaitAsync(cancellationToken);
         var held = sink is IBookmarkSink keeper ? await CompareAsync(keeper, cancellationToken) : Bookmark.NotKept;
         KeepsBookmark = held != Bookmark.NotKept;
         checkpointer.UpdateRecord(Name, record => record with
@@ -47,10 +48,12 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         });
 
         sink = _last = new ResumingSink(sink, KeepsBookmark ? held : null, skipsCopies: _last is not null);
+        if (ServerEncoding.Named(server.Encoding) is not null)
+            sink = new TextCheckingSink(sink, server.Encoding);
         if (registration.Rules.Tables.Count > 0)
             sink = new RuledSink(sink, registration.Rules);
         IsChecked = true;
-        return new CompletingSink(sink, registration, () => source.Connection, table => checkpointer.Book.Tables.GetValueOrDefault(table.Oid)?.RowFilter);
+        return new CompletingSink(sink, registration, source, waits, table => checkpointer.Book.Tables.GetValueOrDefault(table.Oid)?.RowFilter);
     }
 
     /// <summary>It must come before the batch's checkpoint is counted, so that no checkpoint is saved without it.</summary>
@@ -74,12 +77,13 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         if (found is null || found == Bookmark.Unknown)
             return null;
 
-        var isOwnWrite = found.Last <= _last?.Written?.Last;
-        if (found.Last > record.Held.Last && !isOwnWrite)
-            await HistoryProof.RequireAsync(source, checkpointer.State!.Source, found, record.CheckedOn, $"The sink \"{Name}\"", logger, cancellationToken);
+        var furthest = found.Begun ?? found;
+        var isOwnWrite = furthest.Last <= _last?.Written?.Last;
+        if (furthest.Last > record.Held.Last && !isOwnWrite)
+            await HistoryProof.RequireAsync(source, checkpointer.State!.Source, furthest, record.CheckedOn, $"The sink \"{Name}\"", logger, cancellationToken);
         if (record.Destination == DestinationKnowledge.Forgotten && sink.CanBeRefilled && registration.Reader is not null && source.Snapshot == SnapshotMode.Initial)
             checkpointer.Book.SetResync(Name, new ResyncJob("The state was lost, so nothing shows that the sink has every change."));
-        return found;
+        return found with { Begun = null };
     }
 
     /// <summary>An index that has run with a snapshot is empty only if its tables are, and then a refill costs nothing.</summary>

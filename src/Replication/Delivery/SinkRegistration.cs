@@ -82,7 +82,7 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     internal string? WhyPassedOver(PublishedTable table, TableCatalog catalog) =>
         RequiresKey && table.UnsentKeyColumn is { } column ? $"It needs a key for each row, and the server does not send the key column \"{column}\" of {table}, which is generated or not published."
         : RequiresKey || WhyRefused is not null || Rules.Tables.Count > 0 ? WhyPassedOver(catalog.Describe(table))
-        : null;
+        : WhyUnreadable(table.Schema, table.Name, table.Columns.Select(column => column.Name));
 
     /// <summary>Null if the sink can take the table. A rule that is for the table by name and does not fit stops the sink instead, so that no change is missed.</summary>
     internal string? WhyPassedOver(Table table)
@@ -94,7 +94,8 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
             return $"It needs a key for each row, and {table} has none. Add a primary key, or list the sink's tables without it.";
         if (RequiresKey && projection?.MergesRows == true)
             return $"It needs a key for each row, and its rules hide that of {table}. Keep the key's columns, or mask them with a hash.";
-        return WhyRefused?.Invoke(projection?.Table ?? table);
+        var shaped = projection?.Table ?? table;
+        return WhyUnreadable(shaped.Schema, shaped.Name, shaped.Columns.Select(column => column.Name)) ?? WhyRefused?.Invoke(shaped);
     }
 
     internal ValueTask<ISink> OpenAsync(CancellationToken cancellationToken) => open(cancellationToken);
@@ -120,4 +121,7 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
 
         string Invalid(string problem) => $"The sink \"{name}\" {problem}.";
     }
+
+    /// <summary>A sink with dead letters keeps each such event as one.</summary>
+    private string? WhyUnreadable(string schema, string table, IEnumerable<string> columns) => DeadLetter is null ? TextCheckingSink.WhyUnreadable(schema, table, columns) : null;
 }

@@ -10,7 +10,7 @@ internal sealed class SinkSet : IDisposable
     private const ulong FarBehind = 64 * 1024 * 1024;
 
     private readonly List<(SinkRegistration Sink, SinkQueue Queue, SinkWorker Worker, SinkGuard Guard)> _sinks = [];
-    private readonly TaskCompletionSource _connected = new(TaskCreationOptions.RunContinuationsAsynchronously);
+    private readonly TaskCompletionSource<ServerFacts> _connected = new(TaskCreationOptions.RunContinuationsAsynchronously);
     private readonly Channel<Route> _toCatchUp = Channel.CreateUnbounded<Route>();
     private readonly PipelineOptions _options;
     private readonly Checkpointer _checkpointer;
@@ -28,7 +28,7 @@ internal sealed class SinkSet : IDisposable
             var queue = new SinkQueue(sink);
             var watch = monitor.Sinks[sink.Name];
             watch.Begin(queue, checkpointer.State?.PositionOf(sink.Name), checkpointer.State?.Sinks?.GetValueOrDefault(sink.Name));
-            var guard = new SinkGuard(sink, options.Source, checkpointer, _connected.Task, logger);
+            var guard = new SinkGuard(sink, options.Source, checkpointer, _connected.Task, monitor.Waits, logger);
             _sinks.Add((sink, queue, new SinkWorker(sink, guard, queue, watch, Acknowledged, logger), guard));
 
             void Acknowledged(Checkpoint checkpoint, bool hadChanges)
@@ -64,7 +64,7 @@ internal sealed class SinkSet : IDisposable
     public bool HasStopped(string name) => _sinks.Exists(sink => sink.Sink.Name == name && sink.Queue.IsClosed);
 
     /// <summary>Lets the sinks check their destinations, once the source is checked and its tables are known.</summary>
-    public void Connected() => _connected.TrySetResult();
+    public void Connected(ServerFacts server) => _connected.TrySetResult(server);
 
     /// <summary>Feeds the sinks. One that fails for good stops alone, unless it is the last or never opened.</summary>
     public Task RunAsync(CancellationToken cancellationToken) => TaskGroup.RunAsync(

@@ -15,25 +15,40 @@ internal static class Doctor
         var saved = await Checkpointer.LoadAsync(new MemoryStateStore());
         findings.AddRange(await Finding.TryAsync("state", async () =>
         {
+            await RequireUsableStateAsync(options, cancellationToken);
             saved = await Checkpointer.LoadAsync(store);
-            if (options.StateConnection is null)
-                Disk.RequireWritable(options.StateDirectory);
             return [new("state", Verdict.Ok, saved.State is null ? $"Nothing is saved yet in {store}." : $"The checkpoints are in {store}.")];
         }));
         findings.AddRange(await Finding.TryAsync("connection", async () =>
         {
-            await using var database = await SourceDatabase.ConnectAsync(options.Source.Connection, cancellationToken);
+            await using var database = await SourceDatabase.ConnectAsync(options.Source, cancellationToken);
             var (server, tables) = (new ServerChecks(options, database, saved, cancellationToken), new TableChecks(options, database, saved, cancellationToken));
             return
             [
                 new("connection", Verdict.Ok, $"Connected to {database.Server.Database} on {database.Address} as {database.Server.Role}."),
                 .. await Finding.TryAsync("server", server.SettingsAsync), .. await Finding.TryAsync("replication", server.ReplicationAsync), .. await Finding.TryAsync("owner", server.OwnerAsync),
-                .. await Finding.TryAsync("slot", server.SlotAsync),
+                .. await Finding.TryAsync("slot", server.SlotAsync), .. await Finding.TryAsync("synchronous", server.SynchronousAsync),
                 .. await Finding.TryAsync("publication", tables.PublicationAsync), .. await Finding.TryAsync("tables", tables.TablesAsync),
                 .. await Finding.TryAsync("ddl_trigger", tables.DdlTriggerAsync),
             ];
         }));
         return [.. findings, .. (await sinks).SelectMany(found => found)];
+    }
+
+    private static async Task RequireUsableStateAsync(PipelineOptions options, CancellationToken cancellationToken)
+    {
+        Disk.RequireWritable(options.SpoolPath);
+        if (options.StateConnection is not { } text)
+        {
+            Disk.RequireWritable(options.StateDirectory);
+            return;
+        }
+
+        await using var database = await SourceDatabase.ConnectAsync(text, cancellationToken);
+        if (database.Server.IsStandby)
+            throw new CdcException(CdcErrorKind.Configuration, $"state.connection leads to the standby {database.Address}, which cannot be written. Give it a primary.");
+        await using var connection = await database.OpenAsync(cancellationToken);
+        await new OwnTable(options.StateTable).RequireUsableAsync(connection, ["SELECT", "INSERT", "UPDATE", "DELETE"], cancellationToken);
     }
 
     private static Task<IEnumerable<Finding>> CheckAsync(SinkRegistration sink, CancellationToken cancellationToken) => Finding.TryAsync($"sink {sink.Name}", async () =>

@@ -1,5 +1,4 @@
 using Microsoft.Extensions.Logging.Abstractions;
-using Npgsql;
 
 namespace CdcService.Replication;
 
@@ -23,32 +22,39 @@ internal sealed class ServerChecks(PipelineOptions options, SourceDatabase datab
             [_source.Slot], row => (row.GetInt64(0), row.GetInt64(1), row.GetInt64(2), row.GetInt64(3), row.GetInt32(4)), cancellationToken))[0];
         return
         [
-            Finding.Of("version", Server.Version >= (Server.IsStandby ? 16 : 14), $"PostgreSQL {Server.Version}{(Server.IsStandby ? ", a standby" : "")}.", "It takes 14 or later, and 16 or later on a standby. Upgrade, or connect to the primary."),
+            Finding.Of("version", Server.Version >= (Server.IsStandby ? 16 : 14), $"PostgreSQL {Server.Version}{(Server.Remedies.Name is { } service ? $" on {service}" : "")}{(Server.IsStandby ? ", a standby" : "")}.", "It takes 14 or later, and 16 or later on a standby. Upgrade, or connect to the primary."),
 
             // A pooler gives its clients process ids of its own making.
-            Finding.Of("pooler", connection.ProcessID == pid, connection.ProcessID == pid ? "The connection is direct." : "The connection is not direct.", ErrorPolicy.Pooler),
-            Finding.Of("wal_level", Server.WalLevel == "logical", $"wal_level is {Server.WalLevel}.", Remedies.WalLevel),
+            Finding.Of("pooler", connection.ProcessID == pid, connection.ProcessID == pid ? "The connection is direct." : "The connection is not direct.", ErrorPolicy.Pooler(database.Address)),
+            Finding.Of("wal_level", Server.WalLevel == "logical", $"wal_level is {Server.WalLevel}.", Server.Remedies.WalLevel),
             Room("slots", "max_replication_slots", slots, mostSlots),
             Room("senders", "max_wal_senders", senders, mostSenders),
+            ConnectionBudget.ProblemOf(options, Server) is { } problem
+                ? new("connections", Verdict.Failure, problem)
+                : new("connections", Verdict.Ok, $"No limit keeps the role from the {ConnectionBudget.MostOf(options)} connections that it may use."),
         ];
 
-        static Finding Room(string check, string setting, long used, long most) => Finding.Of(
+        Finding Room(string check, string setting, long used, long most) => Finding.Of(
             check, most - used >= 2, $"Others use {used} of the {most} that {setting} allows.",
-            $"cdc needs one, and another for cdc verify or a sink that catches up. {Remedies.Setting(setting, $"{used + 10}", needsRestart: true)}", most > used ? Verdict.Warning : Verdict.Failure);
+            $"cdc needs one, and another for cdc verify or a sink that catches up. {Server.Remedies.Setting(setting, $"{used + 10}", needsRestart: true)}", most > used ? Verdict.Warning : Verdict.Failure);
     }
 
     public async Task<IEnumerable<Finding>> ReplicationAsync()
     {
-        try
-        {
-            await using var client = await ReplicationClient.ConnectAsync(database, cancellationToken);
-            _identity = await client.IdentifyAsync(cancellationToken);
-            return [new("replication", Verdict.Ok, "The role may replicate, and pg_hba.conf lets it.")];
-        }
-        catch (PostgresException e) when (e.SqlState == PostgresErrorCodes.InsufficientPrivilege)
-        {
-            return [new("replication", Verdict.Failure, $"The role may not replicate. {Remedies.Replication(Sql.Identifier(Server.Role))}")];
-        }
+        await using var client = await ReplicationClient.ConnectAsync(database, cancellationToken);
+        _identity = await client.IdentifyAsync(cancellationToken);
+        return [new("replication", Verdict.Ok, "The role may replicate, and pg_hba.conf lets it.")];
+    }
+
+    public async Task<IEnumerable<Finding>> SynchronousAsync()
+    {
+        var standbys = await SynchronousStandbys.ReadAsync(database, cancellationToken);
+        return
+        [
+            standbys.WouldIncludeCdc ? new("synchronous", Verdict.Failure, await standbys.ExplainAsync(database, cancellationToken))
+            : standbys.AreAskedFor ? new("synchronous", Verdict.Warning, SynchronousStandbys.Warning)
+            : new("synchronous", Verdict.Ok, "No commit waits for cdc."),
+        ];
     }
 
     public async Task<IEnumerable<Finding>> OwnerAsync()
@@ -76,11 +82,11 @@ internal sealed class ServerChecks(PipelineOptions options, SourceDatabase datab
                 $"{risk}. Run cdc run, or see which sink is behind with cdc status.", Verdict.Warning),
             Finding.Of(
                 "wal_limit", wal.Limit >= 0, wal.Limit >= 0 ? $"A slot may hold {wal.Limit >> 20} MB of WAL." : "Nothing limits the WAL that a slot holds, so a stopped cdc can fill the server's disk.",
-                Remedies.Setting("max_slot_wal_keep_size", "'50GB'", needsRestart: false), Verdict.Warning),
-            Finding.Of(
+                Server.Remedies.WalLimit, Verdict.Warning),
+            Server.Remedies.IdleSlots is { } dropping ? new("slot_timeout", Verdict.Warning, dropping) : Finding.Of(
                 "slot_timeout", idleTimeout == "0",
                 idleTimeout == "0" ? "The server keeps a slot that is idle." : $"The server invalidates a slot that is idle for {idleTimeout}, as cdc's is during the snapshot and while cdc is stopped.",
-                Remedies.Setting("idle_replication_slot_timeout", "0", needsRestart: false), Verdict.Warning),
+                Server.Remedies.Setting("idle_replication_slot_timeout", "0", needsRestart: false), Verdict.Warning),
         ];
     }
 }

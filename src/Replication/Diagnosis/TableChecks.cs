@@ -76,19 +76,8 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
 
     private async Task<IEnumerable<Finding>> RightsAsync(List<CandidateTable> tables, bool mustCreate)
     {
-        var role = Sql.Identifier(database.Server.Role);
-        var fixes = await database.QueryAsync(
-            """
-            select format('GRANT CREATE ON DATABASE %I TO %I;', current_database(), current_user) where $2 and not has_database_privilege(current_database(), 'create')
-            union select format('GRANT %I TO %I;', pg_get_userbyid(relowner), current_user) from pg_class where oid = any ($1) and not pg_has_role(relowner, 'usage')
-            """,
-            [tables.ConvertAll(table => table.Oid).ToArray(), mustCreate], row => row.GetString(0), cancellationToken);
+        var advice = await PublicationRights.AdviceAsync(database, _source, tables, mustCreate, cancellationToken);
         var found = mustCreate ? $"The first run creates the publication \"{_source.Publication}\"." : $"The publication \"{_source.Publication}\" is this service's.";
-        return
-        [
-            mustCreate && database.Server.IsStandby
-                ? new("publication", Verdict.Failure, $"A standby cannot create the publication. On the primary, run CREATE PUBLICATION {Sql.Identifier(_source.Publication)} FOR TABLE …;")
-                : Finding.Of("publication", fixes.Count == 0, found, $"{role} lacks the rights to create it or add tables. Run {string.Join(' ', fixes)} Or have the tables' owner create it.", mustCreate ? Verdict.Failure : Verdict.Warning),
-        ];
+        return [Finding.Of("publication", advice is null, found, $"The role may not publish the tables. {advice}", mustCreate ? Verdict.Failure : Verdict.Warning)];
     }
 }

@@ -77,6 +77,7 @@ public readonly struct Change
     /// The change in a format, encoded once however many sinks ask. The bytes are pooled: do not use them after the
     /// batch is acknowledged.
     /// </summary>
+    /// <exception cref="SinkException">The format has no form for one of its values, so trying again cannot help.</exception>
     public ReadOnlyMemory<byte> Encode(ChangeFormat format)
     {
         if (TransactionCount is null)
@@ -84,7 +85,7 @@ public readonly struct Change
 
         // The counts are this sink's own, so no other can use the result.
         var own = new ArrayBufferWriter<byte>();
-        format.Write(this, own);
+        WriteIn(format, own);
         return own.WrittenMemory;
     }
 
@@ -93,7 +94,7 @@ public readonly struct Change
     {
         if (!_buffer.IsShared)
         {
-            format.Write(TransactionCount is null ? new Change(_buffer, _index) : this, output);
+            (TransactionCount is null ? new Change(_buffer, _index) : this).WriteIn(format, output);
             return;
         }
 
@@ -108,6 +109,22 @@ public readonly struct Change
 
     /// <summary>The operation, table and id, without any row data.</summary>
     public override string ToString() => $"{Operation.ToString().ToLowerInvariant()} {Table?.ToString() ?? MessagePrefix} (id {Position})";
+
+    internal void WriteIn(ChangeFormat format, IBufferWriter<byte> output)
+    {
+        try
+        {
+            format.Write(this, output);
+        }
+        catch (Exception e) when (e is FormatException or OverflowException or InvalidCastException or IndexOutOfRangeException or ArgumentException)
+        {
+            // The parsers' messages quote the value, which must not reach a log.
+            throw new SinkException($"A value of {this} cannot be written in the sink's format ({e.GetType().Name}). Exclude its column with a rule, or give the sink a deadLetters directory.")
+            {
+                Position = Position,
+            };
+        }
+    }
 
     /// <summary>A copy in another buffer, whose unchanged values are taken from a row where that has them.</summary>
     internal Change CompletedFrom(Row known, ChangeBuffer buffer)

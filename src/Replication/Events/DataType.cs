@@ -16,4 +16,7 @@ public sealed class DataType
 
     /// <summary>An enum's labels in order, as the catalog had them when the table was last described. Otherwise null.</summary>
     public IReadOnlyList<string>? Labels { get; }
+
+    /// <summary>The quoted schema of the equality operator that an extension's type has.</summary>
+    internal string? OperatorSchema { get; init; }
 }

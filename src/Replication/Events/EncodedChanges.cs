@@ -33,7 +33,7 @@ internal sealed class EncodedChanges : IBufferWriter<byte>, IDisposable
 
         // A format that failed may have left a part behind.
         _block.Truncate(_start);
-        Format.Write(new Change(buffer, index), this);
+        new Change(buffer, index).WriteIn(Format, this);
         (encoded, _start) = (_block.Count > _start ? _block.Memory[_start..] : Array.Empty<byte>(), _block.Count);
         return encoded;
     }

@@ -1,3 +1,5 @@
+using Microsoft.Extensions.Logging;
+
 namespace CdcService.Replication;
 
 /// <summary>Follows how a pipeline is doing, for its status and its metrics. All members are safe to call from any task.</summary>
@@ -6,8 +8,9 @@ internal sealed class PipelineMonitor
     private readonly string _slot;
     private volatile Tuple<Lsn, long>? _wal;
 
-    public PipelineMonitor(PipelineOptions options)
+    public PipelineMonitor(PipelineOptions options, ILogger logger)
     {
+        Waits = new Waits(logger);
         _slot = options.Source.Slot;
         Metrics = new Metrics(_slot, Status);
         Sinks = options.Sinks.ToDictionary(sink => sink.Name, sink => new SinkMonitor(sink.Name, Metrics));
@@ -17,6 +20,8 @@ internal sealed class PipelineMonitor
     public event Action<Phase>? Entered;
 
     public Metrics Metrics { get; }
+
+    public Waits Waits { get; }
 
     public Dictionary<string, SinkMonitor> Sinks { get; }
 
@@ -33,6 +38,7 @@ internal sealed class PipelineMonitor
     public void Enter(Phase phase, string? trouble = null)
     {
         (Phase, LastError) = (phase, trouble is null ? LastError : new Trouble(DateTime.UtcNow, trouble));
+        Waits.Set(Phase.Reconnecting, phase == Phase.Reconnecting ? trouble : null, isLogged: false);
         Entered?.Invoke(phase);
     }
 
@@ -50,6 +56,9 @@ internal sealed class PipelineMonitor
         var book = holder?.Book.ToSaved();
         SinkStatus[] sinks = holder is null ? [] : [.. Sinks.Values.Select(sink => sink.Status().With(book))];
         return new PipelineStatus(
-            Phase, _slot, wal?.Item1, holder?.Confirmable, wal?.Item2, sinks, CopyStatus.Of(book), book?.AllDue() ?? [], sinks.Select(sink => sink.LastError).Append(LastError).MaxBy(error => error?.At));
+            Phase, _slot, wal?.Item1, holder?.Confirmable, wal?.Item2, sinks, CopyStatus.Of(book), book?.AllDue() ?? [], sinks.Select(sink => sink.LastError).Append(LastError).MaxBy(error => error?.At))
+        {
+            Waits = Waits.Long,
+        };
     }
 }

@@ -76,6 +76,9 @@ internal sealed record PipelineStatus(
     /// <summary>A gap that keeps the pipeline from running.</summary>
     public Trouble? Gap { get; init; }
 
+    /// <summary>What the service has been waiting for, or trying again, for more than a few seconds.</summary>
+    public Trouble[] Waits { get; init; } = [];
+
     public long? LagBytes => Sinks.Max(sink => sink.LagBytes);
 
     public double? LagSeconds => Sinks.Max(sink => sink.LagSeconds);

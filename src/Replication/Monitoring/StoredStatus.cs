@@ -8,7 +8,7 @@ internal static class StoredStatus
         await using var store = StateStore.ToRead(options);
         var state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState);
         var book = await SavedBook.In(store).LoadAsync();
-        await using var database = await SourceDatabase.ConnectAsync(options.Source.Connection, cancellationToken);
+        await using var database = await SourceDatabase.ConnectAsync(options.Source, cancellationToken);
         var slot = await SlotInfo.FindAsync(database, options.Source.Slot, cancellationToken);
         var wal = await WalUse.MeasureAsync(database, options.Source.Slot, cancellationToken);
 
@@ -22,6 +22,6 @@ internal static class StoredStatus
             ?? (state is not null && slot is not { Invalidation: null } ? new Trouble(DateTime.UtcNow, $"The slot \"{options.Source.Slot}\" is gone or was invalidated.") : null);
         gap = gap is null ? null : gap with { Message = $"{gap.Message} {GapException.Advice}" };
         var lastError = gap ?? sinks.Select(sink => sink.LastError).MaxBy(error => error?.At);
-        return new PipelineStatus(phase, options.Source.Slot, wal.End, slot?.Confirmed, wal.Retained, sinks, CopyStatus.Of(book), book?.AllDue() ?? [], lastError) { Gap = gap };
+        return new PipelineStatus(phase, options.Source.Slot, wal.End, slot?.Confirmed, wal.Retained, sinks, CopyStatus.Of(book), book?.AllDue() ?? [], lastError) { Gap = gap, Waits = await SavedWaits.LoadAsync(store) };
     }
 }

@@ -60,14 +60,16 @@ internal ref struct MessageReader
         return allowed.Contains(value) ? value : throw Malformed(field, Offset - 1, $"has the unexpected value 0x{value:X2}");
     }
 
-    public ReadOnlySpan<byte> Utf8String(string field)
+    public ReadOnlySpan<byte> RawString(string field)
     {
         var length = _bytes[Offset..].IndexOf((byte)0);
-        if (length < 0)
-            throw Malformed(field, Offset, "has no terminator");
-        if (!Utf8.IsValid(_bytes.Slice(Offset, length)))
-            throw Malformed(field, Offset, "is not UTF-8");
-        return Bytes(length + 1, field)[..length];
+        return length >= 0 ? Bytes(length + 1, field)[..length] : throw Malformed(field, Offset, "has no terminator");
+    }
+
+    public ReadOnlySpan<byte> Utf8String(string field)
+    {
+        var text = RawString(field);
+        return Utf8.IsValid(text) ? text : throw Malformed(field, Offset - text.Length - 1, "is not UTF-8");
     }
 
     public string String(string field) => Encoding.UTF8.GetString(Utf8String(field));

@@ -3,6 +3,7 @@ namespace CdcService.Replication;
 /// <summary>One started stream with all that reads, watches and confirms it: the slot's own, or a copy's for a sink that catches up.</summary>
 internal sealed class Feed : IDisposable
 {
+    private readonly SourceDatabase _database;
     private readonly TransactionAssembler _assembler;
     private readonly ReplicationStream _stream;
     private readonly BufferFiller _filler;
@@ -13,6 +14,7 @@ internal sealed class Feed : IDisposable
         var start = dispatcher.Restart();
         var stream = _stream = client.Start(slot, publications.Names, start.Resume, run.StreamsOpenTransactions);
         Start = start.Resume;
+        _database = database;
         _assembler = new TransactionAssembler(run.Options.NewSpoolSpace(), start.Last, start.Resume);
         _filler = new BufferFiller(database, run.Options.Source.Slot, run.Checkpointer.Catalog, dispatcher, sent, start.Resume);
         _watchdog = new ConnectionWatchdog(database, stream, client.Pid, run.Options.Source.Timeout);
@@ -31,7 +33,7 @@ internal sealed class Feed : IDisposable
     {
         try
         {
-            await TaskGroup.RunAsync(main, [Confirmer.RunAsync, _watchdog.RunAsync], cancellationToken);
+            await TaskGroup.RunAsync(main, [Confirmer.RunAsync, _watchdog.RunAsync, token => SynchronousStandbys.WatchAsync(_database, token)], cancellationToken);
         }
         catch
         {

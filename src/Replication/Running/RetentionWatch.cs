@@ -14,6 +14,8 @@ internal sealed class RetentionWatch(RunContext run, SourceDatabase database)
             if (await MeasureAsync(cancellationToken) is not { Retained: { } retained } use)
                 continue;
             run.Monitor.Measured(use.End, retained);
+            foreach (var sink in run.Monitor.Sinks.Values)
+                database.Waits.Set(sink, sink.Note() is { State: SinkState.Stalled, LastError: { } stall } ? $"The sink \"{sink.Name}\" is stalled. {stall.Message}" : null);
             if (use.Risk(source.RetainedWalWarningBytes) is not { } risk || Environment.TickCount64 < quietUntil)
                 continue;
             run.Logger.WalRetained(source.Slot, retained >> 20, risk, run.Checkpointer.State!.Checkpoints.MinBy(sink => sink.Value.Resume).Key);

@@ -25,6 +25,8 @@ internal sealed class RunContext(PipelineOptions options, Checkpointer checkpoin
 
     public RecentCommits Sent { get; } = new();
 
+    public OpenWriters Writers { get; } = new();
+
     public RateLimit Rate { get; } = new(options.Source.SnapshotRowsPerSecond);
 
     public BackfillMeter Meter { get; } = new(checkpointer.Book);

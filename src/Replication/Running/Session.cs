@@ -12,8 +12,10 @@ internal sealed class Session(RunContext run)
     public async Task RunAsync(CancellationToken cancellationToken)
     {
         using var untilStop = run.Stop.Or(cancellationToken);
-        await using var database = await SourceDatabase.ConnectAsync(_source.Connection, untilStop.Token);
+        await using var database = await SourceDatabase.ConnectAsync(_source, untilStop.Token);
+        database.Waits = run.Monitor.Waits;
         database.Server.RequireLogicalReplication();
+        await RequireHarmlessAsync(database, untilStop.Token);
         await using var client = await ReplicationClient.ConnectAsync(database, untilStop.Token);
         HasConnected = true;
 
@@ -27,6 +29,23 @@ internal sealed class Session(RunContext run)
             Continuity.CheckSlot(_source.Slot, await SlotInfo.FindAsync(database, _source.Slot, cancellationToken), needed: null);
             throw;
         }
+        finally
+        {
+            run.Monitor.Waits.EndAll(except: Phase.Reconnecting);
+        }
+    }
+
+    /// <summary>A service that has run before waits for the operator, or for a failover tool that sets the name only for a while.</summary>
+    private async Task RequireHarmlessAsync(SourceDatabase database, CancellationToken cancellationToken)
+    {
+        ConnectionBudget.Require(run.Options, database.Server);
+        var standbys = await SynchronousStandbys.ReadAsync(database, cancellationToken);
+        if (standbys.AreAskedFor)
+            run.Notices.Once(SynchronousStandbys.Warning);
+        if (!standbys.WouldIncludeCdc)
+            return;
+        var harm = await standbys.ExplainAsync(database, cancellationToken);
+        throw run.Checkpointer.State is null || run.UntilCaughtUp ? new CdcException(CdcErrorKind.Failure, harm) : new SourceUnavailableException(harm);
     }
 
     private async Task RunAsync(SourceDatabase database, ReplicationClient client, CancellationToken untilStop, CancellationToken cancellationToken)
@@ -42,8 +61,8 @@ internal sealed class Session(RunContext run)
         await owner.MarkAsync(source.Identity.SystemId, source.Identity.Epoch, untilStop);
         await tracker.LookAsync(untilStop);
         await run.Checkpointer.SaveAsync();
-        run.Sinks.Connected();
-        await run.Sent.SeedAsync(database, untilStop);
+        run.Sinks.Connected(database.Server);
+        await run.Writers.FindCommittingAsync(database, hasEarlierRun: source.NewSlot is null, untilStop);
         if (run.UntilCaughtUp)
             run.Target ??= await database.MarkAsync(untilStop);
 

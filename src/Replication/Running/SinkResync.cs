@@ -121,7 +121,7 @@ internal sealed class SinkResync(RunContext run)
     /// <summary>Waits for the sink's repairs to end first. A table that DDL or a copy disturbs, and a failure that may pass, get more tries.</summary>
     private async Task<SinkComparison> CompareAsync(SinkRegistration sink, ResyncJob job, bool isFirst, CancellationToken cancellationToken)
     {
-        var verifier = new Verifier(run.Options, sink, sink.Reader!, run.Logger) { MayBeShared = job.MayBeShared, ResendsIncomplete = isFirst, Only = job.Tables };
+        var verifier = new Verifier(run.Options, sink, sink.Reader!, run.Logger) { MayBeShared = job.MayBeShared, ResendsIncomplete = isFirst, Only = job.Tables, Waits = run.Monitor.Waits };
         for (var tries = 1; ; tries++)
         {
             await SettleAsync(sink, cancellationToken);

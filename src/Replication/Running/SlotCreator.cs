@@ -14,9 +14,13 @@ internal static class SlotCreator
         {
             if (database.Server.IsStandby)
                 notices.Once("Creating a slot on a standby waits for the primary to log its running transactions. To hasten it, run SELECT pg_log_standby_snapshot(); there.");
-            foreach (var transaction in (await BlockersAsync(database, client.Pid)).Where(reported.Add))
+            var blockers = await BlockersAsync(database, client.Pid);
+            foreach (var transaction in blockers.Where(reported.Add))
                 notices.Logger.SlotWaits(source.Slot, transaction);
+            database.Waits.Set(client, $"Creating the slot waits for {(blockers is [var first, ..] ? $"an open transaction to end: {first}" : "the server to reach a consistent point")}.", isLogged: false);
         }
+
+        database.Waits.Set(client, null);
 
         var created = await creating;
         notices.Logger.SlotCreated(source.Slot, created.Start);

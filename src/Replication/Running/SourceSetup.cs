@@ -33,7 +33,8 @@ internal sealed class SourceSetup(RunContext run, SourceDatabase database, Repli
         await owner.ClaimAsync(server.SystemId, cancellationToken);
         if (!run.Sinks.HasBegun)
             await RefuseMistakesAsync(checksSource: published?.IsOwned != false, remembersNames: owner.Found?.Tables is not null, cancellationToken);
-        published ??= await run.Publications.CreateAsync(database, cancellationToken);
+        using (database.Waits.Begin("Creating the publication waits for a table's lock, or for a synchronous standby to confirm it. With thousands of tables it also takes this long."))
+            published ??= await run.Publications.CreateAsync(database, cancellationToken);
 
         await new DdlTrigger(database, _source).ApplyAsync(published, run.Logger, cancellationToken);
         CreatedSlot? created = null;

@@ -54,7 +54,7 @@ internal sealed class StartOver
             async token =>
             {
                 var checkpointer = await Checkpointer.LoadAsync(store, skipsDamaged: true);
-                await using var database = await SourceDatabase.ConnectAsync(options.Source.Connection, token);
+                await using var database = await SourceDatabase.ConnectAsync(options.Source, token);
                 await using var client = await ReplicationClient.ConnectAsync(database, token);
                 var command = new StartOver(options, checkpointer, database, client, await client.IdentifyAsync(token), logger);
                 (await SlotInfo.FindAsync(database, options.Source.Slot, token))?.RequireUsableFrom(database.Server.Database);

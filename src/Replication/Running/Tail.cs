@@ -53,7 +53,7 @@ internal static class Tail
 
     private static async Task PrepareAsync(SourceOptions source, bool mustExist, ILogger logger, CancellationToken cancellationToken)
     {
-        await using var database = await SourceDatabase.ConnectAsync(source.Connection, cancellationToken);
+        await using var database = await SourceDatabase.ConnectAsync(source, cancellationToken);
         if (mustExist && await new Publications(source, new Notices(logger)).FindAsync(database, cancellationToken) is null)
             throw new CdcException(CdcErrorKind.Configuration, $"There is no publication \"{source.Publication}\". Check --publication, or leave it out.");
 
@@ -64,7 +64,7 @@ internal static class Tail
 
     private static async Task DropAsync(SourceOptions source, ILogger logger, CancellationToken cancellationToken)
     {
-        await using var database = await SourceDatabase.ConnectAsync(source.Connection, cancellationToken);
+        await using var database = await SourceDatabase.ConnectAsync(source, cancellationToken);
         await new Publications(source, new Notices(logger)).DropAsync(database, cancellationToken);
     }
 }

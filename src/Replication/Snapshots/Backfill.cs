@@ -20,6 +20,9 @@ internal sealed class Backfill(string sink, BackfillJob job)
     /// <summary>Only the last acknowledgement is missing.</summary>
     public bool IsSent { get; set; }
 
+    /// <summary>Its table's open writers are known to <see cref="OpenWriters"/>.</summary>
+    public bool KnowsWriters { get; set; }
+
     /// <summary>It failed, and is left alone until <see cref="Environment.TickCount64"/> reaches this.</summary>
     public long RetryAt { get; set; }
 

@@ -16,7 +16,7 @@ internal static class BackfillRequester
             throw Invalid("--truncate with --where would remove the other rows from the sinks. Leave one of them out.");
 
         var filter = new TableFilter(patterns);
-        await using var database = await SourceDatabase.ConnectAsync(options.Source.Connection, cancellationToken);
+        await using var database = await SourceDatabase.ConnectAsync(options.Source, cancellationToken);
         await using var store = StateStore.For(options);
         var saved = await Checkpointer.LoadAsync(store);
         var catalog = saved.Catalog;

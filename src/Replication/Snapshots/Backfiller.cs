@@ -11,6 +11,8 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
     private const double ChunkCost = 4 * 1024 * 1024;
     private static readonly TimeSpan ShortPause = TimeSpan.FromMilliseconds(500);
 
+    private readonly HashSet<uint> _failing = [];
+
     private BackfillBook Book => run.Checkpointer.Book;
 
     public async Task RunAsync(CancellationToken cancellationToken)
@@ -20,6 +22,8 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
             var planned = Book.Planned.Next;
             var unsent = Book.Unsent();
             var ready = unsent.FindAll(backfill => backfill.RetryAt <= Environment.TickCount64 && dispatcher.Serves(backfill.Sink));
+            await LeaveOutBlockedAsync(ready, cancellationToken);
+            ForgetFailures(unsent);
             if (desk.Planner.Group(ready, ChunkPlanner.MostJobs) is not [_, ..] portions)
             {
                 await planned.WaitAsync(unsent.Count > 0 ? ShortPause : Timeout.InfiniteTimeSpan, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
@@ -28,9 +32,54 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
             }
 
             var tried = await StepAsync(portions, ready, cancellationToken);
-            foreach (var failed in tried.Where(portion => portion.Failure is not null))
-                await RecoverAsync(failed, cancellationToken);
+            foreach (var portion in tried)
+            {
+                if (portion.Failure is null)
+                    SetFailure(portion.Source.Oid, null);
+                else
+                    await RecoverAsync(portion, cancellationToken);
+            }
         }
+    }
+
+    /// <summary>Takes out the backfills whose tables have a writer that they must wait for.</summary>
+    private async Task LeaveOutBlockedAsync(List<Backfill> ready, CancellationToken cancellationToken)
+    {
+        foreach (var backfill in ready.Where(backfill => !backfill.KnowsWriters && backfill.Sent is { Left: null, Keys: null }))
+        {
+            if (Book.Tables.GetValueOrDefault(backfill.Sent.Table) is { Leaves.Length: > PartitionTree.MostLocked } table)
+                await run.Writers.FindWritersOfAsync(database, table, cancellationToken);
+            backfill.KnowsWriters = true;
+        }
+
+        string? firstWait = null;
+        if (!run.Writers.IsEmpty)
+        {
+            run.Writers.Forget(await Visibility.NowAsync(database, cancellationToken));
+            ready.RemoveAll(backfill => Book.Tables.GetValueOrDefault(backfill.Sent.Table) is { } table && run.Writers.WaitOf(table) is { } wait && (firstWait ??= wait) is not null);
+        }
+
+        database.Waits.Set(this, firstWait);
+    }
+
+    /// <summary>Ends the reports of tables that no longer have a copy.</summary>
+    private void ForgetFailures(List<Backfill> unsent)
+    {
+        foreach (var table in _failing.Count == 0 ? [] : _failing.Except(unsent.Select(backfill => backfill.Sent.Table)).ToList())
+            SetFailure(table, null);
+    }
+
+    private void SetFailure(uint table, string? why, bool isLogged = true)
+    {
+        _ = why is null ? _failing.Remove(table) : _failing.Add(table);
+        database.Waits.Set((this, table), why, isLogged);
+    }
+
+    /// <summary>Pauses the stream once it has reached a position.</summary>
+    private async Task<IDisposable> PauseAtAsync(Lsn mark, CancellationToken cancellationToken)
+    {
+        using var wait = database.Waits.Begin($"Copying waits for the stream to reach {mark}. It is working through a backlog, or a sink is holding it up.");
+        return await dispatcher.Gate.PauseAsync(mark, cancellationToken);
     }
 
     /// <summary>Does the most urgent kind of step, and returns the portions that it tried.</summary>
@@ -40,7 +89,7 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
         if (resumable.FindAll(portion => portion.Before.Clears) is [_, ..] stale)
         {
             // The truncate must come after every change of the table that used to have the name.
-            using var pause = await dispatcher.Gate.PauseAsync(await database.MarkAsync(cancellationToken), cancellationToken);
+            using var pause = await PauseAtAsync(await database.MarkAsync(cancellationToken), cancellationToken);
             foreach (var portion in stale)
                 await desk.ClearAsync(portion, cancellationToken);
             return stale;
@@ -93,7 +142,7 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
             await snapshot.ReleaseAsync(cancellationToken);
             desk.Planner.Adjust(wasTooLarge: room < 0);
 
-            using var pause = await dispatcher.Gate.PauseAsync(snapshot.Mark, cancellationToken);
+            using var pause = await PauseAtAsync(snapshot.Mark, cancellationToken);
             foreach (var portion in round.Where(portion => portion.Failure is null))
                 await PlaceAsync(portion, held.Where(rows => rows.Portion == portion).Select(rows => rows.Rows), snapshot.Window, cancellationToken);
         }
@@ -140,8 +189,8 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
             return;
         }
 
-        if (ErrorPolicy.IsLockConflict(portion.Failure!))
-            run.Notices.Once($"Copying {portion.Source} waits for a lock that another session holds on it.");
+        var why = ErrorPolicy.IsLockConflict(portion.Failure!) ? "waits for a lock that another session holds on it" : "starts again and again, since the table keeps being altered, truncated or updated in bulk";
+        SetFailure(portion.Source.Oid, $"Copying {portion.Source} {why}.");
         foreach (var current in desk.Planner.Group(portion.Targets).Where(current => current is { IsResumable: true, Before.Left: not null }))
             await desk.MeasureAsync(current, fromStart: false, cancellationToken);
         portion.Targets.ForEach(target => target.RetryAt = Environment.TickCount64 + (long)ShortPause.TotalMilliseconds);
@@ -153,7 +202,7 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
         var isWhere = portion.Before.Where is not null && refusal.SqlState != PostgresErrorCodes.InsufficientPrivilege;
         var problem = isWhere
             ? $"The backfill of {portion.Source} is abandoned: its condition failed with SQLSTATE {refusal.SqlState}. Correct --where, and ask again."
-            : $"{ReadAccess.Explain(portion.Source.ToString(), portion.Source.QuotedName(), database.Server.Role, refusal)} The copy stays due.";
+            : $"{ReadAccess.Explain(portion.Source, database.Server.Role, refusal)} The copy stays due.";
         foreach (var target in portion.Targets)
         {
             if (isWhere)
@@ -165,5 +214,6 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
         if (run.UntilCaughtUp)
             throw new CdcException(CdcErrorKind.Failure, problem, refusal);
         run.Logger.Problem(problem);
+        SetFailure(portion.Source.Oid, problem, isLogged: false);
     }
 }

@@ -74,7 +74,8 @@ internal sealed class ChunkPlanner(BackfillBook book, TableCatalog catalog, int 
                 portion.Rereads[target] = taken;
         }
 
-        foreach (var keys in portion.Rereads.Values.SelectMany(taken => taken.Keys.Keys).Distinct().Chunk(count))
+        var perChunk = portion.Source.IsPartitioned() ? Math.Min(count, PartitionTree.MostLocked) : count;
+        foreach (var keys in portion.Rereads.Values.SelectMany(taken => taken.Keys.Keys).Distinct().Chunk(perChunk))
             portion.Chunks.Add(new Chunk(portion.Source, portion.Table, portion.Before.Where, null, keys));
     }
 }

@@ -56,7 +56,7 @@ internal sealed class EvidenceReview(RunContext run, Repairs repairs)
         var visible = look.Visibility;
         var existing = look.TablesByName();
         var faults = new List<Fault>();
-        foreach (var (id, shape) in evidence.Shapes.Where(shape => !visible.MayMiss(shape.Value.Xid)))
+        foreach (var (id, shape) in evidence.Shapes.Where(shape => visible.Sees(shape.Value.Xid)))
         {
             if (run.Options.Sinks.FirstOrDefault(sink => sink.Name == shape.Sink) is { } sink)
                 faults.AddRange(FaultsOf(shape, sink, existing, at));

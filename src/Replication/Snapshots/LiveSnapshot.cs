@@ -36,8 +36,6 @@ internal sealed class LiveSnapshot : IAsyncDisposable
                 using var paused = await dispatcher.Gate.PauseAsync(default, cancellationToken);
                 if (await TryExportAsync(database, connection, run.Sent, cancellationToken) is var (name, visibility))
                     snapshot = new LiveSnapshot(connection, dispatcher, name, new ChangeWindow(visibility, tables));
-                else if (pause > TimeSpan.Zero)
-                    run.Notices.Once($"Copying waits for the transaction {run.Sent.Oldest}, which may be committed and waiting for a synchronous standby.");
             }
 
             snapshot.Mark = await database.MarkAsync(cancellationToken);
@@ -67,13 +65,15 @@ internal sealed class LiveSnapshot : IAsyncDisposable
         {
             await Task.Delay(attempt * attempt * 3, cancellationToken);
             var replayed = database.Server.IsStandby ? await database.MarkAsync(cancellationToken) : default(Lsn?);
-            await connection.ExecuteAsync(database.BeginReadingSql, cancellationToken);
+            await connection.ExecuteAsync(SourceDatabase.BeginReadingSql, cancellationToken);
             var (name, visibility) = (await connection.QueryAsync(
                 $"select pg_export_snapshot(), pg_current_snapshot()::text, {SourceDatabase.WalEndSql}",
                 [],
                 row => (row.GetString(0), new Visibility(row.GetString(1)) { Replayed = replayed is { } before ? (before, row.GetLsn(2)) : null }),
                 cancellationToken))[0];
-            if (sent.AreAllSeenBy(visibility))
+            var unseen = sent.OldestUnseenBy(visibility);
+            database.Waits.Set(sent, unseen is { } xid ? $"Copying cannot go on. {Visibility.WaitFor(xid)}" : null);
+            if (unseen is null)
                 return (name, visibility);
             await connection.ExecuteAsync("rollback", cancellationToken);
         }

@@ -12,6 +12,7 @@ internal sealed class TableTracker
     private readonly SlotOwner _owner;
     private readonly SemaphoreSlim _looking = new(1);
     private readonly CatalogWatch _watch;
+    private readonly DroppedObjects _dropped;
     private readonly Repairs _repairs;
     private readonly EvidenceReview _review;
     private readonly RepairPlanner _planner;
@@ -30,6 +31,7 @@ internal sealed class TableTracker
         _requests = requests;
         _owner = owner;
         _watch = new CatalogWatch(database, prepared.Publications.Oids);
+        _dropped = new DroppedObjects(database, run.Checkpointer.Catalog);
         _repairs = new Repairs(run);
         _review = new EvidenceReview(run, _repairs);
         _planner = new RepairPlanner(run, _repairs, _review, prepared);
@@ -70,6 +72,10 @@ internal sealed class TableTracker
             _review.Prune(evidence);
             Book.Locked(() => Book.Horizon = look.Horizon);
             _watch.Accept(look);
+            _run.Sent.OldestUnseenBy(look.Visibility);
+            _run.Writers.Forget(look.Visibility);
+            _dropped.ForgetUpTo(_run.Checkpointer.Confirmable);
+            _database.Waits.Set(_watch, null);
             foreach (var request in requests)
                 await _requests.AcceptAsync(request, isInStep);
             _isInStep = isInStep;
@@ -78,7 +84,7 @@ internal sealed class TableTracker
         {
             // A server with no connection to spare is no reason to end a stream that works.
             _isInStep = false;
-            _run.Notices.Once($"A look at the catalog failed, and is made again: {ErrorPolicy.Describe(e).TrimEnd('.')}.");
+            _database.Waits.Set(_watch, $"New and altered tables are not followed, since each look at the catalog fails: {ErrorPolicy.Describe(e).TrimEnd('.')}.");
         }
         finally
         {
@@ -107,6 +113,9 @@ internal sealed class TableTracker
         var unread = scope is null ? [] : Book.Tables.Values.ExceptBy(scope.Concat(read.Select(table => table.Oid)), table => table.Oid);
         _planner.Plan([.. unread, .. read], changes, look, _added, await _database.MarkAsync(cancellationToken));
         _added.Clear();
+        await _dropped.FindAsync(cancellationToken);
+        var postponed = reconciled.Postponed.Select(oid => look.Tables.Relations.GetValueOrDefault(oid)?.Name.Quoted()).FirstOrDefault();
+        _database.Waits.Set(_added, postponed is null ? null : $"Publishing {postponed} waits for a moment in which no other session has a lock on it.", isLogged: false);
         _unsettled = [.. reconciled.Postponed, .. reconciled.Refused];
         await _owner.MarkAsync(_prepared.Identity.SystemId, _prepared.Identity.Epoch, cancellationToken);
         return reconciled.Postponed.Count == 0;

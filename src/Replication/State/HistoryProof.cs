@@ -22,7 +22,7 @@ internal static class HistoryProof
     /// <param name="cancellationToken">Cancels it.</param>
     public static async Task RequireAsync(SourceOptions source, SourceIdentity saved, Bookmark bookmark, long checkedOn, string holder, ILogger logger, CancellationToken cancellationToken)
     {
-        await using var database = await SourceDatabase.ConnectAsync(source.Connection, cancellationToken);
+        await using var database = await SourceDatabase.ConnectAsync(source, cancellationToken);
         if (database.Server.StartedAt != saved.StartedAt)
             throw new SourceUnavailableException("the server has restarted, and is not checked yet");
         if (await database.WalEndAsync(cancellationToken) >= bookmark.Last.Lsn && checkedOn == saved.StartedAt && bookmark.History.Timeline == saved.Timeline)
@@ -62,6 +62,7 @@ internal static class HistoryProof
             var copy = $"cdc_proof_{client.Pid}";
             await client.CopySlotAsync(source.Slot, copy, cancellationToken);
             logger.ProvingHistory(bookmark.CommitLsn);
+            using var wait = database.Waits.Begin($"The stream waits while the server decodes its log up to {bookmark.CommitLsn} again, to show that it has lost nothing.");
             var stream = client.Start(copy, publications.Names, bookmark.CommitLsn, streaming: false);
             return await ReadAsync(stream, new ConnectionWatchdog(database, stream, client.Pid, source.Timeout), bookmark, cancellationToken);
         }

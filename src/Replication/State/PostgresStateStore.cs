@@ -35,6 +35,9 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
     /// <summary>Whether a missing table is created.</summary>
     public bool Creates { get; init; } = true;
 
+    /// <summary>See <see cref="SourceOptions.RereadConnection"/>.</summary>
+    public Func<string>? Reread { get; init; }
+
     public override async Task<bool> TryAcquireAsync(CancellationToken cancellationToken)
     {
         var key = BinaryPrimitives.ReadInt64LittleEndian(SHA256.HashData(Encoding.UTF8.GetBytes($"cdc {_table.Sql} {pipeline}")));
@@ -127,7 +130,7 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
 
     private async Task<NpgsqlConnection> ConnectAsync(CancellationToken cancellationToken)
     {
-        _database = await SourceDatabase.ConnectAsync(connectionText, cancellationToken);
+        _database = await SourceDatabase.ConnectAsync(connectionText, Reread, isForSink: false, cancellationToken);
         if (_database.Server.IsStandby)
             throw new SourceUnavailableException($"{_database.Address} is a standby");
         var connection = await _database.OpenDurableAsync($"-c idle_session_timeout={ExpiresAfter.TotalSeconds}s -c statement_timeout={ExpiresAfter.TotalSeconds}s", cancellationToken);

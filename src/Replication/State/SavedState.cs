@@ -77,6 +77,7 @@ internal sealed record SavedCatalog(int Version, Dictionary<uint, TypeDefinition
 [JsonSerializable(typeof(SavedCatalog))]
 [JsonSerializable(typeof(SavedBook))]
 [JsonSerializable(typeof(SavedPatch))]
+[JsonSerializable(typeof(SavedWaits))]
 [JsonSerializable(typeof(BackfillRequest))]
 [JsonSerializable(typeof(ColumnFacts[]))]
 internal sealed partial class StateJson : JsonSerializerContext

@@ -20,7 +20,7 @@ internal abstract class StateStore : IAsyncDisposable
 
     public static StateStore For(PipelineOptions options) =>
         options.Source.IsTemporary ? new MemoryStateStore()
-        : options.StateConnection is { } connection ? new PostgresStateStore(connection, options.StateTable, options.Source.Slot)
+        : options.StateConnection is { } connection ? new PostgresStateStore(connection, options.StateTable, options.Source.Slot) { Reread = options.RereadStateConnection }
         : new DirectoryStateStore(options.StateDirectory);
 
     /// <summary>False while another instance holds the state.</summary>
@@ -100,7 +100,7 @@ internal abstract class StateStore : IAsyncDisposable
     /// <summary>Removes all documents. The store is of no more use afterwards.</summary>
     public virtual async Task EraseAsync()
     {
-        foreach (var name in (string[])[.. await RequestsAsync(), SavedPatch.NameFor(SavedBook.Name), SavedBook.Name, SavedPatch.NameFor(SavedCatalog.Name), SavedCatalog.Name, SavedState.Name, SavedIdentity.Name])
+        foreach (var name in (string[])[.. await RequestsAsync(), SavedPatch.NameFor(SavedBook.Name), SavedBook.Name, SavedPatch.NameFor(SavedCatalog.Name), SavedCatalog.Name, SavedWaits.Name, SavedState.Name, SavedIdentity.Name])
             await DeleteAsync(name);
     }
 

@@ -45,7 +45,7 @@ internal sealed class BufferFiller(SourceDatabase database, string slot, TableCa
 
         sent?.Add(spool.Transaction.Xid);
         if (sent?.IsLong == true)
-            sent.AreAllSeenBy(await Visibility.NowAsync(database, cancellationToken));
+            sent.OldestUnseenBy(await Visibility.NowAsync(database, cancellationToken));
 
         (_ordinal, _context) = (0, _contexts.ToJson(spool.FirstContext));
         while (!Fill(spool, resume))

@@ -16,6 +16,8 @@ internal readonly record struct Completed(Lsn EndLsn, TransactionSpool? Transact
 /// <param name="start">Where the stream starts.</param>
 internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredUpTo, Lsn start = default) : IDisposable
 {
+    private const int MostRelations = 200_000;
+
     private readonly Dictionary<uint, Relation> _relations = [];
     private readonly Dictionary<uint, TransactionSpool> _streamed = [];
     private readonly Dictionary<uint, (TransactionSpool Spool, Lsn PrepareLsn)> _prepared = [];
@@ -126,6 +128,9 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
     {
         switch (kind)
         {
+            case MessageKind.Begin when _relations.Count > MostRelations:
+                // Neither side ever forgets a table that was dropped, but a new connection does.
+                throw new SourceUnavailableException($"the stream has described over {MostRelations:N0} tables, and is renewed") { IsExpected = true };
             case MessageKind.Begin:
                 (_xid, _open) = (BeginMessage.Decode(message).Xid, _ordinary);
                 return null;

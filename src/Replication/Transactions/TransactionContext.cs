@@ -8,7 +8,7 @@ namespace CdcService.Replication;
 internal sealed class TransactionContext(string serverEncoding)
 {
     // Unlike row values, a message's content reaches the client in the database's own encoding.
-    private readonly Encoding? _encoding = CodePageOf(serverEncoding) is { } page ? CodePagesEncodingProvider.Instance.GetEncoding(page) ?? Encoding.Latin1 : null;
+    private readonly ServerEncoding? _encoding = ServerEncoding.Named(serverEncoding);
 
     public static ReadOnlySpan<byte> Prefix => "cdc.context"u8;
 
@@ -18,7 +18,7 @@ internal sealed class TransactionContext(string serverEncoding)
         if (content.IsEmpty)
             return null;
         if (!Ascii.IsValid(content) && (_encoding is not null || !Utf8.IsValid(content)))
-            content = Encoding.UTF8.GetBytes((_encoding ?? Encoding.UTF8).GetString(content));
+            content = Encoding.UTF8.GetBytes(BadBytes.Replace((_encoding ?? Encoding.UTF8).GetString(content)));
         using var bytes = new PooledList<byte>();
         var json = new JsonWriter(bytes, false);
         (IsJson(content) ? PgType.Json : PgType.Text).WriteJson(ref json, content);
@@ -38,19 +38,4 @@ internal sealed class TransactionContext(string serverEncoding)
             return false;
         }
     }
-
-    private static int? CodePageOf(string encoding) => encoding switch
-    {
-        "LATIN1" or "LATIN2" or "LATIN3" or "LATIN4" or "ISO_8859_5" or "ISO_8859_6" or "ISO_8859_7" or "ISO_8859_8" => 28590 + (encoding[^1] - '0'),
-        "LATIN5" => 28599,
-        "LATIN7" => 28603,
-        "LATIN9" => 28605,
-        "KOI8R" => 20866,
-        "KOI8U" => 21866,
-        "EUC_JP" => 51932,
-        "EUC_CN" => 51936,
-        "EUC_KR" => 51949,
-        ['W', 'I', 'N', .. var page] => int.Parse(page, provider: null),
-        _ => null,
-    };
 }

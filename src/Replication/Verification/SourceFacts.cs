@@ -40,7 +40,7 @@ internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tabl
         }
         catch (PostgresException e) when (ErrorPolicy.IsLockConflict(e) || !ErrorPolicy.IsTransient(e))
         {
-            table.Skipped = ReadAccess.Explain("it", source.QuotedName(), database.Server.Role, e);
+            table.Skipped = ReadAccess.Explain(source, database.Server.Role, e);
         }
     }
 

@@ -19,11 +19,15 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
     /// <summary>See <see cref="ResyncJob.Tables"/>.</summary>
     public uint[]? Only { get; init; }
 
+    /// <summary>Those of the service, if it is the one that compares.</summary>
+    public Waits? Waits { get; init; }
+
     /// <param name="report">Gets each difference.</param>
     /// <param name="cancellationToken">Cancels the comparison.</param>
     public async Task<SinkComparison> RunAsync(Action<DifferenceKind, Table, string[]> report, CancellationToken cancellationToken)
     {
-        await using var database = await SourceDatabase.ConnectAsync(options.Source.Connection, cancellationToken);
+        await using var database = await SourceDatabase.ConnectAsync(options.Source, cancellationToken);
+        database.Waits = Waits ?? new Waits(logger);
         await using var client = await ReplicationClient.ConnectAsync(database, cancellationToken);
         var copy = $"cdc_verify_{client.Pid}";
 
@@ -43,7 +47,9 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
 
         sources.RemoveAll(table => !sink.Takes(table, before.Catalog));
         var tables = sources.Select((published, index) => Describe(index, published, before.Catalog.Describe(published))).ToList();
-        await RecentCommits.WaitForEarlierRunsAsync(database, cancellationToken);
+        var writers = new OpenWriters();
+        await writers.FindCommittingAsync(database, hasEarlierRun: true, cancellationToken);
+        await writers.WaitForAsync(database, sources, cancellationToken);
 
         using var facts = new FactLog(_space);
         var book = before.Book.ToSaved();
@@ -63,7 +69,8 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         // A row that waits to be read again holds the sink's place in the stream, so it is in flight too.
         var start = Checkpoint.At(before.State.Checkpoints[sink.Name].Resume);
         var end = await database.MarkAsync(cancellationToken);
-        await ReadInFlightAsync(database, client.Start(copy, publications.Names, start.Resume, streaming: false), before.Catalog, start, end, new RuledSink(source, sink.Rules), cancellationToken);
+        using (database.Waits.Begin($"The comparison of the sink \"{sink.Name}\" reads the changes that are in flight, from {start.Resume} to {end}."))
+            await ReadInFlightAsync(database, client.Start(copy, publications.Names, start.Resume, streaming: false), before.Catalog, start, end, new RuledSink(source, sink.Rules), cancellationToken);
 
         await using var store = StateStore.ToRead(options);
         var now = (await ListAsync(database, publications, before.Catalog, cancellationToken)).FindAll(table => sink.Takes(table, before.Catalog) || !book.Tables.ContainsKey(table.Oid));

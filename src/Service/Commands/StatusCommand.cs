@@ -38,6 +38,8 @@ internal static class StatusCommand
                 CommandLine.Say($"  Last error, at {error.At:u}: {error.Message}");
         }
 
+        foreach (var wait in status.Waits)
+            CommandLine.Say($"Since {wait.At:u}: {wait.Message}");
         foreach (var copy in status.Snapshots)
             CommandLine.Say($"Copying {copy.Table} to {copy.Sink}: {copy.Fraction * 100:0}%.");
         foreach (var (table, advice) in status.BackfillsDue)

@@ -22,6 +22,7 @@ internal static class ConfigFile
         // A sink that could not be read is missing from the options, which is no second problem.
         reading.Problems.AddRange(config.Pipeline.Problems().Where(problem => !problem.StartsWith("There is no sink", StringComparison.Ordinal) || root.Settings["sinks"].Sections.Count == 0).Select(problem => $"{path}: {problem}"));
         Finish(reading);
+        reading.Logger = logger;
         return config;
     }
 
@@ -53,8 +54,7 @@ internal static class ConfigFile
         var options = new PipelineOptions { Name = root.Text("name"), Source = ReadSource(root.Child("source")) };
         var state = root.Child("state");
         options.StateDirectory = state.FullPath("directory", options.StateDirectory)!;
-        if (state.Text("connection") is { } connection && state.Try("connection", () => ConnectionText.Parse(connection)) is not null)
-            options.RereadStateConnection = () => state.Text("connection")!;
+        options.RereadStateConnection = ConnectionConfig.Read(state);
         options.StateTable = state.Text("table") ?? options.StateTable;
         state.Try("table", () => new OwnTable(options.StateTable));
         var spool = root.Child("spool");
@@ -80,11 +80,10 @@ internal static class ConfigFile
 
     private static SourceOptions ReadSource(Section section)
     {
-        var source = new SourceOptions { Connection = section.RequiredText("connection", "postgres://user:password@host/database") };
-        if (section.Try("connection", () => ConnectionText.Parse(source.Connection)) is null)
-            source.Connection = "postgres://";
-        else
-            source.RereadConnection = () => section.Text("connection")!;
+        section.RequiredText("connection", "postgres://user:password@host/database");
+
+        // One that is wrong has been reported, and must not be again by all that parses it.
+        var source = new SourceOptions { Connection = "postgres://", RereadConnection = ConnectionConfig.Read(section) };
         source.Slot = section.Text("slot") ?? source.Slot;
         source.Publication = section.Text("publication") ?? source.Publication;
         source.Tables = section.Tables("tables") ?? source.Tables;

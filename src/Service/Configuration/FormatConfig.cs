@@ -11,7 +11,7 @@ internal static class FormatConfig
         var (format, json, database) = (section.Choice("format", "json", "debezium", "cloudevents") ?? "json", Json(section), ConnectionText.DatabaseOf(source.Connection));
         var (debezium, cloud) = (section.Child("debezium"), section.Child("cloudEvents"));
         var settings = ReadDebezium(debezium, database);
-        var origin = cloud.Text("source") ?? $"/cdc/{Uri.EscapeDataString(database)}/{source.Slot}";
+        var origin = cloud.Text("source") ?? $"/cdc/{Uri.EscapeDataString(database)}/{Uri.EscapeDataString(source.Slot)}";
         if (origin.Length == 0 || !Uri.IsWellFormedUriString(origin, UriKind.RelativeOrAbsolute))
             cloud.Problem("source", "must be a URI reference, such as \"/shop/orders\"");
         if (debezium.IsPresent && format != "debezium")

@@ -47,6 +47,9 @@ internal sealed class Section
             _reading.Problems.Add($"{(Raw(key) is { } node ? node.Origin : _origin)}: {PathOf(key)} {problem}.");
     }
 
+    /// <summary>Logs that a secret cannot be read again. It does nothing while the configuration is first read.</summary>
+    public void Warn(string key, string problem) => _reading.Logger.Notice($"{PathOf(key)} {problem}. Its last value is used.");
+
     /// <summary>Runs something that parses a key's value.</summary>
     public T? Try<T>(string key, Func<T> parse)
     {
@@ -81,9 +84,9 @@ internal sealed class Section
             Problem(key, $"is missing. Add it, as in \"{key}\": {example}");
     }
 
-    /// <summary>A relative path starts at the configuration file.</summary>
+    /// <summary>A relative path starts at the configuration file, and one that begins with <c>~</c> at the home folder.</summary>
     public string? FullPath(string key, string? otherwise = null) => Parse(key, SettingKind.Text, text => text.Length == 0 || text.Contains('\0') ? null : text, "a path") is var path && (path ?? otherwise) is { } given
-        ? Path.GetFullPath(given, Directory)
+        ? _reading.PathOf(given)
         : null;
 
     public string? Choice(string key, params string[] choices) => Find(key, SettingKind.Choice, choices) is { } value && TextOf(key, value) is { } text ? Choose(key, text, choices) : null;
@@ -153,10 +156,11 @@ internal sealed class Section
         }
 
         var isWhole = true;
-        var text = Placeholders.Expand(value.Text, Directory, problem =>
+        var text = Placeholders.Expand(value.Text, _reading, problem =>
         {
             isWhole = false;
             Problem(key, problem);
+            Warn(key, problem);
         });
         return isWhole ? _lastTexts[value] = text : _lastTexts.GetValueOrDefault(value, text);
     }

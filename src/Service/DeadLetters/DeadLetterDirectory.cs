@@ -1,3 +1,4 @@
+using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Sinks;
@@ -35,7 +36,8 @@ internal sealed class DeadLetterDirectory(string root, string sink)
 
             json.WriteEndArray();
             json.WritePropertyName("event");
-            json.WriteRawValue(change.Encode(Format).Span, skipInputValidation: true);
+            var encoded = change.Encode(Format).Span;
+            json.WriteRawValue(BadBytes.AreIn(encoded) ? Encoding.UTF8.GetBytes(BadBytes.Replace(Encoding.UTF8.GetString(encoded))) : encoded, skipInputValidation: true);
             json.WriteEndObject();
         }
 
@@ -62,14 +64,14 @@ internal sealed class DeadLetterDirectory(string root, string sink)
 
             // DDL cannot be read from the source again, so its event comes as a message's content.
             if (change.TryGetProperty("op", out var op) && op.ValueEquals("ddl"))
-                return new Damage(null, [], new MissedMessage("cdc.ddl", System.Text.Encoding.UTF8.GetBytes(change.GetRawText())));
+                return new Damage(null, [], new MissedMessage("cdc.ddl", Encoding.UTF8.GetBytes(change.GetRawText())));
             if (change.GetProperty("table").GetString() is { } table)
             {
                 var keys = letter.GetProperty("keys").EnumerateArray().Select(key => RowKey.Of(key.EnumerateArray().Select(value => value.GetString()!)));
                 return new Damage(Sql.Identifier(change.GetProperty("schema").GetString()!, table), [.. keys]);
             }
 
-            var content = change.TryGetProperty("content", out var text) ? System.Text.Encoding.UTF8.GetBytes(text.GetString()!) : change.GetProperty("contentBase64").GetBytesFromBase64();
+            var content = change.TryGetProperty("content", out var text) ? Encoding.UTF8.GetBytes(text.GetString()!) : change.GetProperty("contentBase64").GetBytesFromBase64();
             return new Damage(null, [], new MissedMessage(change.GetProperty("prefix").GetString()!, content));
         }
         catch (Exception e) when (e is JsonException or KeyNotFoundException or InvalidOperationException or FormatException or IOException or UnauthorizedAccessException)

@@ -36,9 +36,13 @@ internal sealed partial class AuditSink : IBookmarkSink
             Check = async token =>
             {
                 if (options.Directory is { } directory)
+                {
                     Disk.RequireWritable(directory);
-                else
-                    await (await SinkDatabase.ConnectAsync(options.Connection!, token)).DisposeAsync();
+                    return;
+                }
+
+                await using var database = await SinkDatabase.ConnectAsync(options.Connection!, token);
+                await SinkDatabase.CheckTableAsync(database, options.Table, ["SELECT", "INSERT"], token);
             },
         };
     }

@@ -35,7 +35,7 @@ internal sealed class AuditTable(string connectionText, string name) : AuditStor
     public override async Task<Acknowledgement> AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
     {
         // The primary key cannot tell that the table was emptied or restored since the last record was written.
-        await using (var last = new NpgsqlCommand($"select coalesce(max(seq), 0) from {_table}", _connection))
+        await using (var last = new NpgsqlCommand($"select coalesce(pg_catalog.max(seq), 0) from {_table}", _connection))
         {
             if ((long)(await last.ExecuteScalarAsync(cancellationToken))! != first - 1)
                 throw new IOException($"{name} was changed by someone else, so it is checked again");
@@ -60,7 +60,7 @@ internal sealed class AuditTable(string connectionText, string name) : AuditStor
 
     private async IAsyncEnumerable<StoredRecord> QueryAsync(string from, [EnumeratorCancellation] CancellationToken cancellationToken)
     {
-        await using var command = new NpgsqlCommand($"select seq, convert_to(record::text, 'UTF8') from {from} order by seq", _connection);
+        await using var command = new NpgsqlCommand($"select seq, pg_catalog.convert_to(record::pg_catalog.text, 'UTF8') from {from} order by seq", _connection);
         await using var rows = await command.ExecuteReaderAsync(cancellationToken);
         while (await rows.ReadAsync(cancellationToken))
             yield return new StoredRecord(rows.GetFieldValue<byte[]>(1), name, rows.GetInt64(0));

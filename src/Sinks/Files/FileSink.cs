@@ -38,6 +38,7 @@ internal sealed class FileSink(string path, ChangeFormat? format = null) : IBook
             NoteRotation();
         }
 
+        _bookmark?.Begin(batch.Bookmark);
         _file.Append(() => _lines.Write(batch, _file.Stream));
         return Acknowledgement.When(_acknowledged = AcknowledgeAsync(_acknowledged, _file.Durable, _file.Stream.Position, batch.Bookmark));
     }

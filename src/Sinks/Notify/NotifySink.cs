@@ -60,7 +60,7 @@ internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate chann
 
     private async Task SendAsync(IReadOnlyCollection<(string Channel, string Payload)> notices, CancellationToken cancellationToken)
     {
-        await using var command = new NpgsqlCommand("select count(pg_notify(channel, payload)) from unnest($1, $2) notices (channel, payload)", connection);
+        await using var command = new NpgsqlCommand("select pg_catalog.count(pg_catalog.pg_notify(channel, payload)) from unnest($1, $2) notices (channel, payload)", connection);
         command.Parameters.Add(new() { Value = notices.Select(notice => notice.Channel).ToArray() });
         command.Parameters.Add(new() { Value = notices.Select(notice => notice.Payload).ToArray() });
         await command.ExecuteNonQueryAsync(cancellationToken);

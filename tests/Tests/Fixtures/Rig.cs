@@ -102,6 +102,20 @@ public sealed class Rig : IAsyncDisposable
         return new SinkVerification(Options, registration, registration.Reader!, Log).RunAsync(repairs, (_, _, _) => { }, _ => { }, default).InTime();
     }
 
+    internal Task<PipelineStatus> StatusAsync() => StoredStatus.ReadAsync(Options, default);
+
+    /// <summary>Waits until <c>cdc status</c> shows a wait with this text.</summary>
+    public Task WaitingAsync(string text) => Until(async () => (await StatusAsync()).Waits.Any(wait => wait.Message.Contains(text)), $"\"{text}\" in the status");
+
+    /// <summary>Makes a role that may log in, and has the pipeline connect as that.</summary>
+    public async Task<string> ConnectAsAsync(string attributes = "replication")
+    {
+        var role = $"role_{Db.Name}";
+        await Db.ExecuteAsync($"create role {role} login {attributes}");
+        Options.Source.Connection = Db.UrlAt(Server.Port, role);
+        return role;
+    }
+
     public void LoseState() => Directory.Delete(Options.StateDirectory, recursive: true);
 
     public Task ResyncAsync() => StartOver.ResyncAsync(Options, Log, default).InTime();

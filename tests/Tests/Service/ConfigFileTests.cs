@@ -108,6 +108,17 @@ public sealed class ConfigFileTests : IDisposable
     }
 
     [Fact]
+    public void A_tilde_is_the_home_folder_and_a_bad_slot_name_is_one_error()
+    {
+        var options = Load($"{{ {Source}, {Sinks}, 'state': {{ 'directory': '~/kept' }}, 'spool': {{ 'directory': '~odd' }} }}");
+        var error = Assert.Throws<CdcException>(() => Load("{ 'source': { 'connection': 'postgres://h/d', 'slot': 'my slot' }, 'sinks': [{ 'type': 'stdout', 'format': 'cloudevents' }] }"));
+
+        Assert.Equal((Path.Combine(Environment.GetFolderPath(Environment.SpecialFolder.UserProfile), "kept"), _directory["~odd"]), (options.StateDirectory, options.SpoolPath));
+        Assert.Contains("source.slot", error.Message);
+        Assert.DoesNotContain("cloudEvents", error.Message);
+    }
+
+    [Fact]
     public void Variables_override_any_setting()
     {
         Load($"{{ {Source}, 'sinks': [{{ 'type': 'stdout', 'name': 'my-out', 'batchSize': 1 }}] }}");

@@ -46,7 +46,7 @@ public sealed class OperatorCommandTests
         var failures = output.Split('\n', StringSplitOptions.RemoveEmptyEntries).Select(line => JsonNode.Parse(line)!).Where(finding => (string?)finding["result"] == "failure").ToList();
         Assert.Equal(1, code);
         Assert.Equal(["wal_level", "slots", "replication", "publication", "tables", "sink file", "sink webhook", "sink kafka", "sink opensearch"], failures.Select(finding => (string?)finding["check"]));
-        Assert.All(["rds.logical_replication", "cloudsql.logical_decoding", "max_replication_slots = 10", "GRANT rds_replication", "GRANT CREATE ON DATABASE", "GRANT SELECT ON"], fix => Assert.Contains(fix, output));
+        Assert.All(["wal_level = logical", "max_replication_slots = 10", "REPLICATION;", "GRANT CREATE ON DATABASE", "GRANT SELECT ON"], fix => Assert.Contains(fix, output));
         Assert.DoesNotContain("hunter2", output);
     }
 

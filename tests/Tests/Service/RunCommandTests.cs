@@ -79,7 +79,7 @@ public sealed class RunCommandTests
         await AssertFailsAsync(rig.Db.Url + "x", 2, "Check the database name");
         await AssertFailsAsync(rig.Db.UrlAt(rig.Server.Port, "nobody:hunter2"), 2, "Check the user");
         await AssertFailsAsync(rig.Db.UrlAt(rig.Server.Port, "plain"), 1, "REPLICATION;");
-        await AssertFailsAsync(rig.Db.UrlAt(rig.Server.Port, "reader"), 1, "must own the tables");
+        await AssertFailsAsync(rig.Db.UrlAt(rig.Server.Port, "reader"), 1, "OWNER TO");
         await rig.Db.ExecuteAsync("select pg_create_physical_replication_slot('other')");
         await AssertFailsAsync(rig.Db.Url, 1, "raise max_replication_slots");
 

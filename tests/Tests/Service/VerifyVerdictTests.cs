@@ -37,6 +37,7 @@ public sealed class VerifyVerdictTests
             "kafka" => new { type, bootstrapServers = kafka.BootstrapServers, topic = search.Index + "-{table}" },
             _ => new { type, path = "store" },
         });
+        rig.Cdc.Environment["CDC_SOURCE__AUTOBACKFILL"] = "false";
         await rig.Cdc.CatchUpAsync();
         await rig.Db.ExecuteAsync("delete from emptied", "drop table emptied", "alter table items rename to products");
         await rig.Cdc.CatchUpAsync();

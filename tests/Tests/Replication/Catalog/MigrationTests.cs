@@ -44,7 +44,7 @@ public sealed class MigrationTests
         foreach (var table in await rig.Db.ColumnAsync<string>("select tablename::text from pg_tables where schemaname = 'public'"))
             Assert.Null(await rig.IndexDifferenceAsync(table));
         Assert.Equal(0, truncates);
-        Assert.Empty((await StatusAsync(rig)).BackfillsDue);
+        Assert.Empty((await rig.StatusAsync()).BackfillsDue);
     }
 
     [Theory]
@@ -66,10 +66,10 @@ public sealed class MigrationTests
 
         // A sink that cannot be read back is emptied only when the operator says so.
         Assert.DoesNotContain("truncate items", rig.Sink.Summary);
-        Assert.Contains("cdc backfill --truncate '\"public\".\"items\"'", Assert.Single((await StatusAsync(rig)).BackfillsDue).Value);
+        Assert.Contains("cdc backfill --truncate '\"public\".\"items\"'", Assert.Single((await rig.StatusAsync()).BackfillsDue).Value);
         await rig.BackfillAsync("items", truncate: true);
         await rig.CatchUpAsync();
-        Assert.Equal(("truncate items", 0), (rig.Sink.Summary[^1], (await StatusAsync(rig)).BackfillsDue.Count));
+        Assert.Equal(("truncate items", 0), (rig.Sink.Summary[^1], (await rig.StatusAsync()).BackfillsDue.Count));
     }
 
     [Fact]
@@ -114,7 +114,7 @@ public sealed class MigrationTests
 
         await rig.CaptureAsync(migration);
 
-        Assert.Equal((isDue, isDue), ((await StatusAsync(rig)).BackfillsDue.Count == 1, rig.Log.Count("A backfill of") > 0));
+        Assert.Equal((isDue, isDue), ((await rig.StatusAsync()).BackfillsDue.Count == 1, rig.Log.Count("A backfill of") > 0));
         Assert.Equal(isDue, await rig.IndexDifferenceAsync() is not null);
     }
 
@@ -128,7 +128,7 @@ public sealed class MigrationTests
 
         Assert.Null(await rig.IndexDifferenceAsync());
         Assert.Contains("passes over public.backup until it can take it. It needs a key", rig.Log.ToString());
-        Assert.Equal(["\"public\".\"backup\""], (await StatusAsync(rig)).Sinks[0].PassedOver.Keys);
+        Assert.Equal(["\"public\".\"backup\""], (await rig.StatusAsync()).Sinks[0].PassedOver.Keys);
         Assert.True((await rig.VerifyAsync("index")).IsOk);
 
         rig.Options.Sinks[0].Tables = ["items", "backup"];
@@ -233,8 +233,6 @@ public sealed class MigrationTests
 
         Assert.Null(await rig.IndexDifferenceAsync());
     }
-
-    private static Task<PipelineStatus> StatusAsync(Rig rig) => StoredStatus.ReadAsync(rig.Options, default);
 
     private static async Task<Rig> WithIndexAsync(string schema)
     {

@@ -1,4 +1,5 @@
 using System.Text.Json.Nodes;
+using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
@@ -31,6 +32,25 @@ public sealed class LostHistoryTests
         Assert.Null(await rig.IndexDifferenceAsync());
         Assert.Null(await Fold.Of(rig.AuditRecords()).DifferenceAsync(rig.Db, "items"));
         Assert.Contains(cause, (string)JsonNode.Parse(rig.AuditRecords()[1001])!["content"]!);
+    }
+
+    [Fact]
+    public async Task Lines_that_a_killed_service_had_not_acknowledged_show_that_the_server_went_back()
+    {
+        await using var rig = await Rig.OnOwnServerAsync();
+        rig.Options.StateConnection = rig.Db.Url;
+        rig.Use(BuiltInSinks.File("copy", rig.Cdc.Directory["out"]));
+        await rig.CaptureAsync("insert into items values (0)");
+        await using var backup = await rig.Server.CopyAsync(asStandby: false);
+        var bookmark = rig.Cdc.Directory[".out.bookmark"];
+        var acknowledged = File.ReadAllLines(bookmark)[0];
+        await rig.CaptureAsync("insert into items values (1)");
+
+        File.WriteAllLines(bookmark, [acknowledged, File.ReadAllLines(bookmark)[1]]);
+        await rig.Server.ReplaceWithAsync(backup);
+        await rig.Db.ExecuteAsync("insert into items select generate_series(2, 3000)");
+
+        await rig.FailsAsync(CdcErrorKind.Gap, "lacks the transaction that committed at");
     }
 
     [Theory]

@@ -1,0 +1,82 @@
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>What every connection sets, so that no default of a role, database or server changes what cdc's statements do. docs/postgres.md lists what is left alone.</summary>
+internal static class SessionSettings
+{
+    /// <summary>For cdc's own statements. No function, operator or type of a user's can stand in for a built-in one.</summary>
+    public const string OwnPath = "pg_catalog,pg_temp";
+
+    /// <summary>The server's default. It is for the user's conditions, and for values such as <c>regclass</c>, whose text depends on it.</summary>
+    public const string UserPath = "\"$user\",public";
+
+    private static readonly string[] Pinned =
+    [
+        // How values are written as text.
+        "DateStyle=ISO,MDY", "IntervalStyle=postgres", "bytea_output=hex", "extra_float_digits=1", "quote_all_identifiers=off",
+
+        // What a statement means, and which rows it sees.
+        "standard_conforming_strings=on", "array_nulls=on", "transform_null_equals=off", "timezone_abbreviations=Default", "xmloption=content",
+        "row_security=off", "gin_fuzzy_search_limit=0",
+
+        // How a transaction begins and ends. The lock timeout keeps a query from queueing behind DDL while it holds locks of its own.
+        "default_transaction_read_only=off", @"default_transaction_isolation=read\ committed", "default_transaction_deferrable=off", "exit_on_error=off",
+        "statement_timeout=0", "lock_timeout=500ms", "idle_in_transaction_session_timeout=0", "idle_session_timeout=0", "client_min_messages=warning",
+
+        // What a query costs the server. Without pruning, one would lock every partition.
+        "jit=off", "max_parallel_workers_per_gather=0", "plan_cache_mode=auto", "enable_partition_pruning=on",
+        "enable_seqscan=on", "enable_indexscan=on", "enable_bitmapscan=on", "enable_tidscan=on", "enable_nestloop=on", "enable_hashjoin=on", "enable_hashagg=on",
+    ];
+
+    /// <summary>The settings for one host.</summary>
+    /// <param name="given">The user's.</param>
+    /// <param name="host">The host.</param>
+    /// <param name="port">Its port.</param>
+    /// <param name="keepsSearchPath">For a sink's own SQL, which may count on the path that the user has set.</param>
+    public static NpgsqlConnectionStringBuilder Pin(NpgsqlConnectionStringBuilder given, string host, int port, bool keepsSearchPath)
+    {
+        var settings = new NpgsqlConnectionStringBuilder(given.ConnectionString)
+        {
+            Host = host,
+            Port = port,
+            TargetSessionAttributes = null,
+            ApplicationName = given.ApplicationName ?? "cdc",
+            ClientEncoding = "UTF8",
+            Encoding = "UTF8",
+            Timezone = "UTC",
+            Options = $"{given.Options} -c {string.Join(" -c ", Pinned)}{(keepsSearchPath ? "" : $" -c search_path={OwnPath}")}",
+            SearchPath = keepsSearchPath ? given.SearchPath : null,
+            Pooling = true,
+            Multiplexing = false,
+            Enlist = false,
+            ReadBufferSize = 256 * 1024,
+
+            // A COPY has no timeout, since a condition may be slow. This ends one whose server is gone.
+            TcpKeepAliveTime = given.TcpKeepAliveTime > 0 ? given.TcpKeepAliveTime : 15,
+            TcpKeepAliveInterval = given.TcpKeepAliveInterval > 0 ? given.TcpKeepAliveInterval : 5,
+
+            // A smart shutdown waits for every ordinary connection to close.
+            ConnectionLifetime = 30,
+            ConnectionIdleLifetime = 10,
+            ConnectionPruningInterval = 2,
+            MinPoolSize = 0,
+            MaxPoolSize = 100,
+        };
+
+        if (Path.IsPathRooted(host))
+        {
+            // libpq uses no TLS on a Unix socket, whatever the mode.
+            (settings.SslMode, settings.Password) = (SslMode.Disable, settings.Password ?? PasswordFile.ForSocket(settings));
+            (settings.TcpKeepAliveTime, settings.TcpKeepAliveInterval) = (0, 0);
+        }
+
+        // Npgsql's default tries to load Kerberos, and prints an error where it is not installed.
+        if (!given.ShouldSerialize("GSS Encryption Mode"))
+            settings.GssEncryptionMode = GssEncryptionMode.Disable;
+        return settings;
+    }
+
+    /// <summary>Runs statements that have a user's condition in them, inside a transaction.</summary>
+    public static string WithUserPath(string statements) => $"set local search_path = {UserPath}; {statements} set local search_path = {OwnPath};";
+}

@@ -1,0 +1,49 @@
+namespace CdcService.Replication;
+
+/// <summary>Refuses each change that has <see cref="BadBytes"/> in what the sink would get. It stands behind the rules, so a column that they leave out does no harm.</summary>
+internal sealed class TextCheckingSink(ISink inner, string encoding) : ISink
+{
+    /// <summary>Why no event of a table can be written. Null if its names are all text.</summary>
+    public static string? WhyUnreadable(string schema, string table, IEnumerable<string> columns) =>
+        columns.Append(schema).Append(table).FirstOrDefault(BadBytes.AreIn) is { } name
+            ? BadBytes.Show($"The name \"{name}\" in {schema}.{table} has a byte that is no character in the database's encoding. Rename it.")
+            : null;
+
+    public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
+    {
+        Table? checkedTable = null;
+        foreach (var change in batch)
+        {
+            var table = change.Table;
+            var problem = table is null || table == checkedTable ? null : WhyUnreadable(table.Schema, table.Name, table.Columns.Select(column => column.Name));
+            checkedTable = table;
+            if ((problem ?? WhyUnreadable(change)) is { } refusal)
+                throw new SinkException($"{refusal} To go on without this event, give the sink a deadLetters directory.") { Position = change.Position };
+        }
+
+        return inner.WriteAsync(batch, cancellationToken);
+    }
+
+    public ValueTask DisposeAsync() => inner.DisposeAsync();
+
+    private static Column? BadColumnOf(Row? row)
+    {
+        foreach (var value in row ?? Enumerable.Empty<Value>())
+        {
+            if (BadBytes.AreIn(value.Text))
+                return value.Column;
+        }
+
+        return null;
+    }
+
+    private string? WhyUnreadable(Change change)
+    {
+        if (change.MessagePrefix is { } prefix && BadBytes.AreIn(prefix))
+            return $"The message prefix \"{BadBytes.Show(prefix)}\" has a byte that has no UTF-8 form in the encoding {encoding}.";
+        if ((BadColumnOf(change.After) ?? BadColumnOf(change.Before)) is not { } column)
+            return null;
+        var key = change.Key is { } values ? $" in the row {BadBytes.Show(string.Join(", ", values.Select(value => $"{value.Column}={value}")))}" : "";
+        return $"The column \"{column}\" of {change.Table}{key} has a byte that has no UTF-8 form in the encoding {encoding}. Correct the value.";
+    }
+}

@@ -1,0 +1,43 @@
+using CdcService.Aws;
+using CdcService.Replication;
+
+namespace CdcService.Configuration;
+
+/// <summary>Reads a section's <c>connection</c>, with the settings that say how to log in.</summary>
+internal static class ConnectionConfig
+{
+    /// <summary>Returns what gives the connection's text, with its secrets as they are at each call. Null if there is none, or it is wrong.</summary>
+    public static Func<string>? Read(Section section)
+    {
+        var (text, usesIam, region) = (section.Text("connection"), section.Flag("rdsIam") ?? false, section.Text("rdsRegion"));
+        if (text is null || section.Try("connection", () => ConnectionText.Parse(text)) is not { } settings)
+            return null;
+        if (!usesIam)
+            return Current;
+        region ??= RdsIam.RegionOf(settings.Host!) ?? Environment.GetEnvironmentVariable("AWS_REGION");
+        if (string.IsNullOrWhiteSpace(region) || !region.All(c => char.IsAsciiLetterOrDigit(c) || c == '-'))
+        {
+            section.Problem("rdsRegion", "must be a region such as \"eu-west-1\", since the host's name shows none");
+            return null;
+        }
+
+        var iam = new RdsIam(new AwsSigner(region));
+        var last = section.Try("rdsIam", () => iam.WithToken(text));
+        return last is null ? null : WithNewToken;
+
+        string Current() => section.Text("connection")!;
+
+        string WithNewToken()
+        {
+            try
+            {
+                return last = iam.WithToken(Current());
+            }
+            catch (CdcException e)
+            {
+                section.Warn("rdsIam", $"gives no new token. {e.Message.TrimEnd('.')}");
+                return last;
+            }
+        }
+    }
+}
