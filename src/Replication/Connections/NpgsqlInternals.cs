@@ -1,3 +1,4 @@
+using System.Diagnostics.CodeAnalysis;
 using System.Reflection;
 using Npgsql;
 using Npgsql.Replication;
@@ -21,7 +22,9 @@ internal sealed class NpgsqlInternals
     private readonly MethodInfo _break;
 
     /// <exception cref="CdcException">The type lacks one of the members.</exception>
-    internal NpgsqlInternals(Type connection)
+    [DynamicDependency("Break", "Npgsql.Internal.NpgsqlConnector", "Npgsql")]
+    [UnconditionalSuppressMessage("Trimming", "IL2075", Justification = "The dynamic dependency keeps the method.")]
+    internal NpgsqlInternals([DynamicallyAccessedMembers(DynamicallyAccessedMemberTypes.All)] Type connection)
     {
         var read = connection.GetMethod("ReadSingleRow", Any, [typeof(string), typeof(CancellationToken)]);
         _readSingleRow = read?.ReturnType == typeof(Task<object[]>) ? read : throw Missing("ReadSingleRow");

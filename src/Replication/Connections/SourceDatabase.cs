@@ -81,7 +81,8 @@ internal sealed class SourceDatabase : IAsyncDisposable
     {
         await using var source = ConnectionFactory.Build(Connector.Dedicated(options));
         var connection = await source.OpenConnectionAsync(cancellationToken);
-        await connection.ExecuteAsync("select set_config('synchronous_commit', 'on', false) where current_setting('synchronous_commit') = 'off'", cancellationToken);
+        await connection.ExecuteAsync(
+            "select pg_catalog.set_config('synchronous_commit', 'on', false) where pg_catalog.current_setting('synchronous_commit') operator(pg_catalog.=) 'off'", cancellationToken);
         return connection;
     }
 

@@ -74,7 +74,7 @@ internal sealed class ChunkCopier(SourceDatabase database)
             cancellationToken),
     ];
 
-    private async Task ImportAsync(NpgsqlConnection connection, string? snapshot, CancellationToken cancellationToken)
+    private static async Task ImportAsync(NpgsqlConnection connection, string? snapshot, CancellationToken cancellationToken)
     {
         try
         {

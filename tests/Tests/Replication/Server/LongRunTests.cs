@@ -70,7 +70,7 @@ public sealed class LongRunTests
         await ChildProcess.RunAsync("rm", ["-f", .. Directory.GetFiles(rig.Cdc.Directory.Root, "search.db*")]);
         await rig.CatchUpAsync();
 
-        Assert.Equal(700, SqliteIndex.Rows(rig.Cdc.Directory["search.db"], "items").Count());
+        Assert.Equal(700, SqliteIndex.Rows(rig.Cdc.Directory["search.db"], "items").Count);
         Assert.True((await rig.VerifyAsync("index")).IsOk);
         Assert.DoesNotContain("shared memory", rig.Log.ToString());
     }
