@@ -23,10 +23,22 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
     /// <summary>Why its updates and deletes would fail if they were published with <see cref="Filter"/>.</summary>
     public string? FilterHarm { get; init; }
 
+    /// <summary>Why <c>source.filters</c> cannot be applied to it, in sentences.</summary>
+    public string? FilterMisfit { get; init; }
+
+    /// <summary>A filter has its name, and not only a wildcard that matches it.</summary>
+    public bool IsNamedByFilter { get; init; }
+
     public bool PublishesUpdates => WithoutIdentity is null && FilterHarm is null;
 
     /// <summary>Without ONLY, children by inheritance would join a publication too, whatever their replica identity.</summary>
     public string OnlySql => "only " + Sql.Identifier(Schema, Name);
+
+    public void RequireFilterFits()
+    {
+        if (FilterMisfit is not null)
+            throw new CdcException(CdcErrorKind.Configuration, FilterMisfit);
+    }
 
     /// <summary>Lists the matching tables. A partition is left out when an ancestor stands for it. A null scope is all tables.</summary>
     public static async Task<List<CandidateTable>> ListAsync(

@@ -4,7 +4,7 @@ using Npgsql;
 
 namespace CdcService.Replication;
 
-/// <summary>Installs and removes one pipeline's event trigger: a schema with a definer function, and two triggers that call it. DdlTrigger.sql is the function.</summary>
+/// <summary>Installs and removes one pipeline's event trigger: a schema with a definer function, and three triggers that call it. DdlTrigger.sql is the function.</summary>
 internal sealed partial class DdlTrigger(SourceDatabase database, SourceOptions source)
 {
     private const string FilterSql = """
@@ -60,7 +60,7 @@ internal sealed partial class DdlTrigger(SourceDatabase database, SourceOptions 
     /// <summary>Null if there is no schema of that name.</summary>
     private async Task<Installed?> FindAsync(CancellationToken cancellationToken) => (await database.QueryAsync(
         """
-        select obj_description(n.oid, 'pg_namespace') is not distinct from $2, f.prosrc, (select count(*) = 2 from pg_event_trigger where evtfoid = f.oid and evtenabled = 'A')
+        select obj_description(n.oid, 'pg_namespace') is not distinct from $2, f.prosrc, (select count(*) = 3 from pg_event_trigger where evtfoid = f.oid and evtenabled = 'A')
         from pg_namespace n left join pg_proc f on f.pronamespace = n.oid and f.proname = 'on_ddl' and f.pronargs = 0 where n.nspname = $1
         """,
         [Name, SourceMarks.CommentFor(source.Slot)], row => new Installed(row.GetBoolean(0), row.GetStringOrNull(1), row.GetBoolean(2)), cancellationToken)).SingleOrDefault();
@@ -70,7 +70,7 @@ internal sealed partial class DdlTrigger(SourceDatabase database, SourceOptions 
         try
         {
             await using var connection = await database.OpenAsync(cancellationToken);
-            await connection.ExecuteAsync($"begin; set local lock_timeout = '5s'; {statements} {(commits ? "commit" : "rollback")}", cancellationToken);
+            await connection.ExecuteAsync($"begin; set local lock_timeout = '5s'; {SessionSettings.ForDdl(statements)} {(commits ? "commit" : "rollback")}", cancellationToken);
         }
         catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.InsufficientPrivilege or PostgresErrorCodes.DependentObjectsStillExist)
         {
@@ -96,6 +96,8 @@ internal sealed partial class DdlTrigger(SourceDatabase database, SourceOptions 
         revoke all on function {Name}.on_ddl() from public;
         create event trigger {Name}_drop on sql_drop execute function {Name}.on_ddl();
         create event trigger {Name}_end on ddl_command_end execute function {Name}.on_ddl();
+        create event trigger {Name}_pre on ddl_command_start when tag in ('ALTER TABLE') execute function {Name}.on_ddl();
+        alter event trigger {Name}_pre enable always;
         alter event trigger {Name}_drop enable always;
         alter event trigger {Name}_end enable always;
         """;

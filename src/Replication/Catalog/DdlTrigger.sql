@@ -23,7 +23,19 @@ begin
             return;
         end if;
 
-        if tg_event = 'ddl_command_end' then
+        if tg_event = 'ddl_command_start' then
+            -- The server refuses SET UNLOGGED on a published table, so one that this transaction has published is taken out first.
+            get diagnostics context = pg_context;
+            statement := lower(current_query() || context);
+            for member in
+                select r.prrelid as oid, p.pubname from pg_publication_rel r join pg_publication p on p.oid = r.prpubid join pg_class c on c.oid = r.prrelid
+                where statement ~ 'set\s+unlogged' and p.pubname in (main, companion) and age(r.xmin) <= 0
+                  and statement ~ ('[\s."]' || regexp_replace(lower(c.relname), '\W', '.', 'g') || '"?\s[^;]*set\s+unlogged')
+            loop
+                execute format('alter publication %I drop table only %s', member.pubname, member.oid::regclass);
+            end loop;
+            return;
+        elsif tg_event = 'ddl_command_end' then
             touched := array(
                 select distinct coalesce(
                     (select indrelid from pg_index where indexrelid = objid and classid = 'pg_class'::regclass),

@@ -63,7 +63,7 @@ internal sealed class OwnTable
         }
 
         await connection.ExecuteAsync(
-            (hasSchema ? "" : $"create schema {_schema};") + (hasTable ? "" : $"create table {Sql} ({columns}); comment on table {Sql} is '{Marker}';") + "commit",
+            SessionSettings.ForDdl((hasSchema ? "" : $"create schema {_schema};") + (hasTable ? "" : $"create table {Sql} ({columns}); comment on table {Sql} is '{Marker}';")) + "commit",
             cancellationToken);
     }
 }

@@ -20,6 +20,7 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
 {
     // The tables whose filters in the publication have been found to be the configured ones, in this run.
     private readonly HashSet<uint> _filtered = [];
+    private readonly HashSet<uint> _raced = [];
     private readonly Dictionary<uint, (Backoff Backoff, long RetryAt)> _busy = [];
 
     private string Companion => Publications.CompanionOf(source);
@@ -47,7 +48,14 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
         var result = new Reconciliation();
         foreach (var listed in wanted)
         {
-            var table = await WithFilterInForceAsync(database, listed, publishedIn[listed.Oid].FirstOrDefault(), cancellationToken);
+            var current = publishedIn[listed.Oid].FirstOrDefault();
+            if (listed.FilterMisfit is not null && current is null && !listed.IsNamedByFilter)
+            {
+                notices.Once($"{listed} is not captured. {listed.FilterMisfit}");
+                continue;
+            }
+
+            var table = await WithFilterInForceAsync(database, listed, current, cancellationToken);
             string[] target = [table.PublishesUpdates ? source.Publication : Companion];
             var sources = publishedIn[table.Oid].Select(member => member.Publication).ToList();
             if (table.Filter is not null && !_filtered.Contains(table.Oid) && target.SequenceEqual(sources))
@@ -82,9 +90,14 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
     /// </summary>
     private async Task<CandidateTable> WithFilterInForceAsync(SourceDatabase database, CandidateTable table, PublicationMember? current, CancellationToken cancellationToken)
     {
+        // The server keeps a filter through a column's rename. At a start, a misfit may as well be a typing error in a stricter filter.
+        if (current?.Filter is null || !_filtered.Contains(table.Oid))
+            table.RequireFilterFits();
         if (table.Filter is null && current?.Filter is { } unlisted)
         {
-            notices.Once($"{table} keeps a filter that source.filters does not list. To lift it, list the table there with neither where nor columns.");
+            notices.Once(table.FilterMisfit is { } misfit
+                ? $"{table} keeps the filter that it has, until the next start. {misfit}"
+                : $"{table} keeps a filter that source.filters does not list. To lift it, list the table there with neither where nor columns.");
             _filtered.Add(table.Oid);
             table = table with { Filter = unlisted, FilterHarm = await unlisted.HarmAsync(database, table, cancellationToken) };
         }
@@ -115,6 +128,7 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
             if (table.Filter is not null)
                 _filtered.Add(table.Oid);
             _busy.Remove(table.Oid);
+            _raced.Remove(table.Oid);
         }
         catch (PostgresException e) when (e.SqlState == PostgresErrorCodes.InsufficientPrivilege)
         {
@@ -135,7 +149,9 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
         catch (PostgresException e) when (ErrorPolicy.IsRaceWithDdl(e) || e.SqlState is PostgresErrorCodes.DuplicateObject or PostgresErrorCodes.UndefinedObject
             or PostgresErrorCodes.UniqueViolation or PostgresErrorCodes.InvalidParameterValue or PostgresErrorCodes.WrongObjectType)
         {
-            // The application's DDL, or the event trigger, came first.
+            // The application's DDL, or the event trigger, came first. A second time in a row it is more than a race.
+            if (!_raced.Add(table.Oid))
+                notices.Once($"Cannot change how {table} is published: {e.MessageText}. If an event trigger of yours fails, correct it. It is tried again.");
             result.Postponed.Add(table.Oid);
         }
     }
@@ -150,7 +166,8 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
         var name = Sql.Identifier(table.Schema, table.Name);
         var sql = (publishesMore ? $"lock table {(table.LeafCount > PartitionTree.MostLocked ? table.OnlySql : name)} in share mode;" : "")
             + string.Concat(from.Select(publication => $"alter publication {Sql.Identifier(publication)} drop table {table.OnlySql};"))
-            + SessionSettings.WithUserPath(string.Concat(to.Select(publication => $"alter publication {Sql.Identifier(publication)} add table {table.OnlySql}{table.Filter?.Sql};")));
+            + string.Concat(to.Select(publication => $"alter publication {Sql.Identifier(publication)} add table {table.OnlySql}{table.Filter?.Sql};"));
+        sql = SessionSettings.ForDdl(sql);
         await using var connection = await database.OpenAsync(cancellationToken);
         if (from.SequenceEqual(to))
         {

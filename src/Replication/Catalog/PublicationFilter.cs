@@ -12,6 +12,8 @@ internal sealed class PublicationFilter(IReadOnlyList<string> tables, string? wh
     /// <summary>What follows the table's name in CREATE PUBLICATION. A comment in the condition ends at the line break.</summary>
     public string Sql => (columns is null ? "" : $" ({Names(columns)})") + (where is null ? "" : $" where ({where}\n)");
 
+    public bool IsFor(TableName table) => _filter.Names(table.Schema, table.Name);
+
     public bool Matches(TableName table) => _filter.Matches(table.Schema, table.Name);
 
     /// <summary>

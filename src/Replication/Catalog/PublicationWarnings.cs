@@ -38,6 +38,17 @@ internal static class PublicationWarnings
         }
     }
 
+    /// <summary>The same, for a row filter or column list that the replica identity does not allow.</summary>
+    public static async Task OfHarmfulFiltersAsync(SourceDatabase database, PublicationSet publications, List<PublishedTable> tables, Notices notices, CancellationToken cancellationToken)
+    {
+        uint[] updated = [.. tables.Where(table => table.PublishesUpdates).Select(table => table.Oid)];
+        foreach (var member in await PublicationMember.ListAsync(database, publications.Names, updated, cancellationToken))
+        {
+            if (member.Filter is not null && await member.Filter.HarmAsync(database, member.Table, cancellationToken) is { } harm)
+                notices.Once($"The application's updates and deletes of {member.Table} fail, since {harm}. Correct the publication \"{member.Publication}\".");
+        }
+    }
+
     public static void OfTable(PublishedTable table, Notices notices)
     {
         if (table.UnsentKeyColumn is { } column)

@@ -74,7 +74,7 @@ internal sealed class Publications(SourceOptions source, Notices notices, TableC
         var own = made.ConvertAll(publication => publication.Name).FindAll(name => name == source.Publication || name == Companion);
         await using var connection = await database.OpenAsync(cancellationToken);
         foreach (var name in own)
-            await connection.ExecuteAsync($"drop publication if exists {Sql.Identifier(name)}", cancellationToken);
+            await connection.ExecuteBrieflyAsync($"drop publication if exists {Sql.Identifier(name)};", "500ms", cancellationToken);
         return own;
     }
 
@@ -84,6 +84,7 @@ internal sealed class Publications(SourceOptions source, Notices notices, TableC
         var tables = await _wanted.ListAsync(database, scope: null, cancellationToken);
         for (var i = 0; i < tables.Count; i++)
             tables[i] = await _wanted.WithFormerFilterAsync(database, tables[i], cancellationToken);
+        tables.ForEach(table => table.RequireFilterFits());
         if (tables.Find(table => table.FilterHarm is not null) is { } harmed)
             throw Harm(harmed);
         var options = "publish_via_partition_root = true" + (database.Server.Version >= 18 ? ", publish_generated_columns = stored" : "");
@@ -138,7 +139,7 @@ internal sealed class Publications(SourceOptions source, Notices notices, TableC
             foreach (var members in tables.GroupBy(table => table.PublishesUpdates ? source.Publication : Companion))
             {
                 foreach (var some in members.Select(table => table.OnlySql + table.Filter?.Sql).Chunk(TablesPerTransaction))
-                    await connection.ExecuteBrieflyAsync(SessionSettings.WithUserPath($"alter publication {Sql.Identifier(members.Key)} add table {string.Join(", ", some)};"), "5s", cancellationToken);
+                    await connection.ExecuteBrieflyAsync($"alter publication {Sql.Identifier(members.Key)} add table {string.Join(", ", some)};", "5s", cancellationToken);
             }
         }
         catch (PostgresException)

@@ -33,7 +33,9 @@ internal sealed record PublishedColumn(short Number, string Name, uint Type, int
 /// <param name="LinkedBy">The xid that made it a partition.</param>
 /// <param name="Version">The xid that last changed its row in <c>pg_class</c>.</param>
 /// <param name="IsFull">Whether its replica identity is FULL.</param>
-internal sealed record Leaf(uint Oid, string Sql, uint Filenode, bool WasAttached, long Links = 0, uint LinkedBy = 0, uint Version = 0, bool IsFull = false);
+/// <param name="IsLinkedByCreator">The transaction or subtransaction that created it made it a partition, and it has been one since.</param>
+internal sealed record Leaf(
+    uint Oid, string Sql, uint Filenode, bool WasAttached, long Links = 0, uint LinkedBy = 0, uint Version = 0, bool IsFull = false, bool IsLinkedByCreator = false);
 
 /// <summary>A table as the publication sends it, so that a copy has the stream's columns, rows and name.</summary>
 /// <param name="Oid">The table's OID.</param>

@@ -56,7 +56,7 @@ internal sealed record SentShape(
         var leaf = Array.Find(published.Leaves, leaf => leaf.Oid == Partition);
         if (leaf is null)
             yield return SilentChange.OfLostPartition("a partition that had rows was detached or dropped");
-        else if (leaf.WasAttached && Xid != leaf.LinkedBy && Xids.IsSoonAfter(leaf.LinkedBy, Xid))
+        else if (leaf is { WasAttached: true, IsLinkedByCreator: false } && Xid != leaf.LinkedBy && Xids.IsSoonAfter(leaf.LinkedBy, Xid))
             yield return new($"the partition {leaf.Sql} was detached and attached again", Clears: true, MissedChanges: true);
     }
 

@@ -62,6 +62,12 @@ internal sealed record SilentChange(string Cause, bool Clears = false, uint[]? P
             yield return OfLostPartition($"the partition {gone.Sql} was detached or dropped");
     }
 
+    /// <summary>A new column may have been written with a label that was renamed before any look saw the column. Other tables show what its enum was.</summary>
+    public static IEnumerable<SilentChange> OfRenamedLabels(PublishedTable before, PublishedTable after, Lazy<ILookup<uint, TypeShape>> known) =>
+        after.Columns.ExceptBy(before.Columns.Select(column => column.Number), column => column.Number)
+            .Where(column => (column.Types ?? []).Any(type => type.IsEnum && known.Value[type.Oid].Any(earlier => !type.ReadsLike(earlier))))
+            .Select(column => new SilentChange($"the column \"{column.Name}\" has a type in which a label was changed"));
+
     private static SilentChange? OfPublication(PublishedTable before, PublishedTable after)
     {
         var isListedAnew = before.Membership != after.Membership && before.Membership != 0;

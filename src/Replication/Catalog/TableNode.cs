@@ -18,7 +18,8 @@ internal sealed class TableNode
                    select count(*) filter (where attnum = -1) = count(*) from pg_attribute a
                    where a.attrelid = c.oid and (a.attnum = -1 or a.attnum > 0)
                      and format('%s %s', a.xmin, a.cmin) = (select format('%s %s', xmin, cmin) from pg_attribute where attrelid = c.oid and attnum = -1)),
-               case when i.inhparent is not null then array(select attname::text from pg_attribute where attrelid = c.oid and atthasmissing) end
+               case when i.inhparent is not null then array(select attname::text from pg_attribute where attrelid = c.oid and atthasmissing) end,
+               i.inhparent is not null and exists (select from pg_attribute where attrelid = c.oid and attnum = -1 and xmin = i.xmin)
         from pg_class c {ParentSql}
         where c.relkind in ('r', 'p') and c.relpersistence <> 't' and c.oid >= 16384 and (not $2 or c.oid = any ($1))
         """;
@@ -35,7 +36,7 @@ internal sealed class TableNode
         (IsPartitioned, IsLogged) = (row.GetBoolean(4), row.GetBoolean(5));
         (Identity, IsOwn, LastColumn) = (row.GetString(6)[0], row.GetBoolean(7), row.GetInt16(8));
         _parentOid = row.GetOid(12);
-        _storage = new Leaf(Oid, row.GetString(9), row.GetOid(10), row.GetBoolean(14), LinkedBy: row.GetOid(13), Version: row.GetOid(11), IsFull: Identity == 'f');
+        _storage = new Leaf(Oid, row.GetString(9), row.GetOid(10), row.GetBoolean(14), LinkedBy: row.GetOid(13), Version: row.GetOid(11), IsFull: Identity == 'f', IsLinkedByCreator: row.GetBoolean(16));
         ColumnsWithDefault = row.IsDBNull(15) ? [] : row.GetFieldValue<string[]>(15);
     }
 

@@ -29,14 +29,7 @@ internal sealed class WantedTables(SourceOptions source, Notices notices, TableC
 
         tables.RemoveAll(table => !table.IsLogged);
         for (var i = 0; i < tables.Count; i++)
-        {
-            var matching = source.Filters.FindAll(filter => filter.Matches(new(tables[i].Schema, tables[i].Name)));
-            if (matching.Count > 1)
-                throw new CdcException(CdcErrorKind.Configuration, $"Several of source.filters match {tables[i]}. Give each table one.");
-            if (matching is [var filter])
-                tables[i] = tables[i] with { Filter = filter, FilterHarm = await filter.HarmAsync(database, tables[i], cancellationToken) };
-        }
-
+            tables[i] = await WithFilterAsync(database, tables[i], cancellationToken);
         return tables;
     }
 
@@ -52,6 +45,7 @@ internal sealed class WantedTables(SourceOptions source, Notices notices, TableC
             row => (Schema: row.GetString(0), Name: row.GetString(1), Root: row.GetOid(2), Oid: row.GetOid(3)),
             cancellationToken);
         await PublicationWarnings.OfRefusedWritesAsync(database, tables, notices, cancellationToken);
+        await PublicationWarnings.OfHarmfulFiltersAsync(database, publications, tables, notices, cancellationToken);
         var wanted = (await CandidatesAsync(database, scope, cancellationToken)).FindAll(table => table.IsLogged);
         if (source.Filters.Count > 0 && !publications.IsOwned)
             throw new CdcException(CdcErrorKind.Configuration, $"source.filters cannot be applied, since the publication \"{source.Publication}\" is not this service's. Remove them, and set them in the publication.");
@@ -77,4 +71,23 @@ internal sealed class WantedTables(SourceOptions source, Notices notices, TableC
         ({ } column, _) => $"Only the inserts and truncates of {table} are captured, without a key: its key has the generated column \"{column}\", which PostgreSQL sends only from 18 on. "
             + $"Give it a unique index of ordinary NOT NULL columns, and run: ALTER TABLE {culprit} REPLICA IDENTITY USING INDEX …;",
     };
+
+    private async Task<CandidateTable> WithFilterAsync(SourceDatabase database, CandidateTable table, CancellationToken cancellationToken)
+    {
+        var name = new TableName(table.Schema, table.Name);
+        var matching = source.Filters.FindAll(filter => filter.Matches(name));
+        if (matching.Count == 0)
+            return table;
+        table = table with { IsNamedByFilter = matching.Exists(filter => filter.IsFor(name)) };
+        if (matching is not [var only])
+            return table with { FilterMisfit = $"Several of source.filters match {table}. Give each table one." };
+        try
+        {
+            return table with { Filter = only, FilterHarm = await only.HarmAsync(database, table, cancellationToken) };
+        }
+        catch (CdcException e) when (database.Server.Version >= 15)
+        {
+            return table with { FilterMisfit = e.Message };
+        }
+    }
 }

@@ -1,4 +1,5 @@
 using System.Collections.Concurrent;
+using System.Text;
 using Npgsql;
 
 namespace CdcService.Replication;
@@ -24,6 +25,9 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
     public string Host => settings.Host!;
 
     public string ApplicationName => settings.ApplicationName!;
+
+    /// <summary>The encoding that the connections' text comes in. Null if the server sends UTF-8.</summary>
+    public ServerEncoding? RawEncoding { get; private set; }
 
     private string Key => $"{Address}/{settings.Database}/{settings.Username}";
 
@@ -99,7 +103,8 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
         var version = connection.PostgreSqlVersion.Major;
         await connection.ExecuteAsync($"{(version >= 17 ? "set transaction_timeout = 0;" : "")} set search_path = {SessionSettings.OwnPath}", cancellationToken);
         await ServerEncoding.LoadAsync(connection, cancellationToken);
-        return new Profile(version, connection.PostgresParameters["server_encoding"], await ReadPacer.WindowAsync(connection, cancellationToken));
+        var standbys = await connection.QueryAsync($"select {SynchronousStandbys.SettingSql}", [], row => row.GetString(0), cancellationToken);
+        return new Profile(version, connection.PostgresParameters["server_encoding"], standbys[0], await ReadPacer.WindowAsync(connection, cancellationToken));
     }
 
     /// <summary>Null if the profile is not the server's.</summary>
@@ -108,15 +113,23 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
         _settings = new NpgsqlConnectionStringBuilder(settings.ConnectionString);
         _settings.Options += profile.Version >= 17 ? " -c transaction_timeout=0" : "";
         _settings.SocketReceiveBufferSize = settings.SocketReceiveBufferSize > 0 ? settings.SocketReceiveBufferSize : profile.Window;
-        if (readsRawText && ServerEncoding.Named(profile.Encoding) is { } encoding)
-            (_settings.ClientEncoding, _settings.Encoding) = ("SQL_ASCII", encoding.WebName);
+
+        // A commit of cdc's own must not wait for cdc, which confirms only after that commit.
+        if (new SynchronousStandbys(profile.SynchronousNames, ApplicationName).AreAskedFor)
+            _settings.Options += " -c synchronous_commit=local";
+
+        // Npgsql counts a start-up message's bytes in UTF-8, so one that is not ASCII cannot be sent in another encoding.
+        var canStartRaw = profile.Encoding == "SQL_ASCII" || Ascii.IsValid($"{settings.Database}{settings.Username}{ApplicationName}{settings.Options}{settings.Password}");
+        RawEncoding = readsRawText && canStartRaw ? ServerEncoding.Named(profile.Encoding) : null;
+        if (RawEncoding is not null)
+            (_settings.ClientEncoding, _settings.Encoding) = ("SQL_ASCII", RawEncoding.WebName);
         var pool = Build(_settings, _password is null || reread is null ? null : () => Password()!);
         var isKept = false;
         try
         {
             await using var connection = await pool.OpenConnectionAsync(cancellationToken);
             var server = await ServerFacts.ReadAsync(connection, cancellationToken);
-            isKept = (server.Version, server.Encoding) == (profile.Version, profile.Encoding);
+            isKept = (server.Version, server.Encoding, server.SynchronousNames) == (profile.Version, profile.Encoding, profile.SynchronousNames);
             return isKept ? (pool, server) : null;
         }
         catch (PostgresException e) when (e.SqlState == PostgresErrorCodes.UndefinedObject && profile.Version >= 17)
@@ -130,5 +143,5 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
         }
     }
 
-    private sealed record Profile(int Version, string Encoding, int Window);
+    private sealed record Profile(int Version, string Encoding, string SynchronousNames, int Window);
 }

@@ -61,7 +61,7 @@ internal sealed class ReplicationClient : IAsyncDisposable
             throw;
         }
 
-        return new ReplicationClient(connection, ServerEncoding.Named(database.Server.Encoding));
+        return new ReplicationClient(connection, database.Connector.RawEncoding);
     }
 
     public async Task<ServerIdentity> IdentifyAsync(CancellationToken cancellationToken)

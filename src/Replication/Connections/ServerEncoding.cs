@@ -29,7 +29,9 @@ internal sealed class ServerEncoding : Encoding
     /// <summary>Null for UTF-8, which needs no conversion.</summary>
     public static ServerEncoding? Named(string name) => Loaded.GetValueOrDefault(name);
 
-    public static ServerEncoding? Of(NpgsqlConnection connection) => Named(connection.PostgresParameters["server_encoding"]);
+    /// <summary>Null if the server sends this connection UTF-8.</summary>
+    public static ServerEncoding? Of(NpgsqlConnection connection) =>
+        connection.PostgresParameters["client_encoding"] == Undeclared ? Named(connection.PostgresParameters["server_encoding"]) : null;
 
     /// <summary>Makes a connection's encoding known to <see cref="Named"/>.</summary>
     public static async Task LoadAsync(NpgsqlConnection connection, CancellationToken cancellationToken)

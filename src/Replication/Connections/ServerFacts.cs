@@ -14,7 +14,7 @@ internal sealed record ServerFacts(
     private const string Query = $"""
         select pg_is_in_recovery(), current_setting('wal_level'), current_database()::text, current_user::text,
                current_setting('server_encoding'), current_setting('wal_sender_timeout')::interval, pg_postmaster_start_time(),
-               session_user::text, {Remedies.ServiceSql}, tightest.kind, tightest.name, tightest.connections
+               session_user::text, {Remedies.ServiceSql}, tightest.kind, tightest.name, tightest.connections, {SynchronousStandbys.SettingSql}
         from (select) one left join (
             select * from (
                 select 'ROLE', rolname::text, rolconnlimit from pg_roles where rolname = session_user
@@ -24,6 +24,8 @@ internal sealed record ServerFacts(
 
     /// <summary>The role that logged in, which a default can change to <see cref="Role"/>.</summary>
     public string Login { get; init; } = Role;
+
+    public string SynchronousNames { get; init; } = "";
 
     public Remedies Remedies { get; init; } = new(ManagedService.None);
 
@@ -40,6 +42,7 @@ internal sealed record ServerFacts(
                 connection.PostgreSqlVersion.Major, row.GetBoolean(0), row.GetString(1), row.GetString(2), row.GetString(3), row.GetString(4), row.GetTimeSpan(5), row.GetDateTime(6).Ticks)
             {
                 Login = row.GetString(7),
+                SynchronousNames = row.GetString(12),
                 Remedies = new Remedies(Enum.Parse<ManagedService>(row.GetString(8))),
                 ConnectionLimit = row.IsDBNull(9) ? null : new ConnectionLimit(row.GetString(9), row.GetString(10), row.GetInt32(11)),
             },

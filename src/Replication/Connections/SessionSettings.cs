@@ -77,6 +77,13 @@ internal static class SessionSettings
         return settings;
     }
 
-    /// <summary>Runs statements that have a user's condition in them, inside a transaction.</summary>
-    public static string WithUserPath(string statements) => $"set local search_path = {UserPath}; {statements} set local search_path = {OwnPath};";
+    /// <summary>Runs DDL inside a transaction, with the search path that the user's event triggers count on. Built-in names still come first.</summary>
+    public static string ForDdl(string statements) => $"""
+        select set_config('search_path', case when strpos(path, 'pg_catalog') > 0 then 'pg_catalog,' else '' end || path, true) from coalesce((
+            select substr(setting, 13) from pg_db_role_setting, unnest(setconfig) setting
+            where starts_with(setting, 'search_path=') and setrole in (0, (select oid from pg_roles where rolname = session_user))
+              and setdatabase in (0, (select oid from pg_database where datname = current_database()))
+            order by setrole desc, setdatabase desc limit 1), '{UserPath}') path;
+        {statements} set local search_path = {OwnPath};
+        """;
 }

@@ -32,7 +32,7 @@ internal static class Sql
 
     /// <summary>Runs statements as one transaction that gives up on a lock after a while.</summary>
     public static Task ExecuteBrieflyAsync(this NpgsqlConnection connection, string statements, string lockTimeout, CancellationToken cancellationToken) =>
-        connection.ExecuteAsync($"begin; set local lock_timeout = '{lockTimeout}'; {statements} commit", cancellationToken);
+        connection.ExecuteAsync($"begin; set local lock_timeout = '{lockTimeout}'; {SessionSettings.ForDdl(statements)} commit", cancellationToken);
 
     public static Lsn GetLsn(this NpgsqlDataReader row, int column) =>
         row.IsDBNull(column) ? default : new((ulong)row.GetFieldValue<NpgsqlLogSequenceNumber>(column));

@@ -10,6 +10,9 @@ namespace CdcService.Replication;
 /// <param name="Application">The name that cdc connects with.</param>
 internal sealed partial record SynchronousStandbys(string Setting, string Application)
 {
+    /// <summary>An expression for the setting. A walsender on a standby is never synchronous.</summary>
+    public const string SettingSql = "case when pg_is_in_recovery() then '' else current_setting('synchronous_standby_names') end";
+
     public const string Warning = "synchronous_standby_names lists cdc by name, so the application's commits wait for every sink, and hang while cdc or a sink is down.";
 
     /// <summary>Someone has listed cdc by its name.</summary>
@@ -20,9 +23,8 @@ internal sealed partial record SynchronousStandbys(string Setting, string Applic
 
     private IEnumerable<string> Names => Name().Matches(Setting).Select(match => Unquote(match.Value));
 
-    /// <summary>A walsender on a standby is never synchronous.</summary>
     public static async Task<SynchronousStandbys> ReadAsync(SourceDatabase database, CancellationToken cancellationToken) => (await database.QueryAsync(
-        "select case when pg_is_in_recovery() then '' else current_setting('synchronous_standby_names') end, current_setting('application_name')",
+        $"select {SettingSql}, current_setting('application_name')",
         [], row => new SynchronousStandbys(row.GetString(0), row.GetString(1)), cancellationToken))[0];
 
     /// <summary>Ends a stream within a second of a reload that makes it synchronous.</summary>

@@ -11,6 +11,8 @@ internal sealed class TextCheckingSink(ISink inner, string encoding) : ISink
 
     public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
+        if (batch.Any(HasBadOldValue))
+            batch = WithoutBadOldValues(batch);
         Table? checkedTable = null;
         foreach (var change in batch)
         {
@@ -25,6 +27,25 @@ internal sealed class TextCheckingSink(ISink inner, string encoding) : ISink
     }
 
     public ValueTask DisposeAsync() => inner.DisposeAsync();
+
+    /// <summary>The update that corrects a value, or the delete of its row, has the bad one among its old values. The key is enough to apply it.</summary>
+    private static bool HasBadOldValue(Change change) =>
+        change is { Before: not null, Key: not null } && BadColumnOf(change.Before) is not null && BadColumnOf(change.OldKey ?? change.Key) is null;
+
+    private static ChangeBatch WithoutBadOldValues(ChangeBatch batch)
+    {
+        var buffer = new ChangeBuffer();
+        var changes = new PooledList<Change>(batch.Count);
+        foreach (var change in batch)
+        {
+            changes.Add(change.CopyTo(buffer));
+            var record = buffer.Records[^1];
+            foreach (ref var cell in HasBadOldValue(change) ? buffer.Cells.Span.Slice(record.Before, record.CellsPerRow) : [])
+                cell = cell.Kind == ValueKind.Present && BadBytes.AreIn(buffer.Text(cell)) ? Cell.Absent : cell;
+        }
+
+        return batch.With(changes);
+    }
 
     private static Column? BadColumnOf(Row? row)
     {

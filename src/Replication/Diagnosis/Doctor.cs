@@ -28,6 +28,7 @@ internal static class Doctor
                 new("connection", Verdict.Ok, $"Connected to {database.Server.Database} on {database.Address} as {database.Server.Role}."),
                 .. await Finding.TryAsync("server", server.SettingsAsync), .. await Finding.TryAsync("replication", server.ReplicationAsync), .. await Finding.TryAsync("owner", server.OwnerAsync),
                 .. await Finding.TryAsync("slot", server.SlotAsync), .. await Finding.TryAsync("synchronous", server.SynchronousAsync),
+                .. await Finding.TryAsync("feedback", server.FeedbackAsync),
                 .. await Finding.TryAsync("publication", tables.PublicationAsync), .. await Finding.TryAsync("tables", tables.TablesAsync),
                 .. await Finding.TryAsync("ddl_trigger", tables.DdlTriggerAsync),
             ];

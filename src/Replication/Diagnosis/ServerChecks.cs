@@ -57,6 +57,22 @@ internal sealed class ServerChecks(PipelineOptions options, SourceDatabase datab
         ];
     }
 
+    /// <summary>Without feedback through a physical slot, the primary's vacuum can invalidate a standby's logical slot.</summary>
+    public async Task<IEnumerable<Finding>> FeedbackAsync()
+    {
+        if (!Server.IsStandby)
+            return [];
+        var (isOn, slot) = (await database.QueryAsync(
+            "select current_setting('hot_standby_feedback')::bool, current_setting('primary_slot_name')", [], row => (row.GetBoolean(0), row.GetString(1)), cancellationToken))[0];
+        const string Harm = "so a vacuum on the primary can invalidate the slot.";
+        return
+        [
+            !isOn ? new("feedback", Verdict.Warning, $"hot_standby_feedback is off, {Harm} {Server.Remedies.Setting("hot_standby_feedback", "on", needsRestart: false)}")
+            : slot.Length == 0 ? new("feedback", Verdict.Warning, $"The standby has no primary_slot_name, {Harm} Give it a physical slot on the primary.")
+            : new("feedback", Verdict.Ok, "The primary keeps the catalog rows that the slot needs."),
+        ];
+    }
+
     public async Task<IEnumerable<Finding>> OwnerAsync()
     {
         var owner = new SlotOwner(options, saved, database, new Notices(NullLogger.Instance));

@@ -27,6 +27,12 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
         else
         {
             var tables = await wanted.ListAsync(database, scope: null, cancellationToken);
+            foreach (var table in tables.Where(table => table.FilterMisfit is not null))
+            {
+                var isPassedOver = found is not null && !table.IsNamedByFilter && !saved.Book.Tables.ContainsKey(table.Oid);
+                findings.Add(new("publication", isPassedOver ? Verdict.Warning : Verdict.Failure, table.FilterMisfit!));
+            }
+
             findings.AddRange(await RightsAsync(tables, mustCreate: found is null));
             findings.AddRange(tables.Where(table => table.FilterHarm is not null).Select(table => new Finding("publication", Verdict.Failure, Publications.Harm(table).Message)));
         }
@@ -48,7 +54,7 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
         foreach (var sink in options.Sinks)
             RuleCheck.Run(sink, _source, captured, saved.Catalog, isFirstRun: saved.State is null, notices);
         captured.ForEach(table => PublicationWarnings.OfTable(table, notices));
-        var copied = captured.FindAll(table => _source.Snapshot == SnapshotMode.Initial && options.Sinks.Any(sink => sink.Takes(table, saved.Catalog)));
+        var copied = captured.FindAll(table => options.Sinks.Any(sink => ReadsRows(sink) && sink.Takes(table, saved.Catalog)));
         foreach (var table in await ReadAccess.DoubtfulAsync(database, copied, cancellationToken))
         {
             findings.AddRange(await Finding.TryAsync("tables", async () =>
@@ -73,6 +79,9 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
         const string Offer = "The role may create an event trigger. With \"ddlTrigger\": true in source, a new table is captured from its first change, and dropping a key never blocks updates.";
         return isOwned && await trigger.MayBeInstalledAsync(cancellationToken) ? [new("ddl_trigger", Verdict.Ok, Offer)] : [];
     }
+
+    /// <summary>Without snapshots, only a sink that fetches unchanged values reads from the tables.</summary>
+    private bool ReadsRows(SinkRegistration sink) => _source.Snapshot == SnapshotMode.Initial || sink.Unchanged != UnchangedValues.Omit;
 
     private async Task<IEnumerable<Finding>> RightsAsync(List<CandidateTable> tables, bool mustCreate)
     {

@@ -39,6 +39,8 @@ internal sealed class Session(RunContext run)
     private async Task RequireHarmlessAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
         ConnectionBudget.Require(run.Options, database.Server);
+        if (ConnectionBudget.ProblemOf(run.Options, database.Server) is { } tooFew)
+            run.Notices.Once(tooFew);
         var standbys = await SynchronousStandbys.ReadAsync(database, cancellationToken);
         if (standbys.AreAskedFor)
             run.Notices.Once(SynchronousStandbys.Warning);

@@ -45,7 +45,7 @@ internal sealed class EvidenceReview(RunContext run, Repairs repairs)
             return;
         var leaves = new Dictionary<uint, uint>(Sent.Rewrites.GetValueOrDefault(oid)?.Leaves ?? []);
         table.Emptied.ForEach(leaf => leaves[leaf.Oid] = leaf.Version);
-        Sent.Rewrites[oid] = new Rewrite(at, leaves);
+        Sent.Rewrites[oid] = new Rewrite(at, leaves, [.. table.Unsent.Union(Sent.Rewrites.GetValueOrDefault(oid)?.Unsent ?? [])]);
     }
 
     /// <param name="evidence">It was collected before the look.</param>
@@ -72,7 +72,7 @@ internal sealed class EvidenceReview(RunContext run, Repairs repairs)
         foreach (var (oid, rewrite) in evidence.Rewrites)
         {
             if (Book.Tables.TryGetValue(oid, out var table))
-                faults.AddRange(FaultsOf(rewrite, table));
+                faults.AddRange(FaultsOf(rewrite, table).Concat(FaultsOfUnsent(rewrite, table)));
             Settle(Sent.Rewrites, oid, rewrite);
         }
 
@@ -167,6 +167,16 @@ internal sealed class EvidenceReview(RunContext run, Repairs repairs)
         var change = table.IsPartitioned()
             ? SilentChange.OfLostPartition($"the partition {emptied.Sql} was truncated (or only rewritten, which needs nothing)")
             : new SilentChange("it was rewritten, and may have been converted or unlogged", Clears: true);
+        return run.SinksOf(table).Select(sink => new Fault(table, change, sink, new Lsn(rewrite.At.Value - 1)));
+    }
+
+    /// <summary>The stream has passed the rewrite and sent nothing of these leaves, so their rows came while they were unlogged.</summary>
+    private IEnumerable<Fault> FaultsOfUnsent(Rewrite rewrite, PublishedTable table)
+    {
+        var loaded = Array.FindAll(table.Leaves, leaf => rewrite.Unsent?.Contains(leaf.Oid) == true && !Sent.Written.ContainsKey(leaf.Oid));
+        if (loaded is not [var first, ..])
+            return [];
+        var change = new SilentChange($"{first.Sql} was written while it was unlogged", Partitions: table.IsPartitioned() ? Array.ConvertAll(loaded, leaf => leaf.Oid) : null);
         return run.SinksOf(table).Select(sink => new Fault(table, change, sink, new Lsn(rewrite.At.Value - 1)));
     }
 

@@ -146,12 +146,15 @@ internal sealed class RepairPlanner(RunContext run, Repairs repairs, EvidenceRev
     {
         var change = new SilentChange("the sinks have rows of an earlier table, or an earlier time, under its name", Clears: isStale);
 
+        var isRenamed = before is not null && before.QuotedName() != table.QuotedName();
+        var isOnlyReported = !repairs.IsAutomatic && at != default && (isRenamed || (isStale && isCreated));
+
         // Even without snapshots: the rows that a new table got before the service could publish it are changes since the start.
-        if (_source.Snapshot == SnapshotMode.Initial || isCreated)
+        if (!isOnlyReported && (_source.Snapshot == SnapshotMode.Initial || isCreated))
             repairs.Copy(table, sinks.FindAll(sink => isStale || !sink.Rules.Skips(Operation.Read, table: null)), change, at);
         else if (isStale)
             repairs.Repair(table, change, sinks, at);
-        else if (before is not null && before.QuotedName() != table.QuotedName())
+        else if (isRenamed)
             repairs.Repair(table, new SilentChange("it was renamed"), sinks, at);
     }
 

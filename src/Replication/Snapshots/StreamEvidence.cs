@@ -3,7 +3,8 @@ namespace CdcService.Replication;
 /// <summary>Leaves that got new files without their old rows. A truncate of the whole table explains that, and the stream shows whether there was one.</summary>
 /// <param name="At">Once the stream is here, it has sent any such truncate.</param>
 /// <param name="Leaves">For each leaf, the xid that last altered it.</param>
-internal sealed record Rewrite(Lsn At, Dictionary<uint, uint> Leaves);
+/// <param name="Unsent">See <see cref="TableChanges.Unsent"/>.</param>
+internal sealed record Rewrite(Lsn At, Dictionary<uint, uint> Leaves, uint[]? Unsent = null);
 
 /// <summary>
 /// What the stream has shown of the tables, until a look at the catalog has judged it. It is saved ahead of the checkpoints

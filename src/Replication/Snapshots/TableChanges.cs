@@ -8,11 +8,15 @@ namespace CdcService.Replication;
 /// <param name="MayHaveHadRows">For a table that is new: whether anything was ever written to it.</param>
 internal sealed record TableChanges(PublishedTable? Before, PublishedTable After, List<SilentChange> Changes, List<Leaf> Emptied, bool MayHaveHadRows)
 {
+    /// <summary>Those of <see cref="Emptied"/> that have pages, though no sink was sent a row of them so far. They may have been loaded while unlogged.</summary>
+    public uint[] Unsent { get; init; } = [];
+
     /// <summary>Compares the tables with the book's, and asks the server for what the catalog alone does not show.</summary>
     public static async Task<List<TableChanges>> FindAsync(SourceDatabase database, BackfillBook book, List<PublishedTable> tables, bool hasTrigger, CancellationToken cancellationToken)
     {
         var found = new List<TableChanges>();
         var copier = new ChunkCopier(database);
+        var knownTypes = new Lazy<ILookup<uint, TypeShape>>(() => book.Tables.Values.SelectMany(table => table.Types()).ToLookup(type => type.Oid));
         foreach (var table in tables)
         {
             var before = book.Tables.GetValueOrDefault(table.Oid);
@@ -30,12 +34,21 @@ internal sealed record TableChanges(PublishedTable? Before, PublishedTable After
                 var rewritten = SilentChange.RewrittenBetween(before, table);
                 var onlyMoved = await RewriteProbe.OnlyMovedAsync(database, rewritten, book.Horizon, cancellationToken);
                 var changes = SilentChange.Between(before, table, onlyMoved, book.Horizon).ToList();
+                changes.AddRange(SilentChange.OfRenamedLabels(before, table, knownTypes));
                 if (changes.Find(change => change.Partitions is not null) is { } attached && !await HasPagesAsync(attached.Partitions!))
                     changes.Remove(attached);
 
                 // A table that is published with all others can be unlogged for a while. That rewrites it, as converting a column does.
                 var canLoseRows = table.IsPartitioned() || (table.Membership == 0 && changes.Count == 0);
-                found.Add(new TableChanges(before, table, changes, rewritten.FindAll(leaf => canLoseRows && !onlyMoved.Contains(leaf.Oid)), MayHaveHadRows: false));
+                var emptied = rewritten.FindAll(leaf => canLoseRows && !onlyMoved.Contains(leaf.Oid));
+                var unsent = new List<uint>();
+                foreach (var leaf in book.Locked(() => emptied.FindAll(leaf => !book.Evidence.Written.ContainsKey(leaf.Oid))))
+                {
+                    if (await HasPagesAsync([leaf.Oid]))
+                        unsent.Add(leaf.Oid);
+                }
+
+                found.Add(new TableChanges(before, table, changes, emptied, MayHaveHadRows: false) { Unsent = [.. unsent] });
             }
         }
 

@@ -109,13 +109,16 @@ internal sealed class TableTracker
             _hasLooked = true;
         }
 
+        // A table that was read may have taken its name from another since the look.
+        List<PublishedTable> unread = scope is null ? [] : [.. Book.Tables.Values.ExceptBy(scope.Concat(read.Select(table => table.Oid)), table => table.Oid)];
+        if (unread.IntersectBy(read.Select(table => (table.Schema, table.Name)), table => (table.Schema, table.Name)).Any())
+            return await ReadAsync(look, scope: null, cancellationToken);
         var changes = await TableChanges.FindAsync(_database, Book, read, _run.Options.Source.DdlTrigger, cancellationToken);
-        var unread = scope is null ? [] : Book.Tables.Values.ExceptBy(scope.Concat(read.Select(table => table.Oid)), table => table.Oid);
         _planner.Plan([.. unread, .. read], changes, look, _added, await _database.MarkAsync(cancellationToken));
         _added.Clear();
         await _dropped.FindAsync(cancellationToken);
         var postponed = reconciled.Postponed.Select(oid => look.Tables.Relations.GetValueOrDefault(oid)?.Name.Quoted()).FirstOrDefault();
-        _database.Waits.Set(_added, postponed is null ? null : $"Publishing {postponed} waits for a moment in which no other session has a lock on it.", isLogged: false);
+        _database.Waits.Set(_added, postponed is null ? null : $"Publishing {postponed} waits, most likely for another session's lock on it. The log has the cause.", isLogged: false);
         _unsettled = [.. reconciled.Postponed, .. reconciled.Refused];
         await _owner.MarkAsync(_prepared.Identity.SystemId, _prepared.Identity.Epoch, cancellationToken);
         return reconciled.Postponed.Count == 0;

@@ -20,7 +20,10 @@ internal static partial class SecretCommand
         if (!Words().IsMatch(command))
             throw Failed("It is empty, or has a quote that is not closed");
         var words = Words().Match(command).Groups["word"].Captures.Select(word => Quoted().Replace(word.Value, quoted => quoted.Value[1..^1])).ToList();
-        var program = words[0].Contains('/') ? Path.GetFullPath(words[0], directory) : words[0];
+        var program = words[0].Contains('/') ? new Reading(directory).PathOf(words[0]) : words[0];
+
+        // A first word such as TOKEN=secret is no program's name.
+        var name = ProgramName().IsMatch(words[0]) ? Path.GetFileName(program) : "…";
         var start = new ProcessStartInfo(program, words.Skip(1))
         {
             WorkingDirectory = directory,
@@ -31,11 +34,11 @@ internal static partial class SecretCommand
         try
         {
             using var process = Process.Start(start)!;
-            return Read(process, Path.GetFileName(program), timeout ?? TimeSpan.FromSeconds(30));
+            return Read(process, name, timeout ?? TimeSpan.FromSeconds(30));
         }
         catch (Exception e) when (e is Win32Exception or InvalidOperationException)
         {
-            throw Failed($"The program \"{Path.GetFileName(program)}\" cannot be started. Check its name and the PATH; there is no shell");
+            throw Failed($"The program \"{name}\" cannot be started. Check its name and the PATH; there is no shell");
         }
     }
 
@@ -66,4 +69,7 @@ internal static partial class SecretCommand
 
     [GeneratedRegex("'[^']*'|\"[^\"]*\"")]
     private static partial Regex Quoted();
+
+    [GeneratedRegex(@"^[\w.+~/-]+\z")]
+    private static partial Regex ProgramName();
 }

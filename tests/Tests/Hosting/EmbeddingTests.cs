@@ -6,6 +6,7 @@ using Microsoft.Extensions.Hosting;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class EmbeddingTests
 {
     public enum Stage

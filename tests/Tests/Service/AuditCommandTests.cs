@@ -3,6 +3,7 @@ using System.Text.RegularExpressions;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class AuditCommandTests
 {
     [Fact]

@@ -2,6 +2,7 @@ using Confluent.Kafka;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class CrashTests
 {
     private static readonly string[] Tables = ["pgbench_accounts", "pgbench_branches", "pgbench_tellers", "pgbench_history"];

@@ -22,6 +22,7 @@ public sealed class CredentialTests
     [Theory]
     [InlineData("no-such-program hunter2", "cannot be started")]
     [InlineData("sh -c 'echo hunter2; echo hunter2 >&2; exit 4'", "exited with 4")]
+    [InlineData("TOKEN=hunter2 vault read", "cannot be started")]
     [InlineData("true hunter2", "printed nothing")]
     [InlineData("yes hunter2", "printed more than 64 KB")]
     [InlineData("echo 'hunter2", "quote that is not closed")]

@@ -2,6 +2,7 @@ using System.Text.Json.Nodes;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class DeadLetterTests
 {
     [Fact]

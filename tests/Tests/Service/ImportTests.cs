@@ -4,6 +4,7 @@ using CdcService.Import;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class ImportTests : IDisposable
 {
     private static readonly Dictionary<string, string> Common = new()

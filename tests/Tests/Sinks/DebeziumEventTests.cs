@@ -4,6 +4,7 @@ using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class DebeziumEventTests
 {
     private const string Large = "(select string_agg(md5(g::text), '') from generate_series(1, 300) g)";

@@ -4,6 +4,7 @@ using Confluent.Kafka;
 namespace CdcService.Tests;
 
 /// <summary>These always use the stand-in, since only it can be made to fail.</summary>
+[Trait("Suite", "Once")]
 public sealed class KafkaFaultTests : IDisposable
 {
     private readonly KafkaCluster _kafka = KafkaCluster.StandIn(brokers: 1);

@@ -4,6 +4,7 @@ using CloudNative.CloudEvents.SystemTextJson;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class OutboxTests
 {
     private const string Trace = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";

@@ -4,6 +4,7 @@ using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class WebhookSinkTests
 {
     [Fact]

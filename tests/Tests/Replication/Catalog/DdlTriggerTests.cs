@@ -21,6 +21,18 @@ public sealed class DdlTriggerTests
     }
 
     [Theory]
+    [InlineData("create table staging (id int); create table kept (id int); alter table staging set unlogged; insert into kept values (1)")]
+    [InlineData("do $$ begin create table staging (id int); create table kept (id int); execute format('ALTER TABLE %I SET UNLOGGED', 'sta' || 'ging'); insert into kept values (1); end $$")]
+    public async Task A_new_table_can_be_made_unlogged_in_the_transaction_that_creates_it(string migration)
+    {
+        await using var rig = await StartedOnceAsync();
+
+        await rig.CaptureAsync(migration);
+
+        Assert.Contains("insert kept", rig.Sink.Summary);
+    }
+
+    [Theory]
     [InlineData("", "alter table items drop constraint items_pkey")]
     [InlineData("", "alter table items drop id")]
     [InlineData("", "alter table items replica identity nothing")]

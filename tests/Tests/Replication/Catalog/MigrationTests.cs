@@ -30,6 +30,8 @@ public sealed class MigrationTests
     [InlineData(Items, "alter table items alter id type text")]
     [InlineData(Items, "drop table items; create table items (id int primary key, other bool); insert into items values (3, true), (77, null)")]
     [InlineData(Nested, "alter type mood rename value 'sad' to 'blue'")]
+    [InlineData($"{Nested}; {Others}", "alter table others add m mood", "update others set m = 'sad'", "alter type mood rename value 'sad' to 'blue'")]
+    [InlineData(Parted, "create unlogged table high partition of items for values from (100) to (200)", "insert into items values (150)", "alter table high set logged")]
     [InlineData(Nested, "alter type pair add attribute more int")]
     [InlineData(Nested, "alter type mood add value 'new'", "insert into items values (2, array[row(array[(1, '{new}')::pair])::nest])", "alter type mood rename value 'new' to 'newer'")]
     public async Task An_index_converges_without_being_emptied(string schema, params string[] migration)
@@ -41,7 +43,7 @@ public sealed class MigrationTests
 
         await rig.CaptureAsync(migration);
 
-        foreach (var table in await rig.Db.ColumnAsync<string>("select tablename::text from pg_tables where schemaname = 'public'"))
+        foreach (var table in await rig.Db.ColumnAsync<string>("select relname::text from pg_class where relnamespace = 'public'::regnamespace and relkind in ('r', 'p') and not relispartition"))
             Assert.Null(await rig.IndexDifferenceAsync(table));
         Assert.Equal(0, truncates);
         Assert.Empty((await rig.StatusAsync()).BackfillsDue);
@@ -70,6 +72,47 @@ public sealed class MigrationTests
         await rig.BackfillAsync("items", truncate: true);
         await rig.CatchUpAsync();
         Assert.Equal(("truncate items", 0), (rig.Sink.Summary[^1], (await rig.StatusAsync()).BackfillsDue.Count));
+    }
+
+    [Fact]
+    public async Task A_partition_that_a_subtransaction_creates_and_attaches_empties_no_sink()
+    {
+        await using var rig = await Rig.CreateAsync(Parted);
+
+        await rig.CaptureAsync(
+            "begin; savepoint s; create table high (like items including all); alter table items attach partition high for values from (100) to (200); release s; insert into items values (150); commit");
+
+        Assert.DoesNotContain("truncate items", rig.Sink.Summary);
+        await rig.AssertMirrorsAsync(rig.Sink, "items");
+    }
+
+    [Theory]
+    [InlineData("alter table items rename to products")]
+    [InlineData("drop table items; create table items (id int primary key)")]
+    public async Task Without_autoBackfill_a_renamed_or_replaced_table_is_only_reported(string ddl)
+    {
+        await using var rig = await Rig.CreateAsync(Items);
+        rig.Options.Source.AutoBackfill = false;
+
+        Assert.Equal(20, (await rig.CaptureAsync(ddl)).Count);
+        Assert.NotEmpty((await rig.StatusAsync()).BackfillsDue);
+    }
+
+    [Fact]
+    public async Task A_table_that_a_wildcard_filter_does_not_fit_and_a_renamed_filter_column_stop_nothing()
+    {
+        await using var rig = await Rig.CreateAsync("create table items (id int, tenant int, primary key (id, tenant))");
+        Assert.SkipWhen(rig.Server.Version < 15, "Row filters came in PostgreSQL 15.");
+        rig.Options.Source.Filters.Add(new PublicationFilter(["public.*"], "tenant = 1", null));
+        await rig.StartAsync();
+
+        await rig.Db.ExecuteAsync("create table scratch (id int primary key); insert into scratch values (1)", "alter table items rename tenant to owner");
+        await rig.LoggedAsync("public.scratch is not captured");
+        await rig.LoggedAsync("public.items keeps the filter that it has");
+        await rig.Db.ExecuteAsync("insert into items values (1, 2), (2, 1)");
+
+        await rig.ReceivedAsync(1);
+        Assert.Equal([2], rig.Sink.Ids.Distinct());
     }
 
     [Fact]

@@ -2,6 +2,7 @@ using System.Security.Cryptography.X509Certificates;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class ConnectionFormTests
 {
     [Theory]

@@ -1,5 +1,6 @@
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class BrokenSinkTests
 {
     [Theory]

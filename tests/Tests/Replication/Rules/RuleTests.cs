@@ -4,6 +4,7 @@ using System.Text.Json.Nodes;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class RuleTests
 {
     private const string Users = "create table users (id int primary key, email text, card text, pin text, active bool, score numeric, bio text)";

@@ -83,6 +83,43 @@ public sealed class DoctorTests
     }
 
     [Fact]
+    public async Task A_filter_of_the_users_that_breaks_updates_is_named()
+    {
+        await using var rig = await Rig.CreateAsync(Rows);
+        Assert.SkipWhen(rig.Server.Version < 15, "Row filters came in PostgreSQL 15.");
+        await rig.Db.ExecuteAsync("create publication cdc for table items where (note = 'a')");
+
+        Assert.Contains(await Doctor.RunAsync(rig.Options, default), finding => finding.Message.Contains("updates and deletes of public.items fail, since its row filter"));
+    }
+
+    [Fact]
+    public async Task Without_snapshots_the_right_to_read_is_asked_only_for_a_sink_that_fetches_values()
+    {
+        await using var rig = await Rig.CreateAsync($"{Rows}; create publication cdc for table items");
+        await rig.ConnectAsAsync();
+        rig.Options.Source.Snapshot = SnapshotMode.Never;
+        Assert.Empty(await DoctorFixes.FailuresAsync(rig));
+
+        rig.Options.Sinks[0].Unchanged = UnchangedValues.Fetch;
+
+        Assert.Contains("GRANT SELECT", Assert.Single(await DoctorFixes.FailuresAsync(rig)).Message);
+    }
+
+    [Fact]
+    public async Task A_standby_without_feedback_gets_the_fix()
+    {
+        await using var rig = await Rig.OnOwnServerAsync();
+        await using var standby = await rig.Server.CopyAsync(asStandby: true);
+        rig.Options.Source.Connection = rig.Db.UrlAt(standby.Port);
+
+        await standby.Database().ExecuteAsync(DoctorFixes.StatementsIn(await AdviceAsync()));
+
+        await Wait.Until(async () => (await AdviceAsync()).Contains("no primary_slot_name"));
+
+        async Task<string> AdviceAsync() => (await Doctor.RunAsync(rig.Options, default)).Single(finding => finding.Check == "feedback").Message;
+    }
+
+    [Fact]
     public async Task A_wildcard_leaves_out_an_extensions_tables()
     {
         await using var rig = await Rig.CreateAsync($"{Rows}; create table spatial_ref_sys (srid int primary key); insert into spatial_ref_sys values (1); alter extension plpgsql add table spatial_ref_sys");

@@ -79,6 +79,29 @@ public sealed class EncodingTests
     }
 
     [Fact]
+    public async Task The_update_that_corrects_a_value_is_delivered_without_the_old_one()
+    {
+        await using var rig = await Rig.CreateAsync($@"{Rig.Items}; alter table items replica identity full; insert into items values (1, e'\351')", "encoding 'SQL_ASCII'");
+        rig.Options.Source.Snapshot = SnapshotMode.Never;
+
+        var update = Assert.Single(await rig.CaptureAsync("update items set note = 'mended'"));
+
+        Assert.Equal(("{\"id\":1}", "mended"), ($"{update.Before}", update.After!.Value.Get<string>("note")));
+    }
+
+    [Fact]
+    public async Task A_role_whose_name_is_not_ASCII_can_read_a_database_of_another_encoding()
+    {
+        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1, 'ä')", "encoding 'LATIN1'");
+        await rig.Server.Database().ExecuteAsync($"create role \"josé{rig.Slot}\" login superuser");
+        rig.Options.Source.Connection = rig.Db.UrlAt(rig.Server.Port, $"jos%C3%A9{rig.Slot}");
+
+        await rig.CaptureAsync("insert into items values (2, 'ü')");
+
+        await rig.AssertMirrorsAsync(rig.Sink, "items");
+    }
+
+    [Fact]
     public async Task Names_keys_conditions_and_large_transactions_are_converted_both_ways()
     {
         await using var rig = await Rig.CreateAsync("create table \"größe\" (\"schlüssel\" text primary key, n int); insert into \"größe\" values ('ä', 1), ('€', 2)", "encoding 'WIN1252'");

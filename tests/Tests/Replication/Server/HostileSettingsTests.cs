@@ -82,6 +82,25 @@ public sealed class HostileSettingsTests
     }
 
     [Fact]
+    public async Task A_users_event_trigger_finds_its_table_on_the_databases_search_path()
+    {
+        await using var rig = await Rig.CreateAsync($"{Rig.Items}; create schema app; create table app.ddl_log (tag text)");
+        await rig.Db.ExecuteAsync($"""
+            create function log_ddl() returns event_trigger language plpgsql as 'begin insert into ddl_log values (tg_tag); end';
+            alter database {rig.Db.Name} set search_path = app, public;
+            create event trigger log_ddl on ddl_command_end execute function log_ddl()
+            """);
+        rig.Options.StateConnection = rig.Db.Url;
+        rig.Options.Source.DdlTrigger = true;
+
+        await rig.CaptureAsync("insert into items values (1)");
+        rig.Options.Source.Tables = ["app.ddl_log"];
+        await rig.CatchUpAsync();
+
+        Assert.Equal(["ddl_log"], await rig.Db.ColumnAsync<string>("select tablename::text from pg_publication_tables"));
+    }
+
+    [Fact]
     public async Task A_role_that_becomes_another_by_default_replicates_as_itself()
     {
         await using var rig = await Rig.CreateAsync();

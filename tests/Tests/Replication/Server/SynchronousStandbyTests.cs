@@ -49,10 +49,11 @@ public sealed class SynchronousStandbyTests
     }
 
     [Fact]
-    public async Task Listed_by_name_cdc_is_a_synchronous_standby_and_says_so()
+    public async Task Listed_by_name_cdc_is_a_synchronous_standby_whose_own_commits_do_not_wait_for_it()
     {
         await using var rig = await Rig.OnOwnServerAsync();
-        await rig.CatchUpAsync();
+        rig.Options.StateConnection = rig.Db.Url;
+        rig.Options.Sinks.Add(Sinks.BuiltInSinks.Audit("audit", new() { Connection = rig.Db.Url }));
         await SetAsync(rig, "cdc");
         await rig.StartAsync();
 

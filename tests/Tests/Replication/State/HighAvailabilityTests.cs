@@ -2,6 +2,7 @@ using System.Diagnostics;
 
 namespace CdcService.Tests;
 
+[Trait("Suite", "Once")]
 public sealed class HighAvailabilityTests
 {
     [Theory]
