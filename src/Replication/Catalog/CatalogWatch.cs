@@ -50,7 +50,7 @@ internal sealed class CatalogWatch(SourceDatabase database, uint[] publications)
     public void Accept(CatalogLook look) => _last = look with { Previous = null };
 
     private static string Rows((string Catalog, string Owner, string Condition) source) =>
-        $"{source.Catalog} where {source.Owner} >= 16384 and {source.Condition} and {source.Owner} not in (select oid from temporary)";
+        $"{source.Catalog} where {source.Owner} >= 16384 and {source.Condition} and (not exists (select from temporary) or {source.Owner} not in (select oid from temporary))";
 
     private static string WithTemporary(string query) => $"with temporary as materialized (select oid from pg_class where relpersistence = 't') {query}";
 

@@ -151,9 +151,9 @@ public sealed class DdlTriggerTests
         {
             rig.Options.Source.DdlTrigger = isOn;
             await Doctor.RunAsync(rig.Options, default);
-            Assert.Equal(isOn ? 0 : 3, await ObjectsAsync());
+            Assert.Equal(isOn ? 0 : 4, await ObjectsAsync());
             await rig.CatchUpAsync();
-            Assert.Equal(isOn ? 3 : 0, await ObjectsAsync());
+            Assert.Equal(isOn ? 4 : 0, await ObjectsAsync());
         }
 
         await StartOver.TearDownAsync(rig.Options, rig.Log, default);
