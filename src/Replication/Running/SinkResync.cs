@@ -143,10 +143,10 @@ internal sealed class SinkResync(RunContext run)
         }
     }
 
-    /// <summary>Returns once the sink has no request or copy left, and the state says so.</summary>
+    /// <summary>Returns once the sink has no request, copy or truncate left, and the state says so.</summary>
     private async Task SettleAsync(SinkRegistration sink, CancellationToken cancellationToken)
     {
-        while (await run.Checkpointer.Store.HasRequestsForAsync(sink.Name) || Book.HasCopiesFor(sink.Name))
+        while (await run.Checkpointer.Store.HasRequestsForAsync(sink.Name) || Book.HasCopiesFor(sink.Name) || Book.Locked(() => Book.Names.HasEventsFor(sink.Name)))
             await (run.Sinks.IsWorking(sink.Name) ? Task.Delay(Tick, cancellationToken) : throw new SinkNotWorkingException());
         await run.Checkpointer.SaveAsync();
     }
