@@ -36,6 +36,9 @@ public sealed partial class ChildProcess : IDisposable
     /// <summary>Held while a child starts, and so has copies of all this process's sockets.</summary>
     public static Lock Starting { get; } = new();
 
+    /// <summary>For a wrapper whose child would outlive it, as it does when nohup has the hang-up signal ignored.</summary>
+    public bool EndsWithDescendants { get; init; }
+
     public int Id => _process.Id;
 
     public bool HasExited => _process.HasExited;
@@ -80,7 +83,7 @@ public sealed partial class ChildProcess : IDisposable
 
     public void Dispose()
     {
-        _process.Kill();
+        _process.Kill(EndsWithDescendants);
         _process.WaitForExit();
         _process.Dispose();
     }

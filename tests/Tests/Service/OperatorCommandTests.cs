@@ -95,7 +95,10 @@ public sealed class OperatorCommandTests
     public async Task On_a_terminal_tail_colours_what_changed_and_escapes_control_characters()
     {
         await using var rig = await Rig.CreateAsync($"{Rig.Items}; alter table items replica identity full; insert into items values (1, 'a')");
-        using var terminal = new ChildProcess("script", ["-qec", $"exec '{rig.Cdc.Executable}' tail {rig.Db.Url}", "/dev/null"], start => (start.Environment["TERM"], start.Environment["NO_COLOR"]) = ("xterm", ""));
+        using var terminal = new ChildProcess("script", ["-qec", $"exec '{rig.Cdc.Executable}' tail {rig.Db.Url}", "/dev/null"], start => (start.Environment["TERM"], start.Environment["NO_COLOR"]) = ("xterm", ""))
+        {
+            EndsWithDescendants = true,
+        };
         await Wait.Until(() => terminal.Output.Contains("Streaming"));
 
         await rig.Db.ExecuteAsync(@"update items set note = e'\x1b[2J\nb'");
