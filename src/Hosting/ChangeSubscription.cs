@@ -9,7 +9,7 @@ public sealed class ChangeSubscription : IAsyncEnumerable<ChangeNotice>, IDispos
     private const int GraceMilliseconds = 250;
 
     // Only changes count against the capacity, so a signal always finds room.
-    private readonly Channel<ChangeNotice> _notices = Channel.CreateUnbounded<ChangeNotice>();
+    private readonly Channel<ChangeNotice> _warnings = Channel.CreateUnbounded<ChangeNotice>();
     private readonly SemaphoreSlim _room;
     private readonly WhenSlow _whenSlow;
     private bool _isSkipping;
@@ -22,7 +22,7 @@ public sealed class ChangeSubscription : IAsyncEnumerable<ChangeNotice>, IDispos
     public async IAsyncEnumerator<ChangeNotice> GetAsyncEnumerator(CancellationToken cancellationToken = default)
     {
         using var leaving = this;
-        await foreach (var notice in _notices.Reader.ReadAllAsync(cancellationToken))
+        await foreach (var notice in _warnings.Reader.ReadAllAsync(cancellationToken))
         {
             if (notice.Kind == NoticeKind.Change)
                 _room.Release();
@@ -36,16 +36,16 @@ public sealed class ChangeSubscription : IAsyncEnumerable<ChangeNotice>, IDispos
     internal void Close(Exception? cause)
     {
         IsClosed = true;
-        _notices.Writer.TryComplete(cause);
+        _warnings.Writer.TryComplete(cause);
         _room.Release();
     }
 
-    internal void TellOfReconnect() => _notices.Writer.TryWrite(new ChangeNotice(NoticeKind.Reconnected));
+    internal void TellOfReconnect() => _warnings.Writer.TryWrite(new ChangeNotice(NoticeKind.Reconnected));
 
     internal async Task AddAsync(Change[] changes, CancellationToken cancellationToken)
     {
         // A batch may be larger than the queue, so a subscriber that has kept up so far gets a moment to take it.
-        var deadline = Environment.TickCount64 + (_notices.Reader.Count == 0 ? GraceMilliseconds : 0);
+        var deadline = Environment.TickCount64 + (_warnings.Reader.Count == 0 ? GraceMilliseconds : 0);
         foreach (var change in changes.TakeWhile(_ => !IsClosed))
         {
             var fits = await _room.WaitAsync(_whenSlow == WhenSlow.Wait ? Timeout.Infinite : (int)Math.Max(0, deadline - Environment.TickCount64), cancellationToken);
@@ -54,7 +54,7 @@ public sealed class ChangeSubscription : IAsyncEnumerable<ChangeNotice>, IDispos
             if (!fits && _whenSlow == WhenSlow.Close)
                 Close(new TimeoutException("The subscriber did not keep up, and has missed changes. Subscribe again, with a larger capacity or another WhenSlow."));
             else if (fits || !_isSkipping)
-                _notices.Writer.TryWrite(fits ? new ChangeNotice(NoticeKind.Change, _isSkipping ? change.Clone() : change) : new ChangeNotice(NoticeKind.Missed));
+                _warnings.Writer.TryWrite(fits ? new ChangeNotice(NoticeKind.Change, _isSkipping ? change.Clone() : change) : new ChangeNotice(NoticeKind.Missed));
             _isSkipping = !fits;
         }
     }

@@ -49,7 +49,7 @@ public sealed class Pipeline
         await checkpointer.SaveIdentityAsync(checkpointer.Identity with { Gap = remembered, IsHeld = false });
 
         // The horizon moves at each look, and is not worth a save of its own until now.
-        checkpointer.Book.UpdateIf(() => checkpointer.Book.Horizon is not null);
+        checkpointer.Backfills.UpdateIf(() => checkpointer.Backfills.Horizon is not null);
         await checkpointer.SaveAsync();
     }
 
@@ -121,8 +121,8 @@ public sealed class Pipeline
         using var sinks = new SinkSet(_options, checkpointer, Monitor, _logger);
         (Monitor.Checkpointer, checkpointer.Notes) = (checkpointer, () => Monitor.Sinks.ToDictionary(sink => sink.Key, sink => sink.Value.Note()));
         using var stop = new StopRequest(_options.DrainTimeout, stopToken);
-        var run = new RunContext(_options, checkpointer, sinks, stop, untilCaughtUp, new Notices(_logger), Monitor);
-        checkpointer.Book.Overrun += table => _logger.Notice($"The copy of {table} starts again: a bulk update moved too many of its rows with large values.");
+        var run = new RunContext(_options, checkpointer, sinks, stop, untilCaughtUp, new WarningLog(_logger), Monitor);
+        checkpointer.Backfills.Overrun += table => _logger.Notice($"The copy of {table} starts again: a bulk update moved too many of its rows with large values.");
         try
         {
             await TaskGroup.RunAsync(

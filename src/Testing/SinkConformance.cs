@@ -116,13 +116,13 @@ public sealed class SinkConformance
 
     private async Task OutageAsync(Func<Task<Func<Task>>> breakIt)
     {
-        Func<Task>? mend = null;
+        Func<Task>? restore = null;
         try
         {
             await WithSinkAsync(async (sink, token) =>
             {
                 await DeliverAsync(sink, [7], token);
-                mend = await breakIt();
+                restore = await breakIt();
                 using var attempt = CancellationTokenSource.CreateLinkedTokenSource(token);
                 var delivery = Task.Run(() => DeliverAsync(sink, [8], attempt.Token), CancellationToken.None);
                 await delivery.WaitAsync(Outage, token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
@@ -134,7 +134,7 @@ public sealed class SinkConformance
         }
         finally
         {
-            await (mend?.Invoke() ?? Task.CompletedTask);
+            await (restore?.Invoke() ?? Task.CompletedTask);
         }
 
         await WithSinkAsync(async (sink, token) =>

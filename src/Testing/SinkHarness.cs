@@ -11,7 +11,7 @@ public sealed class SinkHarness
     /// <summary>Reads what the destination holds, without the sink's help: each event's row in the order of a log, or each row of a store.</summary>
     public required Func<Task<IEnumerable<(int Id, string Note)>>> Read { get; init; }
 
-    /// <summary>Makes the destination unable to take writes, and returns what mends it. Null leaves outages and cancellation untested.</summary>
+    /// <summary>Makes the destination unable to take writes, and returns what repairs it. Null leaves outages and cancellation untested.</summary>
     public Func<Task<Func<Task>>>? Break { get; init; }
 
     /// <summary>

@@ -42,7 +42,7 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
 
     /// <summary>Lists the matching tables. A partition is left out when an ancestor stands for it. A null scope is all tables.</summary>
     public static async Task<List<CandidateTable>> ListAsync(
-        SourceDatabase database, SourceOptions source, uint[]? scope, TableCatalog? catalog, Notices notices, CancellationToken cancellationToken)
+        SourceDatabase database, SourceOptions source, uint[]? scope, TableCatalog? catalog, WarningLog warnings, CancellationToken cancellationToken)
     {
         // A wildcard leaves out an extension's tables, unless they are published already.
         var filter = new TableFilter(source.Tables);
@@ -66,7 +66,7 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
         var matching = all.FindAll(table => filter.Matches(table.Schema, table.Name) && (!table.IsOfExtension || filter.Names(table.Schema, table.Name)));
         foreach (var renamed in matching.FindAll(table => !filter.Matches(table.Schema, table.Name, catalog?.NamesOf(table.Oid) ?? [])))
         {
-            notices.Once($"{renamed.Schema}.{renamed.Name} is not captured, since source.tables excludes it by an earlier name. To capture it, list it there by its name.");
+            warnings.Once($"{renamed.Schema}.{renamed.Name} is not captured, since source.tables excludes it by an earlier name. To capture it, list it there by its name.");
             matching.Remove(renamed);
         }
 
@@ -89,11 +89,11 @@ internal sealed record CandidateTable(uint Oid, string Schema, string Name, bool
         var members = await database.QueryAsync(
             $"""
             with recursive {PartitionTree.Sql}
-            select tree.root, tree.member, facts.* from tree, lateral (
+            select tree.root, tree.member, metadata.* from tree, lateral (
                 select (select nspname::text from pg_namespace where oid = leaf.relnamespace), leaf.relname::text, format('%s.%I', leaf.relnamespace::regnamespace, leaf.relname),
                        leaf.relpersistence = 'p', leaf.relkind = 'r', {ReplicaIdentitySql.Fault},
                        exists (select from pg_index where indrelid = leaf.oid and indisprimary and not indimmediate offset 0)
-                from pg_class c, pg_class leaf where c.oid = tree.root and leaf.oid = tree.member offset 0) facts
+                from pg_class c, pg_class leaf where c.oid = tree.root and leaf.oid = tree.member offset 0) metadata
             """,
             [tables],
             row => new

@@ -8,7 +8,7 @@ internal sealed class DroppedObjects(SourceDatabase database, TableCatalog catal
     /// <summary>Notes what the catalog remembers and the server no longer has.</summary>
     public async Task FindAsync(CancellationToken cancellationToken)
     {
-        var tables = await MissingAsync("pg_class", catalog.Facts().SelectMany(table => table.Value.Partitions.Append(table.Key)).Except(_found.SelectMany(found => found.Tables)));
+        var tables = await MissingAsync("pg_class", catalog.Metadata().SelectMany(table => table.Value.Partitions.Append(table.Key)).Except(_found.SelectMany(found => found.Tables)));
         var types = await MissingAsync("pg_type", catalog.Types.UserTypes().Keys.Except(_found.SelectMany(found => found.Types)));
         if (tables.Count + types.Count > 0)
             _found.Enqueue((await database.MarkAsync(cancellationToken), [.. tables], types));

@@ -7,26 +7,26 @@ namespace CdcService.Replication;
 internal static class NameMemory
 {
     /// <summary>The names of the tables that a rule, a filter or an exclusion is for, and of the columns that a rule names. It has nothing else of them.</summary>
-    public static Dictionary<uint, TableFacts> Of(TableCatalog catalog, PipelineOptions options)
+    public static Dictionary<uint, TableMetadata> Of(TableCatalog catalog, PipelineOptions options)
     {
         var rules = options.Sinks.SelectMany(sink => sink.Rules.Tables).ToList();
         var lists = options.Sinks.Select(sink => sink.Filter).OfType<TableFilter>().Append(new TableFilter(options.Source.Tables)).ToList();
-        var memory = new Dictionary<uint, TableFacts>();
-        foreach (var (oid, facts) in catalog.Facts().OrderBy(table => table.Key))
+        var memory = new Dictionary<uint, TableMetadata>();
+        foreach (var (oid, metadata) in catalog.Metadata().OrderBy(table => table.Key))
         {
-            var own = rules.FindAll(rule => facts.Names.Any(name => rule.Filter.Matches(name.Schema, name.Name)));
-            if (own.Count == 0 && !facts.Names.Any(name => lists.Exists(list => list.ExcludesByName(name)) || options.Source.Filters.Exists(filter => filter.Matches(name))))
+            var own = rules.FindAll(rule => metadata.Names.Any(name => rule.Filter.Matches(name.Schema, name.Name)));
+            if (own.Count == 0 && !metadata.Names.Any(name => lists.Exists(list => list.ExcludesByName(name)) || options.Source.Filters.Exists(filter => filter.Matches(name))))
                 continue;
             var named = own.SelectMany(rule => rule.NamedColumns).ToHashSet();
-            var columns = facts.Columns.Where(column => named.Contains(column.Name) || named.Overlaps(column.FormerNames ?? []));
-            memory[oid] = NamesOnly(facts with { Partitions = [] }, columns);
+            var columns = metadata.Columns.Where(column => named.Contains(column.Name) || named.Overlaps(column.FormerNames ?? []));
+            memory[oid] = NamesOnly(metadata with { Partitions = [] }, columns);
         }
 
         return memory;
     }
 
     /// <summary>Makes the catalog forget all but these names, and gives each to the table that it now belongs to.</summary>
-    public static async Task RestoreAsync(TableCatalog catalog, Dictionary<uint, TableFacts> remembered, SourceDatabase database, bool isSameCluster, CancellationToken cancellationToken)
+    public static async Task RestoreAsync(TableCatalog catalog, Dictionary<uint, TableMetadata> remembered, SourceDatabase database, bool isSameCluster, CancellationToken cancellationToken)
     {
         var tables = await database.QueryAsync(
             """
@@ -34,8 +34,8 @@ internal static class NameMemory
             from pg_class c join pg_namespace n on n.oid = relnamespace where relkind in ('r', 'p') and c.oid >= 16384
             """,
             [], row => (Oid: row.GetOid(0), Name: new TableName(row.GetString(1), row.GetString(2)), Columns: row.GetFieldValue<string[]>(3)), cancellationToken);
-        var byName = remembered.Values.SelectMany(facts => facts.Names, (facts, name) => (facts, name)).ToLookup(pair => pair.name, pair => pair.facts);
-        var restored = new Dictionary<uint, TableFacts>();
+        var byName = remembered.Values.SelectMany(metadata => metadata.Names, (metadata, name) => (metadata, name)).ToLookup(pair => pair.name, pair => pair.metadata);
+        var restored = new Dictionary<uint, TableMetadata>();
         foreach (var (oid, name, columns) in tables)
         {
             // pg_upgrade keeps OIDs and column numbers. A dump does not, and then an OID may be any table's.
@@ -46,7 +46,7 @@ internal static class NameMemory
         var placed = restored.Keys.Select(oid => remembered[oid]).ToList();
         foreach (var (oid, name, columns) in tables.Where(table => !restored.ContainsKey(table.Oid)))
         {
-            if (byName[name].LastOrDefault(facts => !placed.Contains(facts)) is not { } namesake)
+            if (byName[name].LastOrDefault(metadata => !placed.Contains(metadata)) is not { } namesake)
                 continue;
             var renumbered = namesake.Columns.Select(column => column with { Number = (short)(Array.IndexOf(columns, column.Name) + 1) }).Where(column => column.Number > 0);
             restored[oid] = NamesOnly(namesake with { Partitions = [] }, renumbered);
@@ -55,6 +55,6 @@ internal static class NameMemory
         catalog.StartOver(restored);
     }
 
-    private static TableFacts NamesOnly(TableFacts facts, IEnumerable<ColumnFacts> columns) =>
-        new([[]], null, false, [.. columns.Select(column => new ColumnFacts(column.Number, column.Name, false, null, 0, column.FormerNames))], facts.Names, facts.Partitions);
+    private static TableMetadata NamesOnly(TableMetadata metadata, IEnumerable<ColumnMetadata> columns) =>
+        new([[]], null, false, [.. columns.Select(column => new ColumnMetadata(column.Number, column.Name, false, null, 0, column.FormerNames))], metadata.Names, metadata.Partitions);
 }

@@ -16,7 +16,7 @@ internal sealed class Reconciliation
 }
 
 /// <summary>Adds tables to the service's own two publications, moves them between the two and takes them out, with only brief locks.</summary>
-internal sealed class PublicationEditor(SourceOptions source, Notices notices)
+internal sealed class PublicationEditor(SourceOptions source, WarningLog warnings)
 {
     // The tables whose filters in the publication have been found to be the configured ones, in this run.
     private readonly HashSet<uint> _filtered = [];
@@ -51,7 +51,7 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
             var current = publishedIn[listed.Oid].FirstOrDefault();
             if (listed.FilterMisfit is not null && current is null && !listed.IsNamedByFilter)
             {
-                notices.Once($"{listed} is not captured. {listed.FilterMisfit}");
+                warnings.Once($"{listed} is not captured. {listed.FilterMisfit}");
                 continue;
             }
 
@@ -95,7 +95,7 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
             table.RequireFilterFits();
         if (table.Filter is null && current?.Filter is { } unlisted)
         {
-            notices.Once(table.FilterMisfit is { } misfit
+            warnings.Once(table.FilterMisfit is { } misfit
                 ? $"{table} keeps the filter that it has, until the next start. {misfit}"
                 : $"{table} keeps a filter that source.filters does not list. To lift it, list the table there with neither where nor columns.");
             _filtered.Add(table.Oid);
@@ -106,7 +106,7 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
             return table;
         if (current is not null && !_filtered.Contains(table.Oid) && (current.Filter is null || await current.Filter.HarmAsync(database, table, cancellationToken) is null))
             throw Publications.Harm(table);
-        notices.Once($"Only the inserts of {table} are captured, since {table.FilterHarm}. Correct source.filters.");
+        warnings.Once($"Only the inserts of {table} are captured, since {table.FilterHarm}. Correct source.filters.");
         return table;
     }
 
@@ -134,12 +134,12 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
         {
             if (from.SequenceEqual(to))
                 throw new CdcException(CdcErrorKind.Configuration, $"The filter of {table} cannot be set: {e.MessageText}. Let the role own the table, or use a sink's rules.", e);
-            notices.Once($"Cannot change how {table} is published: {e.MessageText}. The role must own the table.");
+            warnings.Once($"Cannot change how {table} is published: {e.MessageText}. The role must own the table.");
             result.Refused.Add(table.Oid);
         }
         catch (PostgresException e) when (ErrorPolicy.IsLockConflict(e))
         {
-            notices.Once($"Cannot change how {table} is published: {e.MessageText}. It is tried again.");
+            warnings.Once($"Cannot change how {table} is published: {e.MessageText}. It is tried again.");
 
             // Each try may hold the table's writers up, so the tries get rarer.
             var backoff = busy.Backoff ?? new Backoff(TimeSpan.FromMilliseconds(500), TimeSpan.FromSeconds(15));
@@ -151,7 +151,7 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
         {
             // The application's DDL, or the event trigger, came first. A second time in a row it is more than a race.
             if (!_raced.Add(table.Oid))
-                notices.Once($"Cannot change how {table} is published: {e.MessageText}. If an event trigger of yours fails, correct it. It is tried again.");
+                warnings.Once($"Cannot change how {table} is published: {e.MessageText}. If an event trigger of yours fails, correct it. It is tried again.");
             result.Postponed.Add(table.Oid);
         }
     }
@@ -172,7 +172,7 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
         if (from.SequenceEqual(to))
         {
             if (await RefilterAsync(connection, table, to[0], sql, cancellationToken))
-                notices.Logger.PublicationChanged(table.ToString(), "given a new filter in", to[0]);
+                warnings.Logger.PublicationChanged(table.ToString(), "given a new filter in", to[0]);
             return true;
         }
 
@@ -182,7 +182,7 @@ internal sealed class PublicationEditor(SourceOptions source, Notices notices)
         var isRight = isSameTable && (!to.Contains(source.Publication) || await CandidateTable.HasIdentityAsync(connection, table.Oid, cancellationToken));
         await connection.ExecuteAsync(isRight ? "commit" : "rollback", cancellationToken);
         if (isRight)
-            notices.Logger.PublicationChanged(table.ToString(), to.Length > 0 ? "added to" : "removed from", to.Concat(from).First());
+            warnings.Logger.PublicationChanged(table.ToString(), to.Length > 0 ? "added to" : "removed from", to.Concat(from).First());
         return isRight;
     }
 }

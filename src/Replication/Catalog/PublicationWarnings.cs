@@ -4,14 +4,14 @@ namespace CdcService.Replication;
 internal static class PublicationWarnings
 {
     /// <summary>The companion is not checked, since it leaves updates and deletes out on purpose.</summary>
-    public static async Task OfOperationsAsync(SourceDatabase database, PublicationSet publications, Notices notices, CancellationToken cancellationToken)
+    public static async Task OfOperationsAsync(SourceDatabase database, PublicationSet publications, WarningLog warnings, CancellationToken cancellationToken)
     {
         await using var connection = await database.OpenAsync(cancellationToken);
         foreach (var publication in await PublicationRules.ReadAsync(connection, publications.Oids[..1], tables: [], cancellationToken))
         {
             foreach (var operation in Enum.GetValues<PublishedOperations>().Where(operation => (publication.Omitted & operation) != 0))
             {
-                notices.Once(
+                warnings.Once(
                     $"The publication \"{publication.Name}\" does not publish {operation.ToString().ToLowerInvariant()}s, so no sink gets them. "
                     + $"To capture them: ALTER PUBLICATION {Sql.Identifier(publication.Name)} SET (publish = 'insert, update, delete, truncate');");
             }
@@ -19,7 +19,7 @@ internal static class PublicationWarnings
     }
 
     /// <summary>Names the tables whose updates and deletes the server refuses, since a publication that cdc cannot alter has them without a replica identity.</summary>
-    public static async Task OfRefusedWritesAsync(SourceDatabase database, List<PublishedTable> tables, Notices notices, CancellationToken cancellationToken)
+    public static async Task OfRefusedWritesAsync(SourceDatabase database, List<PublishedTable> tables, WarningLog warnings, CancellationToken cancellationToken)
     {
         const PublishedOperations NeedIdentity = PublishedOperations.Update | PublishedOperations.Delete;
         var refused = await database.QueryAsync(
@@ -32,31 +32,31 @@ internal static class PublicationWarnings
             cancellationToken);
         foreach (var table in refused)
         {
-            notices.Once(
+            warnings.Once(
                 $"The application's updates and deletes of {table} fail, since it is published and has no replica identity. "
                 + $"Add a primary key, or run ALTER TABLE {table} REPLICA IDENTITY FULL;");
         }
     }
 
     /// <summary>The same, for a row filter or column list that the replica identity does not allow.</summary>
-    public static async Task OfHarmfulFiltersAsync(SourceDatabase database, PublicationSet publications, List<PublishedTable> tables, Notices notices, CancellationToken cancellationToken)
+    public static async Task OfHarmfulFiltersAsync(SourceDatabase database, PublicationSet publications, List<PublishedTable> tables, WarningLog warnings, CancellationToken cancellationToken)
     {
         uint[] updated = [.. tables.Where(table => table.PublishesUpdates).Select(table => table.Oid)];
         foreach (var member in await PublicationMember.ListAsync(database, publications.Names, updated, cancellationToken))
         {
             if (member.Filter is not null && await member.Filter.HarmAsync(database, member.Table, cancellationToken) is { } harm)
-                notices.Once($"The application's updates and deletes of {member.Table} fail, since {harm}. Correct the publication \"{member.Publication}\".");
+                warnings.Once($"The application's updates and deletes of {member.Table} fail, since {harm}. Correct the publication \"{member.Publication}\".");
         }
     }
 
-    public static void OfTable(PublishedTable table, Notices notices)
+    public static void OfTable(PublishedTable table, WarningLog warnings)
     {
         if (table.UnsentKeyColumn is { } column)
-            notices.Once($"The events of {table} have no key, since the server does not send its key column \"{column}\": that is generated, or not in the publication's column list.");
+            warnings.Once($"The events of {table} have no key, since the server does not send its key column \"{column}\": that is generated, or not in the publication's column list.");
         if (table.Identity != (char)ReplicaIdentity.Full || Array.FindAll(table.Leaves, leaf => !leaf.IsFull) is not [var first, ..] partial)
             return;
         var names = string.Join(", ", partial.Take(10).Select(leaf => leaf.Sql)) + (partial.Length > 10 ? $" and {partial.Length - 10} more" : "");
-        notices.Once(
+        warnings.Once(
             $"{table} has REPLICA IDENTITY FULL, which its partitions do not inherit, so its events have no old rows. It is missing on {names}. "
             + $"For each, run: ALTER TABLE {first.Sql} REPLICA IDENTITY FULL;");
     }

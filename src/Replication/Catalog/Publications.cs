@@ -7,15 +7,15 @@ namespace CdcService.Replication;
 /// only inserts and truncates, for tables whose updates and deletes the server would refuse once they were published.
 /// A comment marks them as the service's; any other publication is never altered.
 /// </summary>
-internal sealed class Publications(SourceOptions source, Notices notices, TableCatalog? catalog = null)
+internal sealed class Publications(SourceOptions source, WarningLog warnings, TableCatalog? catalog = null)
 {
     public const int LongestName = 63 - 8;
 
     // Each table that is added is locked until its transaction ends, and the server has room for about 64 locks for each connection.
     private const int TablesPerTransaction = 50;
 
-    private readonly WantedTables _wanted = new(source, notices, catalog);
-    private readonly PublicationEditor _editor = new(source, notices);
+    private readonly WantedTables _wanted = new(source, warnings, catalog);
+    private readonly PublicationEditor _editor = new(source, warnings);
 
 
     private string Companion => CompanionOf(source);
@@ -102,7 +102,7 @@ internal sealed class Publications(SourceOptions source, Notices notices, TableC
         }
 
         _editor.TrustFilters(tables.Select(table => table.Oid));
-        notices.Logger.PublicationCreated(source.Publication, tables.Count);
+        warnings.Logger.PublicationCreated(source.Publication, tables.Count);
         return (await FindAsync(database, cancellationToken))!;
 
         string Create(string name, string with) =>
@@ -115,7 +115,7 @@ internal sealed class Publications(SourceOptions source, Notices notices, TableC
     {
         await RequireAsync(database, publications.Oids, cancellationToken);
         if (scope is null)
-            await PublicationWarnings.OfOperationsAsync(database, publications, notices, cancellationToken);
+            await PublicationWarnings.OfOperationsAsync(database, publications, warnings, cancellationToken);
         if (!publications.IsOwned || database.Server.IsStandby)
         {
             await _wanted.ReportDifferenceAsync(database, publications, scope, cancellationToken);

@@ -6,7 +6,7 @@ using CdcService.Replication.PgOutput;
 namespace CdcService.Replication;
 
 /// <summary>Turns Relation messages into <see cref="Table"/>s, with the help of the server's catalog and the memory of it.</summary>
-internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<uint, TableFacts>> remembered)
+internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<uint, TableMetadata>> remembered)
 {
     private const string Query = $"""
         with recursive {PartitionTree.Sql},
@@ -33,7 +33,7 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         from trees, lateral (select * from pg_class where oid = trees.root offset 0) c
         """;
 
-    private readonly ConcurrentDictionary<uint, TableFacts> _facts = new(remembered);
+    private readonly ConcurrentDictionary<uint, TableMetadata> _metadata = new(remembered);
 
     // The moment just before each table's facts were last read. They are new enough for any transaction that was visible then.
     private readonly ConcurrentDictionary<uint, (Lsn WalEnd, Visibility Visible)> _readAt = new();
@@ -45,19 +45,19 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
 
     public TypeCatalog Types => types;
 
-    public Dictionary<uint, TableFacts> Facts() => new(_facts);
+    public Dictionary<uint, TableMetadata> Metadata() => new(_metadata);
 
     /// <summary>Each name that a table has been seen with. None for a table that has not been seen.</summary>
-    public TableName[] NamesOf(uint oid) => _facts.GetValueOrDefault(oid)?.Names ?? [];
+    public TableName[] NamesOf(uint oid) => _metadata.GetValueOrDefault(oid)?.Names ?? [];
 
     /// <summary>Forgets the types and all other facts, whose OIDs may mean something else from now on.</summary>
-    public void StartOver(Dictionary<uint, TableFacts> kept)
+    public void StartOver(Dictionary<uint, TableMetadata> kept)
     {
         types.Forget();
         _readAt.Clear();
-        _facts.Clear();
-        foreach (var (oid, facts) in kept)
-            _facts[oid] = facts;
+        _metadata.Clear();
+        foreach (var (oid, metadata) in kept)
+            _metadata[oid] = metadata;
         Changed?.Invoke();
     }
 
@@ -66,12 +66,12 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
     {
         if (dropped.Count == 0)
             return;
-        foreach (var (oid, facts) in _facts)
+        foreach (var (oid, metadata) in _metadata)
         {
             if (dropped.Contains(oid))
-                _ = (_facts.TryRemove(oid, out _), _readAt.TryRemove(oid, out _));
-            else if (facts.Partitions.Any(dropped.Contains))
-                _facts.TryUpdate(oid, facts with { Partitions = [.. facts.Partitions.Except(dropped)] }, facts);
+                _ = (_metadata.TryRemove(oid, out _), _readAt.TryRemove(oid, out _));
+            else if (metadata.Partitions.Any(dropped.Contains))
+                _metadata.TryUpdate(oid, metadata with { Partitions = [.. metadata.Partitions.Except(dropped)] }, metadata);
         }
 
         Changed?.Invoke();
@@ -82,16 +82,16 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         var moment = (await database.WalEndAsync(cancellationToken), await Visibility.NowAsync(database, cancellationToken));
         var rows = await database.QueryAsync(
             Query, [oids],
-            row => (Oid: row.GetOid(0), Facts: new TableFacts(
-                [row.GetFieldValue<string[]>(1)], row.GetFieldValue<bool?>(2), row.GetBoolean(3), JsonSerializer.Deserialize(row.GetString(4), StateJson.Default.ColumnFactsArray)!, [new(row.GetString(5), row.GetString(6))], row.GetFieldValue<uint[]>(7))),
+            row => (Oid: row.GetOid(0), Metadata: new TableMetadata(
+                [row.GetFieldValue<string[]>(1)], row.GetFieldValue<bool?>(2), row.GetBoolean(3), JsonSerializer.Deserialize(row.GetString(4), StateJson.Default.ColumnMetadataArray)!, [new(row.GetString(5), row.GetString(6))], row.GetFieldValue<uint[]>(7))),
             cancellationToken);
         // A partition that is detached keeps the rules of its root.
-        var roots = new Lazy<ILookup<uint, TableFacts>>(() => _facts.Values.SelectMany(root => root.Partitions, (root, partition) => (root, partition)).ToLookup(pair => pair.partition, pair => pair.root));
+        var roots = new Lazy<ILookup<uint, TableMetadata>>(() => _metadata.Values.SelectMany(root => root.Partitions, (root, partition) => (root, partition)).ToLookup(pair => pair.partition, pair => pair.root));
         foreach (var (oid, now) in rows)
         {
-            if ((_facts.TryGetValue(oid, out var known) ? known.With(now) : now with { Names = [.. now.Names, .. roots.Value[oid].SelectMany(root => root.Names)] }) is not { } facts)
+            if ((_metadata.TryGetValue(oid, out var known) ? known.With(now) : now with { Names = [.. now.Names, .. roots.Value[oid].SelectMany(root => root.Names)] }) is not { } metadata)
                 continue;
-            _facts[oid] = facts;
+            _metadata[oid] = metadata;
             Changed?.Invoke();
         }
 
@@ -113,7 +113,7 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         if (relation.Table is null || (relation.Layouts.Length > 0 && transaction.CommitLsn >= relation.TypesReadAt))
         {
             // What the transaction itself created is not in the catalog until the transaction is visible.
-            if (!typeOids.All(types.Knows) || !_facts.ContainsKey(relation.Message.RelationId))
+            if (!typeOids.All(types.Knows) || !_metadata.ContainsKey(relation.Message.RelationId))
                 await Visibility.WaitForAsync(database, [transaction.Xid], cancellationToken);
             if (relation.Table is null && !(_readAt.TryGetValue(relation.Message.RelationId, out var read) && transaction.CommitLsn < read.WalEnd && read.Visible.Sees(transaction.Xid)))
                 await LoadAsync(database, new[] { relation.Message.RelationId }, cancellationToken);
@@ -129,8 +129,8 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         if (relation.Table is null || !layouts.SequenceEqual(relation.Layouts))
         {
             relation.Layouts = layouts;
-            var facts = _facts.GetValueOrDefault(relation.Message.RelationId);
-            (relation.LogsWholeRows, relation.IsOwnTable) = (facts?.LogsWholeRows, facts?.IsOwn == true);
+            var metadata = _metadata.GetValueOrDefault(relation.Message.RelationId);
+            (relation.LogsWholeRows, relation.IsOwnTable) = (metadata?.LogsWholeRows, metadata?.IsOwn == true);
             relation.Table = Describe(relation.Message, relation.TypeNames, transaction, relation.Partition);
         }
     }
@@ -138,52 +138,52 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
     /// <summary>The table for rows that are read now.</summary>
     public Table Describe(PublishedTable table)
     {
-        var facts = _facts.GetValueOrDefault(table.Oid);
+        var metadata = _metadata.GetValueOrDefault(table.Oid);
         var typesVersion = types.Version;
-        if (_described.TryGetValue(table, out var cached) && ReferenceEquals(cached.Facts, facts) && cached.TypesVersion == typesVersion)
+        if (_described.TryGetValue(table, out var cached) && ReferenceEquals(cached.Metadata, metadata) && cached.TypesVersion == typesVersion)
             return cached.Table;
         var described = Describe(table.AsRelation(), new Dictionary<uint, TypeMessage>(), transaction: null, partition: 0);
-        _described.AddOrUpdate(table, new Description(described, facts, typesVersion));
+        _described.AddOrUpdate(table, new Description(described, metadata, typesVersion));
         return described;
     }
 
     private Table Describe(RelationMessage message, IReadOnlyDictionary<uint, TypeMessage> typeNames, Transaction? transaction, uint partition)
     {
-        var facts = _facts.GetValueOrDefault(message.RelationId);
+        var metadata = _metadata.GetValueOrDefault(message.RelationId);
         var columns = message.Columns.Select((column, index) =>
         {
             // Of a type that was dropped before it was ever seen, only the name in the stream is left.
             var known = types.Describe(column.TypeOid, column.TypeModifier);
             var sent = typeNames.GetValueOrDefault(column.TypeOid);
             var type = known is not null ? types.Converter(column.TypeOid, transaction) : PgType.Named(sent.Schema, sent.Name);
-            return new Column(index, column.Name, column.TypeOid, known ?? new DataType(sent.Name ?? "unknown", column.TypeModifier), type, facts?.Find(column.Name));
+            return new Column(index, column.Name, column.TypeOid, known ?? new DataType(sent.Name ?? "unknown", column.TypeModifier), type, metadata?.Find(column.Name));
         }).ToArray();
-        return new Table(message.RelationId, message.Schema, message.Name, message.Identity, columns, KeyOf(message, columns, facts))
+        return new Table(message.RelationId, message.Schema, message.Name, message.Identity, columns, KeyOf(message, columns, metadata))
         {
-            KnownNames = [new(message.Schema, message.Name), .. facts?.Names ?? []],
-            PresentColumns = facts?.Columns ?? [],
+            KnownNames = [new(message.Schema, message.Name), .. metadata?.Names ?? []],
+            PresentColumns = metadata?.Columns ?? [],
             Partition = partition,
         };
     }
 
-    private static Column[] KeyOf(RelationMessage message, Column[] columns, TableFacts? facts)
+    private static Column[] KeyOf(RelationMessage message, Column[] columns, TableMetadata? metadata)
     {
         Column[] identity = message.Identity == ReplicaIdentity.Full ? [] : Array.FindAll(columns, column => message.Columns[column.Index].IsIdentity);
 
         // The rest of a key whose generated column is not sent would merge rows.
-        var lacksGenerated = facts?.Columns.Any(key => key.IsGeneratedKey && !Array.Exists(columns, column => column.Facts?.Number == key.Number)) == true;
+        var lacksGenerated = metadata?.Columns.Any(key => key.IsGeneratedKey && !Array.Exists(columns, column => column.Metadata?.Number == key.Number)) == true;
         if (lacksGenerated && (message.Identity == ReplicaIdentity.Index || Array.TrueForAll(identity, column => column.KeyOrdinal > 0)))
             return [];
-        if ((message.Identity == ReplicaIdentity.Default && identity.Length > 0) || facts is null)
+        if ((message.Identity == ReplicaIdentity.Default && identity.Length > 0) || metadata is null)
             return identity;
 
         // A change from before a key column was renamed still has the old name.
-        var names = facts.PrimaryKeys.LastOrDefault(key => key.All(name => columns.Any(column => column.Name == name)), []);
+        var names = metadata.PrimaryKeys.LastOrDefault(key => key.All(name => columns.Any(column => column.Name == name)), []);
         var primary = Array.FindAll(columns, column => names.Contains(column.Name));
 
         // A delete carries only the identity, so a primary key outside the identity index could not name the row.
         return primary.Length > 0 && (identity.Length == 0 || primary.All(identity.Contains)) ? primary : identity;
     }
 
-    private sealed record Description(Table Table, TableFacts? Facts, int TypesVersion);
+    private sealed record Description(Table Table, TableMetadata? Metadata, int TypesVersion);
 }

@@ -1,12 +1,12 @@
 namespace CdcService.Replication;
 
 /// <summary>The tables that the configuration asks for, with warnings about what cannot be captured of them.</summary>
-internal sealed class WantedTables(SourceOptions source, Notices notices, TableCatalog? catalog)
+internal sealed class WantedTables(SourceOptions source, WarningLog warnings, TableCatalog? catalog)
 {
     private readonly TableFilter _filter = new(source.Tables);
 
     public Task<List<CandidateTable>> CandidatesAsync(SourceDatabase database, uint[]? scope, CancellationToken cancellationToken) =>
-        CandidateTable.ListAsync(database, source, scope, catalog, notices, cancellationToken);
+        CandidateTable.ListAsync(database, source, scope, catalog, warnings, cancellationToken);
 
     /// <summary>A publication keeps a renamed table's filter by itself. One that is created anew must be told of it.</summary>
     public async Task<CandidateTable> WithFormerFilterAsync(SourceDatabase database, CandidateTable table, CancellationToken cancellationToken) =>
@@ -20,11 +20,11 @@ internal sealed class WantedTables(SourceOptions source, Notices notices, TableC
         foreach (var table in tables)
         {
             if (table.UnloggedPartition is { } unlogged)
-                notices.Once($"{unlogged} is unlogged, so its changes cannot be captured. To capture them: ALTER TABLE {unlogged} SET LOGGED;");
+                warnings.Once($"{unlogged} is unlogged, so its changes cannot be captured. To capture them: ALTER TABLE {unlogged} SET LOGGED;");
             if (table is { HasDeferrableKey: true, WithoutIdentity: null })
-                notices.Once($"{table} has a deferrable primary key. A statement that passes keys from row to row can make keyed sinks lose rows; cdc verify --repair mends them.");
+                warnings.Once($"{table} has a deferrable primary key. A statement that passes keys from row to row can make keyed sinks lose rows; cdc verify --repair restores them.");
             if (table is { IsLogged: true, WithoutIdentity: { } culprit })
-                notices.Once(WhyOnlyInserts(table, culprit, database.Server.Version));
+                warnings.Once(WhyOnlyInserts(table, culprit, database.Server.Version));
         }
 
         tables.RemoveAll(table => !table.IsLogged);
@@ -44,22 +44,22 @@ internal sealed class WantedTables(SourceOptions source, Notices notices, TableC
             [tables.ConvertAll(table => table.Oid).ToArray()],
             row => (Schema: row.GetString(0), Name: row.GetString(1), Root: row.GetOid(2), Oid: row.GetOid(3)),
             cancellationToken);
-        await PublicationWarnings.OfRefusedWritesAsync(database, tables, notices, cancellationToken);
-        await PublicationWarnings.OfHarmfulFiltersAsync(database, publications, tables, notices, cancellationToken);
+        await PublicationWarnings.OfRefusedWritesAsync(database, tables, warnings, cancellationToken);
+        await PublicationWarnings.OfHarmfulFiltersAsync(database, publications, tables, warnings, cancellationToken);
         var wanted = (await CandidatesAsync(database, scope, cancellationToken)).FindAll(table => table.IsLogged);
         if (source.Filters.Count > 0 && !publications.IsOwned)
             throw new CdcException(CdcErrorKind.Configuration, $"source.filters cannot be applied, since the publication \"{source.Publication}\" is not this service's. Remove them, and set them in the publication.");
         if (source.Filters.Count > 0)
-            notices.Once("source.filters cannot be set on a standby, so the publication's filters are used as they are. To change them, run cdc once against the primary.");
+            warnings.Once("source.filters cannot be set on a standby, so the publication's filters are used as they are. To change them, run cdc once against the primary.");
         var why = publications.IsOwned ? "cannot be altered on a standby" : "is not this service's, so it is used as it is";
         foreach (var table in wanted.ExceptBy(published.SelectMany(table => new[] { table.Root, table.Oid }), table => table.Oid))
         {
-            notices.Once($"{table} matches source.tables and is not captured: the publication \"{source.Publication}\" {why}. "
+            warnings.Once($"{table} matches source.tables and is not captured: the publication \"{source.Publication}\" {why}. "
                 + $"To capture it: ALTER PUBLICATION {Sql.Identifier(source.Publication)} ADD TABLE {Sql.Identifier(table.Schema, table.Name)};");
         }
 
         foreach (var table in published.Where(table => !_filter.Matches(table.Schema, table.Name)).ExceptBy(wanted.Select(table => table.Oid), table => table.Root))
-            notices.Once($"{table.Schema}.{table.Name} is captured and does not match source.tables: the publication \"{source.Publication}\" {why}.");
+            warnings.Once($"{table.Schema}.{table.Name} is captured and does not match source.tables: the publication \"{source.Publication}\" {why}.");
     }
 
     private static string WhyOnlyInserts(CandidateTable table, string culprit, int version) => (table.GeneratedInIdentity, version) switch

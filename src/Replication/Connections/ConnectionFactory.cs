@@ -31,7 +31,7 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
 
     private string Key => $"{Address}/{settings.Database}/{settings.Username}";
 
-    public async Task<(NpgsqlDataSource Pool, ServerFacts Server)> OpenPoolAsync(CancellationToken cancellationToken)
+    public async Task<(NpgsqlDataSource Pool, ServerInfo Server)> OpenPoolAsync(CancellationToken cancellationToken)
     {
         try
         {
@@ -108,7 +108,7 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
     }
 
     /// <summary>Null if the profile is not the server's.</summary>
-    private async Task<(NpgsqlDataSource, ServerFacts)?> TryOpenPoolAsync(Profile profile, CancellationToken cancellationToken)
+    private async Task<(NpgsqlDataSource, ServerInfo)?> TryOpenPoolAsync(Profile profile, CancellationToken cancellationToken)
     {
         _settings = new NpgsqlConnectionStringBuilder(settings.ConnectionString);
         _settings.Options += profile.Version >= 17 ? " -c transaction_timeout=0" : "";
@@ -128,7 +128,7 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
         try
         {
             await using var connection = await pool.OpenConnectionAsync(cancellationToken);
-            var server = await ServerFacts.ReadAsync(connection, cancellationToken);
+            var server = await ServerInfo.ReadAsync(connection, cancellationToken);
             isKept = (server.Version, server.Encoding, server.SynchronousNames) == (profile.Version, profile.Encoding, profile.SynchronousNames);
             return isKept ? (pool, server) : null;
         }

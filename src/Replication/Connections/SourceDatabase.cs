@@ -15,9 +15,9 @@ internal sealed class SourceDatabase : IAsyncDisposable
 
     private readonly NpgsqlDataSource _pool;
 
-    private SourceDatabase(ConnectionFactory connector, NpgsqlDataSource pool, ServerFacts server) => (Connector, _pool, Server) = (connector, pool, server);
+    private SourceDatabase(ConnectionFactory connector, NpgsqlDataSource pool, ServerInfo server) => (Connector, _pool, Server) = (connector, pool, server);
 
-    public ServerFacts Server { get; }
+    public ServerInfo Server { get; }
 
     public ConnectionFactory Connector { get; }
 

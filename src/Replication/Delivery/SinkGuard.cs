@@ -12,7 +12,7 @@ namespace CdcService.Replication;
 /// <param name="connected">Completes when the source has been checked, and the tables are known.</param>
 /// <param name="waits">Is told while unchanged values cannot be fetched yet.</param>
 /// <param name="logger">Is told of a refill.</param>
-internal sealed class SinkGuard(SinkRegistration registration, SourceOptions source, Checkpointer checkpointer, Task<ServerFacts> connected, Waits waits, ILogger logger)
+internal sealed class SinkGuard(SinkRegistration registration, SourceOptions source, Checkpointer checkpointer, Task<ServerInfo> connected, Waits waits, ILogger logger)
 {
     private ResumingSink? _last;
 
@@ -53,7 +53,7 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         if (registration.Rules.Tables.Count > 0)
             sink = new RuledSink(sink, registration.Rules);
         IsChecked = true;
-        return new CompletingSink(sink, registration, source, waits, table => checkpointer.Book.Tables.GetValueOrDefault(table.Oid)?.RowFilter);
+        return new CompletingSink(sink, registration, source, waits, table => checkpointer.Backfills.Tables.GetValueOrDefault(table.Oid)?.RowFilter);
     }
 
     /// <summary>It must come before the batch's checkpoint is counted, so that no checkpoint is saved without it.</summary>
@@ -64,7 +64,7 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
     private async Task<Bookmark?> CompareAsync(IBookmarkSink sink, CancellationToken cancellationToken)
     {
         var record = Record;
-        var tables = checkpointer.Book.Tables.Values.Select(checkpointer.Catalog.Describe).Where(registration.Takes).ToList();
+        var tables = checkpointer.Backfills.Tables.Values.Select(checkpointer.Catalog.Describe).Where(registration.Takes).ToList();
         var found = await sink.ReadBookmarkAsync(record.Held.History, tables, cancellationToken);
         if (found == Bookmark.NotKept)
             return found;
@@ -82,7 +82,7 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         if (furthest.Last > record.Held.Last && !isOwnWrite)
             await HistoryProof.RequireAsync(source, checkpointer.State!.Source, furthest, record.CheckedOn, $"The sink \"{Name}\"", logger, cancellationToken);
         if (record.Destination == DestinationKnowledge.Forgotten && sink.CanBeRefilled && registration.Reader is not null && source.Snapshot == SnapshotMode.Initial)
-            checkpointer.Book.SetResync(Name, new ResyncJob("The state was lost, so nothing shows that the sink has every change."));
+            checkpointer.Backfills.SetResync(Name, new ResyncJob("The state was lost, so nothing shows that the sink has every change."));
         return found with { Begun = null };
     }
 
@@ -106,7 +106,7 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         var isOwn = Record.Destination == DestinationKnowledge.Stored || found?.History.IsSamePipeline(Record.Held.History) == true;
         if (hasStored || (registration.Reader is not null && (source.Snapshot == SnapshotMode.Initial || (isOwn && registration.RequiresKey))))
         {
-            checkpointer.Book.SetResync(Name, new ResyncJob(cause, MayBeShared: !isOwn));
+            checkpointer.Backfills.SetResync(Name, new ResyncJob(cause, MayBeShared: !isOwn));
             logger.Notice($"{cause} It is refilled from the source, and stays in use meanwhile.");
             await checkpointer.SaveAsync();
         }

@@ -8,10 +8,10 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
     private long _cost;
 
     /// <summary>Raised when there may be a batch to take.</summary>
-    public Signal Ready { get; } = new();
+    public AsyncEvent Ready { get; } = new();
 
     /// <summary>Raised when slices are acknowledged.</summary>
-    public Signal Removed { get; } = new();
+    public AsyncEvent Removed { get; } = new();
 
     public bool HasRoom => !IsClosed && Volatile.Read(ref _cost) < sink.BufferBytes;
 

@@ -10,7 +10,7 @@ internal sealed class SinkSet : IDisposable
     private const ulong FarBehind = 64 * 1024 * 1024;
 
     private readonly List<(SinkRegistration Sink, SinkQueue Queue, SinkWorker Worker, SinkGuard Guard)> _sinks = [];
-    private readonly TaskCompletionSource<ServerFacts> _connected = new(TaskCreationOptions.RunContinuationsAsynchronously);
+    private readonly TaskCompletionSource<ServerInfo> _connected = new(TaskCreationOptions.RunContinuationsAsynchronously);
     private readonly Channel<Route> _toCatchUp = Channel.CreateUnbounded<Route>();
     private readonly PipelineOptions _options;
     private readonly Checkpointer _checkpointer;
@@ -56,7 +56,7 @@ internal sealed class SinkSet : IDisposable
 
     /// <summary>Whether each sink that has not stopped is checked and on the main stream, with no copy left to finish for changes up to a position.</summary>
     public bool AreInStep(Lsn upTo) => _routes.Zip(_sinks).All(each =>
-        each.First.Queue.IsClosed || (each.Second.Guard.IsChecked && _main!.Routes.Contains(each.First) && _checkpointer.Book.IsIdleFor(each.First.Name, upTo)));
+        each.First.Queue.IsClosed || (each.Second.Guard.IsChecked && _main!.Routes.Contains(each.First) && _checkpointer.Backfills.IsIdleFor(each.First.Name, upTo)));
 
     /// <summary>Whether a sink is open and checked, and has not stopped.</summary>
     public bool IsWorking(string name) => _sinks.Exists(sink => sink.Sink.Name == name && sink.Guard.IsChecked && !sink.Queue.IsClosed);
@@ -64,7 +64,7 @@ internal sealed class SinkSet : IDisposable
     public bool HasStopped(string name) => _sinks.Exists(sink => sink.Sink.Name == name && sink.Queue.IsClosed);
 
     /// <summary>Lets the sinks check their destinations, once the source is checked and its tables are known.</summary>
-    public void Connected(ServerFacts server) => _connected.TrySetResult(server);
+    public void Connected(ServerInfo server) => _connected.TrySetResult(server);
 
     /// <summary>Feeds the sinks. One that fails for good stops alone, unless it is the last or never opened.</summary>
     public Task RunAsync(CancellationToken cancellationToken) => TaskGroup.RunAsync(
@@ -152,12 +152,12 @@ internal sealed class SinkSet : IDisposable
     private Route NewRoute(SinkRegistration sink, SinkQueue queue, Checkpoint start) => new(sink, queue, start)
     {
         Given = _checkpointer.RecordOf(sink.Name).Held,
-        Admission = new TableAdmission(sink, _checkpointer.Book, _checkpointer.Catalog),
+        Admission = new TableAdmission(sink, _checkpointer.Backfills, _checkpointer.Catalog),
         OnIncomplete = (change, resume) =>
         {
-            _checkpointer.Book.Observe(sink.Name, change, resume);
+            _checkpointer.Backfills.Observe(sink.Name, change, resume);
             if (sink.KeepsHistory && sink.NeedsWholeRow(change) && sink.Rules.OperationOf(change) is Operation.Insert or Operation.Update)
-                _checkpointer.Book.Reread(sink.Name, change, resume);
+                _checkpointer.Backfills.Reread(sink.Name, change, resume);
         },
     };
 

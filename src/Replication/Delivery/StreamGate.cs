@@ -7,7 +7,7 @@ internal sealed class StreamGate
     private volatile int _count;
 
     /// <summary>Raised when a pause is asked for.</summary>
-    public Signal Asked { get; } = new();
+    public AsyncEvent Asked { get; } = new();
 
     /// <summary>Completes when the reader has handled <paramref name="notBefore"/> and stands still. It goes on when the result is disposed.</summary>
     public async Task<IDisposable> PauseAsync(Lsn notBefore, CancellationToken cancellationToken)

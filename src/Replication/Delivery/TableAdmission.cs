@@ -4,9 +4,9 @@ namespace CdcService.Replication;
 
 /// <summary>Decides once for each shape of a table whether a sink gets its changes, and reports the shapes and truncates that the sink has not had before.</summary>
 /// <param name="sink">The sink.</param>
-/// <param name="book">Gets the reports. Null for a stream that goes to no destination.</param>
-/// <param name="catalog">Describes the book's tables.</param>
-internal sealed class TableAdmission(SinkRegistration sink, BackfillBook? book = null, TableCatalog? catalog = null)
+/// <param name="backfillState">Gets the reports. Null for a stream that goes to no destination.</param>
+/// <param name="catalog">Describes the backfill state's tables.</param>
+internal sealed class TableAdmission(SinkRegistration sink, BackfillState? backfillState = null, TableCatalog? catalog = null)
 {
     private readonly ConditionalWeakTable<Table, Verdict> _verdicts = [];
     private Verdict? _last;
@@ -30,19 +30,19 @@ internal sealed class TableAdmission(SinkRegistration sink, BackfillBook? book =
     {
         var isFirst = !verdict.IsReported;
         verdict.IsReported = true;
-        if (book is null)
+        if (backfillState is null)
             return;
         var (table, transaction) = (verdict.Table, record.Transaction);
-        var known = book.Tables.GetValueOrDefault(table.Oid);
+        var known = backfillState.Tables.GetValueOrDefault(table.Oid);
         if (record.Operation == Operation.Truncate && (known is null || known.IsPartitioned() || known.Membership == 0))
-            book.Update(() => book.Evidence.Add(table.Oid, new SentTruncate(transaction.Xid, transaction.CommitLsn)));
+            backfillState.Update(() => backfillState.Evidence.Add(table.Oid, new SentTruncate(transaction.Xid, transaction.CommitLsn)));
         if (!isFirst)
             return;
         var shape = SentShape.Of(sink.Name, table, transaction, isPassedOver: !verdict.IsTaken);
         var isAsKnown = known is not null && known.QuotedName() == shape.Name && (shape.IsPassedOver
             ? !sink.Takes(known, catalog!)
             : shape.IsFull == (known.Identity == (char)ReplicaIdentity.Full) && !shape.DifferencesFrom(known, catalog!.Describe(known)).Any());
-        book.UpdateIf(() => book.Evidence.Add(shape, isAsKnown));
+        backfillState.UpdateIf(() => backfillState.Evidence.Add(shape, isAsKnown));
     }
 
     private sealed record Verdict(Table Table, bool IsListed, bool IsTaken)

@@ -8,7 +8,7 @@ internal sealed class ServerChecks(PipelineOptions options, SourceDatabase datab
     private readonly SourceOptions _source = options.Source;
     private ServerIdentity? _identity;
 
-    private ServerFacts Server => database.Server;
+    private ServerInfo Server => database.Server;
 
     public async Task<IEnumerable<Finding>> SettingsAsync()
     {
@@ -75,7 +75,7 @@ internal sealed class ServerChecks(PipelineOptions options, SourceDatabase datab
 
     public async Task<IEnumerable<Finding>> OwnerAsync()
     {
-        var owner = new SlotOwner(options, saved, database, new Notices(NullLogger.Instance));
+        var owner = new SlotOwner(options, saved, database, new WarningLog(NullLogger.Instance));
         await owner.CheckAsync(cancellationToken);
         return [new("owner", Verdict.Ok, owner.Found is null ? "No other pipeline has claimed the slot's name." : "The slot's name is this pipeline's.")];
     }

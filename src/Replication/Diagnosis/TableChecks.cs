@@ -9,12 +9,12 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
 
     public async Task<IEnumerable<Finding>> PublicationAsync()
     {
-        var notices = new Notices(NullLogger.Instance);
-        var (wanted, found) = (new WantedTables(_source, notices, saved.Catalog), await new Publications(_source, notices).FindAsync(database, cancellationToken));
+        var warnings = new WarningLog(NullLogger.Instance);
+        var (wanted, found) = (new WantedTables(_source, warnings, saved.Catalog), await new Publications(_source, warnings).FindAsync(database, cancellationToken));
         var findings = new List<Finding>();
         if (found is not null)
         {
-            var omissions = new Notices(NullLogger.Instance);
+            var omissions = new WarningLog(NullLogger.Instance);
             await PublicationWarnings.OfOperationsAsync(database, found, omissions, cancellationToken);
             findings.AddRange(omissions.Given.Select(notice => new Finding("publication", Verdict.Warning, notice)));
         }
@@ -29,7 +29,7 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
             var tables = await wanted.ListAsync(database, scope: null, cancellationToken);
             foreach (var table in tables.Where(table => table.FilterMisfit is not null))
             {
-                var isPassedOver = found is not null && !table.IsNamedByFilter && !saved.Book.Tables.ContainsKey(table.Oid);
+                var isPassedOver = found is not null && !table.IsNamedByFilter && !saved.Backfills.Tables.ContainsKey(table.Oid);
                 findings.Add(new("publication", isPassedOver ? Verdict.Warning : Verdict.Failure, table.FilterMisfit!));
             }
 
@@ -40,20 +40,20 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
         foreach (var orphan in await Tail.OrphansAsync(database, cancellationToken))
             findings.Add(new("publication", Verdict.Warning, $"A cdc tail that was killed left a publication. Run DROP PUBLICATION IF EXISTS {orphan}, {orphan}_inserts;"));
         var (check, fine) = found is { IsOwned: false } ? ("publication", "It has the tables of source.tables.") : ("identity", "Each table has a replica identity.");
-        return [.. findings, .. notices.Given.Select(notice => new Finding(check, Verdict.Warning, notice)).DefaultIfEmpty(new Finding(check, Verdict.Ok, fine))];
+        return [.. findings, .. warnings.Given.Select(notice => new Finding(check, Verdict.Warning, notice)).DefaultIfEmpty(new Finding(check, Verdict.Ok, fine))];
     }
 
     public async Task<IEnumerable<Finding>> TablesAsync()
     {
-        var notices = new Notices(NullLogger.Instance);
-        var publications = new Publications(_source, notices, saved.Catalog);
+        var warnings = new WarningLog(NullLogger.Instance);
+        var publications = new Publications(_source, warnings, saved.Catalog);
         var captured = await publications.CapturedAsync(database, cancellationToken);
         var findings = new List<Finding>();
-        await PatternCheck.RunAsync(options, saved.Book, notices, database, captured, checksSource: (await publications.FindAsync(database, cancellationToken))?.IsOwned != false, cancellationToken);
+        await PatternCheck.RunAsync(options, saved.Backfills, warnings, database, captured, checksSource: (await publications.FindAsync(database, cancellationToken))?.IsOwned != false, cancellationToken);
         await saved.Catalog.LoadAsync(database, captured, cancellationToken);
         foreach (var sink in options.Sinks)
-            RuleCheck.Run(sink, _source, captured, saved.Catalog, isFirstRun: saved.State is null, notices);
-        captured.ForEach(table => PublicationWarnings.OfTable(table, notices));
+            RuleCheck.Run(sink, _source, captured, saved.Catalog, isFirstRun: saved.State is null, warnings);
+        captured.ForEach(table => PublicationWarnings.OfTable(table, warnings));
         var copied = captured.FindAll(table => options.Sinks.Any(sink => ReadsRows(sink) && sink.Takes(table, saved.Catalog)));
         foreach (var table in await ReadAccess.DoubtfulAsync(database, copied, cancellationToken))
         {
@@ -64,14 +64,14 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
             }));
         }
 
-        findings.AddRange(notices.Given.Select(notice => new Finding("tables", Verdict.Warning, notice)));
+        findings.AddRange(warnings.Given.Select(notice => new Finding("tables", Verdict.Warning, notice)));
         return findings.DefaultIfEmpty(new("tables", Verdict.Ok, $"{captured.Count} table(s) are captured."));
     }
 
     public async Task<IEnumerable<Finding>> DdlTriggerAsync()
     {
         var trigger = new DdlTrigger(database, _source);
-        var publications = await new Publications(_source, new Notices(NullLogger.Instance)).FindAsync(database, cancellationToken);
+        var publications = await new Publications(_source, new WarningLog(NullLogger.Instance)).FindAsync(database, cancellationToken);
         var isOwned = publications?.IsOwned != false;
         var isCurrent = await trigger.CheckAsync(isOwned, cancellationToken);
         if (_source.DdlTrigger)

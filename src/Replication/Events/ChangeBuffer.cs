@@ -70,7 +70,7 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
     /// <summary>Adds a <see cref="Operation.Message"/> that has no position yet, and that no rule skips.</summary>
     public void AddMessage(ReadOnlySpan<byte> prefix, ReadOnlySpan<byte> content)
     {
-        var record = new ChangeRecord(Operation.Message, null, default) { After = _cells.Count, IsMending = true };
+        var record = new ChangeRecord(Operation.Message, null, default) { After = _cells.Count, IsRepair = true };
         _cells.Add(Store(prefix));
         _cells.Add(Store(content));
         Add(record);

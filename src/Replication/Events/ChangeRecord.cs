@@ -33,7 +33,7 @@ internal struct ChangeRecord(Operation operation, Table? table, Position positio
     public SnapshotPlace SnapshotPlace;
 
     /// <summary>A read of a row that the sink may hold although its rules no longer pass it, or a message that cdc itself sends.</summary>
-    public bool IsMending;
+    public bool IsRepair;
 
     /// <summary>A condition on an unchanged value counts as met, since the row meets it now.</summary>
     public bool PassesByFetch;

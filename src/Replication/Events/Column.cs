@@ -3,9 +3,9 @@ namespace CdcService.Replication;
 /// <summary>A column of a <see cref="Table"/>.</summary>
 public sealed class Column
 {
-    internal Column(int index, string name, uint typeOid, DataType dataType, PgType type, ColumnFacts? facts = null)
+    internal Column(int index, string name, uint typeOid, DataType dataType, PgType type, ColumnMetadata? metadata = null)
     {
-        (Index, Name, TypeOid, DataType, Type, Facts) = (index, name, typeOid, dataType, type, facts);
+        (Index, Name, TypeOid, DataType, Type, Metadata) = (index, name, typeOid, dataType, type, metadata);
         JsonName = JsonWriter.PropertyName(name);
     }
 
@@ -19,19 +19,19 @@ public sealed class Column
     public DataType DataType { get; }
 
     /// <summary>False for NOT NULL. The stream does not carry this, nor the default, so both are the catalog's and may be newer than a change.</summary>
-    public bool IsNullable => Facts?.IsNotNull != true;
+    public bool IsNullable => Metadata?.IsNotNull != true;
 
     /// <summary>The default as SQL, such as <c>'new'::text</c>. Null when there is none.</summary>
-    public string? Default => Facts?.Default;
+    public string? Default => Metadata?.Default;
 
     /// <summary>Where the column stands in the declaration of the primary key or identity index, from 1. Zero outside it.</summary>
-    public int KeyOrdinal => Facts?.KeyOrdinal ?? 0;
+    public int KeyOrdinal => Metadata?.KeyOrdinal ?? 0;
 
     internal int Index { get; }
 
     internal PgType Type { get; }
 
-    internal ColumnFacts? Facts { get; }
+    internal ColumnMetadata? Metadata { get; }
 
     /// <summary><c>"name":</c>, escaped once.</summary>
     internal byte[] JsonName { get; }

@@ -40,7 +40,7 @@ public sealed class Table
     internal TableName[] KnownNames { get; init; } = [];
 
     /// <summary>The columns as they were last seen, which may be after the change.</summary>
-    internal ColumnFacts[] PresentColumns { get; init; } = [];
+    internal ColumnMetadata[] PresentColumns { get; init; } = [];
 
     /// <summary>See <see cref="Relation.Partition"/>. Zero if there is none.</summary>
     internal uint Partition { get; init; }

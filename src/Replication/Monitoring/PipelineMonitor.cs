@@ -53,10 +53,10 @@ internal sealed class PipelineMonitor
     public PipelineStatus Status()
     {
         var (holder, wal) = (Checkpointer, _wal);
-        var book = holder?.Book.ToSaved();
-        SinkStatus[] sinks = holder is null ? [] : [.. Sinks.Values.Select(sink => sink.Status().With(book))];
+        var backfillState = holder?.Backfills.ToSaved();
+        SinkStatus[] sinks = holder is null ? [] : [.. Sinks.Values.Select(sink => sink.Status().With(backfillState))];
         return new PipelineStatus(
-            Phase, _slot, wal?.Item1, holder?.Confirmable, wal?.Item2, sinks, CopyStatus.Of(book), book?.AllDue() ?? [], sinks.Select(sink => sink.LastError).Append(LastError).MaxBy(error => error?.At))
+            Phase, _slot, wal?.Item1, holder?.Confirmable, wal?.Item2, sinks, CopyStatus.Of(backfillState), backfillState?.AllDue() ?? [], sinks.Select(sink => sink.LastError).Append(LastError).MaxBy(error => error?.At))
         {
             Waits = Waits.Long,
         };

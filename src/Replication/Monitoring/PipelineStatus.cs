@@ -45,10 +45,10 @@ internal sealed record SinkStatus(string Name, SinkState State, Lsn? Position, l
     /// <summary>For each table that its list has and that it cannot take, why.</summary>
     public IReadOnlyDictionary<string, string> PassedOver { get; init; } = new Dictionary<string, string>();
 
-    public SinkStatus With(SavedBook? book) => this with
+    public SinkStatus With(SavedBackfillState? backfillState) => this with
     {
-        ResyncDue = book?.Resyncs?.GetValueOrDefault(Name)?.Cause,
-        PassedOver = book?.PassedOver?.GetValueOrDefault(Name) ?? PassedOver,
+        ResyncDue = backfillState?.Resyncs?.GetValueOrDefault(Name)?.Cause,
+        PassedOver = backfillState?.PassedOver?.GetValueOrDefault(Name) ?? PassedOver,
     };
 
     public static SinkStatus Of(string name, SinkNote? note, Lsn? position, Lsn? walEnd, bool isWaiting = false)
@@ -62,10 +62,10 @@ internal sealed record SinkStatus(string Name, SinkState State, Lsn? Position, l
 /// <summary>One sink's unfinished copy of one table.</summary>
 internal sealed record CopyStatus(string Table, string Sink, double Fraction)
 {
-    public static CopyStatus[] Of(SavedBook? book) =>
+    public static CopyStatus[] Of(SavedBackfillState? backfillState) =>
     [
-        .. (book?.Jobs ?? []).SelectMany(sink => sink.Value.Values, (sink, job) => new CopyStatus(
-            book!.Tables.GetValueOrDefault(job.Table)?.ToString() ?? "?", sink.Key, job.Left is null || job.Size == 0 ? 0 : Math.Round(Math.Max(0, 1 - ((double)job.Remaining() / job.Size)), 4))),
+        .. (backfillState?.Jobs ?? []).SelectMany(sink => sink.Value.Values, (sink, job) => new CopyStatus(
+            backfillState!.Tables.GetValueOrDefault(job.Table)?.ToString() ?? "?", sink.Key, job.Left is null || job.Size == 0 ? 0 : Math.Round(Math.Max(0, 1 - ((double)job.Remaining() / job.Size)), 4))),
     ];
 }
 

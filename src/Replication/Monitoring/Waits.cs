@@ -11,7 +11,7 @@ internal sealed class Waits(ILogger logger)
     private readonly ConcurrentDictionary<object, Wait> _all = new();
 
     /// <summary>Raised when <see cref="Long"/> has changed.</summary>
-    public Signal Changed { get; } = new();
+    public AsyncEvent Changed { get; } = new();
 
     /// <summary>The waits that have lasted, each with the time at which it began.</summary>
     public Trouble[] Long => [.. _all.Values.Where(wait => wait.IsLong).Select(wait => wait.Trouble).OrderBy(wait => wait.At)];

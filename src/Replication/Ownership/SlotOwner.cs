@@ -3,7 +3,7 @@ using System.Security.Cryptography;
 namespace CdcService.Replication;
 
 /// <summary>Shows that a slot's name, with the publications that were made for it, is this pipeline's or nobody's. Then it marks them as this one's.</summary>
-internal sealed class SlotOwner(PipelineOptions options, Checkpointer checkpointer, SourceDatabase database, Notices notices)
+internal sealed class SlotOwner(PipelineOptions options, Checkpointer checkpointer, SourceDatabase database, WarningLog warnings)
 {
     private readonly SourceOptions _source = options.Source;
     private readonly PipelineSettings _settings = PipelineSettings.Of(options);
@@ -39,7 +39,7 @@ internal sealed class SlotOwner(PipelineOptions options, Checkpointer checkpoint
     public async Task ClaimAsync(string systemId, CancellationToken cancellationToken)
     {
         var identity = checkpointer.Identity;
-        if (checkpointer.State is null && checkpointer.Catalog.Facts().Count == 0 && Found is { Tables: { Count: > 0 } tables })
+        if (checkpointer.State is null && checkpointer.Catalog.Metadata().Count == 0 && Found is { Tables: { Count: > 0 } tables })
             await NameMemory.RestoreAsync(checkpointer.Catalog, tables, database, isSameCluster: Found.SystemId == systemId, cancellationToken);
         var id = identity.Id ?? Found?.Pipeline ?? RandomNumberGenerator.GetHexString(16, lowercase: true);
         await checkpointer.SaveIdentityAsync(identity with { Id = id, Settings = identity.Settings?.Hash == _settings.Hash ? identity.Settings : _settings });
@@ -57,7 +57,7 @@ internal sealed class SlotOwner(PipelineOptions options, Checkpointer checkpoint
             return;
         if (!await _marks.WriteAsync(mark, cancellationToken))
         {
-            notices.Once(
+            warnings.Once(
                 $"The slot \"{_source.Slot}\" cannot be marked as this pipeline's, so another cdc could take it while this one is stopped. "
                 + "Grant the role CREATE on the database, or raise max_replication_slots.");
         }

@@ -9,4 +9,4 @@ namespace CdcService.Replication;
 /// <param name="SystemId">The cluster that the OIDs in <paramref name="Tables"/> are of.</param>
 /// <param name="Tables">The tables that its masks and filters follow through renames.</param>
 internal sealed record SourceMark(
-    int Version, string Pipeline, string Settings, string? Name = null, long? Epoch = null, string? SystemId = null, Dictionary<uint, TableFacts>? Tables = null);
+    int Version, string Pipeline, string Settings, string? Name = null, long? Epoch = null, string? SystemId = null, Dictionary<uint, TableMetadata>? Tables = null);

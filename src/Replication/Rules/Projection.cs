@@ -22,8 +22,8 @@ internal sealed class Projection
         SkippedOperations = [.. rules.SelectMany(rule => rule.SkippedOperations)];
 
         var columns = _kept.Select((kept, index) => kept.Mask is null
-            ? new Column(index, NameOf(kept.Source), kept.Source.TypeOid, kept.Source.DataType, kept.Source.Type, kept.Source.Facts)
-            : new Column(index, NameOf(kept.Source), 25, Text, PgType.Text, kept.Source.Facts is { } facts ? facts with { Default = null } : null)).ToArray();
+            ? new Column(index, NameOf(kept.Source), kept.Source.TypeOid, kept.Source.DataType, kept.Source.Type, kept.Source.Metadata)
+            : new Column(index, NameOf(kept.Source), 25, Text, PgType.Text, kept.Source.Metadata is { } metadata ? metadata with { Default = null } : null)).ToArray();
         var key = Array.FindAll(columns, column => source.Key.Contains(_kept[column.Index].Source));
         MergesRows = key.Length < source.Key.Length || key.Any(column => _kept[column.Index].Mask is { KeepsValuesApart: false });
         Table = new Table(source.Oid, source.Schema, source.Name, source.ReplicaIdentity, columns, key)
@@ -61,12 +61,12 @@ internal sealed class Projection
     /// <summary>A condition may need an unchanged value, and a row that comes to meet it is new to the sink.</summary>
     public bool NeedsWholeRows => _where.Length > 0 && Problem is null;
 
-    /// <summary>What the sink gets the change as. A change that cannot be judged yet passes, for <see cref="Apply"/> to judge.</summary>
+    /// <summary>What the sink gets the change as. A change that cannot be decided yet passes, for <see cref="Apply"/> to decide.</summary>
     public Operation? Select(Change change)
     {
         if (Problem is not null)
             return change.Operation;
-        var operation = Judge(change, ifUnknown: true);
+        var operation = OperationOf(change, ifUnknown: true);
         return operation == Operation.Update && IsUntouched(change) ? null : operation;
     }
 
@@ -80,7 +80,7 @@ internal sealed class Projection
         if (Problem is not null)
             throw new SinkException(Problem);
         var source = change.Record;
-        var operation = Judge(change, passesIfUnknown || source.PassesByFetch) ?? Operation.Delete;
+        var operation = OperationOf(change, passesIfUnknown || source.PassesByFetch) ?? Operation.Delete;
         var record = new ChangeRecord(operation, Table, source.Position)
         {
             Transaction = source.Transaction,
@@ -99,7 +99,7 @@ internal sealed class Projection
         return change.AsLastOf(buffer);
     }
 
-    private Operation? Judge(Change change, bool ifUnknown)
+    private Operation? OperationOf(Change change, bool ifUnknown)
     {
         if (_where.Length == 0 || change.Operation == Operation.Truncate)
             return change.Operation;
@@ -107,7 +107,7 @@ internal sealed class Projection
         var wasOutside = (change.Before ?? change.Key) is { } before && Test(before) == false;
         return change.Operation switch
         {
-            Operation.Insert or Operation.Read => passes ? change.Operation : change.Record.IsMending ? Operation.Delete : null,
+            Operation.Insert or Operation.Read => passes ? change.Operation : change.Record.IsRepair ? Operation.Delete : null,
             _ when passes => wasOutside ? Operation.Insert : Operation.Update,
             _ => wasOutside && change.Transaction is not null ? null : Operation.Delete,
         };

@@ -9,8 +9,8 @@ internal static class RuleCheck
     /// <param name="tables">The captured tables, which the catalog knows.</param>
     /// <param name="catalog">The catalog.</param>
     /// <param name="isFirstRun">Then a rule that fits none of its tables is a mistake, even if it has them by a wildcard.</param>
-    /// <param name="notices">Gets the warnings.</param>
-    public static void Run(SinkRegistration sink, SourceOptions source, List<PublishedTable> tables, TableCatalog catalog, bool isFirstRun, Notices notices)
+    /// <param name="warnings">Gets the warnings.</param>
+    public static void Run(SinkRegistration sink, SourceOptions source, List<PublishedTable> tables, TableCatalog catalog, bool isFirstRun, WarningLog warnings)
     {
         var sourceFilter = new TableFilter(source.Tables);
         var listed = tables.FindAll(table => sink.Lists(table, catalog));
@@ -31,25 +31,25 @@ internal static class RuleCheck
             if (why is not null && isNamed)
                 throw Invalid($"cannot take {table}. {why}");
             if (why is not null)
-                WarnOfPassingOver(sink, table, why, notices);
+                WarnOfPassingOver(sink, table, why, warnings);
             else if (projection?.MergesRows == true)
-                notices.Once($"The rules of the sink \"{sink.Name}\" hide the key of {table}, so different rows may get the same one. A hash would keep them apart.");
+                warnings.Once($"The rules of the sink \"{sink.Name}\" hide the key of {table}, so different rows may get the same one. A hash would keep them apart.");
         }
 
         CdcException Invalid(string problem) => new(CdcErrorKind.Configuration, $"The sink \"{sink.Name}\" {problem}");
     }
 
-    public static void WarnOfPassingOver(SinkRegistration sink, PublishedTable table, string why, Notices notices) =>
-        notices.Once($"The sink \"{sink.Name}\" passes over {table} until it can take it. {why}");
+    public static void WarnOfPassingOver(SinkRegistration sink, PublishedTable table, string why, WarningLog warnings) =>
+        warnings.Once($"The sink \"{sink.Name}\" passes over {table} until it can take it. {why}");
 
     /// <summary>With no memory of earlier names, a table that was renamed away from its rule can be known only by its columns.</summary>
-    public static void WarnOfLookAlikes(SinkRegistration sink, IEnumerable<Table> tables, Notices notices)
+    public static void WarnOfLookAlikes(SinkRegistration sink, IEnumerable<Table> tables, WarningLog warnings)
     {
         foreach (var table in tables.Where(table => sink.Takes(table) && sink.Rules.For(table) is null))
         {
             if (sink.Rules.Tables.Find(rule => rule.HiddenColumns.Any() && rule.NamedColumns.All(name => table.Find(name) is not null)) is not { } rule)
                 continue;
-            notices.Once(
+            warnings.Once(
                 $"The sink \"{sink.Name}\" hides {string.Join(", ", rule.HiddenColumns)} of {string.Join(", ", rule.Tables)}. {table} has the same, and is sent in clear. "
                 + "If it holds the same data, add it to the rule's tables.");
         }

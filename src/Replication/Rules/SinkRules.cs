@@ -31,7 +31,7 @@ internal sealed class SinkRules
     /// <summary>What the sink gets the change as. Null when it does not get it.</summary>
     public Operation? OperationOf(Change change)
     {
-        if (change.Record is { IsMending: true, Operation: Operation.Message })
+        if (change.Record is { IsRepair: true, Operation: Operation.Message })
             return Operation.Message;
         if ((change.Transaction?.Origin is { } origin && AnyMatches(SkippedOrigins, origin)) || (Messages is not null && change.MessagePrefix is { } prefix && !AnyMatches(Messages, prefix)))
             return null;
@@ -41,7 +41,7 @@ internal sealed class SinkRules
         return operation switch
         {
             // What cdc replay or a repair sends is not the user's to skip.
-            Operation.Read when change.Record.IsMending => operation,
+            Operation.Read when change.Record.IsRepair => operation,
 
             // A copy's truncate is only there to make room for its reads.
             Operation.Truncate when change.Transaction is null && Skips(Operation.Read, change.Table) => null,

@@ -38,13 +38,13 @@ internal sealed class CatchUp(RunContext run, SourceDatabase database, Publicati
         await client.CopySlotAsync(run.Options.Source.Slot, slot, cancellationToken);
         run.Logger.SinkCatchingUp(route.Name, route.Queued.Resume);
 
-        using var feed = new Feed(run, database, client, slot, publications, new Dispatcher([route], TimeSpan.Zero, (_, _) => { }), sent: null);
-        await feed.RunAsync(
+        using var slotStream = new SlotStream(run, database, client, slot, publications, new Dispatcher([route], TimeSpan.Zero, (_, _) => { }), sent: null);
+        await slotStream.RunAsync(
             async token =>
             {
                 // The main stream moves on meanwhile, so drawing level can take a few tries.
                 do
-                    await feed.Reader.RunAsync(handled => handled >= main.Reached, token);
+                    await slotStream.Reader.RunAsync(handled => handled >= main.Reached, token);
                 while (!main.TryAttach(route));
             },
             cancellationToken);

@@ -10,7 +10,7 @@ internal static class ConnectionBudget
     public static int MostOf(PipelineOptions options) => 5 + options.Source.SnapshotWorkers + (2 * options.Sinks.Count) + (options.StateConnection is null ? 0 : 2);
 
     /// <summary>What is wrong with the limit, and the fix. Null if it is high enough.</summary>
-    public static string? ProblemOf(PipelineOptions options, ServerFacts server)
+    public static string? ProblemOf(PipelineOptions options, ServerInfo server)
     {
         var (needed, limit) = (MostOf(options), server.ConnectionLimit);
         return limit is null || limit.Connections >= needed
@@ -19,7 +19,7 @@ internal static class ConnectionBudget
     }
 
     /// <exception cref="CdcException">The pipeline cannot run at all.</exception>
-    public static void Require(PipelineOptions options, ServerFacts server)
+    public static void Require(PipelineOptions options, ServerInfo server)
     {
         if (server.ConnectionLimit?.Connections < Least)
             throw new CdcException(CdcErrorKind.Failure, ProblemOf(options, server)!);

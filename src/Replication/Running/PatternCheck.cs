@@ -3,7 +3,7 @@ namespace CdcService.Replication;
 /// <summary>A table pattern that matches nothing is a mistake when it is new. Later it may only mean that a table is gone for a while.</summary>
 internal static class PatternCheck
 {
-    public static async Task RunAsync(PipelineOptions options, BackfillBook book, Notices notices, SourceDatabase database, IReadOnlyList<PublishedTable> captured, bool checksSource, CancellationToken cancellationToken)
+    public static async Task RunAsync(PipelineOptions options, BackfillState backfillState, WarningLog warnings, SourceDatabase database, IReadOnlyList<PublishedTable> captured, bool checksSource, CancellationToken cancellationToken)
     {
         // Each schema stands here as a table without a name, which only a lone star matches. So "shop.*" may wait for its first table.
         var all = await database.QueryAsync(
@@ -23,22 +23,22 @@ internal static class PatternCheck
         }
 
 
-        book.SetPatterns([.. accepted]);
+        backfillState.SetPatterns([.. accepted]);
         if (captured.Count == 0)
-            notices.Once($"No table is captured yet in the database \"{database.Server.Database}\".");
+            warnings.Once($"No table is captured yet in the database \"{database.Server.Database}\".");
 
         void Check(string setting, IReadOnlyList<string> patterns, List<(string, string)> tables, string what)
         {
             accepted.AddRange(patterns.Select(pattern => $"{setting}: {pattern}"));
             var filter = new TableFilter(patterns);
             foreach (var pattern in filter.UnmatchedExclusions(all))
-                notices.Once($"{pattern} is excluded in {setting}, and there is no such table. Names match by exact case.");
+                warnings.Once($"{pattern} is excluded in {setting}, and there is no such table. Names match by exact case.");
             foreach (var pattern in filter.Unmatched(tables))
             {
                 var problem = $"The pattern {pattern} in {setting} matches no {what}.";
-                if (!book.Patterns.Contains($"{setting}: {pattern}"))
+                if (!backfillState.Patterns.Contains($"{setting}: {pattern}"))
                     throw new CdcException(CdcErrorKind.Configuration, $"{problem} Names match by exact case. Correct it, or create the table first.");
-                notices.Once(problem);
+                warnings.Once(problem);
             }
         }
     }

@@ -3,7 +3,7 @@ using Microsoft.Extensions.Logging;
 namespace CdcService.Replication;
 
 /// <summary>What lasts from one connection of a run to the next.</summary>
-internal sealed class RunContext(PipelineOptions options, Checkpointer checkpointer, SinkSet sinks, StopRequest stop, bool untilCaughtUp, Notices notices, PipelineMonitor monitor)
+internal sealed class RunContext(PipelineOptions options, Checkpointer checkpointer, SinkSet sinks, StopRequest stop, bool untilCaughtUp, WarningLog warnings, PipelineMonitor monitor)
 {
     public PipelineOptions Options => options;
 
@@ -15,13 +15,13 @@ internal sealed class RunContext(PipelineOptions options, Checkpointer checkpoin
 
     public bool UntilCaughtUp => untilCaughtUp;
 
-    public Notices Notices => notices;
+    public WarningLog Warnings => warnings;
 
     public PipelineMonitor Monitor => monitor;
 
-    public ILogger Logger => notices.Logger;
+    public ILogger Logger => warnings.Logger;
 
-    public Publications Publications { get; } = new(options.Source, notices, checkpointer.Catalog);
+    public Publications Publications { get; } = new(options.Source, warnings, checkpointer.Catalog);
 
     public RecentCommits Sent { get; } = new();
 
@@ -29,7 +29,7 @@ internal sealed class RunContext(PipelineOptions options, Checkpointer checkpoin
 
     public RateLimit Rate { get; } = new(options.Source.SnapshotRowsPerSecond);
 
-    public BackfillMeter Meter { get; } = new(checkpointer.Book);
+    public BackfillMeter Meter { get; } = new(checkpointer.Backfills);
 
     /// <summary>With <see cref="UntilCaughtUp"/>, the end of the log at the first connection.</summary>
     public Lsn? Target { get; set; }

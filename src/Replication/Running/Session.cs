@@ -40,10 +40,10 @@ internal sealed class Session(RunContext run)
     {
         ConnectionBudget.Require(run.Options, database.Server);
         if (ConnectionBudget.ProblemOf(run.Options, database.Server) is { } tooFew)
-            run.Notices.Once(tooFew);
+            run.Warnings.Once(tooFew);
         var standbys = await SynchronousStandbys.ReadAsync(database, cancellationToken);
         if (standbys.AreAskedFor)
-            run.Notices.Once(SynchronousStandbys.Warning);
+            run.Warnings.Once(SynchronousStandbys.Warning);
         if (!standbys.WouldIncludeCdc)
             return;
         var harm = await standbys.ExplainAsync(database, cancellationToken);
@@ -52,14 +52,14 @@ internal sealed class Session(RunContext run)
 
     private async Task RunAsync(SourceDatabase database, ReplicationClient client, CancellationToken untilStop, CancellationToken cancellationToken)
     {
-        var owner = new SlotOwner(run.Options, run.Checkpointer, database, run.Notices);
+        var owner = new SlotOwner(run.Options, run.Checkpointer, database, run.Warnings);
         var source = await new SourceSetup(run, database, client, owner).PrepareAsync(untilStop);
         var dispatcher = await run.Sinks.BeginAsync(source);
         if (source.HasLostSlot)
             SinkResync.AfterLostSlot(run);
-        var requests = new RequestDesk(run, database, dispatcher);
+        var requests = new BackfillRequests(run, database, dispatcher);
         var tracker = new TableTracker(database, run, source, requests, owner);
-        var desk = new CopyDesk(database, run, dispatcher);
+        var sender = new ChunkSender(database, run, dispatcher);
         await owner.MarkAsync(source.Identity.SystemId, source.Identity.Epoch, untilStop);
         await tracker.LookAsync(untilStop);
         await run.Checkpointer.SaveAsync();
@@ -69,12 +69,12 @@ internal sealed class Session(RunContext run)
             run.Target ??= await database.MarkAsync(untilStop);
 
         Func<CancellationToken, Task>[] watchers = [tracker.RunAsync, new RetentionWatch(run, database).RunAsync];
-        if (source.NewSlot is { } created && run.Checkpointer.Book.Unsent() is [_, ..] backfills)
+        if (source.NewSlot is { } created && run.Checkpointer.Backfills.Unsent() is [_, ..] backfills)
         {
             run.Monitor.Enter(Phase.Snapshot);
             run.Logger.SnapshotBegins(backfills.DistinctBy(backfill => backfill.Sent.Table).Count());
             dispatcher.Restart();
-            await TaskGroup.RunAsync(token => new InitialSnapshot(desk, run.Checkpointer.Book, created.SnapshotName).RunAsync(backfills, token), watchers, untilStop);
+            await TaskGroup.RunAsync(token => new InitialSnapshot(sender, run.Checkpointer.Backfills, created.SnapshotName).RunAsync(backfills, token), watchers, untilStop);
         }
 
         if (source.NewSlot is not null)
@@ -82,29 +82,29 @@ internal sealed class Session(RunContext run)
         await new BulkReader(run, database, source.Publications, dispatcher, client.Pid).RunAsync(watchers, cancellationToken);
         untilStop.ThrowIfCancellationRequested();
 
-        using var feed = new Feed(run, database, client, _source.Slot, source.Publications, dispatcher, run.Sent);
-        await HoldSlotAsync(database, client.Pid, feed.Reader.FirstRead, untilStop);
+        using var slotStream = new SlotStream(run, database, client, _source.Slot, source.Publications, dispatcher, run.Sent);
+        await HoldSlotAsync(database, client.Pid, slotStream.Reader.FirstRead, untilStop);
         run.Monitor.Enter(Phase.Streaming);
-        run.Logger.Streaming(database.Server.Database, database.Address, feed.Start, _source.Slot);
-        await feed.RunAsync(
+        run.Logger.Streaming(database.Server.Database, database.Address, slotStream.Start, _source.Slot);
+        await slotStream.RunAsync(
             async token =>
             {
                 await TaskGroup.RunAsync(
-                    reading => ReadAsync(feed.Reader, () => IsSettled(tracker, requests), reading),
+                    reading => ReadAsync(slotStream.Reader, () => IsSettled(tracker, requests), reading),
                     [
-                        .. watchers, requests.SendEventsAsync, new Backfiller(database, run, dispatcher, tracker, desk).RunAsync,
+                        .. watchers, requests.SendEventsAsync, new Backfiller(database, run, dispatcher, tracker, sender).RunAsync,
                         new CatchUp(run, database, source.Publications, dispatcher).RunAsync, new SinkResync(run).RunAsync,
                         new TableEventSender(run, database, dispatcher).RunAsync,
                     ],
                     token);
                 await run.Stop.DrainAsync(run.Sinks, token);
-                run.Logger.Stopped(await feed.Confirmer.FinishAsync(token));
+                run.Logger.Stopped(await slotStream.Confirmer.FinishAsync(token));
             },
             cancellationToken);
     }
 
     /// <summary>Whether all that was committed before the run's target is dealt with. An enum's label shows only when a sink writes it, so that comes first.</summary>
-    private bool IsSettled(TableTracker tracker, RequestDesk requests)
+    private bool IsSettled(TableTracker tracker, BackfillRequests requests)
     {
         var target = run.Target.GetValueOrDefault();
         var areLabelsSeen = !run.Checkpointer.Catalog.Types.HasEnums

@@ -12,7 +12,7 @@ internal sealed class SinkResync(RunContext run)
     private const int MostRemovedInPlace = 1_000_000;
     private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(100);
 
-    private BackfillBook Book => run.Checkpointer.Book;
+    private BackfillState Backfills => run.Checkpointer.Backfills;
 
     /// <summary>A snapshot says nothing of the rows that were deleted before it. A sink with a bookmark finds out for itself whether it has any.</summary>
     public static void AfterLostSlot(RunContext run)
@@ -20,7 +20,7 @@ internal sealed class SinkResync(RunContext run)
         const string Cause = "The pipeline has run before, and its state and its slot are gone.";
         run.Logger.Notice($"{Cause} The changes since its last run are lost, so a sink that keeps no bookmark may hold rows that were deleted.");
         foreach (var sink in run.Options.Sinks.Where(sink => sink is { Reader: not null, KeepsHistory: false } && run.Options.Source.Snapshot == SnapshotMode.Initial))
-            run.Checkpointer.Book.SetResync(sink.Name, new ResyncJob(Cause, MayBeShared: true));
+            run.Checkpointer.Backfills.SetResync(sink.Name, new ResyncJob(Cause, MayBeShared: true));
     }
 
     /// <summary>One sink at a time, since a comparison takes a slot and scans the source.</summary>
@@ -28,11 +28,11 @@ internal sealed class SinkResync(RunContext run)
     {
         while (true)
         {
-            var planned = Book.Planned.Next;
-            var due = run.Options.Sinks.Where(sink => Book.ResyncOf(sink.Name) is not null).ToList();
+            var planned = Backfills.Planned.Next;
+            var due = run.Options.Sinks.Where(sink => Backfills.ResyncOf(sink.Name) is not null).ToList();
             if (due.Find(IsReady) is { } next)
             {
-                await TryAsync(next, Book.ResyncOf(next.Name)!, cancellationToken);
+                await TryAsync(next, Backfills.ResyncOf(next.Name)!, cancellationToken);
                 continue;
             }
 
@@ -42,7 +42,7 @@ internal sealed class SinkResync(RunContext run)
     }
 
     private bool IsReady(SinkRegistration sink) =>
-        run.Sinks.IsWorking(sink.Name) && !Book.HasCopiesFor(sink.Name) && run.Checkpointer.AcknowledgedBy(sink.Name).Resume >= Book.ResyncOf(sink.Name)!.After;
+        run.Sinks.IsWorking(sink.Name) && !Backfills.HasCopiesFor(sink.Name) && run.Checkpointer.AcknowledgedBy(sink.Name).Resume >= Backfills.ResyncOf(sink.Name)!.After;
 
     private async Task TryAsync(SinkRegistration sink, ResyncJob job, CancellationToken cancellationToken)
     {
@@ -54,7 +54,7 @@ internal sealed class SinkResync(RunContext run)
                 Resend(sink, TablesOf(sink), "It cannot be read back.", isDue: false);
             else
                 await CompareAndRepairAsync(sink, job, cancellationToken);
-            Book.EndResync(sink.Name, job);
+            Backfills.EndResync(sink.Name, job);
         }
         catch (SinkNotWorkingException)
         {
@@ -72,7 +72,7 @@ internal sealed class SinkResync(RunContext run)
         {
             var found = await CompareAsync(sink, job, isFirst: true, cancellationToken);
             if (found.Differences <= MostRemovedInPlace)
-                found = await RepairRounds.RunAsync(found, damages => Mending.RequestAsync(run.Checkpointer.Store, sink.Name, damages), () => CompareAsync(sink, job, isFirst: false, cancellationToken));
+                found = await RepairRounds.RunAsync(found, damages => RepairRequest.RequestAsync(run.Checkpointer.Store, sink.Name, damages), () => CompareAsync(sink, job, isFirst: false, cancellationToken));
             unproven.ExceptWith(found.Tables.Where(table => table.Skipped is null && table.Differences.Sum() == 0).Select(table => table.Table.Oid));
         }
         catch (CdcException e) when (e is not (GapException or LeaseLostException))
@@ -81,10 +81,10 @@ internal sealed class SinkResync(RunContext run)
         }
 
         // After more DDL, a new job has these tables too.
-        foreach (var table in TablesOf(sink).Where(table => unproven.Contains(table.Oid) && ReferenceEquals(Book.ResyncOf(sink.Name), job)))
+        foreach (var table in TablesOf(sink).Where(table => unproven.Contains(table.Oid) && ReferenceEquals(Backfills.ResyncOf(sink.Name), job)))
         {
             run.Logger.Notice($"{table} is emptied in the sink \"{sink.Name}\" and sent again. {why}");
-            Book.Add([sink.Name], table.Oid, clears: true);
+            Backfills.Add([sink.Name], table.Oid, clears: true);
         }
     }
 
@@ -95,7 +95,7 @@ internal sealed class SinkResync(RunContext run)
         try
         {
             first = await CompareAsync(sink, job, isFirst: true, cancellationToken);
-            last = await RepairRounds.RunAsync(first, damages => Mending.RequestAsync(run.Checkpointer.Store, sink.Name, damages), () => CompareAsync(sink, job, isFirst: false, cancellationToken));
+            last = await RepairRounds.RunAsync(first, damages => RepairRequest.RequestAsync(run.Checkpointer.Store, sink.Name, damages), () => CompareAsync(sink, job, isFirst: false, cancellationToken));
         }
         catch (CdcException e) when (e is not (GapException or LeaseLostException))
         {
@@ -146,19 +146,19 @@ internal sealed class SinkResync(RunContext run)
     /// <summary>Returns once the sink has no request, copy or truncate left, and the state says so.</summary>
     private async Task SettleAsync(SinkRegistration sink, CancellationToken cancellationToken)
     {
-        while (await run.Checkpointer.Store.HasRequestsForAsync(sink.Name) || Book.HasCopiesFor(sink.Name) || Book.Locked(() => Book.Names.HasEventsFor(sink.Name)))
+        while (await run.Checkpointer.Store.HasRequestsForAsync(sink.Name) || Backfills.HasCopiesFor(sink.Name) || Backfills.Locked(() => Backfills.Names.HasEventsFor(sink.Name)))
             await (run.Sinks.IsWorking(sink.Name) ? Task.Delay(Tick, cancellationToken) : throw new SinkNotWorkingException());
         await run.Checkpointer.SaveAsync();
     }
 
-    private List<PublishedTable> TablesOf(SinkRegistration sink) => [.. Book.Tables.Values.Where(table => sink.Takes(table, run.Checkpointer.Catalog))];
+    private List<PublishedTable> TablesOf(SinkRegistration sink) => [.. Backfills.Tables.Values.Where(table => sink.Takes(table, run.Checkpointer.Catalog))];
 
     private void Resend(SinkRegistration sink, List<PublishedTable> tables, string why, bool isDue)
     {
         foreach (var table in tables)
         {
             if (!sink.Rules.Skips(Operation.Read, table: null))
-                Book.Add([sink.Name], table.Oid, clears: false);
+                Backfills.Add([sink.Name], table.Oid, clears: false);
             ReportDue(table, $"The sink \"{sink.Name}\" is sent the rows of {table} again, and is not told of those that were deleted meanwhile. {why}", isDue);
         }
     }
@@ -168,7 +168,7 @@ internal sealed class SinkResync(RunContext run)
         var advice = table is null ? problem : $"{problem} To empty it and send it anew: cdc backfill --truncate '{table.QuotedName()}'";
         run.Logger.Notice(advice);
         if (isDue && table is not null)
-            Book.SetDue(table.QuotedName(), advice);
+            Backfills.SetDue(table.QuotedName(), advice);
     }
 
     private sealed class SinkNotWorkingException : Exception;

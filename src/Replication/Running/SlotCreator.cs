@@ -5,7 +5,7 @@ namespace CdcService.Replication;
 /// <summary>Creates the pipeline's slot, and says what that waits for. Cancelling leaves no slot behind.</summary>
 internal static class SlotCreator
 {
-    public static async Task<CreatedSlot> CreateAsync(SourceOptions source, SourceDatabase database, ReplicationClient client, Notices notices, CancellationToken cancellationToken)
+    public static async Task<CreatedSlot> CreateAsync(SourceOptions source, SourceDatabase database, ReplicationClient client, WarningLog warnings, CancellationToken cancellationToken)
     {
         var failover = source is { Failover: true, IsTemporary: false } && database.Server is { Version: >= 17, IsStandby: false };
         var creating = client.CreateSlotAsync(source.Slot, source.IsTemporary, failover, cancellationToken);
@@ -13,17 +13,17 @@ internal static class SlotCreator
         while (await Task.WhenAny(creating, Task.Delay(TimeSpan.FromSeconds(1), CancellationToken.None)) != creating)
         {
             if (database.Server.IsStandby)
-                notices.Once("Creating a slot on a standby waits for the primary to log its running transactions. To hasten it, run SELECT pg_log_standby_snapshot(); there.");
+                warnings.Once("Creating a slot on a standby waits for the primary to log its running transactions. To hasten it, run SELECT pg_log_standby_snapshot(); there.");
             var blockers = await BlockersAsync(database, client.Pid);
             foreach (var transaction in blockers.Where(reported.Add))
-                notices.Logger.SlotWaits(source.Slot, transaction);
+                warnings.Logger.SlotWaits(source.Slot, transaction);
             database.Waits.Set(client, $"Creating the slot waits for {(blockers is [var first, ..] ? $"an open transaction to end: {first}" : "the server to reach a consistent point")}.", isLogged: false);
         }
 
         database.Waits.Set(client, null);
 
         var created = await creating;
-        notices.Logger.SlotCreated(source.Slot, created.Start);
+        warnings.Logger.SlotCreated(source.Slot, created.Start);
         return created;
     }
 

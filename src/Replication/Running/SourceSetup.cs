@@ -42,7 +42,7 @@ internal sealed class SourceSetup(RunContext run, SourceDatabase database, Repli
         {
             await owner.MarkAsync(server.SystemId, owner.Found?.Epoch, cancellationToken);
             await run.Publications.ReconcileAsync(database, published, scope: null, cancellationToken);
-            created = await SlotCreator.CreateAsync(_source, database, client, run.Notices, cancellationToken);
+            created = await SlotCreator.CreateAsync(_source, database, client, run.Warnings, cancellationToken);
         }
 
         var epoch = created is not null ? SourceIdentity.NewEpoch() : _state?.Source.Epoch ?? owner.Found?.Epoch ?? 0;
@@ -83,14 +83,14 @@ internal sealed class SourceSetup(RunContext run, SourceDatabase database, Repli
             return;
         }
 
-        await PatternCheck.RunAsync(run.Options, run.Checkpointer.Book, run.Notices, database, captured, checksSource, cancellationToken);
+        await PatternCheck.RunAsync(run.Options, run.Checkpointer.Backfills, run.Warnings, database, captured, checksSource, cancellationToken);
         if (run.Options.Sinks.Where(sink => sink.RequiresKey || sink.WhyRefused is not null || sink.Rules.Tables.Count > 0).ToList() is [_, ..] particular)
         {
             await run.Checkpointer.Catalog.LoadAsync(database, captured, cancellationToken);
             var tables = captured.ConvertAll(run.Checkpointer.Catalog.Describe);
-            particular.ForEach(sink => RuleCheck.Run(sink, _source, captured, run.Checkpointer.Catalog, isFirstRun: _state is null, run.Notices));
+            particular.ForEach(sink => RuleCheck.Run(sink, _source, captured, run.Checkpointer.Catalog, isFirstRun: _state is null, run.Warnings));
             if (_state is null && !remembersNames)
-                particular.ForEach(sink => RuleCheck.WarnOfLookAlikes(sink, tables, run.Notices));
+                particular.ForEach(sink => RuleCheck.WarnOfLookAlikes(sink, tables, run.Warnings));
         }
 
         if (_state is null && _source.Snapshot == SnapshotMode.Initial)

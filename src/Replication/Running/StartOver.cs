@@ -10,16 +10,16 @@ internal sealed class StartOver
     private readonly SourceDatabase _database;
     private readonly ReplicationClient _client;
     private readonly ServerIdentity _server;
-    private readonly Notices _notices;
+    private readonly WarningLog _warnings;
     private readonly SlotOwner _owner;
     private readonly Publications _publications;
 
     private StartOver(PipelineOptions options, Checkpointer checkpointer, SourceDatabase database, ReplicationClient client, ServerIdentity server, ILogger logger)
     {
-        (_options, _checkpointer, _notices) = (options, checkpointer, new Notices(logger));
+        (_options, _checkpointer, _warnings) = (options, checkpointer, new WarningLog(logger));
         (_database, _client, _server) = (database, client, server);
-        _owner = new SlotOwner(options, checkpointer, database, _notices);
-        _publications = new Publications(options.Source, _notices, checkpointer.Catalog);
+        _owner = new SlotOwner(options, checkpointer, database, _warnings);
+        _publications = new Publications(options.Source, _warnings, checkpointer.Catalog);
     }
 
     private SourceOptions Source => _options.Source;
@@ -94,12 +94,12 @@ internal sealed class StartOver
 
         // The tables are listed first, so that the next run takes any later DDL for a change.
         var tables = await PublishedTableReader.ListAsync(_database, published, cancellationToken);
-        var start = kept?.Confirmed ?? (await SlotCreator.CreateAsync(Source, _database, _client, _notices, cancellationToken)).Start;
+        var start = kept?.Confirmed ?? (await SlotCreator.CreateAsync(Source, _database, _client, _warnings, cancellationToken)).Start;
         await _client.EndSnapshotAsync(cancellationToken);
         await _checkpointer.Catalog.LoadAsync(_database, tables, cancellationToken);
 
         var sinks = _options.Sinks.Select(sink => sink.Name).ToList();
-        _checkpointer.Book.StartResync(tables, _options.Sinks.ToDictionary(sink => sink.Name, sink => tables.FindAll(table => sink.Takes(table, _checkpointer.Catalog))), cause);
+        _checkpointer.Backfills.StartResync(tables, _options.Sinks.ToDictionary(sink => sink.Name, sink => tables.FindAll(table => sink.Takes(table, _checkpointer.Catalog))), cause);
         var source = SourceIdentity.Of(_server, _database.Server, published, sender: 0, SourceIdentity.NewEpoch());
         var history = source.HistoryOf(_checkpointer.Identity.Id!, Source.Slot);
         await _owner.MarkAsync(source.SystemId, source.Epoch, cancellationToken);
@@ -124,7 +124,7 @@ internal sealed class StartOver
         var cause = _checkpointer.Identity.Gap?.Message ?? await FindCauseAsync(cancellationToken);
         await _owner.ClaimAsync(_server.SystemId, cancellationToken);
         if (_checkpointer.State is { } state)
-            await NameMemory.RestoreAsync(_checkpointer.Catalog, _checkpointer.Catalog.Facts(), _database, state.Source.SystemId == _server.SystemId, cancellationToken);
+            await NameMemory.RestoreAsync(_checkpointer.Catalog, _checkpointer.Catalog.Metadata(), _database, state.Source.SystemId == _server.SystemId, cancellationToken);
         await _checkpointer.SaveAsync();
         var gap = _checkpointer.Identity.Gap ?? new Trouble(DateTime.UtcNow, cause ?? $"A cdc {command} was cut short.");
         await _checkpointer.SaveIdentityAsync(_checkpointer.Identity with { Gap = gap });

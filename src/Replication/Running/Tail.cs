@@ -54,7 +54,7 @@ internal static class Tail
     private static async Task PrepareAsync(SourceOptions source, bool mustExist, ILogger logger, CancellationToken cancellationToken)
     {
         await using var database = await SourceDatabase.ConnectAsync(source, cancellationToken);
-        if (mustExist && await new Publications(source, new Notices(logger)).FindAsync(database, cancellationToken) is null)
+        if (mustExist && await new Publications(source, new WarningLog(logger)).FindAsync(database, cancellationToken) is null)
             throw new CdcException(CdcErrorKind.Configuration, $"There is no publication \"{source.Publication}\". Check --publication, or leave it out.");
 
         // One that another role left is not this role's to drop.
@@ -65,6 +65,6 @@ internal static class Tail
     private static async Task DropAsync(SourceOptions source, ILogger logger, CancellationToken cancellationToken)
     {
         await using var database = await SourceDatabase.ConnectAsync(source, cancellationToken);
-        await new Publications(source, new Notices(logger)).DropAsync(database, cancellationToken);
+        await new Publications(source, new WarningLog(logger)).DropAsync(database, cancellationToken);
     }
 }

@@ -1,6 +1,6 @@
 namespace CdcService.Replication;
 
-/// <summary>One sink's job while the service runs. <see cref="BackfillBook"/> guards it.</summary>
+/// <summary>One sink's job while the service runs. <see cref="BackfillState"/> guards it.</summary>
 internal sealed class Backfill(string sink, BackfillJob job)
 {
     public string Sink => sink;

@@ -18,7 +18,7 @@ internal sealed record Segment(uint Leaf, uint Filenode, long Next, long End)
 /// <param name="Clears">A truncate event is still to be sent ahead of the rows.</param>
 /// <param name="Partitions">The only partitions to copy. Null for all.</param>
 /// <param name="Left">Null until the table has been measured.</param>
-/// <param name="Keys">Rows to mend, as <see cref="RowKey"/>s: each is sent as it is now, or deleted if it is gone.</param>
+/// <param name="Keys">Rows to repair, as <see cref="RowKey"/>s: each is sent as it is now, or deleted if it is gone.</param>
 /// <param name="Size">The addresses that there were to copy in all.</param>
 internal sealed record BackfillJob(long Id, uint Table, string? Where, bool Clears, uint[]? Partitions, Segment[]? Left, string[]? Keys = null, long Size = 0)
 {
@@ -36,7 +36,7 @@ internal sealed record BackfillJob(long Id, uint Table, string? Where, bool Clea
 /// <param name="Sink">Null for every sink that takes the table.</param>
 /// <param name="Where">A SQL condition.</param>
 /// <param name="Clears">Send a truncate event first.</param>
-/// <param name="Keys">Mend only these rows of the one table.</param>
+/// <param name="Keys">Repair only these rows of the one table.</param>
 /// <param name="Message">A logical message to send to the one sink again.</param>
 /// <param name="Removal">Rows to remove from the one sink.</param>
 internal sealed record BackfillRequest(

@@ -20,8 +20,8 @@ internal sealed record BackfillProgress(long Rows, double Fraction, TimeSpan Ela
     }
 }
 
-/// <summary>Counts what is copied, and reports it until the book has no more jobs.</summary>
-internal sealed class BackfillMeter(BackfillBook book)
+/// <summary>Counts what is copied, and reports it until the backfill state has no more jobs.</summary>
+internal sealed class BackfillMeter(BackfillState backfillState)
 {
     private long _rows;
     private long _addresses;
@@ -34,13 +34,13 @@ internal sealed class BackfillMeter(BackfillBook book)
     {
         while (true)
         {
-            await book.Planned.WaitUntilAsync(() => !book.IsIdle, cancellationToken);
+            await backfillState.Planned.WaitUntilAsync(() => !backfillState.IsIdle, cancellationToken);
             var start = Stopwatch.GetTimestamp();
             try
             {
-                while (!book.IsIdle)
+                while (!backfillState.IsIdle)
                 {
-                    var jobs = book.Unsent().Select(backfill => backfill.Sent).DistinctBy(job => job.Id).ToList();
+                    var jobs = backfillState.Unsent().Select(backfill => backfill.Sent).DistinctBy(job => job.Id).ToList();
                     var fraction = jobs.Count == 0 ? 1 : (double)_addresses / Math.Max(1, _addresses + jobs.Sum(job => job.Remaining()));
                     report(new BackfillProgress(_rows, fraction, Stopwatch.GetElapsedTime(start), Math.Max(1, jobs.Count)));
                     await Task.Delay(TimeSpan.FromMilliseconds(200), cancellationToken);
@@ -48,7 +48,7 @@ internal sealed class BackfillMeter(BackfillBook book)
             }
             finally
             {
-                if (book.IsIdle)
+                if (backfillState.IsIdle)
                     report(new BackfillProgress(Interlocked.Exchange(ref _rows, 0), 1, Stopwatch.GetElapsedTime(start), 0));
                 _addresses = 0;
             }

@@ -20,12 +20,12 @@ internal static class BackfillRequester
         await using var store = StateStore.For(options);
         var saved = await Checkpointer.LoadAsync(store);
         var catalog = saved.Catalog;
-        var tables = (await new Publications(options.Source, new Notices(logger), catalog).CapturedAsync(database, cancellationToken)).FindAll(table => filter.Matches(table.Schema, table.Name));
+        var tables = (await new Publications(options.Source, new WarningLog(logger), catalog).CapturedAsync(database, cancellationToken)).FindAll(table => filter.Matches(table.Schema, table.Name));
         await catalog.LoadAsync(database, tables, cancellationToken);
         tables.RemoveAll(table => !sinks.Exists(candidate => candidate.Takes(table, catalog)));
 
         // With --truncate, a name that no table has any more stands for the rows that the sinks have under it.
-        var gone = sinks.Where(_ => clears).SelectMany(candidate => saved.Book.Names.GoneFrom(candidate.Name).Keys).Select(TableName.Parse).Where(name => filter.Matches(name.Schema, name.Name));
+        var gone = sinks.Where(_ => clears).SelectMany(candidate => saved.Backfills.Names.GoneFrom(candidate.Name).Keys).Select(TableName.Parse).Where(name => filter.Matches(name.Schema, name.Name));
         var names = tables.Select(table => new TableName(table.Schema, table.Name)).Union(gone).ToList();
         if (filter.Unmatched(names.Select(name => (name.Schema, name.Name))).FirstOrDefault() is { } unmatched)
             throw Invalid($"\"{unmatched}\" matches no table that is captured and goes to {(sink is null ? "a sink" : $"the sink \"{sink}\"")}. Check its spelling and case, and the lists of tables in the configuration.");

@@ -6,38 +6,38 @@ namespace CdcService.Replication;
 /// Copies tables beside the running stream, a round at a time. A round's chunks are read under one short snapshot, wait
 /// until the stream has sent all that the snapshot shows, are brought up to date, and enter the stream there.
 /// </summary>
-internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispatcher dispatcher, TableTracker tracker, CopyDesk desk)
+internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispatcher dispatcher, TableTracker tracker, ChunkSender sender)
 {
     private const double ChunkCost = 4 * 1024 * 1024;
     private static readonly TimeSpan ShortPause = TimeSpan.FromMilliseconds(500);
 
     private readonly HashSet<uint> _failing = [];
 
-    private BackfillBook Book => run.Checkpointer.Book;
+    private BackfillState Backfills => run.Checkpointer.Backfills;
 
     public async Task RunAsync(CancellationToken cancellationToken)
     {
         while (true)
         {
-            var planned = Book.Planned.Next;
-            var unsent = Book.Unsent();
+            var planned = Backfills.Planned.Next;
+            var unsent = Backfills.Unsent();
             var ready = unsent.FindAll(backfill => backfill.RetryAt <= Environment.TickCount64 && dispatcher.Serves(backfill.Sink));
             await LeaveOutBlockedAsync(ready, cancellationToken);
             ForgetFailures(unsent);
-            if (desk.Planner.Group(ready, ChunkPlanner.MostJobs) is not [_, ..] portions)
+            if (sender.Planner.Group(ready, ChunkPlanner.MostJobs) is not [_, ..] steps)
             {
                 await planned.WaitAsync(unsent.Count > 0 ? ShortPause : Timeout.InfiniteTimeSpan, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 cancellationToken.ThrowIfCancellationRequested();
                 continue;
             }
 
-            var tried = await StepAsync(portions, ready, cancellationToken);
-            foreach (var portion in tried)
+            var tried = await StepAsync(steps, ready, cancellationToken);
+            foreach (var step in tried)
             {
-                if (portion.Failure is null)
-                    SetFailure(portion.Source.Oid, null);
+                if (step.Failure is null)
+                    SetFailure(step.Source.Oid, null);
                 else
-                    await RecoverAsync(portion, cancellationToken);
+                    await RecoverAsync(step, cancellationToken);
             }
         }
     }
@@ -47,7 +47,7 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
     {
         foreach (var backfill in ready.Where(backfill => !backfill.KnowsWriters && backfill.Sent is { Left: null, Keys: null }))
         {
-            if (Book.Tables.GetValueOrDefault(backfill.Sent.Table) is { Leaves.Length: > PartitionTree.MostLocked } table)
+            if (Backfills.Tables.GetValueOrDefault(backfill.Sent.Table) is { Leaves.Length: > PartitionTree.MostLocked } table)
                 await run.Writers.FindWritersOfAsync(database, table, cancellationToken);
             backfill.KnowsWriters = true;
         }
@@ -56,7 +56,7 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
         if (!run.Writers.IsEmpty)
         {
             run.Writers.Forget(await Visibility.NowAsync(database, cancellationToken));
-            ready.RemoveAll(backfill => Book.Tables.GetValueOrDefault(backfill.Sent.Table) is { } table && run.Writers.WaitOf(table) is { } wait && (firstWait ??= wait) is not null);
+            ready.RemoveAll(backfill => Backfills.Tables.GetValueOrDefault(backfill.Sent.Table) is { } table && run.Writers.WaitOf(table) is { } wait && (firstWait ??= wait) is not null);
         }
 
         database.Waits.Set(this, firstWait);
@@ -82,36 +82,36 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
         return await dispatcher.Gate.PauseAsync(mark, cancellationToken);
     }
 
-    /// <summary>Does the most urgent kind of step, and returns the portions that it tried.</summary>
-    private async Task<List<Portion>> StepAsync(List<Portion> portions, List<Backfill> ready, CancellationToken cancellationToken)
+    /// <summary>Does the most urgent kind of step, and returns the steps that it tried.</summary>
+    private async Task<List<TableCopyStep>> StepAsync(List<TableCopyStep> steps, List<Backfill> ready, CancellationToken cancellationToken)
     {
-        var resumable = portions.FindAll(portion => portion.IsResumable);
-        if (resumable.FindAll(portion => portion.Before.Clears) is [_, ..] stale)
+        var resumable = steps.FindAll(step => step.IsResumable);
+        if (resumable.FindAll(step => step.Before.Clears) is [_, ..] stale)
         {
             // The truncate must come after every change of the table that used to have the name.
             using var pause = await PauseAtAsync(await database.MarkAsync(cancellationToken), cancellationToken);
-            foreach (var portion in stale)
-                await desk.ClearAsync(portion, cancellationToken);
+            foreach (var step in stale)
+                await sender.ClearAsync(step, cancellationToken);
             return stale;
         }
 
-        if (resumable.FindAll(portion => portion.Before.Left is null) is [_, ..] unmeasured)
+        if (resumable.FindAll(step => step.Before.Left is null) is [_, ..] unmeasured)
         {
-            foreach (var portion in unmeasured)
+            foreach (var step in unmeasured)
             {
                 // A partition that cannot be read is found before the others are copied in vain.
-                await desk.ProbeAsync(portion, cancellationToken);
-                if (portion.Failure is null)
-                    await desk.MeasureAsync(portion, fromStart: true, cancellationToken);
+                await sender.ProbeAsync(step, cancellationToken);
+                if (step.Failure is null)
+                    await sender.MeasureAsync(step, fromStart: true, cancellationToken);
             }
 
             return unmeasured;
         }
 
         if (resumable.Count == 0)
-            return [await new WholeTableCopy(database, run, dispatcher, desk).RunAsync(portions[0], cancellationToken)];
+            return [await new WholeTableCopy(database, run, dispatcher, sender).RunAsync(steps[0], cancellationToken)];
 
-        var round = desk.Planner.Plan(resumable, ready, ChunkCost);
+        var round = sender.Planner.Plan(resumable, ready, ChunkCost);
         try
         {
             await RunRoundAsync(round, cancellationToken);
@@ -119,32 +119,32 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
         }
         finally
         {
-            round.ForEach(desk.Close);
+            round.ForEach(sender.Close);
         }
     }
 
-    private async Task RunRoundAsync(List<Portion> round, CancellationToken cancellationToken)
+    private async Task RunRoundAsync(List<TableCopyStep> round, CancellationToken cancellationToken)
     {
-        await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, run, round.Select(portion => portion.Table), cancellationToken);
-        var held = new List<(Portion Portion, ChangeBuffer Rows)>();
+        await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, run, round.Select(step => step.Table), cancellationToken);
+        var held = new List<(TableCopyStep TableCopyStep, ChangeBuffer Rows)>();
         var room = (long)(4 * ChunkCost * run.Options.Source.SnapshotWorkers);
         try
         {
-            await desk.CopyAsync(round, snapshot.Name, (portion, chunk, rows) =>
+            await sender.CopyAsync(round, snapshot.Name, (step, chunk, rows) =>
             {
                 if (Interlocked.Add(ref room, -rows.Weight) < 0 && !chunk.IsOneRow)
                     throw new ChunkTooLargeException();
                 rows.Retain();
                 lock (held)
-                    held.Add((portion, rows));
+                    held.Add((step, rows));
                 return default;
             }, cancellationToken);
             await snapshot.ReleaseAsync(cancellationToken);
-            desk.Planner.Adjust(wasTooLarge: room < 0);
+            sender.Planner.Adjust(wasTooLarge: room < 0);
 
             using var pause = await PauseAtAsync(snapshot.Mark, cancellationToken);
-            foreach (var portion in round.Where(portion => portion.Failure is null))
-                await PlaceAsync(portion, held.Where(rows => rows.Portion == portion).Select(rows => rows.Rows), snapshot.Window, cancellationToken);
+            foreach (var step in round.Where(step => step.Failure is null))
+                await PlaceAsync(step, held.Where(rows => rows.TableCopyStep == step).Select(rows => rows.Rows), snapshot.Window, cancellationToken);
         }
         finally
         {
@@ -152,68 +152,68 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
         }
     }
 
-    private async Task PlaceAsync(Portion portion, IEnumerable<ChangeBuffer> buffers, ChangeWindow window, CancellationToken cancellationToken)
+    private async Task PlaceAsync(TableCopyStep step, IEnumerable<ChangeBuffer> buffers, ChangeWindow window, CancellationToken cancellationToken)
     {
-        if (window.IsSpoiled(portion.Table))
+        if (window.IsSpoiled(step.Table))
         {
-            portion.Failure = new TableChangedException();
+            step.Failure = new TableChangedException();
             return;
         }
 
-        var overlay = new KeyedOverlay(window.ChangesOf(portion.Table));
+        var overlay = new KeyedOverlay(window.ChangesOf(step.Table));
         foreach (var rows in buffers.Select(overlay.Apply))
         {
             foreach (ref var record in rows.Records)
-                record.IsMending = portion.Before.Keys is not null;
-            await desk.SendAndReleaseAsync(portion, rows, cancellationToken);
+                record.IsRepair = step.Before.Keys is not null;
+            await sender.SendAndReleaseAsync(step, rows, cancellationToken);
         }
 
 
-        if (portion.Before.Keys is not null)
-            await desk.SendAndReleaseAsync(portion, overlay.DeletesFor(portion.Table, portion.Chunks.SelectMany(chunk => chunk.Keys!), buffers), cancellationToken);
-        portion.Targets.RemoveAll(target => !dispatcher.Serves(target.Sink));
-        desk.Credit(portion);
+        if (step.Before.Keys is not null)
+            await sender.SendAndReleaseAsync(step, overlay.DeletesFor(step.Table, step.Chunks.SelectMany(chunk => chunk.Keys!), buffers), cancellationToken);
+        step.Targets.RemoveAll(target => !dispatcher.Serves(target.Sink));
+        sender.Credit(step);
     }
 
-    private async Task RecoverAsync(Portion portion, CancellationToken cancellationToken)
+    private async Task RecoverAsync(TableCopyStep step, CancellationToken cancellationToken)
     {
-        if (portion.Failure is ChunkTooLargeException)
+        if (step.Failure is ChunkTooLargeException)
             return;
 
         // An error from the server may only mean that the table changed under the query.
         await tracker.LookAsync(cancellationToken);
-        var isSameTable = Book.Tables.GetValueOrDefault(portion.Source.Oid)?.Fingerprint == portion.Source.Fingerprint;
-        if (portion.Failure is PostgresException refusal && isSameTable && !ErrorPolicy.IsLockConflict(refusal))
+        var isSameTable = Backfills.Tables.GetValueOrDefault(step.Source.Oid)?.Fingerprint == step.Source.Fingerprint;
+        if (step.Failure is PostgresException refusal && isSameTable && !ErrorPolicy.IsLockConflict(refusal))
         {
-            GiveUp(portion, refusal);
+            GiveUp(step, refusal);
             return;
         }
 
-        var why = ErrorPolicy.IsLockConflict(portion.Failure!) ? "waits for a lock that another session holds on it" : "starts again and again, since the table keeps being altered, truncated or updated in bulk";
-        SetFailure(portion.Source.Oid, $"Copying {portion.Source} {why}.");
-        foreach (var current in desk.Planner.Group(portion.Targets).Where(current => current is { IsResumable: true, Before.Left: not null }))
-            await desk.MeasureAsync(current, fromStart: false, cancellationToken);
-        portion.Targets.ForEach(target => target.RetryAt = Environment.TickCount64 + (long)ShortPause.TotalMilliseconds);
+        var why = ErrorPolicy.IsLockConflict(step.Failure!) ? "waits for a lock that another session holds on it" : "starts again and again, since the table keeps being altered, truncated or updated in bulk";
+        SetFailure(step.Source.Oid, $"Copying {step.Source} {why}.");
+        foreach (var current in sender.Planner.Group(step.Targets).Where(current => current is { IsResumable: true, Before.Left: not null }))
+            await sender.MeasureAsync(current, fromStart: false, cancellationToken);
+        step.Targets.ForEach(target => target.RetryAt = Environment.TickCount64 + (long)ShortPause.TotalMilliseconds);
     }
 
-    private void GiveUp(Portion portion, PostgresException refusal)
+    private void GiveUp(TableCopyStep step, PostgresException refusal)
     {
         // The server's text for a value that a condition chokes on may quote that value.
-        var isWhere = portion.Before.Where is not null && refusal.SqlState != PostgresErrorCodes.InsufficientPrivilege;
+        var isWhere = step.Before.Where is not null && refusal.SqlState != PostgresErrorCodes.InsufficientPrivilege;
         var problem = isWhere
-            ? $"The backfill of {portion.Source} is abandoned: its condition failed with SQLSTATE {refusal.SqlState}. Correct --where, and ask again."
-            : $"{ReadAccess.Explain(portion.Source, database.Server.Role, refusal)} The copy stays due.";
-        foreach (var target in portion.Targets)
+            ? $"The backfill of {step.Source} is abandoned: its condition failed with SQLSTATE {refusal.SqlState}. Correct --where, and ask again."
+            : $"{ReadAccess.Explain(step.Source, database.Server.Role, refusal)} The copy stays due.";
+        foreach (var target in step.Targets)
         {
             if (isWhere)
-                Book.Remove(target);
+                Backfills.Remove(target);
             else
-                Book.Restart(target, TimeSpan.FromSeconds(Math.Clamp(target.LastPause.TotalSeconds * 2, 10, 1800)));
+                Backfills.Restart(target, TimeSpan.FromSeconds(Math.Clamp(target.LastPause.TotalSeconds * 2, 10, 1800)));
         }
 
         if (run.UntilCaughtUp)
             throw new CdcException(CdcErrorKind.Failure, problem, refusal);
         run.Logger.Problem(problem);
-        SetFailure(portion.Source.Oid, problem, isLogged: false);
+        SetFailure(step.Source.Oid, problem, isLogged: false);
     }
 }

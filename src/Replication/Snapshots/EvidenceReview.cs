@@ -13,26 +13,26 @@ internal sealed class EvidenceReview(RunContext run, Repairs repairs)
     private readonly Dictionary<uint, Lsn> _partitionLostAt = [];
     private Lsn? _firstLook;
 
-    /// <summary>Whether something waits to be judged. Rewrites from after the first look do not count, since they could go on for ever.</summary>
-    public bool IsPending => Book.Locked(() => Sent.Shapes.Count + Sent.Labels.Count > 0 || Sent.Rewrites.Values.Any(rewrite => !(rewrite.At > _firstLook)));
+    /// <summary>Whether something waits to be reviewed. Rewrites from after the first look do not count, since they could go on for ever.</summary>
+    public bool IsPending => Backfills.Locked(() => Sent.Shapes.Count + Sent.Labels.Count > 0 || Sent.Rewrites.Values.Any(rewrite => !(rewrite.At > _firstLook)));
 
-    private BackfillBook Book => run.Checkpointer.Book;
+    private BackfillState Backfills => run.Checkpointer.Backfills;
 
-    private StreamEvidence Sent => Book.Evidence;
+    private StreamEvidence Sent => Backfills.Evidence;
 
     public Evidence Collect()
     {
         var acknowledged = run.Options.Sinks.ToDictionary(sink => sink.Name, sink => run.Checkpointer.AcknowledgedBy(sink.Name).Last.Lsn);
-        return Book.Locked(() =>
+        return Backfills.Locked(() =>
         {
             // A sink that has stopped will never get there.
-            var reached = Sent.Rewrites.Where(rewrite => !Book.Tables.TryGetValue(rewrite.Key, out var table)
+            var reached = Sent.Rewrites.Where(rewrite => !Backfills.Tables.TryGetValue(rewrite.Key, out var table)
                 || run.SinksOf(table).Where(sink => !run.Sinks.HasStopped(sink.Name)).Select(sink => acknowledged[sink.Name] >= rewrite.Value.At).DefaultIfEmpty(true).Contains(true));
             return new Evidence(acknowledged, Sent.Shapes.ToDictionary(), Sent.Labels.ToDictionary(), reached.ToDictionary());
         });
     }
 
-    /// <summary>Notes what a look has found that bears on changes which the stream may be yet to send. The caller holds the book's lock.</summary>
+    /// <summary>Notes what a look has found that bears on changes which the stream may be yet to send. The caller holds the backfill state's lock.</summary>
     public void Expect(TableChanges table, Lsn at)
     {
         _firstLook ??= at;
@@ -49,9 +49,9 @@ internal sealed class EvidenceReview(RunContext run, Repairs repairs)
     }
 
     /// <param name="evidence">It was collected before the look.</param>
-    /// <param name="look">The book has the tables as of this look.</param>
+    /// <param name="look">The backfill state has the tables as of this look.</param>
     /// <param name="at">A position that the stream will reach, past the look.</param>
-    public void Judge(Evidence evidence, CatalogLook look, Lsn at) => Book.Update(() =>
+    public void Review(Evidence evidence, CatalogLook look, Lsn at) => Backfills.Update(() =>
     {
         var visible = look.Visibility;
         var existing = look.TablesByName();
@@ -71,7 +71,7 @@ internal sealed class EvidenceReview(RunContext run, Repairs repairs)
 
         foreach (var (oid, rewrite) in evidence.Rewrites)
         {
-            if (Book.Tables.TryGetValue(oid, out var table))
+            if (Backfills.Tables.TryGetValue(oid, out var table))
                 faults.AddRange(FaultsOf(rewrite, table).Concat(FaultsOfUnsent(rewrite, table)));
             Settle(Sent.Rewrites, oid, rewrite);
         }
@@ -86,7 +86,7 @@ internal sealed class EvidenceReview(RunContext run, Repairs repairs)
     });
 
     /// <summary>Forgets what no change that is still to come can need.</summary>
-    public void Prune(Evidence evidence) => Book.Locked(() =>
+    public void Prune(Evidence evidence) => Backfills.Locked(() =>
     {
         if (Sent.Shapes.Count + Sent.Labels.Count > 0)
             return false;
@@ -108,13 +108,13 @@ internal sealed class EvidenceReview(RunContext run, Repairs repairs)
 
     private List<Fault> FaultsOf(SentShape shape, SinkRegistration sink, Dictionary<string, uint> existing, Lsn at)
     {
-        var followed = Book.Names.FollowedBy(sink.Name);
-        var table = Book.Tables.GetValueOrDefault(shape.Table) is { } published && followed.GetValueOrDefault(published.QuotedName()) == shape.Table ? published : null;
+        var followed = Backfills.Names.FollowedBy(sink.Name);
+        var table = Backfills.Tables.GetValueOrDefault(shape.Table) is { } published && followed.GetValueOrDefault(published.QuotedName()) == shape.Table ? published : null;
         var faults = new List<Fault>();
         if (!shape.IsPassedOver && shape.Name != table?.QuotedName())
         {
             // The sink has rows under a name that is another table's now, or that it does not take, or that is gone.
-            if (Book.Tables.TryGetValue(followed.GetValueOrDefault(shape.Name), out var holder))
+            if (Backfills.Tables.TryGetValue(followed.GetValueOrDefault(shape.Name), out var holder))
                 faults.Add(new Fault(holder, new SilentChange("another table's changes were sent under its name", Clears: true), sink, shape.Lsn));
             else if (existing.GetValueOrDefault(shape.Name) == shape.Table && !IsSentAsPartition(shape.Table))
                 followed[shape.Name] = 0;
@@ -129,7 +129,7 @@ internal sealed class EvidenceReview(RunContext run, Repairs repairs)
         return faults;
     }
 
-    private bool IsSentAsPartition(uint oid) => Book.Tables.Values.Any(root => root.Oid != oid && Array.Exists(root.Leaves, leaf => leaf.Oid == oid));
+    private bool IsSentAsPartition(uint oid) => Backfills.Tables.Values.Any(root => root.Oid != oid && Array.Exists(root.Leaves, leaf => leaf.Oid == oid));
 
     private List<SilentChange> ChangesOf(SentShape shape, PublishedTable table)
     {
@@ -149,7 +149,7 @@ internal sealed class EvidenceReview(RunContext run, Repairs repairs)
     {
         if (run.Checkpointer.Catalog.Types.HasLabel(label.Type, label.Label))
             return [];
-        return Book.Tables.Values.Where(table => table.Columns.Any(HasType)).SelectMany(run.SinksOf, (table, sink) => new Fault(table, ChangeOf(table), sink, label.Lsn));
+        return Backfills.Tables.Values.Where(table => table.Columns.Any(HasType)).SelectMany(run.SinksOf, (table, sink) => new Fault(table, ChangeOf(table), sink, label.Lsn));
 
         bool HasType(PublishedColumn column) => column.Types?.Any(type => type.Oid == label.Type) == true;
 

@@ -1,7 +1,7 @@
 namespace CdcService.Replication;
 
 /// <summary>Turns a look at the catalog into work: the copies for new tables and sinks, and the repairs after DDL.</summary>
-/// <param name="run">The sinks and the book.</param>
+/// <param name="run">The sinks and the backfill state.</param>
 /// <param name="repairs">Does the repairs.</param>
 /// <param name="evidence">Is told of what only the stream can settle.</param>
 /// <param name="source">The source.</param>
@@ -10,7 +10,7 @@ internal sealed class RepairPlanner(RunContext run, Repairs repairs, EvidenceRev
     private readonly SourceOptions _source = run.Options.Source;
     private bool _isForSnapshot = source.NewSlot is not null;
 
-    private BackfillBook Book => run.Checkpointer.Book;
+    private BackfillState Backfills => run.Checkpointer.Backfills;
 
     private TableCatalog Catalog => run.Checkpointer.Catalog;
 
@@ -19,11 +19,11 @@ internal sealed class RepairPlanner(RunContext run, Repairs repairs, EvidenceRev
     /// <param name="look">The look that they were read after.</param>
     /// <param name="addedByPoll">The tables that this look has published.</param>
     /// <param name="at">A position that the stream will reach, past all that was read.</param>
-    public void Plan(List<PublishedTable> tables, List<TableChanges> changes, CatalogLook look, HashSet<uint> addedByPoll, Lsn at) => Book.Update(() =>
+    public void Plan(List<PublishedTable> tables, List<TableChanges> changes, CatalogLook look, HashSet<uint> addedByPoll, Lsn at) => Backfills.Update(() =>
     {
         var preexisting = KeepPreexisting(look);
-        var former = Book.Tables;
-        Book.SetTables(tables);
+        var former = Backfills.Tables;
+        Backfills.SetTables(tables);
         var arrivals = Follow(look, at);
         foreach (var table in changes)
         {
@@ -44,7 +44,7 @@ internal sealed class RepairPlanner(RunContext run, Repairs repairs, EvidenceRev
             Welcome(table, former.GetValueOrDefault(table.Oid), isStale, isCreated, [.. same], _isForSnapshot ? default : at);
         }
 
-        Book.Evidence.Keep(look.Tables.Relations.ContainsKey);
+        Backfills.Evidence.Keep(look.Tables.Relations.ContainsKey);
         _isForSnapshot = false;
     });
 
@@ -52,9 +52,9 @@ internal sealed class RepairPlanner(RunContext run, Repairs repairs, EvidenceRev
     private HashSet<uint> KeepPreexisting(CatalogLook look)
     {
         var relations = look.Tables.Relations;
-        var kept = Book.Preexisting?.Where(relations.ContainsKey).ToArray() ?? [.. relations.Keys.Where(oid => !(oid >= Book.FirstNewOid))];
-        if (kept.Length != Book.Preexisting?.Length)
-            (Book.Preexisting, Book.FirstNewOid) = (kept, null);
+        var kept = Backfills.Preexisting?.Where(relations.ContainsKey).ToArray() ?? [.. relations.Keys.Where(oid => !(oid >= Backfills.FirstNewOid))];
+        if (kept.Length != Backfills.Preexisting?.Length)
+            (Backfills.Preexisting, Backfills.FirstNewOid) = (kept, null);
         return [.. kept];
     }
 
@@ -66,14 +66,14 @@ internal sealed class RepairPlanner(RunContext run, Repairs repairs, EvidenceRev
         foreach (var sink in run.Options.Sinks)
         {
             var taken = Admit(sink);
-            var (arrived, left) = Book.Names.Follow(sink.Name, taken.Values);
+            var (arrived, left) = Backfills.Names.Follow(sink.Name, taken.Values);
             arrivals.AddRange(arrived.Select(arrival => new Arrival(sink, arrival.Table, arrival.IsStale)));
-            Book.RemoveAll(backfill => backfill.Sink == sink.Name && !taken.ContainsKey(backfill.Sent.Table));
-            foreach (var (name, oid) in left.Where(name => !Book.Names.GoneFrom(sink.Name).ContainsKey(name.Key)))
+            Backfills.RemoveAll(backfill => backfill.Sink == sink.Name && !taken.ContainsKey(backfill.Sent.Table));
+            foreach (var (name, oid) in left.Where(name => !Backfills.Names.GoneFrom(sink.Name).ContainsKey(name.Key)))
             {
                 // A table that only left the configuration keeps its rows in the sinks.
-                if (oid != 0 && !Book.Evidence.Written.ContainsKey(oid))
-                    Book.Names.FollowedBy(sink.Name).Remove(name);
+                if (oid != 0 && !Backfills.Evidence.Written.ContainsKey(oid))
+                    Backfills.Names.FollowedBy(sink.Name).Remove(name);
                 else if (!existing.Value.TryGetValue(name, out var holder) || (oid != 0 && holder != oid) || IsPartitionNow(look, holder))
                     repairs.RemoveName(sink, name, at);
             }
@@ -82,22 +82,22 @@ internal sealed class RepairPlanner(RunContext run, Repairs repairs, EvidenceRev
         return arrivals.ToLookup(arrival => arrival.Table.Oid);
     }
 
-    private bool IsPartitionNow(CatalogLook look, uint table) => look.Tables.RootOf(table) is var root && root != table && Book.Tables.ContainsKey(root);
+    private bool IsPartitionNow(CatalogLook look, uint table) => look.Tables.RootOf(table) is var root && root != table && Backfills.Tables.ContainsKey(root);
 
     /// <summary>Returns the tables that a sink takes, and says why it does not take others that its list has.</summary>
     private Dictionary<uint, PublishedTable> Admit(SinkRegistration sink)
     {
         var (taken, passedOver) = (new Dictionary<uint, PublishedTable>(), new Dictionary<string, string>());
-        foreach (var table in Book.Tables.Values.Where(table => sink.Filter?.Matches(table.Schema, table.Name) != false))
+        foreach (var table in Backfills.Tables.Values.Where(table => sink.Filter?.Matches(table.Schema, table.Name) != false))
         {
             if (!sink.Lists(table, Catalog))
             {
-                run.Notices.Once($"{table} does not go to the sink \"{sink.Name}\", which excludes it by an earlier name. To send it, list it by its name in the sink's tables.");
+                run.Warnings.Once($"{table} does not go to the sink \"{sink.Name}\", which excludes it by an earlier name. To send it, list it by its name in the sink's tables.");
             }
             else if (sink.WhyPassedOver(table, Catalog) is { } why)
             {
                 passedOver[table.QuotedName()] = why;
-                RuleCheck.WarnOfPassingOver(sink, table, why, run.Notices);
+                RuleCheck.WarnOfPassingOver(sink, table, why, run.Warnings);
             }
             else
             {
@@ -105,7 +105,7 @@ internal sealed class RepairPlanner(RunContext run, Repairs repairs, EvidenceRev
             }
         }
 
-        Book.Names.SetPassedOver(sink.Name, passedOver);
+        Backfills.Names.SetPassedOver(sink.Name, passedOver);
         return taken;
     }
 
@@ -115,7 +115,7 @@ internal sealed class RepairPlanner(RunContext run, Repairs repairs, EvidenceRev
         if (table.Before!.PublishesUpdates && !table.After.PublishesUpdates)
         {
             const string Advice = "its updates and deletes are no longer captured. Give it a replica identity again, as the log says.";
-            Book.SetDue(name, Advice);
+            Backfills.SetDue(name, Advice);
             repairs.ReportDue(name, Advice);
         }
 
@@ -124,7 +124,7 @@ internal sealed class RepairPlanner(RunContext run, Repairs repairs, EvidenceRev
         if (whole.MaxBy(change => (change.MissedChanges, change.Clears)) is { } gravest)
         {
             if (gravest.Clears && repairs.IsAutomatic && table.After.PublishesUpdates)
-                Book.SetDue(name, null);
+                Backfills.SetDue(name, null);
             repairs.Repair(table.After, gravest, sinks, at);
         }
 

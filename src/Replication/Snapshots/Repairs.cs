@@ -2,7 +2,7 @@ namespace CdcService.Replication;
 
 /// <summary>
 /// The one rule for a sink that DDL has left wrong: it is put right, or a backfill is reported as due. An index is sent the
-/// rows and then compared, so that it is never empty. The caller holds the book's lock.
+/// rows and then compared, so that it is never empty. The caller holds the backfill state's lock.
 /// </summary>
 internal sealed class Repairs(RunContext run)
 {
@@ -13,7 +13,7 @@ internal sealed class Repairs(RunContext run)
 
     public bool IsAutomatic => _source is { Snapshot: SnapshotMode.Initial, AutoBackfill: true };
 
-    private BackfillBook Book => run.Checkpointer.Book;
+    private BackfillState Backfills => run.Checkpointer.Backfills;
 
     public bool Covers(string sink, string name, Lsn lsn, bool clears) =>
         _covered.TryGetValue((sink, name), out var covered) && lsn < (clears ? covered.Cleared : covered.Copied);
@@ -46,7 +46,7 @@ internal sealed class Repairs(RunContext run)
         }
 
         var advice = $"{change.Cause}. Run: cdc backfill {(change.Clears ? "--truncate " : "")}'{table.QuotedName()}'";
-        Book.SetDue(table.QuotedName(), advice);
+        Backfills.SetDue(table.QuotedName(), advice);
         ReportDue(table.QuotedName(), advice);
         Cover(sinks, table.QuotedName(), change, at);
     }
@@ -60,11 +60,11 @@ internal sealed class Repairs(RunContext run)
     {
         var indexes = sinks.FindAll(sink => change.Clears && at != default && CanBeCompared(sink, table));
         if (indexes.Count < sinks.Count)
-            Book.Add(sinks.Except(indexes).Select(sink => sink.Name), table.Oid, change.Clears, partitions: change.Partitions);
+            Backfills.Add(sinks.Except(indexes).Select(sink => sink.Name), table.Oid, change.Clears, partitions: change.Partitions);
         if (indexes.Count > 0)
-            Book.Add(indexes.Select(sink => sink.Name), table.Oid, clears: false);
+            Backfills.Add(indexes.Select(sink => sink.Name), table.Oid, clears: false);
         foreach (var index in indexes)
-            Book.SetResync(index.Name, new ResyncJob($"{table} may have stale rows, since {change.Cause}.", Tables: [table.Oid], After: at));
+            Backfills.SetResync(index.Name, new ResyncJob($"{table} may have stale rows, since {change.Cause}.", Tables: [table.Oid], After: at));
         Cover(sinks, table.QuotedName(), change, at);
     }
 
@@ -75,9 +75,9 @@ internal sealed class Repairs(RunContext run)
         var remedy = sink.Rules.KeepsRemovedRows(TableName.Parse(name)) || _source.IsTemporary ? GoneRemedy.Keep
             : IsAutomatic && (sink.Reader is not null || sink.RequiresKey) ? GoneRemedy.Clear
             : GoneRemedy.Due;
-        Book.Names.FollowedBy(sink.Name)[name] = 0;
-        Book.Names.GoneFrom(sink.Name)[name] = new GoneName(remedy);
-        Book.SetDue(name, null);
+        Backfills.Names.FollowedBy(sink.Name)[name] = 0;
+        Backfills.Names.GoneFrom(sink.Name)[name] = new GoneName(remedy);
+        Backfills.SetDue(name, null);
         _covered[(sink.Name, name)] = (at, at);
         if (remedy == GoneRemedy.Clear)
             run.Logger.ClearingGoneName(name, sink.Name);
@@ -92,7 +92,7 @@ internal sealed class Repairs(RunContext run)
     {
         run.Logger.Notice(gap);
         foreach (var sink in sinks.Where(sink => sink.KeepsHistory))
-            Book.Names.HistoryGapsOf(sink.Name)[table.QuotedName()] = gap;
+            Backfills.Names.HistoryGapsOf(sink.Name)[table.QuotedName()] = gap;
     }
 
     public void ReportDue(string table, string advice) => run.Logger.Notice($"A backfill of {table} is due, since its rows changed without events: {advice}");

@@ -19,8 +19,8 @@ internal sealed record GoneName(GoneRemedy Remedy)
     public static string AdviceFor(string quotedName) => $"no table has this name any more. To remove its rows, run: cdc backfill --truncate '{quotedName}'";
 }
 
-/// <summary>Which table each sink has under each name. It is part of <see cref="BackfillBook"/>, whose lock guards it.</summary>
-internal sealed class SinkTables(SavedBook saved)
+/// <summary>Which table each sink has under each name. It is part of <see cref="BackfillState"/>, whose lock guards it.</summary>
+internal sealed class SinkTables(SavedBackfillState saved)
 {
     private readonly Dictionary<string, Dictionary<string, uint>> _followed = Copy(saved.Followed);
     private readonly Dictionary<string, Dictionary<string, GoneName>> _gone = Copy(saved.Gone);
@@ -73,7 +73,7 @@ internal sealed class SinkTables(SavedBook saved)
             FollowedBy(sink).Remove(name);
     }
 
-    public SavedBook AddTo(SavedBook book) => book with { Followed = Copy(_followed), Gone = Copy(_gone), PassedOver = Copy(_passedOver), HistoryGaps = Copy(_historyGaps) };
+    public SavedBackfillState AddTo(SavedBackfillState backfillState) => backfillState with { Followed = Copy(_followed), Gone = Copy(_gone), PassedOver = Copy(_passedOver), HistoryGaps = Copy(_historyGaps) };
 
     private static Dictionary<string, T> Of<T>(Dictionary<string, Dictionary<string, T>> bySink, string sink) => bySink.TryGetValue(sink, out var own) ? own : bySink[sink] = [];
 

@@ -1,22 +1,22 @@
 namespace CdcService.Replication;
 
 /// <summary>Sends the initial snapshot's rows with their <see cref="SnapshotPlace"/>. To know a last row, it keeps each table's latest buffer until the round ends.</summary>
-internal sealed class SnapshotMarker(CopyDesk desk) : IDisposable
+internal sealed class SnapshotMarker(ChunkSender sender) : IDisposable
 {
     private readonly SemaphoreSlim _turn = new(1);
-    private readonly Dictionary<Portion, ChangeBuffer> _held = [];
+    private readonly Dictionary<TableCopyStep, ChangeBuffer> _held = [];
     private readonly HashSet<uint> _begun = [];
 
-    public async ValueTask AddAsync(Portion portion, ChangeBuffer rows, CancellationToken cancellationToken)
+    public async ValueTask AddAsync(TableCopyStep step, ChangeBuffer rows, CancellationToken cancellationToken)
     {
         foreach (ref var record in rows.Records)
             record.SnapshotPlace = SnapshotPlace.Within;
         await _turn.WaitAsync(cancellationToken);
         try
         {
-            await SendHeldAsync(portion, SnapshotPlace.Within, cancellationToken);
+            await SendHeldAsync(step, SnapshotPlace.Within, cancellationToken);
             rows.Retain();
-            _held[portion] = rows;
+            _held[step] = rows;
         }
         finally
         {
@@ -27,10 +27,10 @@ internal sealed class SnapshotMarker(CopyDesk desk) : IDisposable
     /// <summary>It must come before the round's rows are credited.</summary>
     public async Task EndRoundAsync(bool isLast, CancellationToken cancellationToken)
     {
-        foreach (var portion in _held.Keys.ToList())
+        foreach (var step in _held.Keys.ToList())
         {
-            var end = portion is not { Failure: null, After.Left: [] } ? SnapshotPlace.Within : isLast && _held.Count == 1 ? SnapshotPlace.Last : SnapshotPlace.LastOfTable;
-            await SendHeldAsync(portion, end, cancellationToken);
+            var end = step is not { Failure: null, After.Left: [] } ? SnapshotPlace.Within : isLast && _held.Count == 1 ? SnapshotPlace.Last : SnapshotPlace.LastOfTable;
+            await SendHeldAsync(step, end, cancellationToken);
         }
     }
 
@@ -40,14 +40,14 @@ internal sealed class SnapshotMarker(CopyDesk desk) : IDisposable
             rows.Release();
     }
 
-    private async ValueTask SendHeldAsync(Portion portion, SnapshotPlace end, CancellationToken cancellationToken)
+    private async ValueTask SendHeldAsync(TableCopyStep step, SnapshotPlace end, CancellationToken cancellationToken)
     {
-        if (!_held.Remove(portion, out var rows))
+        if (!_held.Remove(step, out var rows))
             return;
-        if (_begun.Add(portion.Table.Oid))
+        if (_begun.Add(step.Table.Oid))
             rows.Records[0].SnapshotPlace = _begun.Count == 1 ? SnapshotPlace.First : SnapshotPlace.FirstOfTable;
         if (end != SnapshotPlace.Within)
             rows.Records[^1].SnapshotPlace = end;
-        await desk.SendAndReleaseAsync(portion, rows, cancellationToken);
+        await sender.SendAndReleaseAsync(step, rows, cancellationToken);
     }
 }

@@ -7,10 +7,10 @@ namespace CdcService.Replication;
 internal sealed record Rewrite(Lsn At, Dictionary<uint, uint> Leaves, uint[]? Unsent = null);
 
 /// <summary>
-/// What the stream has shown of the tables, until a look at the catalog has judged it. It is saved ahead of the checkpoints
-/// that pass it. It is part of <see cref="BackfillBook"/>, whose lock guards it.
+/// What the stream has shown of the tables, until a look at the catalog has reviewed it. It is saved ahead of the checkpoints
+/// that pass it. It is part of <see cref="BackfillState"/>, whose lock guards it.
 /// </summary>
-internal sealed class StreamEvidence(SavedBook saved)
+internal sealed class StreamEvidence(SavedBackfillState saved)
 {
     private const int MostTruncates = 16;
 
@@ -70,7 +70,7 @@ internal sealed class StreamEvidence(SavedBook saved)
             _lastNames.Remove(key);
     }
 
-    public SavedBook AddTo(SavedBook book) => book with
+    public SavedBackfillState AddTo(SavedBackfillState backfillState) => backfillState with
     {
         Shapes = Shapes.ToDictionary(),
         Labels = Labels.ToDictionary(),

@@ -2,12 +2,12 @@ using System.Text;
 
 namespace CdcService.Replication;
 
-/// <summary>Sends each sink the truncate events for names that are gone, and the records of gaps in a table's history. Each stays in the book until it is acknowledged.</summary>
+/// <summary>Sends each sink the truncate events for names that are gone, and the records of gaps in a table's history. Each stays in the backfill state until it is acknowledged.</summary>
 internal sealed class TableEventSender(RunContext run, SourceDatabase database, Dispatcher dispatcher)
 {
     private const int MostEvents = 500;
 
-    private BackfillBook Book => run.Checkpointer.Book;
+    private BackfillState Backfills => run.Checkpointer.Backfills;
 
     /// <summary>The sinks have a loop each, so that one that is down holds no other up.</summary>
     public Task RunAsync(CancellationToken cancellationToken) =>
@@ -17,7 +17,7 @@ internal sealed class TableEventSender(RunContext run, SourceDatabase database, 
     {
         while (true)
         {
-            await Book.Planned.WaitUntilAsync(() => Book.Locked(() => Book.Names.HasEventsFor(sink)), cancellationToken);
+            await Backfills.Planned.WaitUntilAsync(() => Backfills.Locked(() => Backfills.Names.HasEventsFor(sink)), cancellationToken);
             if (dispatcher.Serves(sink) && await TrySendAsync(sink, cancellationToken) is { } acknowledged)
                 await acknowledged.WaitAsync(cancellationToken);
             else
@@ -28,12 +28,12 @@ internal sealed class TableEventSender(RunContext run, SourceDatabase database, 
     /// <summary>Returns a task that completes at the acknowledgement. Null if the sink is not on the main stream.</summary>
     private async Task<Task?> TrySendAsync(string sink, CancellationToken cancellationToken)
     {
-        var gone = Book.Locked(() => Book.Names.GoneFrom(sink).Where(name => name.Value.Remedy == GoneRemedy.Clear).Take(MostEvents).ToList());
-        var gaps = Book.Locked(() => Book.Names.HistoryGapsOf(sink).Take(MostEvents).ToList());
+        var gone = Backfills.Locked(() => Backfills.Names.GoneFrom(sink).Where(name => name.Value.Remedy == GoneRemedy.Clear).Take(MostEvents).ToList());
+        var gaps = Backfills.Locked(() => Backfills.Names.HistoryGapsOf(sink).Take(MostEvents).ToList());
 
         // A truncate must come after every change of the table that used to have the name, and before any row of one that has taken it.
         using var pause = await dispatcher.Gate.PauseAsync(await database.MarkAsync(cancellationToken), cancellationToken);
-        Book.Locked(() => gone.RemoveAll(name => !ReferenceEquals(Book.Names.GoneFrom(sink).GetValueOrDefault(name.Key), name.Value)));
+        Backfills.Locked(() => gone.RemoveAll(name => !ReferenceEquals(Backfills.Names.GoneFrom(sink).GetValueOrDefault(name.Key), name.Value)));
         var events = new ChangeBuffer();
         foreach (var (name, _) in gone)
             events.Add(new ChangeRecord(Operation.Truncate, ComparedTable.FormerTable(TableName.Parse(name), keyColumns: []), default));
@@ -47,11 +47,11 @@ internal sealed class TableEventSender(RunContext run, SourceDatabase database, 
         var acknowledged = new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
         run.Sinks.AfterAcknowledgement(sink, () =>
         {
-            Book.Update(() =>
+            Backfills.Update(() =>
             {
-                gone.ForEach(name => Book.Names.Cleared(sink, name.Key, name.Value));
-                foreach (var (name, _) in gaps.Where(Book.Names.HistoryGapsOf(sink).Contains))
-                    Book.Names.HistoryGapsOf(sink).Remove(name);
+                gone.ForEach(name => Backfills.Names.Cleared(sink, name.Key, name.Value));
+                foreach (var (name, _) in gaps.Where(Backfills.Names.HistoryGapsOf(sink).Contains))
+                    Backfills.Names.HistoryGapsOf(sink).Remove(name);
             });
             acknowledged.SetResult();
         });

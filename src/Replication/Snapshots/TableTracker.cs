@@ -8,7 +8,7 @@ internal sealed class TableTracker
     private readonly SourceDatabase _database;
     private readonly RunContext _run;
     private readonly PreparedSource _prepared;
-    private readonly RequestDesk _requests;
+    private readonly BackfillRequests _requests;
     private readonly SlotOwner _owner;
     private readonly SemaphoreSlim _looking = new(1);
     private readonly CatalogWatch _watch;
@@ -23,7 +23,7 @@ internal sealed class TableTracker
     private bool _hasLooked;
     private bool _isInStep;
 
-    public TableTracker(SourceDatabase database, RunContext run, PreparedSource prepared, RequestDesk requests, SlotOwner owner)
+    public TableTracker(SourceDatabase database, RunContext run, PreparedSource prepared, BackfillRequests requests, SlotOwner owner)
     {
         _database = database;
         _run = run;
@@ -37,10 +37,10 @@ internal sealed class TableTracker
         _planner = new RepairPlanner(run, _repairs, _review, prepared);
     }
 
-    /// <summary>False while a table that should be published is not, a look has failed, or the stream has shown something that no look has judged.</summary>
+    /// <summary>False while a table that should be published is not, a look has failed, or the stream has shown something that no look has reviewed.</summary>
     public bool IsCurrent => _isInStep && !_review.IsPending;
 
-    private BackfillBook Book => _run.Checkpointer.Book;
+    private BackfillState Backfills => _run.Checkpointer.Backfills;
 
     public async Task RunAsync(CancellationToken cancellationToken)
     {
@@ -65,12 +65,12 @@ internal sealed class TableTracker
             var requests = await _requests.ListAsync();
             var evidence = _review.Collect();
             var look = await _watch.LookAsync(cancellationToken);
-            var scope = look.Changed(Book.Tables.Values, _unsettled);
+            var scope = look.Changed(Backfills.Tables.Values, _unsettled);
             var isInStep = scope is [] || await ReadAsync(look, scope, cancellationToken);
             if (!evidence.IsEmpty)
-                _review.Judge(evidence, look, await _database.MarkAsync(cancellationToken));
+                _review.Review(evidence, look, await _database.MarkAsync(cancellationToken));
             _review.Prune(evidence);
-            Book.Locked(() => Book.Horizon = look.Horizon);
+            Backfills.Locked(() => Backfills.Horizon = look.Horizon);
             _watch.Accept(look);
             _run.Sent.OldestUnseenBy(look.Visibility);
             _run.Writers.Forget(look.Visibility);
@@ -101,19 +101,19 @@ internal sealed class TableTracker
 
         // What is learnt here is still known when a backlog outlives a table or its types.
         await _run.Checkpointer.Catalog.LoadAsync(_database, read, cancellationToken);
-        read.ForEach(table => PublicationWarnings.OfTable(table, _run.Notices));
+        read.ForEach(table => PublicationWarnings.OfTable(table, _run.Warnings));
         if (!_hasLooked)
         {
-            foreach (var (table, advice) in Book.ToSaved().AllDue())
+            foreach (var (table, advice) in Backfills.ToSaved().AllDue())
                 _repairs.ReportDue(table, advice);
             _hasLooked = true;
         }
 
         // A table that was read may have taken its name from another since the look.
-        List<PublishedTable> unread = scope is null ? [] : [.. Book.Tables.Values.ExceptBy(scope.Concat(read.Select(table => table.Oid)), table => table.Oid)];
+        List<PublishedTable> unread = scope is null ? [] : [.. Backfills.Tables.Values.ExceptBy(scope.Concat(read.Select(table => table.Oid)), table => table.Oid)];
         if (unread.IntersectBy(read.Select(table => (table.Schema, table.Name)), table => (table.Schema, table.Name)).Any())
             return await ReadAsync(look, scope: null, cancellationToken);
-        var changes = await TableChanges.FindAsync(_database, Book, read, _run.Options.Source.DdlTrigger, cancellationToken);
+        var changes = await TableChanges.FindAsync(_database, Backfills, read, _run.Options.Source.DdlTrigger, cancellationToken);
         _planner.Plan([.. unread, .. read], changes, look, _added, await _database.MarkAsync(cancellationToken));
         _added.Clear();
         await _dropped.FindAsync(cancellationToken);

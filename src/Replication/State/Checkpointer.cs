@@ -11,29 +11,29 @@ internal sealed class Checkpointer
     // A save in the source's own cluster writes WAL, which is idle progress to save in turn.
     private static readonly TimeSpan IdleIntervalInDatabase = TimeSpan.FromSeconds(10);
 
-    private readonly Signal _changed = new();
+    private readonly AsyncEvent _changed = new();
     private readonly SemaphoreSlim _saving = new(1);
     private readonly ConcurrentDictionary<string, SinkRecord> _records;
     private readonly PatchedDocument<SavedCatalog> _catalogDocument;
-    private readonly PatchedDocument<SavedBook> _bookDocument;
+    private readonly PatchedDocument<SavedBackfillState> _backfillsDocument;
     private ConfirmationLedger? _ledger;
     private bool _isAdopted;
     private int _catalogChanged;
-    private int _bookChanged;
+    private int _backfillsChanged;
     private volatile bool _hasNews;
 
     private Checkpointer(
-        StateStore store, SavedIdentity identity, SavedState? state, SavedCatalog? catalog, SavedBook? book, PatchedDocument<SavedCatalog> catalogDocument, PatchedDocument<SavedBook> bookDocument)
+        StateStore store, SavedIdentity identity, SavedState? state, SavedCatalog? catalog, SavedBackfillState? backfillState, PatchedDocument<SavedCatalog> catalogDocument, PatchedDocument<SavedBackfillState> backfillsDocument)
     {
-        (_catalogDocument, _bookDocument) = (catalogDocument, bookDocument);
+        (_catalogDocument, _backfillsDocument) = (catalogDocument, backfillsDocument);
         (Store, Identity, State) = (store, identity, state);
-        _records = new(state?.Checkpoints.Keys.ToDictionary(sink => sink, sink => SavedRecordOf(sink, state, book)) ?? []);
+        _records = new(state?.Checkpoints.Keys.ToDictionary(sink => sink, sink => SavedRecordOf(sink, state, backfillState)) ?? []);
         Catalog = new TableCatalog(new TypeCatalog(catalog?.Types ?? []), catalog?.Tables ?? []);
-        Book = new BackfillBook(book ?? SavedBook.Empty);
+        Backfills = new BackfillState(backfillState ?? SavedBackfillState.Empty);
         Catalog.Changed += () => OnChanged(ref _catalogChanged);
         Catalog.Types.Changed += () => OnChanged(ref _catalogChanged);
-        Catalog.Types.LabelSent += label => Book.Update(() => Book.Evidence.Add(label));
-        Book.Changed += () => OnChanged(ref _bookChanged);
+        Catalog.Types.LabelSent += label => Backfills.Update(() => Backfills.Evidence.Add(label));
+        Backfills.Changed += () => OnChanged(ref _backfillsChanged);
     }
 
     public StateStore Store { get; }
@@ -47,7 +47,7 @@ internal sealed class Checkpointer
 
     public TableCatalog Catalog { get; }
 
-    public BackfillBook Book { get; }
+    public BackfillState Backfills { get; }
 
     /// <summary>Gives each sink's health, which is saved beside its checkpoint.</summary>
     public Func<Dictionary<string, SinkNote>>? Notes { get; set; }
@@ -55,17 +55,17 @@ internal sealed class Checkpointer
     public Lsn Confirmable => _ledger?.Confirmable ?? default;
 
     /// <summary>Raised when <see cref="Confirmable"/> may have moved.</summary>
-    public Signal Saved { get; } = new();
+    public AsyncEvent Saved { get; } = new();
 
     /// <param name="store">The state.</param>
     /// <param name="skipsDamaged">Whether a document that cannot be read counts as missing, as it does for a command that replaces it.</param>
     public static async Task<Checkpointer> LoadAsync(StateStore store, bool skipsDamaged = false)
     {
         var state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState, skipsDamaged);
-        var (bookDocument, catalogDocument) = (SavedBook.In(store), SavedCatalog.In(store));
-        var book = await bookDocument.LoadAsync(skipsDamaged);
+        var (backfillsDocument, catalogDocument) = (SavedBackfillState.In(store), SavedCatalog.In(store));
+        var backfillState = await backfillsDocument.LoadAsync(skipsDamaged);
 
-        foreach (var (sink, last) in book?.Delivered ?? [])
+        foreach (var (sink, last) in backfillState?.Delivered ?? [])
         {
             if (state?.Checkpoints.TryGetValue(sink, out var checkpoint) == true)
                 state.Checkpoints[sink] = checkpoint.Max(new Checkpoint(default, last));
@@ -73,11 +73,11 @@ internal sealed class Checkpointer
 
         // A release that kept no identity left only the document of tables after cdc reset.
         var identity = await store.LoadAsync(SavedIdentity.Name, StateJson.Default.SavedIdentity, skipsDamaged)
-            ?? new SavedIdentity(StateJson.Version, AcceptedGap: state is null && book is not null ? "An operator ran cdc reset." : null);
+            ?? new SavedIdentity(StateJson.Version, AcceptedGap: state is null && backfillState is not null ? "An operator ran cdc reset." : null);
         var catalog = await catalogDocument.LoadAsync(skipsDamaged);
 
         // Without checkpoints nothing shows that the slot is the one that the tables were copied for.
-        return new Checkpointer(store, identity, state, catalog, state is null ? book?.StartingOver() : book, catalogDocument, bookDocument);
+        return new Checkpointer(store, identity, state, catalog, state is null ? backfillState?.StartingOver() : backfillState, catalogDocument, backfillsDocument);
     }
 
     public async Task SaveIdentityAsync(SavedIdentity identity)
@@ -91,7 +91,7 @@ internal sealed class Checkpointer
     public Dictionary<string, Checkpoint> Begin(List<string> sinks, History history, Lsn slot, bool isNewSlot)
     {
         var checkpoints = sinks.ToDictionary(name => name, name => State?.Checkpoints.TryGetValue(name, out var saved) == true ? saved : Checkpoint.At(slot));
-        Book.Keep(sinks.Where(name => State?.Checkpoints.ContainsKey(name) != false));
+        Backfills.Keep(sinks.Where(name => State?.Checkpoints.ContainsKey(name) != false));
         foreach (var removed in _records.Keys.Except(sinks))
             _records.TryRemove(removed, out _);
         var destination = State is null && !isNewSlot ? DestinationKnowledge.Forgotten : DestinationKnowledge.New;
@@ -118,7 +118,7 @@ internal sealed class Checkpointer
         {
             foreach (var (sink, checkpoint) in rewind())
                 _ledger!.Rewind(sink, checkpoint);
-            _bookChanged = 1;
+            _backfillsChanged = 1;
         }
         finally
         {
@@ -136,7 +136,7 @@ internal sealed class Checkpointer
     }
 
     /// <summary>A sink's checkpoint as the next save will have it.</summary>
-    public Checkpoint AcknowledgedBy(string sink) => _ledger!.Acknowledged(Book.EarliestNeeded)[sink];
+    public Checkpoint AcknowledgedBy(string sink) => _ledger!.Acknowledged(Backfills.EarliestNeeded)[sink];
 
     public SinkRecord RecordOf(string sink) => _records[sink];
 
@@ -180,11 +180,11 @@ internal sealed class Checkpointer
     public Task SaveAsync() => SaveAsync(source: null);
 
     /// <summary>Each sink's record as it was last saved. A release that kept none has left only the checkpoint.</summary>
-    private static SinkRecord SavedRecordOf(string sink, SavedState state, SavedBook? book)
+    private static SinkRecord SavedRecordOf(string sink, SavedState state, SavedBackfillState? backfillState)
     {
         var record = state.Records?.GetValueOrDefault(sink)
             ?? new SinkRecord(new Bookmark(new History("", 0, state.Source.Epoch, state.Source.Timeline), state.Checkpoints[sink].Last), DestinationKnowledge.Untracked);
-        return book?.Records?.GetValueOrDefault(sink) is { } later && later.Held.History.Epoch == state.Source.Epoch && later.Held.Last > record.Held.Last ? later : record;
+        return backfillState?.Records?.GetValueOrDefault(sink) is { } later && later.Held.History.Epoch == state.Source.Epoch && later.Held.Last > record.Held.Last ? later : record;
     }
 
     private async Task SaveAsync(SourceIdentity? source)
@@ -193,10 +193,10 @@ internal sealed class Checkpointer
         try
         {
             // The checkpoints are taken first and written last, so they are never ahead of what the other documents know.
-            var checkpoints = _isAdopted || source is not null ? _ledger!.Acknowledged(Book.EarliestNeeded) : null;
+            var checkpoints = _isAdopted || source is not null ? _ledger!.Acknowledged(Backfills.EarliestNeeded) : null;
             var records = _records.ToDictionary();
-            await SaveIfChangedAsync(ref _catalogChanged, () => _catalogDocument.SaveAsync(new SavedCatalog(StateJson.PatchedVersion, Catalog.Types.UserTypes(), Catalog.Facts())));
-            await SaveIfChangedAsync(ref _bookChanged, () => _bookDocument.SaveAsync(BookToSave()));
+            await SaveIfChangedAsync(ref _catalogChanged, () => _catalogDocument.SaveAsync(new SavedCatalog(StateJson.PatchedVersion, Catalog.Types.UserTypes(), Catalog.Metadata())));
+            await SaveIfChangedAsync(ref _backfillsChanged, () => _backfillsDocument.SaveAsync(BackfillsToSave()));
             var notes = Notes?.Invoke();
             if (checkpoints is null || (source is null && !checkpoints.Except(State!.Checkpoints).Any() && !records.Except(State.Records!).Any() && !AreNews(notes)))
                 return;
@@ -209,7 +209,7 @@ internal sealed class Checkpointer
         }
         catch
         {
-            (_catalogChanged, _bookChanged) = (1, 1);
+            (_catalogChanged, _backfillsChanged) = (1, 1);
             throw;
         }
         finally
@@ -224,8 +224,8 @@ internal sealed class Checkpointer
         State?.Sinks?.GetValueOrDefault(note.Key) is not { } saved || saved.State != note.Value.State || saved.LastError?.Message != note.Value.LastError?.Message
         || note.Value.CurrentAt - (saved.CurrentAt ?? DateTime.UnixEpoch) > IdleIntervalInDatabase) == true;
 
-    /// <summary>The lock keeps a change from counting as delivered while the book lacks what the stream showed with it.</summary>
-    private SavedBook BookToSave() => Book.Locked(() => Book.ToSaved() with
+    /// <summary>The lock keeps a change from counting as delivered while the backfill state lacks what the stream showed with it.</summary>
+    private SavedBackfillState BackfillsToSave() => Backfills.Locked(() => Backfills.ToSaved() with
     {
         Delivered = (_ledger?.Acknowledged() ?? State?.Checkpoints ?? []).ToDictionary(sink => sink.Key, sink => sink.Value.Last),
         Records = _records.ToDictionary(),

@@ -7,21 +7,21 @@ internal static class Continuity
     /// <param name="saved">Whose log was read so far.</param>
     /// <param name="given">The last change that each sink was given.</param>
     /// <param name="server">The server that is there now.</param>
-    /// <param name="facts">More of it.</param>
+    /// <param name="info">More of it.</param>
     /// <param name="slot">Its slot, if there is one.</param>
-    public static void CheckHistory(SourceIdentity saved, IEnumerable<Bookmark> given, ServerIdentity server, ServerFacts facts, SlotInfo? slot)
+    public static void CheckHistory(SourceIdentity saved, IEnumerable<Bookmark> given, ServerIdentity server, ServerInfo info, SlotInfo? slot)
     {
         // These two may only be a wrong address.
         if (server.SystemId != saved.SystemId)
         {
-            var how = facts.Version > saved.Version && saved.Version > 0 ? $"It may have been upgraded from {saved.Version} to {facts.Version}." : "Check source.connection.";
+            var how = info.Version > saved.Version && saved.Version > 0 ? $"It may have been upgraded from {saved.Version} to {info.Version}." : "Check source.connection.";
             throw new GapException($"This is another PostgreSQL cluster (system id {server.SystemId}) than the one the state belongs to ({saved.SystemId}). {how}", isLasting: false);
         }
 
-        if (facts.Database != saved.Database)
-            throw new GapException($"The state belongs to the database \"{saved.Database}\", not to \"{facts.Database}\". Check source.connection.", isLasting: false);
+        if (info.Database != saved.Database)
+            throw new GapException($"The state belongs to the database \"{saved.Database}\", not to \"{info.Database}\". Check source.connection.", isLasting: false);
         var furthest = given.Max(bookmark => bookmark.Last.Lsn);
-        if (facts.IsStandby && (server.Timeline < saved.Timeline || (server.Timeline == saved.Timeline && server.WalEnd < furthest)))
+        if (info.IsStandby && (server.Timeline < saved.Timeline || (server.Timeline == saved.Timeline && server.WalEnd < furthest)))
             throw new SourceUnavailableException($"the standby has not yet replayed up to {furthest}");
 
         // A standby's stream runs on through its promotion, and its slot then shows that it was this server's.

@@ -53,7 +53,7 @@ internal static class HistoryProof
     private static async Task<bool?> HasCommitAsync(SourceDatabase database, SourceOptions source, Bookmark bookmark, ILogger logger, CancellationToken cancellationToken)
     {
         var slot = await SlotInfo.FindAsync(database, source.Slot, cancellationToken);
-        var publications = await new Publications(source, new Notices(logger)).FindAsync(database, cancellationToken);
+        var publications = await new Publications(source, new WarningLog(logger)).FindAsync(database, cancellationToken);
         if (slot is null || publications is null || slot.Confirmed > bookmark.CommitLsn)
             return null;
         try

@@ -16,7 +16,7 @@ namespace CdcService.Replication;
 internal sealed record SourceIdentity(
     string SystemId, uint Timeline, string Database, uint[] Publications, bool IsStandby = false, int Sender = 0, long Epoch = 0, long StartedAt = 0, int Version = 0)
 {
-    public static SourceIdentity Of(ServerIdentity server, ServerFacts facts, PublicationSet publications, int sender, long epoch) =>
+    public static SourceIdentity Of(ServerIdentity server, ServerInfo facts, PublicationSet publications, int sender, long epoch) =>
         new(server.SystemId, server.Timeline, facts.Database, publications.Oids, facts.IsStandby, sender, epoch, facts.StartedAt, facts.Version);
 
     public static long NewEpoch() => DateTimeOffset.UtcNow.ToUnixTimeMilliseconds();
@@ -58,7 +58,7 @@ internal sealed record SavedIdentity(
 }
 
 /// <summary>The document <c>catalog</c>.</summary>
-internal sealed record SavedCatalog(int Version, Dictionary<uint, TypeDefinition> Types, Dictionary<uint, TableFacts> Tables)
+internal sealed record SavedCatalog(int Version, Dictionary<uint, TypeDefinition> Types, Dictionary<uint, TableMetadata> Tables)
 {
     public const string Name = "catalog";
 
@@ -75,11 +75,11 @@ internal sealed record SavedCatalog(int Version, Dictionary<uint, TypeDefinition
 [JsonSerializable(typeof(SavedIdentity))]
 [JsonSerializable(typeof(SourceMark))]
 [JsonSerializable(typeof(SavedCatalog))]
-[JsonSerializable(typeof(SavedBook))]
+[JsonSerializable(typeof(SavedBackfillState))]
 [JsonSerializable(typeof(SavedPatch))]
 [JsonSerializable(typeof(SavedWaits))]
 [JsonSerializable(typeof(BackfillRequest))]
-[JsonSerializable(typeof(ColumnFacts[]))]
+[JsonSerializable(typeof(ColumnMetadata[]))]
 internal sealed partial class StateJson : JsonSerializerContext
 {
     public const int Version = 1;

@@ -60,7 +60,7 @@ internal abstract class StateStore : IAsyncDisposable
         {
             using var document = JsonDocument.Parse(bytes);
             var version = document.RootElement.GetProperty("version").GetInt32();
-            var newest = name is SavedBook.Name or SavedCatalog.Name ? StateJson.PatchedVersion : StateJson.Version;
+            var newest = name is SavedBackfillState.Name or SavedCatalog.Name ? StateJson.PatchedVersion : StateJson.Version;
             if (version < 1 || version > newest)
                 throw new CdcException(CdcErrorKind.Failure, $"\"{name}\" in {this} has format version {version}, and this cdc reads version {newest}. Upgrade cdc.");
             return parse(bytes, version);
@@ -100,7 +100,7 @@ internal abstract class StateStore : IAsyncDisposable
     /// <summary>Removes all documents. The store is of no more use afterwards.</summary>
     public virtual async Task EraseAsync()
     {
-        foreach (var name in (string[])[.. await RequestsAsync(), SavedPatch.NameFor(SavedBook.Name), SavedBook.Name, SavedPatch.NameFor(SavedCatalog.Name), SavedCatalog.Name, SavedWaits.Name, SavedState.Name, SavedIdentity.Name])
+        foreach (var name in (string[])[.. await RequestsAsync(), SavedPatch.NameFor(SavedBackfillState.Name), SavedBackfillState.Name, SavedPatch.NameFor(SavedCatalog.Name), SavedCatalog.Name, SavedWaits.Name, SavedState.Name, SavedIdentity.Name])
             await DeleteAsync(name);
     }
 

@@ -17,6 +17,6 @@ internal static class StoredContinuity
         var latest = await saved.Store.LoadAsync(SavedState.Name, StateJson.Default.SavedState) ?? state;
         Continuity.CheckHistory(state.Source, saved.Records.Values.Select(record => record.Held), server, database.Server, slot);
         Continuity.CheckSlot(source.Slot, slot, latest.Checkpoints.Values.Min(checkpoint => checkpoint.Resume));
-        await new Publications(source, new Notices(NullLogger.Instance)).RequireAsync(database, state.Source.Publications, cancellationToken);
+        await new Publications(source, new WarningLog(NullLogger.Instance)).RequireAsync(database, state.Source.Publications, cancellationToken);
     }
 }

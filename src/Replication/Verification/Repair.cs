@@ -3,7 +3,7 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication;
 
-/// <summary>Has the running service mend a sink, or runs the pipeline itself when none is running. It waits for as long as the sink makes progress.</summary>
+/// <summary>Has the running service repair a sink, or runs the pipeline itself when none is running. It waits for as long as the sink makes progress.</summary>
 internal sealed class Repair(PipelineOptions options, string sink, ILogger logger)
 {
     private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(250);
@@ -32,23 +32,23 @@ internal sealed class Repair(PipelineOptions options, string sink, ILogger logge
         return false;
     }
 
-    /// <summary>Mends the damages, and returns once the sink has also passed a position.</summary>
+    /// <summary>Repairs the damages, and returns once the sink has also passed a position.</summary>
     /// <exception cref="CdcException">The sink does not get there. The repair stays due.</exception>
     public async Task RunAsync(List<Damage> damages, Lsn position, CancellationToken cancellationToken)
     {
         await using (var store = StateStore.For(options))
         {
-            await Mending.RequestAsync(store, sink, damages);
+            await RepairRequest.RequestAsync(store, sink, damages);
             var ours = await store.RequestsAsync();
             for (_sinceProgress.Restart(); !await store.TryAcquireAsync(cancellationToken); await Task.Delay(Tick, cancellationToken))
             {
                 // A request becomes a job before it is deleted, so with them read in this order one of the two shows.
                 var requests = (await store.RequestsAsync()).Intersect(ours).Count();
-                var book = await SavedBook.In(store).LoadAsync();
+                var backfillState = await SavedBackfillState.In(store).LoadAsync();
                 var state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState);
-                if (requests == 0 && book?.Jobs.ContainsKey(sink) != true && book?.Resyncs?.ContainsKey(sink) != true && state?.PositionOf(sink) >= position)
+                if (requests == 0 && backfillState?.Jobs.ContainsKey(sink) != true && backfillState?.Resyncs?.ContainsKey(sink) != true && state?.PositionOf(sink) >= position)
                     return;
-                RequireProgress(requests, book, state, position, state?.Sinks?.GetValueOrDefault(sink));
+                RequireProgress(requests, backfillState, state, position, state?.Sinks?.GetValueOrDefault(sink));
             }
         }
 
@@ -69,10 +69,10 @@ internal sealed class Repair(PipelineOptions options, string sink, ILogger logge
             {
                 var holder = pipeline.Monitor.Checkpointer;
                 var requests = await reading.HasRequestsForAsync(sink) || holder is null ? 1 : 0;
-                isDone = requests == 0 && pipeline.Monitor.Phase == Phase.Streaming && holder!.Book.IsIdleFor(sink, position) && pipeline.Monitor.Sinks[sink].Status().Position >= position;
+                isDone = requests == 0 && pipeline.Monitor.Phase == Phase.Streaming && holder!.Backfills.IsIdleFor(sink, position) && pipeline.Monitor.Sinks[sink].Status().Position >= position;
                 if (isDone)
                     break;
-                RequireProgress(requests, holder?.Book.ToSaved(), holder?.State, position, pipeline.Monitor.Sinks[sink].Note());
+                RequireProgress(requests, holder?.Backfills.ToSaved(), holder?.State, position, pipeline.Monitor.Sinks[sink].Note());
             }
         }
         finally
@@ -86,15 +86,15 @@ internal sealed class Repair(PipelineOptions options, string sink, ILogger logge
             await running;
     }
 
-    private void RequireProgress(int requests, SavedBook? book, SavedState? state, Lsn position, SinkNote? note)
+    private void RequireProgress(int requests, SavedBackfillState? backfillState, SavedState? state, Lsn position, SinkNote? note)
     {
-        BackfillJob[] jobs = [.. (book?.Jobs.GetValueOrDefault(sink) ?? []).Values];
+        BackfillJob[] jobs = [.. (backfillState?.Jobs.GetValueOrDefault(sink) ?? []).Values];
         var copied = state?.Records?.GetValueOrDefault(sink)?.Held.Last.Sequence;
         var progress = (requests, jobs.Length, jobs.Sum(job => job.Remaining()), Lsn.Min(state?.PositionOf(sink) ?? default, position));
         var isWell = note?.State is null or SinkState.Ok or SinkState.CatchingUp;
 
         // A comparison shows no progress, and the copy of a table without a key shows it only in the sink's last change.
-        var isBusy = isWell && jobs.Length == 0 && book?.Resyncs?.ContainsKey(sink) == true && note?.CurrentAt > DateTime.UtcNow - Patience;
+        var isBusy = isWell && jobs.Length == 0 && backfillState?.Resyncs?.ContainsKey(sink) == true && note?.CurrentAt > DateTime.UtcNow - Patience;
         if (isBusy || !progress.Equals(_progress) || copied > _copied)
             _sinceProgress.Restart();
         (_progress, _copied) = (progress, Math.Max(_copied, copied ?? 0));

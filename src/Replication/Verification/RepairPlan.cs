@@ -2,10 +2,10 @@ using Npgsql;
 
 namespace CdcService.Replication;
 
-/// <summary>Turns differences into what <see cref="Mending"/> takes.</summary>
+/// <summary>Turns differences into what <see cref="RepairRequest"/> takes.</summary>
 internal static class RepairPlan
 {
-    public static async Task<List<Damage>> OfAsync(SourceDatabase database, List<ComparedTable> tables, SourceFacts source, CancellationToken cancellationToken)
+    public static async Task<List<Damage>> OfAsync(SourceDatabase database, List<ComparedTable> tables, SourceObserver source, CancellationToken cancellationToken)
     {
         var damages = new List<Damage>();
         foreach (var table in tables.Where(table => table.Skipped is null))
@@ -39,7 +39,7 @@ internal static class RepairPlan
     /// The source lacks an extra row, so the server is asked for its key's text. Null if a delete of that key would not
     /// reach the row, as for a document whose id is no value of the key's type; then only a truncate can remove it.
     /// </summary>
-    private static async Task<List<string>?> ToRowKeysAsync(SourceDatabase database, ComparedTable table, List<string> keys, SourceFacts source, CancellationToken cancellationToken)
+    private static async Task<List<string>?> ToRowKeysAsync(SourceDatabase database, ComparedTable table, List<string> keys, SourceObserver source, CancellationToken cancellationToken)
     {
         var (columns, found) = (table.Table.Key, new Dictionary<string, string>());
         await using var connection = await database.OpenAsync(cancellationToken);

@@ -6,14 +6,14 @@ namespace CdcService.Replication;
 /// <summary>Takes what an <see cref="ISinkReader"/> finds: rows from a store, or events from a log. It keeps them on disk, not in memory.</summary>
 public sealed class SinkContents
 {
-    private readonly FactLog _facts;
+    private readonly ObservationLog _observations;
     private readonly Dictionary<(string, string), ComparedTable> _tables;
     private readonly bool _ownsDestination;
     private long _order;
 
-    internal SinkContents(FactLog facts, List<ComparedTable> tables, IEnumerable<TableName> former, bool ownsDestination)
+    internal SinkContents(ObservationLog observations, List<ComparedTable> tables, IEnumerable<TableName> former, bool ownsDestination)
     {
-        (_facts, _ownsDestination, Tables) = (facts, ownsDestination, [.. tables]);
+        (_observations, _ownsDestination, Tables) = (observations, ownsDestination, [.. tables]);
         _tables = tables.ToDictionary(table => (table.Table.Schema, table.Table.Name));
         FormerTables = [.. former.Select(name => ComparedTable.FormerTable(name, keyColumns: []))];
     }
@@ -57,8 +57,8 @@ public sealed class SinkContents
     {
         var compared = _tables[(table.Schema, table.Name)];
         using var document = row.IsEmpty ? null : JsonValues.Parse(row);
-        var fact = new Fact(document is null ? FactKind.Deleted : FactKind.Stored, compared.Index, string.Join('\0', key)) { Position = new Position(new Lsn(ulong.MaxValue), 0) };
-        _facts.Add(fact with { Columns = document is null ? [] : RowDigest.Of(document.RootElement) });
+        var observation = new Observation(document is null ? ObservationKind.Deleted : ObservationKind.Stored, compared.Index, string.Join('\0', key)) { Position = new Position(new Lsn(ulong.MaxValue), 0) };
+        _observations.Add(observation with { Columns = document is null ? [] : RowDigest.Of(document.RootElement) });
     }
 
     /// <summary>Adds a stored row whose key has other columns than the table's has now. A repair sends a delete with just that key, and need not empty the table.</summary>
@@ -131,16 +131,16 @@ public sealed class SinkContents
 
         var oldKey = before.ValueKind == JsonValueKind.Object ? RowDigest.KeyOf(table.Table, before) : null;
         if (after.ValueKind != JsonValueKind.Object || (table.Table.Key.Length == 0 && oldKey is not null))
-            _facts.Add(new Fact(FactKind.Deleted, table.Index, oldKey ?? "") { Position = order });
+            _observations.Add(new Observation(ObservationKind.Deleted, table.Index, oldKey ?? "") { Position = order });
         if (after.ValueKind != JsonValueKind.Object)
             return;
 
         var key = RowDigest.KeyOf(table.Table, after);
         var unchanged = change.TryGetProperty("unchanged"u8, out var names) ? RowDigest.Unchanged(names) : [];
         var movedFrom = table.Table.Key.Length > 0 && oldKey != key ? oldKey : null;
-        _facts.Add(new Fact(FactKind.Stored, table.Index, key) { Position = order, Columns = [.. RowDigest.Of(after), .. unchanged], Text = unchanged.Length > 0 ? movedFrom : null });
+        _observations.Add(new Observation(ObservationKind.Stored, table.Index, key) { Position = order, Columns = [.. RowDigest.Of(after), .. unchanged], Text = unchanged.Length > 0 ? movedFrom : null });
         if (movedFrom is not null)
-            _facts.Add(new Fact(FactKind.Deleted, table.Index, movedFrom) { Position = order });
+            _observations.Add(new Observation(ObservationKind.Deleted, table.Index, movedFrom) { Position = order });
     }
 
     private static Position IdOf(JsonElement change) => Position.Parse(change.GetProperty("id"u8).GetString()!);

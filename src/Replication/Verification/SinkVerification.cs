@@ -30,19 +30,19 @@ internal sealed class SinkVerification(PipelineOptions options, SinkRegistration
 
         compared(found.Tables);
         if (!repairs || found.Damages.Count == 0)
-            return Judge(found, keepsUp, isRepaired: false);
+            return VerdictOf(found, keepsUp, isRepaired: false);
         var end = found.End;
         found = await RepairRounds.RunAsync(found, damages => _repair.RunAsync(damages, end, cancellationToken), () => _verifier.RunAsync((_, _, _) => { }, cancellationToken));
-        return Judge(found, keepsUp: true, isRepaired: true);
+        return VerdictOf(found, keepsUp: true, isRepaired: true);
     }
 
-    private (bool IsOk, string Verdict) Judge(SinkComparison found, bool keepsUp, bool isRepaired)
+    private (bool IsOk, string Verdict) VerdictOf(SinkComparison found, bool keepsUp, bool isRepaired)
     {
         var clean = isRepaired ? "The differences are repaired" : "No difference was found";
         if (found.Damages.Count > 0 && isRepaired)
             return (false, $"The sink {sink.Name} still differs from the source after the repair. {WhyRepairFails()}");
         if (found.Damages.Count > 0)
-            return (false, $"The sink {sink.Name} differs from the source. To mend it: cdc verify --sink {sink.Name} --repair");
+            return (false, $"The sink {sink.Name} differs from the source. To repair it: cdc verify --sink {sink.Name} --repair");
         if (found.Tables.Find(table => table.KeepsExtraRows) is { } shared)
             return (false, $"The extra rows of {shared.Table} are not removed, since they may be another pipeline's that shares the destination. If they are not: cdc backfill --truncate");
         if (found.Tables.Count == 0)

@@ -13,7 +13,7 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
     /// <summary>See <see cref="ResyncJob.MayBeShared"/>.</summary>
     public bool MayBeShared { get; init; }
 
-    /// <summary>See <see cref="SourceFacts.ResendsIncomplete"/>.</summary>
+    /// <summary>See <see cref="SourceObserver.ResendsIncomplete"/>.</summary>
     public bool ResendsIncomplete { get; init; }
 
     /// <summary>See <see cref="ResyncJob.Tables"/>.</summary>
@@ -35,14 +35,14 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         if (await SlotInfo.FindAsync(database, options.Source.Slot, cancellationToken) is { Invalidation: null, Plugin: not null })
             await client.CopySlotAsync(options.Source.Slot, copy, cancellationToken);
         var before = await LoadCheckedStateAsync(database, client, cancellationToken);
-        var publications = await new Publications(options.Source, new Notices(logger)).RequireAsync(database, before.State!.Source.Publications, cancellationToken);
+        var publications = await new Publications(options.Source, new WarningLog(logger)).RequireAsync(database, before.State!.Source.Publications, cancellationToken);
         var sources = await ListAsync(database, publications, before.Catalog, cancellationToken);
         await before.Catalog.LoadAsync(database, sources, cancellationToken);
-        var notices = new Notices(logger);
+        var warnings = new WarningLog(logger);
         foreach (var table in sources.Where(_ => Only is null))
         {
             if (sink.WhyPassedOver(table, before.Catalog) is { } why)
-                RuleCheck.WarnOfPassingOver(sink, table, why, notices);
+                RuleCheck.WarnOfPassingOver(sink, table, why, warnings);
         }
 
         sources.RemoveAll(table => !sink.Takes(table, before.Catalog));
@@ -51,10 +51,10 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         await writers.FindCommittingAsync(database, hasEarlierRun: true, cancellationToken);
         await writers.WaitForAsync(database, sources, cancellationToken);
 
-        using var facts = new FactLog(_space);
-        var book = before.Book.ToSaved();
-        var source = new SourceFacts(facts, tables, sink.Rules, reader) { ResendsIncomplete = ResendsIncomplete };
-        var contents = new SinkContents(facts, tables, Only is null ? FormerNames(book, sources) : [], reader.OwnsDestination) { IgnoresLeftovers = Only is not null };
+        using var observations = new ObservationLog(_space);
+        var backfillState = before.Backfills.ToSaved();
+        var source = new SourceObserver(observations, tables, sink.Rules, reader) { ResendsIncomplete = ResendsIncomplete };
+        var contents = new SinkContents(observations, tables, Only is null ? FormerNames(backfillState, sources) : [], reader.OwnsDestination) { IgnoresLeftovers = Only is not null };
         await TaskGroup.AllAsync(
             [
                 token => reader.ReadAsync(tables.ConvertAll(table => table.Table), contents, token),
@@ -73,12 +73,12 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
             await ReadInFlightAsync(database, client.Start(copy, publications.Names, start.Resume, streaming: false), before.Catalog, start, end, new RuledSink(source, sink.Rules), cancellationToken);
 
         await using var store = StateStore.ToRead(options);
-        var now = (await ListAsync(database, publications, before.Catalog, cancellationToken)).FindAll(table => sink.Takes(table, before.Catalog) || !book.Tables.ContainsKey(table.Oid));
-        SkipUnsettled(contents.Tables, book, await SavedBook.In(store).LoadAsync() ?? book, now);
+        var now = (await ListAsync(database, publications, before.Catalog, cancellationToken)).FindAll(table => sink.Takes(table, before.Catalog) || !backfillState.Tables.ContainsKey(table.Oid));
+        SkipUnsettled(contents.Tables, backfillState, await SavedBackfillState.In(store).LoadAsync() ?? backfillState, now);
         foreach (var table in contents.Tables.Where(_ => MayBeShared && !reader.OwnsDestination))
             table.MayBeShared = true;
-        foreach (var group in facts.Groups())
-            FactJudge.Judge(group, contents.Tables, report);
+        foreach (var group in observations.Groups())
+            RowComparer.Compare(group, contents.Tables, report);
 
         tables = contents.Tables.FindAll(table => table.Source is not null || table.Differences.Sum() > 0);
         return new SinkComparison(tables, await RepairPlan.OfAsync(database, tables, source, cancellationToken), end);
@@ -93,8 +93,8 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
     private ComparedTable Describe(int index, PublishedTable published, Table table) =>
         new(index, published, sink.Rules.For(table)?.Table ?? table, table) { Skipped = sink.Rules.WhyNotAMirror(table) };
 
-    private IEnumerable<TableName> FormerNames(SavedBook book, List<PublishedTable> sources) =>
-        (book.Followed.GetValueOrDefault(sink.Name)?.Keys.AsEnumerable() ?? []).Except(sources.Select(table => table.QuotedName())).Select(TableName.Parse);
+    private IEnumerable<TableName> FormerNames(SavedBackfillState backfillState, List<PublishedTable> sources) =>
+        (backfillState.Followed.GetValueOrDefault(sink.Name)?.Keys.AsEnumerable() ?? []).Except(sources.Select(table => table.QuotedName())).Select(TableName.Parse);
 
     private async Task<Checkpointer> LoadCheckedStateAsync(SourceDatabase database, ReplicationClient client, CancellationToken cancellationToken)
     {
@@ -125,7 +125,7 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
     }
 
     /// <summary>A copy and some DDL change rows with no events, so the stream cannot say which of those are in flight.</summary>
-    private void SkipUnsettled(List<ComparedTable> tables, SavedBook before, SavedBook after, List<PublishedTable> now)
+    private void SkipUnsettled(List<ComparedTable> tables, SavedBackfillState before, SavedBackfillState after, List<PublishedTable> now)
     {
         var current = now.ToDictionary(table => table.Oid);
         var copying = (before.Jobs.GetValueOrDefault(sink.Name) ?? []).Values.Select(job => job.Table).ToHashSet();

@@ -10,7 +10,7 @@ internal static class ReplayCommand
     public static Command Create()
     {
         var sink = new Option<string>("--sink") { Description = "The sink whose dead letters to replay.", HelpName = "NAME", Required = true };
-        var command = new Command("replay", "Mend what a sink's dead letters left out, with the rows as they are now. The running service does it, or the next run.") { sink, CommandLine.Config };
+        var command = new Command("replay", "Repair what a sink's dead letters left out, with the rows as they are now. The running service does it, or the next run.") { sink, CommandLine.Config };
         command.SetAction(async (parsed, _) =>
         {
             using var logging = new Logging();
@@ -19,7 +19,7 @@ internal static class ReplayCommand
                 ?? throw new CdcException(CdcErrorKind.Configuration, $"There is no sink \"{name}\" with a deadLetters directory. Check --sink.");
             var letters = directory.Read();
             await using var store = StateStore.For(config.Pipeline);
-            await Mending.RequestAsync(store, name, letters.Select(letter => letter.Damage));
+            await RepairRequest.RequestAsync(store, name, letters.Select(letter => letter.Damage));
             letters.ForEach(directory.MarkReplayed);
             CommandLine.Say(letters.Count == 0 ? "There are no dead letters." : $"Asked for a replay of {letters.Count} dead letter(s). The running service does it, or the next run.");
             return ExitCode.Success;

@@ -22,7 +22,7 @@ internal static class RunCommand
         NativeHeap.Tune();
 
         // The state's serializer takes a fifth of the start to set up, which another core can do meanwhile.
-        _ = Task.Run(() => (StateJson.Default.SavedState, StateJson.Default.SavedBook, StateJson.Default.SavedCatalog, StateJson.Default.SavedPatch));
+        _ = Task.Run(() => (StateJson.Default.SavedState, StateJson.Default.SavedBackfillState, StateJson.Default.SavedCatalog, StateJson.Default.SavedPatch));
         using var logging = new Logging();
         var config = ConfigFile.Load(configPath, logging.Logger);
         config.Pipeline.TakesOver = takesOver;

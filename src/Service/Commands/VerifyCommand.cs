@@ -9,7 +9,7 @@ internal static class VerifyCommand
 
     public static Command Create()
     {
-        var repair = new Option<bool>("--repair") { Description = "Mend the rows that differ, through the normal delivery path, and compare again." };
+        var repair = new Option<bool>("--repair") { Description = "Repair the rows that differ, through the normal delivery path, and compare again." };
         var command = new Command("verify", "Compare a sink with the source, while writes go on.") { CommandLine.Sink, repair, CommandLine.Json };
         command.SetAction(async (parsed, options, logger) =>
         {

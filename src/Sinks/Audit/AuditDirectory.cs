@@ -38,7 +38,7 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
             }
 
             var file = new FileStream(last, FileMode.Open, FileAccess.ReadWrite, FileShare.Read, bufferSize: 0);
-            Mend(file, length);
+            RepairEnd(file, length);
             _segment = new AppendedFile(file);
             return Task.CompletedTask;
         }
@@ -102,7 +102,7 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
     }
 
     /// <summary>A torn record was never acknowledged, and comes again. One that lacks only its line break is kept.</summary>
-    private static void Mend(FileStream segment, long wholeLength)
+    private static void RepairEnd(FileStream segment, long wholeLength)
     {
         segment.Position = segment.Length;
         if (segment.Length < wholeLength)

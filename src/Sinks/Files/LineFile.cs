@@ -18,7 +18,7 @@ internal static class LineFile
             if (!file.CanSeek)
                 throw new SinkException($"{path} is not a regular file. To write to a pipe, use the stdout sink.");
             LockAgainstWriters(file);
-            MendLastLine(file);
+            RepairLastLine(file);
             Disk.SyncDirectory(directory);
             return file;
         }
@@ -38,7 +38,7 @@ internal static class LineFile
             file.Lock(long.MaxValue - 1, 1);
     }
 
-    private static void MendLastLine(FileStream file)
+    private static void RepairLastLine(FileStream file)
     {
         var chunk = new byte[64 * 1024];
         var end = file.Length;

@@ -49,11 +49,11 @@ internal sealed class TopicCreator(IAdminClient admin, KafkaSinkOptions options,
         }
         catch (KafkaException e)
         {
-            Judge(topic.Name, (e as CreateTopicsException)?.Results[0].Error ?? e.Error);
+            HandleRefusal(topic.Name, (e as CreateTopicsException)?.Results[0].Error ?? e.Error);
         }
     }
 
-    private void Judge(string topic, Error error)
+    private void HandleRefusal(string topic, Error error)
     {
         // A cluster that has just listed its topics and names no controller has no admin API, at least for now.
         var lacksApi = error.Code is ErrorCode.Local_UnsupportedFeature or ErrorCode.UnsupportedVersion || error.Reason.Contains("waiting for controller", StringComparison.Ordinal);

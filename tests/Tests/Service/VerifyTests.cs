@@ -107,18 +107,18 @@ public sealed class VerifyTests
     public void Facts_that_fill_many_groups_give_the_same_verdict()
     {
         using var directory = new TempDirectory();
-        using var facts = new FactLog(new SpoolSpace(directory.Root, 0), groupBytes: 20_000);
+        using var observations = new ObservationLog(new SpoolSpace(directory.Root, 0), groupBytes: 20_000);
         ComparedTable[] tables = [new(0, null!, Synthetic.Table())];
         for (var id = 0; id < 20_000; id++)
         {
-            facts.Add(new Fact(FactKind.Stored, 0, $"old {id}") { Columns = [new(1, id % 1000 == 0 ? 7 : 5)] });
-            facts.Add(new Fact(FactKind.Stored, 0, id % 10 == 0 ? $"new {id}" : $"old {id}") { Columns = [new(1, 0)], Text = id % 10 == 0 ? $"old {id}" : null });
-            facts.Add(new Fact(FactKind.Deleted, 0, id % 10 == 0 ? $"old {id}" : "none"));
-            facts.Add(new Fact(FactKind.InSource, 0, id % 10 == 0 ? $"new {id}" : $"old {id}") { Columns = [new(1, 5)] });
+            observations.Add(new Observation(ObservationKind.Stored, 0, $"old {id}") { Columns = [new(1, id % 1000 == 0 ? 7 : 5)] });
+            observations.Add(new Observation(ObservationKind.Stored, 0, id % 10 == 0 ? $"new {id}" : $"old {id}") { Columns = [new(1, 0)], Text = id % 10 == 0 ? $"old {id}" : null });
+            observations.Add(new Observation(ObservationKind.Deleted, 0, id % 10 == 0 ? $"old {id}" : "none"));
+            observations.Add(new Observation(ObservationKind.InSource, 0, id % 10 == 0 ? $"new {id}" : $"old {id}") { Columns = [new(1, 5)] });
         }
 
-        var groups = facts.Groups().Select(group => group.ToList()).ToList();
-        groups.ForEach(group => FactJudge.Judge(group, tables, (_, _, _) => { }));
+        var groups = observations.Groups().Select(group => group.ToList()).ToList();
+        groups.ForEach(group => RowComparer.Compare(group, tables, (_, _, _) => { }));
 
         Assert.True(groups.Count > 50);
         Assert.Equal(19_980, tables[0].Matching);
@@ -144,7 +144,7 @@ public sealed class VerifyTests
                 await File.AppendAllLinesAsync(rig.Cdc.Directory["store"], events);
                 break;
             case "audit":
-                // An edited log is not written to again. Changes that the source never had, in a sound chain, can be mended.
+                // An edited log is not written to again. Changes that the source never had, in a sound chain, can be repaired.
                 await using (var sink = await AuditSink.OpenAsync(new AuditSinkOptions { Directory = rig.Cdc.Directory["audit"] }))
                 {
                     var (buffer, at) = (new ChangeBuffer(), Position.Parse(rig.Cdc.Lines("witness")[^1].Split('"')[3]));

@@ -21,7 +21,7 @@ public sealed class CatalogCostTests
     {
         await using var rig = await Rig.CreateAsync($"{Schema}; create publication cdc for all tables");
         await using var database = await SourceDatabase.ConnectAsync(rig.Db.Url, default);
-        var publications = (await new Publications(rig.Options.Source, new Notices(rig.Log)).FindAsync(database, default))!;
+        var publications = (await new Publications(rig.Options.Source, new WarningLog(rig.Log)).FindAsync(database, default))!;
         var watch = new CatalogWatch(database, publications.Oids);
         watch.Accept(await watch.LookAsync(default));
         var tables = await PublishedTableReader.ListAsync(database, publications, default);
@@ -48,7 +48,7 @@ public sealed class CatalogCostTests
         await rig.Db.ExecuteAsync($"create publication cdc {definition}");
         await using var database = await SourceDatabase.ConnectAsync(rig.Db.Url, default);
 
-        var tables = await PublishedTableReader.ListAsync(database, (await new Publications(rig.Options.Source, new Notices(rig.Log)).FindAsync(database, default))!, default);
+        var tables = await PublishedTableReader.ListAsync(database, (await new Publications(rig.Options.Source, new WarningLog(rig.Log)).FindAsync(database, default))!, default);
 
         Assert.Equal(
             await rig.Db.ColumnAsync<string>($"select concat(schemaname, '.', tablename{(version >= 15 ? ", attnames, rowfilter" : "")}) collate \"C\" from pg_publication_tables order by 1"),
@@ -81,26 +81,26 @@ public sealed class CatalogCostTests
     {
         var random = new Random(1);
         await using var store = new MemoryStateStore();
-        var document = SavedBook.In(store);
-        var book = SavedBook.Empty with { Due = Enumerable.Range(0, 2000).ToDictionary(i => $"t{i}", _ => "some advice") };
+        var document = SavedBackfillState.In(store);
+        var backfillState = SavedBackfillState.Empty with { Due = Enumerable.Range(0, 2000).ToDictionary(i => $"t{i}", _ => "some advice") };
         var patches = 0;
         for (var step = 0; step < 300; step++)
         {
-            var jobs = book.Jobs.Where(_ => random.Next(5) > 0).ToDictionary(sink => sink.Key, sink => sink.Value.Where(_ => random.Next(5) > 0).ToDictionary());
+            var jobs = backfillState.Jobs.Where(_ => random.Next(5) > 0).ToDictionary(sink => sink.Key, sink => sink.Value.Where(_ => random.Next(5) > 0).ToDictionary());
             jobs.TryAdd("a", []);
             jobs.TryAdd("b", []);
             jobs[random.Next(2) == 0 ? "a" : "b"][random.Next(6)] = new BackfillJob(step, 1, random.Next(2) == 0 ? null : "x", false, null, [new(1, 2, 3, step)]);
-            book = book with { Jobs = jobs, Horizon = random.Next(3) == 0 ? null : (uint)step, Due = book.Due.Where(_ => random.Next(2000) > 0).ToDictionary() };
-            await document.SaveAsync(book);
-            patches += await store.LoadAsync(SavedPatch.NameFor(SavedBook.Name), StateJson.Default.SavedPatch) is null ? 0 : 1;
+            backfillState = backfillState with { Jobs = jobs, Horizon = random.Next(3) == 0 ? null : (uint)step, Due = backfillState.Due.Where(_ => random.Next(2000) > 0).ToDictionary() };
+            await document.SaveAsync(backfillState);
+            patches += await store.LoadAsync(SavedPatch.NameFor(SavedBackfillState.Name), StateJson.Default.SavedPatch) is null ? 0 : 1;
 
-            var restarted = SavedBook.In(store);
-            Assert.Equal(Text(book), Text((await restarted.LoadAsync())!));
+            var restarted = SavedBackfillState.In(store);
+            Assert.Equal(Text(backfillState), Text((await restarted.LoadAsync())!));
             document = random.Next(10) == 0 ? restarted : document;
         }
 
         Assert.InRange(patches, 200, 299);
 
-        static string Text(SavedBook book) => Fold.Canonical(System.Text.Json.JsonSerializer.SerializeToNode(book, StateJson.Default.SavedBook));
+        static string Text(SavedBackfillState backfillState) => Fold.Canonical(System.Text.Json.JsonSerializer.SerializeToNode(backfillState, StateJson.Default.SavedBackfillState));
     }
 }

@@ -59,7 +59,7 @@ public sealed class RandomMigrationTests
 
         var passedOver = (await StoredStatus.ReadAsync(rig.Options, default)).Sinks.Single(sink => sink.Name == "index").PassedOver;
         await using var database = await SourceDatabase.ConnectAsync(rig.Db.Url, default);
-        var tables = await PublishedTableReader.ListAsync(database, (await new Publications(rig.Options.Source, new Notices(rig.Log)).FindAsync(database, default))!, default);
+        var tables = await PublishedTableReader.ListAsync(database, (await new Publications(rig.Options.Source, new WarningLog(rig.Log)).FindAsync(database, default))!, default);
         Assert.Equal(await rig.Db.ColumnAsync<string>("select format('%s.%s', schemaname, tablename) collate \"C\" from pg_publication_tables order by 1"), tables.Select(table => table.ToString()));
 
         var stored = SqliteIndex.Run(rig.Cdc.Directory["search.db"], "select json_array(schema_name || '.' || table_name, row) from documents").Select(row => JsonNode.Parse(row)!);

@@ -28,9 +28,9 @@ public sealed class StateTests
         var checkpointer = await Checkpointer.LoadAsync(new DirectoryStateStore(directory.Root));
 
         Assert.Equal(new Checkpoint(Lsn.Parse("0/16B3700"), new Position(Lsn.Parse("0/16B3748"), 2)), checkpointer.State!.Checkpoints["events"]);
-        Assert.Equal(6144, Assert.Single(checkpointer.Book.Unsent()).Sent.Remaining());
+        Assert.Equal(6144, Assert.Single(checkpointer.Backfills.Unsent()).Sent.Remaining());
         Assert.Equal("pair", checkpointer.Catalog.Types.Describe(16385, -1)!.Name);
-        Assert.Equal(["id"], checkpointer.Catalog.Facts()[16390].PrimaryKeys[0]);
+        Assert.Equal(["id"], checkpointer.Catalog.Metadata()[16390].PrimaryKeys[0]);
     }
 
     [Theory]

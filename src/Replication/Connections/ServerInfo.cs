@@ -8,7 +8,7 @@ namespace CdcService.Replication;
 internal sealed record ConnectionLimit(string Kind, string Name, int Connections);
 
 /// <summary>What a server says of itself when a connection is made.</summary>
-internal sealed record ServerFacts(
+internal sealed record ServerInfo(
     int Version, bool IsStandby, string WalLevel, string Database, string Role, string Encoding, TimeSpan WalSenderTimeout, long StartedAt)
 {
     private const string Query = $"""
@@ -32,13 +32,13 @@ internal sealed record ServerFacts(
     /// <summary>The lower of the role's and the database's. Null if neither has one.</summary>
     public ConnectionLimit? ConnectionLimit { get; init; }
 
-    public static async Task<ServerFacts> ReadAsync(NpgsqlConnection connection, CancellationToken cancellationToken)
+    public static async Task<ServerInfo> ReadAsync(NpgsqlConnection connection, CancellationToken cancellationToken)
     {
         await connection.ExecuteAsync($"begin; set local search_path = {SessionSettings.OwnPath}", cancellationToken);
-        var facts = await connection.QueryAsync(
+        var info = await connection.QueryAsync(
             Query,
             [],
-            row => new ServerFacts(
+            row => new ServerInfo(
                 connection.PostgreSqlVersion.Major, row.GetBoolean(0), row.GetString(1), row.GetString(2), row.GetString(3), row.GetString(4), row.GetTimeSpan(5), row.GetDateTime(6).Ticks)
             {
                 Login = row.GetString(7),
@@ -48,7 +48,7 @@ internal sealed record ServerFacts(
             },
             cancellationToken);
         await connection.ExecuteAsync("commit", cancellationToken);
-        return facts[0];
+        return info[0];
     }
 
     public void RequireLogicalReplication()

@@ -1,7 +1,7 @@
 namespace CdcService.Replication;
 
 /// <summary>One started stream with all that reads, watches and confirms it: the slot's own, or a copy's for a sink that catches up.</summary>
-internal sealed class Feed : IDisposable
+internal sealed class SlotStream : IDisposable
 {
     private readonly SourceDatabase _database;
     private readonly TransactionAssembler _assembler;
@@ -9,7 +9,7 @@ internal sealed class Feed : IDisposable
     private readonly BufferFiller _filler;
     private readonly ConnectionWatchdog _watchdog;
 
-    public Feed(RunContext run, SourceDatabase database, ReplicationClient client, string slot, PublicationSet publications, Dispatcher dispatcher, RecentCommits? sent)
+    public SlotStream(RunContext run, SourceDatabase database, ReplicationClient client, string slot, PublicationSet publications, Dispatcher dispatcher, RecentCommits? sent)
     {
         var start = dispatcher.Restart();
         var stream = _stream = client.Start(slot, publications.Names, start.Resume, run.StreamsOpenTransactions);

@@ -17,7 +17,7 @@ internal sealed record MissedMessage(string Prefix, byte[] Content);
 internal sealed record Removal(TableName Table, string[]? Keys, bool AreKeysJson = false);
 
 /// <summary>Asks the service to put a sink right. Rows are sent as they are by then, through the stream, so nothing newer is overwritten.</summary>
-internal static class Mending
+internal static class RepairRequest
 {
     private const int KeysPerRequest = 2000;
 

@@ -2,22 +2,22 @@ using System.Runtime.InteropServices;
 
 namespace CdcService.Replication;
 
-/// <summary>Folds one group of facts, and says of each key whether the sink has it right.</summary>
-internal static class FactJudge
+/// <summary>Folds one group of observations, and says of each key whether the sink has it right.</summary>
+internal static class RowComparer
 {
-    /// <param name="facts">A group.</param>
+    /// <param name="observations">A group.</param>
     /// <param name="tables">They get the counts.</param>
     /// <param name="report">Gets each difference, with the key's values. A row without a key has none.</param>
-    public static void Judge(IEnumerable<Fact> facts, IReadOnlyList<ComparedTable> tables, Action<DifferenceKind, Table, string[]> report)
+    public static void Compare(IEnumerable<Observation> observations, IReadOnlyList<ComparedTable> tables, Action<DifferenceKind, Table, string[]> report)
     {
         var rows = new Dictionary<(int Table, string Key), RowState>();
-        foreach (var fact in facts)
+        foreach (var observation in observations)
         {
-            var table = tables[fact.Table];
-            if (table.Skipped is not null || (fact.Kind is FactKind.Stored or FactKind.Deleted && fact.Position < table.TruncatedAt))
+            var table = tables[observation.Table];
+            if (table.Skipped is not null || (observation.Kind is ObservationKind.Stored or ObservationKind.Deleted && observation.Position < table.TruncatedAt))
                 continue;
-            var former = fact is { Kind: FactKind.Stored, Text: { } oldKey } ? rows.GetValueOrDefault((fact.Table, oldKey)).Stored : null;
-            Apply(ref CollectionsMarshal.GetValueRefOrAddDefault(rows, (fact.Table, fact.Key), out _), fact, former, isCounted: table.Table.Key.Length == 0);
+            var former = observation is { Kind: ObservationKind.Stored, Text: { } oldKey } ? rows.GetValueOrDefault((observation.Table, oldKey)).Stored : null;
+            Apply(ref CollectionsMarshal.GetValueRefOrAddDefault(rows, (observation.Table, observation.Key), out _), observation, former, isCounted: table.Table.Key.Length == 0);
         }
 
         foreach (var ((index, key), row) in rows)
@@ -40,17 +40,17 @@ internal static class FactJudge
         }
     }
 
-    private static void Apply(ref RowState row, Fact fact, ColumnDigest[]? former, bool isCounted)
+    private static void Apply(ref RowState row, Observation observation, ColumnDigest[]? former, bool isCounted)
     {
-        switch (fact.Kind)
+        switch (observation.Kind)
         {
-            case FactKind.InSource:
-                (row.InSource, row.Source, row.RowKey) = (row.InSource + 1, fact.Columns, fact.Text);
+            case ObservationKind.InSource:
+                (row.InSource, row.Source, row.RowKey) = (row.InSource + 1, observation.Columns, observation.Text);
                 break;
-            case FactKind.Stored:
-                (row.InSink, row.Stored) = (isCounted ? row.InSink + 1 : 1, Complete(fact.Columns, former, row.Stored));
+            case ObservationKind.Stored:
+                (row.InSink, row.Stored) = (isCounted ? row.InSink + 1 : 1, Complete(observation.Columns, former, row.Stored));
                 break;
-            case FactKind.Deleted:
+            case ObservationKind.Deleted:
                 // The columns stay known, since a tombstone comes ahead of the change of key that carries them over.
                 row.InSink = isCounted ? Math.Max(0, row.InSink - 1) : 0;
                 break;

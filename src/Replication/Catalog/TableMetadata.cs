@@ -7,10 +7,10 @@ namespace CdcService.Replication;
 /// <param name="Columns">The columns as they were last seen.</param>
 /// <param name="Names">Each name that it has been seen with, and those of a table that it was a partition of.</param>
 /// <param name="Partitions">Each partition that it has been seen with.</param>
-internal sealed record TableFacts(string[][] PrimaryKeys, bool? LogsWholeRows, bool IsOwn, ColumnFacts[] Columns, TableName[] Names, uint[] Partitions)
+internal sealed record TableMetadata(string[][] PrimaryKeys, bool? LogsWholeRows, bool IsOwn, ColumnMetadata[] Columns, TableName[] Names, uint[] Partitions)
 {
     /// <summary>Adds what was seen just now. Null if that is nothing new.</summary>
-    public TableFacts? With(TableFacts now) =>
+    public TableMetadata? With(TableMetadata now) =>
         (LogsWholeRows, IsOwn) == (now.LogsWholeRows, now.IsOwn) && PrimaryKeys[^1].SequenceEqual(now.PrimaryKeys[0]) && Names.Contains(now.Names[0]) && !now.Partitions.Except(Partitions).Any()
         && Columns.Select(column => column with { FormerNames = null }).SequenceEqual(now.Columns)
             ? null
@@ -23,12 +23,12 @@ internal sealed record TableFacts(string[][] PrimaryKeys, bool? LogsWholeRows, b
             };
 
     /// <summary>The column that has a name, or else one that had it.</summary>
-    public ColumnFacts? Find(string name) => Array.Find(Columns, column => column.Name == name) ?? Array.Find(Columns, column => column.FormerNames?.Contains(name) == true);
+    public ColumnMetadata? Find(string name) => Array.Find(Columns, column => column.Name == name) ?? Array.Find(Columns, column => column.FormerNames?.Contains(name) == true);
 }
 
-internal sealed record ColumnFacts(short Number, string Name, bool IsNotNull, string? Default, int KeyOrdinal, string[]? FormerNames = null, bool IsGeneratedKey = false)
+internal sealed record ColumnMetadata(short Number, string Name, bool IsNotNull, string? Default, int KeyOrdinal, string[]? FormerNames = null, bool IsGeneratedKey = false)
 {
-    public ColumnFacts After(ColumnFacts? earlier) =>
+    public ColumnMetadata After(ColumnMetadata? earlier) =>
         earlier is null ? this : this with { FormerNames = earlier.Name == Name ? earlier.FormerNames : [.. (earlier.FormerNames ?? []).Union([earlier.Name])] };
 }
 

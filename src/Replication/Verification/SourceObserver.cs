@@ -5,7 +5,7 @@ using Npgsql;
 namespace CdcService.Replication;
 
 /// <summary>What the source says: its rows, and as a sink of its stream, which of them have changed since a checkpoint.</summary>
-internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tables, SinkRules rules, ISinkReader reader) : ISink
+internal sealed class SourceObserver(ObservationLog observations, IEnumerable<ComparedTable> tables, SinkRules rules, ISinkReader reader) : ISink
 {
     private const double ChunkWeight = 16 * 1024 * 1024;
 
@@ -61,7 +61,7 @@ internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tabl
                 table.Resend(RowKey.Of(key));
             table.IsAllInFlight |= change.Operation == Operation.Truncate;
             foreach (var row in (table.Table.Key.Length > 0 ? new[] { change.OldKey, change.Key } : [change.Before, change.After]).OfType<Row>())
-                Add(FactKind.InFlight, table, row, key: null);
+                Add(ObservationKind.InFlight, table, row, key: null);
         }
 
         return new(Acknowledgement.Now);
@@ -82,19 +82,19 @@ internal sealed class SourceFacts(FactLog facts, IEnumerable<ComparedTable> tabl
         for (var i = 0; i < rows.Count; i++)
         {
             if (rules.OperationOf(new Change(rows, i)) is not null && rules.Apply(new Change(rows, i), shaped) is { After: { } row } read)
-                Add(FactKind.InSource, table, row, read.Key);
+                Add(ObservationKind.InSource, table, row, read.Key);
         }
 
         shaped.Release();
         return default;
     }
 
-    private void Add(FactKind kind, ComparedTable table, Row row, Row? key)
+    private void Add(ObservationKind kind, ComparedTable table, Row row, Row? key)
     {
         using var document = Parse(table.Table, row);
-        facts.Add(new Fact(kind, table.Index, RowDigest.KeyOf(table.Table, document.RootElement))
+        observations.Add(new Observation(kind, table.Index, RowDigest.KeyOf(table.Table, document.RootElement))
         {
-            Columns = kind == FactKind.InSource ? RowDigest.Of(document.RootElement) : [],
+            Columns = kind == ObservationKind.InSource ? RowDigest.Of(document.RootElement) : [],
             Text = key is { } present ? RowKey.Of(present) : null,
         });
     }

@@ -3,11 +3,11 @@ using System.Text;
 namespace CdcService.Replication;
 
 /// <summary>Takes the requests that commands leave in the state.</summary>
-internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispatcher dispatcher)
+internal sealed class BackfillRequests(RunContext run, SourceDatabase database, Dispatcher dispatcher)
 {
     private readonly StateStore _store = run.Checkpointer.Store;
     private readonly Dictionary<string, BackfillRequest> _events = [];
-    private readonly Signal _eventAdded = new();
+    private readonly AsyncEvent _eventAdded = new();
 
     public bool HasEvents
     {
@@ -27,7 +27,7 @@ internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispa
         return [.. (await _store.RequestsAsync()).Except(taken)];
     }
 
-    /// <summary>Plans a request's copies, against the tables as the book has them.</summary>
+    /// <summary>Plans a request's copies, against the tables as the backfill state has them.</summary>
     /// <param name="name">The request.</param>
     /// <param name="isInStep">If not, a table that is missing may yet be published, and its request waits.</param>
     public async Task AcceptAsync(string name, bool isInStep)
@@ -42,8 +42,8 @@ internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispa
             return;
         }
 
-        var book = run.Checkpointer.Book;
-        var tables = book.Tables.Values.ToDictionary(table => table.QuotedName());
+        var backfillState = run.Checkpointer.Backfills;
+        var tables = backfillState.Tables.Values.ToDictionary(table => table.QuotedName());
         if (!isInStep && !request.Tables.All(tables.ContainsKey))
             return;
         foreach (var quotedName in request.Tables)
@@ -56,10 +56,10 @@ internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispa
                 continue;
             }
 
-            run.Logger.Resyncing(table.ToString(), request.Keys is { } keys ? $"{keys.Length} row(s) are to be mended" : "it was asked for");
-            book.Add(sinks, table.Oid, request.Clears, request.Where, keys: request.Keys);
+            run.Logger.Resyncing(table.ToString(), request.Keys is { } keys ? $"{keys.Length} row(s) are to be repaired" : "it was asked for");
+            backfillState.Add(sinks, table.Oid, request.Clears, request.Where, keys: request.Keys);
             if (request is { Where: null, Sink: null })
-                book.SetDue(quotedName, null);
+                backfillState.SetDue(quotedName, null);
         }
 
         // A crash between the two repeats the backfill, and never forgets it.
@@ -91,9 +91,9 @@ internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispa
     /// <summary>Has the sinks emptied that have rows under a name which no table has any more. Returns whether there is one.</summary>
     private bool ClearGoneName(string name, string? only)
     {
-        var book = run.Checkpointer.Book;
-        var holders = book.Locked(() => book.Names.Sinks.Where(sink => sink == (only ?? sink)).Select(book.Names.GoneFrom).Where(gone => gone.ContainsKey(name)).ToList());
-        book.Update(() => holders.FindAll(gone => gone.GetValueOrDefault(name)?.Remedy == GoneRemedy.Due).ForEach(gone => gone[name] = new GoneName(GoneRemedy.Clear)));
+        var backfillState = run.Checkpointer.Backfills;
+        var holders = backfillState.Locked(() => backfillState.Names.Sinks.Where(sink => sink == (only ?? sink)).Select(backfillState.Names.GoneFrom).Where(gone => gone.ContainsKey(name)).ToList());
+        backfillState.Update(() => holders.FindAll(gone => gone.GetValueOrDefault(name)?.Remedy == GoneRemedy.Due).ForEach(gone => gone[name] = new GoneName(GoneRemedy.Clear)));
         return holders.Count > 0;
     }
 
@@ -114,7 +114,7 @@ internal sealed class RequestDesk(RunContext run, SourceDatabase database, Dispa
     private void AddRemoval(ChangeBuffer buffer, SinkRegistration sink, Removal removal)
     {
         var catalog = run.Checkpointer.Catalog;
-        var live = run.Checkpointer.Book.Tables.Values.FirstOrDefault(table => new TableName(table.Schema, table.Name) == removal.Table && sink.Takes(table, catalog));
+        var live = run.Checkpointer.Backfills.Tables.Values.FirstOrDefault(table => new TableName(table.Schema, table.Name) == removal.Table && sink.Takes(table, catalog));
         if (removal.AreKeysJson)
             Array.ForEach(live is null ? [] : removal.Keys!, key => StrayKey.AddDelete(buffer, removal.Table, key));
         else if (removal.Keys is null && live is null)

@@ -4,7 +4,7 @@ using Microsoft.Extensions.Logging;
 namespace CdcService.Replication;
 
 /// <summary>Warnings about a state of affairs, each given once in a run however often it is found.</summary>
-internal sealed class Notices(ILogger logger)
+internal sealed class WarningLog(ILogger logger)
 {
     private const int MostRemembered = 100_000;
 
@@ -16,7 +16,7 @@ internal sealed class Notices(ILogger logger)
 
     public void Once(string notice)
     {
-        // Notices name tables, and a database can make and drop those for ever.
+        // Warnings name tables, and a database can make and drop those for ever.
         if (_given.Count >= MostRemembered)
             _given.Clear();
         if (_given.TryAdd(notice = BadBytes.Show(notice), true))

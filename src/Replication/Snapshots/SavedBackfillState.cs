@@ -13,7 +13,7 @@ namespace CdcService.Replication;
 /// Each sink's last change when this was saved. The checkpoints are saved after it, and a crash in between must not
 /// make changes come again on top of copied rows that are newer.
 /// </param>
-internal sealed record SavedBook(
+internal sealed record SavedBackfillState(
     int Version,
     Dictionary<uint, PublishedTable> Tables,
     Dictionary<string, Dictionary<string, uint>> Followed,
@@ -24,7 +24,7 @@ internal sealed record SavedBook(
 {
     public const string Name = "tables";
 
-    public static SavedBook Empty => new(StateJson.PatchedVersion, [], [], [], [], [], []);
+    public static SavedBackfillState Empty => new(StateJson.PatchedVersion, [], [], [], [], [], []);
 
     /// <summary>For each table, the id of its latest job. It shows another process that a copy came and went.</summary>
     public Dictionary<uint, long>? LastJobs { get; init; }
@@ -64,10 +64,10 @@ internal sealed record SavedBook(
 
     public Dictionary<uint, bool>? Written { get; init; }
 
-    public static PatchedDocument<SavedBook> In(StateStore store) => new(store, Name, StateJson.Default.SavedBook, FromVersion1);
+    public static PatchedDocument<SavedBackfillState> In(StateStore store) => new(store, Name, StateJson.Default.SavedBackfillState, FromVersion1);
 
-    /// <summary>The book after a gap: whatever the sinks have is stale. Each pattern must match anew.</summary>
-    public SavedBook StartingOver() => Empty with { Followed = Followed.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary(table => table.Key, _ => 0u)) };
+    /// <summary>The backfill state after a gap: whatever the sinks have is stale. Each pattern must match anew.</summary>
+    public SavedBackfillState StartingOver() => Empty with { Followed = Followed.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary(table => table.Key, _ => 0u)) };
 
     /// <summary>Each table name whose rows are wrong in some sink until an operator acts, with the cause and the fix.</summary>
     public Dictionary<string, string> AllDue()
@@ -85,10 +85,10 @@ internal sealed record SavedBook(
     }
 
     /// <summary>Version 1 has the tables, and each sink's jobs, as lists.</summary>
-    private static void FromVersion1(JsonObject book)
+    private static void FromVersion1(JsonObject backfillState)
     {
-        book["tables"] = ByMember(book["tables"], "oid");
-        book["jobs"] = new JsonObject(Required(book["jobs"]).AsObject().Select(sink => KeyValuePair.Create(sink.Key, (JsonNode?)ByMember(sink.Value, "id"))));
+        backfillState["tables"] = ByMember(backfillState["tables"], "oid");
+        backfillState["jobs"] = new JsonObject(Required(backfillState["jobs"]).AsObject().Select(sink => KeyValuePair.Create(sink.Key, (JsonNode?)ByMember(sink.Value, "id"))));
 
         static JsonObject ByMember(JsonNode? list, string member) =>
             new(Required(list).AsArray().Select(item => KeyValuePair.Create(Required(Required(item)[member]).ToString(), item?.DeepClone())));

@@ -1,7 +1,7 @@
 namespace CdcService.Replication;
 
-/// <summary>Keeps facts on disk, and gives them back in groups that fit in memory, with all of one key's in one group and in order.</summary>
-internal sealed class FactLog(SpoolSpace space, long groupBytes = 2 * 1024 * 1024) : IDisposable
+/// <summary>Keeps observations on disk, and gives them back in groups that fit in memory, with all of one key's in one group and in order.</summary>
+internal sealed class ObservationLog(SpoolSpace space, long groupBytes = 2 * 1024 * 1024) : IDisposable
 {
     private const int BufferBudget = 8 * 1024 * 1024;
 
@@ -10,27 +10,27 @@ internal sealed class FactLog(SpoolSpace space, long groupBytes = 2 * 1024 * 102
     // A row that changes its key takes its unchanged columns along, so the keys of such rows share a group.
     private readonly HashSet<int> _moved = [];
 
-    public void Add(in Fact fact)
+    public void Add(in Observation observation)
     {
         lock (_log)
         {
-            if (fact is { Kind: FactKind.Stored, Text: { } oldKey })
-                _moved.UnionWith([HashCode.Combine(fact.Table, fact.Key), HashCode.Combine(fact.Table, oldKey)]);
-            fact.Write(_log);
+            if (observation is { Kind: ObservationKind.Stored, Text: { } oldKey })
+                _moved.UnionWith([HashCode.Combine(observation.Table, observation.Key), HashCode.Combine(observation.Table, oldKey)]);
+            observation.Write(_log);
         }
     }
 
-    public IEnumerable<IEnumerable<Fact>> Groups()
+    public IEnumerable<IEnumerable<Observation>> Groups()
     {
         var count = (int)(_log.BaseStream.Length / groupBytes) + 1;
         var blockSize = Math.Max(2048, BufferBudget / count / 2);
         var groups = Enumerable.Range(0, count + 1).Select(_ => (Open: new BinaryWriter(new MemoryStream()), Blocks: new List<(long Offset, int Length)>())).ToArray();
         using var blocks = new FileStream(space.CreateFile(), FileAccess.ReadWrite, bufferSize: 0);
-        foreach (var fact in Read(_log.BaseStream))
+        foreach (var observation in Read(_log.BaseStream))
         {
-            var hash = HashCode.Combine(fact.Table, fact.Key);
+            var hash = HashCode.Combine(observation.Table, observation.Key);
             var (open, written) = groups[_moved.Contains(hash) ? count : (int)((uint)hash % count)];
-            fact.Write(open);
+            observation.Write(open);
             if (open.BaseStream is not MemoryStream block || block.Length < blockSize)
                 continue;
             written.Add((blocks.Position, (int)block.Length));
@@ -52,10 +52,10 @@ internal sealed class FactLog(SpoolSpace space, long groupBytes = 2 * 1024 * 102
         return new MemoryStream(bytes);
     }
 
-    private static IEnumerable<Fact> Read(Stream stream)
+    private static IEnumerable<Observation> Read(Stream stream)
     {
         var (reader, length) = (new BinaryReader(stream), stream.Length);
         for (stream.Position = 0; stream.Position < length;)
-            yield return Fact.Read(reader);
+            yield return Observation.Read(reader);
     }
 }

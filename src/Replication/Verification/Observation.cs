@@ -2,7 +2,7 @@ using System.Runtime.InteropServices;
 
 namespace CdcService.Replication;
 
-internal enum FactKind : byte
+internal enum ObservationKind : byte
 {
     /// <summary>The source has this row.</summary>
     InSource,
@@ -18,7 +18,7 @@ internal enum FactKind : byte
 }
 
 /// <summary>One thing that is known of one key.</summary>
-internal readonly record struct Fact(FactKind Kind, int Table, string Key)
+internal readonly record struct Observation(ObservationKind Kind, int Table, string Key)
 {
     /// <summary>When the sink got it, to be compared with the table's last truncate.</summary>
     public Position Position { get; init; }
@@ -28,16 +28,16 @@ internal readonly record struct Fact(FactKind Kind, int Table, string Key)
     /// <summary>In the source: the <see cref="RowKey"/>. In the sink: the old key that unchanged columns come from.</summary>
     public string? Text { get; init; }
 
-    public static Fact Read(BinaryReader reader)
+    public static Observation Read(BinaryReader reader)
     {
-        var fact = new Fact((FactKind)reader.ReadByte(), reader.Read7BitEncodedInt(), reader.ReadString())
+        var observation = new Observation((ObservationKind)reader.ReadByte(), reader.Read7BitEncodedInt(), reader.ReadString())
         {
             Position = new Position(new Lsn((ulong)reader.Read7BitEncodedInt64()), reader.Read7BitEncodedInt64(), reader.Read7BitEncodedInt64()),
             Text = reader.ReadBoolean() ? reader.ReadString() : null,
             Columns = new ColumnDigest[reader.Read7BitEncodedInt()],
         };
-        reader.ReadExactly(MemoryMarshal.AsBytes(fact.Columns.AsSpan()));
-        return fact;
+        reader.ReadExactly(MemoryMarshal.AsBytes(observation.Columns.AsSpan()));
+        return observation;
     }
 
     public void Write(BinaryWriter writer)

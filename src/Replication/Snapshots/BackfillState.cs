@@ -1,7 +1,7 @@
 namespace CdcService.Replication;
 
 /// <summary>Which sink has which table, and what is still to be copied. All members are safe to call from any task.</summary>
-internal sealed class BackfillBook
+internal sealed class BackfillState
 {
     private readonly Lock _lock = new();
     private readonly Dictionary<string, string> _due;
@@ -11,7 +11,7 @@ internal sealed class BackfillBook
     private Dictionary<uint, PublishedTable> _tables;
     private long _lastId = DateTime.UtcNow.Ticks;
 
-    public BackfillBook(SavedBook saved)
+    public BackfillState(SavedBackfillState saved)
     {
         _tables = saved.Tables;
         _due = saved.Due.ToDictionary();
@@ -35,7 +35,7 @@ internal sealed class BackfillBook
     public event Action<Table>? Overrun;
 
     /// <summary>Raised when there may be something new to copy.</summary>
-    public Signal Planned { get; } = new();
+    public AsyncEvent Planned { get; } = new();
 
     public IReadOnlyDictionary<uint, PublishedTable> Tables => _tables;
 
@@ -47,7 +47,7 @@ internal sealed class BackfillBook
 
     public string[] Patterns { get; private set; }
 
-    /// <summary>See <see cref="SavedBook"/> for this and the next two.</summary>
+    /// <summary>See <see cref="SavedBackfillState"/> for this and the next two.</summary>
     public uint[]? Preexisting { get; set; }
 
     public uint? FirstNewOid { get; set; }
@@ -81,7 +81,7 @@ internal sealed class BackfillBook
         _due.Clear();
         SetTables(tables);
         (Preexisting, FirstNewOid, Horizon) = (null, null, null);
-        Evidence = new StreamEvidence(SavedBook.Empty with { Tables = _tables });
+        Evidence = new StreamEvidence(SavedBackfillState.Empty with { Tables = _tables });
         foreach (var (sink, taken) in bySink)
         {
             Names.Follow(sink, taken);
@@ -92,10 +92,10 @@ internal sealed class BackfillBook
     /// <summary>Rereads come first, since they hold the stream. The others are in the order in which they were planned.</summary>
     public List<Backfill> Unsent() => Locked(() => All.Where(backfill => !backfill.IsSent).OrderBy(backfill => backfill.Sent.IsReread() ? 0 : backfill.Sent.Id).ToList());
 
-    public SavedBook ToSaved() => Locked(() =>
+    public SavedBackfillState ToSaved() => Locked(() =>
     {
         var jobs = All.Where(backfill => !backfill.Sent.IsReread()).GroupBy(backfill => backfill.Sink, backfill => backfill.Acknowledged);
-        return Evidence.AddTo(Names.AddTo(SavedBook.Empty with
+        return Evidence.AddTo(Names.AddTo(SavedBackfillState.Empty with
         {
             Tables = _tables,
             Jobs = jobs.ToDictionary(sink => sink.Key, sink => sink.ToDictionary(job => job.Id)),

@@ -1,7 +1,7 @@
 namespace CdcService.Replication;
 
 /// <summary>Wakes the tasks that wait for something to change. Take <see cref="Next"/> before looking, so that no change is missed.</summary>
-internal sealed class Signal
+internal sealed class AsyncEvent
 {
     private TaskCompletionSource _next = Create();
 

@@ -1,7 +1,7 @@
 namespace CdcService.Replication;
 
 /// <summary>One table's share of a round: its chunks, the sinks that get them, and what is left of their job afterwards.</summary>
-internal sealed class Portion(List<Backfill> targets, PublishedTable source, Table table)
+internal sealed class TableCopyStep(List<Backfill> targets, PublishedTable source, Table table)
 {
     /// <summary>A sink that misses any of the rows is taken out, and so gets no credit for them.</summary>
     public List<Backfill> Targets { get; } = [.. targets];
