@@ -1,5 +1,6 @@
 using System.Collections.Concurrent;
 using CdcService.Replication;
+using CdcService.Replication.Copying;
 
 namespace CdcService.Hosting;
 

@@ -2,6 +2,7 @@ using System.Reflection;
 using System.Text.Json;
 using System.Text.Json.Serialization;
 using CdcService.Replication;
+using CdcService.Replication.Types;
 
 namespace CdcService.Hosting;
 

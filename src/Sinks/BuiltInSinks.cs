@@ -1,4 +1,9 @@
 using CdcService.Replication;
+using CdcService.Sinks.Audit;
+using CdcService.Sinks.Elasticsearch;
+using CdcService.Sinks.Files;
+using CdcService.Sinks.Kafka;
+using CdcService.Sinks.Sqlite;
 using Microsoft.Extensions.Logging;
 
 namespace CdcService.Sinks;

@@ -1,6 +1,12 @@
 using System.Globalization;
 using System.Text;
 using CdcService.Replication;
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.SinkContract;
+using CdcService.Replication.Storage;
+using CdcService.Replication.Types;
 
 namespace CdcService.Testing;
 

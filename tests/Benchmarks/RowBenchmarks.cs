@@ -7,6 +7,10 @@ using BenchmarkDotNet.Loggers;
 using BenchmarkDotNet.Running;
 using BenchmarkDotNet.Toolchains.InProcess.Emit;
 using CdcService.Replication;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
+using CdcService.Replication.Transactions;
 using CdcService.Sinks;
 using CdcService.Support;
 

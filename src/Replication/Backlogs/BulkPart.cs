@@ -1,6 +1,7 @@
 using System.Diagnostics;
+using CdcService.Replication.Transactions;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Backlogs;
 
 /// <summary>The messages that one query decoded. They wait on disk, so that the query never waits for a sink.</summary>
 internal sealed class BulkPart(string directory) : IDisposable

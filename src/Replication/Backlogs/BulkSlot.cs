@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Connections;
+
+namespace CdcService.Replication.Backlogs;
 
 /// <summary>The service's own slot while no walsender holds it.</summary>
 internal sealed class BulkSlot(SourceDatabase database, SourceOptions source)

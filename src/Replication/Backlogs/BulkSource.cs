@@ -1,7 +1,10 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Errors;
 using CdcService.Replication.PgOutput;
+using CdcService.Replication.Primitives;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Backlogs;
 
 /// <summary>
 /// Decodes the log a stretch at a time through SQL, on a temporary copy of the slot. A walsender makes system calls for

@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Backlogs;
 
 /// <summary>How much WAL the next query decodes. It starts small, and grows while the results are no larger than the limit and come well in time.</summary>
 internal sealed class BulkStretch(long largest, TimeSpan patience)

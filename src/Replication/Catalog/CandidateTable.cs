@@ -1,6 +1,10 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>A table that <c>source.tables</c> matches.</summary>
 /// <param name="Oid">The table's OID.</param>

@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Events;
+
+namespace CdcService.Replication.Catalog;
 
 /// <param name="Name">The relation's name.</param>
 /// <param name="Parent">The table that it is a partition of, or zero.</param>

@@ -1,4 +1,7 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
+
+namespace CdcService.Replication.Catalog;
 
 /// <summary>
 /// Finds out which tables DDL has touched, at little cost to the server. DDL adds, removes or replaces rows of the catalog,

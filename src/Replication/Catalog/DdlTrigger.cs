@@ -1,8 +1,12 @@
 using System.Text.RegularExpressions;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
 using Microsoft.Extensions.Logging;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>Installs and removes one pipeline's event trigger: a schema with a definer function, and three triggers that call it. DdlTrigger.sql is the function.</summary>
 internal sealed partial class DdlTrigger(SourceDatabase database, SourceOptions source)
@@ -12,7 +16,7 @@ internal sealed partial class DdlTrigger(SourceDatabase database, SourceOptions 
                ' where (' || pg_get_expr(r.prqual, r.prrelid) || ')')
         """;
 
-    private string Name => source.Slot.Length <= 50 ? $"cdc_ddl_{source.Slot}" : $"cdc_ddl_{source.Slot[..37]}_{PipelineSettings.HashOf(source.Slot)}";
+    private string Name => source.Slot.Length <= 50 ? $"cdc_ddl_{source.Slot}" : $"cdc_ddl_{source.Slot[..37]}_{ShortHash.Of(source.Slot)}";
 
     /// <summary>Makes the server match <c>source.ddlTrigger</c>.</summary>
     /// <exception cref="CdcException">The role may not.</exception>
@@ -63,7 +67,7 @@ internal sealed partial class DdlTrigger(SourceDatabase database, SourceOptions 
         select obj_description(n.oid, 'pg_namespace') is not distinct from $2, f.prosrc, (select count(*) = 3 from pg_event_trigger where evtfoid = f.oid and evtenabled = 'A')
         from pg_namespace n left join pg_proc f on f.pronamespace = n.oid and f.proname = 'on_ddl' and f.pronargs = 0 where n.nspname = $1
         """,
-        [Name, SourceMarks.CommentFor(source.Slot)], row => new Installed(row.GetBoolean(0), row.GetStringOrNull(1), row.GetBoolean(2)), cancellationToken)).SingleOrDefault();
+        [Name, SlotComment.For(source.Slot)], row => new Installed(row.GetBoolean(0), row.GetStringOrNull(1), row.GetBoolean(2)), cancellationToken)).SingleOrDefault();
 
     private async Task RunAsync(string statements, bool commits, CancellationToken cancellationToken)
     {
@@ -88,7 +92,7 @@ internal sealed partial class DdlTrigger(SourceDatabase database, SourceOptions 
     /// <summary>The function runs as its owner, so its settings are fixed, and nobody else gets a right on it or its schema.</summary>
     private string CreateSql() => $"""
         create schema {Name};
-        comment on schema {Name} is {Sql.Literal(SourceMarks.CommentFor(source.Slot))};
+        comment on schema {Name} is {Sql.Literal(SlotComment.For(source.Slot))};
         create function {Name}.on_ddl() returns event_trigger language plpgsql security definer
             set search_path = pg_catalog, pg_temp set standard_conforming_strings = on set lock_timeout = '1s' set jit = off
             as {Sql.Literal(Body())};
@@ -110,9 +114,9 @@ internal sealed partial class DdlTrigger(SourceDatabase database, SourceOptions 
         {
             ["main"] = Sql.Literal(source.Publication),
             ["companion"] = Sql.Literal(Publications.CompanionOf(source)),
-            ["comment"] = Sql.Literal(SourceMarks.CommentFor(source.Slot)),
+            ["comment"] = Sql.Literal(SlotComment.For(source.Slot)),
             ["prefix"] = Sql.Literal(DdlMessage.Prefix + source.Slot),
-            ["counter"] = Sql.Literal($"cdc.ddl_{PipelineSettings.HashOf(source.Slot)}"),
+            ["counter"] = Sql.Literal($"cdc.ddl_{ShortHash.Of(source.Slot)}"),
             ["wanted"] = new TableFilter(source.Tables).ToSql(schema, table, ifUnsure: false) + string.Concat(filtered),
             ["fault"] = ReplicaIdentitySql.Fault,
             ["filter"] = database.Server.Version >= 15 ? FilterSql : "''::text",

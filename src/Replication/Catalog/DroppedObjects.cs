@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Connections;
+
+namespace CdcService.Replication.Catalog;
 
 /// <summary>Has the catalog forget the tables and types that were dropped, once no sink can need them. Else the state would grow for ever, and a reused OID would get another table's rules.</summary>
 internal sealed class DroppedObjects(SourceDatabase database, TableCatalog catalog)

@@ -1,6 +1,8 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>A table that the service itself writes. A comment marks it, so that its changes are never captured and fed back.</summary>
 internal sealed class OwnTable
@@ -18,7 +20,7 @@ internal sealed class OwnTable
         if (name.Split('.') is not [{ Length: > 0 and < 64 } schema, { Length: > 0 and < 64 } table])
             throw new CdcException(CdcErrorKind.Configuration, $"\"{name}\" is not a table's name. Write schema.table.");
         _name = new TableName(schema, table);
-        (_schema, Sql) = (Replication.Sql.Identifier(schema), Replication.Sql.Identifier(schema, table));
+        (_schema, Sql) = (Primitives.Sql.Identifier(schema), Primitives.Sql.Identifier(schema, table));
     }
 
     public string Sql { get; }

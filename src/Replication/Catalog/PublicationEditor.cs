@@ -1,6 +1,9 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>What came of bringing the publications in step.</summary>
 internal sealed class Reconciliation

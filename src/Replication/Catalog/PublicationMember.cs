@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Connections;
+
+namespace CdcService.Replication.Catalog;
 
 /// <summary>A table that a publication lists, with the filter that it has there.</summary>
 internal sealed record PublicationMember(CandidateTable Table, string Publication, PublicationFilter? Filter)

@@ -1,4 +1,7 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Primitives;
+
+namespace CdcService.Replication.Catalog;
 
 internal static class PublicationRights
 {

@@ -1,6 +1,7 @@
+using CdcService.Replication.Connections;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 [Flags]
 internal enum PublishedOperations

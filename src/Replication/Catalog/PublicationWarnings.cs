@@ -1,4 +1,8 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
+
+namespace CdcService.Replication.Catalog;
 
 /// <summary>What a publication, or a table in it, leaves out that a user would expect. The doctor and the service give the same warnings.</summary>
 internal static class PublicationWarnings

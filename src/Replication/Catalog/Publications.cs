@@ -1,6 +1,10 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Errors;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>
 /// The publications that a slot streams. The service makes two: the configured one, and a companion that publishes
@@ -9,8 +13,6 @@ namespace CdcService.Replication;
 /// </summary>
 internal sealed class Publications(SourceOptions source, WarningLog warnings, TableCatalog? catalog = null)
 {
-    public const int LongestName = 63 - 8;
-
     // Each table that is added is locked until its transaction ends, and the server has room for about 64 locks for each connection.
     private const int TablesPerTransaction = 50;
 
@@ -35,7 +37,7 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
             cancellationToken);
         if (found is not [var main, ..] || main.Name != source.Publication)
             return null;
-        if (SourceMarks.SlotIn(main.Comment) is not { } slot)
+        if (SlotComment.SlotIn(main.Comment) is not { } slot)
             return new PublicationSet([main.Name], [main.Oid], IsOwned: false);
         return found.Count == 2 ? new PublicationSet([main.Name, Companion], [main.Oid, found[1].Oid], IsOwned: slot == source.Slot) : null;
     }
@@ -70,7 +72,7 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
     /// <summary>Drops those that the service created for this slot, and returns their names.</summary>
     public async Task<List<string>> DropAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
-        var made = await new SourceMarks(database, source).PublicationsAsync(cancellationToken);
+        var made = await SlotComment.PublicationsAsync(database, source.Slot, cancellationToken);
         var own = made.ConvertAll(publication => publication.Name).FindAll(name => name == source.Publication || name == Companion);
         await using var connection = await database.OpenAsync(cancellationToken);
         foreach (var name in own)
@@ -107,7 +109,7 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
 
         string Create(string name, string with) =>
             $"create publication {Sql.Identifier(name)} with ({with});"
-            + $"comment on publication {Sql.Identifier(name)} is {Sql.Literal(SourceMarks.CommentFor(source.Slot))};";
+            + $"comment on publication {Sql.Identifier(name)} is {Sql.Literal(SlotComment.For(source.Slot))};";
     }
 
     /// <summary>Makes the service's publications match <c>source.tables</c>, or reports how others differ from it. A null scope is all tables.</summary>

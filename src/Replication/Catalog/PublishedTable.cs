@@ -1,7 +1,8 @@
 using System.Text.Json.Serialization;
 using CdcService.Replication.PgOutput;
+using CdcService.Replication.Primitives;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <param name="Number">The <c>attnum</c>, which a rename keeps.</param>
 /// <param name="Name">The column's name.</param>
@@ -76,6 +77,9 @@ internal sealed record PublishedTable(
     public string QuotedName() => Sql.Identifier(Schema, Name);
 
     public bool HasKey() => Array.Exists(Columns, column => column.IsKey);
+
+    /// <summary>The OIDs of the tables and of their partitions.</summary>
+    public static IEnumerable<uint> WithLeaves(IEnumerable<PublishedTable> tables) => tables.SelectMany(table => table.Leaves.Select(leaf => leaf.Oid).Append(table.Oid)).Distinct();
 
     public bool IsPartitioned() => Leaves is not [var only] || only.Oid != Oid;
 

@@ -1,6 +1,7 @@
+using CdcService.Replication.Connections;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>
 /// Reads <see cref="PublishedTable"/>s under one snapshot. Each query is on one catalog, and they are joined here, so the cost

@@ -1,6 +1,6 @@
 using CdcService.Replication.PgOutput;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>One Relation message, and what <see cref="TableCatalog"/> has made of it.</summary>
 internal sealed class Relation(RelationMessage message, IReadOnlyDictionary<uint, TypeMessage> typeNames)

@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>The one test of whether a table's updates and deletes can be published. The catalog poll and the event trigger share it.</summary>
 internal static class ReplicaIdentitySql

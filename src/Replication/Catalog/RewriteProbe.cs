@@ -1,6 +1,7 @@
+using CdcService.Replication.Connections;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>Tells VACUUM FULL and CLUSTER from TRUNCATE and ALTER TABLE. All give a table a new file, and only the first two keep its rows' xids.</summary>
 internal static class RewriteProbe

@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Primitives;
+
+namespace CdcService.Replication.Catalog;
 
 /// <summary>An enum's label that the stream sent, from the transaction that committed at <paramref name="Lsn"/> on.</summary>
 internal sealed record SentLabel(uint Type, string Label, Lsn Lsn);
@@ -38,7 +40,7 @@ internal sealed record SentShape(
         transaction.Xid);
 
     /// <summary>It is the same for shapes that differ only in when they were sent.</summary>
-    public string Id() => PipelineSettings.HashOf(
+    public string Id() => ShortHash.Of(
         [Sink, Name, PreviousName ?? "", FormattableString.Invariant($"{Table} {IsFull} {Partition} {IsPassedOver} {string.Join(',', Types)}"), .. Columns, "", .. Key]);
 
     /// <summary>What is wrong with the rows that were sent in this shape, given the table as it is now. The name is not compared.</summary>

@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>DDL that changed a table's rows and sent none of them.</summary>
 /// <param name="Cause">What happened. It continues a sentence.</param>

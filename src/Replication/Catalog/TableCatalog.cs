@@ -1,9 +1,12 @@
 using System.Collections.Concurrent;
 using System.Runtime.CompilerServices;
 using System.Text.Json;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
 using CdcService.Replication.PgOutput;
+using CdcService.Replication.Types;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>Turns Relation messages into <see cref="Table"/>s, with the help of the server's catalog and the memory of it.</summary>
 internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<uint, TableMetadata>> remembered)
@@ -83,7 +86,7 @@ internal sealed class TableCatalog(TypeCatalog types, IEnumerable<KeyValuePair<u
         var rows = await database.QueryAsync(
             Query, [oids],
             row => (Oid: row.GetOid(0), Metadata: new TableMetadata(
-                [row.GetFieldValue<string[]>(1)], row.GetFieldValue<bool?>(2), row.GetBoolean(3), JsonSerializer.Deserialize(row.GetString(4), StateJson.Default.ColumnMetadataArray)!, [new(row.GetString(5), row.GetString(6))], row.GetFieldValue<uint[]>(7))),
+                [row.GetFieldValue<string[]>(1)], row.GetFieldValue<bool?>(2), row.GetBoolean(3), JsonSerializer.Deserialize(row.GetString(4), CatalogJson.Default.ColumnMetadataArray)!, [new(row.GetString(5), row.GetString(6))], row.GetFieldValue<uint[]>(7))),
             cancellationToken);
         // A partition that is detached keeps the rules of its root.
         var roots = new Lazy<ILookup<uint, TableMetadata>>(() => _metadata.Values.SelectMany(root => root.Partitions, (root, partition) => (root, partition)).ToLookup(pair => pair.partition, pair => pair.root));

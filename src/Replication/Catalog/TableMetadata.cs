@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Events;
+
+namespace CdcService.Replication.Catalog;
 
 /// <summary>What a Relation message leaves out. It is kept in the state, since a backlog may outlive the table.</summary>
 /// <param name="PrimaryKeys">The column names of each primary key that the table has been seen with, oldest first.</param>
@@ -24,23 +26,4 @@ internal sealed record TableMetadata(string[][] PrimaryKeys, bool? LogsWholeRows
 
     /// <summary>The column that has a name, or else one that had it.</summary>
     public ColumnMetadata? Find(string name) => Array.Find(Columns, column => column.Name == name) ?? Array.Find(Columns, column => column.FormerNames?.Contains(name) == true);
-}
-
-internal sealed record ColumnMetadata(short Number, string Name, bool IsNotNull, string? Default, int KeyOrdinal, string[]? FormerNames = null, bool IsGeneratedKey = false)
-{
-    public ColumnMetadata After(ColumnMetadata? earlier) =>
-        earlier is null ? this : this with { FormerNames = earlier.Name == Name ? earlier.FormerNames : [.. (earlier.FormerNames ?? []).Union([earlier.Name])] };
-}
-
-internal sealed record TableName(string Schema, string Name)
-{
-    public string Quoted() => Sql.Identifier(Schema, Name);
-
-    /// <summary>Reads what <see cref="Quoted"/> wrote.</summary>
-    public static TableName Parse(string quoted)
-    {
-        // A quote inside a name is doubled, and no name has a zero byte.
-        var parts = quoted[1..^1].Replace("\"\"", "\0", StringComparison.Ordinal).Split("\".\"");
-        return new TableName(parts[0].Replace('\0', '"'), parts[1].Replace('\0', '"'));
-    }
 }

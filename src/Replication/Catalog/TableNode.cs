@@ -1,6 +1,7 @@
+using CdcService.Replication.Connections;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>A table's row in <c>pg_class</c>, linked into its partition tree.</summary>
 internal sealed class TableNode

@@ -1,6 +1,8 @@
 using System.Collections.Concurrent;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Types;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>Reads type definitions from the server, remembers them, and builds their converters.</summary>
 internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>> remembered)

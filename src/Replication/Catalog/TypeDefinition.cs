@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 internal enum TypeKind
 {
@@ -33,10 +33,10 @@ internal sealed record TypeDefinition(
 internal sealed record CompositeLayout(FieldDefinition[] Fields, uint[] Xids, Lsn SeenAt, bool OnlyGrew)
 {
     /// <summary>Whether a transaction came after the change. ALTER TYPE does not wait for writers, so between concurrent ones the xid decides.</summary>
-    public bool Precedes(Transaction transaction) => transaction.CommitLsn >= SeenAt || Xids.Length == 0 || !Replication.Xids.IsSoonAfter(Xids[^1], transaction.Xid + 1);
+    public bool Precedes(Transaction transaction) => transaction.CommitLsn >= SeenAt || Xids.Length == 0 || !Catalog.Xids.IsSoonAfter(Xids[^1], transaction.Xid + 1);
 
     /// <summary>Whether a transaction that came before this shape also came after some change since <paramref name="earlier"/>.</summary>
-    public bool WasUnderWay(CompositeLayout earlier, Transaction transaction) => Xids.Except(earlier.Xids).Any(xid => Replication.Xids.IsSoonAfter(transaction.Xid, xid));
+    public bool WasUnderWay(CompositeLayout earlier, Transaction transaction) => Xids.Except(earlier.Xids).Any(xid => Catalog.Xids.IsSoonAfter(transaction.Xid, xid));
 }
 
 internal sealed record FieldDefinition(string Name, uint Type);

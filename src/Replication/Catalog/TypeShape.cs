@@ -1,7 +1,9 @@
 using System.Text.Json.Serialization;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Primitives;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Catalog;
 
 /// <summary>An enum's labels or a composite's fields. Altering either changes how stored values read, with no event and no Relation message.</summary>
 /// <param name="Oid">The type's OID.</param>
@@ -59,5 +61,5 @@ internal sealed record TypeShape(uint Oid, bool IsEnum, int Count, string Digest
     public override int GetHashCode() => Oid.GetHashCode();
 
     private static string DigestOf(IEnumerable<(string Name, uint Version)> members) =>
-        PipelineSettings.HashOf([.. members.Select(member => FormattableString.Invariant($"{member.Version} {member.Name}"))]);
+        ShortHash.Of([.. members.Select(member => FormattableString.Invariant($"{member.Version} {member.Name}"))]);
 }

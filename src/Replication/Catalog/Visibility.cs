@@ -1,4 +1,7 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Primitives;
+
+namespace CdcService.Replication.Catalog;
 
 /// <summary>Which transactions a query's snapshot sees: the text of <c>pg_current_snapshot()</c>, cut to the stream's 32-bit xids.</summary>
 internal sealed class Visibility

@@ -1,4 +1,9 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
+
+namespace CdcService.Replication.Catalog;
 
 /// <summary>The tables that the configuration asks for, with warnings about what cannot be captured of them.</summary>
 internal sealed class WantedTables(SourceOptions source, WarningLog warnings, TableCatalog? catalog)

@@ -1,6 +1,6 @@
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>Asks the server for the UTF-8 of every character of an encoding. .NET's own tables differ from the server's, and lack some of its encodings.</summary>
 internal static class CharacterTable

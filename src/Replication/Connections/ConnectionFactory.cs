@@ -1,8 +1,9 @@
 using System.Collections.Concurrent;
 using System.Text;
+using CdcService.Replication.Errors;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>Makes connections to one host. Each gets the settings that its server needs, and the password as it is at that moment.</summary>
 /// <param name="settings">They are pinned.</param>

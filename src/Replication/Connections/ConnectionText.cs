@@ -2,7 +2,7 @@ using System.Globalization;
 using System.Text.RegularExpressions;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>
 /// Reads a connection in either of libpq's forms, or Npgsql's. What it leaves out comes from a service file, and then from

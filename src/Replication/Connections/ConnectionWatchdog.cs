@@ -1,6 +1,7 @@
+using CdcService.Replication.Errors;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>
 /// Ends a session for two reasons that the replication connection cannot show: it has died silently, or the server

@@ -1,8 +1,10 @@
 using System.Net.Sockets;
 using System.Security.Authentication;
+using CdcService.Replication.Errors;
+using CdcService.Replication.PgOutput;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>Decides whether an error of the source is cured by connecting again, and if not, what the operator should do.</summary>
 internal static class ErrorPolicy
@@ -60,6 +62,8 @@ internal static class ErrorPolicy
     /// <summary>Null for an exception that is none of the source's, which is a bug.</summary>
     public static CdcException? Explain(Exception error)
     {
+        if (error is PgOutputException)
+            return new CdcException(CdcErrorKind.Failure, error.Message, error);
         if (error is not (NpgsqlException or SourceUnavailableException or SocketException or TimeoutException))
             return error as CdcException;
 

@@ -1,6 +1,6 @@
 using System.Text.RegularExpressions;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>Reads libpq's two forms of a connection, and its service files, into keywords and values.</summary>
 internal static partial class LibpqText

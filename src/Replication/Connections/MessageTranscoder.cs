@@ -1,7 +1,8 @@
 using System.Buffers.Binary;
 using CdcService.Replication.PgOutput;
+using CdcService.Replication.Primitives;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>Rewrites a stream's messages with their names and values in UTF-8, as the server would if it could convert them all.</summary>
 internal sealed class MessageTranscoder(ServerEncoding encoding)

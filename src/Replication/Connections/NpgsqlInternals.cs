@@ -3,7 +3,7 @@ using System.Reflection;
 using Npgsql;
 using Npgsql.Replication;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>
 /// The private members of Npgsql that cdc needs. It has no public way to run SQL on a replication connection, create a failover

@@ -1,7 +1,7 @@
 using System.Text.RegularExpressions;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>Npgsql reads <c>.pgpass</c> itself, but does not know that libpq looks a Unix socket up as <c>localhost</c>.</summary>
 internal static partial class PasswordFile

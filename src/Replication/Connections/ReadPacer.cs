@@ -1,7 +1,7 @@
 using System.Diagnostics;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>
 /// Slows the reader down so that the stream goes faster. The walsender sends each message by itself; to a reader that

@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Primitives;
+
+namespace CdcService.Replication.Connections;
 
 internal enum ManagedService
 {

@@ -1,10 +1,11 @@
+using CdcService.Replication.Primitives;
 using Npgsql;
 using Npgsql.Replication;
 using Npgsql.Replication.Internal;
 using Npgsql.Replication.PgOutput;
 using NpgsqlTypes;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>A new slot: where its stream starts, and the name of a snapshot of exactly that moment.</summary>
 internal sealed record CreatedSlot(Lsn Start, string SnapshotName);

@@ -1,8 +1,11 @@
+using CdcService.Replication.Errors;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
 using Npgsql;
 using Npgsql.Replication;
 using NpgsqlTypes;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>The raw messages of a started replication connection, and the standby status updates that go back.</summary>
 internal sealed class ReplicationStream : IAsyncDisposable

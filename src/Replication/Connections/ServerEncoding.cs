@@ -1,9 +1,10 @@
 using System.Buffers;
 using System.Collections.Concurrent;
 using System.Text;
+using CdcService.Replication.Types;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>
 /// A database's encoding other than UTF-8. The server would fail a whole query or stream at one byte that it cannot convert, so

@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>Which log a server writes: IDENTIFY_SYSTEM, with TIMELINE_HISTORY.</summary>
 /// <param name="SystemId">The same for a cluster, its standbys and its backups.</param>

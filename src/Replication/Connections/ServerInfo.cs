@@ -1,6 +1,6 @@
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <param name="Kind"><c>ROLE</c> or <c>DATABASE</c>.</param>
 /// <param name="Name">Its name.</param>

@@ -1,6 +1,6 @@
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>What every connection sets, so that no default of a role, database or server changes what cdc's statements do. docs/postgres.md lists what is left alone.</summary>
 internal static class SessionSettings

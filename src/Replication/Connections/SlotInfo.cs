@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>A row of <c>pg_replication_slots</c>.</summary>
 internal sealed record SlotInfo(string Name, string? Plugin, string? Database, int? ActivePid, Lsn Confirmed, string? Invalidation)

@@ -1,8 +1,10 @@
 using System.Runtime.ExceptionServices;
+using CdcService.Replication.Errors;
+using CdcService.Replication.Monitoring;
 using Microsoft.Extensions.Logging.Abstractions;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>Ordinary SQL connections to the one host that a session streams from, with their settings pinned.</summary>
 internal sealed class SourceDatabase : IAsyncDisposable

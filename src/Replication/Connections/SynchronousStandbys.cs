@@ -1,6 +1,8 @@
 using System.Text.RegularExpressions;
+using CdcService.Replication.Errors;
+using CdcService.Replication.Primitives;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>
 /// Whether the server would count cdc's stream as a synchronous standby. Each commit of the application would then wait for

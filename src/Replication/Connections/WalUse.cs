@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Connections;
 
 /// <summary>How much WAL a slot holds.</summary>
 /// <param name="End">Where the log ends.</param>

@@ -1,4 +1,7 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Primitives;
+
+namespace CdcService.Replication.Copying;
 
 /// <summary>The rows that one query copies: a range of addresses, or a list of keys.</summary>
 internal sealed record Chunk(PublishedTable Source, Table Table, string? Where, Segment? Range, string[]? Keys)

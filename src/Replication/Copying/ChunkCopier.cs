@@ -1,7 +1,12 @@
 using System.Diagnostics;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Errors;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Copying;
 
 /// <summary>The table is not what a chunk was planned for, or not what the snapshot can show.</summary>
 internal sealed class TableChangedException() : Exception("the table was altered or rewritten");

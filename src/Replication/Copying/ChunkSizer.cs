@@ -1,6 +1,7 @@
 using System.Collections.Concurrent;
+using CdcService.Replication.Catalog;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Copying;
 
 /// <summary>What copying a chunk took.</summary>
 internal readonly record struct ChunkCost(long Weight, int Rows, TimeSpan Elapsed);

@@ -1,6 +1,9 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Copying;
 
 /// <summary>Runs a query through COPY, and packs its rows into buffers.</summary>
 internal static class CopyReader

@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Events;
+
+namespace CdcService.Replication.Copying;
 
 /// <summary>Parses the text format of <c>COPY TO</c>: tabs between values, <c>\N</c> for NULL, and backslash escapes.</summary>
 internal static class CopyText

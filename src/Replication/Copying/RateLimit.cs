@@ -1,6 +1,6 @@
 using System.Diagnostics;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Copying;
 
 /// <summary>Keeps all copying under a number of rows a second. Zero is no limit.</summary>
 internal sealed class RateLimit(int rowsPerSecond)

@@ -1,7 +1,11 @@
 using System.Text.RegularExpressions;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Copying;
 
 /// <summary>Finds out early whether a table can be copied.</summary>
 internal static partial class ReadAccess
@@ -28,7 +32,7 @@ internal static partial class ReadAccess
     {
         var doubtful = await database.QueryAsync(
             "select oid from pg_class where oid = any ($1) and (relrowsecurity or not has_table_privilege(oid, 'select') or not has_schema_privilege(relnamespace, 'usage'))",
-            [StreamEvidence.WithLeaves(tables).ToArray()], row => row.GetOid(0), cancellationToken);
+            [PublishedTable.WithLeaves(tables).ToArray()], row => row.GetOid(0), cancellationToken);
         var leaves = doubtful.ToHashSet();
         return tables.FindAll(table => leaves.Contains(table.Oid) || Array.Exists(table.Leaves, leaf => leaves.Contains(leaf.Oid)));
     }

@@ -1,6 +1,9 @@
 using System.Text;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.Types;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Copying;
 
 /// <summary>A key, or a whole row, as one string that compares by value. PostgreSQL's text has no zero byte, so that separates.</summary>
 internal static class RowKey

@@ -1,6 +1,12 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Copying;
+using CdcService.Replication.Events;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Delivery;
 
 /// <summary>
 /// Fills in unchanged values from the source before a sink gets them. A value may be newer than its event, so it is taken

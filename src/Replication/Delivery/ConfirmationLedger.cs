@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.State;
+
+namespace CdcService.Replication.Delivery;
 
 /// <summary>
 /// The one place that decides what the server is told. A position is confirmable when every sink has acknowledged all

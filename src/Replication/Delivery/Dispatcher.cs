@@ -1,6 +1,8 @@
 using System.Diagnostics;
+using CdcService.Replication.Events;
+using CdcService.Replication.State;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Delivery;
 
 /// <summary>
 /// Offers one stream's buffers to the routes that are attached to it. Waiting for room here is the backpressure that

@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Primitives;
+
+namespace CdcService.Replication.Delivery;
 
 /// <summary>Stands directly ahead of a sink. It leaves out what the destination already has, and holds each batch until the lease is valid.</summary>
 /// <param name="inner">The sink.</param>

@@ -1,6 +1,9 @@
 using System.Runtime.CompilerServices;
+using CdcService.Replication.Events;
+using CdcService.Replication.Rules;
+using CdcService.Replication.State;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Delivery;
 
 /// <summary>Picks one sink's changes out of each buffer, skips those that it already has, and queues the rest as slices.</summary>
 internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint start)

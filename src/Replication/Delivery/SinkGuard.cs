@@ -1,6 +1,10 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Gaps;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.State;
 using Microsoft.Extensions.Logging;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Delivery;
 
 /// <summary>
 /// Each time that a sink opens, shows that its destination goes on where the state says, or has it refilled, or stops it.
@@ -8,11 +12,12 @@ namespace CdcService.Replication;
 /// </summary>
 /// <param name="registration">The sink.</param>
 /// <param name="source">Its source.</param>
-/// <param name="checkpointer">Has the sink's record.</param>
+/// <param name="state">Has the sink's record.</param>
+/// <param name="checkpointer">Saves it.</param>
 /// <param name="connected">Completes when the source has been checked, and the tables are known.</param>
 /// <param name="waits">Is told while unchanged values cannot be fetched yet.</param>
 /// <param name="logger">Is told of a refill.</param>
-internal sealed class SinkGuard(SinkRegistration registration, SourceOptions source, Checkpointer checkpointer, Task<ServerInfo> connected, Waits waits, ILogger logger)
+internal sealed class SinkGuard(SinkRegistration registration, SourceOptions source, PipelineState state, Checkpointer checkpointer, Task<ServerInfo> connected, Waits waits, ILogger logger)
 {
     private ResumingSink? _last;
 
@@ -23,13 +28,13 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
 
     private string Name => registration.Name;
 
-    private SinkRecord Record => checkpointer.RecordOf(Name);
+    private SinkRecord Record => state.Records[Name];
 
     /// <summary>A deposed instance must not open a sink, since that can fence its successor.</summary>
     public async ValueTask<ISink> OpenAsync(CancellationToken cancellationToken)
     {
         IsChecked = false;
-        await checkpointer.Store.Lease.WaitAsync(cancellationToken);
+        await state.Store.Lease.WaitAsync(cancellationToken);
         return await registration.OpenAsync(cancellationToken);
     }
 
@@ -40,10 +45,10 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         var server = await connected.WaitAsync(cancellationToken);
         var held = sink is IBookmarkSink keeper ? await CompareAsync(keeper, cancellationToken) : Bookmark.NotKept;
         KeepsBookmark = held != Bookmark.NotKept;
-        checkpointer.UpdateRecord(Name, record => record with
+        state.UpdateRecord(Name, record => record with
         {
             Destination = KeepsBookmark ? record.Destination : DestinationKnowledge.Untracked,
-            CheckedOn = checkpointer.State!.Source.StartedAt,
+            CheckedOn = state.LastSaved!.Source.StartedAt,
             AcceptedGap = null,
         });
 
@@ -53,18 +58,18 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         if (registration.Rules.Tables.Count > 0)
             sink = new RuledSink(sink, registration.Rules);
         IsChecked = true;
-        return new CompletingSink(sink, registration, source, waits, table => checkpointer.Backfills.Tables.GetValueOrDefault(table.Oid)?.RowFilter);
+        return new CompletingSink(sink, registration, source, waits, table => state.Backfills.Tables.GetValueOrDefault(table.Oid)?.RowFilter);
     }
 
     /// <summary>It must come before the batch's checkpoint is counted, so that no checkpoint is saved without it.</summary>
-    public void Acknowledged(ChangeBatch batch) => checkpointer.UpdateRecord(
+    public void Acknowledged(ChangeBatch batch) => state.UpdateRecord(
         Name, record => record with { Held = batch.Following(record.Held), Destination = KeepsBookmark ? DestinationKnowledge.Stored : record.Destination });
 
     /// <summary>Returns the bookmark from which the destination goes on.</summary>
     private async Task<Bookmark?> CompareAsync(IBookmarkSink sink, CancellationToken cancellationToken)
     {
         var record = Record;
-        var tables = checkpointer.Backfills.Tables.Values.Select(checkpointer.Catalog.Describe).Where(registration.Takes).ToList();
+        var tables = state.Backfills.Tables.Values.Select(state.Catalog.Describe).Where(registration.Takes).ToList();
         var found = await sink.ReadBookmarkAsync(record.Held.History, tables, cancellationToken);
         if (found == Bookmark.NotKept)
             return found;
@@ -80,9 +85,9 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         var furthest = found.Begun ?? found;
         var isOwnWrite = furthest.Last <= _last?.Written?.Last;
         if (furthest.Last > record.Held.Last && !isOwnWrite)
-            await HistoryProof.RequireAsync(source, checkpointer.State!.Source, furthest, record.CheckedOn, $"The sink \"{Name}\"", logger, cancellationToken);
+            await HistoryProof.RequireAsync(source, state.LastSaved!.Source, furthest, record.CheckedOn, $"The sink \"{Name}\"", logger, cancellationToken);
         if (record.Destination == DestinationKnowledge.Forgotten && sink.CanBeRefilled && registration.Reader is not null && source.Snapshot == SnapshotMode.Initial)
-            checkpointer.Backfills.SetResync(Name, new ResyncJob("The state was lost, so nothing shows that the sink has every change."));
+            state.Backfills.SetResync(Name, new ResyncJob("The state was lost, so nothing shows that the sink has every change."));
         return found with { Begun = null };
     }
 
@@ -106,7 +111,7 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         var isOwn = Record.Destination == DestinationKnowledge.Stored || found?.History.IsSamePipeline(Record.Held.History) == true;
         if (hasStored || (registration.Reader is not null && (source.Snapshot == SnapshotMode.Initial || (isOwn && registration.RequiresKey))))
         {
-            checkpointer.Backfills.SetResync(Name, new ResyncJob(cause, MayBeShared: !isOwn));
+            state.Backfills.SetResync(Name, new ResyncJob(cause, MayBeShared: !isOwn));
             logger.Notice($"{cause} It is refilled from the source, and stays in use meanwhile.");
             await checkpointer.SaveAsync();
         }
@@ -123,9 +128,9 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         // A sequence number marks a position as one that is not from the stream.
         var held = Record.Held;
         var bookmark = held with { Last = held.Last with { Sequence = Math.Max(1, held.Last.Sequence) } };
-        await checkpointer.Store.Lease.WaitAsync(cancellationToken);
+        await state.Store.Lease.WaitAsync(cancellationToken);
         await sink.RecordGapAsync(bookmark, cause, cancellationToken);
-        checkpointer.UpdateRecord(Name, record => record with { Held = bookmark, Destination = DestinationKnowledge.Stored, AcceptedGap = null });
+        state.UpdateRecord(Name, record => record with { Held = bookmark, Destination = DestinationKnowledge.Stored, AcceptedGap = null });
         return bookmark;
     }
 }

@@ -1,4 +1,8 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.SinkContract;
+using CdcService.Replication.State;
+
+namespace CdcService.Replication.Delivery;
 
 /// <summary>One sink's slices from when they are routed until they are acknowledged. It is bounded by the reader's asking for room first.</summary>
 internal sealed class SinkQueue(SinkRegistration sink) : IDisposable

@@ -1,7 +1,14 @@
 using System.Threading.Channels;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Errors;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.SinkContract;
+using CdcService.Replication.State;
+using CdcService.Replication.Storage;
 using Microsoft.Extensions.Logging;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Delivery;
 
 /// <summary>The sinks with their queues, workers and routes. They outlive connections, so a reconnect repeats nothing.</summary>
 internal sealed class SinkSet : IDisposable
@@ -13,22 +20,27 @@ internal sealed class SinkSet : IDisposable
     private readonly TaskCompletionSource<ServerInfo> _connected = new(TaskCreationOptions.RunContinuationsAsynchronously);
     private readonly Channel<Route> _toCatchUp = Channel.CreateUnbounded<Route>();
     private readonly PipelineOptions _options;
+    private readonly PipelineState _state;
     private readonly Checkpointer _checkpointer;
-    private readonly PipelineMonitor _monitor;
+    private readonly IReadOnlyDictionary<string, SinkMonitor> _monitors;
     private readonly ILogger _logger;
     private List<Route> _routes = [];
     private Dispatcher? _main;
     private bool _replaysForAll;
 
-    public SinkSet(PipelineOptions options, Checkpointer checkpointer, PipelineMonitor monitor, ILogger logger)
+    public SinkSet(PipelineOptions options, PipelineState state, Checkpointer checkpointer, IReadOnlyDictionary<string, SinkMonitor> monitors, Waits waits, ILogger logger)
     {
-        (_options, _checkpointer, _monitor, _logger) = (options, checkpointer, monitor, logger);
+        _options = options;
+        _state = state;
+        _checkpointer = checkpointer;
+        _monitors = monitors;
+        _logger = logger;
         foreach (var sink in options.Sinks)
         {
             var queue = new SinkQueue(sink);
-            var watch = monitor.Sinks[sink.Name];
-            watch.Begin(queue, checkpointer.State?.PositionOf(sink.Name), checkpointer.State?.Sinks?.GetValueOrDefault(sink.Name));
-            var guard = new SinkGuard(sink, options.Source, checkpointer, _connected.Task, monitor.Waits, logger);
+            var watch = monitors[sink.Name];
+            watch.Begin(queue, state.LastSaved?.PositionOf(sink.Name), state.LastSaved?.Sinks?.GetValueOrDefault(sink.Name));
+            var guard = new SinkGuard(sink, options.Source, state, checkpointer, _connected.Task, waits, logger);
             _sinks.Add((sink, queue, new SinkWorker(sink, guard, queue, watch, Acknowledged, logger), guard));
 
             void Acknowledged(Checkpoint checkpoint, bool hadChanges)
@@ -38,6 +50,10 @@ internal sealed class SinkSet : IDisposable
             }
         }
     }
+
+    public IEnumerable<SinkRegistration> Registrations => _options.Sinks;
+
+    public IEnumerable<string> Names => _sinks.Select(sink => sink.Sink.Name);
 
     /// <summary>Completes when each sink has opened, or failed to in a way that is retried.</summary>
     public Task Tried => Task.WhenAll(_sinks.Select(sink => sink.Worker.Tried));
@@ -52,11 +68,11 @@ internal sealed class SinkSet : IDisposable
     public ChannelReader<Route> ToCatchUp => _toCatchUp.Reader;
 
     /// <summary>The last change that each sink was given. The server's history must include them.</summary>
-    public IEnumerable<Bookmark> Given => _routes.Count > 0 ? _routes.Select(route => route.Given) : _checkpointer.Records.Values.Select(record => record.Held);
+    public IEnumerable<Bookmark> Given => _routes.Count > 0 ? _routes.Select(route => route.Given) : _state.Records.Values.Select(record => record.Held);
 
     /// <summary>Whether each sink that has not stopped is checked and on the main stream, with no copy left to finish for changes up to a position.</summary>
     public bool AreInStep(Lsn upTo) => _routes.Zip(_sinks).All(each =>
-        each.First.Queue.IsClosed || (each.Second.Guard.IsChecked && _main!.Routes.Contains(each.First) && _checkpointer.Backfills.IsIdleFor(each.First.Name, upTo)));
+        each.First.Queue.IsClosed || (each.Second.Guard.IsChecked && _main!.Routes.Contains(each.First) && _state.Backfills.IsIdleFor(each.First.Name, upTo)));
 
     /// <summary>Whether a sink is open and checked, and has not stopped.</summary>
     public bool IsWorking(string name) => _sinks.Exists(sink => sink.Sink.Name == name && sink.Guard.IsChecked && !sink.Queue.IsClosed);
@@ -78,7 +94,7 @@ internal sealed class SinkSet : IDisposable
             catch (CdcException e) when (sink.Worker.Tried.IsCompleted && e is not (GapException or LeaseLostException))
             {
                 Failure ??= e;
-                _monitor.Sinks[sink.Sink.Name].Stopped(e);
+                _monitors[sink.Sink.Name].Stopped(e);
                 sink.Queue.Close();
                 if (_sinks.TrueForAll(other => other.Queue.IsClosed))
                     throw;
@@ -91,10 +107,10 @@ internal sealed class SinkSet : IDisposable
     public async Task<Dispatcher> BeginAsync(PreparedSource source)
     {
         var names = _sinks.ConvertAll(sink => sink.Sink.Name);
-        foreach (var removed in _checkpointer.State?.Checkpoints.Keys.Except(names) ?? [])
+        foreach (var removed in _state.LastSaved?.Checkpoints.Keys.Except(names) ?? [])
             _logger.Notice($"The sink \"{removed}\" is no longer configured, so its checkpoint is dropped. If it comes back, it is a new sink.");
-        var history = source.Identity.HistoryOf(_checkpointer.Identity.Id!, _options.Source.Slot);
-        var hasRestarted = _checkpointer.State is { Source.StartedAt: not 0 and var startedAt } && startedAt != source.Identity.StartedAt;
+        var history = source.Identity.HistoryOf(_state.Identity.Id!, _options.Source.Slot);
+        var hasRestarted = _state.LastSaved is { Source.StartedAt: not 0 and var startedAt } && startedAt != source.Identity.StartedAt;
         if (_main is null)
         {
             var checkpoints = _checkpointer.Begin(names, history, source.SlotPosition, isNewSlot: source.NewSlot is not null);
@@ -104,12 +120,12 @@ internal sealed class SinkSet : IDisposable
         if (hasRestarted)
             await _checkpointer.RewindAsync(() => _routes.ToDictionary(route => route.Name, route => route.Rewind(source.SlotPosition)));
         await _checkpointer.AdoptAsync(source.Identity, history);
-        var origin = new BatchOrigin(source.Identity.NameOf(_options.Source.Slot), history, _checkpointer.Store.Lease);
+        var origin = new BatchOrigin(source.Identity.NameOf(_options.Source.Slot), history, _state.Store.Lease);
         foreach (var route in _routes)
         {
             route.Queue.Origin = origin;
-            _monitor.Sinks[route.Name].IsDetached = false;
-            _monitor.Sinks[route.Name].Reached(_checkpointer.State!.Checkpoints[route.Name].Resume);
+            _monitors[route.Name].IsDetached = false;
+            _monitors[route.Name].Reached(_state.LastSaved!.Checkpoints[route.Name].Resume);
         }
 
         while (_toCatchUp.Reader.TryRead(out _))
@@ -151,13 +167,13 @@ internal sealed class SinkSet : IDisposable
 
     private Route NewRoute(SinkRegistration sink, SinkQueue queue, Checkpoint start) => new(sink, queue, start)
     {
-        Given = _checkpointer.RecordOf(sink.Name).Held,
-        Admission = new TableAdmission(sink, _checkpointer.Backfills, _checkpointer.Catalog),
+        Given = _state.Records[sink.Name].Held,
+        Admission = new TableAdmission(sink, _state.Backfills, _state.Catalog),
         OnIncomplete = (change, resume) =>
         {
-            _checkpointer.Backfills.Observe(sink.Name, change, resume);
+            _state.Backfills.Observe(sink.Name, change, resume);
             if (sink.KeepsHistory && sink.NeedsWholeRow(change) && sink.Rules.OperationOf(change) is Operation.Insert or Operation.Update)
-                _checkpointer.Backfills.Reread(sink.Name, change, resume);
+                _state.Backfills.Reread(sink.Name, change, resume);
         },
     };
 
@@ -165,7 +181,7 @@ internal sealed class SinkSet : IDisposable
     {
         if (route.Queue.IsClosed)
             return;
-        _monitor.Sinks[route.Name].IsDetached = true;
+        _monitors[route.Name].IsDetached = true;
         _logger.SinkDetached(route.Name, cause, route.Queued.Resume);
         _toCatchUp.Writer.TryWrite(route);
     }

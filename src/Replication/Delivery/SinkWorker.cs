@@ -1,8 +1,12 @@
 using System.Diagnostics;
 using System.Threading.Channels;
+using CdcService.Replication.Events;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.State;
 using Microsoft.Extensions.Logging;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Delivery;
 
 /// <summary>Feeds one sink from its queue. After a failure it opens a new sink and starts again at the last acknowledgement.</summary>
 internal sealed class SinkWorker(

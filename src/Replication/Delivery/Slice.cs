@@ -1,4 +1,8 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.State;
+
+namespace CdcService.Replication.Delivery;
 
 /// <summary>The changes of one buffer that go to one sink, perhaps none, and the checkpoint that their acknowledgement earns.</summary>
 internal sealed class Slice : IDisposable

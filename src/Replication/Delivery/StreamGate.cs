@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Primitives;
+
+namespace CdcService.Replication.Delivery;
 
 /// <summary>Lets other tasks pause a stream's reader between two transactions, with all before them dispatched.</summary>
 internal sealed class StreamGate

@@ -1,6 +1,9 @@
 using System.Runtime.CompilerServices;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Events;
+using CdcService.Replication.State;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Delivery;
 
 /// <summary>Decides once for each shape of a table whether a sink gets its changes, and reports the shapes and truncates that the sink has not had before.</summary>
 /// <param name="sink">The sink.</param>

@@ -1,14 +1,12 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.Types;
+
+namespace CdcService.Replication.Delivery;
 
 /// <summary>Refuses each change that has <see cref="BadBytes"/> in what the sink would get. It stands behind the rules, so a column that they leave out does no harm.</summary>
 internal sealed class TextCheckingSink(ISink inner, string encoding) : ISink
 {
-    /// <summary>Why no event of a table can be written. Null if its names are all text.</summary>
-    public static string? WhyUnreadable(string schema, string table, IEnumerable<string> columns) =>
-        columns.Append(schema).Append(table).FirstOrDefault(BadBytes.AreIn) is { } name
-            ? BadBytes.Show($"The name \"{name}\" in {schema}.{table} has a byte that is no character in the database's encoding. Rename it.")
-            : null;
-
     public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         if (batch.Any(HasBadOldValue))
@@ -17,7 +15,7 @@ internal sealed class TextCheckingSink(ISink inner, string encoding) : ISink
         foreach (var change in batch)
         {
             var table = change.Table;
-            var problem = table is null || table == checkedTable ? null : WhyUnreadable(table.Schema, table.Name, table.Columns.Select(column => column.Name));
+            var problem = table is null || table == checkedTable ? null : BadBytes.WhyNamesAreUnreadable(table.Schema, table.Name, table.Columns.Select(column => column.Name));
             checkedTable = table;
             if ((problem ?? WhyUnreadable(change)) is { } refusal)
                 throw new SinkException($"{refusal} To go on without this event, give the sink a deadLetters directory.") { Position = change.Position };

@@ -1,6 +1,10 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.State;
+using CdcService.Replication.Storage;
 using CdcService.Shared;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Diagnosis;
 
 /// <summary>Checks a set-up from end to end, and changes nothing.</summary>
 internal static class Doctor
@@ -11,13 +15,13 @@ internal static class Doctor
     {
         var sinks = Task.WhenAll(options.Sinks.Select(sink => Task.Run(() => CheckAsync(sink, cancellationToken), cancellationToken)));
         var findings = new List<Finding>();
-        await using var store = StateStore.ToRead(options);
-        var saved = await Checkpointer.LoadAsync(new MemoryStateStore());
+        await using var store = options.OpenStateToRead();
+        var saved = await PipelineState.LoadAsync(new MemoryStateStore());
         findings.AddRange(await Finding.TryAsync("state", async () =>
         {
             await RequireUsableStateAsync(options, cancellationToken);
-            saved = await Checkpointer.LoadAsync(store);
-            return [new("state", Verdict.Ok, saved.State is null ? $"Nothing is saved yet in {store}." : $"The checkpoints are in {store}.")];
+            saved = await PipelineState.LoadAsync(store);
+            return [new("state", Verdict.Ok, saved.LastSaved is null ? $"Nothing is saved yet in {store}." : $"The checkpoints are in {store}.")];
         }));
         findings.AddRange(await Finding.TryAsync("connection", async () =>
         {

@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Connections;
+
+namespace CdcService.Replication.Diagnosis;
 
 internal enum Verdict
 {

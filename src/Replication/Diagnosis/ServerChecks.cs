@@ -1,9 +1,15 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Gaps;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Ownership;
+using CdcService.Replication.Running;
+using CdcService.Replication.State;
 using Microsoft.Extensions.Logging.Abstractions;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Diagnosis;
 
 /// <summary>The doctor's checks of the server, the role and the slot.</summary>
-internal sealed class ServerChecks(PipelineOptions options, SourceDatabase database, Checkpointer saved, CancellationToken cancellationToken)
+internal sealed class ServerChecks(PipelineOptions options, SourceDatabase database, PipelineState saved, CancellationToken cancellationToken)
 {
     private readonly SourceOptions _source = options.Source;
     private ServerIdentity? _identity;

@@ -1,9 +1,17 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Copying;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Operations;
+using CdcService.Replication.Running;
+using CdcService.Replication.SinkContract;
+using CdcService.Replication.State;
 using Microsoft.Extensions.Logging.Abstractions;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Diagnosis;
 
 /// <summary>The doctor's checks of the publication and the tables.</summary>
-internal sealed class TableChecks(PipelineOptions options, SourceDatabase database, Checkpointer saved, CancellationToken cancellationToken)
+internal sealed class TableChecks(PipelineOptions options, SourceDatabase database, PipelineState saved, CancellationToken cancellationToken)
 {
     private readonly SourceOptions _source = options.Source;
 
@@ -52,7 +60,7 @@ internal sealed class TableChecks(PipelineOptions options, SourceDatabase databa
         await PatternCheck.RunAsync(options, saved.Backfills, warnings, database, captured, checksSource: (await publications.FindAsync(database, cancellationToken))?.IsOwned != false, cancellationToken);
         await saved.Catalog.LoadAsync(database, captured, cancellationToken);
         foreach (var sink in options.Sinks)
-            RuleCheck.Run(sink, _source, captured, saved.Catalog, isFirstRun: saved.State is null, warnings);
+            RuleCheck.Run(sink, _source, captured, saved.Catalog, isFirstRun: saved.LastSaved is null, warnings);
         captured.ForEach(table => PublicationWarnings.OfTable(table, warnings));
         var copied = captured.FindAll(table => options.Sinks.Any(sink => ReadsRows(sink) && sink.Takes(table, saved.Catalog)));
         foreach (var table in await ReadAccess.DoubtfulAsync(database, copied, cancellationToken))

@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Events;
 
 /// <summary>Where one value's text lies in a <see cref="ChangeBuffer"/>, or why there is none.</summary>
 internal readonly record struct Cell(int Offset, int Length)

@@ -1,5 +1,6 @@
 using System.Buffers;
 using System.Text;
+using CdcService.Replication.Events;
 
 namespace CdcService.Replication;
 

@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Primitives;
+
+namespace CdcService.Replication.Events;
 
 /// <summary>
 /// The pooled memory behind a run of changes. One task fills it; then any number of sinks read it, each holding a

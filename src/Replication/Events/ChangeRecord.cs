@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Events;
 
 /// <summary>The stored form of a <see cref="Change"/>. A row is the index of its first <see cref="Cell"/>.</summary>
 internal struct ChangeRecord(Operation operation, Table? table, Position position)

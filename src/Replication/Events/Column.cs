@@ -1,3 +1,6 @@
+using CdcService.Replication.Events;
+using CdcService.Replication.Types;
+
 namespace CdcService.Replication;
 
 /// <summary>A column of a <see cref="Table"/>.</summary>

@@ -1,6 +1,7 @@
 using System.Buffers;
+using CdcService.Replication.Primitives;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Events;
 
 /// <summary>One buffer's changes in one format, each encoded when it is first asked for.</summary>
 internal sealed class EncodedChanges : IBufferWriter<byte>, IDisposable

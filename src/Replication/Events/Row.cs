@@ -1,6 +1,9 @@
 using System.Buffers;
 using System.Collections;
 using System.Text;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.Types;
 
 namespace CdcService.Replication;
 

@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Events;
 
 /// <summary>A row's text must fit in one array even when JSON escapes each byte as six.</summary>
 internal static class RowLimit

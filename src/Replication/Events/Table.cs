@@ -1,4 +1,6 @@
 using System.Collections.Frozen;
+using CdcService.Replication.Events;
+using CdcService.Replication.Types;
 
 namespace CdcService.Replication;
 
@@ -42,7 +44,7 @@ public sealed class Table
     /// <summary>The columns as they were last seen, which may be after the change.</summary>
     internal ColumnMetadata[] PresentColumns { get; init; } = [];
 
-    /// <summary>See <see cref="Relation.Partition"/>. Zero if there is none.</summary>
+    /// <summary>See <c>Relation.Partition</c>. Zero if there is none.</summary>
     internal uint Partition { get; init; }
 
     /// <summary>A rule has masked or removed a key column, so the key does not name the source's row.</summary>
@@ -60,6 +62,13 @@ public sealed class Table
 
     /// <inheritdoc/>
     public override string ToString() => $"{Schema}.{Name}";
+
+    /// <summary>Stands for a table that only a sink has. Its rows are known by their keys alone.</summary>
+    internal static Table Former(TableName name, IEnumerable<string> keyColumns)
+    {
+        Column[] key = [.. keyColumns.Select((column, place) => new Column(place, column, 25, new DataType("text", -1), PgType.Text))];
+        return new Table(0, name.Schema, name.Name, ReplicaIdentity.Default, key, key) { IsSinksOwn = true };
+    }
 
     internal Column? Find(string name) => (_byName ??= AllColumns.ToFrozenDictionary(column => column.Name)).GetValueOrDefault(name);
 }

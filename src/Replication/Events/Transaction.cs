@@ -1,3 +1,5 @@
+using CdcService.Replication.Events;
+
 namespace CdcService.Replication;
 
 /// <summary>The committed transaction that a <see cref="Change"/> is part of.</summary>
@@ -28,5 +30,3 @@ public readonly struct Transaction
     /// <summary>Its commit LSN on that origin.</summary>
     public Lsn? OriginLsn => _origin?.Lsn;
 }
-
-internal sealed record ReplicationOrigin(string Name, Lsn Lsn);

@@ -1,5 +1,7 @@
 using System.Buffers;
 using System.Text;
+using CdcService.Replication.Events;
+using CdcService.Replication.Types;
 
 namespace CdcService.Replication;
 

@@ -2,10 +2,10 @@ using System.Diagnostics;
 using System.Diagnostics.Metrics;
 using System.Runtime.InteropServices;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Monitoring;
 
 /// <summary>One pipeline's instruments. docs/telemetry.md lists them, and their names are fixed.</summary>
-internal sealed class Metrics(string slot, Func<PipelineStatus> status)
+internal sealed class Metrics(string slot)
 {
     public const string Name = "CdcService";
 
@@ -17,35 +17,23 @@ internal sealed class Metrics(string slot, Func<PipelineStatus> status)
 
     private KeyValuePair<string, object?> Slot => new("slot", slot);
 
-    public static Activity? StartBatch(string sink, ChangeBatch batch) => Spans.StartActivity("cdc.batch", ActivityKind.Producer, default(ActivityContext))
+    public static Activity? StartBatch(string sink, IReadOnlyList<Change> batch) => Spans.StartActivity("cdc.batch", ActivityKind.Producer, default(ActivityContext))
         ?.SetTag("cdc.sink", sink).SetTag("cdc.changes", batch.Count).SetTag("cdc.first_id", batch[0].Position.ToString()).SetTag("cdc.last_id", batch[^1].Position.ToString());
 
     /// <summary>The instruments exist until the result is disposed.</summary>
-    public IDisposable Publish()
+    public Meter Publish()
     {
         var meter = new Meter(Name);
         _changes = meter.CreateCounter<long>("cdc.changes", "{change}", "Changes that a sink has acknowledged.");
         _bytes = meter.CreateCounter<long>("cdc.changes.size", "By", "About how large those changes are as JSON.");
         _copied = meter.CreateCounter<long>("cdc.snapshot.rows", "{row}", "Rows that snapshots and backfills have read.");
         _latency = meter.CreateHistogram("cdc.latency", "s", "From a transaction's commit to a sink's acknowledgement.", tags: null, new InstrumentAdvice<double> { HistogramBucketBoundaries = LatencyBounds });
-        meter.CreateObservableGauge("cdc.lag.size", () => BySink(sink => sink.LagBytes), "By", "WAL that a sink has not passed.");
-        meter.CreateObservableGauge("cdc.lag.time", () => BySink(sink => sink.LagSeconds), "s", "How long ago a sink last had everything.");
-        meter.CreateObservableGauge("cdc.sink.buffer", () => BySink(sink => sink.BufferBytes), "By", "Changes in memory that wait for a sink's acknowledgement.");
-        meter.CreateObservableGauge("cdc.sink.up", () => BySink<int>(sink => sink.State is SinkState.Ok or SinkState.CatchingUp ? 1 : 0), description: "Whether a sink acknowledges what it is given.");
-        meter.CreateObservableCounter("cdc.sink.retries", () => BySink(sink => sink.Retries), "{retry}", "Failures after which a sink was opened again.");
-        meter.CreateObservableCounter("cdc.sink.dead_letters", () => BySink(sink => sink.DeadLetters), "{event}", "Events that were set aside.");
-        meter.CreateObservableGauge<long>("cdc.wal.retained", () => status().RetainedWalBytes is { } bytes ? [new(bytes, Slot)] : [], "By", "WAL that the server keeps for the slot.");
-        meter.CreateObservableGauge("cdc.active", () => new Measurement<int>(status().State is Phase.Snapshot or Phase.Streaming ? 1 : 0, Slot), description: "Whether this instance reads the source.");
-        meter.CreateObservableGauge(
-            "cdc.snapshot.progress",
-            () => status().Snapshots.DistinctBy(copy => (copy.Sink, copy.Table)).Select(copy => new Measurement<double>(copy.Fraction, Slot, new("sink", copy.Sink), new("table", copy.Table))),
-            description: "How much of an unfinished copy a sink has acknowledged, from 0 to 1.");
         return meter;
     }
 
     public void Copied(Table table, int rows) => _copied?.Add(rows, Slot, new("table", table.ToString()));
 
-    public void Delivered(string sink, ChangeBatch batch)
+    public void Delivered(string sink, IReadOnlyList<Change> batch)
     {
         if (_changes?.Enabled != true && _bytes?.Enabled != true && _latency?.Enabled != true)
             return;
@@ -66,8 +54,4 @@ internal sealed class Metrics(string slot, Func<PipelineStatus> status)
             _bytes!.Add(bytes, tags);
         }
     }
-
-    private IEnumerable<Measurement<T>> BySink<T>(Func<SinkStatus, T?> figure)
-        where T : struct =>
-        status().Sinks.Where(sink => figure(sink) is not null).Select(sink => new Measurement<T>(figure(sink)!.Value, Slot, new("sink", sink.Name)));
 }

@@ -1,7 +1,8 @@
 using System.Collections.Concurrent;
+using CdcService.Replication.Primitives;
 using Microsoft.Extensions.Logging;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Monitoring;
 
 /// <summary>What a run is waiting for, or trying again and again. Once that has lasted a few seconds, it is in the log and in the status.</summary>
 internal sealed class Waits(ILogger logger)

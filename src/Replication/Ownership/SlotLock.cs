@@ -1,6 +1,9 @@
 using System.Globalization;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.Storage;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Ownership;
 
 /// <summary>
 /// Shows other processes that a slot is in use while the server calls it inactive: during the snapshot, and while a backlog
@@ -42,5 +45,5 @@ internal static class SlotLock
         }
     }
 
-    private static int KeyOf(params string[] texts) => int.Parse(PipelineSettings.HashOf(["cdc", .. texts]).AsSpan(0, 7), NumberStyles.AllowHexSpecifier, CultureInfo.InvariantCulture);
+    private static int KeyOf(params string[] texts) => int.Parse(ShortHash.Of(["cdc", .. texts]).AsSpan(0, 7), NumberStyles.AllowHexSpecifier, CultureInfo.InvariantCulture);
 }

@@ -1,12 +1,18 @@
 using System.Security.Cryptography;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.State;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Ownership;
 
 /// <summary>Shows that a slot's name, with the publications that were made for it, is this pipeline's or nobody's. Then it marks them as this one's.</summary>
-internal sealed class SlotOwner(PipelineOptions options, Checkpointer checkpointer, SourceDatabase database, WarningLog warnings)
+internal sealed class SlotOwner(PipelineOptions options, PipelineState state, SourceDatabase database, WarningLog warnings)
 {
     private readonly SourceOptions _source = options.Source;
-    private readonly PipelineSettings _settings = PipelineSettings.Of(options);
+    private readonly PipelineSettings _settings = SettingsOf(options);
     private readonly SourceMarks _marks = new(database, options.Source);
     private SourceMark? _written;
 
@@ -17,7 +23,7 @@ internal sealed class SlotOwner(PipelineOptions options, Checkpointer checkpoint
     /// <exception cref="CdcException">The state, the slot or the publication is another pipeline's.</exception>
     public async Task CheckAsync(CancellationToken cancellationToken)
     {
-        var identity = checkpointer.Identity;
+        var identity = state.Identity;
         var marks = await _marks.ReadAsync(cancellationToken);
         Found = marks.Find(mark => mark.Pipeline == identity.Id) ?? marks.Find(mark => mark.Settings == _settings.Hash);
         if (options.TakesOver)
@@ -27,22 +33,22 @@ internal sealed class SlotOwner(PipelineOptions options, Checkpointer checkpoint
         }
 
         // A table keeps a state by its slot's name, so two pipelines with the default names meet in it.
-        if (identity.Settings is { } saved && (saved.HasOtherName(_settings) || (checkpointer.Store.IsInDatabase && saved.SharesNothingWith(_settings))))
-            throw Foreign($"What {checkpointer.Store} holds belongs to {Describe(saved.Name)}.", "its own source.slot, source.publication and state");
+        if (identity.Settings is { } saved && (saved.HasOtherName(_settings) || (state.Store.IsInDatabase && saved.SharesNothingWith(_settings))))
+            throw Foreign($"What {state.Store} holds belongs to {Describe(saved.Name)}.", "its own source.slot, source.publication and state");
         if (Found is null && marks is [var other, ..])
             throw Foreign($"The slot \"{_source.Slot}\" and its publication belong to {Describe(other.Name)}.");
-        if (Found is null && identity.Id is null && checkpointer.State is null && await HasUnmarkedOwnerAsync(cancellationToken))
+        if (Found is null && identity.Id is null && state.LastSaved is null && await HasUnmarkedOwnerAsync(cancellationToken))
             throw Foreign($"The slot \"{_source.Slot}\" was made by cdc for other tables, or another publication, than this configuration has.");
     }
 
     /// <summary>Gives the pipeline its id, and what the source remembers of its tables. It comes before anything is created.</summary>
     public async Task ClaimAsync(string systemId, CancellationToken cancellationToken)
     {
-        var identity = checkpointer.Identity;
-        if (checkpointer.State is null && checkpointer.Catalog.Metadata().Count == 0 && Found is { Tables: { Count: > 0 } tables })
-            await NameMemory.RestoreAsync(checkpointer.Catalog, tables, database, isSameCluster: Found.SystemId == systemId, cancellationToken);
+        var identity = state.Identity;
+        if (state.LastSaved is null && state.Catalog.Metadata().Count == 0 && Found is { Tables: { Count: > 0 } tables })
+            await NameMemory.RestoreAsync(state.Catalog, tables, database, isSameCluster: Found.SystemId == systemId, cancellationToken);
         var id = identity.Id ?? Found?.Pipeline ?? RandomNumberGenerator.GetHexString(16, lowercase: true);
-        await checkpointer.SaveIdentityAsync(identity with { Id = id, Settings = identity.Settings?.Hash == _settings.Hash ? identity.Settings : _settings });
+        await state.SaveIdentityAsync(identity with { Id = id, Settings = identity.Settings?.Hash == _settings.Hash ? identity.Settings : _settings });
     }
 
     /// <param name="systemId">The cluster.</param>
@@ -52,7 +58,7 @@ internal sealed class SlotOwner(PipelineOptions options, Checkpointer checkpoint
     {
         if (_source.IsTemporary)
             return;
-        var mark = new SourceMark(StateJson.Version, checkpointer.Identity.Id!, _settings.Hash, options.Name, epoch, systemId, NameMemory.Of(checkpointer.Catalog, options));
+        var mark = new SourceMark(StateJson.Version, state.Identity.Id!, _settings.Hash, options.Name, epoch, systemId, NameMemory.Of(state.Catalog, options));
         if (_written is { Tables.Count: 0 } && mark.Tables!.Count == 0 && _written.Epoch == epoch)
             return;
         if (!await _marks.WriteAsync(mark, cancellationToken))
@@ -65,6 +71,17 @@ internal sealed class SlotOwner(PipelineOptions options, Checkpointer checkpoint
         _written = mark;
     }
 
+    private static PipelineSettings SettingsOf(PipelineOptions options)
+    {
+        var source = options.Source;
+        string[] tables = [.. source.Tables.Select(pattern => ShortHash.Of(pattern)).Order(StringComparer.Ordinal)];
+        string[] destinations = [.. options.Sinks.Select(sink => ShortHash.Of(sink.Name, sink.Destination)).Order(StringComparer.Ordinal)];
+        var filters = source.Filters.Select(filter => ShortHash.Of([.. filter.Tables, filter.Sql]));
+        var routes = options.Sinks.Select(sink => ShortHash.Of([sink.Name, .. sink.Tables ?? []]));
+        var hash = ShortHash.Of([options.Name ?? "", source.Publication, .. tables, .. destinations, .. filters.Concat(routes).Order(StringComparer.Ordinal)]);
+        return new PipelineSettings(options.Name, tables, destinations, hash);
+    }
+
     private static string Describe(string? name) => name is null ? "another pipeline, with other tables or sinks" : $"the pipeline \"{name}\"";
 
     private static CdcException Foreign(string problem, string fix = "its own source.slot and source.publication") => new(
@@ -73,8 +90,8 @@ internal sealed class SlotOwner(PipelineOptions options, Checkpointer checkpoint
     /// <summary>The first release marked its publications with the slot's name alone. They are another's if this configuration would leave them, or take a table out.</summary>
     private async Task<bool> HasUnmarkedOwnerAsync(CancellationToken cancellationToken)
     {
-        var made = (await _marks.PublicationsAsync(cancellationToken)).ConvertAll(publication => publication.Name);
-        if (made.Count == 0 || checkpointer.Identity.AcceptedGap is not null)
+        var made = (await SlotComment.PublicationsAsync(database, _source.Slot, cancellationToken)).ConvertAll(publication => publication.Name);
+        if (made.Count == 0 || state.Identity.AcceptedGap is not null)
             return false;
         if (!made.Contains(_source.Publication))
             return await SlotInfo.FindAsync(database, _source.Slot, cancellationToken) is not null;

@@ -1,8 +1,12 @@
 using System.Globalization;
 using System.Text.Json;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.State;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Ownership;
 
 /// <summary>
 /// Keeps a <see cref="SourceMark"/> on the source. A slot has no place for one, so it goes in the first of these that the
@@ -11,38 +15,25 @@ namespace CdcService.Replication;
 /// </summary>
 internal sealed class SourceMarks(SourceDatabase database, SourceOptions source)
 {
-    private const string CommentPrefix = "Managed by cdc for the slot ";
-
     // A mark must not take a slot that verifying, catching up or another client needs.
     private const int SlotsLeftFree = 3;
 
-    private string EmptyPublication => source.Slot.Length <= 54 ? $"cdc_slot_{source.Slot}" : $"cdc_slot_{source.Slot[..41]}_{PipelineSettings.HashOf(source.Slot)}";
+    private string EmptyPublication => source.Slot.Length <= 54 ? $"cdc_slot_{source.Slot}" : $"cdc_slot_{source.Slot[..41]}_{ShortHash.Of(source.Slot)}";
 
-    private string SlotPrefix => $"cdc_owner_{PipelineSettings.HashOf(source.Slot)[..10]}_";
-
-    /// <summary>The first line of the comment of each publication that was made for a slot.</summary>
-    public static string CommentFor(string slot) => CommentPrefix + slot;
-
-    /// <summary>The slot that a publication was made for. Null if cdc did not make it.</summary>
-    public static string? SlotIn(string comment) => comment.StartsWith(CommentPrefix, StringComparison.Ordinal) ? comment.Split('\n')[0][CommentPrefix.Length..] : null;
+    private string SlotPrefix => $"cdc_owner_{ShortHash.Of(source.Slot)[..10]}_";
 
     /// <summary>There is one at most, unless the role that wrote a later one could not remove an earlier.</summary>
     public async Task<List<SourceMark>> ReadAsync(CancellationToken cancellationToken) =>
     [
         .. (await SlotsAsync(cancellationToken)).Select(FromSlotName).OfType<SourceMark>(),
-        .. (await PublicationsAsync(cancellationToken)).Select(FromComment).OfType<SourceMark>(),
+        .. (await SlotComment.PublicationsAsync(database, source.Slot, cancellationToken)).Select(FromComment).OfType<SourceMark>(),
     ];
-
-    /// <summary>The publications that were made for this slot's name, with their comments.</summary>
-    public Task<List<(string Name, string Comment)>> PublicationsAsync(CancellationToken cancellationToken) => database.QueryAsync(
-        "select pubname::text, comment from pg_publication, obj_description(oid, 'pg_publication') comment where split_part(comment, chr(10), 1) = $1 order by 1",
-        [CommentFor(source.Slot)], row => (row.GetString(0), row.GetString(1)), cancellationToken);
 
     /// <summary>False if there is no place that the role may write.</summary>
     public async Task<bool> WriteAsync(SourceMark mark, CancellationToken cancellationToken)
     {
-        var comment = $"{CommentFor(source.Slot)}\n{JsonSerializer.Serialize(mark, StateJson.Default.SourceMark)}";
-        var publications = await PublicationsAsync(cancellationToken);
+        var comment = $"{SlotComment.For(source.Slot)}\n{JsonSerializer.Serialize(mark, StateJson.Default.SourceMark)}";
+        var publications = await SlotComment.PublicationsAsync(database, source.Slot, cancellationToken);
         string[] places = publications.Exists(own => own.Name == source.Publication) ? [source.Publication, EmptyPublication] : [EmptyPublication];
         foreach (var name in places)
         {
@@ -66,8 +57,8 @@ internal sealed class SourceMarks(SourceDatabase database, SourceOptions source)
     /// <summary>Removes the marks that the role may remove, but for the one in a publication or slot of a given name.</summary>
     public async Task RemoveAsync(string? except, CancellationToken cancellationToken)
     {
-        foreach (var (name, _) in (await PublicationsAsync(cancellationToken)).Where(own => own.Name != except && own.Comment.Contains('\n')))
-            await TryAsync(name == EmptyPublication ? $"drop publication {Sql.Identifier(name)};" : CommentSql(name, CommentFor(source.Slot)), cancellationToken);
+        foreach (var (name, _) in (await SlotComment.PublicationsAsync(database, source.Slot, cancellationToken)).Where(own => own.Name != except && own.Comment.Contains('\n')))
+            await TryAsync(name == EmptyPublication ? $"drop publication {Sql.Identifier(name)};" : CommentSql(name, SlotComment.For(source.Slot)), cancellationToken);
         foreach (var slot in (await SlotsAsync(cancellationToken)).Where(slot => slot != except))
             await database.QueryAsync("select pg_drop_replication_slot($1)", [slot], _ => 0, cancellationToken);
     }

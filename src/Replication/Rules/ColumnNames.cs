@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Rules;
 
 /// <summary>Finds the columns that a rule's names mean in one shape of a table, which may be older than the rule.</summary>
 internal sealed class ColumnNames(Table table)

@@ -1,6 +1,6 @@
 using System.Globalization;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Rules;
 
 internal enum Comparison
 {

@@ -1,7 +1,7 @@
 using System.Security.Cryptography;
 using System.Text;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Rules;
 
 /// <summary>Replaces a value's text with one that does not give it away. NULL stays NULL.</summary>
 /// <param name="Apply">Makes the new text.</param>

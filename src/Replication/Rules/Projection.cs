@@ -1,6 +1,8 @@
 using System.Text;
+using CdcService.Replication.Events;
+using CdcService.Replication.Types;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Rules;
 
 /// <summary>A sink's rules, worked out for one shape of one table.</summary>
 internal sealed class Projection

@@ -1,7 +1,8 @@
 using System.IO.Enumeration;
 using System.Runtime.CompilerServices;
+using CdcService.Replication.Events;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Rules;
 
 /// <summary>
 /// Which changes a sink gets, and in what shape. The route asks <see cref="OperationOf"/>, so that transactions begin and

@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Events;
+
+namespace CdcService.Replication.Rules;
 
 /// <summary>What one sink gets of some tables. Columns are named as in the source. All rules that match a table apply.</summary>
 internal sealed class TableRule(IReadOnlyList<string> tables)

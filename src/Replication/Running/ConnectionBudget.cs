@@ -1,4 +1,7 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Primitives;
+
+namespace CdcService.Replication.Running;
 
 /// <summary>How many connections a pipeline needs, for a role or database that has a limit.</summary>
 internal static class ConnectionBudget

@@ -1,4 +1,10 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.State;
+
+namespace CdcService.Replication.Running;
 
 /// <summary>A table pattern that matches nothing is a mistake when it is new. Later it may only mean that a table is gone for a while.</summary>
 internal static class PatternCheck

@@ -1,24 +1,32 @@
 using System.Diagnostics;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Errors;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.State;
+using CdcService.Replication.Status;
+using CdcService.Replication.Transactions;
 using Microsoft.Extensions.Logging;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Running;
 
-/// <summary>Runs one session after another, until one finishes, a stop is requested, or an error needs the operator.</summary>
-internal sealed class Reconnector(RunContext run)
+/// <summary>Runs the session again and again, until it finishes, a stop is requested, or an error needs the operator.</summary>
+internal sealed class Reconnector(
+    Session session, PipelineState state, SinkSet sinks, StopCondition stop, PipelineMonitor monitor, ILogger logger)
 {
     private static readonly TimeSpan Healthy = TimeSpan.FromSeconds(5);
 
     public async Task RunAsync(CancellationToken cancellationToken)
     {
-        using var waiting = run.Stop.Or(cancellationToken);
+        using var waiting = stop.Or(cancellationToken);
         var backoff = new Backoff(TimeSpan.FromMilliseconds(100), TimeSpan.FromSeconds(5));
 
         // A service that has run before waits for its server. A first run or a one-off run reports a wrong address at once.
-        var waitsForServer = run.Checkpointer.State is not null && !run.UntilCaughtUp;
-        while (!run.Stop.IsRequested)
+        var waitsForServer = state.LastSaved is not null && !stop.UntilCaughtUp;
+        while (!stop.IsRequested)
         {
-            var session = new Session(run);
             var started = Stopwatch.GetTimestamp();
             try
             {
@@ -27,10 +35,10 @@ internal sealed class Reconnector(RunContext run)
             }
             catch (StreamingUnsafeException e)
             {
-                run.Logger.Reconnecting(LogLevel.Information, $"{e.Message}, and is read again whole", 0);
-                run.StreamsOpenTransactions = false;
+                logger.Reconnecting(LogLevel.Information, $"{e.Message}, and is read again whole", 0);
+                session.StreamsOpenTransactions = false;
             }
-            catch (Exception e) when (run.Stop.IsRequested && (e is OperationCanceledException || ErrorPolicy.IsTransient(e)))
+            catch (Exception e) when (stop.IsRequested && (e is OperationCanceledException || ErrorPolicy.IsTransient(e)))
             {
                 break;
             }
@@ -39,13 +47,13 @@ internal sealed class Reconnector(RunContext run)
                 if (Stopwatch.GetElapsedTime(started) > Healthy)
                 {
                     backoff.Reset();
-                    run.StreamsOpenTransactions = true;
+                    session.StreamsOpenTransactions = true;
                 }
 
                 var pause = backoff.Next();
                 var level = IsExpected(e) ? LogLevel.Information : LogLevel.Warning;
-                run.Monitor.Enter(Phase.Reconnecting, $"Not streaming: {ErrorPolicy.Describe(e).TrimEnd('.')}. It is tried again; cdc doctor checks the server.");
-                run.Logger.Reconnecting(level, ErrorPolicy.Describe(e), pause.TotalSeconds);
+                monitor.Enter(Phase.Reconnecting, $"Not streaming: {ErrorPolicy.Describe(e).TrimEnd('.')}. It is tried again; cdc doctor checks the server.");
+                logger.Reconnecting(level, ErrorPolicy.Describe(e), pause.TotalSeconds);
                 await Task.Delay(pause, waiting.Token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 cancellationToken.ThrowIfCancellationRequested();
             }
@@ -55,14 +63,14 @@ internal sealed class Reconnector(RunContext run)
             }
         }
 
-        await run.Stop.DrainAsync(run.Sinks, cancellationToken);
+        await stop.DrainAsync(sinks, cancellationToken);
     }
 
     private static bool IsExpected(Exception error) =>
         error is SourceUnavailableException { IsExpected: true } or PostgresException { SqlState: PostgresErrorCodes.AdminShutdown or PostgresErrorCodes.CannotConnectNow };
 
     /// <summary>A password that has worked was changed. The next connection reads it again. Under <c>sslmode=prefer</c> the error may be that of a second try, without TLS.</summary>
-    private bool IsRotation(Exception error) => run.Sinks.HasBegun && error is PostgresException { SqlState: PostgresErrorCodes.InvalidPassword or PostgresErrorCodes.InvalidAuthorizationSpecification };
+    private bool IsRotation(Exception error) => sinks.HasBegun && error is PostgresException { SqlState: PostgresErrorCodes.InvalidPassword or PostgresErrorCodes.InvalidAuthorizationSpecification };
 
     private static bool EndsByItself(Exception error) =>
         error is SourceUnavailableException { EndsByItself: true } or PostgresException { SqlState: PostgresErrorCodes.CannotConnectNow };

@@ -1,29 +1,50 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Errors;
+using CdcService.Replication.Gaps;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Ownership;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.State;
+using CdcService.Replication.Status;
+using CdcService.Replication.Streaming;
+using CdcService.Replication.Transactions;
+using Microsoft.Extensions.Logging;
 
-/// <summary>One connection to the source: the set-up, the initial snapshot, a backlog in bulk, the stream, and the last confirmation.</summary>
-internal sealed class Session(RunContext run)
+namespace CdcService.Replication.Running;
+
+/// <summary>
+/// What a run does on each connection to the source: connect, prove continuity, snapshot, catch up, stream and drain.
+/// <see cref="Reconnector"/> runs it again when a connection is lost.
+/// </summary>
+internal sealed class Session(
+    PipelineOptions options, PipelineState state, Checkpointer checkpointer, SinkSet sinks, StopCondition stop, JobFactory jobFactory,
+    PipelineMonitor monitor, WarningLog warnings)
 {
-    private readonly SourceOptions _source = run.Options.Source;
+    private readonly SourceOptions _source = options.Source;
+    private readonly ILogger _logger = warnings.Logger;
 
-    /// <summary>Whether the server accepted both connections.</summary>
+    /// <summary>Whether the server has accepted both connections at some time in this run.</summary>
     public bool HasConnected { get; private set; }
+
+    /// <summary>Off for the connection that follows a <see cref="StreamingUnsafeException"/>.</summary>
+    public bool StreamsOpenTransactions { get; set; } = true;
 
     /// <summary>Returns when the run is over. Any other end is an exception.</summary>
     public async Task RunAsync(CancellationToken cancellationToken)
     {
-        using var untilStop = run.Stop.Or(cancellationToken);
+        using var untilStop = stop.Or(cancellationToken);
         await using var database = await SourceDatabase.ConnectAsync(_source, untilStop.Token);
-        database.Waits = run.Monitor.Waits;
-        database.Server.RequireLogicalReplication();
-        await RequireHarmlessAsync(database, untilStop.Token);
-        await using var client = await ReplicationClient.ConnectAsync(database, untilStop.Token);
-        HasConnected = true;
-
+        await using var client = await ConnectAsync(database, untilStop.Token);
         try
         {
-            await RunAsync(database, client, untilStop.Token, cancellationToken);
+            var connection = await ProveContinuityAsync(database, client, untilStop.Token);
+            await SnapshotAsync(connection, untilStop.Token);
+            await CatchUpAsync(connection, cancellationToken);
+            untilStop.Token.ThrowIfCancellationRequested();
+            await StreamAsync(connection, untilStop.Token, cancellationToken);
         }
-        catch (Exception e) when (ErrorPolicy.MayBeOfSlot(e) && run.Checkpointer.State is not null)
+        catch (Exception e) when (ErrorPolicy.MayBeOfSlot(e) && state.LastSaved is not null)
         {
             // The slot itself says better than the server's error why it cannot be read.
             Continuity.CheckSlot(_source.Slot, await SlotInfo.FindAsync(database, _source.Slot, cancellationToken), needed: null);
@@ -31,98 +52,135 @@ internal sealed class Session(RunContext run)
         }
         finally
         {
-            run.Monitor.Waits.EndAll(except: Phase.Reconnecting);
+            monitor.Waits.EndAll(except: Phase.Reconnecting);
         }
+    }
+
+    /// <summary>Opens the replication connection, once it is known that this cannot hold up the application's commits.</summary>
+    private async Task<ReplicationClient> ConnectAsync(SourceDatabase database, CancellationToken cancellationToken)
+    {
+        database.Waits = monitor.Waits;
+        database.Server.RequireLogicalReplication();
+        await RequireHarmlessAsync(database, cancellationToken);
+        var client = await ReplicationClient.ConnectAsync(database, cancellationToken);
+        HasConnected = true;
+        return client;
+    }
+
+    /// <summary>Shows that the source can go on where the state ends, or sets up a first run. Then the sinks may check their side.</summary>
+    private async Task<Connection> ProveContinuityAsync(SourceDatabase database, ReplicationClient client, CancellationToken cancellationToken)
+    {
+        var owner = new SlotOwner(options, state, database, warnings);
+        var setup = new SourceSetup(database, client, options, state, sinks, jobFactory.Publications, owner, warnings);
+        var source = await setup.PrepareAsync(cancellationToken);
+        var dispatcher = await sinks.BeginAsync(source);
+        var streams = new StreamFactory(database, source.Publications, options, state.Catalog, checkpointer, _logger)
+        {
+            StreamsOpenTransactions = StreamsOpenTransactions,
+        };
+        var jobs = jobFactory.Create(database, source, owner, streams, dispatcher);
+        if (source.HasLostSlot)
+            jobs.Resync.AfterLostSlot();
+
+        await owner.MarkAsync(source.Identity.SystemId, source.Identity.Epoch, cancellationToken);
+        await jobs.Tracker.LookAsync(cancellationToken);
+        await checkpointer.SaveAsync();
+        sinks.Connected(database.Server);
+        await jobFactory.Writers.FindCommittingAsync(database, hasEarlierRun: source.NewSlot is null, cancellationToken);
+        if (stop.UntilCaughtUp)
+            stop.Target ??= await database.MarkAsync(cancellationToken);
+        return new Connection(database, client, source.NewSlot, streams, dispatcher, jobs);
+    }
+
+    /// <summary>Copies the tables as they were at the start of a slot that was created just now.</summary>
+    private async Task SnapshotAsync(Connection connection, CancellationToken cancellationToken)
+    {
+        if (connection.NewSlot is not { } slot)
+            return;
+        if (state.Backfills.Unsent() is [_, ..] backfills)
+        {
+            monitor.Enter(Phase.Snapshot);
+            _logger.SnapshotBegins(backfills.DistinctBy(backfill => backfill.Sent.Table).Count());
+            connection.Dispatcher.Restart();
+            await TaskGroup.RunAsync(
+                token => connection.Jobs.Snapshot.RunAsync(backfills, slot.SnapshotName, token), connection.Jobs.Watchers, cancellationToken);
+        }
+
+        await connection.Client.EndSnapshotAsync(cancellationToken);
+    }
+
+    /// <summary>Reads a large backlog in bulk, which is faster than the stream.</summary>
+    private Task CatchUpAsync(Connection connection, CancellationToken cancellationToken)
+    {
+        var reader = new BulkReader(
+            connection.Database, options, connection.Streams, connection.Dispatcher, sinks, checkpointer, stop, monitor, _logger)
+        {
+            SenderPid = connection.Client.Pid,
+            Sent = jobFactory.Sent,
+        };
+        return reader.RunAsync(connection.Jobs.Watchers, cancellationToken);
+    }
+
+    private async Task StreamAsync(Connection connection, CancellationToken untilStop, CancellationToken cancellationToken)
+    {
+        var database = connection.Database;
+        using var stream = connection.Streams.Open(connection.Client, _source.Slot, connection.Dispatcher, jobFactory.Sent);
+        await HoldSlotAsync(database, connection.Client.Pid, stream.Reader.FirstRead, untilStop);
+        monitor.Enter(Phase.Streaming);
+        _logger.Streaming(database.Server.Database, database.Address, stream.Start, _source.Slot);
+        await stream.RunAsync(ReadAndDrainAsync, cancellationToken);
+
+        async Task ReadAndDrainAsync(CancellationToken token)
+        {
+            await TaskGroup.RunAsync(reading => ReadAsync(stream.Reader, connection.Jobs, reading), connection.Jobs.BesideStream, token);
+            await DrainAsync(stream, token);
+        }
+    }
+
+    /// <summary>Waits for the sinks to acknowledge what they have, and confirms that to the server.</summary>
+    private async Task DrainAsync(SlotStream stream, CancellationToken cancellationToken)
+    {
+        await stop.DrainAsync(sinks, cancellationToken);
+        _logger.Stopped(await stream.Confirmer.FinishAsync(cancellationToken));
+    }
+
+    private async Task ReadAsync(ChangeReader reader, SessionJobs jobs, CancellationToken cancellationToken)
+    {
+        using var reading = stop.ReadingOverOr(cancellationToken);
+        try
+        {
+            await reader.RunAsync(handled => stop.IsRequested || (handled.Lsn >= stop.Target && IsSettled(jobs)), reading.Token);
+        }
+        catch (OperationCanceledException) when (stop.IsRequested)
+        {
+            _logger.StoppingMidway();
+        }
+    }
+
+    /// <summary>Whether all that was committed before the run's target is dealt with.</summary>
+    private bool IsSettled(SessionJobs jobs)
+    {
+        var target = stop.Target.GetValueOrDefault();
+
+        // An enum's label is noticed only when a sink writes it, and it may call for a repair. So this is asked first.
+        var areLabelsSeen = !state.Catalog.Types.HasEnums
+            || options.Sinks.All(sink => sinks.HasStopped(sink.Name) || checkpointer.AcknowledgedBy(sink.Name).Last.Lsn >= target);
+        return areLabelsSeen && jobs.Tracker.IsCurrent && !jobs.Requests.HasEvents && sinks.AreInStep(target);
     }
 
     /// <summary>A service that has run before waits for the operator, or for a failover tool that sets the name only for a while.</summary>
     private async Task RequireHarmlessAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
-        ConnectionBudget.Require(run.Options, database.Server);
-        if (ConnectionBudget.ProblemOf(run.Options, database.Server) is { } tooFew)
-            run.Warnings.Once(tooFew);
+        ConnectionBudget.Require(options, database.Server);
+        if (ConnectionBudget.ProblemOf(options, database.Server) is { } tooFew)
+            warnings.Once(tooFew);
         var standbys = await SynchronousStandbys.ReadAsync(database, cancellationToken);
         if (standbys.AreAskedFor)
-            run.Warnings.Once(SynchronousStandbys.Warning);
+            warnings.Once(SynchronousStandbys.Warning);
         if (!standbys.WouldIncludeCdc)
             return;
         var harm = await standbys.ExplainAsync(database, cancellationToken);
-        throw run.Checkpointer.State is null || run.UntilCaughtUp ? new CdcException(CdcErrorKind.Failure, harm) : new SourceUnavailableException(harm);
-    }
-
-    private async Task RunAsync(SourceDatabase database, ReplicationClient client, CancellationToken untilStop, CancellationToken cancellationToken)
-    {
-        var owner = new SlotOwner(run.Options, run.Checkpointer, database, run.Warnings);
-        var source = await new SourceSetup(run, database, client, owner).PrepareAsync(untilStop);
-        var dispatcher = await run.Sinks.BeginAsync(source);
-        if (source.HasLostSlot)
-            SinkResync.AfterLostSlot(run);
-        var requests = new BackfillRequests(run, database, dispatcher);
-        var tracker = new TableTracker(database, run, source, requests, owner);
-        var sender = new ChunkSender(database, run, dispatcher);
-        await owner.MarkAsync(source.Identity.SystemId, source.Identity.Epoch, untilStop);
-        await tracker.LookAsync(untilStop);
-        await run.Checkpointer.SaveAsync();
-        run.Sinks.Connected(database.Server);
-        await run.Writers.FindCommittingAsync(database, hasEarlierRun: source.NewSlot is null, untilStop);
-        if (run.UntilCaughtUp)
-            run.Target ??= await database.MarkAsync(untilStop);
-
-        Func<CancellationToken, Task>[] watchers = [tracker.RunAsync, new RetentionWatch(run, database).RunAsync];
-        if (source.NewSlot is { } created && run.Checkpointer.Backfills.Unsent() is [_, ..] backfills)
-        {
-            run.Monitor.Enter(Phase.Snapshot);
-            run.Logger.SnapshotBegins(backfills.DistinctBy(backfill => backfill.Sent.Table).Count());
-            dispatcher.Restart();
-            await TaskGroup.RunAsync(token => new InitialSnapshot(sender, run.Checkpointer.Backfills, created.SnapshotName).RunAsync(backfills, token), watchers, untilStop);
-        }
-
-        if (source.NewSlot is not null)
-            await client.EndSnapshotAsync(untilStop);
-        await new BulkReader(run, database, source.Publications, dispatcher, client.Pid).RunAsync(watchers, cancellationToken);
-        untilStop.ThrowIfCancellationRequested();
-
-        using var slotStream = new SlotStream(run, database, client, _source.Slot, source.Publications, dispatcher, run.Sent);
-        await HoldSlotAsync(database, client.Pid, slotStream.Reader.FirstRead, untilStop);
-        run.Monitor.Enter(Phase.Streaming);
-        run.Logger.Streaming(database.Server.Database, database.Address, slotStream.Start, _source.Slot);
-        await slotStream.RunAsync(
-            async token =>
-            {
-                await TaskGroup.RunAsync(
-                    reading => ReadAsync(slotStream.Reader, () => IsSettled(tracker, requests), reading),
-                    [
-                        .. watchers, requests.SendEventsAsync, new Backfiller(database, run, dispatcher, tracker, sender).RunAsync,
-                        new CatchUp(run, database, source.Publications, dispatcher).RunAsync, new SinkResync(run).RunAsync,
-                        new TableEventSender(run, database, dispatcher).RunAsync,
-                    ],
-                    token);
-                await run.Stop.DrainAsync(run.Sinks, token);
-                run.Logger.Stopped(await slotStream.Confirmer.FinishAsync(token));
-            },
-            cancellationToken);
-    }
-
-    /// <summary>Whether all that was committed before the run's target is dealt with. An enum's label shows only when a sink writes it, so that comes first.</summary>
-    private bool IsSettled(TableTracker tracker, BackfillRequests requests)
-    {
-        var target = run.Target.GetValueOrDefault();
-        var areLabelsSeen = !run.Checkpointer.Catalog.Types.HasEnums
-            || run.Options.Sinks.All(sink => run.Sinks.HasStopped(sink.Name) || run.Checkpointer.AcknowledgedBy(sink.Name).Last.Lsn >= target);
-        return areLabelsSeen && tracker.IsCurrent && !requests.HasEvents && run.Sinks.AreInStep(target);
-    }
-
-    private async Task ReadAsync(ChangeReader reader, Func<bool> hasNothingPending, CancellationToken cancellationToken)
-    {
-        using var reading = run.Stop.ReadingOverOr(cancellationToken);
-        try
-        {
-            await reader.RunAsync(handled => run.Stop.IsRequested || (handled.Lsn >= run.Target && hasNothingPending()), reading.Token);
-        }
-        catch (OperationCanceledException) when (run.Stop.IsRequested)
-        {
-            run.Logger.StoppingMidway();
-        }
+        throw state.LastSaved is null || stop.UntilCaughtUp ? new CdcException(CdcErrorKind.Failure, harm) : new SourceUnavailableException(harm);
     }
 
     /// <summary>The server moves a start that is too early up to the slot's position, silently. So the slot is checked again once nobody else can move it.</summary>
@@ -135,7 +193,7 @@ internal sealed class Session(RunContext run)
             var slot = await SlotInfo.FindAsync(database, _source.Slot, cancellationToken);
             if (slot?.ActivePid == pid)
             {
-                Continuity.CheckSlot(_source.Slot, slot, run.Checkpointer.Confirmable);
+                Continuity.CheckSlot(_source.Slot, slot, checkpointer.Confirmable);
                 return;
             }
 
@@ -148,4 +206,9 @@ internal sealed class Session(RunContext run)
             await Task.Delay(backoff.Next(), cancellationToken);
         }
     }
+
+    /// <summary>What the later phases have from the first two.</summary>
+    private sealed record Connection(
+        SourceDatabase Database, ReplicationClient Client, CreatedSlot? NewSlot, StreamFactory Streams, Dispatcher Dispatcher,
+        SessionJobs Jobs);
 }

@@ -1,6 +1,8 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Monitoring;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Running;
 
 /// <summary>Creates the pipeline's slot, and says what that waits for. Cancelling leaves no slot behind.</summary>
 internal static class SlotCreator

@@ -1,6 +1,7 @@
 using System.Diagnostics;
+using CdcService.Replication.State;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Snapshots;
 
 /// <summary>How far the present run of copying has come.</summary>
 /// <param name="Rows">Rows read so far.</param>

@@ -1,30 +1,42 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Copying;
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Events;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.SchemaChanges;
+using CdcService.Replication.State;
+using Microsoft.Extensions.Logging;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Snapshots;
 
 /// <summary>
 /// Copies tables beside the running stream, a round at a time. A round's chunks are read under one short snapshot, wait
 /// until the stream has sent all that the snapshot shows, are brought up to date, and enter the stream there.
 /// </summary>
-internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispatcher dispatcher, TableTracker tracker, ChunkSender sender)
+internal sealed class Backfiller(
+    SourceDatabase database, BackfillState backfills, Dispatcher dispatcher, TableTracker tracker, ChunkPlanner planner,
+    ChunkReader reader, ChunkSender sender, RecentCommits sent, OpenWriters writers, ILogger logger)
 {
     private const double ChunkCost = 4 * 1024 * 1024;
     private static readonly TimeSpan ShortPause = TimeSpan.FromMilliseconds(500);
 
     private readonly HashSet<uint> _failing = [];
 
-    private BackfillState Backfills => run.Checkpointer.Backfills;
+    /// <summary>Whether a table that cannot be read ends the run, as it must when the run is to end once all is copied.</summary>
+    public bool FailsOnRefusal { get; init; }
 
     public async Task RunAsync(CancellationToken cancellationToken)
     {
         while (true)
         {
-            var planned = Backfills.Planned.Next;
-            var unsent = Backfills.Unsent();
+            var planned = backfills.Planned.Next;
+            var unsent = backfills.Unsent();
             var ready = unsent.FindAll(backfill => backfill.RetryAt <= Environment.TickCount64 && dispatcher.Serves(backfill.Sink));
             await LeaveOutBlockedAsync(ready, cancellationToken);
             ForgetFailures(unsent);
-            if (sender.Planner.Group(ready, ChunkPlanner.MostJobs) is not [_, ..] steps)
+            if (planner.Group(ready, ChunkPlanner.MostJobs) is not [_, ..] steps)
             {
                 await planned.WaitAsync(unsent.Count > 0 ? ShortPause : Timeout.InfiniteTimeSpan, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 cancellationToken.ThrowIfCancellationRequested();
@@ -47,16 +59,16 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
     {
         foreach (var backfill in ready.Where(backfill => !backfill.KnowsWriters && backfill.Sent is { Left: null, Keys: null }))
         {
-            if (Backfills.Tables.GetValueOrDefault(backfill.Sent.Table) is { Leaves.Length: > PartitionTree.MostLocked } table)
-                await run.Writers.FindWritersOfAsync(database, table, cancellationToken);
+            if (backfills.Tables.GetValueOrDefault(backfill.Sent.Table) is { Leaves.Length: > PartitionTree.MostLocked } table)
+                await writers.FindWritersOfAsync(database, table, cancellationToken);
             backfill.KnowsWriters = true;
         }
 
         string? firstWait = null;
-        if (!run.Writers.IsEmpty)
+        if (!writers.IsEmpty)
         {
-            run.Writers.Forget(await Visibility.NowAsync(database, cancellationToken));
-            ready.RemoveAll(backfill => Backfills.Tables.GetValueOrDefault(backfill.Sent.Table) is { } table && run.Writers.WaitOf(table) is { } wait && (firstWait ??= wait) is not null);
+            writers.Forget(await Visibility.NowAsync(database, cancellationToken));
+            ready.RemoveAll(backfill => backfills.Tables.GetValueOrDefault(backfill.Sent.Table) is { } table && writers.WaitOf(table) is { } wait && (firstWait ??= wait) is not null);
         }
 
         database.Waits.Set(this, firstWait);
@@ -100,18 +112,18 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
             foreach (var step in unmeasured)
             {
                 // A partition that cannot be read is found before the others are copied in vain.
-                await sender.ProbeAsync(step, cancellationToken);
+                await reader.ProbeAsync(step, cancellationToken);
                 if (step.Failure is null)
-                    await sender.MeasureAsync(step, fromStart: true, cancellationToken);
+                    await reader.MeasureAsync(step, fromStart: true, cancellationToken);
             }
 
             return unmeasured;
         }
 
         if (resumable.Count == 0)
-            return [await new WholeTableCopy(database, run, dispatcher, sender).RunAsync(steps[0], cancellationToken)];
+            return [await new WholeTableCopy(database, dispatcher, planner, reader, sender, sent, logger).RunAsync(steps[0], cancellationToken)];
 
-        var round = sender.Planner.Plan(resumable, ready, ChunkCost);
+        var round = planner.Plan(resumable, ready, ChunkCost);
         try
         {
             await RunRoundAsync(round, cancellationToken);
@@ -125,12 +137,12 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
 
     private async Task RunRoundAsync(List<TableCopyStep> round, CancellationToken cancellationToken)
     {
-        await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, run, round.Select(step => step.Table), cancellationToken);
-        var held = new List<(TableCopyStep TableCopyStep, ChangeBuffer Rows)>();
-        var room = (long)(4 * ChunkCost * run.Options.Source.SnapshotWorkers);
+        await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, sent, round.Select(step => step.Table), cancellationToken);
+        var held = new List<(TableCopyStep Step, ChangeBuffer Rows)>();
+        var room = (long)(4 * ChunkCost * planner.Workers);
         try
         {
-            await sender.CopyAsync(round, snapshot.Name, (step, chunk, rows) =>
+            await reader.CopyAsync(round, snapshot.Name, (step, chunk, rows) =>
             {
                 if (Interlocked.Add(ref room, -rows.Weight) < 0 && !chunk.IsOneRow)
                     throw new ChunkTooLargeException();
@@ -140,11 +152,11 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
                 return default;
             }, cancellationToken);
             await snapshot.ReleaseAsync(cancellationToken);
-            sender.Planner.Adjust(wasTooLarge: room < 0);
+            planner.Adjust(wasTooLarge: room < 0);
 
             using var pause = await PauseAtAsync(snapshot.Mark, cancellationToken);
             foreach (var step in round.Where(step => step.Failure is null))
-                await PlaceAsync(step, held.Where(rows => rows.TableCopyStep == step).Select(rows => rows.Rows), snapshot.Window, cancellationToken);
+                await PlaceAsync(step, held.Where(rows => rows.Step == step).Select(rows => rows.Rows), snapshot.Window, cancellationToken);
         }
         finally
         {
@@ -182,7 +194,7 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
 
         // An error from the server may only mean that the table changed under the query.
         await tracker.LookAsync(cancellationToken);
-        var isSameTable = Backfills.Tables.GetValueOrDefault(step.Source.Oid)?.Fingerprint == step.Source.Fingerprint;
+        var isSameTable = backfills.Tables.GetValueOrDefault(step.Source.Oid)?.Fingerprint == step.Source.Fingerprint;
         if (step.Failure is PostgresException refusal && isSameTable && !ErrorPolicy.IsLockConflict(refusal))
         {
             GiveUp(step, refusal);
@@ -191,8 +203,8 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
 
         var why = ErrorPolicy.IsLockConflict(step.Failure!) ? "waits for a lock that another session holds on it" : "starts again and again, since the table keeps being altered, truncated or updated in bulk";
         SetFailure(step.Source.Oid, $"Copying {step.Source} {why}.");
-        foreach (var current in sender.Planner.Group(step.Targets).Where(current => current is { IsResumable: true, Before.Left: not null }))
-            await sender.MeasureAsync(current, fromStart: false, cancellationToken);
+        foreach (var current in planner.Group(step.Targets).Where(current => current is { IsResumable: true, Before.Left: not null }))
+            await reader.MeasureAsync(current, fromStart: false, cancellationToken);
         step.Targets.ForEach(target => target.RetryAt = Environment.TickCount64 + (long)ShortPause.TotalMilliseconds);
     }
 
@@ -206,14 +218,14 @@ internal sealed class Backfiller(SourceDatabase database, RunContext run, Dispat
         foreach (var target in step.Targets)
         {
             if (isWhere)
-                Backfills.Remove(target);
+                backfills.Remove(target);
             else
-                Backfills.Restart(target, TimeSpan.FromSeconds(Math.Clamp(target.LastPause.TotalSeconds * 2, 10, 1800)));
+                backfills.Restart(target, TimeSpan.FromSeconds(Math.Clamp(target.LastPause.TotalSeconds * 2, 10, 1800)));
         }
 
-        if (run.UntilCaughtUp)
+        if (FailsOnRefusal)
             throw new CdcException(CdcErrorKind.Failure, problem, refusal);
-        run.Logger.Problem(problem);
+        logger.Problem(problem);
         SetFailure(step.Source.Oid, problem, isLogged: false);
     }
 }

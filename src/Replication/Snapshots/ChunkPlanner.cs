@@ -1,4 +1,8 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Copying;
+using CdcService.Replication.State;
+
+namespace CdcService.Replication.Snapshots;
 
 /// <summary>Cuts jobs into rounds of chunks.</summary>
 internal sealed class ChunkPlanner(BackfillState backfillState, TableCatalog catalog, int workers, ChunkSizer sizer)
@@ -10,6 +14,9 @@ internal sealed class ChunkPlanner(BackfillState backfillState, TableCatalog cat
     private const int MostKeys = 500;
 
     private double _caution = 1;
+
+    /// <summary>How many connections copy chunks at once.</summary>
+    public int Workers => workers;
 
     public ChunkSizer Sizer => sizer;
 

@@ -1,4 +1,7 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Copying;
+using CdcService.Replication.Events;
+
+namespace CdcService.Replication.Snapshots;
 
 /// <summary>Applies a window's changes to copied rows, by key. A row that was updated is still sent, since the update may have lacked a value, or a rule may have skipped it.</summary>
 internal sealed class KeyedOverlay

@@ -1,4 +1,7 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Copying;
+using CdcService.Replication.Events;
+
+namespace CdcService.Replication.Snapshots;
 
 /// <summary>Applies a window's changes to the copied rows of a table without a key, where equal rows can only be counted.</summary>
 internal sealed class KeylessOverlay

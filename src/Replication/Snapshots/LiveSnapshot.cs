@@ -1,6 +1,9 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Delivery;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Snapshots;
 
 /// <summary>A snapshot that is taken beside the running stream, with the window of changes that it does not show.</summary>
 internal sealed class LiveSnapshot : IAsyncDisposable
@@ -22,7 +25,7 @@ internal sealed class LiveSnapshot : IAsyncDisposable
     public Lsn Mark { get; private set; }
 
     /// <summary>Waits, with the stream running, for as long as a transaction that it has sent is not visible to queries.</summary>
-    public static async Task<LiveSnapshot> TakeAsync(SourceDatabase database, Dispatcher dispatcher, RunContext run, IEnumerable<Table> tables, CancellationToken cancellationToken)
+    public static async Task<LiveSnapshot> TakeAsync(SourceDatabase database, Dispatcher dispatcher, RecentCommits sent, IEnumerable<Table> tables, CancellationToken cancellationToken)
     {
         var connection = await database.OpenAsync(cancellationToken);
         LiveSnapshot? snapshot = null;
@@ -34,7 +37,7 @@ internal sealed class LiveSnapshot : IAsyncDisposable
 
                 // Between the snapshot and the window's start, no change may slip past.
                 using var paused = await dispatcher.Gate.PauseAsync(default, cancellationToken);
-                if (await TryExportAsync(database, connection, run.Sent, cancellationToken) is var (name, visibility))
+                if (await TryExportAsync(database, connection, sent, cancellationToken) is var (name, visibility))
                     snapshot = new LiveSnapshot(connection, dispatcher, name, new ChangeWindow(visibility, tables));
             }
 

@@ -1,6 +1,7 @@
+using CdcService.Replication.Monitoring;
 using Microsoft.Extensions.Logging;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Snapshots;
 
 /// <summary>Reports copying as a log line every few seconds, and one at the end.</summary>
 internal sealed class ProgressLog(ILogger logger)

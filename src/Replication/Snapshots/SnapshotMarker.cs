@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Events;
+
+namespace CdcService.Replication.Snapshots;
 
 /// <summary>Sends the initial snapshot's rows with their <see cref="SnapshotPlace"/>. To know a last row, it keeps each table's latest buffer until the round ends.</summary>
 internal sealed class SnapshotMarker(ChunkSender sender) : IDisposable

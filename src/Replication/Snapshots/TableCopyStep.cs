@@ -1,4 +1,8 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Copying;
+using CdcService.Replication.State;
+
+namespace CdcService.Replication.Snapshots;
 
 /// <summary>One table's share of a round: its chunks, the sinks that get them, and what is left of their job afterwards.</summary>
 internal sealed class TableCopyStep(List<Backfill> targets, PublishedTable source, Table table)

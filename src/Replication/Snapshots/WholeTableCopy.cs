@@ -1,10 +1,20 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Copying;
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Events;
+using CdcService.Replication.Monitoring;
+using Microsoft.Extensions.Logging;
+
+namespace CdcService.Replication.Snapshots;
 
 /// <summary>
 /// Copies a table beside the running stream under one snapshot, for tables whose chunks cannot be taken under several.
 /// Without a key, a truncate event goes first, so that the sink ends with each row exactly as often as the table has it.
 /// </summary>
-internal sealed class WholeTableCopy(SourceDatabase database, RunContext run, Dispatcher dispatcher, ChunkSender sender)
+internal sealed class WholeTableCopy(
+    SourceDatabase database, Dispatcher dispatcher, ChunkPlanner planner, ChunkReader reader, ChunkSender sender, RecentCommits sent,
+    ILogger logger)
 {
     private const double ChunkCost = 8 * 1024 * 1024;
 
@@ -12,10 +22,10 @@ internal sealed class WholeTableCopy(SourceDatabase database, RunContext run, Di
     public async Task<TableCopyStep> RunAsync(TableCopyStep step, CancellationToken cancellationToken)
     {
         var (source, table) = (step.Source, step.Table);
-        await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, run, [table], cancellationToken);
+        await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, sent, [table], cancellationToken);
 
         // A table that cannot be read must not be emptied in the sink.
-        await sender.ProbeAsync(step, cancellationToken);
+        await reader.ProbeAsync(step, cancellationToken);
         if (step.Failure is not null)
             return step;
 
@@ -35,13 +45,13 @@ internal sealed class WholeTableCopy(SourceDatabase database, RunContext run, Di
         if (!source.PublishesUpdates)
             pause.Dispose();
         else
-            run.Logger.Notice($"The stream waits while {source} is copied, since the table has no key. With a primary key it would not.");
+            logger.Notice($"The stream waits while {source} is copied, since the table has no key. With a primary key it would not.");
         if (step.Targets.Count > 0)
-            await sender.MeasureAsync(step = new TableCopyStep(step.Targets, source, table), fromStart: true, cancellationToken);
+            await reader.MeasureAsync(step = new TableCopyStep(step.Targets, source, table), fromStart: true, cancellationToken);
         while (step is { Failure: null, Targets: [{ IsSent: false }, ..] })
         {
-            step = sender.Planner.Plan([new TableCopyStep(step.Targets, source, table)], [], ChunkCost)[0];
-            await sender.CopyAsync([step], snapshot.Name, SendAsync, cancellationToken);
+            step = planner.Plan([new TableCopyStep(step.Targets, source, table)], [], ChunkCost)[0];
+            await reader.CopyAsync([step], snapshot.Name, SendAsync, cancellationToken);
             if (step.Failure is null)
                 sender.Credit(step);
         }

@@ -3,8 +3,9 @@ using System.Text;
 using System.Text.Json;
 using System.Text.Json.Nodes;
 using System.Text.Json.Serialization.Metadata;
+using CdcService.Replication.Storage;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.State;
 
 /// <summary>A value that replaces the one at a path of members. Null removes it.</summary>
 internal sealed record PatchEntry(string[] Path, JsonNode? Value);
@@ -44,7 +45,7 @@ internal sealed class PatchedDocument<T>(StateStore store, string name, JsonType
     {
         // The patch is read first. If the whole is written meanwhile, that has all of it.
         var patch = await store.LoadAsync(PatchName, StateJson.Default.SavedPatch, skipsDamaged);
-        return _saved = await store.LoadAsync(name, (bytes, version) => Parse(bytes, version, patch), skipsDamaged);
+        return _saved = await store.LoadAsync(name, (bytes, version) => Parse(bytes, version, patch), StateJson.PatchedVersion, skipsDamaged);
     }
 
     /// <summary>Only for the instance that holds the state.</summary>

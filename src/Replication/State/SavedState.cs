@@ -1,7 +1,10 @@
-using System.Text.Json;
-using System.Text.Json.Serialization;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Errors;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Storage;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.State;
 
 /// <summary>Whose log the checkpoints refer to.</summary>
 /// <param name="SystemId">The cluster.</param>
@@ -63,49 +66,4 @@ internal sealed record SavedCatalog(int Version, Dictionary<uint, TypeDefinition
     public const string Name = "catalog";
 
     public static PatchedDocument<SavedCatalog> In(StateStore store) => new(store, Name, StateJson.Default.SavedCatalog);
-}
-
-[JsonSourceGenerationOptions(
-    PropertyNamingPolicy = JsonKnownNamingPolicy.CamelCase,
-    UseStringEnumConverter = true,
-    RespectNullableAnnotations = true,
-    RespectRequiredConstructorParameters = true,
-    Converters = [typeof(LsnConverter), typeof(PositionConverter), typeof(BookmarkConverter)])]
-[JsonSerializable(typeof(SavedState))]
-[JsonSerializable(typeof(SavedIdentity))]
-[JsonSerializable(typeof(SourceMark))]
-[JsonSerializable(typeof(SavedCatalog))]
-[JsonSerializable(typeof(SavedBackfillState))]
-[JsonSerializable(typeof(SavedPatch))]
-[JsonSerializable(typeof(SavedWaits))]
-[JsonSerializable(typeof(BackfillRequest))]
-[JsonSerializable(typeof(ColumnMetadata[]))]
-internal sealed partial class StateJson : JsonSerializerContext
-{
-    public const int Version = 1;
-
-    /// <summary>The version of the documents that can have a patch, which a reader of version 1 would not apply.</summary>
-    public const int PatchedVersion = 2;
-
-    internal sealed class LsnConverter : JsonConverter<Lsn>
-    {
-        public override Lsn Read(ref Utf8JsonReader reader, Type typeToConvert, JsonSerializerOptions options) => Replication.Lsn.Parse(reader.GetString() ?? "");
-
-        public override void Write(Utf8JsonWriter writer, Lsn value, JsonSerializerOptions options) => writer.WriteStringValue(value.ToString());
-    }
-
-    private sealed class PositionConverter : JsonConverter<Position>
-    {
-        public override Position Read(ref Utf8JsonReader reader, Type typeToConvert, JsonSerializerOptions options) => Replication.Position.Parse(reader.GetString() ?? "");
-
-        public override void Write(Utf8JsonWriter writer, Position value, JsonSerializerOptions options) => writer.WriteStringValue(value.ToString());
-    }
-
-    private sealed class BookmarkConverter : JsonConverter<Bookmark>
-    {
-        public override Bookmark Read(ref Utf8JsonReader reader, Type typeToConvert, JsonSerializerOptions options) =>
-            Replication.Bookmark.Parse(reader.GetString() ?? "") is var bookmark && bookmark != Replication.Bookmark.Unknown ? bookmark : throw new FormatException("A bookmark cannot be read.");
-
-        public override void Write(Utf8JsonWriter writer, Bookmark value, JsonSerializerOptions options) => writer.WriteStringValue(value.ToString());
-    }
 }

@@ -1,9 +1,12 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Storage;
+
+namespace CdcService.Replication.State;
 
 /// <summary>The document <c>waits</c>, for <c>cdc status</c>. It exists only while the service waits for something.</summary>
 /// <param name="Version">The format's version.</param>
 /// <param name="SavedAt">It is saved again every few seconds, so an older one is from a service that was killed.</param>
-/// <param name="Waits">See <see cref="Replication.Waits"/>.</param>
+/// <param name="Waits">See <see cref="Monitoring.Waits"/>.</param>
 internal sealed record SavedWaits(int Version, DateTime SavedAt, Trouble[] Waits)
 {
     public const string Name = "waits";

@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.State;
 
 /// <summary>What the state knows of a sink's destination.</summary>
 internal enum DestinationKnowledge

@@ -1,6 +1,8 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Events;
 using CdcService.Replication.PgOutput;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Transactions;
 
 /// <summary>Turns one data message into a change in a buffer, and works out what is known of its old row.</summary>
 internal static class ChangeDecoder

@@ -1,6 +1,6 @@
 using Microsoft.Win32.SafeHandles;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Transactions;
 
 /// <summary>The memory that one stream's open transactions share, and the directory that takes what does not fit.</summary>
 internal sealed class SpoolSpace(string directory, long memoryBudget)

@@ -1,8 +1,9 @@
 using System.Runtime.CompilerServices;
 using System.Runtime.InteropServices;
+using CdcService.Replication.Primitives;
 using Microsoft.Win32.SafeHandles;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Transactions;
 
 /// <summary>Messages that are appended, perhaps cut back, and then read once from the start. The head may be in a file; the tail is in memory.</summary>
 internal sealed class SpoolStorage(SpoolSpace space) : IDisposable

@@ -1,6 +1,10 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Errors;
+using CdcService.Replication.Events;
 using CdcService.Replication.PgOutput;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Transactions;
 
 /// <summary>A streamed transaction cannot be put together exactly, and must be read again without streaming.</summary>
 internal sealed class StreamingUnsafeException(string cause) : Exception($"a transaction {cause}");

@@ -1,8 +1,11 @@
 using System.Text;
 using System.Text.Json;
 using System.Text.Unicode;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.Types;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Transactions;
 
 /// <summary>Turns the content of a <c>cdc.context</c> message into one line of JSON.</summary>
 internal sealed class TransactionContext(string serverEncoding)

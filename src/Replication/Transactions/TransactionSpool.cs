@@ -1,7 +1,9 @@
 using System.Runtime.InteropServices;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Events;
 using CdcService.Replication.PgOutput;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Transactions;
 
 /// <summary>
 /// One transaction's changes, as raw messages, until it commits. Every transaction passes through one, streamed or

@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Types;
 
 /// <summary><c>{{1,NULL},{3,4}}</c> becomes <c>[[1,null],[3,4]]</c>. Lower bounds are dropped, as <c>to_json</c> drops them.</summary>
 internal sealed class ArrayType(PgType element, char delimiter) : PgType

@@ -1,7 +1,7 @@
 using System.Buffers;
 using System.Text.RegularExpressions;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Types;
 
 /// <summary>
 /// A byte that is no character in the database's encoding is carried as two Unicode noncharacters, one for each half. So all text
@@ -36,6 +36,12 @@ internal static partial class BadBytes
 
     /// <summary>The text with the replacement character for each such byte.</summary>
     public static string Replace(string text) => Pair().Replace(text, "\uFFFD");
+
+    /// <summary>Why no event of a table can be written. Null if its names are all text.</summary>
+    public static string? WhyNamesAreUnreadable(string schema, string table, IEnumerable<string> columns) =>
+        columns.Append(schema).Append(table).FirstOrDefault(AreIn) is { } name
+            ? Show($"The name \"{name}\" in {schema}.{table} has a byte that is no character in the database's encoding. Rename it.")
+            : null;
 
     [GeneratedRegex("[\uFDD0-\uFDDF][\uFDE0-\uFDEF]")]
     private static partial Regex Pair();

@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Types;
 
 internal readonly record struct CompositeField(byte[] JsonName, PgType Type);
 

@@ -1,7 +1,7 @@
 using System.Collections.Concurrent;
 using System.Text;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Types;
 
 /// <summary>
 /// Writes an enum's label, and reports each one that it was not told of, once. A label can be added, used and renamed

@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Types;
 
 /// <summary><c>"k"=>NULL, "a b"=>"c"</c> becomes an object of strings and nulls.</summary>
 internal sealed class HstoreType : PgType

@@ -1,8 +1,9 @@
 using System.Buffers;
 using System.Runtime.CompilerServices;
 using System.Text;
+using CdcService.Replication.Primitives;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Types;
 
 /// <summary>
 /// Appends JSON text to a buffer. Unlike <see cref="System.Text.Json.Utf8JsonWriter"/> it keeps no state per level,

@@ -1,6 +1,6 @@
 using System.Buffers;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Types;
 
 /// <summary>Reads the items of an array, composite or hstore text, and undoes their quoting.</summary>
 internal ref struct LiteralReader(ReadOnlySpan<byte> text, string what) : IDisposable

@@ -1,4 +1,4 @@
-namespace CdcService.Replication;
+namespace CdcService.Replication.Types;
 
 /// <summary>Turns one type's text form, under the settings that every connection pins, into what <c>to_json</c> gives.</summary>
 internal abstract class PgType

@@ -3,8 +3,9 @@ using System.Numerics;
 using System.Text;
 using System.Text.Json;
 using System.Text.RegularExpressions;
+using CdcService.Replication.Primitives;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Types;
 
 /// <summary>PostgreSQL's text forms to .NET types. A value that the type would round or bend is a <see cref="FormatException"/>.</summary>
 internal static partial class ValueReaders

@@ -1,6 +1,13 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Copying;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.ReadBack;
+using CdcService.Replication.Requests;
+using CdcService.Replication.State;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Verification;
 
 /// <summary>Turns differences into what <see cref="RepairRequest"/> takes.</summary>
 internal static class RepairPlan

@@ -1,4 +1,6 @@
-namespace CdcService.Replication;
+using CdcService.Replication.Requests;
+
+namespace CdcService.Replication.Verification;
 
 /// <summary>Repairs and compares in turn, so that a repair counts only once a comparison has shown it.</summary>
 internal static class RepairRounds

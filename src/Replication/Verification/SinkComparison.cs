@@ -1,4 +1,7 @@
-namespace CdcService.Replication;
+using CdcService.Replication.ReadBack;
+using CdcService.Replication.Requests;
+
+namespace CdcService.Replication.Verification;
 
 /// <summary>What one comparison of a sink with the source found.</summary>
 /// <param name="Tables">Each table's counts.</param>

@@ -1,8 +1,14 @@
 using System.Text.Json;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Copying;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.ReadBack;
+using CdcService.Replication.Rules;
 using CdcService.Shared;
 using Npgsql;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Verification;
 
 /// <summary>What the source says: its rows, and as a sink of its stream, which of them have changed since a checkpoint.</summary>
 internal sealed class SourceObserver(ObservationLog observations, IEnumerable<ComparedTable> tables, SinkRules rules, ISinkReader reader) : ISink

@@ -1,6 +1,18 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Events;
+using CdcService.Replication.Gaps;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.ReadBack;
+using CdcService.Replication.SinkContract;
+using CdcService.Replication.State;
+using CdcService.Replication.Streaming;
+using CdcService.Replication.Transactions;
 using Microsoft.Extensions.Logging;
 
-namespace CdcService.Replication;
+namespace CdcService.Replication.Verification;
 
 /// <summary>
 /// Compares a sink with the source while both may be changing. It scans each, and then reads from a temporary copy of
@@ -35,7 +47,7 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         if (await SlotInfo.FindAsync(database, options.Source.Slot, cancellationToken) is { Invalidation: null, Plugin: not null })
             await client.CopySlotAsync(options.Source.Slot, copy, cancellationToken);
         var before = await LoadCheckedStateAsync(database, client, cancellationToken);
-        var publications = await new Publications(options.Source, new WarningLog(logger)).RequireAsync(database, before.State!.Source.Publications, cancellationToken);
+        var publications = await new Publications(options.Source, new WarningLog(logger)).RequireAsync(database, before.LastSaved!.Source.Publications, cancellationToken);
         var sources = await ListAsync(database, publications, before.Catalog, cancellationToken);
         await before.Catalog.LoadAsync(database, sources, cancellationToken);
         var warnings = new WarningLog(logger);
@@ -67,12 +79,12 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
             cancellationToken);
 
         // A row that waits to be read again holds the sink's place in the stream, so it is in flight too.
-        var start = Checkpoint.At(before.State.Checkpoints[sink.Name].Resume);
+        var start = Checkpoint.At(before.LastSaved.Checkpoints[sink.Name].Resume);
         var end = await database.MarkAsync(cancellationToken);
         using (database.Waits.Begin($"The comparison of the sink \"{sink.Name}\" reads the changes that are in flight, from {start.Resume} to {end}."))
             await ReadInFlightAsync(database, client.Start(copy, publications.Names, start.Resume, streaming: false), before.Catalog, start, end, new RuledSink(source, sink.Rules), cancellationToken);
 
-        await using var store = StateStore.ToRead(options);
+        await using var store = options.OpenStateToRead();
         var now = (await ListAsync(database, publications, before.Catalog, cancellationToken)).FindAll(table => sink.Takes(table, before.Catalog) || !backfillState.Tables.ContainsKey(table.Oid));
         SkipUnsettled(contents.Tables, backfillState, await SavedBackfillState.In(store).LoadAsync() ?? backfillState, now);
         foreach (var table in contents.Tables.Where(_ => MayBeShared && !reader.OwnsDestination))
@@ -96,12 +108,12 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
     private IEnumerable<TableName> FormerNames(SavedBackfillState backfillState, List<PublishedTable> sources) =>
         (backfillState.Followed.GetValueOrDefault(sink.Name)?.Keys.AsEnumerable() ?? []).Except(sources.Select(table => table.QuotedName())).Select(TableName.Parse);
 
-    private async Task<Checkpointer> LoadCheckedStateAsync(SourceDatabase database, ReplicationClient client, CancellationToken cancellationToken)
+    private async Task<PipelineState> LoadCheckedStateAsync(SourceDatabase database, ReplicationClient client, CancellationToken cancellationToken)
     {
-        await using var store = StateStore.ToRead(options);
-        var saved = await Checkpointer.LoadAsync(store);
+        await using var store = options.OpenStateToRead();
+        var saved = await PipelineState.LoadAsync(store);
         await StoredContinuity.RequireAsync(saved, options.Source, database, await client.IdentifyAsync(cancellationToken), cancellationToken);
-        return saved.State?.Checkpoints.ContainsKey(sink.Name) == true
+        return saved.LastSaved?.Checkpoints.ContainsKey(sink.Name) == true
             ? saved
             : throw new CdcException(CdcErrorKind.Failure, $"The sink \"{sink.Name}\" has never run, so there is nothing to verify. Run cdc run first.");
     }

@@ -1,6 +1,7 @@
 using System.Text.RegularExpressions;
 using Amazon.Runtime;
 using CdcService.Replication;
+using CdcService.Replication.Connections;
 using Npgsql;
 
 namespace CdcService.Aws;

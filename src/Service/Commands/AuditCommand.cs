@@ -1,7 +1,11 @@
 using System.CommandLine;
 using System.Globalization;
 using CdcService.Replication;
-using CdcService.Sinks;
+using CdcService.Replication.Events;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.State;
+using CdcService.Sinks.Audit;
+using CdcService.Sinks.Formats;
 using Microsoft.Extensions.Logging;
 
 namespace CdcService.Commands;
@@ -88,8 +92,8 @@ internal static class AuditCommand
         var why = "There is no state that knows this log.";
         try
         {
-            await using var store = StateStore.ToRead(options);
-            if ((await Checkpointer.LoadAsync(store)).Records.GetValueOrDefault(sink) is { } record)
+            await using var store = options.OpenStateToRead();
+            if ((await PipelineState.LoadAsync(store)).Records.GetValueOrDefault(sink) is { } record)
                 return record;
         }
         catch (CdcException e)

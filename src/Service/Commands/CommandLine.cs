@@ -1,6 +1,7 @@
 using System.CommandLine;
 using CdcService.Configuration;
 using CdcService.Replication;
+using CdcService.Replication.Connections;
 using CdcService.Telemetry;
 using Microsoft.Extensions.Logging;
 

@@ -1,7 +1,9 @@
 using System.CommandLine;
 using CdcService.Configuration;
 using CdcService.Replication;
-using CdcService.Sinks;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
+using CdcService.Sinks.Formats;
 
 namespace CdcService.Commands;
 

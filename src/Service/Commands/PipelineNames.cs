@@ -1,6 +1,8 @@
 using System.Security.Cryptography;
 using CdcService.Configuration;
 using CdcService.Replication;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Ownership;
 
 namespace CdcService.Commands;
 

@@ -1,6 +1,7 @@
 using System.CommandLine;
 using CdcService.Configuration;
 using CdcService.Replication;
+using CdcService.Replication.Requests;
 using CdcService.Telemetry;
 
 namespace CdcService.Commands;
@@ -18,7 +19,7 @@ internal static class ReplayCommand
             var directory = config.DeadLetters.GetValueOrDefault(name)
                 ?? throw new CdcException(CdcErrorKind.Configuration, $"There is no sink \"{name}\" with a deadLetters directory. Check --sink.");
             var letters = directory.Read();
-            await using var store = StateStore.For(config.Pipeline);
+            await using var store = config.Pipeline.OpenState();
             await RepairRequest.RequestAsync(store, name, letters.Select(letter => letter.Damage));
             letters.ForEach(directory.MarkReplayed);
             CommandLine.Say(letters.Count == 0 ? "There are no dead letters." : $"Asked for a replay of {letters.Count} dead letter(s). The running service does it, or the next run.");

@@ -1,5 +1,6 @@
 using System.CommandLine;
 using CdcService.Replication;
+using CdcService.Replication.Operations;
 
 namespace CdcService.Commands;
 

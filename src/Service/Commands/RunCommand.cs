@@ -1,6 +1,8 @@
 using System.CommandLine;
 using CdcService.Configuration;
 using CdcService.Replication;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.State;
 using CdcService.Telemetry;
 using Microsoft.Extensions.DependencyInjection;
 using Microsoft.Extensions.Hosting;

@@ -1,6 +1,6 @@
 using System.CommandLine;
 using CdcService.Replication;
-using CdcService.Sinks;
+using CdcService.Sinks.Sqlite;
 using CdcService.Telemetry;
 
 namespace CdcService.Commands;

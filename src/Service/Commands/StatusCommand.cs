@@ -1,6 +1,7 @@
 using System.CommandLine;
 using System.Text.Json;
-using CdcService.Replication;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Status;
 using CdcService.Telemetry;
 
 namespace CdcService.Commands;

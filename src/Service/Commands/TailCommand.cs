@@ -1,6 +1,7 @@
 using System.CommandLine;
 using System.Runtime.InteropServices;
 using CdcService.Replication;
+using CdcService.Replication.Operations;
 using CdcService.Sinks;
 using CdcService.Telemetry;
 

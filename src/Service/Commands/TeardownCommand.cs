@@ -1,5 +1,5 @@
 using System.CommandLine;
-using CdcService.Replication;
+using CdcService.Replication.Operations;
 
 namespace CdcService.Commands;
 

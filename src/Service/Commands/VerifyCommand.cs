@@ -1,5 +1,8 @@
 using System.CommandLine;
 using CdcService.Replication;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Operations;
+using CdcService.Replication.ReadBack;
 
 namespace CdcService.Commands;
 

@@ -1,6 +1,8 @@
 using System.Net;
 using CdcService.Plugins;
 using CdcService.Replication;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
 using Microsoft.Extensions.Logging;
 using Serilog.Events;
 

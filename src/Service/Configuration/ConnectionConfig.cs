@@ -1,5 +1,6 @@
 using CdcService.Aws;
 using CdcService.Replication;
+using CdcService.Replication.Connections;
 
 namespace CdcService.Configuration;
 

@@ -1,5 +1,9 @@
 using CdcService.Replication;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
 using CdcService.Sinks;
+using CdcService.Sinks.Formats;
+using CdcService.Sinks.Formats.Debezium;
 
 namespace CdcService.Configuration;
 

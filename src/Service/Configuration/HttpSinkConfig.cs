@@ -1,5 +1,6 @@
 using CdcService.Replication;
 using CdcService.Sinks;
+using CdcService.Sinks.Webhook;
 
 namespace CdcService.Configuration;
 

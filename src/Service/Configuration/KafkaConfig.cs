@@ -1,6 +1,10 @@
 using System.Text.RegularExpressions;
 using CdcService.Replication;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
 using CdcService.Sinks;
+using CdcService.Sinks.Formats.Debezium;
+using CdcService.Sinks.Kafka;
 using Microsoft.Extensions.Logging;
 
 namespace CdcService.Configuration;

@@ -1,4 +1,5 @@
 using CdcService.Replication;
+using CdcService.Replication.Rules;
 
 namespace CdcService.Configuration;
 

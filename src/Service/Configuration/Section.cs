@@ -1,6 +1,8 @@
 using System.Collections.Concurrent;
 using System.Globalization;
 using CdcService.Replication;
+using CdcService.Replication.Events;
+using CdcService.Replication.Monitoring;
 
 namespace CdcService.Configuration;
 

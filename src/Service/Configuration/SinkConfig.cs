@@ -3,6 +3,13 @@ using CdcService.DeadLetters;
 using CdcService.Plugins;
 using CdcService.Replication;
 using CdcService.Sinks;
+using CdcService.Sinks.Audit;
+using CdcService.Sinks.Elasticsearch;
+using CdcService.Sinks.Files;
+using CdcService.Sinks.Formats.Debezium;
+using CdcService.Sinks.Notify;
+using CdcService.Sinks.Sqlite;
+using CdcService.Sinks.Webhook;
 using Microsoft.Extensions.Logging;
 
 namespace CdcService.Configuration;

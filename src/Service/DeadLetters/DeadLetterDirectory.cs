@@ -1,6 +1,12 @@
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Replication.Copying;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.Requests;
+using CdcService.Replication.State;
+using CdcService.Replication.Storage;
+using CdcService.Replication.Types;
 using CdcService.Sinks;
 
 namespace CdcService.DeadLetters;

@@ -3,6 +3,7 @@ using System.Text.Json;
 using System.Text.Json.Nodes;
 using System.Text.RegularExpressions;
 using CdcService.Replication;
+using CdcService.Replication.Connections;
 
 namespace CdcService.Import;
 

@@ -1,7 +1,7 @@
 using System.Text;
 using System.Text.Json.Nodes;
 using CdcService.Replication;
-using CdcService.Sinks;
+using CdcService.Sinks.Formats.Debezium;
 
 namespace CdcService.Import;
 

@@ -1,6 +1,7 @@
 using System.Text.Json.Nodes;
 using System.Text.RegularExpressions;
 using CdcService.Replication;
+using CdcService.Replication.Events;
 
 namespace CdcService.Import;
 

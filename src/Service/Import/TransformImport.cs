@@ -1,6 +1,7 @@
 using System.Text.Json.Nodes;
 using CdcService.Configuration;
-using CdcService.Sinks;
+using CdcService.Sinks.Formats.Debezium;
+using CdcService.Sinks.Kafka;
 
 namespace CdcService.Import;
 

@@ -1,4 +1,5 @@
-using CdcService.Replication;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Snapshots;
 using Microsoft.Extensions.Logging;
 
 namespace CdcService.Telemetry;

@@ -1,4 +1,5 @@
-using CdcService.Replication;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Status;
 using Microsoft.AspNetCore.Builder;
 using Microsoft.AspNetCore.Http;
 

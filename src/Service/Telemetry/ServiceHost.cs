@@ -1,5 +1,7 @@
 using System.Net;
 using CdcService.Replication;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Status;
 using Microsoft.AspNetCore.Builder;
 using Microsoft.AspNetCore.Hosting;
 using Microsoft.Extensions.Configuration;

@@ -1,6 +1,8 @@
 using System.Text.Json;
 using System.Text.Json.Serialization;
-using CdcService.Replication;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.State;
+using CdcService.Replication.Status;
 
 namespace CdcService.Telemetry;
 

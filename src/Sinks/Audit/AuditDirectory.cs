@@ -1,8 +1,9 @@
 using System.Globalization;
 using CdcService.Replication;
 using CdcService.Shared;
+using CdcService.Sinks.Files;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Audit;
 
 /// <summary>An audit log as segments, each named for its first record's number.</summary>
 internal sealed class AuditDirectory(string directory, long segmentBytes) : AuditStore

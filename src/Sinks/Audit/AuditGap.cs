@@ -2,8 +2,9 @@ using System.Buffers;
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Audit;
 
 /// <summary>A record which says that changes may be missing before it. It is a message, so a reader of events needs no new case for it.</summary>
 /// <param name="Record">Its number in the log.</param>

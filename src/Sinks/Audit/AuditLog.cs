@@ -1,7 +1,7 @@
 using System.Text;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Audit;
 
 /// <param name="Records">How many records are sound.</param>
 /// <param name="Head">The last sound record's hash.</param>

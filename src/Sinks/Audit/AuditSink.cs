@@ -2,10 +2,11 @@ using System.Buffers;
 using System.Text;
 using CdcService.Replication;
 using CdcService.Shared;
+using CdcService.Sinks.Formats;
 using Microsoft.Extensions.Logging;
 using Microsoft.Extensions.Logging.Abstractions;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Audit;
 
 /// <summary>Appends each change once to a log in which every record's hash covers all records before it.</summary>
 internal sealed partial class AuditSink : IBookmarkSink

@@ -1,6 +1,6 @@
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Audit;
 
 /// <summary>A stored record. Its bytes are valid until the next is read.</summary>
 /// <param name="Bytes">Without a line break.</param>

@@ -3,7 +3,7 @@ using CdcService.Replication;
 using Npgsql;
 using NpgsqlTypes;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Audit;
 
 /// <summary>An audit log as rows. The type <c>json</c> keeps a record's text as it is, and the primary key keeps two writers from forking the chain.</summary>
 internal sealed class AuditTable(string connectionText, string name) : AuditStore

@@ -2,7 +2,7 @@ using System.Text;
 using System.Text.Json;
 using CdcService.Shared;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Audit;
 
 /// <summary>One column in one step. The values are JSON text, and null when there is none or it is not known.</summary>
 internal sealed record ColumnChange(string Name, string? Before, string? After);

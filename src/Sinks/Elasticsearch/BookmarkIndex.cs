@@ -3,7 +3,7 @@ using System.Text.Json;
 using System.Text.Json.Nodes;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>
 /// Keeps a sink's bookmark in a hidden index, since a document among the rows would show in searches. A second document

@@ -3,8 +3,9 @@ using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
+using CdcService.Sinks.Formats;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>A document's <c>_id</c> is its key's values with <c>|</c> between. In a value, <c>%</c> and <c>|</c> are percent-encoded, so no two keys share one.</summary>
 internal static class DocumentIds

@@ -3,7 +3,7 @@ using System.Runtime.InteropServices;
 using System.Text.Json;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>Reads each table's index with the scroll API, which both servers have in the same form.</summary>
 internal sealed class ElasticsearchReader(ElasticsearchSinkOptions options) : ISinkReader

@@ -1,9 +1,11 @@
 using System.Runtime.InteropServices;
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
+using CdcService.Sinks.Search;
 using Microsoft.Extensions.Logging;
 using Microsoft.Extensions.Logging.Abstractions;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>
 /// Keeps an index in Elasticsearch or OpenSearch equal to each table. It writes only whole documents, one request at a

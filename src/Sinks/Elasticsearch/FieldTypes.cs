@@ -1,7 +1,8 @@
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>
 /// Maps the columns whose type the server would guess wrong from a first value: 10 as an integer, which then cuts 7.5 to 7,

@@ -2,7 +2,7 @@ using System.Globalization;
 using System.Text;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>Gives each table a legal index, and different tables different ones.</summary>
 internal sealed class IndexNames

@@ -1,6 +1,6 @@
 using System.Text.Json;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>Tells an index from another of the same name. A restore over a closed index keeps its UUID, and gives it a new history UUID.</summary>
 internal static class IndexUuids

@@ -2,8 +2,9 @@ using System.Net;
 using System.Runtime.CompilerServices;
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>Makes each table's index ready. Its mapping's <c>_meta.cdc</c> holds the format version and the table, so two tables never meet in one index.</summary>
 internal sealed class Indexes(SearchClient client, IndexNames names)

@@ -5,7 +5,7 @@ using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>An answer other than success. The status is the request's, not an item's.</summary>
 internal sealed class SearchRequestException(HttpStatusCode status, string? type, string message) : HttpRequestException(message, null, status)

@@ -1,6 +1,6 @@
 using System.Text.Json;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Elasticsearch;
 
 internal static class Shards
 {

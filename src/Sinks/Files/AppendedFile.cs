@@ -1,7 +1,7 @@
 using CdcService.Shared;
 using Microsoft.Win32.SafeHandles;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Files;
 
 /// <summary>A file that is written to while what was written before is synced. One sync covers all the writes ahead of it.</summary>
 internal sealed class AppendedFile(FileStream file) : IAsyncDisposable

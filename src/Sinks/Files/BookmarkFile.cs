@@ -3,7 +3,7 @@ using System.Text;
 using CdcService.Replication;
 using Microsoft.Win32.SafeHandles;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Files;
 
 /// <summary>
 /// A file sink's bookmark, in a hidden file beside the events, with the length that their file had then. A second line has the bookmark of

@@ -1,7 +1,7 @@
 using CdcService.Replication;
 using CdcService.Shared;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Files;
 
 /// <summary>Appends events to a JSON Lines file, and acknowledges them after fsync. A last line that a crash left unfinished is removed; its event comes again.</summary>
 internal sealed class FileSink(string path, ChangeFormat? format = null) : IBookmarkSink

@@ -1,6 +1,6 @@
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Files;
 
 internal sealed class FileSinkReader(string path, JsonFormat format) : ISinkReader
 {

@@ -1,7 +1,7 @@
 using CdcService.Replication;
 using CdcService.Shared;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Files;
 
 /// <summary>Opens a file of lines for appending.</summary>
 internal static class LineFile

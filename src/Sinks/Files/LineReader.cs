@@ -1,4 +1,4 @@
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Files;
 
 /// <summary>One line of a file. Its bytes are valid until the next line is read.</summary>
 /// <param name="Bytes">Without the line break.</param>

@@ -1,7 +1,7 @@
 using System.Buffers;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Files;
 
 /// <summary>Writes a batch as one event a line, in few large writes that end at a line's end.</summary>
 internal sealed class LineWriter(ChangeFormat format)

@@ -1,7 +1,7 @@
 using System.Runtime.InteropServices;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Files;
 
 /// <summary>Writes events to standard output as JSON Lines, and acknowledges them once the operating system has taken them.</summary>
 internal sealed partial class StdoutSink(Stream output, ChangeFormat format) : ISink

@@ -3,7 +3,7 @@ using System.Runtime.CompilerServices;
 using System.Text;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats;
 
 /// <summary>A CloudEvent 1.0 in the structured JSON form, whose data is the native event.</summary>
 /// <param name="source">A URI reference. With the id it tells events apart, so each pipeline needs its own.</param>

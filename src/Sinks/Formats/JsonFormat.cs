@@ -4,6 +4,7 @@ using System.Runtime.CompilerServices;
 using System.Text;
 using System.Text.Unicode;
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
 
 namespace CdcService.Sinks;
 

@@ -3,7 +3,7 @@ using System.Text.Encodings.Web;
 using System.Text.Json;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats;
 
 /// <summary>JSON for names, messages and whole rows. The relaxed encoder is right because events are never embedded in HTML.</summary>
 internal static class JsonText

@@ -2,7 +2,7 @@ using System.Buffers;
 using System.Globalization;
 using System.Runtime.CompilerServices;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats;
 
 /// <summary>Writes a run of short fields, whose greatest length is known, into one span of a buffer.</summary>
 internal ref struct SpanWriter(IBufferWriter<byte> output, int maxLength)

@@ -2,7 +2,7 @@ using System.Diagnostics;
 using System.Text.Json;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats;
 
 /// <summary>The W3C trace context that an application has put in its transaction.</summary>
 internal static class TraceParent

@@ -1,7 +1,7 @@
 using System.Buffers;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>What an error about a record needs of it. The bytes are librdkafka's by then.</summary>
 internal readonly record struct SentRecord(Change Cause, string Topic, int Size);

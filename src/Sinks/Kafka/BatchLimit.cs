@@ -1,4 +1,4 @@
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>
 /// A broker applies its size limit to a whole batch of records, and does not say what the limit is. So after a refusal

@@ -1,6 +1,7 @@
 using CdcService.Replication;
+using CdcService.Sinks.Formats.Debezium;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>Puts Debezium's events in records, with the headers that its connector adds.</summary>
 internal sealed class DebeziumRecords(DebeziumFormat format, TopicNames topics, bool tombstones)

@@ -1,8 +1,9 @@
 using System.Buffers;
 using System.Text;
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>Puts each change's one event in a record that has the row's key as JSON, with the tombstones that compaction needs.</summary>
 internal sealed class EventRecords(ChangeFormat format, TopicNames topics, bool tombstones)

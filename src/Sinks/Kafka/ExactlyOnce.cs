@@ -1,8 +1,9 @@
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>A log that commits records and a position together, or neither.</summary>
 internal interface ITransactionalLog : IDisposable

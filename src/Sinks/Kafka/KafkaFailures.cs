@@ -1,7 +1,7 @@
 using CdcService.Replication;
 using Confluent.Kafka;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>Decides whether a record that Kafka refused is worth another try, and if not, says what to do.</summary>
 internal sealed class KafkaFailures(BatchLimit limit)

@@ -2,7 +2,7 @@ using System.Diagnostics;
 using Confluent.Kafka;
 using Microsoft.Extensions.Logging;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>librdkafka retries an unreachable broker by itself and without end. This makes that visible, without a line for each try.</summary>
 internal sealed partial class KafkaLog(ILogger logger)

@@ -2,7 +2,7 @@ using CdcService.Replication;
 using Confluent.Kafka;
 using Microsoft.Extensions.Logging;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>Sends records in order, and says when they are delivered. After a failure it is of no more use.</summary>
 internal sealed class KafkaProducer : IDisposable

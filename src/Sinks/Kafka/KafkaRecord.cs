@@ -1,6 +1,6 @@
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <param name="Topic">A legal name.</param>
 /// <param name="Key">Null when there is none.</param>

@@ -1,8 +1,10 @@
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
+using CdcService.Sinks.Formats.Debezium;
 using Microsoft.Extensions.Logging;
 using Microsoft.Extensions.Logging.Abstractions;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>
 /// Produces one record a change, keyed by the row's key, with the event's id in the header <c>id</c>. A batch is

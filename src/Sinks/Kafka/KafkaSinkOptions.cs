@@ -1,5 +1,6 @@
 using System.Text.RegularExpressions;
 using CdcService.Replication;
+using CdcService.Sinks.Kafka;
 
 namespace CdcService.Sinks;
 

@@ -4,9 +4,11 @@ using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
+using CdcService.Sinks.Formats;
+using CdcService.Sinks.Formats.Debezium;
 using Confluent.Kafka;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>Reads the tables' topics from their start to their end. That is the whole table only if they are compacted, or kept for ever.</summary>
 internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader

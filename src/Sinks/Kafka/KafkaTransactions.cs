@@ -1,7 +1,7 @@
 using Confluent.Kafka;
 using Confluent.Kafka.Admin;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>Kafka's transactions, with the position in the first partition of a compacted topic that only this producer writes.</summary>
 internal sealed class KafkaTransactions(KafkaProducer producer, KafkaSinkOptions options, string positionTopic) : ITransactionalLog

@@ -2,8 +2,10 @@ using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
+using CdcService.Sinks.Formats;
+using CdcService.Sinks.Formats.Debezium;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>How an outbox record's key or value is written.</summary>
 internal enum OutboxEncoding

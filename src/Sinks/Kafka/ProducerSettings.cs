@@ -2,7 +2,7 @@ using System.Globalization;
 using CdcService.Replication;
 using Confluent.Kafka;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>The librdkafka properties of a sink's producer.</summary>
 internal static class ProducerSettings

@@ -1,7 +1,8 @@
 using System.Text;
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>The headers that a change's records have in every format.</summary>
 internal static class RecordHeaders

@@ -1,6 +1,7 @@
 using CdcService.Replication;
+using CdcService.Sinks.Formats.Debezium;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>Turns changes into the kind of records that a sink's options ask for.</summary>
 internal sealed class RecordMaker

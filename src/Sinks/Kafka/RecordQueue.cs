@@ -1,8 +1,8 @@
 using System.Collections.Concurrent;
 using Confluent.Kafka;
-using static CdcService.Sinks.Librdkafka;
+using static CdcService.Sinks.Kafka.Librdkafka;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>Puts records in a client's queue, and has a thread that passes their reports to their batches. Dispose it before the client.</summary>
 internal sealed class RecordQueue : IDisposable

@@ -2,7 +2,7 @@ using CdcService.Replication;
 using Confluent.Kafka;
 using Confluent.Kafka.Admin;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>Creates a topic before its first record, which would otherwise have the broker create it with its own defaults.</summary>
 internal sealed class TopicCreator(IAdminClient admin, KafkaSinkOptions options, KafkaLog log) : IDisposable

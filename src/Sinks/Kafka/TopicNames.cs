@@ -2,8 +2,9 @@ using System.Globalization;
 using System.Runtime.CompilerServices;
 using System.Text;
 using CdcService.Replication;
+using CdcService.Sinks.Formats.Debezium;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Kafka;
 
 /// <summary>Gives each table a legal topic, and different tables different ones.</summary>
 internal sealed class TopicNames

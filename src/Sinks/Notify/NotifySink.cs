@@ -3,7 +3,7 @@ using System.Text;
 using CdcService.Replication;
 using Npgsql;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Notify;
 
 /// <summary>Sends each change to a LISTEN channel. PostgreSQL keeps none for a listener that is not connected.</summary>
 internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate channel, string messageChannel, ChangeFormat format) : ISink

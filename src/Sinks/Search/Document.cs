@@ -4,8 +4,9 @@ using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
+using CdcService.Sinks.Formats;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Search;
 
 /// <summary>A row as a JSON object. Merging is by column and copies each value's text, so a JSON column is replaced whole and no number is rounded.</summary>
 internal static class Document

@@ -1,7 +1,8 @@
 using System.Text;
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Search;
 
 /// <summary>A row's key as the text of its JSON object, which is how the search sinks tell documents apart.</summary>
 internal static class DocumentKey

@@ -1,7 +1,7 @@
 using System.Text;
 using System.Text.Json;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Sqlite;
 
 internal static class DocumentWords
 {

@@ -2,7 +2,7 @@ using CdcService.Replication;
 using CdcService.Shared;
 using Microsoft.Data.Sqlite;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Sqlite;
 
 /// <summary>The embedded index's file. docs/search.md describes it; its format version is <c>user_version</c>.</summary>
 internal static class SearchDatabase

@@ -1,8 +1,9 @@
 using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
+using CdcService.Sinks.Formats;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Sqlite;
 
 /// <summary>A row that a search found. The key and the row are JSON.</summary>
 internal sealed record SearchHit(string Schema, string Table, string Key, double Score, string Snippet, string Row)

@@ -1,8 +1,10 @@
 using CdcService.Replication;
 using CdcService.Shared;
+using CdcService.Sinks.Formats;
+using CdcService.Sinks.Search;
 using Microsoft.Data.Sqlite;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Sqlite;
 
 /// <summary>Keeps a full-text index (SQLite FTS5) of rows in a file. A batch and its position are one transaction, so each change is applied once.</summary>
 internal sealed class SqliteSink : IBookmarkSink

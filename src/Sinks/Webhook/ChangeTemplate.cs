@@ -2,7 +2,7 @@ using System.Text;
 using System.Text.RegularExpressions;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Webhook;
 
 /// <summary>A text with <c>{schema}</c>, <c>{table}</c>, <c>{op}</c> and <c>{row.COLUMN}</c> in it.</summary>
 /// <param name="template">The text.</param>

@@ -2,7 +2,7 @@ using System.Globalization;
 using System.Security.Cryptography;
 using System.Text;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Webhook;
 
 /// <summary>Signs requests by RFC 5849, with HMAC-SHA1. A JSON body is no part of such a signature.</summary>
 internal sealed class OAuth1(string consumerKey, string consumerSecret, string? token, string? tokenSecret)

@@ -1,7 +1,7 @@
 using System.Runtime.CompilerServices;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Webhook;
 
 /// <summary>The settings of a <see cref="WebhookSink"/>. The URL's path and query, and the headers, are <see cref="ChangeTemplate"/>s.</summary>
 internal sealed record WebhookOptions(string Url, ChangeFormat Format)

@@ -3,8 +3,9 @@ using System.Net.Http.Headers;
 using System.Security.Cryptography;
 using System.Text;
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Webhook;
 
 /// <summary>Makes a webhook's requests: address, headers and credentials.</summary>
 internal sealed class WebhookRequests

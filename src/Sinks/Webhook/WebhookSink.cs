@@ -4,7 +4,7 @@ using System.Net.Sockets;
 using System.Runtime.CompilerServices;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Webhook;
 
 /// <summary>POSTs events as JSON arrays, one request at a time. Any 2xx answer acknowledges them. No error repeats the URL's path, which may be a secret.</summary>
 internal sealed class WebhookSink(WebhookOptions options) : ISink

@@ -1,4 +1,5 @@
 using System.Text.RegularExpressions;
+using CdcService.Replication.Diagnosis;
 
 namespace CdcService.Tests;
 

@@ -1,3 +1,4 @@
+using CdcService.Replication.Connections;
 using Npgsql;
 
 namespace CdcService.Tests;

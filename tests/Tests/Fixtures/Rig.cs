@@ -1,5 +1,8 @@
 using System.Runtime.CompilerServices;
 using CdcService.Configuration;
+using CdcService.Replication.Operations;
+using CdcService.Replication.Requests;
+using CdcService.Replication.Status;
 using CdcService.Sinks;
 
 namespace CdcService.Tests;

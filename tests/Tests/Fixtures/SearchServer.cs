@@ -1,5 +1,6 @@
 using System.Text.Json.Nodes;
 using CdcService.Sinks;
+using CdcService.Sinks.Elasticsearch;
 
 namespace CdcService.Tests;
 

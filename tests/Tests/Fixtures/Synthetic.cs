@@ -1,4 +1,10 @@
 using System.Text;
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.SinkContract;
+using CdcService.Replication.Storage;
+using CdcService.Replication.Types;
 
 namespace CdcService.Tests;
 

@@ -1,6 +1,8 @@
 using System.Collections.Concurrent;
 using CdcService.Hosting;
 using CdcService.Sinks;
+using CdcService.Sinks.Audit;
+using CdcService.Sinks.Sqlite;
 using Microsoft.Extensions.DependencyInjection;
 using Microsoft.Extensions.Hosting;
 

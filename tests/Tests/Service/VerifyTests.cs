@@ -1,5 +1,10 @@
 using System.Text.Json.Nodes;
+using CdcService.Replication.Events;
+using CdcService.Replication.ReadBack;
+using CdcService.Replication.Transactions;
 using CdcService.Sinks;
+using CdcService.Sinks.Audit;
+using CdcService.Sinks.Sqlite;
 using Confluent.Kafka;
 
 namespace CdcService.Tests;

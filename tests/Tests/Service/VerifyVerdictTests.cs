@@ -1,4 +1,5 @@
-using CdcService.Sinks;
+using CdcService.Sinks.Elasticsearch;
+using CdcService.Sinks.Sqlite;
 
 namespace CdcService.Tests;
 

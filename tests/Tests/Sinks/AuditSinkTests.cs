@@ -1,6 +1,8 @@
 using System.Security.Cryptography;
 using System.Text;
+using CdcService.Replication.Events;
 using CdcService.Sinks;
+using CdcService.Sinks.Audit;
 
 namespace CdcService.Tests;
 

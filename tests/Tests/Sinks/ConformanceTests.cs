@@ -2,6 +2,13 @@ using System.Text;
 using System.Text.Json.Nodes;
 using CdcService.Samples;
 using CdcService.Sinks;
+using CdcService.Sinks.Audit;
+using CdcService.Sinks.Elasticsearch;
+using CdcService.Sinks.Files;
+using CdcService.Sinks.Kafka;
+using CdcService.Sinks.Notify;
+using CdcService.Sinks.Sqlite;
+using CdcService.Sinks.Webhook;
 using CdcService.Testing;
 using Microsoft.Data.Sqlite;
 

@@ -1,6 +1,8 @@
 using System.Text;
 using System.Text.Json.Nodes;
-using CdcService.Sinks;
+using CdcService.Replication.Events;
+using CdcService.Sinks.Formats.Debezium;
+using CdcService.Sinks.Kafka;
 
 namespace CdcService.Tests;
 

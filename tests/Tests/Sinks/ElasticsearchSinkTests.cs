@@ -1,7 +1,10 @@
 using System.Security.Cryptography;
 using System.Security.Cryptography.X509Certificates;
 using System.Text;
+using CdcService.Replication.Events;
+using CdcService.Replication.Types;
 using CdcService.Sinks;
+using CdcService.Sinks.Elasticsearch;
 
 namespace CdcService.Tests;
 

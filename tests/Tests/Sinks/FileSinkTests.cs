@@ -1,5 +1,5 @@
 using System.Text.Json.Nodes;
-using CdcService.Sinks;
+using CdcService.Sinks.Files;
 
 namespace CdcService.Tests;
 

@@ -1,6 +1,8 @@
 using System.Buffers;
 using System.Text;
+using CdcService.Replication.Events;
 using CdcService.Sinks;
+using CdcService.Sinks.Kafka;
 
 namespace CdcService.Tests;
 

@@ -1,4 +1,5 @@
 using CdcService.Sinks;
+using CdcService.Sinks.Kafka;
 using Confluent.Kafka;
 
 namespace CdcService.Tests;

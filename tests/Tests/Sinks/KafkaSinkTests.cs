@@ -1,5 +1,7 @@
 using System.Text.Json.Nodes;
+using CdcService.Replication.Events;
 using CdcService.Sinks;
+using CdcService.Sinks.Kafka;
 
 namespace CdcService.Tests;
 

@@ -1,5 +1,7 @@
 using System.Text;
 using CdcService.Sinks;
+using CdcService.Sinks.Formats;
+using CdcService.Sinks.Kafka;
 using CloudNative.CloudEvents.SystemTextJson;
 
 namespace CdcService.Tests;

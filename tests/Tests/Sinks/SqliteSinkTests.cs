@@ -1,4 +1,5 @@
-using CdcService.Sinks;
+using CdcService.Replication.Events;
+using CdcService.Sinks.Sqlite;
 
 namespace CdcService.Tests;
 

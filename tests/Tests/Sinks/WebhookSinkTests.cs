@@ -1,6 +1,7 @@
 using System.Text;
 using System.Text.Json.Nodes;
 using CdcService.Sinks;
+using CdcService.Sinks.Webhook;
 
 namespace CdcService.Tests;
 

@@ -1,6 +1,6 @@
 using System.Text.Json;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>A field of the envelope that a flattened record keeps, such as <c>op</c>, <c>source.ts_ms</c> or <c>table:origin_table</c>.</summary>
 /// <param name="Block">Null for the envelope itself.</param>

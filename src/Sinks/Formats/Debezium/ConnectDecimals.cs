@@ -3,7 +3,7 @@ using System.Globalization;
 using System.Numerics;
 using System.Text;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary><c>numeric</c> and <c>money</c>. A precise decimal is its unscaled integer, in two's complement with the high byte first.</summary>
 internal static class ConnectDecimals

@@ -2,7 +2,7 @@ using System.Text;
 using System.Text.RegularExpressions;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>One column as a field of a Connect record.</summary>
 internal sealed partial class ConnectField

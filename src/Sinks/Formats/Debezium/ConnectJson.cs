@@ -4,7 +4,7 @@ using System.Globalization;
 using System.Runtime.CompilerServices;
 using System.Text;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>JSON spelt as Kafka Connect's converter spells it. A key must be the same bytes to land on the same partition.</summary>
 internal sealed class ConnectJson

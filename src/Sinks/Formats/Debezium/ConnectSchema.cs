@@ -1,6 +1,6 @@
 using System.Text;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>A Kafka Connect schema. Its members are written in the converter's order.</summary>
 internal sealed record ConnectSchema(string Type, string? Name = null, int? Version = null)

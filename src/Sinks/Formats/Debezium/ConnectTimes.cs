@@ -3,7 +3,7 @@ using System.Text;
 using System.Text.RegularExpressions;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>Dates, times and intervals. They are read from their text, since .NET's types end at the years 1 and 9999.</summary>
 internal static partial class ConnectTimes

@@ -3,7 +3,7 @@ using System.Security.Cryptography;
 using System.Text;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>Writes a value from PostgreSQL's text form.</summary>
 internal delegate void ValueWriter(ReadOnlySpan<byte> text, ConnectJson json);

@@ -1,7 +1,7 @@
 using System.Text;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>Writes the parts of an event that say where a change came from.</summary>
 internal sealed class DebeziumBlocks(DebeziumSettings settings)

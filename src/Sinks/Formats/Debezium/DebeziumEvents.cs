@@ -6,7 +6,7 @@ using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>
 /// Reads Debezium's records back for a comparison. A record becomes a native event whose values are still Debezium's, and the

@@ -5,7 +5,7 @@ using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>One record as Debezium would write it.</summary>
 /// <param name="Key">Null when there is none.</param>

@@ -1,4 +1,4 @@
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>The schemas that do not depend on a table.</summary>
 internal static class DebeziumSchemas

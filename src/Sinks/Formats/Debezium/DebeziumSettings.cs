@@ -1,6 +1,6 @@
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 internal enum DecimalMode
 {

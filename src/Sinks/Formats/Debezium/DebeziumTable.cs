@@ -1,7 +1,7 @@
 using System.Text;
 using CdcService.Replication;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>What the events of one shape of one table share.</summary>
 internal sealed class DebeziumTable

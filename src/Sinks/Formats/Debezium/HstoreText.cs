@@ -1,7 +1,7 @@
 using System.Text;
 using System.Text.RegularExpressions;
 
-namespace CdcService.Sinks;
+namespace CdcService.Sinks.Formats.Debezium;
 
 internal static partial class HstoreText
 {

@@ -1,3 +1,9 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.State;
+using CdcService.Replication.Storage;
+
 namespace CdcService.Tests;
 
 [Trait("Suite", "Core")]

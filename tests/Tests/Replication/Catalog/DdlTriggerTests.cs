@@ -1,3 +1,7 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Diagnosis;
+using CdcService.Replication.Operations;
+using CdcService.Replication.Primitives;
 using Npgsql;
 
 namespace CdcService.Tests;

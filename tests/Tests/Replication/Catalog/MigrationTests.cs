@@ -1,3 +1,6 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Diagnosis;
+
 namespace CdcService.Tests;
 
 /// <summary>Each migration runs while cdc is stopped, so no poll sees a step of it.</summary>

@@ -1,3 +1,5 @@
+using CdcService.Replication.Events;
+
 namespace CdcService.Tests;
 
 [Trait("Suite", "Core")]

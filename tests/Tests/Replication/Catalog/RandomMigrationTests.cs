@@ -1,4 +1,8 @@
 using System.Text.Json.Nodes;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Status;
 using CdcService.Sinks;
 
 namespace CdcService.Tests;

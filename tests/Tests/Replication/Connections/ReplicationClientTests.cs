@@ -1,3 +1,6 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Errors;
+
 namespace CdcService.Tests;
 
 public sealed class ReplicationClientTests

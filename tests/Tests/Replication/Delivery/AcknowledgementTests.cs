@@ -1,3 +1,7 @@
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Events;
+using CdcService.Replication.State;
+
 namespace CdcService.Tests;
 
 public sealed class AcknowledgementTests

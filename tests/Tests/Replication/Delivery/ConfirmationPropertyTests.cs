@@ -1,3 +1,6 @@
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Events;
+using CdcService.Replication.State;
 using CsCheck;
 
 namespace CdcService.Tests;

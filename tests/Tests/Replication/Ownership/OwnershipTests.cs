@@ -1,3 +1,7 @@
+using CdcService.Replication.Connections;
+using CdcService.Replication.Operations;
+using CdcService.Replication.Ownership;
+
 namespace CdcService.Tests;
 
 public sealed class OwnershipTests

@@ -1,4 +1,6 @@
 using System.Text.Json.Nodes;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Operations;
 
 namespace CdcService.Tests;
 

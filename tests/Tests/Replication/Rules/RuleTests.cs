@@ -1,6 +1,7 @@
 using System.Security.Cryptography;
 using System.Text;
 using System.Text.Json.Nodes;
+using CdcService.Replication.Operations;
 
 namespace CdcService.Tests;
 

@@ -1,4 +1,6 @@
 using System.Text.Json.Nodes;
+using CdcService.Replication.Operations;
+using CdcService.Replication.Status;
 using CdcService.Sinks;
 
 namespace CdcService.Tests;

@@ -1,3 +1,4 @@
+using CdcService.Replication.Diagnosis;
 using CdcService.Sinks;
 
 namespace CdcService.Tests;

@@ -1,3 +1,6 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+
 namespace CdcService.Tests;
 
 /// <summary>What only shows after months, or on a large database.</summary>

@@ -1,3 +1,5 @@
+using CdcService.Replication.Connections;
+
 namespace CdcService.Tests;
 
 public sealed class SynchronousStandbyTests

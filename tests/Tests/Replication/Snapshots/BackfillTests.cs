@@ -1,3 +1,5 @@
+using CdcService.Replication.Catalog;
+
 namespace CdcService.Tests;
 
 public sealed class BackfillTests

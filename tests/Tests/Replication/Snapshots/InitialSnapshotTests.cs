@@ -1,3 +1,6 @@
+using CdcService.Replication.Copying;
+using CdcService.Replication.Events;
+
 namespace CdcService.Tests;
 
 public sealed class InitialSnapshotTests

@@ -1,4 +1,7 @@
+using CdcService.Replication.Events;
+using CdcService.Replication.Storage;
 using CdcService.Sinks;
+using CdcService.Sinks.Elasticsearch;
 
 namespace CdcService.Tests;
 

@@ -1,4 +1,6 @@
 using System.Diagnostics;
+using CdcService.Replication.State;
+using CdcService.Replication.Storage;
 
 namespace CdcService.Tests;
 

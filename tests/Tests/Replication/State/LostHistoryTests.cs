@@ -1,4 +1,6 @@
 using System.Text.Json.Nodes;
+using CdcService.Replication.Diagnosis;
+using CdcService.Replication.Errors;
 using CdcService.Sinks;
 
 namespace CdcService.Tests;

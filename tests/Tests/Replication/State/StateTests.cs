@@ -1,3 +1,6 @@
+using CdcService.Replication.State;
+using CdcService.Replication.Storage;
+
 namespace CdcService.Tests;
 
 public sealed class StateTests
@@ -25,12 +28,12 @@ public sealed class StateTests
             """);
         File.WriteAllText(directory["state.json.new"], "{ what a crash left");
 
-        var checkpointer = await Checkpointer.LoadAsync(new DirectoryStateStore(directory.Root));
+        var state = await PipelineState.LoadAsync(new DirectoryStateStore(directory.Root));
 
-        Assert.Equal(new Checkpoint(Lsn.Parse("0/16B3700"), new Position(Lsn.Parse("0/16B3748"), 2)), checkpointer.State!.Checkpoints["events"]);
-        Assert.Equal(6144, Assert.Single(checkpointer.Backfills.Unsent()).Sent.Remaining());
-        Assert.Equal("pair", checkpointer.Catalog.Types.Describe(16385, -1)!.Name);
-        Assert.Equal(["id"], checkpointer.Catalog.Metadata()[16390].PrimaryKeys[0]);
+        Assert.Equal(new Checkpoint(Lsn.Parse("0/16B3700"), new Position(Lsn.Parse("0/16B3748"), 2)), state.LastSaved!.Checkpoints["events"]);
+        Assert.Equal(6144, Assert.Single(state.Backfills.Unsent()).Sent.Remaining());
+        Assert.Equal("pair", state.Catalog.Types.Describe(16385, -1)!.Name);
+        Assert.Equal(["id"], state.Catalog.Metadata()[16390].PrimaryKeys[0]);
     }
 
     [Theory]

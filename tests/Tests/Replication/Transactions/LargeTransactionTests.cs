@@ -1,4 +1,5 @@
 using CdcService.Replication.PgOutput;
+using CdcService.Replication.Transactions;
 using static CdcService.Tests.Wire;
 
 namespace CdcService.Tests;

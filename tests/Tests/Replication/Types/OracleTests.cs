@@ -1,4 +1,6 @@
 using System.Text.Json.Nodes;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.Types;
 
 namespace CdcService.Tests;
 

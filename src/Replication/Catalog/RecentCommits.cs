@@ -1,0 +1,27 @@
+namespace CdcService.Replication.Catalog;
+
+/// <summary>The transactions that the stream has sent, and that queries are not yet known to see. Each poll prunes it, so no xid stays long enough to wrap around.</summary>
+internal sealed class RecentCommits
+{
+    private const int PruneAt = 20_000;
+
+    private readonly List<uint> _xids = [];
+
+    public bool IsLong => _xids.Count >= PruneAt;
+
+    public void Add(uint xid)
+    {
+        lock (_xids)
+            _xids.Add(xid);
+    }
+
+    /// <summary>Forgets those that a snapshot sees. Returns the oldest of the rest, or null.</summary>
+    public uint? OldestUnseenBy(Visibility snapshot)
+    {
+        lock (_xids)
+        {
+            _xids.RemoveAll(snapshot.Sees);
+            return _xids.Count > 0 ? _xids[0] : null;
+        }
+    }
+}

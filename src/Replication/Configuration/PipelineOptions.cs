@@ -1,0 +1,102 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Events;
+using CdcService.Replication.Storage;
+using CdcService.Replication.Transactions;
+
+namespace CdcService.Replication;
+
+/// <summary>Everything that a <see cref="Pipeline"/> needs. Do not change it once the pipeline is made.</summary>
+public sealed class PipelineOptions
+{
+    /// <summary>Tells this pipeline from another that has the same slot, tables and sinks, and names it in that one's errors.</summary>
+    public string? Name { get; set; }
+
+    /// <summary>Whether a slot, publication or state that another pipeline has marked as its own is taken all the same. One that is in use never is.</summary>
+    public bool TakesOver { get; set; }
+
+    /// <summary>Where changes come from.</summary>
+    public required SourceOptions Source { get; init; }
+
+    /// <summary>Where changes go. At least one.</summary>
+    public IList<SinkRegistration> Sinks { get; private set; } = [];
+
+    /// <summary>Where checkpoints are kept. One pipeline uses it at a time.</summary>
+    public string StateDirectory { get; set; } = ".cdc";
+
+    /// <summary>A connection to a database that keeps the state instead of <see cref="StateDirectory"/>, so that instances on several machines can share it.</summary>
+    public string? StateConnection { get => RereadStateConnection?.Invoke() ?? field; set; }
+
+    /// <summary>The table in that database, as <c>schema.table</c>. It is created if need be, and pipelines with different slot names can share it.</summary>
+    public string StateTable { get; set; } = "cdc.state";
+
+    /// <summary>Where transactions that do not fit in <see cref="SpoolMemoryBytes"/> wait for their commit. The default is <see cref="StateDirectory"/>.</summary>
+    public string? SpoolDirectory { get; set; }
+
+    /// <summary>How much memory the transactions that wait for their commit may take together.</summary>
+    public long SpoolMemoryBytes { get; set; } = 8 * 1024 * 1024;
+
+    /// <summary>How long a sink with a full buffer may keep the others waiting before they go on without it.</summary>
+    public TimeSpan DetachAfter { get; set; } = TimeSpan.FromSeconds(5);
+
+    /// <summary>How long a stop waits for sinks to acknowledge what they have been given.</summary>
+    public TimeSpan DrainTimeout { get; set; } = TimeSpan.FromSeconds(15);
+
+    /// <summary>See <see cref="SourceOptions.RereadConnection"/>.</summary>
+    internal Func<string>? RereadStateConnection { get; set; }
+
+    internal string SpoolPath => SpoolDirectory ?? StateDirectory;
+
+    internal SpoolSpace NewSpoolSpace() => new(SpoolPath, SpoolMemoryBytes);
+
+    internal StateStore OpenState()
+    {
+        if (Source.IsTemporary)
+            return new MemoryStateStore();
+        return StateConnection is { } connection
+            ? new PostgresStateStore(connection, StateTable, Source.Slot) { Reread = RereadStateConnection }
+            : new DirectoryStateStore(StateDirectory);
+    }
+
+    /// <summary>A store that only reads, and creates nothing.</summary>
+    internal StateStore OpenStateToRead() =>
+        StateConnection is { } connection ? new PostgresStateStore(connection, StateTable, Source.Slot) { Creates = false } : OpenState();
+
+    /// <summary>The sinks that take a table.</summary>
+    internal IEnumerable<SinkRegistration> SinksOf(PublishedTable table, TableCatalog catalog) =>
+        Sinks.Where(sink => sink.Takes(table, catalog));
+
+    internal void Validate()
+    {
+        _ = (new TableFilter(Source.Tables), ConnectionText.Parse(Source.Connection));
+        if (StateConnection is not null)
+            _ = (ConnectionText.Parse(StateConnection), new OwnTable(StateTable));
+        if (Problems().ToList() is [_, ..] problems)
+            throw new CdcException(CdcErrorKind.Configuration, string.Join('\n', problems));
+    }
+
+    /// <summary>What is wrong, apart from texts that cannot be parsed.</summary>
+    internal IEnumerable<string> Problems()
+    {
+        foreach (var problem in Source.Problems().Concat(Sinks.SelectMany(sink => sink.Problems())))
+            yield return problem;
+        if (Name is { } name && (name.Length is 0 or > 100 || name.Any(char.IsControl)))
+            yield return "name must have 1 to 100 characters, and no control characters.";
+        if (SpoolMemoryBytes is < 0 or > 1L << 30)
+            yield return "spool.memory must be at most 1GB.";
+        if (!Source.DdlTrigger && Sinks.FirstOrDefault(sink => sink.TakesDdl) is { } asking)
+            yield return $"The sink \"{asking.Name}\" asks for DDL events, which only the event trigger makes. Set source.ddlTrigger to true.";
+        if (Sinks.Count == 0)
+            yield return "There is no sink. Add one to \"sinks\", such as { \"name\": \"out\", \"type\": \"stdout\" }.";
+        if (Sinks.GroupBy(sink => sink.Name).FirstOrDefault(same => same.Count() > 1) is { } repeated)
+            yield return $"Two sinks are named \"{repeated.Key}\". A checkpoint is kept by name, so give each its own.";
+    }
+
+    /// <summary>A copy with one more sink.</summary>
+    internal PipelineOptions With(SinkRegistration sink)
+    {
+        var copy = (PipelineOptions)MemberwiseClone();
+        copy.Sinks = [.. Sinks, sink];
+        return copy;
+    }
+}

@@ -1,0 +1,92 @@
+using System.Text;
+using CdcService.Replication.Connections;
+
+namespace CdcService.Replication;
+
+/// <summary>Where changes come from.</summary>
+public sealed class SourceOptions
+{
+    /// <summary>A name may have 63 bytes, and the companion publication's has a suffix.</summary>
+    internal const int LongestPublication = 63 - 8;
+
+    /// <summary>A <c>postgres://</c> URL, libpq's keywords and values, or an Npgsql connection string.</summary>
+    public required string Connection { get => RereadConnection?.Invoke() ?? field; set; }
+
+    /// <summary>The replication slot. It is created if it does not exist.</summary>
+    public string Slot { get; set; } = "cdc";
+
+    /// <summary>The publication. It is created if it does not exist; one that someone else created is used as it is.</summary>
+    public string Publication { get; set; } = "cdc";
+
+    /// <summary>The tables to publish, as <c>schema.table</c> patterns in which <c>*</c> matches any run of characters. One that starts with <c>!</c> excludes.</summary>
+    public IReadOnlyList<string> Tables { get; set; } = ["public.*"];
+
+    /// <summary>Whether sinks get the rows that exist already.</summary>
+    public SnapshotMode Snapshot { get; set; } = SnapshotMode.Initial;
+
+    /// <summary>How many connections copy rows at once.</summary>
+    public int SnapshotWorkers { get; set; } = 2;
+
+    /// <summary>The most rows a second that snapshots and backfills read, all together. Zero is no limit.</summary>
+    public int SnapshotRowsPerSecond { get; set; }
+
+    /// <summary>Whether DDL that changes rows without sending any starts a backfill. If not, the log says that one is due.</summary>
+    public bool AutoBackfill { get; set; } = true;
+
+    /// <summary>How often the catalog is checked for new and altered tables.</summary>
+    public TimeSpan PollInterval { get; set; } = TimeSpan.FromSeconds(5);
+
+    /// <summary>
+    /// Whether an event trigger publishes each new table as it is created, moves one that loses its key at once, and
+    /// records DDL for the sinks that take it. Installing it takes a superuser.
+    /// </summary>
+    public bool DdlTrigger { get; set; }
+
+    /// <summary>Whether a new slot is one that standbys can keep a copy of, on PostgreSQL 17 and later.</summary>
+    public bool Failover { get; set; } = true;
+
+    /// <summary>
+    /// A backlog of over a quarter of this is first read through SQL, which can be several times as fast as the stream, in
+    /// stretches of at most this much WAL. The server keeps each stretch's changes in a temporary file. Zero only streams.
+    /// </summary>
+    public long BulkReadBytes { get; set; } = 128 * 1024 * 1024;
+
+    /// <summary>How many connections decode such stretches at once, each on a temporary copy of the slot.</summary>
+    public int BulkReadWorkers { get; set; } = 2;
+
+    /// <summary>The log warns while the slot holds more WAL than this.</summary>
+    public long RetainedWalWarningBytes { get; set; } = 4L << 30;
+
+    /// <summary>How long the stream may be silent before the server is asked whether the connection is still alive.</summary>
+    public TimeSpan Timeout { get; set; } = TimeSpan.FromSeconds(30);
+
+    /// <summary>Gives the connection anew each time that it is used, so that a secret in a file can change.</summary>
+    internal Func<string>? RereadConnection { get; set; }
+
+    /// <summary>The slot ends with its connection, and no state is kept.</summary>
+    internal bool IsTemporary { get; init; }
+
+    /// <summary>Row filters and column lists for the service's own publications.</summary>
+    internal List<PublicationFilter> Filters { get; } = [];
+
+    internal IEnumerable<string> Problems()
+    {
+        if (Slot.Length is 0 or > 63 || !Slot.All(c => char.IsAsciiLetterLower(c) || char.IsAsciiDigit(c) || c == '_'))
+            yield return $"source.slot \"{Slot}\" is not a slot name. Use 1 to 63 lower-case letters, digits and underscores.";
+        if (Encoding.UTF8.GetByteCount(Publication) is 0 or > LongestPublication || Publication.Any(char.IsControl))
+            yield return $"source.publication must have 1 to {LongestPublication} bytes, and no control characters.";
+        if (Tables.All(pattern => pattern.StartsWith('!')))
+            yield return "source.tables includes no table. List at least one pattern, such as \"public.*\".";
+        if (Timeout < TimeSpan.FromSeconds(1) || Timeout > TimeSpan.FromHours(1))
+            yield return "source.timeout must be between one second and one hour.";
+        if (PollInterval < TimeSpan.FromMilliseconds(50) || PollInterval > TimeSpan.FromHours(1))
+            yield return "source.pollInterval must be between 50 milliseconds and one hour.";
+        if (BulkReadBytes is < 0 or > 1L << 30)
+            yield return "source.bulkReadSize must be at most 1GB.";
+        if (BulkReadWorkers is < 1 or > 4)
+            yield return "source.bulkReadWorkers must be from 1 to 4.";
+        if (SnapshotWorkers is < 1 or > 32 || SnapshotRowsPerSecond < 0)
+            yield return "source.snapshotWorkers must be from 1 to 32, and source.snapshotRowsPerSecond must not be negative.";
+
+    }
+}

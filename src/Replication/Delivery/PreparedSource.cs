@@ -1,0 +1,13 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.State;
+
+namespace CdcService.Replication.Delivery;
+
+/// <summary>A source that is ready to stream.</summary>
+/// <param name="Identity">Whose log it is.</param>
+/// <param name="Publications">What to stream.</param>
+/// <param name="SlotPosition">Where the slot stands.</param>
+/// <param name="NewSlot">Set when the slot was created just now.</param>
+/// <param name="HasLostSlot">The pipeline has run before, and both its state and its slot are gone.</param>
+internal sealed record PreparedSource(SourceIdentity Identity, PublicationSet Publications, Lsn SlotPosition, CreatedSlot? NewSlot, bool HasLostSlot);

@@ -1,0 +1,3 @@
+namespace CdcService.Replication.Events;
+
+internal sealed record ReplicationOrigin(string Name, Lsn Lsn);

@@ -1,0 +1,12 @@
+namespace CdcService.Replication.Primitives;
+
+/// <summary>Pauses that double up to a limit, with jitter so that instances do not retry in step.</summary>
+internal sealed class Backoff(TimeSpan first, TimeSpan longest)
+{
+    private int _failures;
+
+    public TimeSpan Next() =>
+        TimeSpan.FromSeconds(Math.Min(first.TotalSeconds * Math.Pow(2, _failures++), longest.TotalSeconds) * (0.75 + (Random.Shared.NextDouble() / 4)));
+
+    public void Reset() => _failures = 0;
+}

@@ -1,0 +1,48 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Copying;
+using CdcService.Replication.Events;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.State;
+using Microsoft.Extensions.Logging;
+
+namespace CdcService.Replication.Requests;
+
+/// <summary>Checks a request for a backfill against the source, and leaves it in the state.</summary>
+internal static class BackfillRequester
+{
+    /// <summary>Returns the tables that were asked for.</summary>
+    public static async Task<List<string>> RequestAsync(
+        PipelineOptions options, string[] patterns, string? sink, string? where, bool clears, ILogger logger, CancellationToken cancellationToken)
+    {
+        var sinks = options.Sinks.Where(candidate => sink is null || candidate.Name == sink).ToList();
+        if (sinks.Count == 0)
+            throw Invalid($"There is no sink \"{sink}\". The sinks are: {string.Join(", ", options.Sinks.Select(known => known.Name))}.");
+        if (clears && where is not null)
+            throw Invalid("--truncate with --where would remove the other rows from the sinks. Leave one of them out.");
+
+        var filter = new TableFilter(patterns);
+        await using var database = await SourceDatabase.ConnectAsync(options.Source, cancellationToken);
+        await using var store = options.OpenState();
+        var saved = await PipelineState.LoadAsync(store);
+        var catalog = saved.Catalog;
+        var tables = (await new Publications(options.Source, new WarningLog(logger), catalog).CapturedAsync(database, cancellationToken)).FindAll(table => filter.Matches(table.Schema, table.Name));
+        await catalog.LoadAsync(database, tables, cancellationToken);
+        tables.RemoveAll(table => !sinks.Exists(candidate => candidate.Takes(table, catalog)));
+
+        // With --truncate, a name that no table has any more stands for the rows that the sinks have under it.
+        var gone = sinks.Where(_ => clears).SelectMany(candidate => saved.Backfills.Names.GoneFrom(candidate.Name).Keys).Select(TableName.Parse).Where(name => filter.Matches(name.Schema, name.Name));
+        var names = tables.Select(table => new TableName(table.Schema, table.Name)).Union(gone).ToList();
+        if (filter.Unmatched(names.Select(name => (name.Schema, name.Name))).FirstOrDefault() is { } unmatched)
+            throw Invalid($"\"{unmatched}\" matches no table that is captured and goes to {(sink is null ? "a sink" : $"the sink \"{sink}\"")}. Check its spelling and case, and the lists of tables in the configuration.");
+        if (where is not null && tables.Find(table => !table.HasKey()) is { } keyless)
+            throw Invalid($"{keyless} has no key, so a sink would count the rows of a --where twice. Backfill the whole table.");
+        foreach (var table in where is null ? await ReadAccess.DoubtfulAsync(database, tables, cancellationToken) : tables)
+            await ReadAccess.RequireAsync(database, table, where, cancellationToken);
+
+        await store.PostAsync(new BackfillRequest(StateJson.Version, [.. names.Select(name => name.Quoted())], sink, where, clears));
+        return names.ConvertAll(name => $"{name.Schema}.{name.Name}");
+    }
+
+    private static CdcException Invalid(string message) => new(CdcErrorKind.Configuration, message);
+}

@@ -1,0 +1,98 @@
+using System.Threading.Channels;
+using CdcService.Replication.Backlogs;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.State;
+using CdcService.Replication.Status;
+using CdcService.Replication.Streaming;
+using CdcService.Replication.Transactions;
+using Microsoft.Extensions.Logging;
+using Npgsql;
+
+namespace CdcService.Replication.Running;
+
+/// <summary>
+/// Reads a backlog in bulk ahead of the stream, through the same assembler and routes. It is only a short cut: whatever
+/// goes wrong, and wherever it stops, the stream starts at what the routes have.
+/// </summary>
+internal sealed class BulkReader(
+    SourceDatabase database, PipelineOptions options, StreamFactory streams, Dispatcher dispatcher, SinkSet sinks, Checkpointer checkpointer,
+    StopCondition stop, PipelineMonitor monitor, ILogger logger)
+{
+    /// <summary>The process id of the session's walsender, after which the copies of the slot are named.</summary>
+    public required int SenderPid { get; init; }
+
+    /// <summary>Is told of each transaction that is read.</summary>
+    public required RecentCommits Sent { get; init; }
+
+    private bool AreAllAttached => dispatcher.Routes.Count == options.Sinks.Count;
+
+    public async Task RunAsync(IEnumerable<Func<CancellationToken, Task>> companions, CancellationToken cancellationToken)
+    {
+        if (options.Source is not { BulkReadBytes: > 0, IsTemporary: false } || !streams.StreamsOpenTransactions || !AreAllAttached)
+            return;
+        var (start, slot, end) = (dispatcher.Restart(), new BulkSlot(database, options.Source), await database.WalEndAsync(cancellationToken));
+        if (!slot.IsFarBehind(start.Resume, end) || !await slot.AllowsBulkAsync(start.Resume, cancellationToken))
+            return;
+
+        monitor.Enter(Phase.Streaming);
+        logger.ReadingInBulk((end.Value - start.Resume.Value) >> 20, start.Resume);
+        try
+        {
+            using var reading = stop.ReadingOverOr(cancellationToken);
+            await TaskGroup.RunAsync(token => ReadAsync(slot, start, token), companions, reading.Token);
+        }
+        catch (Exception e) when (e is NpgsqlException or TimeoutException || ErrorPolicy.IsTransient(e) || (e is OperationCanceledException && stop.IsRequested))
+        {
+            logger.BulkEnded(stop.IsRequested ? "a stop was requested" : ErrorPolicy.Describe(e));
+        }
+
+        // The walsender would read again whatever the slot has not passed.
+        await (stop.IsRequested ? stop.DrainAsync(sinks, cancellationToken) : DrainBrieflyAsync(cancellationToken));
+        await checkpointer.SaveAsync();
+        await slot.TryConfirmAsync(checkpointer.Confirmable, cancellationToken);
+    }
+
+    private async Task ReadAsync(BulkSlot slot, Checkpoint start, CancellationToken cancellationToken)
+    {
+        using var assembler = streams.NewAssembler(start);
+        using var filler = streams.NewFiller(start, dispatcher, Sent);
+        var parts = Channel.CreateBounded<BulkPart>(new BoundedChannelOptions(0));
+        await TaskGroup.RunAsync(
+            async token =>
+            {
+                await foreach (var part in parts.Reader.ReadAllAsync(token))
+                {
+                    using (part)
+                        await AddAsync(part, assembler, filler, token);
+                    if (stop.IsRequested || !AreAllAttached)
+                        return;
+                }
+            },
+            [token => new BulkFetcher(database, options, streams.Publications, checkpointer, slot, stop.Target, parts.Writer).RunAsync(start.Resume, SenderPid, token)],
+            cancellationToken);
+    }
+
+    private async Task AddAsync(BulkPart part, TransactionAssembler assembler, BufferFiller filler, CancellationToken cancellationToken)
+    {
+        while (!stop.IsRequested && part.TryRead(out var message, out var lsn))
+        {
+            if (assembler.Accept(message, lsn) is { } completed)
+                await filler.AddAsync(completed, message, completed.EndLsn, cancellationToken);
+        }
+
+        if (part.End is { } end && !stop.IsRequested)
+            filler.Advance(end, end);
+        await filler.FlushAsync(cancellationToken);
+    }
+
+    private async Task DrainBrieflyAsync(CancellationToken cancellationToken)
+    {
+        using var waiting = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);
+        waiting.CancelAfter(TimeSpan.FromSeconds(1));
+        await sinks.DrainAsync(waiting.Token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+    }
+}

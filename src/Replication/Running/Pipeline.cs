@@ -1,0 +1,177 @@
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Errors;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.Running;
+using CdcService.Replication.Snapshots;
+using CdcService.Replication.State;
+using CdcService.Replication.Status;
+using CdcService.Replication.Storage;
+using Microsoft.Extensions.Logging;
+using Microsoft.Extensions.Logging.Abstractions;
+
+namespace CdcService.Replication;
+
+/// <summary>Streams a database's changes to sinks, and confirms to the server only what all of them have acknowledged.</summary>
+public sealed class Pipeline
+{
+    private static readonly TimeSpan OpenTimeout = TimeSpan.FromSeconds(2);
+    private static readonly TimeSpan LeasePause = TimeSpan.FromSeconds(1);
+
+    private readonly PipelineOptions _options;
+    private readonly ILogger _logger;
+    private long _fence;
+    private List<string> _unfenced = [];
+
+    /// <summary>Checks the options. Nothing is opened until the pipeline runs.</summary>
+    /// <exception cref="CdcException">The options are wrong.</exception>
+    public Pipeline(PipelineOptions options, ILogger? logger = null)
+    {
+        options.Validate();
+        (_options, _logger) = (options, logger ?? NullLogger.Instance);
+        Monitor = new PipelineMonitor(options, _logger);
+    }
+
+    internal PipelineMonitor Monitor { get; }
+
+    /// <summary>Gets the progress of snapshots and backfills. The default logs it.</summary>
+    internal Action<BackfillProgress>? Progress { get; init; }
+
+    /// <summary>
+    /// Streams until it is stopped, connecting again whenever the connection is lost. While another instance holds the
+    /// state, it stands by.
+    /// </summary>
+    /// <param name="stop">Asks for a clean stop: the sinks drain, the position is confirmed, and the task succeeds.</param>
+    /// <exception cref="CdcException">Something needs the operator. Nothing unacknowledged has been confirmed.</exception>
+    public Task RunAsync(CancellationToken stop = default) => Task.Run(() => RunAsync(untilCaughtUp: false, stop), CancellationToken.None);
+
+    /// <summary>
+    /// Like <see cref="RunAsync(CancellationToken)"/>, but ends once the snapshot, the backfills and all that was
+    /// committed before the start are acknowledged and confirmed.
+    /// </summary>
+    public Task RunUntilCaughtUpAsync(CancellationToken stop = default) => Task.Run(() => RunAsync(untilCaughtUp: true, stop), CancellationToken.None);
+
+    /// <summary>It comes once the sinks are closed, so the next holder need not wait for this one.</summary>
+    private static async Task ReleaseAsync(Checkpointer checkpointer, GapException? gap)
+    {
+        var state = checkpointer.State;
+        var remembered = gap is { IsLasting: true } ? new Trouble(DateTime.UtcNow, gap.Cause) : null;
+        await state.SaveIdentityAsync(state.Identity with { Gap = remembered, IsHeld = false });
+
+        // The horizon moves at each look, and is not worth a save of its own until now.
+        state.Backfills.UpdateIf(() => state.Backfills.Horizon is not null);
+        await checkpointer.SaveAsync();
+    }
+
+    private void StandBy()
+    {
+        Monitor.Enter(Phase.Standby);
+        WarnOfLateWrites();
+    }
+
+    /// <summary>What a sink had been handed cannot be called back. It does harm only if another instance has sent newer changes first.</summary>
+    private void WarnOfLateWrites()
+    {
+        foreach (var sink in _unfenced)
+        {
+            _logger.Notice(
+                $"Another instance took over while changes were under way to the sink \"{sink}\". They may have landed after newer ones. "
+                + $"If it keeps rows by key, run: cdc verify --sink {sink} --repair");
+        }
+
+        _unfenced = [];
+    }
+
+    /// <summary>The clock keeps the fence rising when the state was restored or lost.</summary>
+    private async Task FenceAsync(PipelineState state)
+    {
+        var (identity, lease) = (state.Identity, state.Store.Lease);
+        if (identity.Fence != _fence)
+            WarnOfLateWrites();
+        _unfenced = [];
+        if (identity.IsHeld && identity.Fence != _fence)
+            lease.WaitForPredecessor();
+        lease.Fence = _fence = Math.Max(identity.Fence + 1, DateTimeOffset.UtcNow.ToUnixTimeMilliseconds());
+        await state.SaveIdentityAsync(identity with { Fence = _fence, IsHeld = true });
+    }
+
+    private async Task RunAsync(bool untilCaughtUp, CancellationToken stop)
+    {
+        using var metrics = Monitor.PublishMetrics();
+        var hasReachedState = false;
+        while (!stop.IsCancellationRequested)
+        {
+            try
+            {
+                await using var store = _options.OpenState();
+                await store.AcquireAsync(_logger, () => hasReachedState = true, StandBy, stop);
+                Monitor.Enter(Phase.Starting);
+                await TaskGroup.RunAsync(token => RunAsHolderAsync(store, untilCaughtUp, stop, token), [store.HoldAsync], CancellationToken.None);
+                return;
+            }
+            catch (LeaseLostException e) when (hasReachedState)
+            {
+                Monitor.Checkpointer = null;
+                Monitor.Enter(Phase.Reconnecting, $"{e.Message}.");
+                _logger.Reconnecting(LogLevel.Warning, e.Message, LeasePause.TotalSeconds);
+                await Task.Delay(LeasePause, stop).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            }
+            catch (OperationCanceledException) when (stop.IsCancellationRequested)
+            {
+                return;
+            }
+        }
+    }
+
+    private async Task RunAsHolderAsync(StateStore store, bool untilCaughtUp, CancellationToken stopToken, CancellationToken cancellationToken)
+    {
+        var state = await PipelineState.LoadAsync(store);
+        state.Identity.RequireNoGap();
+        await FenceAsync(state);
+        var checkpointer = new Checkpointer(state) { Notes = () => Monitor.Sinks.ToDictionary(sink => sink.Key, sink => sink.Value.Note()) };
+        using var sinks = new SinkSet(_options, state, checkpointer, Monitor.Sinks, Monitor.Waits, _logger);
+        Monitor.Checkpointer = checkpointer;
+        state.Backfills.Overrun += table =>
+            _logger.Notice($"The copy of {table} starts again: a bulk update moved too many of its rows with large values.");
+
+        using var stop = new StopCondition(_options.DrainTimeout, stopToken) { UntilCaughtUp = untilCaughtUp };
+        var warnings = new WarningLog(_logger);
+        var meter = new BackfillMeter(state.Backfills);
+        var jobs = new JobFactory(_options, state, checkpointer, sinks, meter, Monitor, warnings, untilCaughtUp);
+        var session = new Session(_options, state, checkpointer, sinks, stop, jobs, Monitor, warnings);
+        var reconnector = new Reconnector(session, state, sinks, stop, Monitor, _logger);
+        try
+        {
+            await TaskGroup.RunAsync(
+                async token =>
+                {
+                    // A sink that is wrongly configured should say so before a slot starts to hold WAL for it.
+                    await sinks.Tried.WaitAsync(OpenTimeout, token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+                    await reconnector.RunAsync(token);
+                    sinks.WarnOfUnacknowledged();
+                },
+                [
+                    checkpointer.RunAsync,
+                    sinks.RunAsync,
+                    token => SavedWaits.KeepAsync(store, Monitor.Waits, token),
+                    token => meter.RunAsync(Progress ?? new ProgressLog(_logger).Report, token),
+                ],
+                cancellationToken);
+        }
+        catch (Exception e) when (e is LeaseLostException || cancellationToken.IsCancellationRequested)
+        {
+            _unfenced = sinks.UnfencedWithChanges();
+            throw;
+        }
+        catch (CdcException e)
+        {
+            // What was acknowledged before the failure need not come again. The failure says more than one to save.
+            await ReleaseAsync(checkpointer, e as GapException).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            throw;
+        }
+
+        await ReleaseAsync(checkpointer, gap: null);
+        if (sinks.Failure is { } failure)
+            throw failure;
+    }
+}

@@ -1,0 +1,81 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Requests;
+using CdcService.Replication.State;
+
+namespace CdcService.Replication.SchemaChanges;
+
+/// <summary>Looks at the catalog now and then: keeps the service's publications in step, and has the copies planned that new tables, new sinks, DDL and requests call for.</summary>
+internal sealed class TableTracker(
+    SourceDatabase database, SourceOptions source, PipelineState state, Checkpointer checkpointer, TableRefresher tables,
+    EvidenceReview review, BackfillRequests requests, RecentCommits sent, OpenWriters writers)
+{
+    private static readonly TimeSpan RequestInterval = TimeSpan.FromSeconds(1);
+
+    private readonly SemaphoreSlim _looking = new(1);
+    private readonly CatalogWatch _watch = new(database, tables.Publications.Oids);
+    private readonly DroppedObjects _dropped = new(database, state.Catalog);
+    private bool _isInStep;
+
+    /// <summary>Whether the run ends once all is current, which makes it look more often.</summary>
+    public bool UntilCaughtUp { get; init; }
+
+    /// <summary>False while a table that should be published is not, a look has failed, or the stream has shown something that no look has reviewed.</summary>
+    public bool IsCurrent => _isInStep && !review.IsPending;
+
+    public async Task RunAsync(CancellationToken cancellationToken)
+    {
+        var pollInterval = source.PollInterval;
+        var tick = UntilCaughtUp ? RequestInterval / 5 : RequestInterval;
+        tick = pollInterval < tick ? pollInterval : tick;
+        for (var sinceLook = tick; ; sinceLook += tick)
+        {
+            await Task.Delay(tick, cancellationToken);
+            if (sinceLook < pollInterval && (IsCurrent || !UntilCaughtUp) && await requests.ListAsync() is [])
+                continue;
+            sinceLook = TimeSpan.Zero;
+            await LookAsync(cancellationToken);
+        }
+    }
+
+    public async Task LookAsync(CancellationToken cancellationToken)
+    {
+        await _looking.WaitAsync(cancellationToken);
+        try
+        {
+            var waiting = await requests.ListAsync();
+            var evidence = review.Collect();
+            var look = await _watch.LookAsync(cancellationToken);
+            var scope = look.Changed(state.Backfills.Tables.Values, tables.Unsettled);
+            var isInStep = true;
+            if (scope is not [])
+            {
+                isInStep = await tables.RefreshAsync(look, scope, cancellationToken);
+                await _dropped.FindAsync(cancellationToken);
+            }
+            if (!evidence.IsEmpty)
+                review.Review(evidence, look, await database.MarkAsync(cancellationToken));
+            review.Prune(evidence);
+            state.Backfills.Locked(() => state.Backfills.Horizon = look.Horizon);
+            _watch.Accept(look);
+            sent.OldestUnseenBy(look.Visibility);
+            writers.Forget(look.Visibility);
+            _dropped.ForgetUpTo(checkpointer.Confirmable);
+            database.Waits.Set(_watch, null);
+            foreach (var request in waiting)
+                await requests.AcceptAsync(request, isInStep);
+            _isInStep = isInStep;
+        }
+        catch (Exception e) when (ErrorPolicy.IsTransient(e) || ErrorPolicy.IsRaceWithDdl(e))
+        {
+            // A server with no connection to spare is no reason to end a stream that works.
+            _isInStep = false;
+            database.Waits.Set(_watch, $"New and altered tables are not followed, since each look at the catalog fails: {ErrorPolicy.Describe(e).TrimEnd('.')}.");
+        }
+        finally
+        {
+            _looking.Release();
+        }
+    }
+}

@@ -1,0 +1,100 @@
+using System.Collections;
+using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
+using CdcService.Replication.SinkContract;
+using CdcService.Replication.Storage;
+
+namespace CdcService.Replication;
+
+/// <summary>
+/// Committed changes for one sink, in commit order, and never none. A batch may hold many transactions or part of
+/// one. It is valid until it is acknowledged; after that it throws <see cref="ObjectDisposedException"/>.
+/// </summary>
+public sealed class ChangeBatch : IReadOnlyList<Change>
+{
+    private readonly PooledList<Change> _changes;
+    private readonly BatchOrigin _origin;
+
+    internal ChangeBatch(PooledList<Change> changes, int sliceCount, BatchOrigin origin)
+    {
+        (_changes, _origin) = (changes, origin);
+        (Count, SliceCount) = (changes.Count, sliceCount);
+    }
+
+    /// <summary>How many changes there are.</summary>
+    public int Count { get; }
+
+    /// <summary>
+    /// Positions compare only within an epoch. Each new slot begins one, since the server may have been restored to an
+    /// earlier point of its log. Zero when the slot was there before the state, and then the epoch is whichever it was.
+    /// </summary>
+    public long Epoch => _origin.History.Epoch;
+
+    /// <summary>Names the cluster, database and slot, so that a destination can tell its own position from another pipeline's.</summary>
+    public string Source => _origin.Source;
+
+    /// <summary>What an <see cref="IBookmarkSink"/> stores with this batch. Read it before the batch is acknowledged.</summary>
+    public Bookmark Bookmark => Following(Earlier ?? new Bookmark(default, default));
+
+    /// <summary>
+    /// A number that is higher for each instance that takes the pipeline over. A destination that remembers the highest one
+    /// can refuse the writes of an instance that froze and was replaced.
+    /// </summary>
+    public long Fence => _origin.Lease.Fence;
+
+    /// <summary>Where the destination stands before this batch.</summary>
+    internal Bookmark? Earlier { get; set; }
+
+    internal Lease Lease => _origin.Lease;
+
+    internal int SliceCount { get; }
+
+    /// <summary>The change at an index below <see cref="Count"/>.</summary>
+    public Change this[int index]
+    {
+        get
+        {
+            ObjectDisposedException.ThrowIf(_changes.Count != Count, this);
+            return _changes[index];
+        }
+    }
+
+    /// <inheritdoc/>
+    public IEnumerator<Change> GetEnumerator()
+    {
+        for (var i = 0; i < Count; i++)
+            yield return this[i];
+    }
+
+    IEnumerator IEnumerable.GetEnumerator() => GetEnumerator();
+
+    /// <summary>
+    /// Throws unless this instance is sure that no other has taken over. The pipeline checks that before each batch; call it
+    /// before each further request that a batch takes.
+    /// </summary>
+    /// <exception cref="IOException">It is not sure. The batch is written again if the doubt passes.</exception>
+    public void ThrowIfDeposed()
+    {
+        if (!Lease.IsValid)
+            throw new IOException("this instance cannot confirm that it still holds the state, so it sends nothing");
+    }
+
+    /// <summary>A batch of other changes from the same source.</summary>
+    internal ChangeBatch With(PooledList<Change> changes) => new(changes, 0, _origin) { Earlier = Earlier };
+
+    /// <summary>The bookmark of a destination that stood at <paramref name="earlier"/> and has taken this batch.</summary>
+    internal Bookmark Following(Bookmark earlier)
+    {
+        ObjectDisposedException.ThrowIf(_changes.Count != Count, this);
+        return earlier.After(_changes.Span) with { History = _origin.History };
+    }
+
+    /// <summary>Copies that stay valid, and share their memory.</summary>
+    internal Change[] Copy()
+    {
+        var buffer = new ChangeBuffer();
+        return [.. this.Select(change => change.CopyTo(buffer))];
+    }
+
+    internal void Release() => _changes.Dispose();
+}

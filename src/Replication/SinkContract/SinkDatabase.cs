@@ -1,0 +1,55 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using Npgsql;
+
+namespace CdcService.Replication;
+
+/// <summary>For sinks that write to PostgreSQL.</summary>
+public static class SinkDatabase
+{
+    /// <summary>Opens a connection, given as in <see cref="SourceOptions.Connection"/>, whose commits are durable.</summary>
+    /// <exception cref="CdcException">Retrying will not help.</exception>
+    public static async Task<NpgsqlConnection> ConnectAsync(string connection, CancellationToken cancellationToken)
+    {
+        try
+        {
+            await using var database = await SourceDatabase.ConnectAsync(connection, reread: null, isForSink: true, cancellationToken);
+            return await database.OpenDurableAsync("", cancellationToken);
+        }
+        catch (NpgsqlException e) when (!ErrorPolicy.IsTransient(e))
+        {
+            throw ErrorPolicy.Explain(e)!;
+        }
+    }
+
+    /// <summary>Creates a table if it is missing. It is marked so that its changes are never captured, which makes it safe to keep in the source database.</summary>
+    /// <param name="connection">An open one.</param>
+    /// <param name="table"><c>schema.table</c>, unquoted.</param>
+    /// <param name="columns">The SQL between the parentheses of CREATE TABLE.</param>
+    /// <param name="cancellationToken">Cancels the statements.</param>
+    /// <exception cref="CdcException">Retrying will not help.</exception>
+    public static async Task CreateTableAsync(NpgsqlConnection connection, string table, string columns, CancellationToken cancellationToken)
+    {
+        try
+        {
+            await new OwnTable(table).CreateAsync(connection, columns, cancellationToken);
+        }
+        catch (NpgsqlException e) when (!ErrorPolicy.IsTransient(e))
+        {
+            throw ErrorPolicy.Explain(e)!;
+        }
+    }
+
+    /// <summary>For <see cref="SinkRegistration.Check"/>: throws unless <see cref="CreateTableAsync"/> would work, and the role may then use the table. It changes nothing.</summary>
+    /// <param name="connection">An open one.</param>
+    /// <param name="table"><c>schema.table</c>, unquoted.</param>
+    /// <param name="privileges">What the sink does with it, such as <c>SELECT</c> and <c>INSERT</c>.</param>
+    /// <param name="cancellationToken">Cancels the query.</param>
+    /// <exception cref="CdcException">The message has the statements that would allow it.</exception>
+    public static Task CheckTableAsync(NpgsqlConnection connection, string table, IEnumerable<string> privileges, CancellationToken cancellationToken) =>
+        new OwnTable(table).RequireUsableAsync(connection, [.. privileges], cancellationToken);
+
+    /// <summary>Quotes <c>schema.table</c> for SQL.</summary>
+    /// <exception cref="CdcException">It is no such name.</exception>
+    public static string Quote(string table) => new OwnTable(table).Sql;
+}

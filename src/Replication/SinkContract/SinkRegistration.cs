@@ -1,0 +1,132 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Events;
+using CdcService.Replication.Rules;
+using CdcService.Replication.Types;
+
+namespace CdcService.Replication;
+
+/// <summary>A sink, and which changes go to it.</summary>
+/// <param name="name">The name that the sink's checkpoint is kept under: letters, digits, <c>.</c>, <c>_</c> and <c>-</c>.</param>
+/// <param name="open">Makes the sink: at the start, and again after each failure.</param>
+public sealed class SinkRegistration(string name, Func<CancellationToken, ValueTask<ISink>> open)
+{
+    private TableFilter? _filter;
+
+    /// <summary>The name that the sink's checkpoint is kept under.</summary>
+    public string Name => name;
+
+    /// <summary>Patterns as in <see cref="SourceOptions.Tables"/>. Null takes every table, and logical messages too.</summary>
+    /// <exception cref="CdcException">A pattern is malformed.</exception>
+    public IReadOnlyList<string>? Tables
+    {
+        get;
+        set => (_filter, field) = (value is null ? null : new TableFilter(value), value);
+    }
+
+    /// <summary>About how large a batch may be when encoded. A single change that is larger comes alone.</summary>
+    public long BatchBytes { get; set; } = 1024 * 1024;
+
+    /// <summary>About how many bytes of changes may wait for this sink's acknowledgement before reading pauses.</summary>
+    public long BufferBytes { get; set; } = 8 * 1024 * 1024;
+
+    /// <summary>Whether large values that an update left unchanged are read from the source.</summary>
+    public UnchangedValues Unchanged { get; set; }
+
+    /// <summary>Whether the sink keeps rows by key, and so refuses a table without one as under <see cref="WhyRefused"/>.</summary>
+    public bool RequiresKey { get; set; }
+
+    /// <summary>
+    /// Says why the sink cannot take a table, in sentences with the fix, or gives null. Such a table is an error at the start
+    /// if a list has it by name. Otherwise it is passed over with a warning, and backfilled once it can be taken.
+    /// </summary>
+    public Func<Table, string?>? WhyRefused { get; set; }
+
+    /// <summary>Whether the sink gets <see cref="Operation.Ddl"/> events, which need <see cref="SourceOptions.DdlTrigger"/>.</summary>
+    public bool TakesDdl { get; set; }
+
+    /// <summary>Whether each change of a transaction has a <see cref="Change.TransactionCount"/>.</summary>
+    public bool CountsTransactions { get; set; }
+
+    /// <summary>
+    /// Whether the sink is a record of who changed what. Then no value that was fetched later is put into a change. Where
+    /// another sink would get one, this gets the whole row afterwards, as an <see cref="Operation.Read"/>.
+    /// </summary>
+    public bool KeepsHistory { get; set; }
+
+    /// <summary>For <c>cdc doctor</c>: throws if the destination cannot be reached, and changes nothing.</summary>
+    public Func<CancellationToken, Task>? Check { get; set; }
+
+    /// <summary>Reads the destination back, so that it can be compared with the source. Null if it cannot be.</summary>
+    public ISinkReader? Reader { get; set; }
+
+    /// <summary>
+    /// Durably keeps a change that the sink refuses for good, after which the sink goes on without it. Null stops the
+    /// sink instead. The change is valid until the task completes.
+    /// </summary>
+    public Func<Change, SinkException, CancellationToken, ValueTask>? DeadLetter { get; set; }
+
+
+
+    internal SinkRules Rules { get; } = new();
+
+    internal bool TakesMessages => Tables is null || Rules.Messages is not null;
+
+    /// <summary>Where the sink writes, as its configuration says it. It helps to tell two pipelines apart.</summary>
+    internal string Destination { get; set; } = "";
+
+    internal TableFilter? Filter => _filter;
+
+    internal bool Lists(Table table) => _filter?.Matches(table.Schema, table.Name, table.KnownNames) ?? true;
+
+    internal bool Lists(PublishedTable table, TableCatalog catalog) => _filter?.Matches(table.Schema, table.Name, catalog.NamesOf(table.Oid)) ?? true;
+
+    internal bool Takes(Table table) => Lists(table) && WhyPassedOver(table) is null;
+
+    internal bool Takes(PublishedTable table, TableCatalog catalog) => Lists(table, catalog) && WhyPassedOver(table, catalog) is null;
+
+    internal string? WhyPassedOver(PublishedTable table, TableCatalog catalog) =>
+        RequiresKey && table.UnsentKeyColumn is { } column ? $"It needs a key for each row, and the server does not send the key column \"{column}\" of {table}, which is generated or not published."
+        : RequiresKey || WhyRefused is not null || Rules.Tables.Count > 0 ? WhyPassedOver(catalog.Describe(table))
+        : WhyUnreadable(table.Schema, table.Name, table.Columns.Select(column => column.Name));
+
+    /// <summary>Null if the sink can take the table. A rule that is for the table by name and does not fit stops the sink instead, so that no change is missed.</summary>
+    internal string? WhyPassedOver(Table table)
+    {
+        var projection = Rules.For(table);
+        if (projection?.Problem is { } problem)
+            return Rules.HasRuleNaming(table) ? null : problem;
+        if (RequiresKey && table.Key.Length == 0)
+            return $"It needs a key for each row, and {table} has none. Add a primary key, or list the sink's tables without it.";
+        if (RequiresKey && projection?.MergesRows == true)
+            return $"It needs a key for each row, and its rules hide that of {table}. Keep the key's columns, or mask them with a hash.";
+        var shaped = projection?.Table ?? table;
+        return WhyUnreadable(shaped.Schema, shaped.Name, shaped.Columns.Select(column => column.Name)) ?? WhyRefused?.Invoke(shaped);
+    }
+
+    internal ValueTask<ISink> OpenAsync(CancellationToken cancellationToken) => open(cancellationToken);
+
+    /// <summary>Whether the sink needs the unchanged values of a change. An insert has some when an update moved the row into a publication's filter.</summary>
+    internal bool NeedsWholeRow(Change change) =>
+        change is { HasUnchanged: true, Key: not null }
+        && (Unchanged == UnchangedValues.Fetch
+            || (Unchanged == UnchangedValues.FetchOnKeyChange && change.OldKey is not null)
+            || change.Operation == Operation.Insert
+            || Rules.For(change.Table)?.NeedsWholeRows == true);
+
+    internal IEnumerable<string> Problems()
+    {
+        if (name.Length is 0 or > 64 || !name.All(c => char.IsLetterOrDigit(c) || c is '.' or '_' or '-'))
+            yield return Invalid("needs a name of 1 to 64 letters, digits, dots, underscores and hyphens");
+        if (Tables?.All(pattern => pattern.StartsWith('!')) == true)
+            yield return Invalid("has a list of tables that includes none. List at least one pattern, or leave the list out to take all tables");
+        if (TakesDdl && RequiresKey)
+            yield return Invalid("keeps rows by key, and has no place for DDL events. Give those to another sink");
+        if (BatchBytes < 1 || BufferBytes < 1)
+            yield return Invalid("needs a batch size and a buffer size above zero");
+
+        string Invalid(string problem) => $"The sink \"{name}\" {problem}.";
+    }
+
+    /// <summary>A sink with dead letters keeps each such event as one.</summary>
+    private string? WhyUnreadable(string schema, string table, IEnumerable<string> columns) => DeadLetter is null ? BadBytes.WhyNamesAreUnreadable(schema, table, columns) : null;
+}

@@ -1,0 +1,252 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Copying;
+using CdcService.Replication.Primitives;
+
+namespace CdcService.Replication.State;
+
+/// <summary>Which sink has which table, and what is still to be copied. All members are safe to call from any task.</summary>
+internal sealed class BackfillState
+{
+    private readonly Lock _lock = new();
+    private readonly Dictionary<string, string> _due;
+    private readonly Dictionary<uint, List<Backfill>> _byTable;
+    private readonly Dictionary<uint, long> _lastJobs;
+    private readonly Dictionary<string, ResyncJob> _resyncs;
+    private Dictionary<uint, PublishedTable> _tables;
+    private long _lastId = DateTime.UtcNow.Ticks;
+
+    public BackfillState(SavedBackfillState saved)
+    {
+        _tables = saved.Tables;
+        _due = saved.Due.ToDictionary();
+        _lastJobs = new(saved.LastJobs ?? []);
+        _resyncs = new(saved.Resyncs ?? []);
+        _byTable = saved.Jobs.SelectMany(sink => sink.Value.Values, (sink, job) => new Backfill(sink.Key, job))
+            .GroupBy(backfill => backfill.Sent.Table)
+            .ToDictionary(same => same.Key, same => same.ToList());
+        Patterns = saved.Patterns;
+        Preexisting = saved.Preexisting;
+        FirstNewOid = saved.FirstNewOid;
+        Horizon = saved.Horizon;
+        Names = new SinkTables(saved);
+        Evidence = new StreamEvidence(saved);
+    }
+
+    /// <summary>Raised when there is something to save.</summary>
+    public event Action? Changed;
+
+    /// <summary>Raised when a table's copy starts again, since updates moved too many of its rows at once.</summary>
+    public event Action<Table>? Overrun;
+
+    /// <summary>Raised when there may be something new to copy.</summary>
+    public AsyncEvent Planned { get; } = new();
+
+    public IReadOnlyDictionary<uint, PublishedTable> Tables => _tables;
+
+    /// <summary>Use it only inside <see cref="Locked"/> or <see cref="Update"/>.</summary>
+    public SinkTables Names { get; }
+
+    /// <summary>Use it only inside <see cref="Locked"/> or <see cref="Update"/>.</summary>
+    public StreamEvidence Evidence { get; private set; }
+
+    public string[] Patterns { get; private set; }
+
+    /// <summary>See <see cref="SavedBackfillState"/> for this and the next two.</summary>
+    public uint[]? Preexisting { get; set; }
+
+    public uint? FirstNewOid { get; set; }
+
+    public uint? Horizon { get; set; }
+
+    public bool IsIdle => Locked(() => All.All(backfill => backfill.Sent.IsReread()));
+
+    private IEnumerable<Backfill> All => _byTable.Values.SelectMany(backfills => backfills);
+
+    /// <summary>Whether a sink has no copy, resync or event left, and no row to read again for a change up to a position.</summary>
+    public bool IsIdleFor(string sink, Lsn upTo) => Locked(() =>
+        !_resyncs.ContainsKey(sink) && !Names.HasEventsFor(sink)
+        && !All.Any(backfill => backfill.Sink == sink && !(backfill.Sent.IsReread() && backfill.Rereads?.EarliestNeeded > upTo)));
+
+    public bool HasCopiesFor(string sink) => Locked(() => All.Any(backfill => backfill.Sink == sink && !backfill.Sent.IsReread()));
+
+    public ResyncJob? ResyncOf(string sink) => Locked(() => _resyncs.GetValueOrDefault(sink));
+
+    /// <summary>Asks for a resync, which also covers any that the sink has already.</summary>
+    public void SetResync(string sink, ResyncJob job) => Update(() => _resyncs[sink] = _resyncs.GetValueOrDefault(sink)?.With(job) ?? job);
+
+    /// <summary>Ends a resync, unless another was asked for meanwhile.</summary>
+    public void EndResync(string sink, ResyncJob job) => Update(() => _ = ReferenceEquals(_resyncs.GetValueOrDefault(sink), job) && _resyncs.Remove(sink));
+
+    /// <summary>Takes each sink to have its tables, and to need a resync. All that was known of the tables is replaced.</summary>
+    public void StartResync(List<PublishedTable> tables, Dictionary<string, List<PublishedTable>> bySink, string cause) => Update(() =>
+    {
+        Keep(bySink.Keys);
+        _byTable.Clear();
+        _due.Clear();
+        SetTables(tables);
+        (Preexisting, FirstNewOid, Horizon) = (null, null, null);
+        Evidence = new StreamEvidence(SavedBackfillState.Empty with { Tables = _tables });
+        foreach (var (sink, taken) in bySink)
+        {
+            Names.Follow(sink, taken);
+            _resyncs[sink] = new ResyncJob(cause);
+        }
+    });
+
+    /// <summary>Rereads come first, since they hold the stream. The others are in the order in which they were planned.</summary>
+    public List<Backfill> Unsent() => Locked(() => All.Where(backfill => !backfill.IsSent).OrderBy(backfill => backfill.Sent.IsReread() ? 0 : backfill.Sent.Id).ToList());
+
+    public SavedBackfillState ToSaved() => Locked(() =>
+    {
+        var jobs = All.Where(backfill => !backfill.Sent.IsReread()).GroupBy(backfill => backfill.Sink, backfill => backfill.Acknowledged);
+        return Evidence.AddTo(Names.AddTo(SavedBackfillState.Empty with
+        {
+            Tables = _tables,
+            Jobs = jobs.ToDictionary(sink => sink.Key, sink => sink.ToDictionary(job => job.Id)),
+            Due = _due.ToDictionary(),
+            Patterns = Patterns,
+            LastJobs = _lastJobs.Where(table => _tables.ContainsKey(table.Key)).ToDictionary(),
+            Resyncs = _resyncs.ToDictionary(),
+            Preexisting = Preexisting,
+            FirstNewOid = FirstNewOid,
+            Horizon = Horizon,
+        }));
+    });
+
+    /// <summary>Runs several steps as one, so that no save comes between them.</summary>
+    public T Locked<T>(Func<T> steps)
+    {
+        lock (_lock)
+            return steps();
+    }
+
+    /// <summary>Like <see cref="Locked"/>, for steps that change what is saved.</summary>
+    public void Update(Action steps)
+    {
+        lock (_lock)
+        {
+            steps();
+            Changed?.Invoke();
+        }
+
+        Planned.Raise();
+    }
+
+    /// <summary>Like <see cref="Update"/>, for steps that plan no copy, and say whether they changed anything.</summary>
+    public void UpdateIf(Func<bool> steps)
+    {
+        lock (_lock)
+        {
+            if (steps())
+                Changed?.Invoke();
+        }
+    }
+
+    /// <summary>Forgets all other sinks.</summary>
+    public void Keep(IEnumerable<string> sinks) => Update(() =>
+    {
+        var kept = sinks.ToHashSet();
+        foreach (var sink in Names.Sinks.Union(_resyncs.Keys).Except(kept).ToList())
+        {
+            Names.Forget(sink);
+            _resyncs.Remove(sink);
+        }
+
+        RemoveAll(backfill => !kept.Contains(backfill.Sink));
+    });
+
+    /// <summary>A table that looks as it did keeps its record, so that it is not saved again.</summary>
+    public void SetTables(IEnumerable<PublishedTable> tables) => Update(() =>
+    {
+        _tables = tables.ToDictionary(table => table.Oid, table => _tables.GetValueOrDefault(table.Oid) is { } known && (known == table || table.IsSameAs(known)) ? known : table);
+        foreach (var gone in _lastJobs.Keys.Where(table => !_tables.ContainsKey(table)).ToList())
+            _lastJobs.Remove(gone);
+    });
+
+    public void SetPatterns(string[] patterns) => Update(() => Patterns = patterns);
+
+    /// <summary>Says why a backfill is due, or with null that none is. Advice to empty the table first is not replaced by weaker advice.</summary>
+    public void SetDue(string quotedName, string? advice) => Update(() =>
+    {
+        if (advice is null)
+            _due.Remove(quotedName);
+        else if (_due.GetValueOrDefault(quotedName)?.Contains("--truncate", StringComparison.Ordinal) != true)
+            _due[quotedName] = advice;
+    });
+
+    /// <summary>Plans a copy. A whole one replaces the sinks' unfinished ones of that table.</summary>
+    public void Add(IEnumerable<string> sinks, uint table, bool clears, string? where = null, uint[]? partitions = null, string[]? keys = null) => Update(() =>
+    {
+        var id = _lastJobs[table] = ++_lastId;
+        var isWhole = (where, partitions, keys) is (null, null, null);
+        foreach (var sink in sinks)
+        {
+            var backfills = BackfillsOf(table);
+            var replaced = backfills.FindAll(other => isWhole && other.Sink == sink && other.Sent.Keys is null);
+            backfills.RemoveAll(replaced.Contains);
+            backfills.Add(new Backfill(sink, new BackfillJob(id, table, where, clears || replaced.Exists(other => other.Acknowledged.Clears), keys is null ? partitions : [], null, keys)));
+        }
+    });
+
+    public void Remove(Backfill backfill) => Update(() =>
+    {
+        if (_byTable.TryGetValue(backfill.Sent.Table, out var backfills) && backfills.Remove(backfill) && backfills.Count == 0)
+            _byTable.Remove(backfill.Sent.Table);
+    });
+
+    public void RemoveAll(Predicate<Backfill> isDropped) => Update(() => All.Where(backfill => isDropped(backfill)).ToList().ForEach(Remove));
+
+    /// <summary>Puts a fresh backfill in one's place, so that acknowledgements of the old one no longer count.</summary>
+    public void Restart(Backfill backfill, TimeSpan pause) => Update(() =>
+    {
+        if (_byTable.TryGetValue(backfill.Sent.Table, out var backfills) && backfills.IndexOf(backfill) is >= 0 and var index)
+        {
+            // The keys to read again go with the old one, so the whole table takes their place.
+            var job = backfill.Acknowledged with { Left = null, Partitions = backfill.Sent.IsReread() ? null : backfill.Acknowledged.Partitions };
+            backfills[index] = new Backfill(backfill.Sink, job) { RetryAt = Environment.TickCount64 + (long)pause.TotalMilliseconds, LastPause = pause };
+        }
+    });
+
+    /// <summary>Notes a streamed change that does not give the sink the whole row. <paramref name="resume"/> is where a stream would meet it again.</summary>
+    public void Observe(string sink, Change change, Lsn resume)
+    {
+        lock (_lock)
+        {
+            if (!_byTable.TryGetValue(change.Table!.Oid, out var backfills) || change.Key is not { } key)
+                return;
+            for (var i = 0; i < backfills.Count; i++)
+            {
+                if (backfills[i] is not { Rereads: { } rereads } backfill || backfill.Sink != sink)
+                    continue;
+                if (!backfill.IsScanned || (change.OldKey is { } oldKey && rereads.Contains(RowKey.Of(oldKey))))
+                    rereads.Add(RowKey.Of(key), resume);
+                if (!rereads.IsOverfull)
+                    continue;
+                Restart(backfill, TimeSpan.Zero);
+                Overrun?.Invoke(change.Table);
+            }
+        }
+    }
+
+    /// <summary>Has the row of a streamed change sent again, whole. A second's rows share a job, which is not saved: the stream is held at <paramref name="resume"/> instead.</summary>
+    public void Reread(string sink, Change change, Lsn resume)
+    {
+        var table = change.Table!.Oid;
+        lock (_lock)
+        {
+            if (!Tables.ContainsKey(table))
+                return;
+            var backfill = BackfillsOf(table).Find(open => open.Sink == sink && open.Sent.IsReread() && !open.IsScanned);
+            if (backfill is null)
+                BackfillsOf(table).Add(backfill = new Backfill(sink, new BackfillJob(++_lastId, table, null, false, [], [])) { RetryAt = Environment.TickCount64 + 1000 });
+            backfill.Rereads!.Add(RowKey.Of(change.Key!.Value), resume);
+        }
+
+        Planned.Raise();
+    }
+
+    /// <summary>Where a sink's stream must be able to resume, for the sake of rows that are to be read again.</summary>
+    public Lsn? EarliestNeeded(string sink) => Locked(() => All.Where(backfill => backfill.Sink == sink).Min(backfill => backfill.Rereads?.EarliestNeeded));
+
+    private List<Backfill> BackfillsOf(uint table) => _byTable.TryGetValue(table, out var backfills) ? backfills : _byTable[table] = [];
+}

@@ -1,0 +1,100 @@
+using System.Text.Json.Nodes;
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Storage;
+
+namespace CdcService.Replication.State;
+
+/// <summary>The document <c>tables</c>. Whatever grows with the number of tables is a dictionary, so that a save writes only the entries that changed.</summary>
+/// <param name="Version">The format's version.</param>
+/// <param name="Tables">The published tables at the last look.</param>
+/// <param name="Followed">For each sink and quoted table name, the OID of the table whose rows it has or is getting. Zero when it has stale rows under the name.</param>
+/// <param name="Jobs">Each sink's unfinished copies, by their ids.</param>
+/// <param name="Due">For each quoted table name, why a backfill is due that only the operator may start.</param>
+/// <param name="Patterns">The table patterns that have matched before.</param>
+/// <param name="Delivered">
+/// Each sink's last change when this was saved. The checkpoints are saved after it, and a crash in between must not
+/// make changes come again on top of copied rows that are newer.
+/// </param>
+internal sealed record SavedBackfillState(
+    int Version,
+    Dictionary<uint, PublishedTable> Tables,
+    Dictionary<string, Dictionary<string, uint>> Followed,
+    Dictionary<string, Dictionary<long, BackfillJob>> Jobs,
+    Dictionary<string, string> Due,
+    string[] Patterns,
+    Dictionary<string, Position> Delivered)
+{
+    public const string Name = "tables";
+
+    public static SavedBackfillState Empty => new(StateJson.PatchedVersion, [], [], [], [], [], []);
+
+    /// <summary>For each table, the id of its latest job. It shows another process that a copy came and went.</summary>
+    public Dictionary<uint, long>? LastJobs { get; init; }
+
+    /// <summary>The sinks' records at the same moment as <see cref="Delivered"/>.</summary>
+    public Dictionary<string, SinkRecord>? Records { get; init; }
+
+    /// <summary>The sinks that are to be compared with the source and repaired.</summary>
+    public Dictionary<string, ResyncJob>? Resyncs { get; init; }
+
+    /// <summary>The tables that were there at the first start, captured or not, and still are.</summary>
+    public uint[]? Preexisting { get; init; }
+
+    /// <summary>What format version 1 has in place of <see cref="Preexisting"/>: tables from this OID on are newer.</summary>
+    public uint? FirstNewOid { get; init; }
+
+    /// <summary>The oldest transaction that the last look did not see.</summary>
+    public uint? Horizon { get; init; }
+
+    /// <summary>For each sink, the names that no table has any more, and that it has rows under.</summary>
+    public Dictionary<string, Dictionary<string, GoneName>>? Gone { get; init; }
+
+    /// <summary>For each sink and table name, why it cannot take the table.</summary>
+    public Dictionary<string, Dictionary<string, string>>? PassedOver { get; init; }
+
+    /// <summary>For each sink that keeps history and table name, a gap that it is yet to be told of.</summary>
+    public Dictionary<string, Dictionary<string, string>>? HistoryGaps { get; init; }
+
+    /// <summary>See <see cref="StreamEvidence"/> for this and the next four.</summary>
+    public Dictionary<string, SentShape>? Shapes { get; init; }
+
+    public Dictionary<string, SentLabel>? Labels { get; init; }
+
+    public Dictionary<uint, SentTruncate[]>? Truncates { get; init; }
+
+    public Dictionary<uint, Rewrite>? Rewrites { get; init; }
+
+    public Dictionary<uint, bool>? Written { get; init; }
+
+    public static PatchedDocument<SavedBackfillState> In(StateStore store) => new(store, Name, StateJson.Default.SavedBackfillState, FromVersion1);
+
+    /// <summary>The backfill state after a gap: whatever the sinks have is stale. Each pattern must match anew.</summary>
+    public SavedBackfillState StartingOver() => Empty with { Followed = Followed.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary(table => table.Key, _ => 0u)) };
+
+    /// <summary>Each table name whose rows are wrong in some sink until an operator acts, with the cause and the fix.</summary>
+    public Dictionary<string, string> AllDue()
+    {
+        var all = Due.ToDictionary();
+        foreach (var (sink, names) in PassedOver ?? [])
+        {
+            foreach (var (name, why) in names.Where(name => Followed.GetValueOrDefault(sink)?.ContainsKey(name.Key) == true))
+                all.TryAdd(name, $"the sink \"{sink}\" passes it over, and is brought level once it can take it. {why}");
+        }
+
+        foreach (var (name, _) in (Gone ?? []).SelectMany(sink => sink.Value).Where(name => name.Value.Remedy == GoneRemedy.Due))
+            all.TryAdd(name, GoneName.AdviceFor(name));
+        return all;
+    }
+
+    /// <summary>Version 1 has the tables, and each sink's jobs, as lists.</summary>
+    private static void FromVersion1(JsonObject backfillState)
+    {
+        backfillState["tables"] = ByMember(backfillState["tables"], "oid");
+        backfillState["jobs"] = new JsonObject(Required(backfillState["jobs"]).AsObject().Select(sink => KeyValuePair.Create(sink.Key, (JsonNode?)ByMember(sink.Value, "id"))));
+
+        static JsonObject ByMember(JsonNode? list, string member) =>
+            new(Required(list).AsArray().Select(item => KeyValuePair.Create(Required(Required(item)[member]).ToString(), item?.DeepClone())));
+
+        static JsonNode Required(JsonNode? node) => node ?? throw new FormatException("A member is missing");
+    }
+}

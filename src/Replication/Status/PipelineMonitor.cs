@@ -1,0 +1,74 @@
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Monitoring;
+using Microsoft.Extensions.Logging;
+
+namespace CdcService.Replication.Status;
+
+/// <summary>Follows how a pipeline is doing, for its status and its metrics. All members are safe to call from any task.</summary>
+internal sealed class PipelineMonitor
+{
+    private readonly string _slot;
+    private volatile Tuple<Lsn, long>? _wal;
+
+    public PipelineMonitor(PipelineOptions options, ILogger logger)
+    {
+        Waits = new Waits(logger);
+        _slot = options.Source.Slot;
+        Metrics = new Metrics(_slot);
+        Sinks = options.Sinks.ToDictionary(sink => sink.Name, sink => new SinkMonitor(sink.Name, Metrics));
+    }
+
+    /// <summary>Raised with each new phase.</summary>
+    public event Action<Phase>? Entered;
+
+    public Metrics Metrics { get; }
+
+    public Waits Waits { get; }
+
+    public Dictionary<string, SinkMonitor> Sinks { get; }
+
+    /// <summary>Someone looks often, so the log's end is measured each second.</summary>
+    public bool IsWatched { get; set; }
+
+    public Phase Phase { get; private set; }
+
+    public Trouble? LastError { get; private set; }
+
+    /// <summary>Null unless this instance holds the state.</summary>
+    public Checkpointer? Checkpointer { get; set; }
+
+    /// <summary>The pipeline's instruments exist until the result is disposed.</summary>
+    public IDisposable PublishMetrics()
+    {
+        var meter = Metrics.Publish();
+        new StatusGauges(_slot, Status).AddTo(meter);
+        return meter;
+    }
+
+    public void Enter(Phase phase, string? trouble = null)
+    {
+        (Phase, LastError) = (phase, trouble is null ? LastError : new Trouble(DateTime.UtcNow, trouble));
+        Waits.Set(Phase.Reconnecting, phase == Phase.Reconnecting ? trouble : null, isLogged: false);
+        Entered?.Invoke(phase);
+    }
+
+    public void Measured(Lsn walEnd, long retainedBytes)
+    {
+        _wal = new(walEnd, retainedBytes);
+        foreach (var sink in Sinks.Values)
+            sink.Measured(walEnd);
+        Checkpointer?.NotesMayHaveChanged();
+    }
+
+    public PipelineStatus Status()
+    {
+        var (holder, wal) = (Checkpointer, _wal);
+        var backfillState = holder?.State.Backfills.ToSaved();
+        SinkStatus[] sinks = holder is null ? [] : [.. Sinks.Values.Select(sink => PipelineStatus.Complete(sink.Status(), backfillState))];
+        return new PipelineStatus(
+            Phase, _slot, wal?.Item1, holder?.Confirmable, wal?.Item2, sinks, CopyStatus.Of(backfillState), backfillState?.AllDue() ?? [], sinks.Select(sink => sink.LastError).Append(LastError).MaxBy(error => error?.At))
+        {
+            Waits = Waits.Long,
+        };
+    }
+}

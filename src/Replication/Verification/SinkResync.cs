@@ -1,0 +1,186 @@
+using CdcService.Replication.Catalog;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Delivery;
+using CdcService.Replication.Errors;
+using CdcService.Replication.Monitoring;
+using CdcService.Replication.Requests;
+using CdcService.Replication.State;
+using CdcService.Replication.Storage;
+using Microsoft.Extensions.Logging;
+
+namespace CdcService.Replication.Verification;
+
+/// <summary>
+/// Brings the sinks that have a <see cref="ResyncJob"/> level with the source, beside the running stream. A sink that can be
+/// read back is compared and repaired. Any other is sent the rows again.
+/// </summary>
+internal sealed class SinkResync(
+    PipelineOptions options, PipelineState state, Checkpointer checkpointer, SinkSet sinks, Waits waits, ILogger logger)
+{
+    private const int MostTries = 3;
+
+    // Each round scans both sides, and removes a tenth of this at most.
+    private const int MostRemovedInPlace = 1_000_000;
+    private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(100);
+
+    private BackfillState Backfills => state.Backfills;
+
+    /// <summary>A snapshot says nothing of the rows that were deleted before it. A sink with a bookmark finds out for itself whether it has any.</summary>
+    public void AfterLostSlot()
+    {
+        const string Cause = "The pipeline has run before, and its state and its slot are gone.";
+        logger.Notice($"{Cause} The changes since its last run are lost, so a sink that keeps no bookmark may hold rows that were deleted.");
+        foreach (var sink in options.Sinks.Where(sink => sink is { Reader: not null, KeepsHistory: false } && options.Source.Snapshot == SnapshotMode.Initial))
+            state.Backfills.SetResync(sink.Name, new ResyncJob(Cause, MayBeShared: true));
+    }
+
+    /// <summary>One sink at a time, since a comparison takes a slot and scans the source.</summary>
+    public async Task RunAsync(CancellationToken cancellationToken)
+    {
+        while (true)
+        {
+            var planned = Backfills.Planned.Next;
+            var due = options.Sinks.Where(sink => Backfills.ResyncOf(sink.Name) is not null).ToList();
+            if (due.Find(IsReady) is { } next)
+            {
+                await TryAsync(next, Backfills.ResyncOf(next.Name)!, cancellationToken);
+                continue;
+            }
+
+            await planned.WaitAsync(due.Count > 0 ? Tick : Timeout.InfiniteTimeSpan, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            cancellationToken.ThrowIfCancellationRequested();
+        }
+    }
+
+    private bool IsReady(SinkRegistration sink) =>
+        sinks.IsWorking(sink.Name) && !Backfills.HasCopiesFor(sink.Name) && checkpointer.AcknowledgedBy(sink.Name).Resume >= Backfills.ResyncOf(sink.Name)!.After;
+
+    private async Task TryAsync(SinkRegistration sink, ResyncJob job, CancellationToken cancellationToken)
+    {
+        try
+        {
+            if (job.Tables is not null)
+                await RemoveStaleRowsAsync(sink, job, cancellationToken);
+            else if (sink.Reader is null)
+                Resend(sink, TablesOf(sink), "It cannot be read back.", isDue: false);
+            else
+                await CompareAndRepairAsync(sink, job, cancellationToken);
+            Backfills.EndResync(sink.Name, job);
+        }
+        catch (SinkNotWorkingException)
+        {
+            // The job stays, and the other sinks have their turn.
+        }
+    }
+
+    /// <summary>Finishes a repair after DDL. A table that cannot be shown to be level this way is emptied and copied, as for any other sink.</summary>
+    private async Task RemoveStaleRowsAsync(SinkRegistration sink, ResyncJob job, CancellationToken cancellationToken)
+    {
+        logger.ResyncBegins(sink.Name, job.Cause);
+        var unproven = job.Tables!.ToHashSet();
+        var why = "A comparison could not put it right.";
+        try
+        {
+            var found = await CompareAsync(sink, job, isFirst: true, cancellationToken);
+            if (found.Differences <= MostRemovedInPlace)
+                found = await RepairRounds.RunAsync(found, damages => RepairRequest.RequestAsync(state.Store, sink.Name, damages), () => CompareAsync(sink, job, isFirst: false, cancellationToken));
+            unproven.ExceptWith(found.Tables.Where(table => table.Skipped is null && table.Differences.Sum() == 0).Select(table => table.Table.Oid));
+        }
+        catch (CdcException e) when (e is not (GapException or LeaseLostException))
+        {
+            why = $"It could not be compared. {e.Message}";
+        }
+
+        // After more DDL, a new job has these tables too.
+        foreach (var table in TablesOf(sink).Where(table => unproven.Contains(table.Oid) && ReferenceEquals(Backfills.ResyncOf(sink.Name), job)))
+        {
+            logger.Notice($"{table} is emptied in the sink \"{sink.Name}\" and sent again. {why}");
+            Backfills.Add([sink.Name], table.Oid, clears: true);
+        }
+    }
+
+    private async Task CompareAndRepairAsync(SinkRegistration sink, ResyncJob job, CancellationToken cancellationToken)
+    {
+        logger.ResyncBegins(sink.Name, job.Cause);
+        SinkComparison first, last;
+        try
+        {
+            first = await CompareAsync(sink, job, isFirst: true, cancellationToken);
+            last = await RepairRounds.RunAsync(first, damages => RepairRequest.RequestAsync(state.Store, sink.Name, damages), () => CompareAsync(sink, job, isFirst: false, cancellationToken));
+        }
+        catch (CdcException e) when (e is not (GapException or LeaseLostException))
+        {
+            Resend(sink, TablesOf(sink), $"It could not be compared. {e.Message}", isDue: true);
+            return;
+        }
+
+        var unproven = last.Tables.FindAll(table => table.Skipped is not null || table.Differences.Sum() > 0);
+        foreach (var table in unproven)
+        {
+            if (table is { Skipped: { } why, Source: { } skipped })
+                Resend(sink, [skipped], why, isDue: sink.Rules.WhyNotAMirror(table.Unruled) is null);
+            else if (table.KeepsExtraRows)
+                ReportDue(table.Source, $"{table.Table} has extra rows in the sink \"{sink.Name}\". They were not removed, since they may be another pipeline's.", isDue: false);
+            else
+                ReportDue(table.Source, $"{table.Table} still differs in the sink \"{sink.Name}\" after a repair. cdc verify --sink {sink.Name} lists the rows.", isDue: true);
+        }
+
+        if (unproven.Count == 0)
+            logger.ResyncEnded(sink.Name, first.Differences);
+    }
+
+    /// <summary>Waits for the sink's repairs to end first. A table that DDL or a copy disturbs, and a failure that may pass, get more tries.</summary>
+    private async Task<SinkComparison> CompareAsync(SinkRegistration sink, ResyncJob job, bool isFirst, CancellationToken cancellationToken)
+    {
+        var verifier = new Verifier(options, sink, sink.Reader!, logger) { MayBeShared = job.MayBeShared, ResendsIncomplete = isFirst, Only = job.Tables, Waits = waits };
+        for (var tries = 1; ; tries++)
+        {
+            await SettleAsync(sink, cancellationToken);
+            try
+            {
+                var found = await verifier.RunAsync((_, _, _) => { }, cancellationToken);
+                if (tries == MostTries || found.Tables.TrueForAll(table => table.Skipped is null || sink.Rules.WhyNotAMirror(table.Unruled) is not null))
+                    return found;
+            }
+            catch (Exception e) when (!cancellationToken.IsCancellationRequested && e is not GapException)
+            {
+                var error = ErrorPolicy.Explain(e) ?? new CdcException(CdcErrorKind.Failure, e.Message, e);
+                if (tries == MostTries)
+                    throw error;
+                logger.Notice($"The comparison of the sink \"{sink.Name}\" is tried again. {error.Message}");
+            }
+
+            await Task.Delay(TimeSpan.FromSeconds(2 * tries), cancellationToken);
+        }
+    }
+
+    /// <summary>Returns once the sink has no request, copy or truncate left, and the state says so.</summary>
+    private async Task SettleAsync(SinkRegistration sink, CancellationToken cancellationToken)
+    {
+        while (await state.Store.HasRequestsForAsync(sink.Name) || Backfills.HasCopiesFor(sink.Name) || Backfills.Locked(() => Backfills.Names.HasEventsFor(sink.Name)))
+            await (sinks.IsWorking(sink.Name) ? Task.Delay(Tick, cancellationToken) : throw new SinkNotWorkingException());
+        await checkpointer.SaveAsync();
+    }
+
+    private List<PublishedTable> TablesOf(SinkRegistration sink) => [.. Backfills.Tables.Values.Where(table => sink.Takes(table, state.Catalog))];
+
+    private void Resend(SinkRegistration sink, List<PublishedTable> tables, string why, bool isDue)
+    {
+        foreach (var table in tables)
+        {
+            if (!sink.Rules.Skips(Operation.Read, table: null))
+                Backfills.Add([sink.Name], table.Oid, clears: false);
+            ReportDue(table, $"The sink \"{sink.Name}\" is sent the rows of {table} again, and is not told of those that were deleted meanwhile. {why}", isDue);
+        }
+    }
+
+    private void ReportDue(PublishedTable? table, string problem, bool isDue)
+    {
+        var advice = table is null ? problem : $"{problem} To empty it and send it anew: cdc backfill --truncate '{table.QuotedName()}'";
+        logger.Notice(advice);
+        if (isDue && table is not null)
+            Backfills.SetDue(table.QuotedName(), advice);
+    }
+
+    private sealed class SinkNotWorkingException : Exception;
+}
