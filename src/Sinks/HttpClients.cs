@@ -9,21 +9,29 @@ namespace CdcService.Sinks;
 /// <summary>What the sinks that speak HTTP share.</summary>
 internal static class HttpClients
 {
-    /// <param name="timeout">For one request.</param>
+    /// <param name="timeout">The time that one request may take.</param>
     /// <param name="caCertificate">A PEM file with the authorities to trust instead of the system's.</param>
     public static HttpClient Create(TimeSpan timeout, string? caCertificate)
     {
-        // A redirect would turn a POST into a GET that succeeds, or take credentials elsewhere.
-        var handler = new SocketsHttpHandler { AllowAutoRedirect = false, UseCookies = false, ConnectTimeout = TimeSpan.FromSeconds(10), PooledConnectionLifetime = TimeSpan.FromMinutes(5) };
+        var handler = new SocketsHttpHandler
+        {
+            // A redirect would turn a POST into a GET that succeeds, or take credentials elsewhere.
+            AllowAutoRedirect = false,
+            UseCookies = false,
+            ConnectTimeout = TimeSpan.FromSeconds(10),
+            PooledConnectionLifetime = TimeSpan.FromMinutes(5),
+        };
         if (caCertificate is not null)
             handler.SslOptions.CertificateChainPolicy = TrustOnly(caCertificate);
         return new HttpClient(handler) { Timeout = timeout };
     }
 
-    public static AuthenticationHeaderValue Basic(string userAndPassword) => new("Basic", Convert.ToBase64String(Encoding.UTF8.GetBytes(userAndPassword)));
+    public static AuthenticationHeaderValue Basic(string userAndPassword) =>
+        new("Basic", Convert.ToBase64String(Encoding.UTF8.GetBytes(userAndPassword)));
 
     /// <summary>Sends a request. A failure names the host alone, since the rest of the URL may be a secret.</summary>
-    public static async Task<HttpResponseMessage> ExchangeAsync(this HttpClient http, HttpRequestMessage request, HttpCompletionOption completion, CancellationToken cancellationToken)
+    public static async Task<HttpResponseMessage> ExchangeAsync(
+        this HttpClient http, HttpRequestMessage request, HttpCompletionOption completion, CancellationToken cancellationToken)
     {
         try
         {

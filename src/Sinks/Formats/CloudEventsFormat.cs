@@ -14,14 +14,19 @@ internal sealed class CloudEventsFormat(string source, JsonFormat data) : Change
 
     private static readonly ConditionalWeakTable<Table, byte[]> Subjects = [];
 
-    private readonly byte[] _head = Encoding.UTF8.GetBytes($"{{\"specversion\":\"1.0\",\"source\":{JsonText.Quote(source)},\"datacontenttype\":\"application/json\",\"subject\":");
+    private readonly byte[] _head = Encoding.UTF8.GetBytes(
+        $"{{\"specversion\":\"1.0\",\"source\":{JsonText.Quote(source)},"
+        + "\"datacontenttype\":\"application/json\",\"subject\":");
 
     public JsonFormat Data => data;
 
     public override void Write(Change change, IBufferWriter<byte> output)
     {
         output.Write(_head);
-        output.Write(change.Table is { } table ? Subjects.GetValue(table, static table => Subject(table.ToString())) : Subject(change.MessagePrefix!));
+        var subject = change.Table is { } table
+            ? Subjects.GetValue(table, static table => Subject(table.ToString()))
+            : Subject(change.MessagePrefix!);
+        output.Write(subject);
         var fields = new SpanWriter(output, 160);
         fields.Write(",\"id\":\""u8);
         fields.Write(change.Position);
@@ -42,6 +47,13 @@ internal sealed class CloudEventsFormat(string source, JsonFormat data) : Change
         output.Write("}"u8);
     }
 
-    /// <summary>An attribute may not be empty, nor have control characters. The data has the exact name.</summary>
-    private static byte[] Subject(string name) => Encoding.UTF8.GetBytes(JsonText.Quote(name.Length == 0 ? "-" : string.Concat(name.Select(c => char.IsControl(c) ? '?' : c))));
+    /// <summary>
+    /// A CloudEvents attribute may not be empty or contain control characters, so such a name is altered here.
+    /// The event's data still has the exact name.
+    /// </summary>
+    private static byte[] Subject(string name)
+    {
+        var allowed = name.Length == 0 ? "-" : string.Concat(name.Select(c => char.IsControl(c) ? '?' : c));
+        return Encoding.UTF8.GetBytes(JsonText.Quote(allowed));
+    }
 }

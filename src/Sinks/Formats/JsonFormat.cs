@@ -48,8 +48,12 @@ public sealed class JsonFormat : ChangeFormat
     /// <inheritdoc/>
     public override int GetHashCode() => BigNumbersAsStrings.GetHashCode();
 
-    /// <summary>The native format that a format is or wraps, whose settings also apply to keys. For any other, the default.</summary>
-    internal static JsonFormat Behind(ChangeFormat format) => format as JsonFormat ?? (format as CloudEventsFormat)?.Data ?? new JsonFormat();
+    /// <summary>
+    /// Returns the native format that <paramref name="format"/> is or wraps, because its settings also apply to keys.
+    /// Any other format gets the default settings.
+    /// </summary>
+    internal static JsonFormat Behind(ChangeFormat format) =>
+        format as JsonFormat ?? (format as CloudEventsFormat)?.Data ?? new JsonFormat();
 
     internal static ReadOnlySpan<byte> NameOf(Operation operation) => operation switch
     {
@@ -62,7 +66,10 @@ public sealed class JsonFormat : ChangeFormat
         _ => "message"u8,
     };
 
-    /// <summary>What stands for an event that is too large: its key, and its old key if that differs, or neither.</summary>
+    /// <summary>
+    /// Writes a short stand-in for an event that is too large. With <paramref name="hasKeys"/> it has the row's key, and
+    /// the old key if that differs. Otherwise it has neither.
+    /// </summary>
     internal void WriteKeyOnly(Change change, bool hasKeys, IBufferWriter<byte> output)
     {
         WriteHead(change, hasKeys ? change.Key : null, output);
@@ -77,12 +84,18 @@ public sealed class JsonFormat : ChangeFormat
 
     private static void WriteUnchanged(Row after, IBufferWriter<byte> output)
     {
-        var names = after.Where(value => value.Kind == ValueKind.Unchanged).Select(value => JsonText.Quote(value.Column.Name));
+        var names = after
+            .Where(value => value.Kind == ValueKind.Unchanged)
+            .Select(value => JsonText.Quote(value.Column.Name));
         Encoding.UTF8.GetBytes($",\"unchanged\":[{string.Join(',', names)}]", output);
     }
 
-    private static void WriteDdl(Change change, IBufferWriter<byte> output) => Encoding.UTF8.GetBytes(
-        $",\"command\":{JsonText.Quote(change.DdlCommand!)},\"statement\":{(change.DdlStatement is { } statement ? JsonText.Quote(statement) : "null")}", output);
+    private static void WriteDdl(Change change, IBufferWriter<byte> output)
+    {
+        var command = JsonText.Quote(change.DdlCommand!);
+        var statement = change.DdlStatement is { } text ? JsonText.Quote(text) : "null";
+        Encoding.UTF8.GetBytes($",\"command\":{command},\"statement\":{statement}", output);
+    }
 
     private static void WriteMessage(Change change, IBufferWriter<byte> output)
     {
@@ -149,12 +162,21 @@ public sealed class JsonFormat : ChangeFormat
             output.Write("null"u8);
     }
 
-    private byte[] FieldsOf(Table table) => (_last is { } last && last.Table == table ? last : _last = Fields.GetValue(table, static table => new TableFields(table))).Json;
+    private byte[] FieldsOf(Table table)
+    {
+        // A run of changes to one table needs only one lookup.
+        if (_last is { } last && last.Table == table)
+            return last.Json;
+        var fields = Fields.GetValue(table, static table => new TableFields(table));
+        _last = fields;
+        return fields.Json;
+    }
 
     private sealed class TableFields(Table table)
     {
         public Table Table { get; } = table;
 
-        public byte[] Json { get; } = Encoding.UTF8.GetBytes($"\",\"schema\":{JsonText.Quote(table.Schema)},\"table\":{JsonText.Quote(table.Name)},\"key\":");
+        public byte[] Json { get; } = Encoding.UTF8.GetBytes(
+            $"\",\"schema\":{JsonText.Quote(table.Schema)},\"table\":{JsonText.Quote(table.Name)},\"key\":");
     }
 }

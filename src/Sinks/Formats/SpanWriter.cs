@@ -25,10 +25,10 @@ internal ref struct SpanWriter(IBufferWriter<byte> output, int maxLength)
         _length += written;
     }
 
-    /// <summary>A UTC time in ISO 8601, with the six decimals that PostgreSQL keeps.</summary>
+    /// <summary>Writes a UTC time in ISO 8601, with the six decimals that PostgreSQL keeps.</summary>
     public void WriteQuoted(DateTime utc)
     {
-        // The round-trip format is the fast one. It has a seventh decimal, and then the Z.
+        // The round-trip format is the fast one. It ends with a seventh decimal and a Z, so those two are overwritten.
         Write("\""u8);
         Write(utc, "O");
         _length -= 2;

@@ -9,7 +9,7 @@ internal static class TraceParent
 {
     public const string Name = "traceparent";
 
-    /// <summary>The member <c>traceparent</c> of <c>cdc.context</c>, if it is one.</summary>
+    /// <summary>Returns the member <c>traceparent</c> of <c>cdc.context</c>, or null if it is missing or not valid.</summary>
     public static string? Of(Change change) => change.Context.IndexOf("traceparent"u8) >= 0 ? In(JsonElement.Parse(change.Context)) : null;
 
     public static string? Valid(string? text) => ActivityContext.TryParse(text, null, out _) ? text : null;
@@ -18,11 +18,13 @@ internal static class TraceParent
     {
         try
         {
-            return context.ValueKind == JsonValueKind.Object && context.TryGetProperty(Name, out var value) ? Valid(value.ToString()) : null;
+            if (context.ValueKind != JsonValueKind.Object || !context.TryGetProperty(Name, out var value))
+                return null;
+            return Valid(value.ToString());
         }
         catch (InvalidOperationException)
         {
-            // JSON may hold half a surrogate pair, which is no text.
+            // JSON may hold half a surrogate pair, which cannot be read as a string.
             return null;
         }
     }

@@ -12,27 +12,42 @@ internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate chann
 
     private const int LongestPayload = 7999, LongestChannel = 63;
 
-    /// <param name="name">The sink's.</param>
-    /// <param name="connection">Is asked each time, since its password may change.</param>
-    /// <param name="channel">A <see cref="NameTemplate"/>.</param>
-    /// <param name="messageChannel">For logical messages.</param>
-    /// <param name="format">The payloads'.</param>
-    public static SinkRegistration Register(string name, Func<string> connection, string channel, string messageChannel, ChangeFormat format)
+    /// <param name="name">The sink's name.</param>
+    /// <param name="connection">Returns the connection string. It is called for each connection, since the password may change.</param>
+    /// <param name="channel">The channel for a table's changes, as a <see cref="NameTemplate"/>.</param>
+    /// <param name="messageChannel">The channel for logical messages.</param>
+    /// <param name="format">The format of the payloads.</param>
+    public static SinkRegistration Register(
+        string name, Func<string> connection, string channel, string messageChannel, ChangeFormat format)
     {
         var template = new NameTemplate(channel, name => name);
         if (channel.Length == 0 || messageChannel.Length == 0 || template.FixedText.Contains('{'))
-            throw new CdcException(CdcErrorKind.Configuration, "A notify sink's channel must be a name, in which {schema} and {table} are replaced.");
-        return new SinkRegistration(name, async token => new NotifySink(await SinkDatabase.ConnectAsync(connection(), token), template, messageChannel, format))
         {
-            Check = async token => await (await SinkDatabase.ConnectAsync(connection(), token)).DisposeAsync(),
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                "A notify sink's channel must be a name, in which {schema} and {table} are replaced.");
+        }
+
+        return new SinkRegistration(name, async token =>
+        {
+            var opened = await SinkDatabase.ConnectAsync(connection(), token);
+            return new NotifySink(opened, template, messageChannel, format);
+        })
+        {
+            Check = async token =>
+            {
+                var opened = await SinkDatabase.ConnectAsync(connection(), token);
+                await opened.DisposeAsync();
+            },
         };
     }
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        // The server delivers equal notifications of one transaction once, and a flattened event has no id to set it apart.
+        // The server delivers equal notifications of one transaction only once, and a flattened event has no id to set it
+        // apart. So a notice that repeats an earlier one starts a new transaction.
         var notices = new OrderedDictionary<(string Channel, string Payload), bool>();
-        foreach (var notice in batch.SelectMany(PayloadsOf, (change, payload) => (Shorten(change.Table is { } table ? channel.Expand(table) : messageChannel), payload)))
+        foreach (var notice in batch.SelectMany(PayloadsOf, (change, payload) => (ChannelOf(change), payload)))
         {
             if (notices.ContainsKey(notice))
             {
@@ -58,9 +73,13 @@ internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate chann
         return name[..fits];
     }
 
+    private string ChannelOf(Change change) => Shorten(change.Table is { } table ? channel.Expand(table) : messageChannel);
+
     private async Task SendAsync(IReadOnlyCollection<(string Channel, string Payload)> notices, CancellationToken cancellationToken)
     {
-        await using var command = new NpgsqlCommand("select pg_catalog.count(pg_catalog.pg_notify(channel, payload)) from unnest($1, $2) notices (channel, payload)", connection);
+        await using var command = new NpgsqlCommand(
+            "select pg_catalog.count(pg_catalog.pg_notify(channel, payload)) from unnest($1, $2) notices (channel, payload)",
+            connection);
         command.Parameters.Add(new() { Value = notices.Select(notice => notice.Channel).ToArray() });
         command.Parameters.Add(new() { Value = notices.Select(notice => notice.Payload).ToArray() });
         await command.ExecuteNonQueryAsync(cancellationToken);
@@ -69,7 +88,8 @@ internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate chann
     /// <summary>A change may make several events. One notice with its key stands for all of those that are too long.</summary>
     private List<string> PayloadsOf(Change change)
     {
-        var (payloads, isCut) = (new List<string>(), false);
+        var payloads = new List<string>();
+        var isCut = false;
         var events = change.Encode(format).Span;
         foreach (var line in events.Split((byte)'\n'))
         {
@@ -87,6 +107,8 @@ internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate chann
     {
         var json = new ArrayBufferWriter<byte>();
         JsonFormat.Behind(format).WriteKeyOnly(change, hasKeys, json);
-        return hasKeys && json.WrittenCount > LongestPayload ? KeyOnly(change, hasKeys: false) : Encoding.UTF8.GetString(json.WrittenSpan);
+        if (hasKeys && json.WrittenCount > LongestPayload)
+            return KeyOnly(change, hasKeys: false);
+        return Encoding.UTF8.GetString(json.WrittenSpan);
     }
 }

@@ -8,7 +8,10 @@ using CdcService.Sinks.Formats;
 
 namespace CdcService.Sinks.Search;
 
-/// <summary>A row as a JSON object. Merging is by column and copies each value's text, so a JSON column is replaced whole and no number is rounded.</summary>
+/// <summary>
+/// A row as a JSON object. Merging goes column by column and copies each value's text, so a JSON column is replaced
+/// whole and no number is rounded.
+/// </summary>
 internal static class Document
 {
     /// <summary>The row, with each unchanged column taken from the first of the earlier documents that has it.</summary>
@@ -20,9 +23,10 @@ internal static class Document
         foreach (var value in row)
         {
             JsonElement kept = default;
-            if (value.Kind == ValueKind.Unchanged && !Array.Exists(documents, document => document.RootElement.TryGetProperty(value.Column.Name, out kept)))
+            if (value.Kind == ValueKind.Unchanged && !TryFind(documents, value.Column.Name, out kept))
                 continue;
-            Encoding.UTF8.GetBytes($"{(json.WrittenCount > 1 ? "," : "")}{JsonText.Quote(value.Column.Name)}:", json);
+            var separator = json.WrittenCount > 1 ? "," : "";
+            Encoding.UTF8.GetBytes($"{separator}{JsonText.Quote(value.Column.Name)}:", json);
             if (value.Kind == ValueKind.Unchanged)
                 json.Write(JsonMarshal.GetRawUtf8Value(kept));
             else
@@ -32,5 +36,17 @@ internal static class Document
         json.Write("}"u8);
         Array.ForEach(documents, document => document.Dispose());
         return json.WrittenSpan.ToArray();
+    }
+
+    private static bool TryFind(JsonDocument[] documents, string column, out JsonElement value)
+    {
+        foreach (var document in documents)
+        {
+            if (document.RootElement.TryGetProperty(column, out value))
+                return true;
+        }
+
+        value = default;
+        return false;
     }
 }

@@ -9,13 +9,14 @@ internal static class DocumentWords
     public static string Of(byte[] row)
     {
         var words = new StringBuilder();
-        for (var reader = new Utf8JsonReader(row, new JsonReaderOptions { MaxDepth = int.MaxValue }); reader.Read();)
+        var reader = new Utf8JsonReader(row, new JsonReaderOptions { MaxDepth = int.MaxValue });
+        while (reader.Read())
         {
             if (reader.TokenType is JsonTokenType.String or JsonTokenType.Number)
                 words.Append(words.Length > 0 ? " · " : "").Append(TextOf(ref reader));
         }
 
-        // The snippets use the first two as marks, and the third would end the text.
+        // Snippets mark their matches with the first two of these characters, and a NUL would end the text.
         return words.Replace('\x02', ' ').Replace('\x03', ' ').Replace('\0', ' ').ToString();
     }
 

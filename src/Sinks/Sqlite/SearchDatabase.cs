@@ -9,12 +9,13 @@ internal static class SearchDatabase
 {
     private const int Version = 1;
 
-    // "cdcs", so that someone else's database is never taken for an index.
+    // These bytes spell "cdcs". They mark the file, so that someone else's database is never taken for an index.
     private const int ApplicationId = 0x63646373;
 
     private const string Tables = """
         create table if not exists documents (
-            id integer primary key, schema_name text not null, table_name text not null, key text not null, row text not null, unique (schema_name, table_name, key));
+            id integer primary key, schema_name text not null, table_name text not null, key text not null, row text not null,
+            unique (schema_name, table_name, key));
         create virtual table if not exists words using fts5 (body, tokenize = 'porter unicode61 remove_diacritics 2');
         create table if not exists position (source integer not null, epoch integer not null, last text not null);
         """;
@@ -69,7 +70,8 @@ internal static class SearchDatabase
 
     private static SqliteConnection Open(string path, SqliteOpenMode mode, Action<SqliteConnection> prepare)
     {
-        var connection = new SqliteConnection(new SqliteConnectionStringBuilder { DataSource = Path.GetFullPath(path), Mode = mode, Pooling = false }.ToString());
+        var options = new SqliteConnectionStringBuilder { DataSource = Path.GetFullPath(path), Mode = mode, Pooling = false };
+        var connection = new SqliteConnection(options.ToString());
         try
         {
             connection.Open();
@@ -80,9 +82,16 @@ internal static class SearchDatabase
         {
             connection.Dispose();
 
-            // Read-only, corrupt, cannot be opened, and not a database.
+            // In order, the codes mean that the file is read-only, is corrupt, cannot be opened, or is not a database.
             if (e is SqliteException { SqliteErrorCode: 8 or 11 or 14 or 26 })
-                throw new CdcException(CdcErrorKind.Failure, $"Cannot open the index {path}: {e.Message.TrimEnd('.')}. If it is damaged, delete it, and it is refilled. Otherwise set the path to a file that is the index's own.", e);
+            {
+                throw new CdcException(
+                    CdcErrorKind.Failure,
+                    $"Cannot open the index {path}: {e.Message.TrimEnd('.')}. If it is damaged, delete it, and it is refilled. "
+                    + "Otherwise set the path to a file that is the index's own.",
+                    e);
+            }
+
             throw;
         }
     }
@@ -90,8 +99,18 @@ internal static class SearchDatabase
     private static void RequireIndex(SqliteConnection connection, string path)
     {
         if (connection.Scalar<long>("pragma application_id") != ApplicationId)
-            throw new CdcException(CdcErrorKind.Configuration, $"{path} is a SQLite database, and no search index of cdc's. Set another path.");
-        if (connection.Scalar<long>("pragma user_version") is not Version and var version)
-            throw new CdcException(CdcErrorKind.Failure, $"{path} has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                $"{path} is a SQLite database, and no search index of cdc's. Set another path.");
+        }
+
+        var version = connection.Scalar<long>("pragma user_version");
+        if (version != Version)
+        {
+            throw new CdcException(
+                CdcErrorKind.Failure,
+                $"{path} has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
+        }
     }
 }

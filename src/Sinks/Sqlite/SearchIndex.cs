@@ -22,19 +22,32 @@ internal sealed class SearchIndex(string path) : ISinkReader
     {
         using var connection = SearchDatabase.OpenToRead(path);
 
-        // In double quotes, nothing is FTS5 syntax.
-        var phrases = words.Replace('\0', ' ').Split((char[]?)null, StringSplitOptions.RemoveEmptyEntries).Select(word => $"\"{word.Replace("\"", "\"\"", StringComparison.Ordinal)}\"");
+        // Each word goes in double quotes, so that FTS5 reads none of it as query syntax.
+        var phrases = words
+            .Replace('\0', ' ')
+            .Split((char[]?)null, StringSplitOptions.RemoveEmptyEntries)
+            .Select(word => $"\"{word.Replace("\"", "\"\"", StringComparison.Ordinal)}\"");
         using var command = connection.Command(
             """
             select schema_name, table_name, key, -hits.rank, hits.snippet, row
-            from (select rowid, rank, snippet(words, 0, char(2), char(3), '…', 16) snippet from words where words match ?1 order by rank limit ?2) hits
+            from (select rowid, rank, snippet(words, 0, char(2), char(3), '…', 16) snippet
+                from words where words match ?1 order by rank limit ?2) hits
             join documents on id = hits.rowid order by hits.rank
             """,
             string.Join(' ', phrases.DefaultIfEmpty("\"\"")), limit);
         using var rows = command.ExecuteReader();
         var hits = new List<SearchHit>();
         while (rows.Read())
-            hits.Add(new SearchHit(rows.GetString(0), rows.GetString(1), rows.GetString(2), rows.GetDouble(3), rows.GetString(4), rows.GetString(5)));
+        {
+            hits.Add(new SearchHit(
+                Schema: rows.GetString(0),
+                Table: rows.GetString(1),
+                Key: rows.GetString(2),
+                Score: rows.GetDouble(3),
+                Snippet: rows.GetString(4),
+                Row: rows.GetString(5)));
+        }
+
         return hits;
     }
 
@@ -46,24 +59,38 @@ internal sealed class SearchIndex(string path) : ISinkReader
         if (!connection.IsWhole())
             return Task.CompletedTask;
         var taken = tables.ToDictionary(table => (table.Schema, table.Name));
-        using var command = connection.Command("select schema_name, table_name, key, cast(row as blob), (select body from words where rowid = id) from documents");
+        using var command = connection.Command(
+            "select schema_name, table_name, key, cast(row as blob), (select body from words where rowid = id) from documents");
         using var rows = command.ExecuteReader();
         while (rows.Read())
         {
             cancellationToken.ThrowIfCancellationRequested();
-            var (schema, name, key) = (rows.GetString(0), rows.GetString(1), rows.GetString(2));
+            var schema = rows.GetString(0);
+            var name = rows.GetString(1);
+            var key = rows.GetString(2);
             if (!taken.TryGetValue((schema, name), out var table))
+            {
                 contents.AddLeftover(schema, name, key);
+            }
             else if (KeyOf(table, key) is { } values)
-                contents.AddRow(table, values, Searchable(rows.GetFieldValue<byte[]>(3), rows.IsDBNull(4) ? null : rows.GetString(4)));
+            {
+                var row = rows.GetFieldValue<byte[]>(3);
+                var words = rows.IsDBNull(4) ? null : rows.GetString(4);
+                contents.AddRow(table, values, Searchable(row, words));
+            }
             else
+            {
                 contents.AddStrayRow(table, key);
+            }
         }
 
         return Task.CompletedTask;
     }
 
-    /// <summary>A document that is no JSON, or whose words are not its own, cannot be found. So it counts as one without values.</summary>
+    /// <summary>
+    /// A search cannot find a document that is not JSON, or whose indexed words do not match it. Such a document is
+    /// therefore reported as a row without values.
+    /// </summary>
     private static byte[] Searchable(byte[] row, string? words)
     {
         try
@@ -76,17 +103,24 @@ internal sealed class SearchIndex(string path) : ISinkReader
         }
     }
 
-    /// <summary>Null for a key with other names or types than the table's has now, which a delete can still reach.</summary>
+    /// <summary>
+    /// Returns the values of a stored key. The result is null for a key whose names or types differ from those that the
+    /// table's key has now, but which a delete can still reach.
+    /// </summary>
     private static string[]? KeyOf(Table table, string stored)
     {
         try
         {
             var key = JsonElement.Parse(stored);
             var members = key.EnumerateObject().ToList();
-            if (members.Select(member => member.Name).SequenceEqual(table.KeyColumns.Select(column => column.Name)) && members.Zip(table.KeyColumns).All(IsOfType))
+            var storedNames = members.Select(member => member.Name);
+            var keyNames = table.KeyColumns.Select(column => column.Name);
+            if (storedNames.SequenceEqual(keyNames) && members.Zip(table.KeyColumns).All(IsOfType))
                 return JsonValues.TextsOf(key);
-            var asWritten = $"{{{string.Join(',', members.Select(member => $"{JsonText.Quote(member.Name)}:{member.Value.GetRawText()}"))}}}";
-            return members.Count > 0 && members.DistinctBy(member => member.Name).Count() == members.Count && asWritten == stored ? null : [$"(not a key: {stored})"];
+            var pairs = members.Select(member => $"{JsonText.Quote(member.Name)}:{member.Value.GetRawText()}");
+            var asWritten = $"{{{string.Join(',', pairs)}}}";
+            var hasDistinctNames = members.DistinctBy(member => member.Name).Count() == members.Count;
+            return members.Count > 0 && hasDistinctNames && asWritten == stored ? null : [$"(not a key: {stored})"];
         }
         catch (Exception e) when (e is JsonException or InvalidOperationException)
         {
@@ -94,7 +128,7 @@ internal sealed class SearchIndex(string path) : ISinkReader
         }
     }
 
-    /// <summary>A comparison takes 1 and "1" for one key, and the index does not.</summary>
+    /// <summary>The type must be checked, because a comparison treats 1 and "1" as the same key, and the index does not.</summary>
     private static bool IsOfType((JsonProperty Stored, Column Column) key) => (key.Stored.Value.ValueKind, key.Column.DataType.Name) switch
     {
         (_, "json" or "jsonb") => true,

@@ -6,7 +6,10 @@ using Microsoft.Data.Sqlite;
 
 namespace CdcService.Sinks.Sqlite;
 
-/// <summary>Keeps a full-text index (SQLite FTS5) of rows in a file. A batch and its position are one transaction, so each change is applied once.</summary>
+/// <summary>
+/// Keeps a full-text index (SQLite FTS5) of rows in a file. A batch and its position are written in one transaction,
+/// so each change is applied once.
+/// </summary>
 internal sealed class SqliteSink : IBookmarkSink
 {
     private const string OfTable = "schema_name = ?1 and table_name = ?2";
@@ -22,7 +25,8 @@ internal sealed class SqliteSink : IBookmarkSink
     /// <param name="path">The index's file, which is created if need be.</param>
     public SqliteSink(string path)
     {
-        (_path, _connection) = (path, SearchDatabase.OpenToWrite(path));
+        _path = path;
+        _connection = SearchDatabase.OpenToWrite(path);
         _file = FileIdentity.Of(path);
         Checkpoint();
     }
@@ -34,7 +38,8 @@ internal sealed class SqliteSink : IBookmarkSink
         Check = token => Task.Run(() => Disk.RequireWritable(path), token),
     };
 
-    public ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) => new(ReadBookmark());
+    public ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) =>
+        new(ReadBookmark());
 
     public ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken)
     {
@@ -52,7 +57,8 @@ internal sealed class SqliteSink : IBookmarkSink
     {
         await _connection.DisposeAsync();
 
-        // SQLite leaves the log of a file that has lost its name, and would apply it to the one that has the name now.
+        // When the file was removed or replaced, SQLite leaves its write-ahead log behind, and would apply that log to
+        // whichever file has the name now.
         if (FileIdentity.Of(_path) != _file)
         {
             File.Delete(_path + "-wal");
@@ -65,14 +71,18 @@ internal sealed class SqliteSink : IBookmarkSink
         if (Run("select count(*) from position") is not 1L || Run("select last from position") is not string last)
             return Bookmark.Unknown;
         if (Run("select bookmark from position") is string text)
-            return Bookmark.Parse(text) is var bookmark && bookmark.Last.ToString() == last ? bookmark : Bookmark.Unknown;
+        {
+            var bookmark = Bookmark.Parse(text);
+            return bookmark.Last.ToString() == last ? bookmark : Bookmark.Unknown;
+        }
 
-        // The first release kept only these three, which are zero in a new index.
+        // An index without a bookmark has only the source, the epoch and the last position. They are zero in a new index.
         if (Run("select source from position") is not long source || Run("select epoch from position") is not long epoch)
             return Bookmark.Unknown;
         try
         {
-            return Position.Parse(last) is var position && position == default ? null : new Bookmark(new History("", source, epoch, 0), position);
+            var position = Position.Parse(last);
+            return position == default ? null : new Bookmark(new History("", source, epoch, 0), position);
         }
         catch (FormatException)
         {
@@ -80,20 +90,25 @@ internal sealed class SqliteSink : IBookmarkSink
         }
     }
 
-    /// <summary>After a failure the sink is disposed, and that rolls the transaction back. The next one reads the bookmark again.</summary>
+    /// <summary>
+    /// After a failure the sink is disposed, which rolls the transaction back. The sink that replaces it reads the
+    /// bookmark again.
+    /// </summary>
     private void Commit(IEnumerable<Change> changes, Bookmark bookmark)
     {
         if (FileIdentity.Of(_path) != _file || File.GetLastWriteTimeUtc(_path) != _writtenAt)
             throw new IOException($"{_path} was removed, replaced or written to by someone else, so it is checked again");
         Run("begin immediate");
 
-        // This also fences an instance that was replaced.
+        // This check also stops an instance from writing after another has taken its place.
         if (!Equals(Run(StoredPosition), _position))
             throw new IOException($"the position in {_path} was moved by someone else, so it is checked again");
         foreach (var change in changes)
             Apply(change, change.Table!);
         Run("delete from position");
-        Run("insert into position (source, epoch, last, bookmark) values (?1, ?2, ?3, ?4)", bookmark.History.Source, bookmark.History.Epoch, bookmark.Last.ToString(), bookmark.ToString());
+        Run(
+            "insert into position (source, epoch, last, bookmark) values (?1, ?2, ?3, ?4)",
+            bookmark.History.Source, bookmark.History.Epoch, bookmark.Last.ToString(), bookmark.ToString());
         Run("commit");
         Checkpoint(position: $"{bookmark.Last}{bookmark}");
     }
@@ -105,7 +120,8 @@ internal sealed class SqliteSink : IBookmarkSink
     private void Checkpoint(string? position = null)
     {
         Run("pragma wal_checkpoint(truncate)");
-        (_writtenAt, _position) = (File.GetLastWriteTimeUtc(_path), position ?? Run(StoredPosition));
+        _writtenAt = File.GetLastWriteTimeUtc(_path);
+        _position = position ?? Run(StoredPosition);
     }
 
     private void Apply(Change change, Table table)
@@ -123,18 +139,22 @@ internal sealed class SqliteSink : IBookmarkSink
         if (change.After is not { } after)
             return;
         var row = change.HasUnchanged ? Document.Merge(after, moved, replaced) : JsonText.Of(after);
-        Run("insert into documents (schema_name, table_name, key, row) values (?1, ?2, ?3, cast(?4 as text))", table.Schema, table.Name, key, row);
+        Run(
+            "insert into documents (schema_name, table_name, key, row) values (?1, ?2, ?3, cast(?4 as text))",
+            table.Schema, table.Name, key, row);
 
-        // The words of a document that was deleted by hand may still have the number.
+        // If someone deleted a document by hand, its words may still be stored under this rowid, so they are replaced.
         Run("insert or replace into words (rowid, body) values (last_insert_rowid(), ?1)", DocumentWords.Of(row));
     }
 
-    /// <summary>Returns the document, if there was one and it is wanted.</summary>
+    /// <summary>Removes a document. Returns its row if there was one and <paramref name="wantsRow"/> is set.</summary>
     private byte[]? Remove(Table table, string key, bool wantsRow)
     {
         if (Run($"select id from documents where {OfTable} and key = ?3", table.Schema, table.Name, key) is not long id)
             return null;
-        var row = wantsRow ? Run("select cast(row as blob) from documents where id = ?1 and json_valid(row) and row like '{%'", id) as byte[] : null;
+        var row = wantsRow
+            ? Run("select cast(row as blob) from documents where id = ?1 and json_valid(row) and row like '{%'", id) as byte[]
+            : null;
         Run("delete from words where rowid = ?1", id);
         Run("delete from documents where id = ?1", id);
         return row;
@@ -143,7 +163,11 @@ internal sealed class SqliteSink : IBookmarkSink
     private object? Run(string sql, params object[] arguments)
     {
         if (!_commands.TryGetValue(sql, out var command))
-            _commands[sql] = command = _connection.Command(sql, arguments);
+        {
+            command = _connection.Command(sql, arguments);
+            _commands[sql] = command;
+        }
+
         for (var i = 0; i < arguments.Length; i++)
             command.Parameters[i].Value = arguments[i];
         return command.ExecuteScalar();

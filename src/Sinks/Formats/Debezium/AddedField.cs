@@ -2,14 +2,17 @@ using System.Text.Json;
 
 namespace CdcService.Sinks.Formats.Debezium;
 
-/// <summary>A field of the envelope that a flattened record keeps, such as <c>op</c>, <c>source.ts_ms</c> or <c>table:origin_table</c>.</summary>
-/// <param name="Block">Null for the envelope itself.</param>
-/// <param name="Field">Its name there.</param>
-/// <param name="Name">Its name in the record.</param>
-/// <param name="Schema">Its type.</param>
+/// <summary>
+/// A field of the envelope that a flattened record keeps, such as <c>op</c>, <c>source.ts_ms</c> or
+/// <c>table:origin_table</c>.
+/// </summary>
+/// <param name="Block">The block of the envelope that holds the field, or null for the envelope itself.</param>
+/// <param name="Field">The field's name in that block.</param>
+/// <param name="Name">The field's name in the flattened record.</param>
+/// <param name="Schema">The field's type.</param>
 internal sealed record AddedField(string? Block, string Field, string Name, ConnectSchema Schema)
 {
-    /// <summary>Null when the envelope has no such field.</summary>
+    /// <summary>Returns null when the envelope has no such field.</summary>
     public static AddedField? Parse(string text, string prefix)
     {
         var parts = text.Split(':', 2, StringSplitOptions.TrimEntries);
@@ -20,12 +23,22 @@ internal sealed record AddedField(string? Block, string Field, string Name, Conn
             ["op" or "ts_ms" or "ts_us" or "ts_ns"] => (null, parts[0]),
             _ => ("source", parts[0]),
         };
-        var fields = block switch { null => DebeziumSchemas.Tail, "source" => DebeziumSchemas.Source.Fields!, "transaction" => DebeziumSchemas.Transaction.Fields!, _ => [] };
-        return Array.Find(fields, known => known.Name == field).Schema is { } schema
-            ? new AddedField(block, field, prefix + (parts.Length > 1 ? parts[1] : parts[0].Replace('.', '_')), schema with { Optional = true, Default = null })
-            : null;
+        var fields = block switch
+        {
+            null => DebeziumSchemas.Tail,
+            "source" => DebeziumSchemas.Source.Fields!,
+            "transaction" => DebeziumSchemas.Transaction.Fields!,
+            _ => [],
+        };
+        if (Array.Find(fields, known => known.Name == field).Schema is not { } schema)
+            return null;
+        var name = parts.Length > 1 ? parts[1] : parts[0].Replace('.', '_');
+        return new AddedField(block, field, prefix + name, schema with { Optional = true, Default = null });
     }
 
-    public JsonElement In(JsonElement envelope) =>
-        (Block is null ? envelope : envelope.GetProperty(Block)) is var block && block.ValueKind == JsonValueKind.Object ? block.GetProperty(Field) : block;
+    public JsonElement In(JsonElement envelope)
+    {
+        var block = Block is null ? envelope : envelope.GetProperty(Block);
+        return block.ValueKind == JsonValueKind.Object ? block.GetProperty(Field) : block;
+    }
 }

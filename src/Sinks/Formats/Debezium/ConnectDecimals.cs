@@ -5,21 +5,34 @@ using System.Text;
 
 namespace CdcService.Sinks.Formats.Debezium;
 
-/// <summary><c>numeric</c> and <c>money</c>. A precise decimal is its unscaled integer, in two's complement with the high byte first.</summary>
+/// <summary>
+/// The types <c>numeric</c> and <c>money</c>. A precise decimal is written as its unscaled integer, in two's complement
+/// with the high byte first.
+/// </summary>
 internal static class ConnectDecimals
 {
     private const string DecimalName = "org.apache.kafka.connect.data.Decimal";
 
-    public static ConnectType Double { get; } = new(new("double"), (text, json) => json.Real(double.Parse(text, CultureInfo.InvariantCulture)), "0.0");
+    public static ConnectType Double { get; } = new(
+        new("double"),
+        (text, json) => json.Real(double.Parse(text, CultureInfo.InvariantCulture)),
+        "0.0");
 
     public static ConnectType Numeric(int modifier, DecimalMode mode)
     {
-        // The scale is a signed number of eleven bits.
-        var (precision, scale) = ((modifier - 4) >> 16, (((modifier - 4) & 0x7FF) ^ 0x400) - 0x400);
-        return modifier < 0 && mode is DecimalMode.Precise or DecimalMode.Number ? Variable() : Fixed(modifier < 0 ? 0 : scale, mode, ("connect.decimal.precision", $"{precision}"));
+        if (modifier < 0 && mode is DecimalMode.Precise or DecimalMode.Number)
+            return Variable();
+
+        // The type modifier packs the precision and the scale. The scale is a signed number of eleven bits.
+        var precision = (modifier - 4) >> 16;
+        var scale = modifier < 0 ? 0 : (((modifier - 4) & 0x7FF) ^ 0x400) - 0x400;
+        return Fixed(scale, mode, ("connect.decimal.precision", $"{precision}"));
     }
 
-    /// <summary>The text has a currency sign and separators by the server's locale. Its digits are the unscaled number.</summary>
+    /// <summary>
+    /// The text has a currency sign and separators that depend on the server's locale. Its digits alone are the
+    /// unscaled number.
+    /// </summary>
     public static ConnectType Money(DebeziumSettings settings)
     {
         var plain = Fixed(settings.MoneyDigits, settings.Decimals);
@@ -27,8 +40,11 @@ internal static class ConnectDecimals
         {
             Write = (text, json) =>
             {
-                var digits = string.Concat(Encoding.UTF8.GetString(text).Where(char.IsAsciiDigit)).PadLeft(settings.MoneyDigits + 1, '0');
-                plain.Write(Encoding.UTF8.GetBytes((text.ContainsAny("-("u8) ? "-" : "") + digits.Insert(digits.Length - settings.MoneyDigits, ".").TrimEnd('.')), json);
+                var digits = string.Concat(Encoding.UTF8.GetString(text).Where(char.IsAsciiDigit));
+                var padded = digits.PadLeft(settings.MoneyDigits + 1, '0');
+                var amount = padded.Insert(padded.Length - settings.MoneyDigits, ".").TrimEnd('.');
+                var sign = text.ContainsAny("-("u8) ? "-" : "";
+                plain.Write(Encoding.UTF8.GetBytes(sign + amount), json);
             },
         };
     }
@@ -36,21 +52,21 @@ internal static class ConnectDecimals
     private static ConnectType Fixed(int scale, DecimalMode mode, params (string, string)[] more) => mode switch
     {
         DecimalMode.Double => Double,
-        DecimalMode.String => ConnectType.WithZero(DebeziumSchemas.Text, Padded("0"u8, scale), (text, json) => json.String(
-            IsFinite(text) ? Padded(text, scale) : text[0] == 'N' ? "NAN" : text[0] == '-' ? "NEGATIVE_INFINITY" : "POSITIVE_INFINITY")),
-        _ => ConnectType.WithZero(new("bytes", DecimalName, 1) { Parameters = [("scale", $"{scale}"), .. more] }, "0", (text, json) =>
-        {
-            if (!IsFinite(text))
-                json.Raw("null"u8);
-            else if (mode == DecimalMode.Number)
-                json.Raw(Padded(text, scale));
-            else
-                WriteUnscaled(text, scale, json);
-        }),
+        DecimalMode.String => ConnectType.WithZero(
+            DebeziumSchemas.Text,
+            Padded("0"u8, scale),
+            (text, json) => json.String(IsFinite(text) ? Padded(text, scale) : NameOfNonFinite(text))),
+        _ => ConnectType.WithZero(
+            new("bytes", DecimalName, 1) { Parameters = [("scale", $"{scale}"), .. more] },
+            "0",
+            (text, json) => WriteFixed(text, scale, mode, json)),
     };
 
-    private static ConnectType Variable() => ConnectType.WithZero(
-        ConnectSchema.Struct("io.debezium.data.VariableScaleDecimal", 1, ("scale", new("int32")), ("value", new("bytes"))) with { Doc = "Variable scaled decimal" }, "0", (text, json) =>
+    private static ConnectType Variable()
+    {
+        var schema = ConnectSchema.Struct(
+            "io.debezium.data.VariableScaleDecimal", 1, ("scale", new("int32")), ("value", new("bytes")));
+        return ConnectType.WithZero(schema with { Doc = "Variable scaled decimal" }, "0", (text, json) =>
         {
             if (!IsFinite(text))
             {
@@ -58,26 +74,60 @@ internal static class ConnectDecimals
                 return;
             }
 
-            text = ScaleOf(text) > 0 ? text.TrimEnd((byte)'0') : text;
-            json.Raw("{\"scale\":"u8).Number(ScaleOf(text)).Raw(",\"value\":"u8);
-            WriteUnscaled(text, ScaleOf(text), json);
+            if (ScaleOf(text) > 0)
+                text = text.TrimEnd((byte)'0');
+            var scale = ScaleOf(text);
+            json.Raw("{\"scale\":"u8).Number(scale);
+            json.Raw(",\"value\":"u8);
+            WriteUnscaled(text, scale, json);
             json.Raw("}"u8);
         });
+    }
 
     private static bool IsFinite(ReadOnlySpan<byte> text) => char.IsAsciiDigit((char)text[^1]);
 
-    private static int ScaleOf(ReadOnlySpan<byte> text) => text.IndexOf((byte)'.') is >= 0 and var point ? text.Length - point - 1 : 0;
+    private static string NameOfNonFinite(ReadOnlySpan<byte> text) => text[0] switch
+    {
+        (byte)'N' => "NAN",
+        (byte)'-' => "NEGATIVE_INFINITY",
+        _ => "POSITIVE_INFINITY",
+    };
 
-    private static string Padded(ReadOnlySpan<byte> text, int scale) =>
-        Encoding.UTF8.GetString(text) + (ScaleOf(text) >= scale ? "" : (ScaleOf(text) == 0 ? "." : "") + new string('0', scale - ScaleOf(text)));
+    private static int ScaleOf(ReadOnlySpan<byte> text)
+    {
+        var point = text.IndexOf((byte)'.');
+        return point >= 0 ? text.Length - point - 1 : 0;
+    }
+
+    private static string Padded(ReadOnlySpan<byte> text, int scale)
+    {
+        var number = Encoding.UTF8.GetString(text);
+        var decimals = ScaleOf(text);
+        if (decimals >= scale)
+            return number;
+        var point = decimals == 0 ? "." : "";
+        return number + point + new string('0', scale - decimals);
+    }
+
+    private static void WriteFixed(ReadOnlySpan<byte> text, int scale, DecimalMode mode, ConnectJson json)
+    {
+        if (!IsFinite(text))
+            json.Raw("null"u8);
+        else if (mode == DecimalMode.Number)
+            json.Raw(Padded(text, scale));
+        else
+            WriteUnscaled(text, scale, json);
+    }
 
     private static void WriteUnscaled(ReadOnlySpan<byte> text, int scale, ConnectJson json)
     {
         var shift = scale - ScaleOf(text);
         if (text.Length > 18 || shift != 0)
         {
-            var big = BigInteger.Parse(Encoding.UTF8.GetString(text).Replace(".", "", StringComparison.Ordinal), CultureInfo.InvariantCulture);
-            json.Bytes((shift >= 0 ? big * BigInteger.Pow(10, shift) : big / BigInteger.Pow(10, -shift)).ToByteArray(isBigEndian: true));
+            var digits = Encoding.UTF8.GetString(text).Replace(".", "", StringComparison.Ordinal);
+            var big = BigInteger.Parse(digits, CultureInfo.InvariantCulture);
+            var unscaled = shift >= 0 ? big * BigInteger.Pow(10, shift) : big / BigInteger.Pow(10, -shift);
+            json.Bytes(unscaled.ToByteArray(isBigEndian: true));
             return;
         }
 
@@ -87,6 +137,9 @@ internal static class ConnectDecimals
         value = text[0] == '-' ? -value : value;
         Span<byte> bytes = stackalloc byte[sizeof(long)];
         BinaryPrimitives.WriteInt64BigEndian(bytes, value);
-        json.Bytes(bytes[((BitOperations.LeadingZeroCount((ulong)(value < 0 ? ~value : value)) - 1) / 8)..]);
+
+        // Leading bytes that only repeat the sign are left out, but one sign bit must stay.
+        var signBits = BitOperations.LeadingZeroCount((ulong)(value < 0 ? ~value : value));
+        json.Bytes(bytes[((signBits - 1) / 8)..]);
     }
 }

@@ -12,15 +12,26 @@ internal sealed partial class ConnectField
 
     private ConnectField(Column column, int index, ConnectType type, DebeziumSettings settings)
     {
-        (Column, Index, _type) = (column, index, type);
-        Schema = type.Schema with { Optional = type.Schema.Optional || column.IsNullable, Default = DefaultOf(column, type) };
-        _null = Encoding.UTF8.GetBytes(!column.IsNullable ? Schema.Default ?? type.Zero : settings.ReplaceNullWithDefault ? Schema.Default ?? "null" : "null");
+        Column = column;
+        Index = index;
+        _type = type;
+        Schema = type.Schema with
+        {
+            Optional = type.Schema.Optional || column.IsNullable,
+            Default = DefaultOf(column, type),
+        };
+        var nullJson = "null";
+        if (!column.IsNullable)
+            nullJson = Schema.Default ?? type.Zero;
+        else if (settings.ReplaceNullWithDefault)
+            nullJson = Schema.Default ?? "null";
+        _null = Encoding.UTF8.GetBytes(nullJson);
         JsonName = Encoding.UTF8.GetBytes(ConnectJson.Quote(column.Name) + ":");
     }
 
     public Column Column { get; }
 
-    /// <summary>Its place among the table's columns.</summary>
+    /// <summary>The column's place among the table's columns.</summary>
     public int Index { get; }
 
     public ConnectSchema Schema { get; }
@@ -30,8 +41,9 @@ internal sealed partial class ConnectField
     /// <summary>The JSON that stands for an unchanged value. For some types it is null, like a NULL.</summary>
     public string Placeholder => _type.Unchanged;
 
-    /// <summary>Null for a column that Debezium leaves out.</summary>
-    public static ConnectField? Of(Column column, int index, DebeziumSettings settings) => ConnectType.Of(column.DataType, settings) is { } type ? new(column, index, type, settings) : null;
+    /// <summary>Returns null for a column that Debezium leaves out.</summary>
+    public static ConnectField? Of(Column column, int index, DebeziumSettings settings) =>
+        ConnectType.Of(column.DataType, settings) is { } type ? new(column, index, type, settings) : null;
 
     public void Write(Value value, ConnectJson json)
     {
@@ -45,7 +57,10 @@ internal sealed partial class ConnectField
             WriteArray(value, json);
     }
 
-    /// <summary>A literal is its value, and a function call the type's zero. Debezium knows no default for other types or expressions.</summary>
+    /// <summary>
+    /// Returns the column's default as JSON. A literal gives its value, and a function call gives the type's zero.
+    /// Debezium knows no default for other expressions, or for types other than enums and those listed here.
+    /// </summary>
     private static string? DefaultOf(Column column, ConnectType type)
     {
         var zero = column.DataType.Name switch
@@ -61,16 +76,27 @@ internal sealed partial class ConnectField
         };
         if (column.Default is null || type.Schema.Fields is not null || (zero is null && column.DataType.Labels is null))
             return null;
-        var text = Call().IsMatch(column.Default) ? zero : Literal().Match(column.Default) is { Success: true } literal ? literal.Groups["text"].Value.Replace("''", "'", StringComparison.Ordinal) : null;
+        var text = Call().IsMatch(column.Default) ? zero : TextOfLiteral(column.Default);
+        if (text is null)
+            return null;
+        var isPlainInteger = type.Schema is { Type: ['i', ..], Name: null };
+        if (isPlainInteger && !long.TryParse(text, out _))
+            return null;
         try
         {
-            return text is null || (type.Schema is { Type: ['i', ..], Name: null } && !long.TryParse(text, out _)) ? null : ConnectJson.Of(json => type.Write(Encoding.UTF8.GetBytes(text), json));
+            return ConnectJson.Of(json => type.Write(Encoding.UTF8.GetBytes(text), json));
         }
         catch (Exception e) when (e is FormatException or ArgumentException or IndexOutOfRangeException)
         {
             // The literal has another type, and the server casts it.
             return null;
         }
+    }
+
+    private static string? TextOfLiteral(string expression)
+    {
+        var literal = Literal().Match(expression);
+        return literal.Success ? literal.Groups["text"].Value.Replace("''", "'", StringComparison.Ordinal) : null;
     }
 
     [GeneratedRegex(@"^\(?[\w.]+\(|^(current_(timestamp|time|date)|localtime|localtimestamp)$", RegexOptions.IgnoreCase)]

@@ -6,13 +6,23 @@ using System.Text;
 
 namespace CdcService.Sinks.Formats.Debezium;
 
-/// <summary>JSON spelt as Kafka Connect's converter spells it. A key must be the same bytes to land on the same partition.</summary>
+/// <summary>
+/// Writes JSON exactly as Kafka Connect's converter does, because a key must have the same bytes to land on the same
+/// partition.
+/// </summary>
 internal sealed class ConnectJson
 {
     private const int LargestKept = 1024 * 1024;
 
-    // Jackson also escapes each character outside the basic plane, as a surrogate pair.
-    private static readonly SearchValues<byte> Escaped = SearchValues.Create([.. Enumerable.Range(0, 0x20).Concat(Enumerable.Range(0xF0, 5)).Select(c => (byte)c), (byte)'"', (byte)'\\']);
+    // Besides control characters, Jackson escapes each character outside the basic plane, as a surrogate pair.
+    // In UTF-8, those begin with one of the five bytes from 0xF0.
+    private static readonly SearchValues<byte> Escaped = SearchValues.Create(
+    [
+        .. Enumerable.Range(0, 0x20).Select(c => (byte)c),
+        .. Enumerable.Range(0xF0, 5).Select(c => (byte)c),
+        (byte)'"',
+        (byte)'\\',
+    ]);
 
     private byte[] _bytes = new byte[256];
     private int _start, _length;
@@ -46,7 +56,13 @@ internal sealed class ConnectJson
 
     public ConnectJson Clear()
     {
-        (_bytes, _start, _length) = _bytes.Length > LargestKept ? ([], 0, 0) : (_bytes, _start, _start);
+        if (_bytes.Length > LargestKept)
+        {
+            _bytes = [];
+            _start = 0;
+        }
+
+        _length = _start;
         return this;
     }
 
@@ -73,20 +89,29 @@ internal sealed class ConnectJson
         return this;
     }
 
-    /// <summary>Java's form of the shortest digits that identify a float or a double: <c>1.0</c>, <c>0.001</c>, <c>1.0E7</c>.</summary>
+    /// <summary>
+    /// Writes the shortest digits that identify a float or a double, in Java's form: <c>1.0</c>, <c>0.001</c>, <c>1.0E7</c>.
+    /// </summary>
     public ConnectJson Real(double number, bool isSingle = false)
     {
-        if (!double.IsFinite(number))
-            return String(double.IsNaN(number) ? "NaN" : number > 0 ? "Infinity" : "-Infinity");
-        var parts = (isSingle ? ((float)number).ToString(CultureInfo.InvariantCulture) : number.ToString(CultureInfo.InvariantCulture)).TrimStart('-').Split('E');
-        var all = parts[0].Replace(".", "", StringComparison.Ordinal);
-        var point = (parts[0].IndexOf('.') is >= 0 and var index ? index : all.Length) + (parts.Length > 1 ? int.Parse(parts[1], CultureInfo.InvariantCulture) : 0) - (all.Length - all.TrimStart('0').Length);
-        var digits = all.Trim('0');
-        return Raw(double.IsNegative(number) ? "-" : "").Raw(
-            digits.Length == 0 ? "0.0"
-            : point is < -2 or > 7 ? string.Create(CultureInfo.InvariantCulture, $"{digits[0]}.{digits.PadRight(2, '0')[1..]}E{point - 1}")
-            : point <= 0 ? $"0.{new string('0', -point)}{digits}"
-            : digits.PadRight(point + 1, '0').Insert(point, "."));
+        if (double.IsNaN(number))
+            return String("NaN");
+        if (double.IsInfinity(number))
+            return String(number > 0 ? "Infinity" : "-Infinity");
+        var shortest = isSingle
+            ? ((float)number).ToString(CultureInfo.InvariantCulture)
+            : number.ToString(CultureInfo.InvariantCulture);
+        var parts = shortest.TrimStart('-').Split('E');
+        var mantissa = parts[0];
+        var exponent = parts.Length > 1 ? int.Parse(parts[1], CultureInfo.InvariantCulture) : 0;
+        var allDigits = mantissa.Replace(".", "", StringComparison.Ordinal);
+        var wholeDigits = mantissa.IndexOf('.') is >= 0 and var index ? index : allDigits.Length;
+        var leadingZeros = allDigits.Length - allDigits.TrimStart('0').Length;
+
+        // The place of the decimal point is counted from the first significant digit.
+        var point = wholeDigits + exponent - leadingZeros;
+        Raw(double.IsNegative(number) ? "-" : "");
+        return Raw(InJavaForm(allDigits.Trim('0'), point));
     }
 
     public ConnectJson String(string? text) => text is null ? Raw("null"u8) : String(Encoding.UTF8.GetBytes(text));
@@ -122,11 +147,27 @@ internal sealed class ConnectJson
         return Raw("\""u8);
     }
 
+    private static string InJavaForm(string digits, int point)
+    {
+        if (digits.Length == 0)
+            return "0.0";
+        if (point is < -2 or > 7)
+            return string.Create(CultureInfo.InvariantCulture, $"{digits[0]}.{digits.PadRight(2, '0')[1..]}E{point - 1}");
+        if (point <= 0)
+            return $"0.{new string('0', -point)}{digits}";
+        return digits.PadRight(point + 1, '0').Insert(point, ".");
+    }
+
     private void Grow(int size)
     {
-        var larger = GC.AllocateUninitializedArray<byte>((int)Math.Min(Array.MaxLength, Math.Max(_start > 0 ? 64 * 1024 : 2L * _length, Written.Length + size + 4096L + (Written.Length / 2))));
+        var usual = _start > 0 ? 64 * 1024 : 2L * _length;
+        var needed = Written.Length + size + 4096L + (Written.Length / 2);
+        var capacity = (int)Math.Min(Array.MaxLength, Math.Max(usual, needed));
+        var larger = GC.AllocateUninitializedArray<byte>(capacity);
         Written.CopyTo(larger);
-        (_bytes, _start, _length) = (larger, 0, _length - _start);
+        _bytes = larger;
+        _length -= _start;
+        _start = 0;
     }
 
     [MethodImpl(MethodImplOptions.AggressiveInlining)]

@@ -16,36 +16,49 @@ internal sealed record ConnectSchema(string Type, string? Name = null, int? Vers
 
     public (string Name, string Value)[]? Parameters { get; init; }
 
-    /// <summary>As JSON.</summary>
+    /// <summary>The default value, as JSON.</summary>
     public string? Default { get; init; }
 
     public ConnectSchema OrNull => this with { Optional = true };
 
-    public static ConnectSchema Struct(string name, int? version, params (string, ConnectSchema)[] fields) => new("struct", name, version) { Fields = fields };
+    public static ConnectSchema Struct(string name, int? version, params (string, ConnectSchema)[] fields) =>
+        new("struct", name, version) { Fields = fields };
 
     public static ConnectSchema ArrayOf(ConnectSchema items) => new("array") { Parts = [("items", items)] };
 
     public static ConnectSchema MapTo(ConnectSchema values) => new("map") { Parts = [("keys", new("string")), ("values", values)] };
 
-    public static ConnectSchema EnumOf(IEnumerable<string> labels) => new("string", "io.debezium.data.Enum", 1) { Parameters = [("allowed", string.Join(',', labels))] };
+    public static ConnectSchema EnumOf(IEnumerable<string> labels) =>
+        new("string", "io.debezium.data.Enum", 1) { Parameters = [("allowed", string.Join(',', labels))] };
 
-    /// <summary>What stands ahead of a payload. Null when there is no wrapper.</summary>
-    public byte[]? Wrapper(bool isWanted) => isWanted ? Encoding.UTF8.GetBytes($"{{\"schema\":{ToJson(field: null)},\"payload\":") : null;
+    /// <summary>Returns the JSON that precedes a payload and holds this schema, or null if no wrapper is wanted.</summary>
+    public byte[]? Wrapper(bool isWanted) =>
+        isWanted ? Encoding.UTF8.GetBytes($"{{\"schema\":{ToJson(field: null)},\"payload\":") : null;
 
-    private string ToJson(string? field) => ObjectOf(
-    [
-        ("type", $"\"{Type}\""),
-        ("fields", Fields is null ? null : $"[{string.Join(',', Fields.Select(member => member.Schema.ToJson(member.Name)))}]"),
-        .. Parts.Select(part => (part.Name, (string?)part.Schema.ToJson(field: null))),
-        ("optional", Optional ? "true" : "false"),
-        ("name", Name is null ? null : ConnectJson.Quote(Name)),
-        ("version", Version is null ? null : $"{Version}"),
-        ("doc", Doc is null ? null : ConnectJson.Quote(Doc)),
-        ("parameters", Parameters is null ? null : ObjectOf(Parameters.Select(parameter => (parameter.Name, (string?)ConnectJson.Quote(parameter.Value))))),
-        ("default", Default),
-        ("field", field is null ? null : ConnectJson.Quote(field)),
-    ]);
+    private string ToJson(string? field)
+    {
+        var fields = Fields?.Select(member => member.Schema.ToJson(member.Name));
+        var parameters = Parameters?.Select(parameter => (parameter.Name, (string?)ConnectJson.Quote(parameter.Value)));
+        return ObjectOf(
+        [
+            ("type", $"\"{Type}\""),
+            ("fields", fields is null ? null : $"[{string.Join(',', fields)}]"),
+            .. Parts.Select(part => (part.Name, (string?)part.Schema.ToJson(field: null))),
+            ("optional", Optional ? "true" : "false"),
+            ("name", Name is null ? null : ConnectJson.Quote(Name)),
+            ("version", Version is null ? null : $"{Version}"),
+            ("doc", Doc is null ? null : ConnectJson.Quote(Doc)),
+            ("parameters", parameters is null ? null : ObjectOf(parameters)),
+            ("default", Default),
+            ("field", field is null ? null : ConnectJson.Quote(field)),
+        ]);
+    }
 
-    private static string ObjectOf(IEnumerable<(string Name, string? Json)> members) =>
-        $"{{{string.Join(',', members.Where(member => member.Json is not null).Select(member => $"\"{member.Name}\":{member.Json}"))}}}";
+    private static string ObjectOf(IEnumerable<(string Name, string? Json)> members)
+    {
+        var present = members
+            .Where(member => member.Json is not null)
+            .Select(member => $"\"{member.Name}\":{member.Json}");
+        return $"{{{string.Join(',', present)}}}";
+    }
 }

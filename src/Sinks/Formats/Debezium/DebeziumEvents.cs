@@ -16,7 +16,7 @@ internal sealed class DebeziumEvents(DebeziumSettings settings)
 {
     private readonly ConditionalWeakTable<Table, Shape> _shapes = [];
 
-    /// <summary>Why the records of the tables that share a topic cannot be compared, as a sentence. Null if they can.</summary>
+    /// <summary>Returns a sentence that says why the records of a topic's tables cannot be compared, or null if they can.</summary>
     public string? WhyUnreadable(Table[] tables) => settings.Flatten switch
     {
         null => null,
@@ -30,58 +30,93 @@ internal sealed class DebeziumEvents(DebeziumSettings settings)
     {
         var json = new ConnectJson().Raw("{"u8);
         foreach (var (index, field) in ShapeOf(table).Fields.Index())
-            field.Write(row[field.Column.Name], json.Raw(index > 0 ? ","u8 : default).Raw(field.JsonName));
+        {
+            json.Raw(index > 0 ? ","u8 : default).Raw(field.JsonName);
+            field.Write(row[field.Column.Name], json);
+        }
+
         output.Write(json.Raw("}"u8).Written);
     }
 
-    /// <summary>Empty for a record that says nothing of a row.</summary>
+    /// <summary>Turns a record into a native event. The result is empty for a record that says nothing about a row.</summary>
     /// <param name="tables">The tables of the record's topic.</param>
-    /// <param name="id">The header <c>id</c>, which a record of Debezium's own lacks.</param>
+    /// <param name="id">The header <c>id</c>, which is missing if Debezium itself wrote the record.</param>
     /// <param name="key">The record's key.</param>
     /// <param name="value">The record's value.</param>
     public byte[] ToEvent(Table[] tables, string? id, byte[]? key, byte[]? value)
     {
         using var keyDocument = key is null ? null : JsonValues.Parse(key);
         using var valueDocument = value is null ? null : JsonValues.Parse(value);
-        var (recordKey, payload) = (PayloadOf(keyDocument, settings.KeySchemas), PayloadOf(valueDocument, settings.Schemas));
+        var recordKey = PayloadOf(keyDocument, settings.KeySchemas);
+        var payload = PayloadOf(valueDocument, settings.Schemas);
         id ??= default(Position).ToString();
         if (payload is not { } record)
-            return tables is [var only] && recordKey is not null && ShapeOf(only).IsKeyedAsTable ? Event(only, id, "delete", recordKey, recordKey, after: null) : [];
+        {
+            // A tombstone has only a key. It counts as a delete when that is enough to tell the table and the row.
+            return tables is [var only] && recordKey is not null && ShapeOf(only).IsKeyedAsTable
+                ? Event(only, id, "delete", recordKey, recordKey, after: null)
+                : [];
+        }
+
         if (settings.Flatten is not null)
         {
             var isDeleted = record.TryGetProperty("__deleted", out var deleted) && deleted.ValueEquals("true");
-            return isDeleted ? Event(tables[0], id, "delete", recordKey, record, after: null) : Event(tables[0], id, "update", recordKey, before: null, record);
+            return isDeleted
+                ? Event(tables[0], id, "delete", recordKey, record, after: null)
+                : Event(tables[0], id, "update", recordKey, before: null, record);
         }
 
         // A transaction's boundary or a message may have been routed to the same topic.
         if (!record.TryGetProperty("source", out var source))
             return [];
-        var (schema, name) = (source.GetProperty("schema").GetString(), source.GetProperty("table").GetString());
+        var schema = source.GetProperty("schema").GetString();
+        var name = source.GetProperty("table").GetString();
         if (Array.Find(tables, table => (table.Schema, table.Name) == (schema, name)) is not { } table)
             return [];
         if (id == default(Position).ToString() && source.GetProperty("lsn") is { ValueKind: JsonValueKind.Number } lsn)
             id = new Position(new Lsn(lsn.GetUInt64()), 1).ToString();
-        return Event(table, id, record.GetProperty("op").ValueEquals("t") ? "truncate" : "update", recordKey, ObjectOf(record.GetProperty("before")), ObjectOf(record.GetProperty("after")));
+        var operation = record.GetProperty("op").ValueEquals("t") ? "truncate" : "update";
+        var before = ObjectOf(record.GetProperty("before"));
+        var after = ObjectOf(record.GetProperty("after"));
+        return Event(table, id, operation, recordKey, before, after);
     }
 
     private static JsonElement? ObjectOf(JsonElement value) => value.ValueKind == JsonValueKind.Object ? value : null;
 
-    private static JsonElement? PayloadOf(JsonDocument? document, bool hasSchema) =>
-        document is null || ObjectOf(document.RootElement) is not { } root ? null : hasSchema ? ObjectOf(root.GetProperty("payload")) : root;
+    private static JsonElement? PayloadOf(JsonDocument? document, bool hasSchema)
+    {
+        if (document is null || ObjectOf(document.RootElement) is not { } root)
+            return null;
+        return hasSchema ? ObjectOf(root.GetProperty("payload")) : root;
+    }
+
+    private static bool IsPlaceholder(JsonElement value, ConnectField field) =>
+        value.ValueKind != JsonValueKind.Null
+        && JsonMarshal.GetRawUtf8Value(value).SequenceEqual(Encoding.UTF8.GetBytes(field.Placeholder));
 
     private Shape ShapeOf(Table table) => _shapes.GetOrAdd(table, static (table, settings) => new Shape(table, settings), settings);
 
     private byte[] Event(Table table, string id, string operation, JsonElement? key, JsonElement? before, JsonElement? after)
     {
-        var (json, unchanged) = (new ConnectJson(), new List<string>());
-        json.Raw("{\"id\":"u8).String(id).Raw(",\"op\":"u8).String(operation).Raw(",\"schema\":"u8).String(table.Schema).Raw(",\"table\":"u8).String(table.Name);
-        json.Raw(",\"key\":"u8).Raw(key is { } present ? JsonMarshal.GetRawUtf8Value(present) : "null"u8);
-        WriteRow(table, before, key, json.Raw(",\"before\":"u8), []);
-        WriteRow(table, after, key, json.Raw(",\"after\":"u8), unchanged);
-        return json.Raw($",\"unchanged\":[{string.Join(',', unchanged.Select(ConnectJson.Quote))}]}}").Take();
+        var json = new ConnectJson();
+        var unchanged = new List<string>();
+        json.Raw("{\"id\":"u8).String(id)
+            .Raw(",\"op\":"u8).String(operation)
+            .Raw(",\"schema\":"u8).String(table.Schema)
+            .Raw(",\"table\":"u8).String(table.Name)
+            .Raw(",\"key\":"u8).Raw(key is { } present ? JsonMarshal.GetRawUtf8Value(present) : "null"u8);
+        json.Raw(",\"before\":"u8);
+        WriteRow(table, before, key, json, []);
+        json.Raw(",\"after\":"u8);
+        WriteRow(table, after, key, json, unchanged);
+        var names = string.Join(',', unchanged.Select(ConnectJson.Quote));
+        return json.Raw($",\"unchanged\":[{names}]}}").Take();
     }
 
-    /// <summary>Leaves out what flattening has added. A key column of a type that Debezium does not know is only in the record's key.</summary>
+    /// <summary>
+    /// Writes a row without the fields that flattening has added. A column that the row lacks is looked for in the
+    /// record's key, because a key column of a type that Debezium does not know is only there.
+    /// </summary>
     private void WriteRow(Table table, JsonElement? row, JsonElement? key, ConnectJson json, List<string> unchanged)
     {
         if (row is not { } values || table.Columns.Count == 0)
@@ -96,7 +131,7 @@ internal sealed class DebeziumEvents(DebeziumSettings settings)
         {
             if (!values.TryGetProperty(field.Column.Name, out var value) && key?.TryGetProperty(field.Column.Name, out value) != true)
                 continue;
-            if (value.ValueKind != JsonValueKind.Null && JsonMarshal.GetRawUtf8Value(value).SequenceEqual(Encoding.UTF8.GetBytes(field.Placeholder)))
+            if (IsPlaceholder(value, field))
             {
                 unchanged.Add(field.Column.Name);
                 continue;
@@ -114,13 +149,16 @@ internal sealed class DebeziumEvents(DebeziumSettings settings)
         public Shape(Table table, DebeziumSettings settings)
         {
             var described = table.Columns.Count == 0 ? null : new DebeziumTable(table, settings);
-            Fields = [.. (described?.Fields ?? []).UnionBy(described?.KeyFields ?? [], field => field.Column)];
-            IsKeyedAsTable = described is null || (table.KeyColumns.Count > 0 && described.KeyFields.Select(field => field.Column).ToHashSet().SetEquals(table.KeyColumns));
+            var rowFields = described?.Fields ?? [];
+            var keyFields = described?.KeyFields ?? [];
+            Fields = [.. rowFields.UnionBy(keyFields, field => field.Column)];
+            var keyColumns = keyFields.Select(field => field.Column).ToHashSet();
+            IsKeyedAsTable = described is null || (table.KeyColumns.Count > 0 && keyColumns.SetEquals(table.KeyColumns));
         }
 
         public ConnectField[] Fields { get; }
 
-        /// <summary>Whether a record's key names the row, so that a tombstone does.</summary>
+        /// <summary>Whether a record's key is the table's key, so that a tombstone identifies the deleted row.</summary>
         public bool IsKeyedAsTable { get; }
     }
 }

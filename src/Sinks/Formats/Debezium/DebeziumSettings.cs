@@ -69,7 +69,7 @@ internal sealed record DebeziumSettings(string Prefix, string Database)
 
     public string Placeholder { get; init; } = "__debezium_unavailable_value";
 
-    /// <summary>Gives a table's key columns, or null for its own.</summary>
+    /// <summary>Returns the key columns that are configured for a table, or null to use the table's own key.</summary>
     public Func<Table, IReadOnlyList<string>?> KeyColumns { get; init; } = _ => null;
 
     public Flattening? Flatten { get; init; }
