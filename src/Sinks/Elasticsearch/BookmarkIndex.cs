@@ -7,61 +7,91 @@ namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>
 /// Keeps a sink's bookmark in a hidden index, since a document among the rows would show in searches. A second document
-/// claims the indexes that the bookmark speaks for, each by its UUID, which a deleted or restored index does not keep.
+/// is the claim: it lists the indexes that the bookmark applies to, each with its UUID, which a deleted or restored index
+/// does not keep.
 /// </summary>
 internal sealed class BookmarkIndex(SearchClient client, string sink)
 {
     public const string Name = "cdc_bookmarks";
 
     private const int Version = 1;
-    private const string Definition = """{"settings":{"index":{"hidden":true,"number_of_shards":1,"auto_expand_replicas":"0-1"}},"mappings":{"dynamic":false}}""";
+    private const string Definition =
+        """{"settings":{"index":{"hidden":true,"number_of_shards":1,"auto_expand_replicas":"0-1"}},"mappings":{"dynamic":false}}""";
 
     private Dictionary<string, string> _claimed = [];
     private string? _formerId;
     private bool _isKept, _hasNewClaims;
 
     /// <summary>For each index, how many pipelines claim it as it is now. None if the user may not read the claims.</summary>
-    public static async Task<Dictionary<string, int>> CountClaimsAsync(SearchClient client, IEnumerable<string> indexes, CancellationToken cancellationToken)
+    public static async Task<Dictionary<string, int>> CountClaimsAsync(
+        SearchClient client, IEnumerable<string> indexes, CancellationToken cancellationToken)
     {
         try
         {
-            var (claims, uuids) = (await ClaimsAsync(client, cancellationToken), await IndexUuids.OfAsync(client, indexes, cancellationToken));
-            return claims.SelectMany(claim => claim.Indexes.Where(index => IndexUuids.AreAmong(index.Value, uuids)), (claim, index) => (claim, Index: index.Key))
-                .GroupBy(pair => pair.Index, pair => pair.claim)
-                .ToDictionary(same => same.Key, same => Math.Min(same.DistinctBy(claim => claim.Pipeline).Count(), same.DistinctBy(claim => claim.Source).Count()));
+            var claims = await ClaimsAsync(client, cancellationToken);
+            var uuids = await IndexUuids.OfAsync(client, indexes, cancellationToken);
+            return claims
+                .SelectMany(claim => claim.Indexes, (claim, index) => (Claim: claim, Index: index.Key, Uuids: index.Value))
+                .Where(entry => IndexUuids.AreAmong(entry.Uuids, uuids))
+                .GroupBy(entry => entry.Index, entry => entry.Claim)
+                .ToDictionary(sameIndex => sameIndex.Key, CountPipelines);
         }
         catch (SearchRequestException e) when (e.StatusCode is HttpStatusCode.NotFound or HttpStatusCode.Forbidden)
         {
             return [];
         }
+
+        static int CountPipelines(IEnumerable<Claim> claims)
+        {
+            var pipelines = claims.DistinctBy(claim => claim.Pipeline).Count();
+            var sources = claims.DistinctBy(claim => claim.Source).Count();
+            return Math.Min(pipelines, sources);
+        }
     }
 
-    /// <exception cref="SearchRequestException">With the status 403, the user lacks the rights. Then the other members do nothing.</exception>
+    /// <exception cref="SearchRequestException">
+    /// With the status 403, the user lacks the rights. Then the other members do nothing.
+    /// </exception>
     public async Task<Bookmark?> ReadAsync(History history, List<string> indexes, CancellationToken cancellationToken)
     {
         await CreateAsync(cancellationToken);
         var id = IdOf(history);
         var claim = await GetAsync($"{id}:indexes", cancellationToken) is { } own ? Claim.Of(own) : null;
 
-        // A pipeline that has lost its id with its state and its slot still has its source.
-        claim ??= (await ClaimsAsync(client, cancellationToken)).Find(other => (other.Sink, other.Source) == (sink, history.Source));
+        // A pipeline that has lost its state and its slot has lost its id too, so its claim is looked for by its source.
+        if (claim is null)
+        {
+            var claims = await ClaimsAsync(client, cancellationToken);
+            claim = claims.Find(other => other.Sink == sink && other.Source == history.Source);
+        }
+
         _formerId = claim is not null && claim.Pipeline != history.Pipeline ? IdOf(history with { Pipeline = claim.Pipeline }) : null;
         var stored = claim is null ? null : await GetAsync(_formerId ?? id, cancellationToken);
 
-        var present = await IndexUuids.OfAsync(client, indexes.Union(claim?.Indexes.Keys.AsEnumerable() ?? []), cancellationToken);
-        _claimed = (claim?.Indexes ?? []).Where(index => IndexUuids.AreAmong(index.Value, present)).ToDictionary();
-        var hasLostIndex = claim is not null && indexes.Exists(index => claim.Indexes.ContainsKey(index) && !_claimed.ContainsKey(index));
-        var unclaimed = indexes.Where(index => !_claimed.ContainsKey(index)).ToList();
-        (_isKept, _hasNewClaims) = (true, true);
-        foreach (var index in present.Count > _claimed.Count ? unclaimed : [])
-            await ClaimAsync(index, cancellationToken);
+        var claimedBefore = claim?.Indexes ?? [];
+        var present = await IndexUuids.OfAsync(client, indexes.Union(claimedBefore.Keys), cancellationToken);
+        _claimed = claimedBefore
+            .Where(index => IndexUuids.AreAmong(index.Value, present))
+            .ToDictionary();
+        var hasLostIndex = indexes.Exists(index => claimedBefore.ContainsKey(index) && !_claimed.ContainsKey(index));
+        var unclaimed = indexes.FindAll(index => !_claimed.ContainsKey(index));
+        _isKept = true;
+        _hasNewClaims = true;
+        if (present.Count > _claimed.Count)
+        {
+            foreach (var index in unclaimed)
+                await ClaimAsync(index, cancellationToken);
+        }
 
         if (stored is { } document && !hasLostIndex)
             return Bookmark.Parse(document.TryGetProperty("bookmark", out var text) ? text.ToString() : "");
-        return claim is not null || await HasDocumentsAsync(_claimed.Keys, cancellationToken) ? Bookmark.Unknown : null;
+        var wasWrittenBefore = claim is not null || await HasDocumentsAsync(_claimed.Keys, cancellationToken);
+        return wasWrittenBefore ? Bookmark.Unknown : null;
     }
 
-    /// <summary>Claims the indexes that a batch is about to write, and throws if one that was claimed is another by now.</summary>
+    /// <summary>
+    /// Claims the indexes that a batch is about to write, and throws if one that was claimed has since been deleted or replaced.
+    /// </summary>
     public async Task CheckAsync(List<string> indexes, CancellationToken cancellationToken)
     {
         if (!_isKept)
@@ -81,19 +111,33 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         var id = IdOf(bookmark.History);
         if (_hasNewClaims)
         {
-            // A list, so that an index that the server has made in place of this one gets no field for each name.
+            // The indexes are stored as a list. If the server has made the bookmark index itself, with dynamic mapping, an
+            // object would give it a field for each name.
             var indexes = new JsonArray([.. _claimed.Select(index => (JsonNode)$"{index.Key} {index.Value}")]);
-            var claim = new JsonObject { ["version"] = Version, ["pipeline"] = bookmark.History.Pipeline, ["sink"] = sink, ["source"] = bookmark.History.Source, ["indexes"] = indexes };
+            var claim = new JsonObject
+            {
+                ["version"] = Version,
+                ["pipeline"] = bookmark.History.Pipeline,
+                ["sink"] = sink,
+                ["source"] = bookmark.History.Source,
+                ["indexes"] = indexes,
+            };
             await PutAsync($"{id}:indexes", claim, cancellationToken);
             _hasNewClaims = false;
         }
 
-        // A document that had to be created after the first means that the index was deleted, and the claims with it.
-        _hasNewClaims = await PutAsync(id, new JsonObject { ["version"] = Version, ["bookmark"] = bookmark.ToString() }, cancellationToken);
+        // If the bookmark's document has to be created again, the index was deleted and the claim with it. So the next
+        // call writes the claim again.
+        var stored = new JsonObject { ["version"] = Version, ["bookmark"] = bookmark.ToString() };
+        _hasNewClaims = await PutAsync(id, stored, cancellationToken);
         if (_formerId is { } former)
         {
             foreach (var document in new[] { $"{former}:indexes", former })
-                await ((Task)client.SendAsync(HttpMethod.Delete, PathOf(document), null, cancellationToken)).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            {
+                Task deleting = client.SendAsync(HttpMethod.Delete, PathOf(document), null, cancellationToken);
+                await deleting.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            }
+
             _formerId = null;
         }
     }
@@ -105,24 +149,31 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         await Indexes.RefreshAsync(client, Name, cancellationToken);
         using var answer = await client.SendAsync(HttpMethod.Post, $"{Name}/_search", """{"size":10000}""", cancellationToken);
         await Shards.RequireAllAsync(client, answer.RootElement, Name, cancellationToken);
-        return [.. answer.RootElement.GetProperty("hits").GetProperty("hits").EnumerateArray().Select(hit => Claim.Of(hit.GetProperty("_source"))).OfType<Claim>()];
+        var hits = answer.RootElement.GetProperty("hits").GetProperty("hits");
+        var claims = hits.EnumerateArray()
+            .Select(hit => Claim.Of(hit.GetProperty("_source")))
+            .OfType<Claim>();
+        return [.. claims];
     }
 
     private string IdOf(History history) => $"{history.Pipeline}:{sink}";
 
     private async Task ClaimAsync(string index, CancellationToken cancellationToken)
     {
-        if (await IndexUuids.OfAsync(client, [index], cancellationToken) is not { Count: > 0 } uuids)
+        var uuids = await IndexUuids.OfAsync(client, [index], cancellationToken);
+        if (uuids.Count == 0)
             return;
-        (_claimed[index], _hasNewClaims) = (string.Join(' ', uuids), true);
+        _claimed[index] = string.Join(' ', uuids);
+        _hasNewClaims = true;
     }
 
     private async Task<bool> HasDocumentsAsync(IEnumerable<string> indexes, CancellationToken cancellationToken)
     {
+        const string AnyDocument = """{"size":1,"_source":false}""";
         foreach (var index in indexes)
         {
             await Indexes.RefreshAsync(client, index, cancellationToken);
-            using var answer = await client.SendAsync(HttpMethod.Post, $"{index}/_search", """{"size":1,"_source":false}""", cancellationToken);
+            using var answer = await client.SendAsync(HttpMethod.Post, $"{index}/_search", AnyDocument, cancellationToken);
             if (answer.RootElement.GetProperty("hits").GetProperty("hits").GetArrayLength() > 0)
                 return true;
         }
@@ -134,12 +185,13 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
     {
         try
         {
-            if ((await IndexUuids.OfAsync(client, [Name], cancellationToken)).Count == 0)
+            var existing = await IndexUuids.OfAsync(client, [Name], cancellationToken);
+            if (existing.Count == 0)
                 (await client.SendAsync(HttpMethod.Put, Name, Definition, cancellationToken)).Dispose();
         }
         catch (SearchRequestException e) when (e.Type == "resource_already_exists_exception")
         {
-            // Another sink was first.
+            // Another sink has created it meanwhile.
         }
     }
 
@@ -149,9 +201,13 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         {
             using var answer = await client.SendAsync(HttpMethod.Get, PathOf(id), null, cancellationToken);
             var source = answer.RootElement.GetProperty("_source").Clone();
-            return source.TryGetProperty("version", out var found) && found.TryGetInt32(out var version) && version > Version
-                ? throw new SinkException($"The index {Name} has format version {version}, and this cdc reads version {Version}. Upgrade cdc.")
-                : source;
+            if (source.TryGetProperty("version", out var found) && found.TryGetInt32(out var version) && version > Version)
+            {
+                throw new SinkException(
+                    $"The index {Name} has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
+            }
+
+            return source;
         }
         catch (SearchRequestException e) when (e.StatusCode == HttpStatusCode.NotFound)
         {
@@ -173,11 +229,15 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         {
             try
             {
-                return !document.TryGetProperty("indexes", out var indexes) ? null : new Claim(
-                    document.GetProperty("pipeline").ToString(),
-                    document.GetProperty("sink").ToString(),
-                    document.GetProperty("source").GetInt64(),
-                    indexes.EnumerateArray().Select(index => index.ToString().Split(' ', 2)).ToDictionary(parts => parts[0], parts => parts[^1]));
+                if (!document.TryGetProperty("indexes", out var indexes))
+                    return null;
+                var pipeline = document.GetProperty("pipeline").ToString();
+                var sink = document.GetProperty("sink").ToString();
+                var source = document.GetProperty("source").GetInt64();
+                var uuidsByIndex = indexes.EnumerateArray()
+                    .Select(index => index.ToString().Split(' ', 2))
+                    .ToDictionary(parts => parts[0], parts => parts[^1]);
+                return new Claim(pipeline, sink, source, uuidsByIndex);
             }
             catch (Exception e) when (e is KeyNotFoundException or InvalidOperationException or FormatException or ArgumentException)
             {

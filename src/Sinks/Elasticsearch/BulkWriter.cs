@@ -15,15 +15,19 @@ namespace CdcService.Sinks.Elasticsearch;
 /// <param name="IsFenced">Whether it has a version that a later instance's writes exceed.</param>
 internal sealed record DocumentWrite(string Index, string Id, byte[]? Source, Change Cause, bool IsFenced = true);
 
-/// <summary>Sends writes through the bulk API and checks each item. No document is there twice, so retrying some of them cannot reorder any.</summary>
+/// <summary>
+/// Sends writes through the bulk API and checks each item. No document is among the writes twice, so retrying some of
+/// them cannot reorder any.
+/// </summary>
 internal sealed class BulkWriter(SearchClient client)
 {
     private const int MostTries = 6;
+    private const string BulkPath = "_bulk?filter_path=items.*.status,items.*.error";
 
     // Merged-in unchanged values can make a batch far larger than its events were.
     private long _largestRequest = 8 * 1024 * 1024;
 
-    // It rises by more than the one that a truncate or an edit adds to a version.
+    // The low part of a document's version. A truncate or an edit adds one to a version, so each request adds more than that.
     private static long _requests;
 
     public async Task WriteAsync(IEnumerable<DocumentWrite> writes, ChangeBatch batch, CancellationToken cancellationToken)
@@ -37,7 +41,7 @@ internal sealed class BulkWriter(SearchClient client)
             batch.ThrowIfDeposed();
             try
             {
-                using var answer = await client.SendAsync(HttpMethod.Post, "_bulk?filter_path=items.*.status,items.*.error", body, "application/x-ndjson", cancellationToken);
+                using var answer = await client.SendAsync(HttpMethod.Post, BulkPath, body, "application/x-ndjson", cancellationToken);
                 var busy = Check(answer.RootElement, sent, isLastTry: tries >= MostTries - 1);
                 busy.ForEach(left.Enqueue);
                 tries = busy.Count == sent.Count ? tries + 1 : 0;
@@ -60,13 +64,15 @@ internal sealed class BulkWriter(SearchClient client)
         if (!answer.TryGetProperty("items", out var items) || items.GetArrayLength() != sent.Count)
             throw new HttpRequestException("the server's answer does not list each document; check the url");
         var busy = new List<DocumentWrite>();
-        foreach (var (write, item) in sent.Zip(items.EnumerateArray().Select(action => action.EnumerateObject().Single().Value)))
+        var results = items.EnumerateArray().Select(action => action.EnumerateObject().Single().Value);
+        foreach (var (write, item) in sent.Zip(results))
         {
             var status = item.GetProperty("status").GetInt32();
             if (status is 200 or 201 || (status == 404 && write.Source is null))
                 continue;
 
-            // If the lease is still valid at the next try, the newer version is not a successor's. It is from an edit, or another pipeline.
+            // The document has a newer version. If the lease is still valid at the next try, that version is not a
+            // successor's: it comes from an edit or from another pipeline. So the write is tried again without a version.
             if (status == 409 && write.IsFenced)
             {
                 busy.Add(write with { IsFenced = false });
@@ -75,7 +81,13 @@ internal sealed class BulkWriter(SearchClient client)
 
             var (type, reason) = SearchClient.Describe(item.TryGetProperty("error", out var error) ? error : default);
             if (status == 400 && type != "index_closed_exception")
-                throw Refused(write, $"{reason.TrimEnd('.')}. Change the value, or map the field in an index template and delete the index, which is then refilled.");
+            {
+                throw Refused(
+                    write,
+                    $"{reason.TrimEnd('.')}. Change the value, "
+                    + "or map the field in an index template and delete the index, which is then refilled.");
+            }
+
             if (isLastTry || status is not (429 or >= 500))
                 throw new HttpRequestException($"the index {write.Index} answers {status} {reason}");
             busy.Add(write);
@@ -84,17 +96,29 @@ internal sealed class BulkWriter(SearchClient client)
         return busy;
     }
 
-    private static SinkException Refused(DocumentWrite write, string reason) =>
-        new($"The index {write.Index} refuses the document {write.Id} of {write.Cause.Table}: {reason}") { Position = write.Cause.Position };
+    private static SinkException Refused(DocumentWrite write, string reason)
+    {
+        var message = $"The index {write.Index} refuses the document {write.Id} of {write.Cause.Table}: {reason}";
+        return new SinkException(message) { Position = write.Cause.Position };
+    }
 
     private (ReadOnlyMemory<byte> Body, List<DocumentWrite> Sent) Take(Queue<DocumentWrite> left, long? version)
     {
-        var (body, sent) = (new ArrayBufferWriter<byte>(), new List<DocumentWrite>());
-        while (left.TryPeek(out var write) && (sent.Count == 0 || body.WrittenCount + (write.Source?.Length ?? 0) < _largestRequest))
+        var body = new ArrayBufferWriter<byte>();
+        var sent = new List<DocumentWrite>();
+        while (left.TryPeek(out var write))
         {
+            var sizeWithWrite = body.WrittenCount + (write.Source?.Length ?? 0);
+            if (sent.Count > 0 && sizeWithWrite >= _largestRequest)
+                break;
+
             sent.Add(left.Dequeue());
-            var fence = write.IsFenced && version is not null ? FormattableString.Invariant($",\"version\":{version},\"version_type\":\"external_gte\"") : "";
-            Encoding.UTF8.GetBytes($"{{\"{(write.Source is null ? "delete" : "index")}\":{{\"_index\":\"{write.Index}\",\"_id\":{JsonText.Quote(write.Id)}{fence}}}}}\n", body);
+            var action = write.Source is null ? "delete" : "index";
+            var fence = write.IsFenced && version is not null
+                ? FormattableString.Invariant($",\"version\":{version},\"version_type\":\"external_gte\"")
+                : "";
+            var actionLine = $"{{\"{action}\":{{\"_index\":\"{write.Index}\",\"_id\":{JsonText.Quote(write.Id)}{fence}}}}}\n";
+            Encoding.UTF8.GetBytes(actionLine, body);
             if (write.Source is null)
                 continue;
             body.Write(write.Source);

@@ -7,7 +7,10 @@ using CdcService.Sinks.Formats;
 
 namespace CdcService.Sinks.Elasticsearch;
 
-/// <summary>A document's <c>_id</c> is its key's values with <c>|</c> between. In a value, <c>%</c> and <c>|</c> are percent-encoded, so no two keys share one.</summary>
+/// <summary>
+/// A document's <c>_id</c> is its key's values with <c>|</c> between. In a value, <c>%</c> and <c>|</c> are
+/// percent-encoded, so no two keys share an id.
+/// </summary>
 internal static class DocumentIds
 {
     private const int LongestId = 512;
@@ -24,18 +27,33 @@ internal static class DocumentIds
         return Of(values) == id ? values : [.. table.KeyColumns.Select(_ => ""), id];
     }
 
-    /// <summary>A key in JSON that gives an id with more or fewer values than the table's key has. Null for any other id.</summary>
-    public static string? StrayKeyOf(Table table, string id) => ValuesOf(id) is var values && values.Length != table.KeyColumns.Count && Of(values) == id
-        ? $"{{{string.Join(',', values.Select((value, index) => $"\"{index + 1}\":{JsonText.Quote(value)}"))}}}"
-        : null;
+    /// <summary>For an id with more or fewer values than the table's key has, a key in JSON that gives that id. Otherwise null.</summary>
+    public static string? StrayKeyOf(Table table, string id)
+    {
+        var values = ValuesOf(id);
+        if (values.Length == table.KeyColumns.Count || Of(values) != id)
+            return null;
+        var members = values.Select((value, index) => $"\"{index + 1}\":{JsonText.Quote(value)}");
+        return $"{{{string.Join(',', members)}}}";
+    }
 
-    private static string[] ValuesOf(string id) =>
-        Array.ConvertAll(id.Split('|'), value => value.Replace("%7C", "|", StringComparison.Ordinal).Replace("%25", "%", StringComparison.Ordinal));
+    private static string[] ValuesOf(string id) => Array.ConvertAll(id.Split('|'), Unescape);
+
+    private static string Escape(string value) => value
+        .Replace("%", "%25", StringComparison.Ordinal)
+        .Replace("|", "%7C", StringComparison.Ordinal);
+
+    private static string Unescape(string value) => value
+        .Replace("%7C", "|", StringComparison.Ordinal)
+        .Replace("%25", "%", StringComparison.Ordinal);
 
     /// <summary>An id must have 1 to 512 bytes. Any other is replaced by its hash.</summary>
     private static string Of(string[] values)
     {
-        var id = string.Join('|', values.Select(value => value.Replace("%", "%25", StringComparison.Ordinal).Replace("|", "%7C", StringComparison.Ordinal)));
-        return Encoding.UTF8.GetByteCount(id) is > 0 and <= LongestId ? id : HashPrefix + Convert.ToHexStringLower(SHA256.HashData(Encoding.UTF8.GetBytes(id)));
+        var id = string.Join('|', values.Select(Escape));
+        if (Encoding.UTF8.GetByteCount(id) is > 0 and <= LongestId)
+            return id;
+        var hash = SHA256.HashData(Encoding.UTF8.GetBytes(id));
+        return HashPrefix + Convert.ToHexStringLower(hash);
     }
 }

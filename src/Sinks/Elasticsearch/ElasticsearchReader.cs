@@ -13,12 +13,13 @@ internal sealed class ElasticsearchReader(ElasticsearchSinkOptions options) : IS
         var names = new IndexNames(options.Index);
         using var client = new SearchClient(options);
         Dictionary<string, int>? claims = null;
-        foreach (var table in tables.Concat(contents.FormerTables))
+        var allTables = tables.Concat(contents.FormerTables);
+        foreach (var table in allTables)
         {
             try
             {
                 var index = names.Of(table);
-                claims ??= await BookmarkIndex.CountClaimsAsync(client, tables.Concat(contents.FormerTables).Select(names.Of), cancellationToken);
+                claims ??= await BookmarkIndex.CountClaimsAsync(client, allTables.Select(names.Of), cancellationToken);
                 var isShared = claims.GetValueOrDefault(index) > 1;
                 if (!contents.FormerTables.Contains(table))
                 {
@@ -50,10 +51,12 @@ internal sealed class ElasticsearchReader(ElasticsearchSinkOptions options) : IS
             contents.AddRow(table, DocumentIds.KeyOf(table, id, source), JsonMarshal.GetRawUtf8Value(source).ToArray());
     }
 
-    private static async Task ReadAsync(SearchClient client, string index, Action<string, JsonElement> add, CancellationToken cancellationToken)
+    private static async Task ReadAsync(
+        SearchClient client, string index, Action<string, JsonElement> add, CancellationToken cancellationToken)
     {
         await Indexes.RefreshAsync(client, index, cancellationToken);
-        var (path, request) = ($"{index}/_search?scroll=2m", """{"size":500,"sort":["_doc"]}""");
+        var path = $"{index}/_search?scroll=2m";
+        var request = """{"size":500,"sort":["_doc"]}""";
         while (true)
         {
             using var page = await client.SendAsync(HttpMethod.Post, path, request, cancellationToken);
@@ -62,18 +65,21 @@ internal sealed class ElasticsearchReader(ElasticsearchSinkOptions options) : IS
             var hits = page.RootElement.GetProperty("hits").GetProperty("hits");
             if (hits.GetArrayLength() == 0)
             {
-                // It would end by itself in two minutes.
-                await ((Task)client.SendAsync(HttpMethod.Delete, "_search/scroll", $"{{{scroll}}}", cancellationToken)).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+                // A failure to close the scroll does not matter, since it ends by itself in two minutes.
+                Task closing = client.SendAsync(HttpMethod.Delete, "_search/scroll", $"{{{scroll}}}", cancellationToken);
+                await closing.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 return;
             }
 
             foreach (var hit in hits.EnumerateArray())
             {
-                var source = hit.TryGetProperty("_source", out var found) ? found : throw new HttpRequestException("it keeps no _source");
+                if (!hit.TryGetProperty("_source", out var source))
+                    throw new HttpRequestException("it keeps no _source");
                 add(hit.GetProperty("_id").GetString()!, source);
             }
 
-            (path, request) = ("_search/scroll", $"{{\"scroll\":\"2m\",{scroll}}}");
+            path = "_search/scroll";
+            request = $"{{\"scroll\":\"2m\",{scroll}}}";
         }
     }
 }

@@ -13,7 +13,7 @@ namespace CdcService.Sinks.Elasticsearch;
 /// </summary>
 internal sealed partial class ElasticsearchSink : IBookmarkSink
 {
-    // Each of these brings a stored document into memory.
+    // Merging a change's unchanged values brings a stored document into memory, so only this many are merged at a time.
     private const int MostMerges = 50;
 
     private readonly SearchClient _client;
@@ -27,21 +27,25 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
     /// <exception cref="CdcException">The options are wrong.</exception>
     public ElasticsearchSink(ElasticsearchSinkOptions options, string name = "", ILogger? logger = null)
     {
-        (_names, _logger) = (new IndexNames(options.Index), logger ?? NullLogger.Instance);
+        _names = new IndexNames(options.Index);
+        _logger = logger ?? NullLogger.Instance;
         _client = new SearchClient(options);
-        (_indexes, _bulk, _bookmarks) = (new Indexes(_client, _names), new BulkWriter(_client), new BookmarkIndex(_client, name));
+        _indexes = new Indexes(_client, _names);
+        _bulk = new BulkWriter(_client);
+        _bookmarks = new BookmarkIndex(_client, name);
     }
 
     /// <summary>The options are asked for each time that the sink is opened, since their secrets may change.</summary>
-    public static SinkRegistration Register(string name, Func<ElasticsearchSinkOptions> options, ILogger? logger = null) => new(name, _ => new(new ElasticsearchSink(options(), name, logger)))
-    {
-        RequiresKey = true,
-        WhyRefused = Indexes.WhyRefused,
-        // A replayed change of key cannot count on the old document.
-        Unchanged = UnchangedValues.FetchOnKeyChange,
-        Reader = new ElasticsearchReader(options()),
-        Check = token => CheckAsync(options(), token),
-    };
+    public static SinkRegistration Register(string name, Func<ElasticsearchSinkOptions> options, ILogger? logger = null) =>
+        new(name, _ => new(new ElasticsearchSink(options(), name, logger)))
+        {
+            RequiresKey = true,
+            WhyRefused = Indexes.WhyRefused,
+            // When a change of key is replayed, the old document may be gone, so it cannot supply the unchanged values.
+            Unchanged = UnchangedValues.FetchOnKeyChange,
+            Reader = new ElasticsearchReader(options()),
+            Check = token => CheckAsync(options(), token),
+        };
 
     public async ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken)
     {
@@ -56,12 +60,16 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
         }
     }
 
-    public async ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) => await _bookmarks.WriteAsync(bookmark, cancellationToken);
+    public async ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) =>
+        await _bookmarks.WriteAsync(bookmark, cancellationToken);
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         var indexes = new List<string>();
-        foreach (var first in batch.Where(change => change.Table is not null).DistinctBy(change => change.Table))
+        var firstOfEachTable = batch
+            .Where(change => change.Table is not null)
+            .DistinctBy(change => change.Table);
+        foreach (var first in firstOfEachTable)
         {
             if (Indexes.WhyRefused(first.Table!) is { } refusal)
                 throw new SinkException(refusal) { Position = first.Position };
@@ -77,15 +85,23 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
             if (change.Operation != Operation.Truncate)
             {
                 var id = DocumentIds.Of(DocumentKey.Require(change));
-                steps.Add(new Step(await _indexes.OfAsync(change.Table!, cancellationToken), id, change.OldKey is { } oldKey ? DocumentIds.Of(oldKey) : id, change));
-                if (!change.HasUnchanged || ++merges % MostMerges != 0)
+                var index = await _indexes.OfAsync(change.Table!, cancellationToken);
+                var oldId = change.OldKey is { } oldKey ? DocumentIds.Of(oldKey) : id;
+                steps.Add(new Step(index, id, oldId, change));
+                if (!change.HasUnchanged)
+                    continue;
+                merges++;
+                if (merges % MostMerges != 0)
                     continue;
             }
 
             await ApplyAsync(steps, batch, cancellationToken);
             steps.Clear();
             if (change.Operation == Operation.Truncate)
-                await _indexes.ClearAsync(await _indexes.OfAsync(change.Table!, cancellationToken), batch, cancellationToken);
+            {
+                var index = await _indexes.OfAsync(change.Table!, cancellationToken);
+                await _indexes.ClearAsync(index, batch, cancellationToken);
+            }
         }
 
         await ApplyAsync(steps, batch, cancellationToken);
@@ -100,7 +116,10 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
         return default;
     }
 
-    [LoggerMessage(LogLevel.Warning, "The search user may not create, read and write the index {Index}, so an index that is deleted or restored is not noticed. Grant those rights")]
+    [LoggerMessage(
+        LogLevel.Warning,
+        "The search user may not create, read and write the index {Index}, so an index that is deleted or restored is not noticed. "
+        + "Grant those rights")]
     private static partial void NoBookmark(ILogger logger, string index);
 
     private static async Task CheckAsync(ElasticsearchSinkOptions options, CancellationToken cancellationToken)
@@ -121,36 +140,56 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
     private async Task ApplyAsync(List<Step> steps, ChangeBatch batch, CancellationToken cancellationToken)
     {
         // The update API would merge a JSON column's old and new members, so unchanged values are merged here.
-        var documents = await StoredAsync([.. steps.Where(step => step.Change.HasUnchanged).SelectMany(step => new[] { (step.Index, step.OldId), (step.Index, step.Id) }).Distinct()], cancellationToken);
+        var wanted = steps
+            .Where(step => step.Change.HasUnchanged)
+            .SelectMany(step => new[] { (step.Index, step.OldId), (step.Index, step.Id) })
+            .Distinct();
+        var documents = await StoredAsync([.. wanted], cancellationToken);
         var writes = new Dictionary<(string, string), DocumentWrite>();
         foreach (var (index, id, oldId, change) in steps)
         {
-            var source = change.After is not { } after ? null
-                : change.HasUnchanged ? Document.Merge(after, documents.GetValueOrDefault((index, oldId)), documents.GetValueOrDefault((index, id)))
-                : JsonText.Of(after);
-            writes[(index, oldId)] = new DocumentWrite(index, oldId, documents[(index, oldId)] = null, change);
-            writes[(index, id)] = new DocumentWrite(index, id, documents[(index, id)] = source, change);
+            byte[]? source;
+            if (change.After is not { } after)
+                source = null;
+            else if (change.HasUnchanged)
+                source = Document.Merge(after, documents.GetValueOrDefault((index, oldId)), documents.GetValueOrDefault((index, id)));
+            else
+                source = JsonText.Of(after);
+
+            // The old id is deleted first. When the key has not changed, the write of the new id replaces that delete.
+            documents[(index, oldId)] = null;
+            writes[(index, oldId)] = new DocumentWrite(index, oldId, null, change);
+            documents[(index, id)] = source;
+            writes[(index, id)] = new DocumentWrite(index, id, source, change);
         }
 
         await _bulk.WriteAsync(writes.Values, batch, cancellationToken);
     }
 
-    private async Task<Dictionary<(string, string), byte[]?>> StoredAsync(List<(string Index, string Id)> wanted, CancellationToken cancellationToken)
+    private async Task<Dictionary<(string, string), byte[]?>> StoredAsync(
+        List<(string Index, string Id)> wanted, CancellationToken cancellationToken)
     {
         var stored = new Dictionary<(string, string), byte[]?>();
         if (wanted.Count == 0)
             return stored;
-        var documents = string.Join(',', wanted.Select(document => $"{{\"_index\":\"{document.Index}\",\"_id\":{JsonText.Quote(document.Id)}}}"));
-        using var answer = await _client.SendAsync(HttpMethod.Post, "_mget", $"{{\"docs\":[{documents}]}}", cancellationToken);
-        foreach (var (document, found) in wanted.Zip(answer.RootElement.GetProperty("docs").EnumerateArray()))
+        var references = wanted.Select(document => $"{{\"_index\":\"{document.Index}\",\"_id\":{JsonText.Quote(document.Id)}}}");
+        var request = $"{{\"docs\":[{string.Join(',', references)}]}}";
+        using var answer = await _client.SendAsync(HttpMethod.Post, "_mget", request, cancellationToken);
+        var results = answer.RootElement.GetProperty("docs").EnumerateArray();
+        foreach (var (document, found) in wanted.Zip(results))
         {
             if (found.TryGetProperty("error", out var error))
                 throw new HttpRequestException($"a document of {document.Index} cannot be read: {SearchClient.Describe(error).Reason}");
             if (!found.GetProperty("found").GetBoolean())
                 continue;
-            stored[document] = found.TryGetProperty("_source", out var source)
-                ? OnOneLine(JsonMarshal.GetRawUtf8Value(source).ToArray())
-                : throw new SinkException($"The index {document.Index} keeps no _source, so unchanged values would be lost. Enable it, or set \"unchanged\": \"fetch\".");
+            if (!found.TryGetProperty("_source", out var source))
+            {
+                throw new SinkException(
+                    $"The index {document.Index} keeps no _source, so unchanged values would be lost. "
+                    + "Enable it, or set \"unchanged\": \"fetch\".");
+            }
+
+            stored[document] = OnOneLine(JsonMarshal.GetRawUtf8Value(source).ToArray());
         }
 
         return stored;

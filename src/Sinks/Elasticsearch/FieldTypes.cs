@@ -15,11 +15,17 @@ internal static class FieldTypes
     {
         if (mappings.TryGetProperty("dynamic", out _) || mappings.TryGetProperty("dynamic_templates", out _))
             return [];
-        var known = mappings.TryGetProperty("properties", out var properties) ? properties.EnumerateObject().Select(field => field.Name).ToHashSet() : [];
+        var known = mappings.TryGetProperty("properties", out var properties)
+            ? properties.EnumerateObject().Select(field => field.Name).ToHashSet()
+            : [];
 
-        // The server takes a dot for a path.
-        return [.. table.Columns.Where(column => !known.Contains(column.Name) && !column.Name.Contains('.') && !string.IsNullOrWhiteSpace(column.Name) && Of(column.DataType) is not null)
-            .Select(column => $"{JsonText.Quote(column.Name)}:{Of(column.DataType)}")];
+        // The server reads a name with a dot as a path, so such a column is left out.
+        var members = table.Columns
+            .Where(column => !known.Contains(column.Name))
+            .Where(column => !column.Name.Contains('.') && !string.IsNullOrWhiteSpace(column.Name))
+            .Where(column => Of(column.DataType) is not null)
+            .Select(column => $"{JsonText.Quote(column.Name)}:{Of(column.DataType)}");
+        return [.. members];
     }
 
     private static string? Of(DataType type) => (type.Element ?? type).Name switch

@@ -14,25 +14,35 @@ internal sealed class IndexNames
     public IndexNames(string template)
     {
         _template = new NameTemplate(template, Escape);
-        if (template is "" or "." or ".." or ['-' or '_', ..] || !_template.FixedText.All(c => char.IsAsciiLetterLower(c) || char.IsAsciiDigit(c) || c is '.' or '_' or '-'))
+        if (template is "" or "." or ".." or ['-' or '_', ..] || !_template.FixedText.All(IsLegal))
         {
             throw new CdcException(
                 CdcErrorKind.Configuration,
-                $"\"{template}\" is not an index name. Use lower-case letters, digits, dots, underscores, hyphens, {{schema}} and {{table}}, and start with no underscore or hyphen.");
+                $"\"{template}\" is not an index name. Use lower-case letters, digits, dots, underscores, hyphens, "
+                + "{schema} and {table}, and start with no underscore or hyphen.");
         }
     }
 
     public string Of(Table table)
     {
         var index = _template.Expand(table);
-        return NameTemplate.Shorten(index is ['_', .. var rest] ? "~095" + rest : index, LongestIndex, "~~");
+        if (index is ['_', .. var rest])
+            index = "~095" + rest;
+        return NameTemplate.Shorten(index, LongestIndex, "~~");
     }
 
-    /// <summary>A capital becomes a tilde and its small letter. Any other byte but a small letter, digit or underscore becomes a tilde and three digits.</summary>
-    private static string Escape(string name) => string.Concat(Encoding.UTF8.GetBytes(name).Select(value => (char)value switch
+    private static bool IsLegal(char c) => char.IsAsciiLetterLower(c) || char.IsAsciiDigit(c) || c is '.' or '_' or '-';
+
+    /// <summary>
+    /// A capital becomes a tilde and its small letter. Any other byte but a small letter, digit or underscore becomes a
+    /// tilde and three digits.
+    /// </summary>
+    private static string Escape(string name) => string.Concat(Encoding.UTF8.GetBytes(name).Select(EscapeByte));
+
+    private static string EscapeByte(byte value) => (char)value switch
     {
         var c when char.IsAsciiLetterLower(c) || char.IsAsciiDigit(c) || c == '_' => $"{c}",
         var c when char.IsAsciiLetterUpper(c) => $"~{char.ToLowerInvariant(c)}",
         _ => string.Create(CultureInfo.InvariantCulture, $"~{value:D3}"),
-    }));
+    };
 }

@@ -6,20 +6,30 @@ using CdcService.Sinks.Formats;
 
 namespace CdcService.Sinks.Elasticsearch;
 
-/// <summary>Makes each table's index ready. Its mapping's <c>_meta.cdc</c> holds the format version and the table, so two tables never meet in one index.</summary>
+/// <summary>
+/// Makes each table's index ready. Its mapping's <c>_meta.cdc</c> holds the format version and the table, so that two
+/// tables never share an index.
+/// </summary>
 internal sealed class Indexes(SearchClient client, IndexNames names)
 {
     private const int Version = 1;
 
     private static readonly string[] Reserved =
-        ["_id", "_index", "_source", "_routing", "_version", "_seq_no", "_field_names", "_ignored", "_doc_count", "_tier", "_data_stream_timestamp", "_nested_path", "_feature"];
+    [
+        "_id", "_index", "_source", "_routing", "_version", "_seq_no", "_field_names", "_ignored", "_doc_count", "_tier",
+        "_data_stream_timestamp", "_nested_path", "_feature",
+    ];
 
     private readonly ConditionalWeakTable<Table, string> _ready = [];
 
     /// <summary>Why the server would refuse every row of a table. Null if it would not.</summary>
-    public static string? WhyRefused(Table table) => table.Columns.FirstOrDefault(column => Reserved.Contains(column.Name)) is { } reserved
-        ? $"The column \"{reserved.Name}\" of {table} cannot be a field, since the server keeps that name for itself. Rename it with a rule, or leave it out."
-        : null;
+    public static string? WhyRefused(Table table)
+    {
+        if (table.Columns.FirstOrDefault(column => Reserved.Contains(column.Name)) is not { } reserved)
+            return null;
+        return $"The column \"{reserved.Name}\" of {table} cannot be a field, since the server keeps that name for itself. "
+            + "Rename it with a rule, or leave it out.";
+    }
 
     public async ValueTask<string> OfAsync(Table table, CancellationToken cancellationToken)
     {
@@ -35,15 +45,20 @@ internal sealed class Indexes(SearchClient client, IndexNames names)
             var ours = meta.FindIndex(member => member.Name == "cdc");
             if (ours >= 0)
                 RequireOwnedBy(table, index, meta[ours].Value);
-            if (FieldTypes.Missing(table, mappings) is var fields && (ours < 0 || fields.Count > 0))
+            var fields = FieldTypes.Missing(table, mappings);
+            if (ours < 0 || fields.Count > 0)
             {
-                var members = string.Join(',', [.. meta.Where(member => member.Name != "cdc").Select(member => member.ToString()), mark]);
-                (await client.SendAsync(HttpMethod.Put, $"{index}/_mapping", $"{{\"_meta\":{{{members}}},\"properties\":{{{string.Join(',', fields)}}}}}", cancellationToken)).Dispose();
+                var otherMembers = meta
+                    .Where(member => member.Name != "cdc")
+                    .Select(member => member.ToString());
+                var members = string.Join(',', [.. otherMembers, mark]);
+                var mapping = $"{{\"_meta\":{{{members}}},\"properties\":{{{string.Join(',', fields)}}}}}";
+                (await client.SendAsync(HttpMethod.Put, $"{index}/_mapping", mapping, cancellationToken)).Dispose();
             }
         }
         catch (SearchRequestException e) when (e.StatusCode == HttpStatusCode.NotFound)
         {
-            // It is created bare, so that an index template applies whole, and marked by the next call.
+            // The index is created without a mapping, so that an index template applies in full. The next call marks it.
             (await client.SendAsync(HttpMethod.Put, index, null, cancellationToken)).Dispose();
             return await OfAsync(table, cancellationToken);
         }
@@ -58,9 +73,13 @@ internal sealed class Indexes(SearchClient client, IndexNames names)
         // A query sees only what has been refreshed.
         await RefreshAsync(client, index, cancellationToken);
         batch.ThrowIfDeposed();
-        using var answer = await client.SendAsync(HttpMethod.Post, $"{index}/_delete_by_query?conflicts=proceed&refresh=true", """{"query":{"match_all":{}}}""", cancellationToken);
+        var path = $"{index}/_delete_by_query?conflicts=proceed&refresh=true";
+        using var answer = await client.SendAsync(HttpMethod.Post, path, """{"query":{"match_all":{}}}""", cancellationToken);
         var result = answer.RootElement;
-        if (result.GetProperty("timed_out").GetBoolean() || result.GetProperty("version_conflicts").GetInt64() > 0 || result.GetProperty("failures").GetArrayLength() > 0)
+        var isIncomplete = result.GetProperty("timed_out").GetBoolean()
+            || result.GetProperty("version_conflicts").GetInt64() > 0
+            || result.GetProperty("failures").GetArrayLength() > 0;
+        if (isIncomplete)
             throw new HttpRequestException($"not all documents of {index} could be deleted");
     }
 
@@ -68,7 +87,7 @@ internal sealed class Indexes(SearchClient client, IndexNames names)
     {
         using var answer = await client.SendAsync(HttpMethod.Post, $"{index}/_refresh", null, cancellationToken);
 
-        // The total counts replicas that are not assigned, and so says nothing here.
+        // Only failures are checked, because the total also counts replicas that are not assigned.
         if (answer.RootElement.GetProperty("_shards").GetProperty("failed").GetInt32() > 0)
             throw new HttpRequestException($"some shards of {index} could not be refreshed");
     }
@@ -78,15 +97,25 @@ internal sealed class Indexes(SearchClient client, IndexNames names)
     {
         using var answer = await client.SendAsync(HttpMethod.Get, $"{index}/_mapping?ignore_unavailable=true", null, cancellationToken);
         return answer.RootElement.EnumerateObject().Any(found =>
-            found.Value.GetProperty("mappings").TryGetProperty("_meta", out var meta) && meta.TryGetProperty("cdc", out var mark)
-            && mark.GetProperty("schema").ValueEquals(table.Schema) && mark.GetProperty("table").ValueEquals(table.Name));
+            found.Value.GetProperty("mappings").TryGetProperty("_meta", out var meta)
+            && meta.TryGetProperty("cdc", out var mark)
+            && mark.GetProperty("schema").ValueEquals(table.Schema)
+            && mark.GetProperty("table").ValueEquals(table.Name));
     }
 
     private static void RequireOwnedBy(Table table, string index, JsonElement mark)
     {
-        if (mark.GetProperty("version").GetInt32() is not Version and var version)
+        var version = mark.GetProperty("version").GetInt32();
+        if (version != Version)
             throw new SinkException($"The index {index} has format version {version}, and this cdc writes version {Version}. Upgrade cdc.");
-        if ((mark.GetProperty("schema").GetString(), mark.GetProperty("table").GetString()) is var (schema, name) && (schema, name) != (table.Schema, table.Name))
-            throw new SinkException($"The index {index} holds {schema}.{name}, so it cannot take {table} too. Put {{schema}} and {{table}} in the sink's index, or delete that index.");
+
+        var schema = mark.GetProperty("schema").GetString();
+        var name = mark.GetProperty("table").GetString();
+        if (schema != table.Schema || name != table.Name)
+        {
+            throw new SinkException(
+                $"The index {index} holds {schema}.{name}, so it cannot take {table} too. "
+                + "Put {schema} and {table} in the sink's index, or delete that index.");
+        }
     }
 }

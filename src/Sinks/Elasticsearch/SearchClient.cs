@@ -8,12 +8,16 @@ using CdcService.Shared;
 namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>An answer other than success. The status is the request's, not an item's.</summary>
-internal sealed class SearchRequestException(HttpStatusCode status, string? type, string message) : HttpRequestException(message, null, status)
+internal sealed class SearchRequestException(HttpStatusCode status, string? type, string message)
+    : HttpRequestException(message, null, status)
 {
     public string? Type => type;
 }
 
-/// <summary>JSON over HTTP to Elasticsearch or OpenSearch. Each one's own client refuses the other's server, and the few calls here are the same on both.</summary>
+/// <summary>
+/// Sends JSON over HTTP to Elasticsearch or OpenSearch. Each product's own client refuses the other's server, and the few
+/// calls made here are the same on both.
+/// </summary>
 internal sealed class SearchClient : IDisposable
 {
     private readonly HttpClient _http;
@@ -31,9 +35,12 @@ internal sealed class SearchClient : IDisposable
     public Task<JsonDocument> SendAsync(HttpMethod method, string path, string? json, CancellationToken cancellationToken) =>
         SendAsync(method, path, json is null ? default : Encoding.UTF8.GetBytes(json), "application/json", cancellationToken);
 
-    public async Task<JsonDocument> SendAsync(HttpMethod method, string path, ReadOnlyMemory<byte> body, string type, CancellationToken cancellationToken)
+    public async Task<JsonDocument> SendAsync(
+        HttpMethod method, string path, ReadOnlyMemory<byte> body, string type, CancellationToken cancellationToken)
     {
-        using var request = new HttpRequestMessage(method, path) { Content = body.IsEmpty ? null : new ReadOnlyMemoryContent(body) { Headers = { ContentType = new(type) } } };
+        using var request = new HttpRequestMessage(method, path);
+        if (!body.IsEmpty)
+            request.Content = new ReadOnlyMemoryContent(body) { Headers = { ContentType = new(type) } };
 
         // A server closes the connection on a body that is too large. Asked first, it answers 413 instead.
         request.Headers.ExpectContinue = body.Length > 1024 * 1024;
@@ -61,7 +68,8 @@ internal sealed class SearchClient : IDisposable
         // For some faults only the cause names the field.
         if (!reason.Contains("field", StringComparison.OrdinalIgnoreCase) && error.TryGetProperty("caused_by", out var cause))
             reason += $": {Describe(cause).Reason}";
-        return (error.TryGetProperty("type", out var type) ? type.GetString() : null, reason.Split(". Preview of field's value")[0]);
+        var type = error.TryGetProperty("type", out var found) ? found.GetString() : null;
+        return (type, reason.Split(". Preview of field's value")[0]);
     }
 
     private static SearchRequestException Refusal(HttpStatusCode status, byte[] answer)
@@ -74,7 +82,7 @@ internal sealed class SearchClient : IDisposable
         }
         catch (JsonException)
         {
-            // A proxy's own page.
+            // An answer that is not JSON, such as a proxy's own page, gives no reason.
         }
 
         var hint = status is HttpStatusCode.Unauthorized or HttpStatusCode.Forbidden ? "; check the credentials and their rights" : "";
@@ -83,12 +91,19 @@ internal sealed class SearchClient : IDisposable
 
     private static AuthenticationHeaderValue? Credentials(ElasticsearchSinkOptions options, Uri url)
     {
-        var basic = options.Username is { } user ? $"{user}:{options.Password}" : url.UserInfo.Length > 0 ? Uri.UnescapeDataString(url.UserInfo) : null;
+        string? basic = null;
+        if (options.Username is { } user)
+            basic = $"{user}:{options.Password}";
+        else if (url.UserInfo.Length > 0)
+            basic = Uri.UnescapeDataString(url.UserInfo);
+
         if (options.ApiKey?.Trim() is not { } key)
             return basic is null ? null : HttpClients.Basic(basic);
         if (basic is not null)
             throw Invalid("apiKey and a user are both set. Keep one.");
-        return key.All(c => c is > ' ' and <= '~') ? new("ApiKey", key) : throw Invalid("apiKey has characters that no key has. Use the \"encoded\" value that the server gave.");
+        if (!key.All(c => c is > ' ' and <= '~'))
+            throw Invalid("apiKey has characters that no key has. Use the \"encoded\" value that the server gave.");
+        return new AuthenticationHeaderValue("ApiKey", key);
     }
 
     private static CdcException Invalid(string problem) => new(CdcErrorKind.Configuration, $"A search sink's {problem}");

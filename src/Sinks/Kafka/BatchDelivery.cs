@@ -3,10 +3,13 @@ using CdcService.Replication;
 
 namespace CdcService.Sinks.Kafka;
 
-/// <summary>What an error about a record needs of it. The bytes are librdkafka's by then.</summary>
+/// <summary>What an error message needs to know about a record. The record's bytes have been handed to librdkafka by then.</summary>
 internal readonly record struct SentRecord(Change Cause, string Topic, int Size);
 
-/// <summary>Counts the delivery reports of one batch, which has at least one record. It succeeds when all are in, and fails at the first that is an error.</summary>
+/// <summary>
+/// Counts the delivery reports of one batch, which has at least one record. It succeeds when all reports are in, and
+/// fails at the first that is an error.
+/// </summary>
 internal sealed class BatchDelivery
 {
     private readonly TaskCompletionSource _done = new(TaskCreationOptions.RunContinuationsAsynchronously);
@@ -15,7 +18,9 @@ internal sealed class BatchDelivery
 
     public BatchDelivery(int id, List<KafkaRecord> records)
     {
-        (Id, _pending, _sent) = (id, records.Count, ArrayPool<SentRecord>.Shared.Rent(records.Count));
+        Id = id;
+        _pending = records.Count;
+        _sent = ArrayPool<SentRecord>.Shared.Rent(records.Count);
         for (var i = 0; i < records.Count; i++)
             _sent[i] = new SentRecord(records[i].Cause, records[i].Topic, records[i].Size);
     }
@@ -26,7 +31,10 @@ internal sealed class BatchDelivery
 
     public SentRecord this[int index] => _sent[index];
 
-    /// <summary>Only for the thread that gets the reports. True for the last.</summary>
+    /// <summary>
+    /// Counts one record as delivered, and returns true if it was the last. Only the thread that receives the reports
+    /// may call this.
+    /// </summary>
     public bool Delivered()
     {
         if (--_pending > 0)

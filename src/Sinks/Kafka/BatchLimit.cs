@@ -13,8 +13,12 @@ internal sealed class BatchLimit
 
     public bool SendsRecordsAlone => Bytes == 1;
 
-    public void Lower() => Bytes = (Bytes ?? 1_000_000) / 4 is > Smallest and var bytes ? bytes : 1;
+    public void Lower()
+    {
+        var quarter = (Bytes ?? 1_000_000) / 4;
+        Bytes = quarter > Smallest ? quarter : 1;
+    }
 
-    /// <summary>The refusals were one record's fault, so the batches were not too large.</summary>
+    /// <summary>Removes the limit. Call it when one record caused the refusals, since the batches were then not too large.</summary>
     public void Reset() => Bytes = null;
 }

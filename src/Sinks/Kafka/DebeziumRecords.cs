@@ -9,8 +9,10 @@ internal sealed class DebeziumRecords(DebeziumFormat format, TopicNames topics, 
     private readonly List<DebeziumEvent> _events = [];
     private readonly (string, byte[]?)[] _context = !format.Settings.ContextHeaders ? [] :
     [
-        RecordHeaders.Text("__debezium.context.connectorLogicalName", format.Settings.Prefix), RecordHeaders.Text("__debezium.context.taskId", "0"),
-        RecordHeaders.Text("__debezium.context.connectorName", "postgresql"), RecordHeaders.Text("__debezium.context.runId", $"{Guid.CreateVersion7()}"),
+        RecordHeaders.Text("__debezium.context.connectorLogicalName", format.Settings.Prefix),
+        RecordHeaders.Text("__debezium.context.taskId", "0"),
+        RecordHeaders.Text("__debezium.context.connectorName", "postgresql"),
+        RecordHeaders.Text("__debezium.context.runId", $"{Guid.CreateVersion7()}"),
     ];
 
     public (string, byte[]?)[] ContextOf(Change change) => change.Table is null ? [] : _context;
@@ -25,7 +27,11 @@ internal sealed class DebeziumRecords(DebeziumFormat format, TopicNames topics, 
         format.AddEvents(change, tombstones, _events);
         var context = ContextOf(change);
         foreach (var (key, value, headers) in _events)
-            records.Add(new(topics.Of(change.Table), key, value, RecordHeaders.Of(change, headers.Length == 0 ? context : [.. headers, .. context]), change));
+        {
+            var topic = topics.Of(change.Table);
+            var moreHeaders = headers.Length == 0 ? context : [.. headers, .. context];
+            records.Add(new(topic, key, value, RecordHeaders.Of(change, moreHeaders), change));
+        }
     }
 
     private void AddBoundary(DebeziumEvent? boundary, Change change, List<KafkaRecord> records)

@@ -5,19 +5,22 @@ using CdcService.Sinks.Formats;
 
 namespace CdcService.Sinks.Kafka;
 
-/// <summary>Puts each change's one event in a record that has the row's key as JSON, with the tombstones that compaction needs.</summary>
+/// <summary>Makes one record for each change, keyed by the row's key in JSON, and adds the tombstones that compaction needs.</summary>
 internal sealed class EventRecords(ChangeFormat format, TopicNames topics, bool tombstones)
 {
     // A compacted topic refuses a record without a key.
     private static readonly byte[] TruncateKey = "{}"u8.ToArray();
 
-    private readonly (string, byte[]?)[] _headers = format is CloudEventsFormat ? [RecordHeaders.Text("content-type", CloudEventsFormat.ContentType)] : [];
+    private readonly (string, byte[]?)[] _headers =
+        format is CloudEventsFormat ? [RecordHeaders.Text("content-type", CloudEventsFormat.ContentType)] : [];
+
     private readonly bool _bigNumbersAsStrings = JsonFormat.Behind(format).BigNumbersAsStrings;
     private readonly ArrayBufferWriter<byte> _key = new();
 
     public void Add(Change change, List<KafkaRecord> records)
     {
-        var (topic, key) = (topics.Of(change.Table), KeyOf(change));
+        var topic = topics.Of(change.Table);
+        var key = KeyOf(change);
         if (tombstones && change.OldKey is { } oldKey)
             records.Add(new(topic, Serialize(oldKey), null, RecordHeaders.Of(change, []), change));
         records.Add(new(topic, key, change.Encode(format), RecordHeaders.Of(change, _headers), change));

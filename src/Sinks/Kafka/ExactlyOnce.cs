@@ -11,7 +11,7 @@ internal interface ITransactionalLog : IDisposable
     /// <summary>Shuts out earlier writers, aborts what they left open, and returns the last committed position.</summary>
     Task<byte[]?> TakeOverAsync(CancellationToken cancellationToken);
 
-    /// <summary>After a failure it is not known whether they were committed.</summary>
+    /// <summary>Commits the records and the position together. After a failure it is not known whether they were committed.</summary>
     Task CommitAsync(List<KafkaRecord> records, KafkaRecord position, CancellationToken cancellationToken);
 }
 
@@ -27,15 +27,22 @@ internal sealed class ExactlyOnce : IBookmarkSink
 
     public ExactlyOnce(ITransactionalLog log, Action<Change, List<KafkaRecord>> addRecords)
     {
-        (_log, _addRecords) = (log, addRecords);
+        _log = log;
+        _addRecords = addRecords;
 
-        // It does not wait for a change: until then, what a dead producer left open holds read_committed consumers up.
+        // The takeover starts now rather than at the first change, because a transaction that a dead producer left open
+        // blocks read_committed consumers until then.
         _takeOver = Task.Run(() => log.TakeOverAsync(_closing.Token));
     }
 
-    public async ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) => Parse(await _takeOver.WaitAsync(cancellationToken));
+    public async ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken)
+    {
+        var stored = await _takeOver.WaitAsync(cancellationToken);
+        return Parse(stored);
+    }
 
-    public ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) => CommitAsync([], bookmark, source: "", cause: default, cancellationToken);
+    public ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) =>
+        CommitAsync([], bookmark, source: "", cause: default, cancellationToken);
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
@@ -60,25 +67,37 @@ internal sealed class ExactlyOnce : IBookmarkSink
         try
         {
             var position = JsonElement.Parse(stored);
-            if (position.GetProperty("version").GetInt32() is not Version and var version)
-                throw new SinkException($"The position in Kafka has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
+            var version = position.GetProperty("version").GetInt32();
+            if (version != Version)
+            {
+                throw new SinkException(
+                    $"The position in Kafka has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
+            }
+
             if (position.TryGetProperty("bookmark", out var bookmark))
                 return Bookmark.Parse(bookmark.ToString());
 
-            // The first release wrote only these.
-            var history = new History("", History.SourceOf(position.GetProperty("source").ToString()), position.GetProperty("epoch").GetInt64(), 0);
+            // A position that the first release stored has no bookmark, only a source, an epoch and an id.
+            var source = History.SourceOf(position.GetProperty("source").ToString());
+            var epoch = position.GetProperty("epoch").GetInt64();
+            var history = new History("", source, epoch, 0);
             return new Bookmark(history, Position.Parse(position.GetProperty("id").ToString()));
         }
         catch (Exception e) when (e is JsonException or KeyNotFoundException or InvalidOperationException or FormatException)
         {
-            throw new SinkException("The last record of the position topic is not a position. Set transactionalId to a name whose topic is this sink's alone.", e);
+            throw new SinkException(
+                "The last record of the position topic is not a position. Set transactionalId to a name whose topic is this sink's alone.",
+                e);
         }
     }
 
-    private async ValueTask CommitAsync(List<KafkaRecord> records, Bookmark bookmark, string source, Change cause, CancellationToken cancellationToken)
+    private async ValueTask CommitAsync(
+        List<KafkaRecord> records, Bookmark bookmark, string source, Change cause, CancellationToken cancellationToken)
     {
         await _takeOver.WaitAsync(cancellationToken);
-        var position = $"{{\"version\":{Version},\"source\":{JsonText.Quote(source)},\"epoch\":{bookmark.History.Epoch},\"id\":\"{bookmark.Last}\",\"bookmark\":\"{bookmark}\"}}";
-        await _log.CommitAsync(records, new KafkaRecord("", [.. "position"u8], Encoding.UTF8.GetBytes(position), [], cause), cancellationToken);
+        var json = $"{{\"version\":{Version},\"source\":{JsonText.Quote(source)},\"epoch\":{bookmark.History.Epoch},"
+            + $"\"id\":\"{bookmark.Last}\",\"bookmark\":\"{bookmark}\"}}";
+        var position = new KafkaRecord("", [.. "position"u8], Encoding.UTF8.GetBytes(json), [], cause);
+        await _log.CommitAsync(records, position, cancellationToken);
     }
 }

@@ -16,19 +16,26 @@ internal sealed class KafkaFailures(BatchLimit limit)
     /// What is wrong with a delivery report, if anything. librdkafka counts a record as delivered, with no offset, once a later
     /// one is. But a broker takes any first sequence number from a new producer, so the earlier one may never have been written.
     /// </summary>
-    public static Error? Of(ErrorCode code, long offset) =>
-        code != ErrorCode.NoError ? new Error(code) : offset < 0 ? new Error(ErrorCode.Local_Inconsistent, "a later record was acknowledged ahead of this one, which is sent again") : null;
+    public static Error? Of(ErrorCode code, long offset)
+    {
+        if (code != ErrorCode.NoError)
+            return new Error(code);
+        if (offset < 0)
+            return new Error(ErrorCode.Local_Inconsistent, "a later record was acknowledged ahead of this one, which is sent again");
+        return null;
+    }
 
     public static SinkException TooLarge(Change change, string topic, int size, string whose)
     {
         var key = change.Key?.ToString() ?? "none";
-        return new SinkException(
-            $"The record for {change.Table?.ToString() ?? "a message"}, key {key[..Math.Min(key.Length, LongestKeyShown)]}, has {size} bytes, which is over {whose} limit. "
-            + $"Raise max.message.bytes of the topic {topic}, and message.max.bytes in the sink's properties.")
-        { Position = change.Position };
+        var shownKey = key[..Math.Min(key.Length, LongestKeyShown)];
+        var subject = change.Table?.ToString() ?? "a message";
+        var message = $"The record for {subject}, key {shownKey}, has {size} bytes, which is over {whose} limit. "
+            + $"Raise max.message.bytes of the topic {topic}, and message.max.bytes in the sink's properties.";
+        return new SinkException(message) { Position = change.Position };
     }
 
-    /// <summary>Fails a delivery for a record's report.</summary>
+    /// <summary>Fails a batch's delivery because the report of one of its records is an error.</summary>
     public void Report(BatchDelivery delivery, Error error, SentRecord record)
     {
         if (error.Code is ErrorCode.Local_PurgeQueue or ErrorCode.Local_PurgeInflight || error.IsFatal)
@@ -42,7 +49,10 @@ internal sealed class KafkaFailures(BatchLimit limit)
         delivery.Fail(_cause.Task.Result);
     }
 
-    /// <summary>The report that names the cause may come just after those of the records that it took down.</summary>
+    /// <summary>
+    /// Waits briefly for the refusal that stopped the producer. Its report may come just after those of the records that
+    /// failed because of it.
+    /// </summary>
     public async Task<Exception> CauseAsync(Error error)
     {
         await Task.WhenAny(_cause.Task, Task.Delay(TimeSpan.FromMilliseconds(200)));
@@ -62,11 +72,11 @@ internal sealed class KafkaFailures(BatchLimit limit)
         }
 
         limit.Reset();
-        return error.Code != ErrorCode.InvalidRecord
-            ? TooLarge(change, topic, size, "the broker's")
-            : new SinkException($"The broker refuses the record for {change} in the topic {topic} as invalid. A compacted topic does that for a table without a key.")
-            {
-                Position = change.Position,
-            };
+        if (error.Code != ErrorCode.InvalidRecord)
+            return TooLarge(change, topic, size, "the broker's");
+
+        var message = $"The broker refuses the record for {change} in the topic {topic} as invalid. "
+            + "A compacted topic does that for a table without a key.";
+        return new SinkException(message) { Position = change.Position };
     }
 }

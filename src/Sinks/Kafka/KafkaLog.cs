@@ -4,7 +4,10 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Sinks.Kafka;
 
-/// <summary>librdkafka retries an unreachable broker by itself and without end. This makes that visible, without a line for each try.</summary>
+/// <summary>
+/// Logs the Kafka client's trouble. librdkafka retries an unreachable broker by itself and without end, so this makes
+/// that visible, without a line for each try.
+/// </summary>
 internal sealed partial class KafkaLog(ILogger logger)
 {
     private static readonly TimeSpan Quiet = TimeSpan.FromSeconds(10);
@@ -19,9 +22,13 @@ internal sealed partial class KafkaLog(ILogger logger)
         Trouble(logger, error.Reason);
     }
 
-    /// <summary>Only warnings about the user's own properties are worth the user's time.</summary>
-    public void Report(LogMessage message) => Detail(
-        logger, message.Facility == "CONFWARN" && !message.Message.Contains("enable.gapless", StringComparison.Ordinal) ? LogLevel.Warning : LogLevel.Debug, message.Message);
+    /// <summary>Only a message about the user's own properties is logged as a warning. The others are for debugging.</summary>
+    public void Report(LogMessage message)
+    {
+        var isAboutUserProperty = message.Facility == "CONFWARN"
+            && !message.Message.Contains("enable.gapless", StringComparison.Ordinal);
+        Detail(logger, isAboutUserProperty ? LogLevel.Warning : LogLevel.Debug, message.Message);
+    }
 
     public void Created(string topic) => Created(logger, topic);
 
@@ -30,7 +37,9 @@ internal sealed partial class KafkaLog(ILogger logger)
     [LoggerMessage(LogLevel.Information, "Created the topic {Topic}")]
     private static partial void Created(ILogger logger, string topic);
 
-    [LoggerMessage(LogLevel.Warning, "Cannot create the topic {Topic}: {Reason}. Unless the broker creates it by itself, its records wait until you do")]
+    [LoggerMessage(
+        LogLevel.Warning,
+        "Cannot create the topic {Topic}: {Reason}. Unless the broker creates it by itself, its records wait until you do")]
     private static partial void NotCreated(ILogger logger, string topic, string reason);
 
     [LoggerMessage(LogLevel.Warning, "Kafka: {Reason}. Changes wait until it answers")]

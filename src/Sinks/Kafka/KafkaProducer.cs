@@ -13,13 +13,14 @@ internal sealed class KafkaProducer : IDisposable
     private readonly int _largestRecord;
     private readonly RecordQueue _queue;
 
-    // librdkafka would go on trying credentials that were refused. A new producer reads them again.
-    // And after a fatal error, a record that was in flight may never get its report.
+    // Fails every waiting delivery, in two cases. librdkafka would go on trying credentials that were refused, whereas a
+    // new producer reads them again. And after a fatal error, a record that was in flight may never get its report.
     private readonly TaskCompletionSource _refused = new(TaskCreationOptions.RunContinuationsAsynchronously);
 
     public KafkaProducer(KafkaSinkOptions options, ILogger logger)
     {
-        (_failures, _largestRecord) = (new KafkaFailures(options.BatchLimit), ProducerSettings.LargestRecord(options));
+        _failures = new KafkaFailures(options.BatchLimit);
+        _largestRecord = ProducerSettings.LargestRecord(options);
         var log = new KafkaLog(logger);
         try
         {
@@ -31,10 +32,14 @@ internal sealed class KafkaProducer : IDisposable
         }
         catch (Exception e) when (e is ArgumentException or InvalidOperationException)
         {
-            throw new CdcException(CdcErrorKind.Configuration, $"The Kafka properties are wrong: {e.Message.TrimEnd('.')}. librdkafka's CONFIGURATION.md lists them.", e);
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                $"The Kafka properties are wrong: {e.Message.TrimEnd('.')}. librdkafka's CONFIGURATION.md lists them.",
+                e);
         }
 
-        Topics = new TopicCreator(new DependentAdminClientBuilder(Client.Handle).Build(), options, log);
+        var admin = new DependentAdminClientBuilder(Client.Handle).Build();
+        Topics = new TopicCreator(admin, options, log);
         _queue = new RecordQueue(Client.Handle, _failures, error =>
         {
             log.Report(error);
@@ -52,7 +57,7 @@ internal sealed class KafkaProducer : IDisposable
     /// <summary>Returns once the records are queued, with the task of their delivery.</summary>
     public async ValueTask<Task> SendAsync(List<KafkaRecord> records, CancellationToken cancellationToken)
     {
-        // These come before any record is produced, so that setting one aside repeats none of its neighbours.
+        // All records are checked before any is produced, so that setting a bad one aside does not send the others twice.
         foreach (var record in records)
         {
             if (record.Size > _largestRecord)

@@ -4,10 +4,11 @@ namespace CdcService.Sinks.Kafka;
 
 /// <param name="Topic">A legal name.</param>
 /// <param name="Key">Null when there is none.</param>
-/// <param name="Value">The default, which differs from empty, for a tombstone.</param>
+/// <param name="Value">For a tombstone it is <c>default</c>, which differs from an empty value.</param>
 /// <param name="Headers">In order.</param>
 /// <param name="Cause">The change that it is made from.</param>
-internal readonly record struct KafkaRecord(string Topic, byte[]? Key, ReadOnlyMemory<byte> Value, (string Name, byte[]? Value)[] Headers, Change Cause)
+internal readonly record struct KafkaRecord(
+    string Topic, byte[]? Key, ReadOnlyMemory<byte> Value, (string Name, byte[]? Value)[] Headers, Change Cause)
 {
     /// <summary>The partitioner chooses by default.</summary>
     public int Partition { get; init; } = -1;

@@ -22,32 +22,43 @@ internal sealed class KafkaSink : IBookmarkSink
     public KafkaSink(KafkaSinkOptions options, ILogger? logger = null)
     {
         _maker = new RecordMaker(options);
-        var positions = options.TransactionalId is { } id ? TopicNames.Legal($"{id}.position") : null;
+        var positionTopic = options.TransactionalId is { } id ? TopicNames.Legal($"{id}.position") : null;
         _producer = new KafkaProducer(options, logger ?? NullLogger.Instance);
-        _exactlyOnce = positions is null ? null : new ExactlyOnce(new KafkaTransactions(_producer, options, positions), _maker.Add);
+        if (positionTopic is not null)
+            _exactlyOnce = new ExactlyOnce(new KafkaTransactions(_producer, options, positionTopic), _maker.Add);
     }
 
-    /// <summary>Consumers have acted on the records, and other pipelines may share the topics. So what becomes of a gap is for the operator to say.</summary>
+    /// <summary>
+    /// Consumers have acted on the records, and other pipelines may share the topics. So the operator must decide what
+    /// to do about a gap.
+    /// </summary>
     public bool CanBeRefilled => false;
 
     /// <summary><paramref name="refresh"/> runs each time that the sink is opened, to read the options' secrets again.</summary>
-    public static SinkRegistration Register(string name, KafkaSinkOptions options, Action refresh, ILogger? logger) => new(name, _ =>
+    public static SinkRegistration Register(string name, KafkaSinkOptions options, Action refresh, ILogger? logger)
     {
-        refresh();
-        return new(new KafkaSink(options, logger));
-    })
-    {
-        // librdkafka keeps a copy of each record that waits.
-        BufferBytes = 4 * 1024 * 1024,
-        Reader = options.Format is JsonFormat or CloudEventsFormat or DebeziumFormat && options.Outbox is null ? new KafkaSinkReader(options) : null,
-        Check = token => Task.Run(() => Check(options), token),
-    };
+        var isReadable = options.Format is JsonFormat or CloudEventsFormat or DebeziumFormat && options.Outbox is null;
+        return new(name, _ => new(Open()))
+        {
+            // librdkafka keeps a copy of each record that waits.
+            BufferBytes = 4 * 1024 * 1024,
+            Reader = isReadable ? new KafkaSinkReader(options) : null,
+            Check = token => Task.Run(() => Check(options), token),
+        };
 
-    /// <summary>Without transactions there is no topic for a bookmark, and the user need have no right to one.</summary>
+        KafkaSink Open()
+        {
+            refresh();
+            return new KafkaSink(options, logger);
+        }
+    }
+
+    /// <summary>Without transactions no bookmark is kept, so the Kafka user needs no rights on a topic for one.</summary>
     public ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) =>
         _exactlyOnce?.ReadBookmarkAsync(history, tables, cancellationToken) ?? new(Bookmark.NotKept);
 
-    public ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) => _exactlyOnce?.RecordGapAsync(bookmark, cause, cancellationToken) ?? default;
+    public ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) =>
+        _exactlyOnce?.RecordGapAsync(bookmark, cause, cancellationToken) ?? default;
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {

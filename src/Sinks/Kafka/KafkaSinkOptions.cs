@@ -16,7 +16,9 @@ public sealed class KafkaSinkOptions
     /// <summary>The topic of logical messages.</summary>
     public string MessageTopic { get; set; } = "cdc.messages";
 
-    /// <summary>Whether a record without a value follows a delete, and precedes a change of key, so that compaction drops the old key.</summary>
+    /// <summary>
+    /// Whether a record without a value follows a delete, and precedes a change of key, so that compaction drops the old key.
+    /// </summary>
     public bool Tombstones { get; set; } = true;
 
     /// <summary>The records' values.</summary>
@@ -51,6 +53,6 @@ public sealed class KafkaSinkOptions
 
     internal Outbox? Outbox { get; set; }
 
-    /// <summary>What one producer has learnt for the next.</summary>
+    /// <summary>The limit on a batch's size. It is kept here so that the next producer starts with what this one has learnt.</summary>
     internal BatchLimit BatchLimit { get; } = new();
 }

@@ -10,7 +10,10 @@ using Confluent.Kafka;
 
 namespace CdcService.Sinks.Kafka;
 
-/// <summary>Reads the tables' topics from their start to their end. That is the whole table only if they are compacted, or kept for ever.</summary>
+/// <summary>
+/// Reads the tables' topics from their start to their end. That gives the whole table only if the topics are compacted,
+/// or kept for ever.
+/// </summary>
 internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
 {
     private static readonly TimeSpan Patience = TimeSpan.FromSeconds(30);
@@ -24,9 +27,14 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
         var settings = ProducerSettings.ForReading(options);
         try
         {
-            using var consumer = new ConsumerBuilder<byte[]?, byte[]?>(settings).SetLogHandler((_, _) => { }).Build();
+            using var consumer = new ConsumerBuilder<byte[]?, byte[]?>(settings)
+                .SetLogHandler((_, _) => { })
+                .Build();
             using var admin = new DependentAdminClientBuilder(consumer.Handle).Build();
-            foreach (var topic in tables.Concat(contents.FormerTables).GroupBy(table => new TopicNames(options).Of(table)))
+            var tablesByTopic = tables
+                .Concat(contents.FormerTables)
+                .GroupBy(table => new TopicNames(options).Of(table));
+            foreach (var topic in tablesByTopic)
             {
                 var found = admin.GetMetadata(topic.Key, Patience).Topics.Single();
                 if (found.Error.IsError && found.Error.Code != ErrorCode.UnknownTopicOrPart)
@@ -41,7 +49,10 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
         }
         catch (KafkaException e)
         {
-            throw new CdcException(CdcErrorKind.Failure, $"Cannot read from Kafka: {e.Error.Reason}. Check that the brokers are up, and that the user may read the topics.", e);
+            throw new CdcException(
+                CdcErrorKind.Failure,
+                $"Cannot read from Kafka: {e.Error.Reason}. Check that the brokers are up, and that the user may read the topics.",
+                e);
         }
 
         return Task.CompletedTask;
@@ -55,10 +66,17 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
             _debezium.WriteRow(table, row, output);
     }
 
-    private void Read(IConsumer<byte[]?, byte[]?> consumer, TopicMetadata topic, Table[] tables, SinkContents contents, CancellationToken cancellationToken)
+    private void Read(
+        IConsumer<byte[]?, byte[]?> consumer,
+        TopicMetadata topic,
+        Table[] tables,
+        SinkContents contents,
+        CancellationToken cancellationToken)
     {
-        var ends = topic.Partitions.ToDictionary(
-            partition => partition.PartitionId, partition => consumer.QueryWatermarkOffsets(new TopicPartition(topic.Topic, partition.PartitionId), Patience).High.Value);
+        long EndOf(PartitionMetadata partition) =>
+            consumer.QueryWatermarkOffsets(new TopicPartition(topic.Topic, partition.PartitionId), Patience).High.Value;
+
+        var ends = topic.Partitions.ToDictionary(partition => partition.PartitionId, EndOf);
         consumer.Assign(ends.Keys.Select(partition => new TopicPartitionOffset(topic.Topic, partition, Offset.Beginning)));
         while (ends.Count > 0)
         {
@@ -75,7 +93,8 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
 
     private void Add(ConsumeResult<byte[]?, byte[]?> record, Table[] tables, SinkContents contents)
     {
-        var (key, value) = (record.Message.Key, record.Message.Value);
+        var key = record.Message.Key;
+        var value = record.Message.Value;
         if (_debezium is not null)
         {
             var id = record.Message.Headers.TryGetLastBytes("id", out var header) ? Encoding.UTF8.GetString(header) : null;
@@ -99,7 +118,8 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
         return JsonMarshal.GetRawUtf8Value(document.RootElement.GetProperty("data")).ToArray();
     }
 
-    // A tombstone names no table. In a topic that tables share, the delete event ahead of it has to do.
+    // A tombstone does not name its table. So in a topic that several tables share it is ignored, and only the delete event
+    // ahead of it removes the row.
     private static void AddTombstone(SinkContents contents, Table table, byte[] key)
     {
         try

@@ -6,19 +6,24 @@ namespace CdcService.Sinks.Kafka;
 /// <summary>Kafka's transactions, with the position in the first partition of a compacted topic that only this producer writes.</summary>
 internal sealed class KafkaTransactions(KafkaProducer producer, KafkaSinkOptions options, string positionTopic) : ITransactionalLog
 {
-    private static readonly TimeSpan Step = TimeSpan.FromSeconds(1), Patience = TimeSpan.FromSeconds(10);
+    private static readonly TimeSpan Step = TimeSpan.FromSeconds(1);
+    private static readonly TimeSpan Patience = TimeSpan.FromSeconds(10);
 
     private bool _isOpen;
 
     public async Task<byte[]?> TakeOverAsync(CancellationToken cancellationToken)
     {
-        await producer.Topics.EnsureAsync(
-            new TopicSpecification { Name = positionTopic, NumPartitions = 1, ReplicationFactor = (short)(options.Replicas ?? -1), Configs = new() { ["cleanup.policy"] = "compact", ["segment.bytes"] = "16777216" } },
-            cancellationToken);
-
+        var specification = new TopicSpecification
+        {
+            Name = positionTopic,
+            NumPartitions = 1,
+            ReplicationFactor = (short)(options.Replicas ?? -1),
+            Configs = new() { ["cleanup.policy"] = "compact", ["segment.bytes"] = "16777216" },
+        };
+        await producer.Topics.EnsureAsync(specification, cancellationToken);
         await producer.Topics.WaitForAsync(positionTopic, cancellationToken);
 
-        // It returns once the earlier producer's last transaction has ended, so the topic has nothing undecided.
+        // InitTransactions returns once the earlier producer's last transaction has ended, so the topic has nothing undecided.
         await RepeatAsync(producer.Client.InitTransactions, cancellationToken);
         return await Task.Run(() => ReadLast(cancellationToken), cancellationToken);
     }
@@ -27,7 +32,9 @@ internal sealed class KafkaTransactions(KafkaProducer producer, KafkaSinkOptions
     {
         producer.Client.BeginTransaction();
         _isOpen = true;
-        await (await producer.SendAsync([.. records, position with { Topic = positionTopic, Partition = 0 }], cancellationToken)).WaitAsync(cancellationToken);
+        var positionRecord = position with { Topic = positionTopic, Partition = 0 };
+        var delivered = await producer.SendAsync([.. records, positionRecord], cancellationToken);
+        await delivered.WaitAsync(cancellationToken);
         await RepeatAsync(producer.Client.CommitTransaction, cancellationToken);
         _isOpen = false;
     }
@@ -45,7 +52,7 @@ internal sealed class KafkaTransactions(KafkaProducer producer, KafkaSinkOptions
         }
     }
 
-    /// <summary>These calls block, and go on where they were when they are made again after a timeout.</summary>
+    /// <summary>Repeats a blocking call of the transaction API. Made again after a timeout, such a call resumes where it was.</summary>
     private static async Task RepeatAsync(Action<TimeSpan> call, CancellationToken cancellationToken)
     {
         for (var tries = 1; ; tries++)
@@ -62,20 +69,31 @@ internal sealed class KafkaTransactions(KafkaProducer producer, KafkaSinkOptions
         }
     }
 
-    /// <summary>The end of the topic may be aborted records and markers, so it looks further and further back.</summary>
+    /// <summary>
+    /// Reads the last committed position. The topic may end in aborted records and transaction markers, so the search
+    /// starts further and further back.
+    /// </summary>
     private byte[]? ReadLast(CancellationToken cancellationToken)
     {
         var settings = ProducerSettings.ForReading(options);
         settings.AutoOffsetReset = AutoOffsetReset.Earliest;
-        using var consumer = new ConsumerBuilder<byte[]?, byte[]?>(settings).SetLogHandler((_, _) => { }).Build();
+        using var consumer = new ConsumerBuilder<byte[]?, byte[]?>(settings)
+            .SetLogHandler((_, _) => { })
+            .Build();
         var partition = new TopicPartition(positionTopic, 0);
-        var (low, high) = consumer.QueryWatermarkOffsets(partition, Patience) is var ends ? (ends.Low.Value, ends.High.Value) : default;
+        var ends = consumer.QueryWatermarkOffsets(partition, Patience);
+        var low = ends.Low.Value;
+        var high = ends.High.Value;
         byte[]? last = null;
         for (long back = 64, from = high; last is null && from > low; back *= 16)
         {
-            consumer.Assign(new TopicPartitionOffset(partition, from = Math.Max(low, high - back)));
-            while ((consumer.Consume(Patience) ?? throw new KafkaException(ErrorCode.Local_TimedOut)) is { IsPartitionEOF: false } record)
+            from = Math.Max(low, high - back);
+            consumer.Assign(new TopicPartitionOffset(partition, from));
+            while (true)
             {
+                var record = consumer.Consume(Patience) ?? throw new KafkaException(ErrorCode.Local_TimedOut);
+                if (record.IsPartitionEOF)
+                    break;
                 cancellationToken.ThrowIfCancellationRequested();
                 last = record.Message.Value ?? last;
             }

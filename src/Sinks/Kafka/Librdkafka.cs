@@ -6,19 +6,14 @@ namespace CdcService.Sinks.Kafka;
 
 /// <summary>
 /// The part of librdkafka's C API that produces records and reports on them. Confluent.Kafka makes the client, and would
-/// make a dozen objects for each record, which costs more than all the rest of a change's way.
+/// make a dozen objects for each record, which costs more than all the other work on a change.
 /// </summary>
 internal static unsafe partial class Librdkafka
 {
     public const int DeliveryEvent = 1, ErrorEvent = 8;
     private const string Name = "librdkafka";
 
-    // It must be the very build that Confluent.Kafka has loaded, so it is looked for in the same order and place.
-    static Librdkafka() => NativeLibrary.SetDllImportResolver(typeof(Librdkafka).Assembly, (name, _, paths) =>
-        name != Name ? 0
-        : RuntimeInformation.OSDescription.Contains("alpine", StringComparison.OrdinalIgnoreCase) ? NativeLibrary.Load($"alpine-{Name}", typeof(Library).Assembly, paths)
-        : NativeLibrary.TryLoad(Name, typeof(Library).Assembly, paths, out var handle) ? handle
-        : NativeLibrary.Load($"centos8-{Name}", typeof(Library).Assembly, paths));
+    static Librdkafka() => NativeLibrary.SetDllImportResolver(typeof(Librdkafka).Assembly, (name, _, paths) => Resolve(name, paths));
 
     public static nint HandleOf(Handle client) => ((SafeHandle)SafeHandleOf(client)).DangerousGetHandle();
 
@@ -31,10 +26,16 @@ internal static unsafe partial class Librdkafka
         {
             var arguments = stackalloc Argument[]
             {
-                new(Topic, topic), new(Partition, record.Partition), new(Flags, Copy), new(Opaque, (nint)tag), new(Headers, headers),
-                new(Key, (nint)key, record.Key?.Length ?? 0), new(Value, (nint)value, record.Value.Length),
+                new(Topic, topic),
+                new(Partition, record.Partition),
+                new(Flags, Copy),
+                new(Opaque, (nint)tag),
+                new(Headers, headers),
+                new(Key, (nint)key, record.Key?.Length ?? 0),
+                new(Value, (nint)value, record.Value.Length),
             };
-            if (rd_kafka_produceva(client, arguments, 7) is not 0 and var failure)
+            var failure = rd_kafka_produceva(client, arguments, 7);
+            if (failure != 0)
             {
                 var error = new Error(rd_kafka_error_code(failure), Marshal.PtrToStringUTF8(rd_kafka_error_string(failure)));
                 rd_kafka_error_destroy(failure);
@@ -46,14 +47,30 @@ internal static unsafe partial class Librdkafka
         return null;
     }
 
-    public static Error ErrorOf(nint errorEvent) => new(rd_kafka_event_error(errorEvent), Marshal.PtrToStringUTF8(rd_kafka_event_error_string(errorEvent)), rd_kafka_event_error_is_fatal(errorEvent) != 0);
+    public static Error ErrorOf(nint errorEvent)
+    {
+        var code = rd_kafka_event_error(errorEvent);
+        var reason = Marshal.PtrToStringUTF8(rd_kafka_event_error_string(errorEvent));
+        var isFatal = rd_kafka_event_error_is_fatal(errorEvent) != 0;
+        return new Error(code, reason, isFatal);
+    }
 
-    /// <summary>False after an event's last report.</summary>
+    /// <summary>Reads the next report of a delivery event. Returns false when there are no more.</summary>
     public static bool TryNextReport(nint deliveryEvent, out long tag, out ErrorCode error, out long offset)
     {
         var message = rd_kafka_event_message_next(deliveryEvent);
-        (tag, error, offset) = message is null ? default : (message->Opaque, message->Error, message->Offset);
-        return message is not null;
+        if (message is null)
+        {
+            tag = 0;
+            error = default;
+            offset = 0;
+            return false;
+        }
+
+        tag = message->Opaque;
+        error = message->Error;
+        offset = message->Offset;
+        return true;
     }
 
     [LibraryImport(Name, StringMarshalling = StringMarshalling.Utf8)]
@@ -80,13 +97,27 @@ internal static unsafe partial class Librdkafka
     [LibraryImport(Name)]
     public static partial void rd_kafka_event_destroy(nint anEvent);
 
-    // The property is internal, for whose sake the package reference stays below the next major version.
+    // The library must be the very build that Confluent.Kafka has loaded, so it is looked for in the same order and place.
+    private static nint Resolve(string name, DllImportSearchPath? paths)
+    {
+        if (name != Name)
+            return 0;
+        var confluent = typeof(Library).Assembly;
+        if (RuntimeInformation.OSDescription.Contains("alpine", StringComparison.OrdinalIgnoreCase))
+            return NativeLibrary.Load($"alpine-{Name}", confluent, paths);
+        if (NativeLibrary.TryLoad(Name, confluent, paths, out var handle))
+            return handle;
+        return NativeLibrary.Load($"centos8-{Name}", confluent, paths);
+    }
+
+    // This property is internal to Confluent.Kafka, which is why the package reference stays below the next major version.
     [UnsafeAccessor(UnsafeAccessorKind.Method, Name = "get_LibrdkafkaHandle")]
     [return: UnsafeAccessorType("Confluent.Kafka.Impl.SafeKafkaHandle, Confluent.Kafka")]
     private static extern object SafeHandleOf(Handle client);
 
-    /// <summary>Null is no bytes at all, and differs from empty.</summary>
-    private static ref byte First(byte[]? bytes) => ref bytes is null ? ref Unsafe.NullRef<byte>() : ref MemoryMarshal.GetArrayDataReference(bytes);
+    /// <summary>A reference to an array's start. It is null only for a null array, since Kafka tells null from empty.</summary>
+    private static ref byte First(byte[]? bytes) =>
+        ref bytes is null ? ref Unsafe.NullRef<byte>() : ref MemoryMarshal.GetArrayDataReference(bytes);
 
     private static nint HeadersOf((string Name, byte[]? Value)[] headers)
     {
@@ -139,5 +170,6 @@ internal static unsafe partial class Librdkafka
 
     /// <summary><c>rd_kafka_message_t</c>.</summary>
     [StructLayout(LayoutKind.Sequential)]
-    private readonly record struct Message(ErrorCode Error, nint Topic, int Partition, nint Value, nint ValueSize, nint Key, nint KeySize, long Offset, nint Opaque);
+    private readonly record struct Message(
+        ErrorCode Error, nint Topic, int Partition, nint Value, nint ValueSize, nint Key, nint KeySize, long Offset, nint Opaque);
 }

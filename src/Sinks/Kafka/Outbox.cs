@@ -20,7 +20,10 @@ internal enum OutboxEncoding
     JsonSchema,
 }
 
-/// <summary>Routes an application's own events, which are rows of an outbox table or logical messages in JSON. The defaults are those of Debezium's router.</summary>
+/// <summary>
+/// Routes an application's own events, which are rows of an outbox table or logical messages in JSON. The defaults are
+/// those of Debezium's router.
+/// </summary>
 internal sealed record Outbox
 {
     public const string RoutePlaceholder = "{route}";
@@ -50,37 +53,72 @@ internal sealed record Outbox
 
     public OutboxEncoding PayloadEncoding { get; init; }
 
-    public bool Takes(Change change) => change.Table is { } table ? IsTable(table) && change.Operation != Operation.Ddl : change.MessagePrefix == MessagePrefix;
+    public bool Takes(Change change) => change.Table is { } table
+        ? IsTable(table) && change.Operation != Operation.Ddl
+        : change.MessagePrefix == MessagePrefix;
 
-    /// <summary>An outbox row is an event once. Its update, or its deletion after it was written, is none.</summary>
+    /// <summary>Adds the record of an outbox event. A row is an event only once: its later update or deletion adds nothing.</summary>
     public void Add(Change change, TopicNames topics, (string, byte[]?)[] moreHeaders, List<KafkaRecord> records)
     {
         if (change.Operation is not (Operation.Insert or Operation.Read or Operation.Message))
             return;
         var fields = change.After is { } row ? FieldsOf(row) : FieldsOf(change);
-        var route = Required(RouteBy).Text is { Length: > 0 } name ? name : throw Refused(change, $"has no {RouteBy}, so it has no topic");
+        var route = Required(RouteBy).Text;
+        if (string.IsNullOrEmpty(route))
+            throw Refused(change, $"has no {RouteBy}, so it has no topic");
         var payload = Required(Payload);
-        List<(string, byte[]?)> headers = [("id", Required(Id).Bytes), .. Headers.Select(header => (header.Key, Required(header.Value).Bytes)), ("cdc.id", RecordHeaders.IdOf(change))];
+
+        List<(string, byte[]?)> headers =
+        [
+            ("id", Required(Id).Bytes),
+            .. Headers.Select(header => (header.Key, Required(header.Value).Bytes)),
+            ("cdc.id", RecordHeaders.IdOf(change)),
+        ];
         if (TraceOf(fields, change) is { } trace && !Headers.ContainsKey(TraceParent.Name))
             headers.Add(RecordHeaders.Text(TraceParent.Name, trace));
-        var value = TombstoneOnEmptyPayload && string.IsNullOrWhiteSpace(payload.Text) ? null : payload.Encode(PayloadEncoding);
-        records.Add(new KafkaRecord(topics.OfRoute(Topic, route, change.Position), Required(Key).Encode(KeyEncoding), value, [.. headers, .. moreHeaders], change));
 
-        // A message may leave a field out. A table that lacks one fails for every row, so no row is to blame.
-        Field Required(string name) => fields.GetValueOrDefault(name) ?? (change.Table is null
-            ? new Field(null)
-            : throw new SinkException($"The outbox table {change.Table} has no column \"{name}\". Name the right one in the sink's outbox settings."));
+        var value = TombstoneOnEmptyPayload && string.IsNullOrWhiteSpace(payload.Text) ? null : payload.Encode(PayloadEncoding);
+        var topic = topics.OfRoute(Topic, route, change.Position);
+        var key = Required(Key).Encode(KeyEncoding);
+        records.Add(new KafkaRecord(topic, key, value, [.. headers, .. moreHeaders], change));
+
+        Field Required(string name)
+        {
+            if (fields.TryGetValue(name, out var field))
+                return field;
+
+            // A message may leave a field out.
+            if (change.Table is null)
+                return new Field(null);
+
+            // A table that lacks the column fails for every row, so the error names no row's position.
+            throw new SinkException(
+                $"The outbox table {change.Table} has no column \"{name}\". Name the right one in the sink's outbox settings.");
+        }
     }
 
-    private static Dictionary<string, Field> FieldsOf(Row row) => row.ToDictionary(
-        value => value.Column.Name, value => new Field(value.Kind != ValueKind.Present ? null : value.Column.DataType.Name == "bytea" ? value.Get<byte[]>() : value.Text.ToArray(), value));
+    private static Dictionary<string, Field> FieldsOf(Row row)
+    {
+        return row.ToDictionary(value => value.Column.Name, value => new Field(BytesOf(value), value));
+
+        static byte[]? BytesOf(Value value)
+        {
+            if (value.Kind != ValueKind.Present)
+                return null;
+            return value.Column.DataType.Name == "bytea" ? value.Get<byte[]>() : value.Text.ToArray();
+        }
+    }
 
     private static Dictionary<string, Field> FieldsOf(Change message)
     {
+        static byte[]? BytesOf(JsonElement value) =>
+            value.ValueKind == JsonValueKind.Null ? null : Encoding.UTF8.GetBytes(JsonValues.TextOf(value));
+
         try
         {
-            return JsonElement.Parse(message.MessageContent).EnumerateObject().ToDictionary(
-                member => member.Name, member => new Field(member.Value.ValueKind == JsonValueKind.Null ? null : Encoding.UTF8.GetBytes(JsonValues.TextOf(member.Value))));
+            return JsonElement.Parse(message.MessageContent)
+                .EnumerateObject()
+                .ToDictionary(member => member.Name, member => new Field(BytesOf(member.Value)));
         }
         catch (Exception e) when (e is JsonException or InvalidOperationException or ArgumentException)
         {
@@ -88,14 +126,27 @@ internal sealed record Outbox
         }
     }
 
-    /// <summary>Debezium's own column holds Java properties, one a line.</summary>
     private static string? TraceOf(Dictionary<string, Field> fields, Change change) =>
         TraceParent.Valid(fields.GetValueOrDefault(TraceParent.Name)?.Text)
-        ?? TraceParent.Valid(fields.GetValueOrDefault("tracingspancontext")?.Text?.Split('\n', StringSplitOptions.TrimEntries).FirstOrDefault(line => line.StartsWith("traceparent=", StringComparison.Ordinal))?[12..])
+        ?? TraceParent.Valid(TraceInSpanContext(fields))
         ?? TraceParent.Of(change);
 
-    private static SinkException Refused(Change change, string problem) =>
-        new($"The outbox event {change} {problem}. Correct the application, and give the sink a deadLetters directory to pass it.") { Position = change.Position };
+    /// <summary>Reads the trace from Debezium's own column, which holds Java properties, one a line.</summary>
+    private static string? TraceInSpanContext(Dictionary<string, Field> fields)
+    {
+        const string Prefix = "traceparent=";
+        var properties = fields.GetValueOrDefault("tracingspancontext")?.Text;
+        var lines = properties?.Split('\n', StringSplitOptions.TrimEntries);
+        var found = lines?.FirstOrDefault(line => line.StartsWith(Prefix, StringComparison.Ordinal));
+        return found?[Prefix.Length..];
+    }
+
+    private static SinkException Refused(Change change, string problem)
+    {
+        var message = $"The outbox event {change} {problem}. "
+            + "Correct the application, and give the sink a deadLetters directory to pass it.";
+        return new SinkException(message) { Position = change.Position };
+    }
 
     private sealed record Field(byte[]? Bytes, Value? Source = null)
     {
@@ -106,7 +157,8 @@ internal sealed record Outbox
             if (encoding == OutboxEncoding.Raw)
                 return Bytes;
             var column = Source is { } value ? ConnectField.Of(value.Column, 0, Connect) : null;
-            var wrapper = (column?.Schema ?? DebeziumSchemas.Text.OrNull).Wrapper(encoding == OutboxEncoding.JsonSchema);
+            var schema = column?.Schema ?? DebeziumSchemas.Text.OrNull;
+            var wrapper = schema.Wrapper(encoding == OutboxEncoding.JsonSchema);
             var json = new ConnectJson().Raw(wrapper);
             if (column is null)
                 json.String(Text);

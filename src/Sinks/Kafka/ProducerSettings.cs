@@ -17,7 +17,8 @@ internal static class ProducerSettings
         ["partitioner"] = "murmur2",
     };
 
-    // Each has the one value that keeps the guarantee, under each of its names.
+    // The properties that the delivery guarantee depends on: each one's names, the values that a user may give it (none
+    // for some), and why any other is refused.
     private static readonly (string[] Names, string[] Values, string Reason)[] Fixed =
     [
         (["acks", "request.required.acks"], ["all", "-1"], "an acknowledged record must survive its leader"),
@@ -38,9 +39,21 @@ internal static class ProducerSettings
         var settings = new Dictionary<string, string>(Defaults);
         foreach (var (name, value) in options.Properties)
         {
-            if (Objection(name.StartsWith("topic.", StringComparison.Ordinal) ? name[6..] : name, value) is { } reason)
-                throw new CdcException(CdcErrorKind.Configuration, $"The Kafka property {name} cannot have this value: {reason}. Remove it.");
-            settings[name switch { "compression.codec" => "compression.type", "queue.buffering.max.ms" => "linger.ms", _ => name }] = value;
+            var bareName = name.StartsWith("topic.", StringComparison.Ordinal) ? name[6..] : name;
+            if (Objection(bareName, value) is { } reason)
+            {
+                throw new CdcException(
+                    CdcErrorKind.Configuration, $"The Kafka property {name} cannot have this value: {reason}. Remove it.");
+            }
+
+            // An alias is stored under the name that the defaults use, so that it replaces the default.
+            var key = name switch
+            {
+                "compression.codec" => "compression.type",
+                "queue.buffering.max.ms" => "linger.ms",
+                _ => name,
+            };
+            settings[key] = value;
         }
 
         foreach (var (names, values, _) in Fixed.Where(rule => rule.Values.Length > 0))
@@ -56,7 +69,8 @@ internal static class ProducerSettings
         settings["bootstrap.servers"] = options.BootstrapServers;
 
         // RecordQueue takes the reports itself, as events.
-        settings["dotnet.producer.enable.delivery.reports"] = settings["dotnet.producer.enable.background.poll"] = "false";
+        settings["dotnet.producer.enable.background.poll"] = "false";
+        settings["dotnet.producer.enable.delivery.reports"] = "false";
         settings["enabled_events"] = $"{Librdkafka.DeliveryEvent}";
         if (options.BatchLimit.Bytes is { } bytes)
             settings["batch.size"] = bytes.ToString(CultureInfo.InvariantCulture);
@@ -76,8 +90,18 @@ internal static class ProducerSettings
     };
 
     /// <summary>The most that a key, a value and headers may have together. librdkafka also counts the record's framing.</summary>
-    public static int LargestRecord(KafkaSinkOptions options) =>
-        (options.Properties.TryGetValue("message.max.bytes", out var text) && int.TryParse(text, CultureInfo.InvariantCulture, out var bytes) ? bytes : 1_000_000) - 200;
+    public static int LargestRecord(KafkaSinkOptions options)
+    {
+        const int DefaultLimit = 1_000_000;
+        const int Framing = 200;
+        if (options.Properties.TryGetValue("message.max.bytes", out var text)
+            && int.TryParse(text, CultureInfo.InvariantCulture, out var limit))
+        {
+            return limit - Framing;
+        }
+
+        return DefaultLimit - Framing;
+    }
 
     private static string? Objection(string name, string value)
     {
@@ -85,6 +109,8 @@ internal static class ProducerSettings
             return "the sink needs its delivery reports";
         if (name == "partitioner" && value == "random")
             return "one key's records must stay in one partition";
-        return Array.Find(Fixed, rule => rule.Names.Contains(name) && !rule.Values.Contains(value, StringComparer.OrdinalIgnoreCase)).Reason;
+        var broken = Array.Find(
+            Fixed, rule => rule.Names.Contains(name) && !rule.Values.Contains(value, StringComparer.OrdinalIgnoreCase));
+        return broken.Reason;
     }
 }

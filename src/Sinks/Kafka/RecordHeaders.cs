@@ -9,8 +9,9 @@ internal static class RecordHeaders
 {
     public static (string, byte[]?) Text(string name, string value) => (name, Encoding.UTF8.GetBytes(value));
 
-    public static (string, byte[]?)[] Of(Change change, (string, byte[]?)[] more) =>
-        TraceParent.Of(change) is { } trace ? [("id", IdOf(change)), Text(TraceParent.Name, trace), .. more] : [("id", IdOf(change)), .. more];
+    public static (string, byte[]?)[] Of(Change change, (string, byte[]?)[] more) => TraceParent.Of(change) is { } trace
+        ? [("id", IdOf(change)), Text(TraceParent.Name, trace), .. more]
+        : [("id", IdOf(change)), .. more];
 
     public static byte[] IdOf(Change change)
     {

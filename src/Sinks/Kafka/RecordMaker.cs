@@ -13,7 +13,8 @@ internal sealed class RecordMaker
 
     public RecordMaker(KafkaSinkOptions options)
     {
-        (_topics, _outbox) = (new TopicNames(options), options.Outbox);
+        _topics = new TopicNames(options);
+        _outbox = options.Outbox;
         _events = new EventRecords(options.Format, _topics, options.Tombstones);
         _debezium = options.Format is DebeziumFormat format ? new DebeziumRecords(format, _topics, options.Tombstones) : null;
     }

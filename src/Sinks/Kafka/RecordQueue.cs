@@ -4,7 +4,10 @@ using static CdcService.Sinks.Kafka.Librdkafka;
 
 namespace CdcService.Sinks.Kafka;
 
-/// <summary>Puts records in a client's queue, and has a thread that passes their reports to their batches. Dispose it before the client.</summary>
+/// <summary>
+/// Puts records in a client's queue, and has a thread that passes their reports to their batches. Dispose it before
+/// the client.
+/// </summary>
 internal sealed class RecordQueue : IDisposable
 {
     private readonly nint _client, _events;
@@ -18,7 +21,9 @@ internal sealed class RecordQueue : IDisposable
 
     public RecordQueue(Handle client, KafkaFailures failures, Action<Error> onError)
     {
-        (_client, _failures, _onError) = (HandleOf(client), failures, onError);
+        _client = HandleOf(client);
+        _failures = failures;
+        _onError = onError;
         _events = rd_kafka_queue_get_main(_client);
         _reporter = new Thread(Report) { IsBackground = true, Name = "Kafka reports" };
         _reporter.Start();
@@ -26,18 +31,32 @@ internal sealed class RecordQueue : IDisposable
 
     public BatchDelivery Begin(List<KafkaRecord> records)
     {
-        var delivery = _deliveries[++_lastId] = new BatchDelivery(_lastId, records);
+        var id = ++_lastId;
+        var delivery = new BatchDelivery(id, records);
+        _deliveries[id] = delivery;
         return delivery;
     }
 
-    /// <summary>False when the queue is full.</summary>
+    /// <summary>Queues a record. Returns false when the queue is full.</summary>
     /// <exception cref="KafkaException">The producer takes no more records.</exception>
     public bool TryAdd(BatchDelivery delivery, int index, in KafkaRecord record)
     {
         ObjectDisposedException.ThrowIf(_isClosed, this);
         if (!_topics.TryGetValue(record.Topic, out var topic))
-            _topics[record.Topic] = topic = rd_kafka_topic_new(_client, record.Topic, 0) is not 0 and var made ? made : throw new KafkaException(ErrorCode.Local_InvalidArg);
-        return Produce(_client, topic, record, ((long)delivery.Id << 32) | (uint)index) is not { } error || (error.Code == ErrorCode.Local_QueueFull ? false : throw new KafkaException(error));
+        {
+            topic = rd_kafka_topic_new(_client, record.Topic, 0);
+            if (topic == 0)
+                throw new KafkaException(ErrorCode.Local_InvalidArg);
+            _topics[record.Topic] = topic;
+        }
+
+        // The tag comes back in the record's report. Its high half names the batch, and its low half the record.
+        var tag = ((long)delivery.Id << 32) | (uint)index;
+        if (Produce(_client, topic, record, tag) is not { } error)
+            return true;
+        if (error.Code == ErrorCode.Local_QueueFull)
+            return false;
+        throw new KafkaException(error);
     }
 
     public void Dispose()
@@ -56,7 +75,8 @@ internal sealed class RecordQueue : IDisposable
     {
         while (!_isClosed)
         {
-            if (rd_kafka_queue_poll(_events, 1000) is not (not 0 and var happened))
+            var happened = rd_kafka_queue_poll(_events, 1000);
+            if (happened == 0)
                 continue;
             if (rd_kafka_event_type(happened) == ErrorEvent)
                 _onError(ErrorOf(happened));

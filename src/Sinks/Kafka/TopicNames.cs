@@ -19,12 +19,16 @@ internal sealed class TopicNames
 
     public TopicNames(KafkaSinkOptions options)
     {
-        (_options, _template) = (options, new NameTemplate(options.Topic, options.Format is DebeziumFormat ? DebeziumFormat.TopicPart : Escape));
+        _options = options;
+        _template = new NameTemplate(options.Topic, options.Format is DebeziumFormat ? DebeziumFormat.TopicPart : Escape);
         Require(options.Topic, _template.FixedText, ", and {schema} and {table}");
         _messages = Legal(Renamed(options.MessageTopic));
         Transactions = Legal(Renamed(options.TransactionTopic));
         if (options.Outbox is { } outbox)
-            Require(outbox.Topic, outbox.Topic.Replace(Outbox.RoutePlaceholder, "", StringComparison.Ordinal), $", and {Outbox.RoutePlaceholder}");
+        {
+            var fixedText = outbox.Topic.Replace(Outbox.RoutePlaceholder, "", StringComparison.Ordinal);
+            Require(outbox.Topic, fixedText, $", and {Outbox.RoutePlaceholder}");
+        }
     }
 
     public string Transactions { get; }
@@ -35,16 +39,22 @@ internal sealed class TopicNames
         return topic;
     }
 
-    public string Of(Table? table) => table is null ? _messages : _topics.GetOrAdd(table, static (table, names) => names.Expand(table), this);
+    public string Of(Table? table) =>
+        table is null ? _messages : _topics.GetOrAdd(table, static (table, names) => names.Expand(table), this);
 
     /// <summary>The topic of an outbox event. The route is row data, and may hold anything. Its dots are kept.</summary>
     public string OfRoute(string template, string route, Position position)
     {
-        var topic = Shorten(Renamed(
-        template.Replace(Outbox.RoutePlaceholder, route.Trim('.').Length == 0 ? Escape(route) : string.Join('.', route.Split('.').Select(EscapeOnlyIllegal)), StringComparison.Ordinal)));
-        return TwinOf(topic) is { } twin
-            ? throw new SinkException($"Kafka takes the outbox topic {topic} for {twin}, since it counts dots as underscores. Give the sink a deadLetters directory to pass it.") { Position = position }
-            : topic;
+        var isOnlyDots = route.Trim('.').Length == 0;
+        var escaped = isOnlyDots ? Escape(route) : string.Join('.', route.Split('.').Select(EscapeOnlyIllegal));
+        var expanded = template.Replace(Outbox.RoutePlaceholder, escaped, StringComparison.Ordinal);
+        var topic = Shorten(Renamed(expanded));
+        if (TwinOf(topic) is not { } twin)
+            return topic;
+
+        var message = $"Kafka takes the outbox topic {topic} for {twin}, since it counts dots as underscores. "
+            + "Give the sink a deadLetters directory to pass it.";
+        throw new SinkException(message) { Position = position };
     }
 
     private static string EscapeOnlyIllegal(string name) => name.All(IsLegal) ? name : Escape(name);
@@ -54,12 +64,20 @@ internal sealed class TopicNames
     private static void Require(string topic, string fixedText, string more)
     {
         if (topic is "" or "." or ".." || fixedText.Length > LongestTopic || !fixedText.All(IsLegal))
-            throw new CdcException(CdcErrorKind.Configuration, $"\"{topic}\" is not a Kafka topic. Use up to {LongestTopic} letters, digits, dots, underscores and hyphens{more}.");
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                $"\"{topic}\" is not a Kafka topic. Use up to {LongestTopic} letters, digits, dots, underscores and hyphens{more}.");
+        }
     }
 
-    private string Renamed(string topic) => _options.TopicRenames.Aggregate(topic, (name, rename) => rename.Pattern.Replace(name, rename.Replacement));
+    private string Renamed(string topic) =>
+        _options.TopicRenames.Aggregate(topic, (name, rename) => rename.Pattern.Replace(name, rename.Replacement));
 
-    /// <summary>Any byte but a letter, digit, underscore or hyphen becomes a hyphen and two hex digits. So does a hyphen that looks like that.</summary>
+    /// <summary>
+    /// Any byte but a letter, digit, underscore or hyphen becomes a hyphen and two hex digits. A hyphen is escaped too
+    /// when two such digits follow it, since it would look like an escape.
+    /// </summary>
     private static string Escape(string name)
     {
         var bytes = Encoding.UTF8.GetBytes(name);
@@ -67,7 +85,9 @@ internal sealed class TopicNames
         for (var i = 0; i < bytes.Length; i++)
         {
             var c = (char)bytes[i];
-            var looksEscaped = i + 2 < bytes.Length && char.IsAsciiHexDigitUpper((char)bytes[i + 1]) && char.IsAsciiHexDigitUpper((char)bytes[i + 2]);
+            var looksEscaped = i + 2 < bytes.Length
+                && char.IsAsciiHexDigitUpper((char)bytes[i + 1])
+                && char.IsAsciiHexDigitUpper((char)bytes[i + 2]);
             if (char.IsAsciiLetterOrDigit(c) || c == '_' || (c == '-' && !looksEscaped))
                 escaped.Append(c);
             else
@@ -81,11 +101,24 @@ internal sealed class TopicNames
     {
         var topic = Legal(Shorten(Renamed(_template.Expand(table))));
         if (TwinOf(topic) is { } twin)
-            throw new SinkException($"Kafka takes the topic {topic} of {table} for {twin}, since it counts dots as underscores. Put a hyphen between {{schema}} and {{table}} in the topic.");
+        {
+            throw new SinkException(
+                $"Kafka takes the topic {topic} of {table} for {twin}, since it counts dots as underscores. "
+                + "Put a hyphen between {schema} and {table} in the topic.");
+        }
+
         return topic;
     }
 
-    private string? TwinOf(string topic) => topic.Replace('.', '_') is var name && !_byMetricName.TryAdd(name, topic) && _byMetricName[name] != topic ? _byMetricName[name] : null;
+    /// <summary>Remembers a topic, and returns an earlier one that differs from it only in dots and underscores, if any.</summary>
+    private string? TwinOf(string topic)
+    {
+        var metricName = topic.Replace('.', '_');
+        if (_byMetricName.TryAdd(metricName, topic))
+            return null;
+        var earlier = _byMetricName[metricName];
+        return earlier != topic ? earlier : null;
+    }
 
     private static string Shorten(string topic) => NameTemplate.Shorten(topic, LongestTopic, "-");
 }
