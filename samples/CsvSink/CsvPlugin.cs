@@ -11,7 +11,7 @@ public sealed class CsvPlugin : ISinkPlugin
     {
         var directory = Path.GetFullPath(setup.Setting("directory") ?? "csv", setup.Directory);
 
-        // A CSV cell cannot say "unchanged".
+        // A CSV cell cannot say "unchanged", so the pipeline is asked to fetch such values.
         return new SinkRegistration(setup.Name, _ => new ValueTask<ISink>(new CsvSink(directory))) { Unchanged = UnchangedValues.Fetch };
     }
 }

@@ -2,20 +2,27 @@ using CdcService.Replication;
 
 namespace CdcService.Samples;
 
-/// <summary>Appends a line for each change: its id, its operation, and its row. Retries, order and checkpoints are the pipeline's.</summary>
+/// <summary>
+/// Appends a line for each change: its id, its operation, and its row. The pipeline takes care of retries, order and checkpoints.
+/// </summary>
 public sealed class CsvSink(string directory) : ISink
 {
     public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         Directory.CreateDirectory(directory);
-        foreach (var changes in batch.Where(change => change.Table is not null).GroupBy(change => change.Table!.ToString()))
+        var tables = batch
+            .Where(change => change.Table is not null)
+            .GroupBy(change => change.Table!.ToString());
+        foreach (var changes in tables)
         {
-            using var file = new FileStream(Path.Combine(directory, Uri.EscapeDataString(changes.Key) + ".csv"), FileMode.Append);
+            var path = Path.Combine(directory, Uri.EscapeDataString(changes.Key) + ".csv");
+            using var file = new FileStream(path, FileMode.Append);
             using var lines = new StreamWriter(file);
             foreach (var change in changes)
-                lines.Write($"{change.Position},{change.Operation.ToString().ToLowerInvariant()},{string.Join(',', change.Table!.Columns.Select(column => Cell((change.After ?? change.Before)?[column.Name])))}\n");
+                lines.Write(Line(change));
 
-            // Acknowledged means durable. This survives a crash of the process; docs/library.md says what a power cut takes.
+            // A batch must be durable before it is acknowledged. This flush survives a crash of the process, and docs/library.md
+            // says what more is needed to survive a power cut.
             lines.Flush();
             file.Flush(flushToDisk: true);
         }
@@ -25,5 +32,14 @@ public sealed class CsvSink(string directory) : ISink
 
     public ValueTask DisposeAsync() => default;
 
-    private static string Cell(Value? value) => value is { Kind: ValueKind.Present } ? $"\"{value.ToString()!.Replace("\"", "\"\"")}\"" : "";
+    private static string Line(Change change)
+    {
+        var operation = change.Operation.ToString().ToLowerInvariant();
+        var row = change.After ?? change.Before;
+        var cells = change.Table!.Columns.Select(column => Cell(row?[column.Name]));
+        return $"{change.Position},{operation},{string.Join(',', cells)}\n";
+    }
+
+    private static string Cell(Value? value) =>
+        value is { Kind: ValueKind.Present } ? $"\"{value.ToString()!.Replace("\"", "\"\"")}\"" : "";
 }

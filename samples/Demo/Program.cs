@@ -2,7 +2,11 @@ using CdcService.Support;
 
 // Ctrl-C lets the demo end by its normal path, which stops the servers and removes their files.
 var interrupted = false;
-Console.CancelKeyPress += (_, press) => interrupted = press.Cancel = true;
+Console.CancelKeyPress += (_, press) =>
+{
+    press.Cancel = true;
+    interrupted = true;
+};
 
 Heading("Starting a private PostgreSQL, with one product in it, and a Kafka STAND-IN (librdkafka's mock cluster, inside this process)");
 await using var server = await PostgresServer.StartAsync();
@@ -35,16 +39,21 @@ await service.LoggedAsync("Streaming");
 
 var shown = 0;
 await ShowAsync("The existing row arrives in Kafka", sql: "", records: 1);
-await ShowAsync("An order is placed and cancelled", "insert into orders values (1001, 1, 2, 'new'); delete from orders where id = 1001", records: 3);
+await ShowAsync(
+    "An order is placed and cancelled",
+    "insert into orders values (1001, 1, 2, 'new'); delete from orders where id = 1001",
+    records: 3);
 await ShowAsync(
     "One change, for Kafka, the audit log and the search index",
-    """select pg_logical_emit_message(true, 'cdc.context', '{"user":"catalog-admin"}'); update products set name = 'Blue espresso cup', price = 8 where id = 1""",
+    """select pg_logical_emit_message(true, 'cdc.context', '{"user":"catalog-admin"}'); """
+    + "update products set name = 'Blue espresso cup', price = 8 where id = 1",
     records: 1);
 
 // The server is told of a position only when all three sinks have it.
 var end = await shop.WalEndAsync();
 await Wait.Until(async () => interrupted || await shop.ConfirmedAsync("cdc") >= end);
-foreach (var command in new[] { "search blue cups", "audit history products 1", "audit verify", "verify --sink local" }.TakeWhile(_ => !interrupted))
+string[] commands = ["search blue cups", "audit history products 1", "audit verify", "verify --sink local"];
+foreach (var command in commands.TakeWhile(_ => !interrupted))
 {
     Heading($"cdc {command}");
     using var run = cdc.Start(command.Split(' '));

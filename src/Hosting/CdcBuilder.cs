@@ -9,14 +9,21 @@ namespace CdcService.Hosting;
 public sealed class CdcBuilder
 {
     private readonly IServiceCollection _services;
-    private readonly List<(string Name, string Table, int Lanes, Func<Change, IServiceProvider, CancellationToken, Task> Handle)> _handlers = [];
+    private readonly List<Handler> _handlers = [];
 
-    internal CdcBuilder(IServiceCollection services, string connection) => (_services, Options) = (services, new PipelineOptions { Source = new SourceOptions { Connection = connection } });
+    internal CdcBuilder(IServiceCollection services, string connection)
+    {
+        _services = services;
+        Options = new PipelineOptions { Source = new SourceOptions { Connection = connection } };
+    }
 
     /// <summary>The source, the state, and any other sinks.</summary>
     public PipelineOptions Options { get; }
 
-    /// <summary>How <c>json</c> and <c>jsonb</c> columns are read into members of other types. The default takes names in any case, and enums by name.</summary>
+    /// <summary>
+    /// How <c>json</c> and <c>jsonb</c> columns are read into members of other types. The default takes names in any case, and
+    /// enums by name.
+    /// </summary>
     public JsonSerializerOptions Json { get; } = new(JsonSerializerDefaults.Web) { Converters = { new JsonStringEnumConverter() } };
 
     internal ChangeHub? Hub { get; private set; }
@@ -28,19 +35,28 @@ public sealed class CdcBuilder
     /// <param name="table">A table or a pattern, such as <c>orders</c>. </param>
     /// <param name="handler">Gets the change, and the services of a scope of its own.</param>
     /// <param name="parallelism">How many calls may run at once. One key's changes still come in order.</param>
-    /// <param name="name">What the handler's checkpoint is kept under. The default is made of the name of <typeparamref name="T"/> and the table.</param>
+    /// <param name="name">
+    /// What the handler's checkpoint is kept under. The default is made of the name of <typeparamref name="T"/> and the table.
+    /// </param>
     /// <exception cref="CdcException">Another handler has that name.</exception>
-    public CdcBuilder OnChange<T>(string table, Func<RowChange<T>, IServiceProvider, CancellationToken, Task> handler, int parallelism = 1, string? name = null)
+    public CdcBuilder OnChange<T>(
+        string table, Func<RowChange<T>, IServiceProvider, CancellationToken, Task> handler, int parallelism = 1, string? name = null)
         where T : class
     {
         ArgumentOutOfRangeException.ThrowIfLessThan(parallelism, 1);
         var mapper = new RowMapper<T>(Json);
-        name ??= string.Concat($"{typeof(T).Name}.{table}".Select(c => char.IsLetterOrDigit(c) || c == '.' ? c : '_').Take(60));
+        name ??= DefaultName(typeof(T), table);
 
-        // Numbered in turn, a handler would get another's checkpoint when one is added or removed.
+        // A duplicate is refused and not given a number, because a numbered handler would get another's checkpoint when a handler
+        // is added or removed.
         if (_handlers.Exists(other => other.Name == name))
-            throw new CdcException(CdcErrorKind.Configuration, $"Two handlers are named \"{name}\". A checkpoint is kept by name, so pass OnChange a name for the new one.");
-        _handlers.Add((name, table, parallelism, (change, services, token) => handler(Map(change), services, token)));
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                $"Two handlers are named \"{name}\". A checkpoint is kept by name, so pass OnChange a name for the new one.");
+        }
+
+        _handlers.Add(new Handler(name, table, parallelism, (change, services, token) => handler(Map(change), services, token)));
         return this;
 
         RowChange<T> Map(Change change)
@@ -51,7 +67,8 @@ public sealed class CdcBuilder
             }
             catch (InvalidCastException e)
             {
-                throw new SinkException($"A row of {change.Table} does not fit {typeof(T).Name}. {e.Message}", e) { Position = change.Position };
+                var message = $"A row of {change.Table} does not fit {typeof(T).Name}. {e.Message}";
+                throw new SinkException(message, e) { Position = change.Position };
             }
         }
     }
@@ -60,23 +77,45 @@ public sealed class CdcBuilder
     public CdcBuilder AddSubscribers()
     {
         if (Hub is null)
-            _services.AddSingleton(Hub = new ChangeHub());
+        {
+            Hub = new ChangeHub();
+            _services.AddSingleton(Hub);
+        }
+
         return this;
     }
 
     internal PipelineOptions Build(IServiceProvider services)
     {
-        var sinks = _handlers.Select(handler =>
-        {
-            var sink = new HandlerSink(
-                async (change, token) =>
-                {
-                    await using var scope = services.CreateAsyncScope();
-                    await handler.Handle(change, scope.ServiceProvider, token);
-                },
-                handler.Lanes);
-            return new SinkRegistration(handler.Name, _ => new ValueTask<ISink>(sink)) { Tables = [handler.Table], Unchanged = UnchangedValues.Fetch };
-        });
-        return (Hub is null ? sinks : sinks.Append(Hub.Register())).Aggregate(Options, (options, sink) => options.With(sink));
+        var options = Options;
+        foreach (var handler in _handlers)
+            options = options.With(Register(handler, services));
+        return Hub is null ? options : options.With(Hub.Register());
     }
+
+    private static string DefaultName(Type type, string table)
+    {
+        var characters = $"{type.Name}.{table}"
+            .Select(c => char.IsLetterOrDigit(c) || c == '.' ? c : '_')
+            .Take(60);
+        return string.Concat(characters);
+    }
+
+    private static SinkRegistration Register(Handler handler, IServiceProvider services)
+    {
+        var sink = new HandlerSink(HandleInScopeAsync, handler.Lanes);
+        return new SinkRegistration(handler.Name, _ => new ValueTask<ISink>(sink))
+        {
+            Tables = [handler.Table],
+            Unchanged = UnchangedValues.Fetch,
+        };
+
+        async Task HandleInScopeAsync(Change change, CancellationToken token)
+        {
+            await using var scope = services.CreateAsyncScope();
+            await handler.Handle(change, scope.ServiceProvider, token);
+        }
+    }
+
+    private sealed record Handler(string Name, string Table, int Lanes, Func<Change, IServiceProvider, CancellationToken, Task> Handle);
 }

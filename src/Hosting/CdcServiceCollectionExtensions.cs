@@ -9,23 +9,36 @@ namespace CdcService.Hosting;
 public static class CdcServiceCollectionExtensions
 {
     /// <summary>Runs a pipeline for as long as the host runs. An error that needs the operator stops the host.</summary>
-    /// <param name="services">The host's.</param>
+    /// <param name="services">The host's services.</param>
     /// <param name="connection">As in <see cref="SourceOptions.Connection"/>.</param>
     public static CdcBuilder AddCdc(this IServiceCollection services, string connection)
     {
         var builder = new CdcBuilder(services, connection);
-        services.AddSingleton(builder).AddSingleton<IHostedService>(provider =>
-        {
-            // One would stand by for ever, while the other dropped its checkpoints.
-            if (provider.GetServices<CdcBuilder>().Count(other => StateOf(other.Options) == StateOf(builder.Options)) > 1)
-                throw new CdcException(CdcErrorKind.Configuration, "Two calls of AddCdc have the same state. Add all handlers to one, or give each its own Options.Source.Slot and Options.StateDirectory.");
-            return new Runner(new Pipeline(builder.Build(provider), provider.GetService<ILoggerFactory>()?.CreateLogger("CdcService")), builder.Hub);
-        });
+        services.AddSingleton(builder);
+        services.AddSingleton<IHostedService>(provider => CreateRunner(builder, provider));
         return builder;
     }
 
-    private static string StateOf(PipelineOptions options) =>
-        options.StateConnection is { } connection ? $"{connection} {options.StateTable} {options.Source.Slot}" : Path.TrimEndingDirectorySeparator(Path.GetFullPath(options.StateDirectory));
+    private static Runner CreateRunner(CdcBuilder builder, IServiceProvider provider)
+    {
+        // Of two pipelines with the same state, one would stand by for ever, while the other dropped the first one's checkpoints.
+        var withSameState = provider.GetServices<CdcBuilder>().Count(other => StateOf(other.Options) == StateOf(builder.Options));
+        if (withSameState > 1)
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                "Two calls of AddCdc have the same state. "
+                + "Add all handlers to one, or give each its own Options.Source.Slot and Options.StateDirectory.");
+        }
+
+        var options = builder.Build(provider);
+        var logger = provider.GetService<ILoggerFactory>()?.CreateLogger("CdcService");
+        return new Runner(new Pipeline(options, logger), builder.Hub);
+    }
+
+    private static string StateOf(PipelineOptions options) => options.StateConnection is { } connection
+        ? $"{connection} {options.StateTable} {options.Source.Slot}"
+        : Path.TrimEndingDirectorySeparator(Path.GetFullPath(options.StateDirectory));
 
     private sealed class Runner(Pipeline pipeline, ChangeHub? hub) : BackgroundService
     {

@@ -5,7 +5,7 @@ namespace CdcService.Hosting;
 
 /// <summary>
 /// Hands live changes to subscribers in this process, which may come and go. A change is acknowledged once it is in their
-/// queues, so a subscriber gets no existing rows, and nothing that the hub has passed before it came.
+/// queues, so a subscriber gets no existing rows, and no change that the hub handed out before it subscribed.
 /// </summary>
 public sealed class ChangeHub
 {
@@ -33,16 +33,25 @@ public sealed class ChangeHub
         return subscription;
     }
 
-    internal SinkRegistration Register() => new("subscribers", _ => new ValueTask<ISink>(new Sink(this))) { Rules = { SkippedOperations = { Operation.Read } } };
+    internal SinkRegistration Register() => new("subscribers", _ => new ValueTask<ISink>(new Sink(this)))
+    {
+        Rules = { SkippedOperations = { Operation.Read } },
+    };
 
     internal void Follow(Pipeline pipeline)
     {
         var wasCutOff = false;
         pipeline.Monitor.Entered += phase =>
         {
-            if (phase == Phase.Streaming && wasCutOff)
+            if (phase == Phase.Reconnecting)
+            {
+                wasCutOff = true;
+            }
+            else if (phase == Phase.Streaming && wasCutOff)
+            {
                 Open().ForEach(subscription => subscription.TellOfReconnect());
-            wasCutOff = phase == Phase.Reconnecting || (wasCutOff && phase != Phase.Streaming);
+                wasCutOff = false;
+            }
         };
     }
 
@@ -66,8 +75,13 @@ public sealed class ChangeHub
     {
         public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
         {
-            if (hub.Open() is [_, ..] subscriptions && batch.Copy() is var changes)
+            var subscriptions = hub.Open();
+            if (subscriptions.Count > 0)
+            {
+                var changes = batch.Copy();
                 await Task.WhenAll(subscriptions.Select(subscription => subscription.AddAsync(changes, cancellationToken)));
+            }
+
             return Acknowledgement.Now;
         }
 

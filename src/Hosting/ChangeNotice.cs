@@ -24,14 +24,20 @@ public enum NoticeKind
     /// <summary>One or more changes were dropped here.</summary>
     Missed,
 
-    /// <summary>The connection to the server was lost and is back. Unless another instance took over meanwhile, no change is missing.</summary>
+    /// <summary>
+    /// The connection to the server was lost and is back. Unless another instance took over meanwhile, no change is missing.
+    /// </summary>
     Reconnected,
 }
 
 /// <summary>One item of a <see cref="ChangeSubscription"/>.</summary>
 public readonly struct ChangeNotice
 {
-    internal ChangeNotice(NoticeKind kind, Change? change = null) => (Kind, Change) = (kind, change);
+    internal ChangeNotice(NoticeKind kind, Change? change = null)
+    {
+        Kind = kind;
+        Change = change;
+    }
 
     /// <summary>What it tells.</summary>
     public NoticeKind Kind { get; }

@@ -3,18 +3,25 @@ using CdcService.Replication;
 
 namespace CdcService.Hosting;
 
-/// <summary>One subscriber's queue, for one <c>await foreach</c>. It ends when that is left, when it is disposed or when the host stops, and throws what ended a pipeline that failed.</summary>
+/// <summary>
+/// One subscriber's queue, for one <c>await foreach</c>. It ends when that loop is left, when it is disposed or when the host
+/// stops. If the pipeline fails, reading throws the pipeline's exception.
+/// </summary>
 public sealed class ChangeSubscription : IAsyncEnumerable<ChangeNotice>, IDisposable
 {
     private const int GraceMilliseconds = 250;
 
-    // Only changes count against the capacity, so a signal always finds room.
+    // Only changes count against the capacity, so a notice of another kind always finds room.
     private readonly Channel<ChangeNotice> _warnings = Channel.CreateUnbounded<ChangeNotice>();
     private readonly SemaphoreSlim _room;
     private readonly WhenSlow _whenSlow;
     private bool _isSkipping;
 
-    internal ChangeSubscription(WhenSlow whenSlow, int capacity) => (_whenSlow, _room) = (whenSlow, new SemaphoreSlim(capacity));
+    internal ChangeSubscription(WhenSlow whenSlow, int capacity)
+    {
+        _whenSlow = whenSlow;
+        _room = new SemaphoreSlim(capacity);
+    }
 
     internal bool IsClosed { get; private set; }
 
@@ -30,7 +37,7 @@ public sealed class ChangeSubscription : IAsyncEnumerable<ChangeNotice>, IDispos
         }
     }
 
-    /// <summary>Leaves the hub, and lets go of a stream that waits.</summary>
+    /// <summary>Leaves the hub. If the stream is waiting for room in this queue, it goes on.</summary>
     public void Dispose() => Close(null);
 
     internal void Close(Exception? cause)
@@ -48,13 +55,26 @@ public sealed class ChangeSubscription : IAsyncEnumerable<ChangeNotice>, IDispos
         var deadline = Environment.TickCount64 + (_warnings.Reader.Count == 0 ? GraceMilliseconds : 0);
         foreach (var change in changes.TakeWhile(_ => !IsClosed))
         {
-            var fits = await _room.WaitAsync(_whenSlow == WhenSlow.Wait ? Timeout.Infinite : (int)Math.Max(0, deadline - Environment.TickCount64), cancellationToken);
+            var timeout = _whenSlow == WhenSlow.Wait ? Timeout.Infinite : (int)Math.Max(0, deadline - Environment.TickCount64);
+            var fits = await _room.WaitAsync(timeout, cancellationToken);
+            if (fits)
+            {
+                // A change keeps its whole batch in memory. One that follows dropped changes may be the only one of its batch in
+                // the queue, so it is cloned.
+                var queued = _isSkipping ? change.Clone() : change;
+                _warnings.Writer.TryWrite(new ChangeNotice(NoticeKind.Change, queued));
+            }
+            else if (_whenSlow == WhenSlow.Close)
+            {
+                Close(new TimeoutException(
+                    "The subscriber did not keep up, and has missed changes. "
+                    + "Subscribe again, with a larger capacity or another WhenSlow."));
+            }
+            else if (!_isSkipping)
+            {
+                _warnings.Writer.TryWrite(new ChangeNotice(NoticeKind.Missed));
+            }
 
-            // A change keeps its whole batch in memory, and one that follows a gap may be the only one of it.
-            if (!fits && _whenSlow == WhenSlow.Close)
-                Close(new TimeoutException("The subscriber did not keep up, and has missed changes. Subscribe again, with a larger capacity or another WhenSlow."));
-            else if (fits || !_isSkipping)
-                _warnings.Writer.TryWrite(fits ? new ChangeNotice(NoticeKind.Change, _isSkipping ? change.Clone() : change) : new ChangeNotice(NoticeKind.Missed));
             _isSkipping = !fits;
         }
     }

@@ -9,7 +9,7 @@ namespace CdcService.Hosting;
 /// <param name="lanes">How many calls may run at once.</param>
 internal sealed class HandlerSink(Func<Change, CancellationToken, Task> handle, int lanes) : ISink
 {
-    // The sink is opened again as itself, so that a batch that failed goes on without the calls that succeeded.
+    // Opening the sink again returns this same object, so the retry of a failed batch can skip the calls that succeeded.
     private readonly ConcurrentDictionary<Position, bool> _handled = new();
     private Position _first;
 
@@ -40,17 +40,23 @@ internal sealed class HandlerSink(Func<Change, CancellationToken, Task> handle, 
 
     private async Task RunAsync(List<Change> changes, CancellationToken cancellationToken)
     {
-        await Task.WhenAll(changes.GroupBy(change => lanes > 1 && change.Key is { } key ? (uint)RowKey.Of(key).GetHashCode(StringComparison.Ordinal) % lanes : 0).Select(lane => Task.Run(
-            async () =>
-            {
-                foreach (var change in lane)
-                {
-                    cancellationToken.ThrowIfCancellationRequested();
-                    await handle(change, cancellationToken);
-                    _handled[change.Position] = true;
-                }
-            },
-            CancellationToken.None)));
+        var tasks = changes
+            .GroupBy(LaneOf)
+            .Select(lane => Task.Run(() => RunLaneAsync(lane, cancellationToken), CancellationToken.None));
+        await Task.WhenAll(tasks);
         changes.Clear();
+    }
+
+    private long LaneOf(Change change) =>
+        lanes > 1 && change.Key is { } key ? (uint)RowKey.Of(key).GetHashCode(StringComparison.Ordinal) % lanes : 0;
+
+    private async Task RunLaneAsync(IEnumerable<Change> lane, CancellationToken cancellationToken)
+    {
+        foreach (var change in lane)
+        {
+            cancellationToken.ThrowIfCancellationRequested();
+            await handle(change, cancellationToken);
+            _handled[change.Position] = true;
+        }
     }
 }

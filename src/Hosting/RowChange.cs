@@ -3,25 +3,37 @@ using CdcService.Replication;
 namespace CdcService.Hosting;
 
 /// <summary>A change whose rows are mapped to a type. It may be kept.</summary>
-/// <typeparam name="T">Its constructor's parameters and its settable properties are matched to columns, ignoring case and underscores.</typeparam>
+/// <typeparam name="T">
+/// The row's type. Its constructor's parameters and its settable properties are matched to columns, ignoring case and underscores.
+/// </typeparam>
 public sealed class RowChange<T>
     where T : class
 {
-    // A type that checks its arguments may refuse a key alone, which must not stop a handler that never asks for one.
+    // The keys are lazy because a type that checks its arguments may refuse to be made from a key alone. That must not stop a
+    // handler that never asks for a key.
     private readonly Lazy<T>? _key, _oldKey;
 
     internal RowChange(Change change, RowMapper<T> mapper)
     {
-        (Operation, Position, Table, Transaction) = (change.Operation, change.Position, change.Table!, change.Transaction);
-        (_key, _oldKey, After) = (mapper.Read(Table, change.Key), mapper.Read(Table, change.OldKey), mapper.Map(Table, change.After));
+        Operation = change.Operation;
+        Position = change.Position;
+        Table = change.Table!;
+        Transaction = change.Transaction;
+        _key = mapper.Read(Table, change.Key);
+        _oldKey = mapper.Read(Table, change.OldKey);
+        After = mapper.Map(Table, change.After);
         Before = change.Record.BeforeIsKeyOnly ? null : mapper.Map(Table, change.Before);
-        Unchanged = change.HasUnchanged ? [.. change.After!.Value.Where(value => value.Kind == ValueKind.Unchanged).Select(value => value.Column.Name)] : [];
+        Unchanged = change.HasUnchanged ? [.. UnchangedColumns(change.After!.Value)] : [];
+
+        static IEnumerable<string> UnchangedColumns(Row row) => row
+            .Where(value => value.Kind == ValueKind.Unchanged)
+            .Select(value => value.Column.Name);
     }
 
     /// <summary>What was done. Never <see cref="Operation.Message"/>.</summary>
     public Operation Operation { get; }
 
-    /// <summary>The same on every replay of a streamed change.</summary>
+    /// <summary>The change's position. For a streamed change it is the same on every replay.</summary>
     public Position Position { get; }
 
     /// <summary>The table.</summary>
@@ -33,7 +45,7 @@ public sealed class RowChange<T>
     /// <summary>The row with only its key's members set. Null for a truncate, and for a table without a key.</summary>
     public T? Key => _key?.Value;
 
-    /// <summary>The same for the key before an update that changed it. Otherwise null.</summary>
+    /// <summary>Like <see cref="Key"/>, for the key before an update that changed it. Null for any other change.</summary>
     public T? OldKey => _oldKey?.Value;
 
     /// <summary>The whole old row. Null unless the table has REPLICA IDENTITY FULL.</summary>
@@ -42,6 +54,9 @@ public sealed class RowChange<T>
     /// <summary>The new row. Null for a delete or a truncate.</summary>
     public T? After { get; }
 
-    /// <summary>Columns whose members in <see cref="After"/> are not set: large values that an update left alone, of a row that is gone by now.</summary>
+    /// <summary>
+    /// The columns whose members in <see cref="After"/> are not set. They hold large values that an update left alone, and that
+    /// could not be fetched because the row is gone by now.
+    /// </summary>
     public IReadOnlyList<string> Unchanged { get; }
 }

@@ -3,7 +3,9 @@ using Microsoft.Win32.SafeHandles;
 
 namespace CdcService.Shared;
 
-/// <summary>Makes writes durable. A file's fsync does not cover its name: a created or renamed file needs its directory synced too.</summary>
+/// <summary>
+/// Makes writes durable. A file's fsync does not cover its name: a created or renamed file needs its directory synced too.
+/// </summary>
 internal static partial class Disk
 {
     private const int Interrupted = 4, Invalid = 22;
@@ -21,7 +23,10 @@ internal static partial class Disk
     /// <summary>Creates a directory and its parents so that they survive a power cut.</summary>
     public static void CreateDirectory(string directory)
     {
-        if (Directory.Exists(directory) || Path.GetDirectoryName(Path.TrimEndingDirectorySeparator(Path.GetFullPath(directory))) is not { } parent)
+        if (Directory.Exists(directory))
+            return;
+        var fullPath = Path.TrimEndingDirectorySeparator(Path.GetFullPath(directory));
+        if (Path.GetDirectoryName(fullPath) is not { } parent)
             return;
         CreateDirectory(parent);
         Directory.CreateDirectory(directory);
@@ -30,7 +35,7 @@ internal static partial class Disk
 
     public static void SyncDirectory(string directory)
     {
-        // NTFS journals names, and has no such call. Elsewhere .NET refuses to open a directory.
+        // NTFS journals names, and Windows has no call to sync a directory. Elsewhere libc opens it, because .NET refuses to.
         if (OperatingSystem.IsWindows())
             return;
         var descriptor = Open(directory, flags: 0);
@@ -38,8 +43,9 @@ internal static partial class Disk
             throw new IOException($"Cannot open the directory {directory}: {Marshal.GetLastPInvokeErrorMessage()}");
         using var handle = new SafeFileHandle(descriptor, ownsHandle: true);
 
-        // Some file systems cannot sync a directory, and say so.
-        if (TrySync(handle) is not (0 or Invalid) and var error)
+        // Some file systems cannot sync a directory, and say so with EINVAL.
+        var error = TrySync(handle);
+        if (error is not (0 or Invalid))
             throw new IOException($"fsync of the directory {directory} failed: {Marshal.GetPInvokeErrorMessage(error)}");
     }
 
@@ -47,7 +53,8 @@ internal static partial class Disk
     {
         while (FSync(file) != 0)
         {
-            if (Marshal.GetLastPInvokeError() is not Interrupted and var error)
+            var error = Marshal.GetLastPInvokeError();
+            if (error != Interrupted)
                 return error;
         }
 
@@ -63,10 +70,12 @@ internal static partial class Disk
     /// <summary>Throws unless the path, or the nearest directory above it that exists, may be written. It changes nothing.</summary>
     public static void RequireWritable(string path)
     {
-        var existing = Path.GetFullPath(path);
+        var fullPath = Path.GetFullPath(path);
+        var existing = fullPath;
         while (!Path.Exists(existing))
             existing = Path.GetDirectoryName(existing)!;
-        if ((existing != Path.GetFullPath(path) && File.Exists(existing)) || (!OperatingSystem.IsWindows() && Access(existing, mode: 2) != 0))
+        var isBelowFile = existing != fullPath && File.Exists(existing);
+        if (isBelowFile || (!OperatingSystem.IsWindows() && Access(existing, mode: 2) != 0))
             throw new IOException($"{path} cannot be written. Correct the permissions of {existing}, or set another path.");
     }
 

@@ -17,10 +17,14 @@ internal readonly partial record struct FileIdentity(long Device, long Number)
     }
 
     /// <summary>Whether an open file is the one that the path names now.</summary>
-    public static bool IsAt(SafeFileHandle file, string path) =>
-        Of(path) == (OperatingSystem.IsLinux() && Stat((int)file.DangerousGetHandle(), "", EmptyPath, WantsInode, out var status) == 0
-            ? new FileIdentity(status.Device, status.Inode)
-            : new FileIdentity(0, File.GetCreationTimeUtc(file).Ticks));
+    public static bool IsAt(SafeFileHandle file, string path) => Of(path) == OfOpenFile(file);
+
+    private static FileIdentity OfOpenFile(SafeFileHandle file)
+    {
+        if (OperatingSystem.IsLinux() && Stat((int)file.DangerousGetHandle(), "", EmptyPath, WantsInode, out var status) == 0)
+            return new FileIdentity(status.Device, status.Inode);
+        return new FileIdentity(0, File.GetCreationTimeUtc(file).Ticks);
+    }
 
     [LibraryImport("libc", EntryPoint = "statx", StringMarshalling = StringMarshalling.Utf8)]
     private static partial int Stat(int directory, string path, int flags, int mask, out Status status);

@@ -10,13 +10,21 @@ using CdcService.Replication.Types;
 
 namespace CdcService.Testing;
 
-/// <summary>Checks a sink against the contract of <see cref="ISink"/>: durability, order, replay and cancellation. An <see cref="IBookmarkSink"/> is checked against that too. It needs no PostgreSQL.</summary>
+/// <summary>
+/// Checks a sink against the contract of <see cref="ISink"/>: durability, order, replay and cancellation. An
+/// <see cref="IBookmarkSink"/> is checked against that contract too. The checks need no PostgreSQL.
+/// </summary>
 public sealed class SinkConformance
 {
     private const int Rows = 20;
 
     private static readonly TimeSpan Deadline = TimeSpan.FromSeconds(60), Outage = TimeSpan.FromSeconds(1);
-    private static readonly Column[] Columns = [new(0, "id", 23, new("int4", -1), PgType.BuiltIn("int4")!), new(1, "note", 25, new("text", -1), PgType.Text)];
+    private static readonly Column[] Columns =
+    [
+        new(0, "id", 23, new("int4", -1), PgType.BuiltIn("int4")!),
+        new(1, "note", 25, new("text", -1), PgType.Text),
+    ];
+
     private static readonly Table Items = new(1, "public", "items", ReplicaIdentity.Default, Columns, [Columns[0]]);
 
     private static readonly History History = new("0123456789abcdef", Source: 42, Epoch: 1, Timeline: 1);
@@ -24,7 +32,7 @@ public sealed class SinkConformance
     private readonly SinkHarness _harness;
     private BatchOrigin _origin = new("", History, new Lease { Fence = 1 });
 
-    // The sink that was opened last, without the pipeline's part ahead of it, and the bookmark that it then read.
+    // The sink that was opened last, without the ResumingSink that wraps it, and the bookmark that it read then.
     private IBookmarkSink? _keeper;
     private Bookmark? _found;
 
@@ -56,18 +64,26 @@ public sealed class SinkConformance
             await suite.GapsAsync();
     }
 
-    private static Bookmark BookmarkOf(int version, History history) =>
-        new(history, new Position(LsnOf(version), Rows)) { CommitLsn = LsnOf(version), CommittedAt = DateTime.UnixEpoch.AddSeconds(version) };
+    private static Bookmark BookmarkOf(int version, History history) => new(history, new Position(LsnOf(version), Rows))
+    {
+        CommitLsn = LsnOf(version),
+        CommittedAt = DateTime.UnixEpoch.AddSeconds(version),
+    };
 
     private static Lsn LsnOf(int version) => new((ulong)version * 1000);
 
-    /// <summary>Each version is a transaction that sets every row's note to it. All are written before any acknowledgement is awaited.</summary>
+    /// <summary>
+    /// Delivers a transaction for each version, which sets every row's note to that version. All are written before any
+    /// acknowledgement is awaited.
+    /// </summary>
     private async Task DeliverAsync(ISink sink, int[] versions, CancellationToken cancellationToken)
     {
         var acknowledgements = new List<Task>();
         foreach (var version in versions)
         {
-            var (buffer, changes, lsn) = (new ChangeBuffer(), new PooledList<Change>(), LsnOf(version));
+            var buffer = new ChangeBuffer();
+            var changes = new PooledList<Change>();
+            var lsn = LsnOf(version);
             for (var id = 1; id <= Rows; id++)
             {
                 buffer.Cells.Add(buffer.Store(Encoding.UTF8.GetBytes($"{id}")));
@@ -80,9 +96,9 @@ public sealed class SinkConformance
                 changes.Add(new Change(buffer, id - 1) { StartsTransaction = id == 1, EndsTransaction = id == Rows });
             }
 
-            // As in the pipeline, a batch is gone once it is acknowledged.
-            var durable = (await sink.WriteAsync(new ChangeBatch(changes, 1, _origin), cancellationToken)).Durable;
-            acknowledgements.Add(ReleaseAsync(durable, buffer));
+            // As in the pipeline, a batch's memory is released once the batch is acknowledged.
+            var acknowledgement = await sink.WriteAsync(new ChangeBatch(changes, 1, _origin), cancellationToken);
+            acknowledgements.Add(ReleaseAsync(acknowledgement.Durable, buffer));
         }
 
         await Task.WhenAll(acknowledgements).WaitAsync(cancellationToken);
@@ -97,7 +113,9 @@ public sealed class SinkConformance
     private static async Task InTimeAsync(Task task, string otherwise)
     {
         await task.WaitAsync(Deadline).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-        await (task.IsCompleted ? task : throw new ConformanceException(otherwise));
+        if (!task.IsCompleted)
+            throw new ConformanceException(otherwise);
+        await task;
     }
 
     private async Task WithSinkAsync(Func<ISink, CancellationToken, Task> use)
@@ -107,10 +125,17 @@ public sealed class SinkConformance
         try
         {
             _keeper = sink as IBookmarkSink;
-            _found = _keeper is null ? null : await _keeper.ReadBookmarkAsync(_origin.History, [Items], closing.Token).AsTask().WaitAsync(Deadline);
+            _found = _keeper is null
+                ? null
+                : await _keeper.ReadBookmarkAsync(_origin.History, [Items], closing.Token).AsTask().WaitAsync(Deadline);
             if (_found == Bookmark.NotKept)
-                (_keeper, _found) = (null, null);
-            var resuming = new ResumingSink(sink, _found?.History == _origin.History ? _found : null, skipsCopies: true);
+            {
+                _keeper = null;
+                _found = null;
+            }
+
+            var resumeFrom = _found?.History == _origin.History ? _found : null;
+            var resuming = new ResumingSink(sink, resumeFrom, skipsCopies: true);
             await InTimeAsync(Task.Run(() => use(resuming, closing.Token)), "It did not acknowledge in time.");
         }
         finally
@@ -150,7 +175,9 @@ public sealed class SinkConformance
         });
     }
 
-    /// <summary>A restored destination must not pass for a current one, and one that has recorded a gap must take changes at lower positions.</summary>
+    /// <summary>
+    /// A restored destination must not pass for a current one, and one that has recorded a gap must take changes at lower positions.
+    /// </summary>
     private async Task GapsAsync()
     {
         await WithSinkAsync((sink, token) => DeliverAsync(sink, [10], token));
@@ -185,8 +212,16 @@ public sealed class SinkConformance
 
     private async Task RequireAsync(int version, string otherwise, bool isInOrder = false)
     {
-        var notes = (await _harness.Read()).ToLookup(row => row.Id, row => int.Parse(row.Note, CultureInfo.InvariantCulture));
-        foreach (var id in Enumerable.Range(1, Rows).Where(id => notes[id].LastOrDefault() != version || (isInOrder && !notes[id].SequenceEqual(notes[id].Order()))))
-            throw new ConformanceException($"{otherwise}: the row {id} has the notes [{string.Join(", ", notes[id])}], which should end in {version}.");
+        var rows = await _harness.Read();
+        var notes = rows.ToLookup(row => row.Id, row => int.Parse(row.Note, CultureInfo.InvariantCulture));
+        for (var id = 1; id <= Rows; id++)
+        {
+            var isMisordered = isInOrder && !notes[id].SequenceEqual(notes[id].Order());
+            if (notes[id].LastOrDefault() != version || isMisordered)
+            {
+                throw new ConformanceException(
+                    $"{otherwise}: the row {id} has the notes [{string.Join(", ", notes[id])}], which should end in {version}.");
+            }
+        }
     }
 }

@@ -2,16 +2,22 @@ using CdcService.Replication;
 
 namespace CdcService.Testing;
 
-/// <summary>A sink with an empty destination. It is given inserts and updates of <c>public.items (id int primary key, note text)</c>.</summary>
+/// <summary>
+/// A sink with an empty destination. It is given inserts and updates of <c>public.items (id int primary key, note text)</c>.
+/// </summary>
 public sealed class SinkHarness
 {
     /// <summary>Opens a new sink on the destination.</summary>
     public required Func<CancellationToken, ValueTask<ISink>> Open { get; init; }
 
-    /// <summary>Reads what the destination holds, without the sink's help: each event's row in the order of a log, or each row of a store.</summary>
+    /// <summary>
+    /// Reads what the destination holds, without the sink's help: each event's row in the order of a log, or each row of a store.
+    /// </summary>
     public required Func<Task<IEnumerable<(int Id, string Note)>>> Read { get; init; }
 
-    /// <summary>Makes the destination unable to take writes, and returns what repairs it. Null leaves outages and cancellation untested.</summary>
+    /// <summary>
+    /// Makes the destination unable to take writes, and returns what repairs it. Null leaves outages and cancellation untested.
+    /// </summary>
     public Func<Task<Func<Task>>>? Break { get; init; }
 
     /// <summary>

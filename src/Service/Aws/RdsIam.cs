@@ -6,7 +6,10 @@ using Npgsql;
 
 namespace CdcService.Aws;
 
-/// <summary>Logs in to RDS and Aurora with a token in place of a password. A token is good for connecting for 15 minutes, so each connection gets a new one.</summary>
+/// <summary>
+/// Logs in to RDS and Aurora with a token in place of a password. A token is good for connecting for 15 minutes, so each
+/// connection gets a new one.
+/// </summary>
 internal sealed partial class RdsIam(AwsSigner signer)
 {
     /// <summary>The region in the name of an RDS endpoint. Null for any other host.</summary>
@@ -18,13 +21,22 @@ internal sealed partial class RdsIam(AwsSigner signer)
         return signer.Presign("rds-db", url, TimeSpan.FromMinutes(15), now)["https://".Length..];
     }
 
-    /// <summary>The connection with a token as its password. Unless it says otherwise, it insists on TLS, since the token is sent as it is.</summary>
-    /// <exception cref="CdcException">It has no one host and user, or there are no credentials.</exception>
+    /// <summary>
+    /// Returns the connection with a token as its password. Unless the connection says otherwise, TLS is required, since the token
+    /// is sent as plain text.
+    /// </summary>
+    /// <exception cref="CdcException">The connection does not name exactly one host and one user, or there are no credentials.</exception>
     public string WithToken(string connection)
     {
         var settings = ConnectionText.Parse(connection);
-        if (ConnectionText.Hosts(settings).ToList() is not [var (host, port)] || Uri.CheckHostName(host) is not (UriHostNameType.Dns or UriHostNameType.IPv4) || settings.Username is not { } user)
-            throw new CdcException(CdcErrorKind.Configuration, "A token is for one host and one user. Put exactly one of each in the connection.");
+        if (ConnectionText.Hosts(settings).ToList() is not [var (host, port)]
+            || Uri.CheckHostName(host) is not (UriHostNameType.Dns or UriHostNameType.IPv4)
+            || settings.Username is not { } user)
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration, "A token is for one host and one user. Put exactly one of each in the connection.");
+        }
+
         settings.SslMode = settings.SslMode == SslMode.Prefer ? SslMode.Require : settings.SslMode;
         try
         {
@@ -33,7 +45,11 @@ internal sealed partial class RdsIam(AwsSigner signer)
         }
         catch (Exception e) when (e is AmazonClientException or AmazonServiceException or InvalidOperationException)
         {
-            throw new CdcException(CdcErrorKind.Configuration, "No AWS credentials were found. Set AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give the container or instance a role.", e);
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                "No AWS credentials were found. "
+                + "Set AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give the container or instance a role.",
+                e);
         }
     }
 

@@ -32,7 +32,8 @@ internal sealed class DeadLetterDirectory(string root, string sink)
 
             // The keys are kept as PostgreSQL's text too, which JSON does not give back for every type.
             json.WriteStartArray("keys");
-            foreach (var key in new[] { change.OldKey, change.Key }.OfType<Row>().Where(_ => !change.Table!.HidesKey))
+            var keys = new[] { change.OldKey, change.Key }.OfType<Row>().Where(_ => !change.Table!.HidesKey);
+            foreach (var key in keys)
             {
                 json.WriteStartArray();
                 foreach (var value in key)
@@ -43,20 +44,32 @@ internal sealed class DeadLetterDirectory(string root, string sink)
             json.WriteEndArray();
             json.WritePropertyName("event");
             var encoded = change.Encode(Format).Span;
-            json.WriteRawValue(BadBytes.AreIn(encoded) ? Encoding.UTF8.GetBytes(BadBytes.Replace(Encoding.UTF8.GetString(encoded))) : encoded, skipInputValidation: true);
+            if (BadBytes.AreIn(encoded))
+                encoded = Encoding.UTF8.GetBytes(BadBytes.Replace(Encoding.UTF8.GetString(encoded)));
+            json.WriteRawValue(encoded, skipInputValidation: true);
             json.WriteEndObject();
         }
 
-        DurableFile.Replace(Path.Combine(_directory, $"{change.Position}.json"), letter.GetBuffer().AsSpan(0, (int)letter.Length));
+        var path = Path.Combine(_directory, $"{change.Position}.json");
+        DurableFile.Replace(path, letter.GetBuffer().AsSpan(0, (int)letter.Length));
         return default;
     }
 
     /// <summary>The letters that have not been replayed, oldest first.</summary>
-    public List<(string Path, Damage Damage)> Read() =>
-        Directory.Exists(_directory) ? [.. Directory.GetFiles(_directory, "*.json").Order(StringComparer.Ordinal).Select(path => (path, Parse(path)))] : [];
+    public List<(string Path, Damage Damage)> Read()
+    {
+        if (!Directory.Exists(_directory))
+            return [];
+        var paths = Directory.GetFiles(_directory, "*.json").Order(StringComparer.Ordinal);
+        return [.. paths.Select(path => (path, Parse(path)))];
+    }
 
-    public void MarkReplayed((string Path, Damage Damage) letter) =>
-        File.Move(letter.Path, Path.Combine(Directory.CreateDirectory(Path.Combine(_directory, "replayed")).FullName, Path.GetFileName(letter.Path)), overwrite: true);
+    public void MarkReplayed((string Path, Damage Damage) letter)
+    {
+        var replayed = Directory.CreateDirectory(Path.Combine(_directory, "replayed"));
+        var destination = Path.Combine(replayed.FullName, Path.GetFileName(letter.Path));
+        File.Move(letter.Path, destination, overwrite: true);
+    }
 
     private static Damage Parse(string path)
     {
@@ -64,8 +77,13 @@ internal sealed class DeadLetterDirectory(string root, string sink)
         {
             using var document = JsonDocument.Parse(File.ReadAllBytes(path), new JsonDocumentOptions { MaxDepth = int.MaxValue });
             var letter = document.RootElement;
-            if (letter.GetProperty("version").GetInt32() is not Version and var version)
-                throw new CdcException(CdcErrorKind.Failure, $"{path} has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
+            var version = letter.GetProperty("version").GetInt32();
+            if (version != Version)
+            {
+                throw new CdcException(
+                    CdcErrorKind.Failure, $"{path} has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
+            }
+
             var change = letter.GetProperty("event");
 
             // DDL cannot be read from the source again, so its event comes as a message's content.
@@ -73,16 +91,22 @@ internal sealed class DeadLetterDirectory(string root, string sink)
                 return new Damage(null, [], new MissedMessage("cdc.ddl", Encoding.UTF8.GetBytes(change.GetRawText())));
             if (change.GetProperty("table").GetString() is { } table)
             {
-                var keys = letter.GetProperty("keys").EnumerateArray().Select(key => RowKey.Of(key.EnumerateArray().Select(value => value.GetString()!)));
+                var keys = letter.GetProperty("keys")
+                    .EnumerateArray()
+                    .Select(key => RowKey.Of(key.EnumerateArray().Select(value => value.GetString()!)));
                 return new Damage(Sql.Identifier(change.GetProperty("schema").GetString()!, table), [.. keys]);
             }
 
-            var content = change.TryGetProperty("content", out var text) ? Encoding.UTF8.GetBytes(text.GetString()!) : change.GetProperty("contentBase64").GetBytesFromBase64();
+            var content = change.TryGetProperty("content", out var text)
+                ? Encoding.UTF8.GetBytes(text.GetString()!)
+                : change.GetProperty("contentBase64").GetBytesFromBase64();
             return new Damage(null, [], new MissedMessage(change.GetProperty("prefix").GetString()!, content));
         }
-        catch (Exception e) when (e is JsonException or KeyNotFoundException or InvalidOperationException or FormatException or IOException or UnauthorizedAccessException)
+        catch (Exception e) when (e is JsonException or KeyNotFoundException or InvalidOperationException or FormatException
+            or IOException or UnauthorizedAccessException)
         {
-            throw new CdcException(CdcErrorKind.Failure, $"{path} cannot be read as a dead letter. Move it out of the directory, and run again.", e);
+            throw new CdcException(
+                CdcErrorKind.Failure, $"{path} cannot be read as a dead letter. Move it out of the directory, and run again.", e);
         }
     }
 }

@@ -11,32 +11,48 @@ internal sealed partial class Checksums
     private readonly Dictionary<string, string> _hashes = [];
     private readonly string _path;
 
-    /// <summary>Checks the whole directory. A name in the list starts at the directory, or else at the list itself.</summary>
+    /// <summary>
+    /// Checks the whole directory. A name in the list is relative to that directory, or else to the directory of the list itself.
+    /// </summary>
     public Checksums(string path, string directory)
     {
         _path = path;
-        foreach (var (index, line) in TextFile.Read(path).Split('\n').Select(line => line.TrimEnd('\r')).Index().Where(line => line.Item.Trim() is not ("" or ['#', ..])))
+        var lines = TextFile.Read(path).Split('\n').Select(line => line.TrimEnd('\r'));
+        foreach (var (index, line) in lines.Index())
         {
+            if (line.Trim() is "" or ['#', ..])
+                continue;
             if (Line().Match(line) is not { Success: true } entry)
                 throw Refused($"Line {index + 1} of {path} is not a SHA-256 and a file's name");
-            var file = Array.Find([Path.GetFullPath(entry.Groups["name"].Value, directory), Path.GetFullPath(entry.Groups["name"].Value, Path.GetDirectoryName(path)!)], File.Exists);
-            _hashes[file ?? throw Refused($"{entry.Groups["name"]} is listed in {path}, and is missing")] = entry.Groups["hash"].Value;
+            var name = entry.Groups["name"].Value;
+            string[] candidates = [Path.GetFullPath(name, directory), Path.GetFullPath(name, Path.GetDirectoryName(path)!)];
+            var file = Array.Find(candidates, File.Exists) ?? throw Refused($"{name} is listed in {path}, and is missing");
+            _hashes[file] = entry.Groups["hash"].Value;
         }
 
-        foreach (var file in Directory.EnumerateFiles(directory, "*", new EnumerationOptions { RecurseSubdirectories = true, AttributesToSkip = 0, IgnoreInaccessible = false }).Where(file => file != path))
+        var everything = new EnumerationOptions { RecurseSubdirectories = true, AttributesToSkip = 0, IgnoreInaccessible = false };
+        foreach (var file in Directory.EnumerateFiles(directory, "*", everything).Where(file => file != path))
             Read(file);
     }
 
-    /// <summary>Code is loaded from the very bytes that were hashed, so that a file cannot be swapped in between.</summary>
+    /// <summary>
+    /// Reads a file and checks its hash. Code is loaded from the very bytes that were hashed, so that a file cannot be swapped in
+    /// between.
+    /// </summary>
     public byte[] Read(string file)
     {
         var listed = _hashes.GetValueOrDefault(Path.GetFullPath(file)) ?? throw Refused($"{file} is not listed in {_path}");
         var bytes = File.ReadAllBytes(file);
-        return Convert.ToHexString(SHA256.HashData(bytes)).Equals(listed, StringComparison.OrdinalIgnoreCase) ? bytes : throw Refused($"{file} has changed: it does not match its checksum in {_path}");
+        var actual = Convert.ToHexString(SHA256.HashData(bytes));
+        if (!actual.Equals(listed, StringComparison.OrdinalIgnoreCase))
+            throw Refused($"{file} has changed: it does not match its checksum in {_path}");
+        return bytes;
     }
 
     private static CdcException Refused(string cause) => new(
-        CdcErrorKind.Configuration, $"{cause}, so the plugins are refused. Restore it or, if you trust the files, list them anew in the plugin directory: find . -type f ! -name SHA256SUMS -exec sha256sum {{}} + > SHA256SUMS");
+        CdcErrorKind.Configuration,
+        $"{cause}, so the plugins are refused. Restore it or, if you trust the files, list them anew in the plugin directory: "
+        + "find . -type f ! -name SHA256SUMS -exec sha256sum {} + > SHA256SUMS");
 
     [GeneratedRegex(@"^(?<hash>[0-9a-fA-F]{64}) [ *]?(?<name>[^\0]+)$")]
     private static partial Regex Line();

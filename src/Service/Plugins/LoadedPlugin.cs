@@ -9,8 +9,11 @@ internal sealed record LoadedPlugin(string Id, string Version, string Descriptio
     {
         try
         {
-            var sink = ((ISinkPlugin)Activator.CreateInstance(Type)!).Register(setup);
-            return sink.Name == setup.Name ? sink : throw new InvalidOperationException("It does not register the sink under the name that it is given.");
+            var plugin = (ISinkPlugin)Activator.CreateInstance(Type)!;
+            var sink = plugin.Register(setup);
+            if (sink.Name != setup.Name)
+                throw new InvalidOperationException("It does not register the sink under the name that it is given.");
+            return sink;
         }
         catch (Exception e) when (e is not CdcException)
         {

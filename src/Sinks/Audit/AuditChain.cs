@@ -9,15 +9,19 @@ using CdcService.Sinks.Formats;
 namespace CdcService.Sinks.Audit;
 
 /// <summary>
-/// The record format, version 1, and the end of a chain of them. A record is an event whose last members are
-/// <c>"pipeline":"P","timeline":T,"v":1,"source":S,"epoch":E,"seq":N,"hash":"H"</c>. H covers the previous record's H and this line up to <c>,"hash"</c>.
+/// Writes and checks records of format version 1, and tracks the end of their chain. A record is an event whose last members are
+/// <c>"pipeline":"P","timeline":T,"v":1,"source":S,"epoch":E,"seq":N,"hash":"H"</c>.
+/// H covers the previous record's H and this line up to <c>,"hash"</c>.
 /// </summary>
 internal sealed class AuditChain(string? key) : IDisposable
 {
     private const int Version = 1;
     private const int HashLength = 64;
 
-    private readonly IncrementalHash _hasher = key is null ? IncrementalHash.CreateHash(HashAlgorithmName.SHA256) : IncrementalHash.CreateHMAC(HashAlgorithmName.SHA256, Encoding.UTF8.GetBytes(key));
+    private readonly IncrementalHash _hasher = key is null
+        ? IncrementalHash.CreateHash(HashAlgorithmName.SHA256)
+        : IncrementalHash.CreateHMAC(HashAlgorithmName.SHA256, Encoding.UTF8.GetBytes(key));
+
     private readonly byte[] _head = Encoding.ASCII.GetBytes(new string('0', HashLength));
     private readonly ArrayBufferWriter<byte> _lastRecord = new(), _lastOfTransaction = new();
 
@@ -42,7 +46,8 @@ internal sealed class AuditChain(string? key) : IDisposable
         var tail = new SpanWriter(output, 150 + history.Pipeline.Length);
         tail.Write(",\"pipeline\":\""u8);
         Span<byte> pipeline = stackalloc byte[history.Pipeline.Length];
-        tail.Write(pipeline[..Encoding.ASCII.GetBytes(history.Pipeline, pipeline)]);
+        var pipelineLength = Encoding.ASCII.GetBytes(history.Pipeline, pipeline);
+        tail.Write(pipeline[..pipelineLength]);
         tail.Write("\",\"timeline\":"u8);
         tail.Write(history.Timeline);
         tail.Write(",\"v\":1,\"source\":"u8);
@@ -50,7 +55,8 @@ internal sealed class AuditChain(string? key) : IDisposable
         tail.Write(",\"epoch\":"u8);
         tail.Write(history.Epoch);
         tail.Write(",\"seq\":"u8);
-        tail.Write(++Count);
+        Count++;
+        tail.Write(Count);
         tail.Advance();
         Hash(output.WrittenSpan[start..], _head);
         output.Write(HashName);
@@ -59,9 +65,10 @@ internal sealed class AuditChain(string? key) : IDisposable
         Last = id;
     }
 
-    /// <summary>Moves on by a stored record. Null if it is the next one; otherwise what is wrong, continuing a sentence.</summary>
+    /// <summary>Advances the chain over a stored record.</summary>
     /// <param name="line">The record.</param>
-    /// <param name="isTrusted">Take it as it is, to check the chain from there on.</param>
+    /// <param name="isTrusted">Whether to accept its number and hash unchecked, so that the chain is checked from there on.</param>
+    /// <returns>Null if it is the next record. Otherwise what is wrong with it, worded to follow the record's name in a sentence.</returns>
     public string? Follow(ReadOnlySpan<byte> line, bool isTrusted = false)
     {
         if (Parse(line) is not var (version, seq, position))
@@ -72,15 +79,24 @@ internal sealed class AuditChain(string? key) : IDisposable
         if (!isTrusted)
         {
             if (seq != Count + 1)
-                return seq > Count ? $"is record {seq}, where record {Count + 1} should be: records were removed or moved" : $"is record {seq} again, after record {Count}: it was inserted or moved";
+            {
+                return seq > Count
+                    ? $"is record {seq}, where record {Count + 1} should be: records were removed or moved"
+                    : $"is record {seq} again, after record {Count}: it was inserted or moved";
+            }
+
             Span<byte> expected = stackalloc byte[HashLength];
             Hash(line[..^SuffixLength], expected);
             if (!stored.SequenceEqual(expected))
-                return $"is record {seq}, and does not match its hash: it was edited or replaced{(seq == 1 || key is not null ? ", or the key is not the one that it was written with" : "")}";
+            {
+                var keyHint = seq == 1 || key is not null ? ", or the key is not the one that it was written with" : "";
+                return $"is record {seq}, and does not match its hash: it was edited or replaced{keyHint}";
+            }
         }
 
         stored.CopyTo(_head);
-        (Count, Last) = (seq, position);
+        Count = seq;
+        Last = position;
         Keep(line, _lastRecord);
         if (position is { Ordinal: > 0, Sequence: 0 })
             Keep(line, _lastOfTransaction);
@@ -103,9 +119,13 @@ internal sealed class AuditChain(string? key) : IDisposable
         var bookmark = new Bookmark(HistoryOf(last.RootElement), Last);
         if (streamed?.RootElement is not { } change || HistoryOf(change).Epoch != bookmark.History.Epoch)
             return bookmark;
-        return bookmark with { CommitLsn = Lsn.Parse(change.GetProperty("lsn").GetString()!), CommittedAt = change.GetProperty("committedAt").GetDateTimeOffset().UtcDateTime };
+        return bookmark with
+        {
+            CommitLsn = Lsn.Parse(change.GetProperty("lsn").GetString()!),
+            CommittedAt = change.GetProperty("committedAt").GetDateTimeOffset().UtcDateTime,
+        };
 
-        // The first release wrote neither the pipeline nor the timeline.
+        // An existing log may hold records that have neither the pipeline nor the timeline.
         static History HistoryOf(JsonElement record) => new(
             record.TryGetProperty("pipeline", out var pipeline) ? pipeline.GetString()! : "",
             record.GetProperty("source").GetInt64(),
@@ -118,7 +138,13 @@ internal sealed class AuditChain(string? key) : IDisposable
     private static (int Version, long Seq, Position Position)? Parse(ReadOnlySpan<byte> line)
     {
         var start = line.LastIndexOf(",\"v\":"u8);
-        if (start < 0 || line.Length - start is > 200 || line.Length - start < SuffixLength || !line[^SuffixLength..].StartsWith(HashName) || !line.EndsWith("\"}"u8) || !line.StartsWith("{\"id\":\""u8))
+        if (start < 0)
+            return null;
+        var tailLength = line.Length - start;
+        if (tailLength > 200 || tailLength < SuffixLength)
+            return null;
+        var endsWithHash = line[^SuffixLength..].StartsWith(HashName) && line.EndsWith("\"}"u8);
+        if (!endsWithHash || !line.StartsWith("{\"id\":\""u8))
             return null;
         try
         {

@@ -5,7 +5,7 @@ using CdcService.Sinks.Files;
 
 namespace CdcService.Sinks.Audit;
 
-/// <summary>An audit log as segments, each named for its first record's number.</summary>
+/// <summary>An audit log kept as a directory of files, called segments. Each is named for its first record's number.</summary>
 internal sealed class AuditDirectory(string directory, long segmentBytes) : AuditStore
 {
     private FileStream? _lock;
@@ -14,7 +14,11 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
     public override IAsyncEnumerable<StoredRecord> ReadAsync(CancellationToken cancellationToken)
     {
         if (!Directory.Exists(directory))
-            throw new CdcException(CdcErrorKind.Failure, $"There is no audit log at {directory}. Check the sink's directory, or run cdc run first.");
+        {
+            throw new CdcException(
+                CdcErrorKind.Failure, $"There is no audit log at {directory}. Check the sink's directory, or run cdc run first.");
+        }
+
         var segments = Segments();
         return segments.SelectMany(path => Read(path, isLast: path == segments[^1])).ToAsyncEnumerable();
     }
@@ -28,9 +32,13 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
             if (Segments() is not [.., var last] segments)
                 return Task.CompletedTask;
 
-            // The last segment is checked whole. The one before it only says where the chain stood.
-            foreach (var record in segments is [.., var before, _] ? Read(before, isLast: false) : [])
-                Follow(chain, record, isTrusted: true);
+            // The last segment is checked whole. The one before it is read only to learn where the chain stood.
+            if (segments is [.., var before, _])
+            {
+                foreach (var record in Read(before, isLast: false))
+                    Follow(chain, record, isTrusted: true);
+            }
+
             long length = 0;
             foreach (var record in Read(last, isLast: true))
             {
@@ -52,13 +60,21 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
     public override async Task<Acknowledgement> AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
     {
         if (_segment is { IsDisturbed: true })
-            throw new SinkException($"{_segment.Stream.Name} was changed or removed by someone else, and is not written to. Run cdc audit verify.");
-        for (var rest = lines; !rest.IsEmpty;)
+        {
+            throw new SinkException(
+                $"{_segment.Stream.Name} was changed or removed by someone else, and is not written to. Run cdc audit verify.");
+        }
+
+        var rest = lines;
+        while (!rest.IsEmpty)
         {
             if (_segment is null || _segment.Stream.Position >= segmentBytes)
                 _segment = await NextSegmentAsync(first);
+
+            // A record is never split, so the part runs to the end of the line that fills the segment.
             var room = (int)Math.Clamp(segmentBytes - _segment.Stream.Position, 1, rest.Length);
-            var part = rest[..(room + rest.Span[(room - 1)..].IndexOf((byte)'\n'))];
+            var overhang = rest.Span[(room - 1)..].IndexOf((byte)'\n');
+            var part = rest[..(room + overhang)];
             _segment.Append(() => _segment.Stream.Write(part.Span));
             first += part.Span.Count((byte)'\n');
             rest = rest[part.Length..];
@@ -77,9 +93,16 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
 
     private static IEnumerable<StoredRecord> Read(string path, bool isLast) => LineReader.Read(path)
         .Where(line => line.IsWhole || !isLast || !IsTorn(line.Bytes.Span))
-        .Select(line => new StoredRecord(line.Bytes, path, line.Number, line.IsWhole || (isLast && line.Bytes.Span.EndsWith("}"u8)) ? null : "has no line break"));
+        .Select(line => new StoredRecord(line.Bytes, path, line.Number, ProblemOf(line, isLast)));
 
-    /// <summary>Whether a last line is what a crash leaves: the start of a record, or the zeros of a power cut. It has no more after a record's end.</summary>
+    /// <summary>Only the log's very last record may lack its line break.</summary>
+    private static string? ProblemOf(Line line, bool isInLastSegment) =>
+        line.IsWhole || (isInLastSegment && line.Bytes.Span.EndsWith("}"u8)) ? null : "has no line break";
+
+    /// <summary>
+    /// Whether a last line is what a crash leaves: the start of a record, or the zeros of a power cut. A line that has other text
+    /// after the end of a record is not torn.
+    /// </summary>
     private static bool IsTorn(ReadOnlySpan<byte> line)
     {
         var isPadded = line is [.., 0];
@@ -102,7 +125,9 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
         }
     }
 
-    /// <summary>A torn record was never acknowledged, and comes again. One that lacks only its line break is kept.</summary>
+    /// <summary>
+    /// Cuts off a torn record, which was never acknowledged and is delivered again. A record that lacks only its line break is kept.
+    /// </summary>
     private static void RepairEnd(FileStream segment, long wholeLength)
     {
         segment.Position = segment.Length;
@@ -121,7 +146,8 @@ internal sealed class AuditDirectory(string directory, long segmentBytes) : Audi
     {
         await (_segment?.Durable ?? Task.CompletedTask);
         await (_segment?.DisposeAsync() ?? default);
-        _segment = new AppendedFile(new FileStream(Path.Combine(directory, NameOf(first)), FileMode.CreateNew, FileAccess.Write, FileShare.Read, bufferSize: 0));
+        var path = Path.Combine(directory, NameOf(first));
+        _segment = new AppendedFile(new FileStream(path, FileMode.CreateNew, FileAccess.Write, FileShare.Read, bufferSize: 0));
         Disk.SyncDirectory(directory);
         return _segment;
     }

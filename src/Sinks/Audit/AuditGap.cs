@@ -6,7 +6,10 @@ using CdcService.Sinks.Formats;
 
 namespace CdcService.Sinks.Audit;
 
-/// <summary>A record which says that changes may be missing before it. It is a message, so a reader of events needs no new case for it.</summary>
+/// <summary>
+/// A record which says that changes may be missing before it. It has the form of a message event, so a reader of events needs no
+/// new case for it.
+/// </summary>
 /// <param name="Record">Its number in the log.</param>
 /// <param name="At">When it was written.</param>
 /// <param name="Cause">What happened.</param>
@@ -16,7 +19,7 @@ internal sealed record AuditGap(long Record, DateTime At, string Cause)
         ","op":"message","schema":null,"table":null,"key":null,"before":null,"after":null,"prefix":"cdc.gap",
         """;
 
-    // An application's message can have the same prefix, but not an id of three parts.
+    // An application's message can have the same prefix, but its id never has three parts, so it ends before this offset.
     private const int IdEnd = 7 + Position.MaxLength;
 
     private static readonly byte[] MemberBytes = Encoding.UTF8.GetBytes(Members);
@@ -25,15 +28,20 @@ internal sealed record AuditGap(long Record, DateTime At, string Cause)
     public static void Write(IBufferWriter<byte> output, Position id, Position? lastBefore, string cause)
     {
         var after = lastBefore is null ? "null" : $"\"{lastBefore}\"";
-        Encoding.UTF8.GetBytes($"{{\"id\":\"{id}{Members}\"content\":{JsonText.Quote(cause)},\"xid\":null,\"lsn\":\"{id.Lsn}\",\"committedAt\":null,\"gapAfter\":{after}", output);
+        var record = $"{{\"id\":\"{id}{Members}\"content\":{JsonText.Quote(cause)},"
+            + $"\"xid\":null,\"lsn\":\"{id.Lsn}\",\"committedAt\":null,\"gapAfter\":{after}";
+        Encoding.UTF8.GetBytes(record, output);
     }
 
-    /// <summary>Null for any other record.</summary>
+    /// <summary>Reads a gap from a record. Returns null if the record is of any other kind.</summary>
     public static AuditGap? In(ReadOnlySpan<byte> record)
     {
         if (record.Length < IdEnd || !record[IdEnd..].StartsWith(MemberBytes))
             return null;
         var gap = JsonElement.Parse(record);
-        return new AuditGap(gap.GetProperty("seq").GetInt64(), gap.GetProperty("recordedAt").GetDateTimeOffset().UtcDateTime, gap.GetProperty("content").GetString()!);
+        return new AuditGap(
+            gap.GetProperty("seq").GetInt64(),
+            gap.GetProperty("recordedAt").GetDateTimeOffset().UtcDateTime,
+            gap.GetProperty("content").GetString()!);
     }
 }

@@ -18,7 +18,7 @@ internal sealed class AuditLog(AuditSinkOptions options) : ISinkReader
 
     /// <param name="head">A hash that was kept elsewhere, which some record must have.</param>
     /// <param name="cancellationToken">Cancels reading.</param>
-    /// <param name="sound">Gets each record that is.</param>
+    /// <param name="sound">Is called with each record that passes the check.</param>
     public async Task<AuditVerdict> VerifyAsync(string? head, Action<StoredRecord>? sound, CancellationToken cancellationToken)
     {
         await using var store = AuditStore.For(options);
@@ -28,13 +28,17 @@ internal sealed class AuditLog(AuditSinkOptions options) : ISinkReader
         await foreach (var record in store.ReadAsync(cancellationToken))
         {
             cancellationToken.ThrowIfCancellationRequested();
-            if ((record.Problem ?? chain.Follow(record.Bytes.Span)) is { } problem)
+            var problem = record.Problem ?? chain.Follow(record.Bytes.Span);
+            if (problem is not null)
                 return new AuditVerdict(chain.Count, chain.Head, $"{record} {problem}.");
             hasHead = hasHead || chain.HasHead(wanted);
             sound?.Invoke(record);
         }
 
-        return new AuditVerdict(chain.Count, chain.Head, hasHead ? null : $"No record has the given head: the log was cut off after record {chain.Count}, or written anew.", chain.ReadBookmark());
+        var headProblem = hasHead
+            ? null
+            : $"No record has the given head: the log was cut off after record {chain.Count}, or written anew.";
+        return new AuditVerdict(chain.Count, chain.Head, headProblem, chain.ReadBookmark());
     }
 
     /// <summary>The chain is not checked here, so that the rows which damage has touched can be found.</summary>

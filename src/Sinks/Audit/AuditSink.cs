@@ -18,13 +18,23 @@ internal sealed partial class AuditSink : IBookmarkSink
     private readonly HashSet<uint> _warnedOf = [];
     private ArrayBufferWriter<byte> _lines = new();
 
-    private AuditSink(AuditSinkOptions options, ILogger logger) => (_store, _chain, _format, _logger) = (AuditStore.For(options), new AuditChain(options.Key), options.Format, logger);
+    private AuditSink(AuditSinkOptions options, ILogger logger)
+    {
+        _store = AuditStore.For(options);
+        _chain = new AuditChain(options.Key);
+        _format = options.Format;
+        _logger = logger;
+    }
 
     public bool CanBeRefilled => false;
 
-    /// <summary><paramref name="connection"/> is asked each time that the sink is opened, since its password may change. The key is not: a chain has one for good.</summary>
+    /// <summary>
+    /// <paramref name="connection"/> is called each time that the sink is opened, since its password may change. The key is read
+    /// only once, because a chain keeps the same key for its whole life.
+    /// </summary>
     public static SinkRegistration Register(string name, AuditSinkOptions options, Func<string?> connection, ILogger? logger)
     {
+        // This throws now if the options are invalid.
         _ = AuditStore.For(options);
         return new SinkRegistration(name, token =>
         {
@@ -50,7 +60,8 @@ internal sealed partial class AuditSink : IBookmarkSink
 
     /// <summary>Opens or creates the log. A last record that a crash left unfinished is removed; its change comes again.</summary>
     /// <exception cref="SinkException">The log is damaged in any other way.</exception>
-    public static async ValueTask<ISink> OpenAsync(AuditSinkOptions options, ILogger? logger = null, CancellationToken cancellationToken = default)
+    public static async ValueTask<ISink> OpenAsync(
+        AuditSinkOptions options, ILogger? logger = null, CancellationToken cancellationToken = default)
     {
         var sink = new AuditSink(options, logger ?? NullLogger.Instance);
         try
@@ -65,7 +76,8 @@ internal sealed partial class AuditSink : IBookmarkSink
         }
     }
 
-    public ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) => new(_chain.ReadBookmark());
+    public ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) =>
+        new(_chain.ReadBookmark());
 
     public async ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken)
     {
@@ -74,13 +86,16 @@ internal sealed partial class AuditSink : IBookmarkSink
         AuditGap.Write(_lines, bookmark.Last, _chain.Count > 0 ? _chain.Last : null, cause);
         WriteRecordedAt();
         _chain.Seal(_lines, 0, bookmark.History, bookmark.Last);
-        await (await _store.AppendAsync(_lines.WrittenMemory, first, cancellationToken)).Durable;
+        var acknowledgement = await _store.AppendAsync(_lines.WrittenMemory, first, cancellationToken);
+        await acknowledgement.Durable;
     }
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        var (history, first) = (batch.Bookmark.History, _chain.Count + 1);
-        _lines = _lines.Capacity > 16 * 1024 * 1024 ? new() : _lines;
+        var history = batch.Bookmark.History;
+        var first = _chain.Count + 1;
+        if (_lines.Capacity > 16 * 1024 * 1024)
+            _lines = new();
         _lines.ResetWrittenCount();
         for (var i = 0; i < batch.Count; i++)
             Record(batch[i], history);
@@ -93,22 +108,34 @@ internal sealed partial class AuditSink : IBookmarkSink
         return _store.DisposeAsync();
     }
 
-    /// <summary>Null when the old row is not known.</summary>
+    /// <summary>The names of the columns that an update changed, as a JSON array. Null when the old row is not known.</summary>
     private static string? ChangedColumns(Change change)
     {
-        if (change.Table!.ReplicaIdentity != ReplicaIdentity.Full || change.Before is not { } before || change.After is not { } after || before.Count != after.Count)
+        if (change.Table!.ReplicaIdentity != ReplicaIdentity.Full)
             return null;
-        var changed = before.Zip(after).Where(pair => pair.Second.Kind != ValueKind.Unchanged && (pair.First.Kind != pair.Second.Kind || !pair.First.Text.SequenceEqual(pair.Second.Text)));
-        return $"[{string.Join(',', changed.Select(pair => JsonText.Quote(pair.First.Column.Name)))}]";
+        if (change.Before is not { } before || change.After is not { } after || before.Count != after.Count)
+            return null;
+        var names = before.Zip(after)
+            .Where(pair => IsChanged(pair.First, pair.Second))
+            .Select(pair => JsonText.Quote(pair.First.Column.Name));
+        return $"[{string.Join(',', names)}]";
     }
 
-    [LoggerMessage(LogLevel.Warning, "The audit log gets no old values for {Table}, so it cannot say what an update changed or a delete removed. To get them: ALTER TABLE {QuotedTable} REPLICA IDENTITY FULL;")]
+    private static bool IsChanged(Value before, Value after) =>
+        after.Kind != ValueKind.Unchanged && (before.Kind != after.Kind || !before.Text.SequenceEqual(after.Text));
+
+    private static string Quote(string name) => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"";
+
+    [LoggerMessage(
+        LogLevel.Warning,
+        "The audit log gets no old values for {Table}, so it cannot say what an update changed or a delete removed. "
+        + "To get them: ALTER TABLE {QuotedTable} REPLICA IDENTITY FULL;")]
     private static partial void NoOldValues(ILogger logger, string table, string quotedTable);
 
     private void Record(Change change, History history)
     {
         if (change.Table is { ReplicaIdentity: not ReplicaIdentity.Full, Columns.Count: > 0 } table && _warnedOf.Add(table.Oid))
-            NoOldValues(_logger, table.ToString(), string.Join('.', new[] { table.Schema, table.Name }.Select(name => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"")));
+            NoOldValues(_logger, table.ToString(), $"{Quote(table.Schema)}.{Quote(table.Name)}");
 
         var start = _lines.WrittenCount;
         _lines.Write(change.Encode(_format).Span[..^1]);

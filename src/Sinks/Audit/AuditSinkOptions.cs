@@ -15,7 +15,7 @@ public sealed class AuditSinkOptions
     /// <summary>The table in that database, as <c>schema.table</c>.</summary>
     public string Table { get; set; } = "cdc.audit";
 
-    /// <summary>A secret that makes the chain an HMAC, so that only who has it can forge a log.</summary>
+    /// <summary>A secret that makes the chain an HMAC, so that nobody can forge a log without it.</summary>
     public string? Key { get; set; }
 
     /// <summary>The events' format.</summary>

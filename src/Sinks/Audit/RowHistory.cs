@@ -10,7 +10,10 @@ internal sealed record ColumnChange(string Name, string? Before, string? After);
 /// <summary>One record of a row's history.</summary>
 internal sealed record HistoryStep(JsonElement Record, DateTime At, string Operation, string? Context, List<ColumnChange> Changes);
 
-/// <summary>Picks one key's records out of a log, and follows the row through them. Where the server sent no old values, the record before has them.</summary>
+/// <summary>
+/// Picks one key's records out of a log, and follows the row through them. Where the server sent no old values, they are taken
+/// from the record before.
+/// </summary>
 /// <param name="isTable">Whether a schema and a table are the ones asked for.</param>
 /// <param name="key">A value, <c>name=value</c> pairs or values with commas between, or a JSON object.</param>
 /// <param name="until">Later records are left out.</param>
@@ -30,18 +33,27 @@ internal sealed class RowHistory(Func<string, string, bool> isTable, string key,
     {
         using var document = JsonValues.Parse(stored.Bytes);
         var record = document.RootElement;
-        if (record.GetProperty("table").GetString() is not { } table || record.GetProperty("op").ValueEquals("ddl") || !isTable(record.GetProperty("schema").GetString()!, table))
+        if (record.GetProperty("table").GetString() is not { } table || record.GetProperty("op").ValueEquals("ddl"))
             return;
-        var (operation, before) = (record.GetProperty("op").GetString()!, record.GetProperty("before"));
-        var (isHere, wasHere) = (false, operation == "truncate" && Row is not null);
+        if (!isTable(record.GetProperty("schema").GetString()!, table))
+            return;
+
+        var operation = record.GetProperty("op").GetString()!;
+        var before = record.GetProperty("before");
+        var isHere = false;
+        var wasHere = operation == "truncate" && Row is not null;
         if (record.GetProperty("key") is { ValueKind: JsonValueKind.Object } current)
         {
             KeyColumns = [.. current.EnumerateObject().Select(column => column.Name)];
-            (isHere, wasHere) = (IsTheKey(current), before.ValueKind == JsonValueKind.Object && IsTheKey(before));
+            isHere = IsTheKey(current);
+            wasHere = before.ValueKind == JsonValueKind.Object && IsTheKey(before);
         }
 
-        KeyColumns ??= operation == "truncate" ? null : [];
-        var at = (record.TryGetProperty("recordedAt", out var recordedAt) ? recordedAt : record.GetProperty("committedAt")).GetDateTimeOffset().UtcDateTime;
+        // A truncate never has a key. Any other record without one shows that the table has no key columns.
+        if (operation != "truncate")
+            KeyColumns ??= [];
+        var time = record.TryGetProperty("recordedAt", out var recordedAt) ? recordedAt : record.GetProperty("committedAt");
+        var at = time.GetDateTimeOffset().UtcDateTime;
         if ((isHere || wasHere) && at <= until)
             Step(record.Clone(), at, operation, isHere);
     }
@@ -51,7 +63,11 @@ internal sealed class RowHistory(Func<string, string, bool> isTable, string key,
         try
         {
             if (text.StartsWith('{'))
-                return JsonElement.Parse(Encoding.UTF8.GetBytes(text)).EnumerateObject().ToDictionary(column => column.Name, column => JsonValues.TextOf(column.Value));
+            {
+                return JsonElement.Parse(Encoding.UTF8.GetBytes(text))
+                    .EnumerateObject()
+                    .ToDictionary(column => column.Name, column => JsonValues.TextOf(column.Value));
+            }
         }
         catch (Exception e) when (e is JsonException or ArgumentException)
         {
@@ -59,31 +75,50 @@ internal sealed class RowHistory(Func<string, string, bool> isTable, string key,
         }
 
         var pairs = text.Split(',').Select(pair => pair.Split('=', 2)).ToList();
-        return pairs.TrueForAll(pair => pair.Length == 2) ? pairs.DistinctBy(pair => pair[0].Trim()).ToDictionary(pair => pair[0].Trim(), pair => pair[1]) : null;
+        if (!pairs.TrueForAll(pair => pair.Length == 2))
+            return null;
+        return pairs
+            .DistinctBy(pair => pair[0].Trim())
+            .ToDictionary(pair => pair[0].Trim(), pair => pair[1]);
     }
 
-    private static OrderedDictionary<string, string> ValuesOf(JsonElement row) =>
-        new(row.ValueKind == JsonValueKind.Object ? row.EnumerateObject().Select(column => KeyValuePair.Create(column.Name, column.Value.GetRawText())) : []);
+    private static OrderedDictionary<string, string> ValuesOf(JsonElement row)
+    {
+        if (row.ValueKind != JsonValueKind.Object)
+            return [];
+        return new(row.EnumerateObject().Select(column => KeyValuePair.Create(column.Name, column.Value.GetRawText())));
+    }
 
     private bool IsTheKey(JsonElement row)
     {
         var values = Array.ConvertAll(KeyColumns!, name => row.TryGetProperty(name, out var value) ? JsonValues.TextOf(value) : null);
-        return string.Join(',', values) == key || (_named?.Count == values.Length && KeyColumns!.Select(name => _named.GetValueOrDefault(name)).SequenceEqual(values));
+        if (string.Join(',', values) == key)
+            return true;
+        return _named?.Count == values.Length && KeyColumns!.Select(name => _named.GetValueOrDefault(name)).SequenceEqual(values);
     }
 
     private void Step(JsonElement record, DateTime at, string operation, bool isHere)
     {
-        var (before, after) = (Row ?? [], ValuesOf(record.GetProperty("after")));
+        var before = Row ?? [];
+        var after = ValuesOf(record.GetProperty("after"));
         foreach (var (name, value) in ValuesOf(record.GetProperty("before")))
             before[name] = value;
-        foreach (var name in record.TryGetProperty("unchanged", out var unchanged) ? unchanged.EnumerateArray().Select(name => name.GetString()!) : [])
+        if (record.TryGetProperty("unchanged", out var unchanged))
         {
-            if (before.TryGetValue(name, out var kept))
-                after[name] = kept;
+            foreach (var column in unchanged.EnumerateArray())
+            {
+                var name = column.GetString()!;
+                if (before.TryGetValue(name, out var kept))
+                    after[name] = kept;
+            }
         }
 
-        var changes = after.Keys.Union(before.Keys).Select(name => new ColumnChange(name, before.GetValueOrDefault(name), after.GetValueOrDefault(name))).Where(column => column.Before != column.After);
-        Steps.Add(new HistoryStep(record, at, operation, record.TryGetProperty("context", out var context) ? context.GetRawText() : null, [.. changes]));
+        var changes = after.Keys
+            .Union(before.Keys)
+            .Select(name => new ColumnChange(name, before.GetValueOrDefault(name), after.GetValueOrDefault(name)))
+            .Where(column => column.Before != column.After);
+        var contextText = record.TryGetProperty("context", out var context) ? context.GetRawText() : null;
+        Steps.Add(new HistoryStep(record, at, operation, contextText, [.. changes]));
         Row = isHere && operation != "delete" ? after : null;
     }
 }

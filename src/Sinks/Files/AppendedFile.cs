@@ -3,7 +3,7 @@ using Microsoft.Win32.SafeHandles;
 
 namespace CdcService.Sinks.Files;
 
-/// <summary>A file that is written to while what was written before is synced. One sync covers all the writes ahead of it.</summary>
+/// <summary>A file that takes new writes while the earlier ones are being synced. One sync covers all the writes before it.</summary>
 internal sealed class AppendedFile(FileStream file) : IAsyncDisposable
 {
     private readonly SafeFileHandle _handle = file.SafeFileHandle;
@@ -16,11 +16,15 @@ internal sealed class AppendedFile(FileStream file) : IAsyncDisposable
     /// <summary>Whether someone else has removed, replaced or written to the file of that name.</summary>
     public bool IsDisturbed => !FileIdentity.IsAt(_handle, file.Name) || RandomAccess.GetLength(_handle) != file.Position;
 
-    /// <summary>Completes when all that was appended is on disk. After one failure it always fails, since a later sync would prove nothing.</summary>
+    /// <summary>
+    /// Completes when all that was appended is on disk. After one failed sync it always fails, since a later sync that succeeds
+    /// would not prove that the earlier data was written.
+    /// </summary>
     public Task Durable => _durable;
 
     public void Append(Action write)
     {
+        // The flag stays set if the write throws.
         _hasFailed = true;
         write();
         _hasFailed = false;
@@ -28,7 +32,7 @@ internal sealed class AppendedFile(FileStream file) : IAsyncDisposable
         _durable = SyncAsync(_durable, file.Position);
     }
 
-    /// <summary>After a failure the file is cut back, so that nothing of doubtful durability stays in it.</summary>
+    /// <summary>After a failure the file is cut back to its last synced length, so that it keeps nothing that may not be on disk.</summary>
     public async ValueTask DisposeAsync()
     {
         await _durable.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);

@@ -6,8 +6,9 @@ using Microsoft.Win32.SafeHandles;
 namespace CdcService.Sinks.Files;
 
 /// <summary>
-/// A file sink's bookmark, in a hidden file beside the events, with the length that their file had then. A second line has the bookmark of
-/// the furthest write that was begun. It is not synced: after a power cut it may be behind, which costs a comparison and loses nothing.
+/// A file sink's bookmark, kept in a hidden file beside the events. The first line has the length of the events' file and the
+/// bookmark at that length. The second has the bookmark of the furthest write that was begun. This file is not synced: after a
+/// power cut it may be behind, which costs a comparison and loses nothing.
 /// </summary>
 internal sealed class BookmarkFile : IDisposable
 {
@@ -22,12 +23,13 @@ internal sealed class BookmarkFile : IDisposable
         _begun = Bookmark.Parse(ReadLine(1));
     }
 
-    /// <summary>Null if it may not be written.</summary>
+    /// <summary>Opens or creates the bookmark file. Returns null if it cannot be written.</summary>
     public static BookmarkFile? Open(string eventsPath)
     {
         try
         {
-            var path = Path.Combine(Path.GetDirectoryName(Path.GetFullPath(eventsPath))!, $".{Path.GetFileName(eventsPath)}.bookmark");
+            var directory = Path.GetDirectoryName(Path.GetFullPath(eventsPath))!;
+            var path = Path.Combine(directory, $".{Path.GetFileName(eventsPath)}.bookmark");
             return new BookmarkFile(File.OpenHandle(path, FileMode.OpenOrCreate, FileAccess.ReadWrite, FileShare.ReadWrite));
         }
         catch (Exception e) when (e is UnauthorizedAccessException or IOException)
@@ -36,7 +38,7 @@ internal sealed class BookmarkFile : IDisposable
         }
     }
 
-    /// <summary>Null if none has been written.</summary>
+    /// <summary>Returns null if no bookmark has been written.</summary>
     public (long Length, Bookmark Bookmark)? Read()
     {
         var text = ReadLine(0);
@@ -50,22 +52,33 @@ internal sealed class BookmarkFile : IDisposable
 
     public void Write(long length, Bookmark bookmark) => WriteLine(0, FormattableString.Invariant($"{length} {bookmark}"));
 
-    /// <summary>Comes before a batch is appended. Changes that are sent again do not move it back, since the later ones are still in the file.</summary>
+    /// <summary>
+    /// Notes that a batch is about to be appended. Changes that are sent again do not move the note back, since the later ones
+    /// are still in the file.
+    /// </summary>
     public void Begin(Bookmark bookmark)
     {
-        if (!IsLater(_begun, bookmark))
-            WriteLine(1, $"{_begun = bookmark}");
+        if (IsLater(_begun, bookmark))
+            return;
+        _begun = bookmark;
+        WriteLine(1, $"{bookmark}");
     }
 
     public void Dispose() => _file.Dispose();
 
-    private static bool IsLater(Bookmark one, Bookmark other) => (one.History.Source, one.History.Epoch) == (other.History.Source, other.History.Epoch) && one.Last > other.Last;
+    private static bool IsLater(Bookmark one, Bookmark other) =>
+        one.History.Source == other.History.Source && one.History.Epoch == other.History.Epoch && one.Last > other.Last;
 
     private string ReadLine(int line)
     {
         var bytes = new byte[Size];
-        return Encoding.ASCII.GetString(bytes, 0, RandomAccess.Read(_file, bytes, line * Size)).TrimEnd('\0');
+        var count = RandomAccess.Read(_file, bytes, line * Size);
+        return Encoding.ASCII.GetString(bytes, 0, count).TrimEnd('\0');
     }
 
-    private void WriteLine(int line, string text) => RandomAccess.Write(_file, Encoding.ASCII.GetBytes(text.PadRight(Size - 1) + "\n"), line * Size);
+    private void WriteLine(int line, string text)
+    {
+        var bytes = Encoding.ASCII.GetBytes(text.PadRight(Size - 1) + "\n");
+        RandomAccess.Write(_file, bytes, line * Size);
+    }
 }

@@ -3,7 +3,10 @@ using CdcService.Shared;
 
 namespace CdcService.Sinks.Files;
 
-/// <summary>Appends events to a JSON Lines file, and acknowledges them after fsync. A last line that a crash left unfinished is removed; its event comes again.</summary>
+/// <summary>
+/// Appends events to a JSON Lines file, and acknowledges them after fsync. A last line that a crash left unfinished is removed,
+/// and its event is delivered again.
+/// </summary>
 internal sealed class FileSink(string path, ChangeFormat? format = null) : IBookmarkSink
 {
     private readonly LineWriter _lines = new(format ?? new JsonFormat());
@@ -11,13 +14,15 @@ internal sealed class FileSink(string path, ChangeFormat? format = null) : IBook
     private BookmarkFile? _bookmark;
     private Task _acknowledged = Task.CompletedTask;
 
-    public static SinkRegistration Register(string name, string path, ChangeFormat format) => new(name, _ => new(new FileSink(path, format)))
-    {
-        Reader = format is JsonFormat json ? new FileSinkReader(path, json) : null,
-        Check = token => Task.Run(() => Disk.RequireWritable(path), token),
-    };
+    public static SinkRegistration Register(string name, string path, ChangeFormat format) =>
+        new(name, _ => new(new FileSink(path, format)))
+        {
+            Reader = format is JsonFormat json ? new FileSinkReader(path, json) : null,
+            Check = token => Task.Run(() => Disk.RequireWritable(path), token),
+        };
 
-    public ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) => new(ReadBookmark(history));
+    public ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) =>
+        new(ReadBookmark(history));
 
     public ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken)
     {
@@ -40,7 +45,8 @@ internal sealed class FileSink(string path, ChangeFormat? format = null) : IBook
 
         _bookmark?.Begin(batch.Bookmark);
         _file.Append(() => _lines.Write(batch, _file.Stream));
-        return Acknowledgement.When(_acknowledged = AcknowledgeAsync(_acknowledged, _file.Durable, _file.Stream.Position, batch.Bookmark));
+        _acknowledged = AcknowledgeAsync(_acknowledged, _file.Durable, _file.Stream.Position, batch.Bookmark);
+        return Acknowledgement.When(_acknowledged);
     }
 
     public async ValueTask DisposeAsync()
@@ -50,18 +56,23 @@ internal sealed class FileSink(string path, ChangeFormat? format = null) : IBook
         await _file.DisposeAsync();
     }
 
-    /// <summary>An empty file may have been rotated, which loses nothing. One that has events, and fewer than it had, is an older copy.</summary>
+    /// <summary>
+    /// An empty file may have been rotated, which loses nothing. A file that has events, but is shorter than the noted length, is
+    /// an older copy.
+    /// </summary>
     private Bookmark? ReadBookmark(History history)
     {
         var length = _file.Stream.Position;
-        if ((_bookmark = BookmarkFile.Open(path)) is null)
+        _bookmark = BookmarkFile.Open(path);
+        if (_bookmark is null)
             return Bookmark.NotKept;
         if (_bookmark.Read() is not var (noted, bookmark))
             return length > 0 ? Bookmark.Unknown : null;
         if (length > 0)
             return length < noted ? Bookmark.Unknown : bookmark;
         NoteRotation();
-        return (bookmark.History.Source, bookmark.History.Epoch) == (history.Source, history.Epoch) ? bookmark : null;
+        var isSameHistory = bookmark.History.Source == history.Source && bookmark.History.Epoch == history.Epoch;
+        return isSameHistory ? bookmark : null;
     }
 
     private void NoteRotation()

@@ -10,7 +10,8 @@ internal sealed class FileSinkReader(string path, JsonFormat format) : ISinkRead
 
     public Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken)
     {
-        foreach (var line in File.Exists(path) ? LineReader.Read(path).Where(line => line.IsWhole) : [])
+        var lines = File.Exists(path) ? LineReader.Read(path).Where(line => line.IsWhole) : [];
+        foreach (var line in lines)
         {
             cancellationToken.ThrowIfCancellationRequested();
             contents.AddStoredEvent(line.Bytes, () => $"Line {line.Number} of {path}");

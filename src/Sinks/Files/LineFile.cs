@@ -26,7 +26,11 @@ internal static class LineFile
         {
             file?.Dispose();
             if (e is UnauthorizedAccessException or PathTooLongException or DirectoryNotFoundException || File.Exists(directory))
-                throw new SinkException($"Cannot open {path}: {e.Message.TrimEnd('.')}. Set the path to a file that this user may write.", e);
+            {
+                throw new SinkException(
+                    $"Cannot open {path}: {e.Message.TrimEnd('.')}. Set the path to a file that this user may write.", e);
+            }
+
             throw;
         }
     }
@@ -42,15 +46,20 @@ internal static class LineFile
     {
         var chunk = new byte[64 * 1024];
         var end = file.Length;
-        for (var lineBreak = -1; end > 0 && lineBreak < 0; end += lineBreak + 1)
+
+        // The file is searched backwards, a chunk at a time, for the end of its last whole line.
+        var lineBreak = -1;
+        while (end > 0 && lineBreak < 0)
         {
             var count = (int)Math.Min(chunk.Length, end);
-            file.Position = end -= count;
+            var chunkStart = end - count;
+            file.Position = chunkStart;
             file.ReadExactly(chunk, 0, count);
             lineBreak = chunk.AsSpan(0, count).LastIndexOf((byte)'\n');
+            end = chunkStart + lineBreak + 1;
         }
 
-        // A torn event starts with a brace or, after a power cut, with zeros. Anything else is not ours to cut.
+        // A torn event starts with a brace or, after a power cut, with zeros. This sink wrote nothing else, so it cuts nothing else.
         file.Position = end;
         if (file.ReadByte() is not (-1 or 0 or '{'))
             throw new SinkException($"{file.Name} ends with text that is not an event. Move the file away, or set another path.");

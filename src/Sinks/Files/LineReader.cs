@@ -1,8 +1,8 @@
 namespace CdcService.Sinks.Files;
 
 /// <summary>One line of a file. Its bytes are valid until the next line is read.</summary>
-/// <param name="Bytes">Without the line break.</param>
-/// <param name="Number">From 1.</param>
+/// <param name="Bytes">The line without its line break.</param>
+/// <param name="Number">The line's number, counted from 1.</param>
 /// <param name="IsWhole">False for a last line that has no line break.</param>
 internal readonly record struct Line(ReadOnlyMemory<byte> Bytes, long Number, bool IsWhole);
 
@@ -13,19 +13,34 @@ internal static class LineReader
     {
         using var file = new FileStream(path, FileMode.Open, FileAccess.Read, FileShare.ReadWrite | FileShare.Delete, bufferSize: 0);
         var buffer = new byte[256 * 1024];
-        var (start, end, number, left) = (0, 0, 0L, file.Length);
-        while (left > 0 && file.Read(buffer, end, (int)Math.Min(buffer.Length - end, left)) is > 0 and var read)
+        var start = 0;
+        var end = 0;
+        var number = 0L;
+        var left = file.Length;
+        while (left > 0)
         {
-            (end, left) = (end + read, left - read);
-            for (int length; (length = buffer.AsSpan(start, end - start).IndexOf((byte)'\n')) >= 0; start += length + 1)
-                yield return new Line(buffer.AsMemory(start, length), ++number, IsWhole: true);
+            var read = file.Read(buffer, end, (int)Math.Min(buffer.Length - end, left));
+            if (read == 0)
+                break;
+            end += read;
+            left -= read;
+
+            while (buffer.AsSpan(start, end - start).IndexOf((byte)'\n') is >= 0 and var length)
+            {
+                number++;
+                yield return new Line(buffer.AsMemory(start, length), number, IsWhole: true);
+                start += length + 1;
+            }
+
+            // The unfinished line moves to the front of the buffer, which grows if that line fills it.
             Array.Copy(buffer, start, buffer, 0, end - start);
-            (start, end) = (0, end - start);
+            end -= start;
+            start = 0;
             if (end == buffer.Length)
                 Array.Resize(ref buffer, (int)Math.Min(2L * end, Array.MaxLength));
         }
 
         if (end > 0)
-            yield return new Line(buffer.AsMemory(0, end), ++number, IsWhole: false);
+            yield return new Line(buffer.AsMemory(0, end), number + 1, IsWhole: false);
     }
 }

@@ -23,7 +23,8 @@ internal sealed class LineWriter(ChangeFormat format)
                 continue;
 
             stream.Write(_lines.WrittenSpan);
-            _lines = _lines.Capacity > LargestKept ? new() : _lines;
+            if (_lines.Capacity > LargestKept)
+                _lines = new();
             _lines.ResetWrittenCount();
         }
     }

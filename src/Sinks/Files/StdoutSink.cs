@@ -8,13 +8,16 @@ internal sealed partial class StdoutSink(Stream output, ChangeFormat format) : I
 {
     private readonly LineWriter _lines = new(format);
 
-    public static SinkRegistration Register(string name, ChangeFormat format) => new(name, _ => new(new StdoutSink(Console.OpenStandardOutput(), format)));
+    public static SinkRegistration Register(string name, ChangeFormat format) =>
+        new(name, _ => new(new StdoutSink(Console.OpenStandardOutput(), format)));
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        // A reader that has stopped blocks the write, and must not block a stop too.
+        // A reader that has stopped reading blocks the write. It runs on another thread, so that the pipeline can still stop.
         await Task.Run(() => _lines.Write(batch, output), cancellationToken).WaitAsync(cancellationToken);
-        return HasLostReader() ? throw new SinkException("Standard output was closed by its reader.") : Acknowledgement.Now;
+        if (HasLostReader())
+            throw new SinkException("Standard output was closed by its reader.");
+        return Acknowledgement.Now;
     }
 
     public ValueTask DisposeAsync() => default;
@@ -22,8 +25,8 @@ internal sealed partial class StdoutSink(Stream output, ChangeFormat format) : I
     // The console stream reports a write to a broken pipe as a success, which would acknowledge events that went nowhere.
     private static bool HasLostReader()
     {
-        const short Error = 8, HangUp = 16;
-        var stdout = new PollDescriptor { Descriptor = 1, Events = 4 };
+        const short Writable = 4, Error = 8, HangUp = 16;
+        var stdout = new PollDescriptor { Descriptor = 1, Events = Writable };
         return !OperatingSystem.IsWindows() && Poll(ref stdout, 1, 0) > 0 && (stdout.Returned & (Error | HangUp)) != 0;
     }
 

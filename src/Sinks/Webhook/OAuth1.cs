@@ -13,15 +13,37 @@ internal sealed class OAuth1(string consumerKey, string consumerSecret, string? 
     {
         (string Name, string Value)[] own =
         [
-            ("oauth_consumer_key", consumerKey), .. token is null ? [] : new[] { ("oauth_token", token) },
-            ("oauth_signature_method", "HMAC-SHA1"), ("oauth_timestamp", timestamp.ToString(CultureInfo.InvariantCulture)), ("oauth_nonce", nonce),
+            ("oauth_consumer_key", consumerKey),
+            .. token is null ? [] : new[] { ("oauth_token", token) },
+            ("oauth_signature_method", "HMAC-SHA1"),
+            ("oauth_timestamp", timestamp.ToString(CultureInfo.InvariantCulture)),
+            ("oauth_nonce", nonce),
         ];
-        var query = url.Query.TrimStart('?').Split('&', StringSplitOptions.RemoveEmptyEntries).Select(pair => Array.ConvertAll(pair.Split('=', 2), part => Uri.UnescapeDataString(part.Replace('+', ' '))));
-        var parameters = own.Concat(query.Select(pair => (Name: pair[0], Value: pair.ElementAtOrDefault(1) ?? ""))).Select(pair => (Name: Escape(pair.Name), Value: Escape(pair.Value)))
-            .OrderBy(pair => pair.Name, StringComparer.Ordinal).ThenBy(pair => pair.Value, StringComparer.Ordinal);
-        var text = $"{method}&{Escape($"{url.Scheme}://{url.Authority}{url.AbsolutePath}")}&{Escape(string.Join('&', parameters.Select(pair => $"{pair.Name}={pair.Value}")))}";
-        var signature = HMACSHA1.HashData(Encoding.UTF8.GetBytes($"{Escape(consumerSecret)}&{Escape(tokenSecret ?? "")}"), Encoding.UTF8.GetBytes(text));
-        return string.Join(", ", own.Append((Name: "oauth_signature", Value: Convert.ToBase64String(signature))).Select(pair => $"{pair.Name}=\"{Escape(pair.Value)}\""));
+        var query = url.Query
+            .TrimStart('?')
+            .Split('&', StringSplitOptions.RemoveEmptyEntries)
+            .Select(ParseParameter);
+        var parameters = own.Concat(query)
+            .Select(pair => (Name: Escape(pair.Name), Value: Escape(pair.Value)))
+            .OrderBy(pair => pair.Name, StringComparer.Ordinal)
+            .ThenBy(pair => pair.Value, StringComparer.Ordinal)
+            .Select(pair => $"{pair.Name}={pair.Value}");
+
+        var baseUrl = $"{url.Scheme}://{url.Authority}{url.AbsolutePath}";
+        var text = $"{method}&{Escape(baseUrl)}&{Escape(string.Join('&', parameters))}";
+        var key = $"{Escape(consumerSecret)}&{Escape(tokenSecret ?? "")}";
+        var signature = HMACSHA1.HashData(Encoding.UTF8.GetBytes(key), Encoding.UTF8.GetBytes(text));
+
+        var fields = own
+            .Append((Name: "oauth_signature", Value: Convert.ToBase64String(signature)))
+            .Select(pair => $"{pair.Name}=\"{Escape(pair.Value)}\"");
+        return string.Join(", ", fields);
+    }
+
+    private static (string Name, string Value) ParseParameter(string parameter)
+    {
+        var parts = Array.ConvertAll(parameter.Split('=', 2), part => Uri.UnescapeDataString(part.Replace('+', ' ')));
+        return (parts[0], parts.ElementAtOrDefault(1) ?? "");
     }
 
     private static string Escape(string text) => Uri.EscapeDataString(text);

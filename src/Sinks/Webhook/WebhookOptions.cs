@@ -3,7 +3,9 @@ using CdcService.Replication;
 
 namespace CdcService.Sinks.Webhook;
 
-/// <summary>The settings of a <see cref="WebhookSink"/>. The URL's path and query, and the headers, are <see cref="ChangeTemplate"/>s.</summary>
+/// <summary>
+/// The settings of a <see cref="WebhookSink"/>. The URL's path and query, and the headers, are <see cref="ChangeTemplate"/>s.
+/// </summary>
 internal sealed record WebhookOptions(string Url, ChangeFormat Format)
 {
     public Dictionary<string, string> Headers { get; init; } = [];
@@ -26,6 +28,8 @@ internal sealed record WebhookOptions(string Url, ChangeFormat Format)
 
     public string? CaCertificate { get; init; }
 
-    /// <summary>The last change that the receiver took of a batch that is unfinished. It outlives the sink, so that a retry goes on from there.</summary>
+    /// <summary>
+    /// The last change that the receiver accepted from an unfinished batch. It outlives the sink, so that a retry goes on from there.
+    /// </summary>
     public StrongBox<Position?> Accepted { get; init; } = new();
 }

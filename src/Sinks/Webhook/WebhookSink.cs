@@ -6,7 +6,10 @@ using CdcService.Replication;
 
 namespace CdcService.Sinks.Webhook;
 
-/// <summary>POSTs events as JSON arrays, one request at a time. Any 2xx answer acknowledges them. No error repeats the URL's path, which may be a secret.</summary>
+/// <summary>
+/// POSTs events as JSON arrays, one request at a time. Any 2xx answer acknowledges them. No error repeats the URL's path, which
+/// may be a secret.
+/// </summary>
 internal sealed class WebhookSink(WebhookOptions options) : ISink
 {
     private static readonly TimeSpan LongestPause = TimeSpan.FromHours(1);
@@ -17,10 +20,11 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
     /// <summary>The options are asked for each time that the sink is opened, since their secrets may change.</summary>
     public static SinkRegistration Register(string name, Func<WebhookOptions> options)
     {
-        var (server, accepted) = (new WebhookRequests(options()).Server, new StrongBox<Position?>());
+        var server = new WebhookRequests(options()).Server;
+        var accepted = new StrongBox<Position?>();
         return new SinkRegistration(name, _ => new(new WebhookSink(options() with { Accepted = accepted })))
         {
-            // It only connects, since any request might have an effect.
+            // The check only connects, since any request might have an effect.
             Check = async token =>
             {
                 using var client = new TcpClient();
@@ -32,7 +36,12 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         var changes = batch.Where(change => !change.Encode(options.Format).IsEmpty).ToArray();
-        changes = changes[(Array.FindIndex(changes, change => change.Position == options.Accepted.Value) + 1)..];
+
+        // A retry skips what the receiver has accepted already.
+        var lastAccepted = Array.FindIndex(changes, change => change.Position == options.Accepted.Value);
+        changes = changes[(lastAccepted + 1)..];
+
+        // Neighbouring changes with the same URL and headers share a request.
         var targets = Array.ConvertAll(changes, _requests.TargetOf);
         for (int start = 0, end = 1; start < changes.Length; end++)
         {
@@ -64,9 +73,14 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
 
         if (status is HttpStatusCode.BadRequest or HttpStatusCode.RequestEntityTooLarge or HttpStatusCode.UnprocessableEntity)
         {
-            // Halving finds the size that it takes, or the one event that it does not.
+            // Halving the request finds a size that the receiver accepts, or the one event that it refuses.
             if (changes is [var only])
-                throw new SinkException($"{_requests.Server.Authority} answers {(int)status} to {only}. Correct the receiver, or give the sink a deadLetters directory.") { Position = only.Position };
+            {
+                var message = $"{_requests.Server.Authority} answers {(int)status} to {only}. "
+                    + "Correct the receiver, or give the sink a deadLetters directory.";
+                throw new SinkException(message) { Position = only.Position };
+            }
+
             await SendAsync(batch, target, changes[..(changes.Length / 2)], cancellationToken);
             await SendAsync(batch, target, changes[(changes.Length / 2)..], cancellationToken);
             return;
@@ -74,28 +88,41 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
 
         if (retryAfter > TimeSpan.Zero)
             await Task.Delay(retryAfter < LongestPause ? retryAfter.Value : LongestPause, cancellationToken);
-        throw new HttpRequestException($"{_requests.Server.Authority} answers {(int)status}" + (int)status switch
+        var advice = (int)status switch
         {
             < 400 => ", and redirects are not followed; set the url to the new place",
             401 or 403 => "; check the credentials",
             _ => "",
-        });
+        };
+        throw new HttpRequestException($"{_requests.Server.Authority} answers {(int)status}{advice}");
     }
 
-    private async Task<(HttpStatusCode Status, TimeSpan? RetryAfter)> PostAsync(string[] target, Change[] changes, CancellationToken cancellationToken)
+    private async Task<(HttpStatusCode Status, TimeSpan? RetryAfter)> PostAsync(
+        string[] target, Change[] changes, CancellationToken cancellationToken)
     {
         var body = new ArrayBufferWriter<byte>();
         foreach (var change in changes)
         {
             var events = change.Encode(options.Format).Span;
             body.Write(body.WrittenCount == 0 ? "["u8 : ","u8);
-            events.Replace(body.GetSpan(events.Length)[..events.Length], (byte)'\n', (byte)',');
+            var destination = body.GetSpan(events.Length)[..events.Length];
+            events.Replace(destination, (byte)'\n', (byte)',');
             body.Advance(events.Length);
         }
 
         body.Write("]"u8);
         using var request = _requests.Create(target, $"{changes[0].Position}_{changes[^1].Position}", body.WrittenMemory);
         using var response = await _http.ExchangeAsync(request, HttpCompletionOption.ResponseHeadersRead, cancellationToken);
-        return (response.StatusCode, response.Headers.RetryAfter is { } after ? after.Delta ?? (after.Date - (response.Headers.Date ?? DateTimeOffset.UtcNow)) : null);
+        return (response.StatusCode, RetryAfterOf(response));
+    }
+
+    private static TimeSpan? RetryAfterOf(HttpResponseMessage response)
+    {
+        if (response.Headers.RetryAfter is not { } after)
+            return null;
+        if (after.Delta is { } delta)
+            return delta;
+        var now = response.Headers.Date ?? DateTimeOffset.UtcNow;
+        return after.Date - now;
     }
 }
