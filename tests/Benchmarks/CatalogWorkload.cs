@@ -3,7 +3,10 @@ using CdcService.Support;
 
 namespace CdcService.Benchmarks;
 
-/// <summary>What many tables or partitions cost: the first snapshot, a later start, the server's CPU for a poll, and the WAL of a backfill's progress.</summary>
+/// <summary>
+/// Measures what many tables or partitions cost: the first snapshot, a later start, the server's CPU for a poll, and the
+/// WAL of a backfill's progress.
+/// </summary>
 internal static class CatalogWorkload
 {
     private const int Polls = 20, BackfilledRows = 200_000;
@@ -11,7 +14,8 @@ internal static class CatalogWorkload
     public static async Task RunAsync()
     {
         Console.WriteLine("\nMany tables of 10 rows each, with the state in the source, one run\n");
-        Console.WriteLine("| source | first snapshot, s | a later start, s | a poll without DDL, server CPU s | a poll after DDL, server CPU s | WAL of a backfill, MB | peak memory, MB |");
+        Console.WriteLine("| source | first snapshot, s | a later start, s | a poll without DDL, server CPU s"
+            + " | a poll after DDL, server CPU s | WAL of a backfill, MB | peak memory, MB |");
         Console.WriteLine("| --- | ---: | ---: | ---: | ---: | ---: | ---: |");
         await RunAsync(1000, arePartitions: false);
         await RunAsync(10_000, arePartitions: false);
@@ -24,7 +28,12 @@ internal static class CatalogWorkload
         var database = await server.CreateDatabaseAsync();
         await CreateAsync(database, count, arePartitions);
         using var cdc = new CdcProgram();
-        cdc.Configure(new { source = new { connection = database.Url, pollInterval = "1s" }, state = new { connection = database.Url }, sinks = new[] { new { type = "file", path = "changes.jsonl" } } });
+        cdc.Configure(new
+        {
+            source = new { connection = database.Url, pollInterval = "1s" },
+            state = new { connection = database.Url },
+            sinks = new[] { new { type = "file", path = "changes.jsonl" } },
+        });
 
         var snapshot = await CatchUpAsync(expected: count * 10);
         var start = await CatchUpAsync(expected: count * 10);
@@ -36,15 +45,19 @@ internal static class CatalogWorkload
         var before = await database.WalEndAsync();
         await cdc.RunAsync("backfill", "large");
         await CatchUpAsync(expected: (count * 10) + (2 * BackfilledRows));
-        var wal = ((await database.WalEndAsync()).Value - before.Value) / 1048576.0;
+        var after = await database.WalEndAsync();
+        var wal = (after.Value - before.Value) / 1048576.0;
 
-        Console.WriteLine(
-            $"| {count:N0} {(arePartitions ? "partitions" : "tables")} | {snapshot.Seconds:0.0} | {start.Seconds:0.0} | {poll:0.000} | {pollAfterDdl:0.000} | {wal:0.00} | {snapshot.PeakMegabytes:0} |");
+        Console.WriteLine($"| {count:N0} {(arePartitions ? "partitions" : "tables")} | {snapshot.Seconds:0.0} | {start.Seconds:0.0}"
+            + $" | {poll:0.000} | {pollAfterDdl:0.000} | {wal:0.00} | {snapshot.PeakMegabytes:0} |");
 
         async Task<Measurement> CatchUpAsync(int expected)
         {
             var result = await Measurement.OfAsync(cdc.Executable, "run", "--until-caught-up", "--config", cdc.ConfigPath);
-            return cdc.Lines().Count == expected ? result : throw new InvalidOperationException($"The sink has {cdc.Lines().Count} events, and should have {expected}.");
+            var events = cdc.Lines().Count;
+            if (events != expected)
+                throw new InvalidOperationException($"The sink has {events} events, and should have {expected}.");
+            return result;
         }
     }
 
@@ -54,27 +67,40 @@ internal static class CatalogWorkload
         await database.ExecuteAsync(
             "create schema elsewhere; create table elsewhere.ticks (); create table large (id int primary key, note text)",
             arePartitions ? $"create table whole {Columns} partition by range (id)" : "");
-        var statements = Enumerable.Range(0, count).Select(i =>
-            $"create table t{i} {(arePartitions ? $"partition of whole for values from ({i * 10}) to ({(i + 1) * 10})" : Columns)}; insert into t{i} select generate_series({i * 10}, {(i * 10) + 9}), 'n'");
-        await database.ExecuteAsync(statements.Chunk(100).Select(some => string.Join(';', some)));
+        var transactions = Enumerable.Range(0, count)
+            .Select(CreateAndFill)
+            .Chunk(100)
+            .Select(statements => string.Join(';', statements));
+        await database.ExecuteAsync(transactions);
         await database.ExecuteAsync("vacuum pg_class, pg_attribute");
+
+        string CreateAndFill(int i)
+        {
+            var firstId = i * 10;
+            var definition = arePartitions ? $"partition of whole for values from ({firstId}) to ({firstId + 10})" : Columns;
+            return $"create table t{i} {definition}; insert into t{i} select generate_series({firstId}, {firstId + 9}), 'n'";
+        }
     }
 
-    /// <summary>The CPU time of the whole server over some polls, with a statement twice in each so that none finds the server idle.</summary>
+    /// <summary>
+    /// Returns the CPU time of the whole server for one poll, averaged over several. The statement runs twice in each
+    /// interval, so that no poll finds the server idle.
+    /// </summary>
     private static async Task<double> PollCostAsync(PostgresServer server, TestDatabase database, CdcProgram cdc, string statement)
     {
         using var service = cdc.Start("run");
         await service.LoggedAsync("Streaming");
         await using var writer = await database.OpenAsync();
         await Task.Delay(TimeSpan.FromSeconds(3));
-        var (before, clock) = (server.CpuSeconds(), Stopwatch.StartNew());
+        var before = server.CpuSeconds();
+        var clock = Stopwatch.StartNew();
         while (clock.Elapsed.TotalSeconds < Polls)
         {
             await writer.RunAsync(statement);
             await Task.Delay(TimeSpan.FromMilliseconds(500));
         }
 
-        // A poll's own time adds to its interval.
+        // A poll's own time adds to its interval of one second, so that time is left out when the polls are counted.
         var spent = server.CpuSeconds() - before;
         var polls = clock.Elapsed.TotalSeconds - spent;
         service.Send(PosixSignalNumber.Terminate);

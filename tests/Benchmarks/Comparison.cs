@@ -2,7 +2,9 @@ namespace CdcService.Benchmarks;
 
 internal sealed record Contender(string Name, long Rows, Func<Task<Measurement>> RunAsync);
 
-/// <summary>Runs contenders in turns, so that the machine's noise falls on all alike, and prints their medians beside the first's.</summary>
+/// <summary>
+/// Runs contenders in turns, so that the machine's noise affects all alike, and prints their medians with the ratio to the first.
+/// </summary>
 internal static class Comparison
 {
     /// <summary>Returns each contender's rows a second.</summary>
@@ -13,15 +15,26 @@ internal static class Comparison
         {
             foreach (var (contender, own) in contenders.Zip(results))
             {
-                own.Add(await contender.RunAsync());
-                await Console.Error.WriteLineAsync($"  run {run}: {contender.Name}: {own[^1].Seconds:0.00} s, {own[^1].CpuSeconds:0.0} s CPU, {own[^1].PeakMegabytes:0} MB");
+                var result = await contender.RunAsync();
+                own.Add(result);
+                await Console.Error.WriteLineAsync(
+                    $"  run {run}: {contender.Name}: {result.Seconds:0.00} s, {result.CpuSeconds:0.0} s CPU, {result.PeakMegabytes:0} MB");
             }
         }
 
-        Console.WriteLine($"\n{title}, median of {runs}\n\n| contender | rows/s | ratio | CPU, s | peak memory, MB |\n| --- | ---: | ---: | ---: | ---: |");
-        var rates = contenders.Zip(results, (contender, own) => (contender.Name, Rate: contender.Rows / Median(own.Select(result => result.Seconds)))).ToList();
-        foreach (var ((name, rate), own) in rates.Zip(results))
-            Console.WriteLine($"| {name} | {rate:N0} | {rate / rates[0].Rate:0.00} | {Median(own.Select(result => result.CpuSeconds)):0.0} | {own.Max(result => result.PeakMegabytes):0} |");
+        Console.WriteLine($"\n{title}, median of {runs}\n\n"
+            + "| contender | rows/s | ratio | CPU, s | peak memory, MB |\n"
+            + "| --- | ---: | ---: | ---: | ---: |");
+        var rates = new List<(string Name, double Rate)>();
+        foreach (var (contender, own) in contenders.Zip(results))
+        {
+            var rate = contender.Rows / Median(own.Select(result => result.Seconds));
+            var cpu = Median(own.Select(result => result.CpuSeconds));
+            var memory = own.Max(result => result.PeakMegabytes);
+            rates.Add((contender.Name, rate));
+            Console.WriteLine($"| {contender.Name} | {rate:N0} | {rate / rates[0].Rate:0.00} | {cpu:0.0} | {memory:0} |");
+        }
+
         return rates;
     }
 

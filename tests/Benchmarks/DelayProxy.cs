@@ -6,8 +6,9 @@ using CdcService.Support;
 namespace CdcService.Benchmarks;
 
 /// <summary>
-/// A loopback TCP proxy that holds bytes back, for a round trip of about 5 ms. It ends the TCP connection, so it shows
-/// what waiting for answers costs, and what is left when a reader's window no longer reaches the server.
+/// A loopback TCP proxy that holds bytes back, for a round trip of about 5 ms. Each side has its own TCP connection to
+/// the proxy, so it shows what waiting for answers costs, and how fast a reader is when the server no longer sees its
+/// TCP window.
 /// </summary>
 internal sealed class DelayProxy(int targetPort) : IDisposable
 {
@@ -39,9 +40,15 @@ internal sealed class DelayProxy(int targetPort) : IDisposable
         {
             try
             {
-                // Like a network card, it wakes for many packets at once.
-                for (var buffer = new byte[1 << 20]; from.Receive(buffer) is > 0 and var count && line.TryAdd((Stopwatch.GetTimestamp(), buffer[..count]), Wait.Deadline);)
+                var buffer = new byte[1 << 20];
+                while (from.Receive(buffer) is > 0 and var count)
+                {
+                    if (!line.TryAdd((Stopwatch.GetTimestamp(), buffer[..count]), Wait.Deadline))
+                        break;
+
+                    // The pause lets many packets gather for one read, as a network card does.
                     Thread.Sleep(1);
+                }
             }
             finally
             {

@@ -19,20 +19,32 @@ internal static class IdleWorkload
             var clock = Stopwatch.StartNew();
             using var service = cdc.Start("run");
             while (cdc.Lines("json.jsonl").Count <= results.Count)
-                await (clock.Elapsed < Wait.Deadline ? Task.Delay(5) : throw new TimeoutException(service.Errors));
+            {
+                if (clock.Elapsed >= Wait.Deadline)
+                    throw new TimeoutException(service.Errors);
+                await Task.Delay(5);
+            }
+
             var start = clock.Elapsed.TotalSeconds;
             await Task.Delay(TimeSpan.FromSeconds(10));
             using var process = Process.GetProcessById(service.Id);
-            var (before, period) = (process.TotalProcessorTime, TimeSpan.FromSeconds(20));
+            var before = process.TotalProcessorTime;
+            var period = TimeSpan.FromSeconds(20);
             await Task.Delay(period);
             process.Refresh();
-            results.Add((start, (process.TotalProcessorTime - before) / period * 100, process.PeakWorkingSet64 / 1048576.0));
+            var cpuPercent = (process.TotalProcessorTime - before) / period * 100;
+            results.Add((start, cpuPercent, process.PeakWorkingSet64 / 1048576.0));
             service.Send(PosixSignalNumber.Terminate);
             await service.SucceedAsync();
         }
 
         await database.DropSlotAsync("cdc");
-        Console.WriteLine($"\nIdle, median of {runs}\n\n| from start to the first change, s | CPU, % of a core | memory, MB |\n| ---: | ---: | ---: |");
-        Console.WriteLine($"| {Comparison.Median(results.Select(run => run.Start)):0.00} | {Comparison.Median(results.Select(run => run.Cpu)):0.00} | {results.Max(run => run.Megabytes):0} |");
+        var medianStart = Comparison.Median(results.Select(run => run.Start));
+        var medianCpu = Comparison.Median(results.Select(run => run.Cpu));
+        var memory = results.Max(run => run.Megabytes);
+        Console.WriteLine($"\nIdle, median of {runs}\n\n"
+            + "| from start to the first change, s | CPU, % of a core | memory, MB |\n"
+            + "| ---: | ---: | ---: |");
+        Console.WriteLine($"| {medianStart:0.00} | {medianCpu:0.00} | {memory:0} |");
     }
 }

@@ -11,9 +11,11 @@ internal sealed record Measurement(double Seconds, double CpuSeconds, double Pea
     {
         using var directory = new TempDirectory();
         var clock = Stopwatch.StartNew();
-        await ChildProcess.RunAsync(OperatingSystem.IsMacOS() ? "gtime" : "time", ["-f", "%U %S %M", "-o", directory["usage"], program, .. arguments]);
+        var time = OperatingSystem.IsMacOS() ? "gtime" : "time";
+        await ChildProcess.RunAsync(time, ["-f", "%U %S %M", "-o", directory["usage"], program, .. arguments]);
         var seconds = clock.Elapsed.TotalSeconds;
-        var usage = Array.ConvertAll((await File.ReadAllTextAsync(directory["usage"])).Split(' '), double.Parse);
+        var report = await File.ReadAllTextAsync(directory["usage"]);
+        var usage = Array.ConvertAll(report.Split(' '), double.Parse);
         return new Measurement(seconds, usage[0] + usage[1], usage[2] / 1024);
     }
 }

@@ -21,21 +21,32 @@ internal sealed record Output(Func<Destinations, Task<object>> PrepareAsync, Fun
         async to =>
         {
             await to.Kafka.CreateTopicAsync(to.Topic, Partitions);
-            var sink = new Dictionary<string, object> { ["name"] = "kafka", ["type"] = "kafka", ["bootstrapServers"] = to.Kafka.BootstrapServers, ["topic"] = to.Topic, ["format"] = format };
+            var sink = new Dictionary<string, object>
+            {
+                ["name"] = "kafka",
+                ["type"] = "kafka",
+                ["bootstrapServers"] = to.Kafka.BootstrapServers,
+                ["topic"] = to.Topic,
+                ["format"] = format,
+            };
             if (format == "debezium")
                 sink["debezium"] = new { schemas = false };
             return sink;
         },
         to =>
         {
-            using var consumer = new ConsumerBuilder<Ignore, Ignore>(new ConsumerConfig { BootstrapServers = to.Kafka.BootstrapServers, GroupId = to.Topic }).Build();
-            return Enumerable.Range(0, Partitions).Sum(partition => consumer.QueryWatermarkOffsets(new TopicPartition(to.Topic, partition), Wait.Deadline).High.Value);
+            var config = new ConsumerConfig { BootstrapServers = to.Kafka.BootstrapServers, GroupId = to.Topic };
+            using var consumer = new ConsumerBuilder<Ignore, Ignore>(config).Build();
+            return Enumerable.Range(0, Partitions)
+                .Select(partition => new TopicPartition(to.Topic, partition))
+                .Sum(partition => consumer.QueryWatermarkOffsets(partition, Wait.Deadline).High.Value);
         });
 
     private static long Lines(string path)
     {
         using var file = System.IO.File.OpenRead(path);
-        var (block, lines) = (new byte[1 << 20], 0L);
+        var block = new byte[1 << 20];
+        var lines = 0L;
         while (file.Read(block) is > 0 and var count)
             lines += block.AsSpan(0, count).Count((byte)'\n');
         return lines;

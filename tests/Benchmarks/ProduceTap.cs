@@ -17,7 +17,8 @@ internal sealed class ProduceTap : IDisposable
     public ProduceTap(KafkaCluster kafka, string topic)
     {
         _topic = Encoding.UTF8.GetBytes(topic);
-        _relay = new Relay(int.Parse(kafka.BootstrapServers.Split(':')[1]), PassRequests, (from, to) => new NetworkStream(from).CopyTo(new NetworkStream(to)));
+        var brokerPort = int.Parse(kafka.BootstrapServers.Split(':')[1]);
+        _relay = new Relay(brokerPort, PassRequests, (from, to) => new NetworkStream(from).CopyTo(new NetworkStream(to)));
         kafka.Advertise(_relay.Port);
     }
 
@@ -43,23 +44,39 @@ internal sealed class ProduceTap : IDisposable
     private void PassRequests(Socket from, Socket to)
     {
         using var requests = new BufferedStream(new NetworkStream(from));
-        for (var request = new byte[2 << 20]; ;)
+        var request = new byte[2 << 20];
+        while (true)
         {
             requests.ReadExactly(request, 0, 4);
-            requests.ReadExactly(request, 4, Int32At(request, 0));
-            to.Send(request.AsSpan(0, 4 + Int32At(request, 0)));
+            var length = Int32At(request, 0);
+            requests.ReadExactly(request, 4, length);
+            to.Send(request.AsSpan(0, 4 + length));
+
+            // The two bytes after the length are the API key, which is zero for Produce.
             if (request is [_, _, _, _, 0, 0, ..])
-                Note(request.AsSpan(request.AsSpan().IndexOf(_topic) + _topic.Length));
+            {
+                var afterTopic = request.AsSpan().IndexOf(_topic) + _topic.Length;
+                Note(request.AsSpan(afterTopic));
+            }
         }
     }
 
-    /// <summary>In a Produce request, the topic's name is followed by a count of partitions, each with its number, a length, and a batch.</summary>
+    /// <summary>
+    /// In a Produce request, the topic's name is followed by a count of partitions, each with its number, a length, and a batch.
+    /// </summary>
     private void Note(ReadOnlySpan<byte> partitions)
     {
         lock (_arrivals)
         {
-            for (int left = Int32At(partitions, 0), at = 4; left > 0; left--, at += 8 + Int32At(partitions, at + 4))
-                _arrivals[Int32At(partitions, at)].AddRange(Enumerable.Repeat(DateTime.UtcNow, Int32At(partitions, at + 8 + RecordCountInBatch)));
+            var at = 4;
+            for (var left = Int32At(partitions, 0); left > 0; left--)
+            {
+                var partition = Int32At(partitions, at);
+                var batchLength = Int32At(partitions, at + 4);
+                var records = Int32At(partitions, at + 8 + RecordCountInBatch);
+                _arrivals[partition].AddRange(Enumerable.Repeat(DateTime.UtcNow, records));
+                at += 8 + batchLength;
+            }
         }
     }
 }

@@ -8,7 +8,8 @@ var streams = new StreamWorkloads(server, rows, runs);
 var large = new Lazy<Task<Backlog>>(() => Backlog.OfOrdersAsync(server, rows));
 var small = new Lazy<Task<Backlog>>(() => Backlog.OfOrdersAsync(server, rows / 10));
 
-// A backlog's reader also passes whatever was logged after it. So each is read before the next is made, and the small one is made first.
+// A backlog's reader must also go through whatever was logged after the backlog. So each backlog is read before the next
+// is made, and the small one is made first.
 var workloads = new OrderedDictionary<string, Func<Task>>
 {
     ["latency"] = () => LatencyWorkload.RunAsync(runs, toBroker: true),
@@ -33,7 +34,8 @@ if (chosen.Except(workloads.Keys).FirstOrDefault() is { } unknown)
     return 2;
 }
 
-Console.WriteLine($"PostgreSQL {server.Version}, {Environment.ProcessorCount} cores, Kafka: {KafkaCluster.RealServers ?? "stand-in (librdkafka's mock cluster)"}");
+var kafka = KafkaCluster.RealServers ?? "stand-in (librdkafka's mock cluster)";
+Console.WriteLine($"PostgreSQL {server.Version}, {Environment.ProcessorCount} cores, Kafka: {kafka}");
 foreach (var name in workloads.Keys.Intersect(chosen))
     await workloads[name]();
 return 0;

@@ -15,10 +15,16 @@ internal static class Published
     {
         using var kafka = KafkaCluster.RealOrStandIn();
         var to = new Destinations(cdc.Directory, kafka, $"bench-{Guid.NewGuid():N}");
-        cdc.Configure(new { source, sinks = await Task.WhenAll(outputs.Select(output => output.PrepareAsync(to))) });
+        var sinks = await Task.WhenAll(outputs.Select(output => output.PrepareAsync(to)));
+        cdc.Configure(new { source, sinks });
         var result = await Measurement.OfAsync(cdc.Executable, "run", "--until-caught-up", "--config", cdc.ConfigPath);
-        foreach (var count in outputs.Select(output => output.Count(to)).Where(count => count != rows))
-            throw new InvalidOperationException($"A sink has {count} events, and should have {rows}.");
+        foreach (var output in outputs)
+        {
+            var count = output.Count(to);
+            if (count != rows)
+                throw new InvalidOperationException($"A sink has {count} events, and should have {rows}.");
+        }
+
         return result;
     }
 }

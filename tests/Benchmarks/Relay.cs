@@ -3,7 +3,7 @@ using System.Net.Sockets;
 
 namespace CdcService.Benchmarks;
 
-/// <summary>A loopback TCP proxy whose two directions are the caller's, each on a thread of its own.</summary>
+/// <summary>A loopback TCP proxy. The caller gives a function for each direction, and each runs on a thread of its own.</summary>
 internal sealed class Relay : IDisposable
 {
     private readonly TcpListener _listener = new(IPAddress.Loopback, 0);

@@ -35,7 +35,8 @@ public class RowBenchmarks
     internal static async Task RunAsync(Backlog backlog)
     {
         var messages = await backlog.Database.ColumnAsync<byte[]>(
-            $"select data from pg_logical_slot_peek_binary_changes('{backlog.Base}', null, {Rows / 100 * 102}, 'proto_version', '1', 'publication_names', 'cdc')");
+            $"select data from pg_logical_slot_peek_binary_changes('{backlog.Base}', null, {Rows / 100 * 102},"
+            + " 'proto_version', '1', 'publication_names', 'cdc')");
         if (messages.Count(message => message[0] == 'I') != Rows)
             throw new InvalidOperationException($"The backlog must have at least {Rows} rows.");
 
@@ -49,9 +50,13 @@ public class RowBenchmarks
 
         _messages = messages.FindAll(message => message[0] != 'R');
         using var directory = new TempDirectory();
-        var quiet = ManualConfig.CreateEmpty().AddColumnProvider(DefaultColumnProviders.Instance).AddLogger(NullLogger.Instance)
-            .AddJob(Job.ShortRun.WithToolchain(InProcessEmitToolchain.Instance)).WithArtifactsPath(directory.Root);
-        MarkdownExporter.GitHub.ExportToLog(BenchmarkRunner.Run<RowBenchmarks>(quiet), ConsoleLogger.Default);
+        var quiet = ManualConfig.CreateEmpty()
+            .AddColumnProvider(DefaultColumnProviders.Instance)
+            .AddLogger(NullLogger.Instance)
+            .AddJob(Job.ShortRun.WithToolchain(InProcessEmitToolchain.Instance))
+            .WithArtifactsPath(directory.Root);
+        var summary = BenchmarkRunner.Run<RowBenchmarks>(quiet);
+        MarkdownExporter.GitHub.ExportToLog(summary, ConsoleLogger.Default);
     }
 
     private long Run(ChangeFormat? format)
@@ -62,7 +67,9 @@ public class RowBenchmarks
             var spool = Assembler.Accept(received)?.Transaction;
             for (var ordinal = 1; spool?.TryRead(out var message, out _, out var relation) == true; ordinal++)
             {
-                _buffer.Add(ChangeDecoder.DecodeRow(_buffer, message, streamed: false, relation!, new Position(spool.Transaction.CommitLsn, ordinal)) with { Transaction = spool.Transaction });
+                var position = new Position(spool.Transaction.CommitLsn, ordinal);
+                var change = ChangeDecoder.DecodeRow(_buffer, message, streamed: false, relation!, position);
+                _buffer.Add(change with { Transaction = spool.Transaction });
                 if (!_buffer.IsFull)
                     continue;
                 for (var i = 0; i < _buffer.Count; i++)

@@ -23,7 +23,8 @@ internal sealed class Bank(TestDatabase database)
         create table accounts (id int primary key, balance bigint, version int, note text, pin text, doc text);
         alter table accounts alter doc set storage external;
         create table transfers (id bigserial primary key, payer int, payee int, amount int, note text);
-        insert into accounts select id, 1000, 0, null, 'SECRET', case when id % 10 = 0 then repeat('d', 2100) end from generate_series(1, {Accounts}) id
+        insert into accounts select id, 1000, 0, null, 'SECRET', case when id % 10 = 0 then repeat('d', 2100) end
+        from generate_series(1, {Accounts}) id
         """);
 
     /// <summary>Runs something while no teller works.</summary>
@@ -33,7 +34,7 @@ internal sealed class Bank(TestDatabase database)
             await _open.WaitAsync();
         try
         {
-            // A crash can have left a transaction prepared, which holds its rows.
+            // A crash may have left a transaction prepared, and that would keep its rows locked.
             foreach (var name in await database.ColumnAsync<string>("select gid from pg_prepared_xacts"))
                 await database.ExecuteAsync($"rollback prepared '{name}'");
             await action();
@@ -59,7 +60,7 @@ internal sealed class Bank(TestDatabase database)
                     try
                     {
                         // A crash can leave this teller's transaction prepared.
-                        if (isFirst && await database.ScalarAsync<bool>($"select exists (select from pg_prepared_xacts where gid = 'teller{teller}')"))
+                        if (isFirst && await HasPreparedTransactionAsync(teller))
                             await connection.RunAsync($"rollback prepared 'teller{teller}'");
                         foreach (var statement in NextTransaction(random, teller))
                             await connection.RunAsync(statement);
@@ -80,7 +81,7 @@ internal sealed class Bank(TestDatabase database)
         }
     }
 
-    /// <summary>Makes one transfer, and returns a position that a sink has passed only once it has that.</summary>
+    /// <summary>Makes one transfer, and returns a position that a sink can pass only once it has received that transfer.</summary>
     public async Task<Lsn> MarkAsync()
     {
         await using var connection = await database.OpenAsync();
@@ -91,6 +92,9 @@ internal sealed class Bank(TestDatabase database)
         return Lsn.Parse(lsn);
     }
 
+    private Task<bool> HasPreparedTransactionAsync(int teller) =>
+        database.ScalarAsync<bool>($"select exists (select from pg_prepared_xacts where gid = 'teller{teller}')");
+
     private static string[] NextTransaction(Random random, int teller) => random.Next(100) switch
     {
         < 5 => [$"begin; {Transfer(random, "never")}", "rollback"],
@@ -100,18 +104,27 @@ internal sealed class Bank(TestDatabase database)
         < 16 => [$"begin; {Bulk("never")}", "rollback"],
         < 17 => [$"begin; {Bulk("bulk")}; savepoint s; {Bulk("never")}", $"rollback to s; {Transfer(random, "kept")}; commit"],
         < 19 => [$"delete from transfers where id < (select max(id) - {KeptTransfers} from transfers)"],
-        < 22 => [$"update accounts set version = version + 1, doc = repeat('{random.Next(10)}', 2100) where id = {random.Next(1, Accounts / 10) * 10}"],
+        < 22 => [RewriteDocument(random)],
         _ => [Transfer(random, "plain")],
     };
 
-    // Large enough to be streamed before its end.
-    private static string Bulk(string note) => $"insert into transfers (payer, payee, amount, note) select 1, 1, 0, '{note}' from generate_series(1, 450)";
+    private static string RewriteDocument(Random random)
+    {
+        var digit = random.Next(10);
+        var account = random.Next(1, Accounts / 10) * 10;
+        return $"update accounts set version = version + 1, doc = repeat('{digit}', 2100) where id = {account}";
+    }
+
+    // This is large enough for the server to stream the transaction before it ends.
+    private static string Bulk(string note) =>
+        $"insert into transfers (payer, payee, amount, note) select 1, 1, 0, '{note}' from generate_series(1, 450)";
 
     // The lower account is locked first, so tellers do not deadlock.
     private static string Transfer(Random random, string note)
     {
         var payer = random.Next(1, Accounts);
-        var (payee, amount) = (random.Next(payer + 1, Accounts + 1), random.Next(-50, 50));
+        var payee = random.Next(payer + 1, Accounts + 1);
+        var amount = random.Next(-50, 50);
         return $"""
             update accounts set balance = balance - {amount}, version = version + 1, note = '{note}' where id = {payer};
             update accounts set balance = balance + {amount}, version = version + 1, note = '{note}' where id = {payee};

@@ -3,28 +3,35 @@ using CdcService.Support;
 namespace CdcService.Chaos;
 
 /// <summary>The seed fixes the load and the order of faults. Where each fault lands also depends on timing.</summary>
-/// <param name="Seed">For the load and the faults.</param>
+/// <param name="Seed">The random seed for the load and the faults.</param>
 /// <param name="FaultCount">How many faults there are in all.</param>
 /// <param name="ConfirmsEarly">Whether the run ends with a silent loss, which the checks must find.</param>
-/// <param name="StateInDatabase">Where the state is. Null takes a directory and a table in turn.</param>
+/// <param name="StateInDatabase">Whether the state is in a table or in a directory. With null, the stages alternate.</param>
 internal sealed record ChaosRun(int Seed, int FaultCount, bool ConfirmsEarly = false, bool? StateInDatabase = null)
 {
-    // A check and a resync read whole logs, so a new bank is opened now and then.
+    // Checks and resyncs read whole logs, so the run starts over with a new bank after this many faults.
     private const int FaultsPerStage = 38;
 
     /// <summary>Returns the violations.</summary>
     public async Task<List<string>> RunAsync(OpenSearchServer? search, Action<string> say)
     {
-        var (violations, injected) = (new List<string>(), new List<string>());
+        var violations = new List<string>();
+        var injected = new List<string>();
         for (var number = 0; number == 0 || injected.Count < FaultCount; number++)
         {
             await using var stage = await Stage.CreateAsync(StateInDatabase ?? (Seed + number) % 2 == 1, search);
             var seed = (Seed * 1000) + number;
-            say($"PostgreSQL {stage.Database.Server.Version}, seed {seed}, state in a {(stage.StateInDatabase ? "table" : "directory")}, Kafka stand-in, {(search is null ? "no " : "")}OpenSearch");
-            violations.AddRange(await RunStageAsync(stage, seed, Math.Min(FaultsPerStage, FaultCount - injected.Count), injected, say));
+            say($"PostgreSQL {stage.Database.Server.Version}, seed {seed}, state in a {(stage.StateInDatabase ? "table" : "directory")},"
+                + $" Kafka stand-in, {(search is null ? "no " : "")}OpenSearch");
+            var count = Math.Min(FaultsPerStage, FaultCount - injected.Count);
+            violations.AddRange(await RunStageAsync(stage, seed, count, injected, say));
         }
 
-        say(string.Join(", ", injected.CountBy(name => name).OrderBy(fault => fault.Key, StringComparer.Ordinal).Select(fault => $"{fault.Value} × {fault.Key}")));
+        var tally = injected
+            .CountBy(name => name)
+            .OrderBy(fault => fault.Key, StringComparer.Ordinal)
+            .Select(fault => $"{fault.Value} × {fault.Key}");
+        say(string.Join(", ", tally));
         return violations;
     }
 
@@ -35,7 +42,8 @@ internal sealed record ChaosRun(int Seed, int FaultCount, bool ConfirmsEarly = f
         await bank.CreateAsync();
         await stage.Cdc.CatchUpAsync();
         using var stop = new CancellationTokenSource();
-        var load = Task.WhenAll(Enumerable.Range(1, Bank.Tellers).Select(teller => bank.RunAsync(teller, (seed * 10) + teller, stop.Token)));
+        var tellers = Enumerable.Range(1, Bank.Tellers).Select(teller => bank.RunAsync(teller, (seed * 10) + teller, stop.Token));
+        var load = Task.WhenAll(tellers);
         try
         {
             await InjectAsync(stage, bank, inspector, new Random(seed), count, name =>
@@ -57,8 +65,10 @@ internal sealed record ChaosRun(int Seed, int FaultCount, bool ConfirmsEarly = f
 
         if (inspector.Violations.Count > 0)
             say($"{LastLines(stage.Log)}\n{string.Join('\n', inspector.Violations.Take(10))}");
-        say($"{bank.Commits:N0} transactions; {inspector.Summary}; {inspector.Checks} checks, {inspector.Resyncs} resyncs, {inspector.Repairs} repairs; "
-            + $"{Count("It is refilled")} refills, {Count("is detached")} detached, {Count("in bulk")} in bulk; {inspector.Violations.Count} violations");
+        say($"{bank.Commits:N0} transactions; {inspector.Summary};"
+            + $" {inspector.Checks} checks, {inspector.Resyncs} resyncs, {inspector.Repairs} repairs;"
+            + $" {Count("It is refilled")} refills, {Count("is detached")} detached, {Count("in bulk")} in bulk;"
+            + $" {inspector.Violations.Count} violations");
         return inspector.Violations;
 
         int Count(string text) => stage.Log.Split(text).Length - 1;
@@ -71,8 +81,11 @@ internal sealed record ChaosRun(int Seed, int FaultCount, bool ConfirmsEarly = f
         var outages = new Faults(stage, bank, random);
         Fault[] all = [.. outages.All, .. new ContinuityFaults(stage, inspector, random).All];
 
-        // Each kind comes once in every so many faults, so that a short run has them all.
-        var order = Enumerable.Range(0, count).SelectMany(_ => all.OrderBy(_ => random.Next()).ToList()).Take(count).ToList();
+        // The faults come in shuffled rounds that each contain every kind, so that even a short run has them all.
+        var order = Enumerable.Range(0, count)
+            .SelectMany(_ => all.OrderBy(_ => random.Next()).ToList())
+            .Take(count)
+            .ToList();
         string? pending = null;
         stage.StartService();
         foreach (var fault in order.TakeWhile(_ => inspector.Violations.Count == 0))

@@ -3,7 +3,7 @@ using CdcService.Support;
 
 namespace CdcService.Chaos;
 
-/// <summary>Follows what one log of events got, in the order that it got it, and compares that with the bank's tables.</summary>
+/// <summary>Follows the events of one log in the order of their arrival, and compares the result with the bank's tables.</summary>
 /// <param name="isRuled">Whether it is the audit log, which has each change once, and only the accounts that its rules pass.</param>
 internal sealed class Checker(bool isRuled)
 {
@@ -16,9 +16,11 @@ internal sealed class Checker(bool isRuled)
 
     public int Repeats { get; private set; }
 
-    /// <param name="database">The bank, at rest.</param>
-    /// <param name="events">The whole log. Those that an earlier call had are passed over.</param>
-    /// <param name="hadGap">cdc has said that changes since the last call are missing or out of order, so only the result must be right.</param>
+    /// <param name="database">The bank's database, which nothing writes to during the check.</param>
+    /// <param name="events">The whole log. The events that an earlier call has seen are skipped.</param>
+    /// <param name="hadGap">
+    /// Whether cdc has reported that changes since the last call are missing or out of order. Then only the result must be right.
+    /// </param>
     public async Task<List<string>> ViolationsAsync(TestDatabase database, IEnumerable<string> events, bool hadGap)
     {
         var violations = new List<string>();
@@ -37,7 +39,7 @@ internal sealed class Checker(bool isRuled)
             Events++;
         }
 
-        // A backfill would hide a lost insert from the fold.
+        // Inserts are checked separately, because a backfill would hide a lost insert from the fold.
         var transfers = await database.ColumnAsync<long>("select id from transfers");
         if (hadGap)
             await StartAnewAsync(database, transfers);
@@ -48,7 +50,8 @@ internal sealed class Checker(bool isRuled)
 
     private string? OrderViolationOf(JsonNode change, string line)
     {
-        var (id, operation) = ((string)change["id"]!, (string)change["op"]!);
+        var id = (string)change["id"]!;
+        var operation = (string)change["op"]!;
         var isRepeat = !_byId.TryAdd(id, line.GetHashCode());
         Repeats += isRepeat ? 1 : 0;
         if (isRepeat && (isRuled || _byId[id] != line.GetHashCode()))
@@ -58,11 +61,15 @@ internal sealed class Checker(bool isRuled)
         if ((string?)change["table"] != "accounts" || isRuled)
             return null;
 
-        // A new update is the next version and a new read the current one. A repeat may go back, and then skips nothing.
-        var (account, version) = ((int)change["after"]!["id"]!, (int)change["after"]!["version"]!);
+        // A new update must have the next version, and a new read the current one. A repeated event may go back to an
+        // earlier version, but must not skip one from there.
+        var account = (int)change["after"]!["id"]!;
+        var version = (int)change["after"]!["version"]!;
         var (latest, highest) = _versions.GetValueOrDefault(account);
         _versions[account] = (version, Math.Max(version, highest));
-        return (isRepeat ? version > latest + 1 : version != highest + (operation == "update" ? 1 : 0))
+        var expected = operation == "update" ? highest + 1 : highest;
+        var isOutOfOrder = isRepeat ? version > latest + 1 : version != expected;
+        return isOutOfOrder
             ? $"account {account} went from version {latest} to {version} at the {operation} {id}: a change is missing or out of order"
             : null;
     }

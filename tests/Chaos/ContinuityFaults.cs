@@ -3,7 +3,9 @@ using CdcService.Support;
 
 namespace CdcService.Chaos;
 
-/// <summary>What operators and failovers do to a pipeline: its stores, its state and its source are deleted, restored or replaced.</summary>
+/// <summary>
+/// What operators and failovers do to a pipeline: its stores, its state and its source are deleted, restored or replaced.
+/// </summary>
 internal sealed class ContinuityFaults(Stage stage, Inspector inspector, Random random)
 {
     public IReadOnlyList<Fault> All =>
@@ -34,7 +36,7 @@ internal sealed class ContinuityFaults(Stage stage, Inspector inspector, Random 
             await stage.ProgressAsync(20_000);
         }
 
-        // A directory cannot be removed in one step, so the audit log is not running meanwhile.
+        // A directory cannot be removed in one step, so the service is always stopped while the audit log is damaged.
         await DamageAsync(damage, whileRunning: name != "audit" && Toss());
         if (name == "audit")
             inspector.ForgetAudit();
@@ -48,8 +50,14 @@ internal sealed class ContinuityFaults(Stage stage, Inspector inspector, Random 
         await DamageAsync(damage, whileRunning: Toss());
     }
 
-    private Task LoseStateAsync() => DamageAsync(
-        () => stage.StateInDatabase ? stage.Database.ExecuteAsync("drop table cdc.state") : Task.Run(() => FileBackup.Delete(stage.Cdc.Directory[".cdc"])), whileRunning: false);
+    private Task LoseStateAsync()
+    {
+        return DamageAsync(DeleteStateAsync, whileRunning: false);
+
+        Task DeleteStateAsync() => stage.StateInDatabase
+            ? stage.Database.ExecuteAsync("drop table cdc.state")
+            : Task.Run(() => FileBackup.Delete(stage.Cdc.Directory[".cdc"]));
+    }
 
     private async Task DamageAsync(Func<Task> damage, bool whileRunning)
     {
@@ -64,9 +72,14 @@ internal sealed class ContinuityFaults(Stage stage, Inspector inspector, Random 
         async () =>
         {
             using var other = new CdcProgram();
-            other.Configure(new { source = new { connection = stage.Database.Url, tables = "accounts" }, sinks = new[] { new { type = "file", path = "other.jsonl" } } });
+            other.Configure(new
+            {
+                source = new { connection = stage.Database.Url, tables = "accounts" },
+                sinks = new[] { new { type = "file", path = "other.jsonl" } },
+            });
             var command = random.GetItems(["run --until-caught-up", "reset --yes", "resync --yes", "teardown --yes"], 1)[0];
-            if (await other.RunAsync(command.Split(' ')) is not (2, _, _) and var (code, _, errors))
+            var (code, _, errors) = await other.RunAsync(command.Split(' '));
+            if (code != 2)
                 throw new InvalidOperationException($"A second pipeline's {command} gave the exit code {code}:\n{errors}");
         },
         whileRunning: Toss());
@@ -76,7 +89,8 @@ internal sealed class ContinuityFaults(Stage stage, Inspector inspector, Random 
     {
         await using var standby = await Server.CopyAsync(asStandby: true, "hot_standby_feedback = on");
         await stage.ProgressAsync(20_000);
-        await stage.Database.Until("select exists (select from pg_stat_replication where application_name = 'standby' and state = 'streaming')");
+        await stage.Database.Until(
+            "select exists (select from pg_stat_replication where application_name = 'standby' and state = 'streaming')");
 
         // A clean shutdown hands the standby all of the log.
         await Server.StopAsync();
@@ -88,20 +102,23 @@ internal sealed class ContinuityFaults(Stage stage, Inspector inspector, Random 
     {
         var isPromoted = Toss();
         await using var behind = await Server.CopyAsync(asStandby: isPromoted);
-        await (isPromoted ? behind.PromoteAsync() : Task.CompletedTask);
+        if (isPromoted)
+            await behind.PromoteAsync();
         await stage.ProgressAsync(random.Next(1, 40_000));
         await DamageAsync(
             async () =>
             {
                 await Server.ReplaceWithAsync(behind);
 
-                // The log may be as long again by the time that cdc sees it.
+                // By the time that cdc sees the server, its log may have grown back to the length that it had before.
                 await stage.Database.ExecuteAsync(Toss() ? "create temporary table filler (); select pg_switch_wal()" : "");
             },
             whileRunning: Toss());
     }
 
-    /// <summary>With the state in a directory the lock does not expire, so the second instance only takes over when the first is killed.</summary>
+    /// <summary>
+    /// With the state in a directory the lock does not expire, so the second instance only takes over when the first is killed.
+    /// </summary>
     private async Task FreezeInstanceAsync()
     {
         var first = stage.Service;
@@ -119,7 +136,10 @@ internal sealed class ContinuityFaults(Stage stage, Inspector inspector, Random 
 
             var stoodBy = first.Errors.Split("Standing by").Length;
             first.Send(PosixSignalNumber.Continue);
-            await (stage.StateInDatabase ? Wait.Until(() => first.Errors.Split("Standing by").Length > stoodBy) : stage.ProgressAsync(1));
+            if (stage.StateInDatabase)
+                await Wait.Until(() => first.Errors.Split("Standing by").Length > stoodBy);
+            else
+                await stage.ProgressAsync(1);
         }
         finally
         {

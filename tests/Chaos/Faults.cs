@@ -4,10 +4,12 @@ using Confluent.Kafka;
 
 namespace CdcService.Chaos;
 
-/// <param name="Name">What is printed.</param>
-/// <param name="Inject">Does it.</param>
-/// <param name="Heals">It makes cdc send rows again, which could hide an earlier loss. So the sinks are checked before it, and after.</param>
-/// <param name="MayLoseChanges">cdc may call it a gap.</param>
+/// <param name="Name">The name that the run prints.</param>
+/// <param name="Inject">Causes the fault.</param>
+/// <param name="Heals">
+/// Whether the fault makes cdc send rows again. That could hide an earlier loss, so the sinks are checked before and after it.
+/// </param>
+/// <param name="MayLoseChanges">Whether cdc may report a gap after the fault.</param>
 internal sealed record Fault(string Name, Func<Task> Inject, bool Heals = false, bool MayLoseChanges = false);
 
 /// <summary>Crashes and outages, which lose nothing.</summary>
@@ -22,20 +24,23 @@ internal sealed class Faults(Stage stage, Bank bank, Random random)
         new("server restart", () => RestartServerAsync("fast")),
         new("connections cut", () => Now(stage.Proxy.Cut)),
         new("connections frozen", FreezeAsync),
-        new("Kafka errors", () => Now(() => stage.Kafka.FailProduceRequests(
-            random.GetItems([ErrorCode.NotEnoughReplicas, ErrorCode.RequestTimedOut, ErrorCode.NotLeaderForPartition, ErrorCode.TopicAuthorizationFailed], 2)))),
+        new("Kafka errors", () => Now(FailProduceRequests)),
         new("Kafka outage", () => KafkaOutageAsync(thenKill: false)),
         new("Kafka outage and kill -9", () => KafkaOutageAsync(thenKill: true)),
         new("backfill", BackfillAsync),
     ];
 
-    /// <summary>Leaves what a service that confirmed too early and then crashed would: a slot and checkpoints past changes that no sink has.</summary>
+    /// <summary>
+    /// Imitates a service that confirmed too early and then crashed: it moves the slot and the checkpoints past changes
+    /// that no sink has.
+    /// </summary>
     public async Task ConfirmEarlyAsync()
     {
         await stage.EndServiceAsync(PosixSignalNumber.Kill);
         await LoadAsync(20);
         await stage.Database.Until("select not active from pg_replication_slots where slot_name = 'cdc'");
-        var lsn = await stage.Database.ScalarAsync<string>("select end_lsn::text from pg_replication_slot_advance('cdc', pg_current_wal_flush_lsn())");
+        var lsn = await stage.Database.ScalarAsync<string>(
+            "select end_lsn::text from pg_replication_slot_advance('cdc', pg_current_wal_flush_lsn())");
         var path = stage.Cdc.Directory[".cdc/state.json"];
         var state = JsonNode.Parse(await File.ReadAllTextAsync(path))!;
         foreach (var (_, checkpoint) in state["checkpoints"]!.AsObject())
@@ -76,6 +81,15 @@ internal sealed class Faults(Stage stage, Bank bank, Random random)
         await Wait.Until(() => stage.Proxy.HasFrozen);
         await stage.ProgressAsync(50_000);
         stage.Proxy.Cut();
+    }
+
+    private void FailProduceRequests()
+    {
+        ErrorCode[] errors =
+        [
+            ErrorCode.NotEnoughReplicas, ErrorCode.RequestTimedOut, ErrorCode.NotLeaderForPartition, ErrorCode.TopicAuthorizationFailed,
+        ];
+        stage.Kafka.FailProduceRequests(random.GetItems(errors, 2));
     }
 
     private async Task KafkaOutageAsync(bool thenKill)

@@ -3,8 +3,8 @@ using CdcService.Support;
 namespace CdcService.Chaos;
 
 /// <summary>
-/// Checks the rule: every sink is equal to the source, or cdc has said that it is not. When cdc has, it does what an
-/// operator would, and then every sink must be equal. It reads the sinks without cdc's help.
+/// Checks that every sink is equal to the source, unless cdc has reported that it is not. After such a report it does
+/// what an operator would do, and then every sink must be equal. It reads the sinks without cdc's help.
 /// </summary>
 internal sealed class Inspector(Stage stage, Bank bank)
 {
@@ -22,7 +22,7 @@ internal sealed class Inspector(Stage stage, Bank bank)
 
     public string Summary => $"file {_file.Events:N0} events ({_file.Repeats:N0} repeats), Kafka {_kafka.Events:N0} ({_kafka.Repeats:N0})";
 
-    /// <summary>The audit log is another than was read so far.</summary>
+    /// <summary>Starts the audit log's check over, because that log is no longer the one that was read so far.</summary>
     public void ForgetAudit() => _audit = new(isRuled: true);
 
     /// <param name="after">The fault before this check.</param>
@@ -30,7 +30,8 @@ internal sealed class Inspector(Stage stage, Bank bank)
     public Task CheckAsync(string after, bool mayHaveGap) => bank.WhileClosedAsync(async () =>
     {
         var found = new List<string>();
-        var hadGap = !await stage.SettleAsync(await bank.MarkAsync());
+        var mark = await bank.MarkAsync();
+        var hadGap = !await stage.SettleAsync(mark);
         if (hadGap)
         {
             if (!mayHaveGap)
@@ -54,15 +55,20 @@ internal sealed class Inspector(Stage stage, Bank bank)
 
     private async Task CompareAsync(List<string> found, bool hadGap, bool mayBeLate)
     {
-        var records = (await stage.Topic.ReadToEndAsync()).Select(record => record.Value).OfType<string>();
+        var records = (await stage.Topic.ReadToEndAsync())
+            .Select(record => record.Value)
+            .OfType<string>();
         Add("file", await _file.ViolationsAsync(stage.Database, stage.Cdc.Lines(), hadGap));
         Add("kafka", await _kafka.ViolationsAsync(stage.Database, records, hadGap || mayBeLate));
         Add("audit", await _audit.ViolationsAsync(stage.Database, stage.AuditRecords(), hadGap));
-        Add("sqlite", await Stage.DifferencesAsync(stage.Database, isRuled: true, table => SqliteIndex.Rows(stage.Cdc.Directory["search.db"], table)));
+        Add("sqlite", await Stage.DifferencesAsync(stage.Database, isRuled: true, SqliteRowsOf));
         if (stage.Search is null)
             return;
-        var (accounts, transfers) = (await stage.DocumentsAsync("accounts"), await stage.DocumentsAsync("transfers"));
+        var accounts = await stage.DocumentsAsync("accounts");
+        var transfers = await stage.DocumentsAsync("transfers");
         Add("opensearch", await Stage.DifferencesAsync(stage.Database, isRuled: true, table => table == "accounts" ? accounts : transfers));
+
+        List<string> SqliteRowsOf(string table) => SqliteIndex.Rows(stage.Cdc.Directory["search.db"], table);
 
         void Add(string sink, IEnumerable<string> violations) => found.AddRange(violations.Select(violation => $"{sink}: {violation}"));
     }
@@ -84,7 +90,8 @@ internal sealed class Inspector(Stage stage, Bank bank)
         await RunAsync("audit", "verify");
     }
 
-    private int GapRecords() => Directory.Exists(stage.Cdc.Directory["audit"]) ? stage.AuditRecords().Count(record => record.Contains("cdc.gap")) : 0;
+    private int GapRecords() =>
+        Directory.Exists(stage.Cdc.Directory["audit"]) ? stage.AuditRecords().Count(record => record.Contains("cdc.gap")) : 0;
 
     private async Task RunAsync(params string[] arguments)
     {

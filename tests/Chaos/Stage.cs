@@ -6,7 +6,10 @@ using Npgsql;
 
 namespace CdcService.Chaos;
 
-/// <summary>A server behind a proxy, and the service with its sinks: a file and the Kafka stand-in, and with rules an audit log, SQLite and OpenSearch.</summary>
+/// <summary>
+/// A server behind a proxy, and the service with its sinks. A file and the Kafka stand-in get every change. An audit log,
+/// SQLite and OpenSearch get the changes through rules.
+/// </summary>
 internal sealed class Stage : IAsyncDisposable
 {
     private const string RuledAccounts = "select id, balance, version, note, '-' pin, doc from accounts where balance >= 1000";
@@ -14,8 +17,13 @@ internal sealed class Stage : IAsyncDisposable
     private readonly StringBuilder _log = new();
     private ChildProcess? _service;
 
-    private Stage(TestDatabase database, KafkaCluster kafka, TopicReader topic) =>
-        (Database, Kafka, Topic, Proxy) = (database, kafka, topic, new FaultProxy(database.Server.Port));
+    private Stage(TestDatabase database, KafkaCluster kafka, TopicReader topic)
+    {
+        Database = database;
+        Kafka = kafka;
+        Topic = topic;
+        Proxy = new FaultProxy(database.Server.Port);
+    }
 
     public TestDatabase Database { get; }
 
@@ -42,20 +50,28 @@ internal sealed class Stage : IAsyncDisposable
 
     public static async Task<Stage> CreateAsync(bool stateInDatabase, OpenSearchServer? search)
     {
-        var server = await PostgresServer.StartAsync("logical_decoding_work_mem = 64kB", "shared_buffers = 16MB", "max_wal_size = 32MB", "min_wal_size = 32MB");
+        var server = await PostgresServer.StartAsync(
+            "logical_decoding_work_mem = 64kB", "shared_buffers = 16MB", "max_wal_size = 32MB", "min_wal_size = 32MB");
         var kafka = KafkaCluster.StandIn();
-        var stage = new Stage(await server.CreateDatabaseAsync(), kafka, await TopicReader.CreateAsync(kafka, 6, "bank")) { Search = search, StateInDatabase = stateInDatabase };
+        var database = await server.CreateDatabaseAsync();
+        var topic = await TopicReader.CreateAsync(kafka, 6, "bank");
+        var stage = new Stage(database, kafka, topic) { Search = search, StateInDatabase = stateInDatabase };
         var connection = stage.Database.UrlAt(stage.Proxy.Port);
-        var rules = new[] { new { tables = "accounts", mask = new { pin = new { constant = "-" } }, where = new { balance = new { ge = 1000 } } } };
+        var rules = new[]
+        {
+            new { tables = "accounts", mask = new { pin = new { constant = "-" } }, where = new { balance = new { ge = 1000 } } },
+        };
         var properties = new Dictionary<string, int> { ["reconnect.backoff.max.ms"] = 200 };
-        object[] sinks =
+        var bootstrapServers = kafka.BootstrapServers;
+        List<object> sinks =
         [
             new { name = "file", type = "file", path = "changes.jsonl" },
-            new { name = "kafka", type = "kafka", bootstrapServers = kafka.BootstrapServers, topic = "bank", bufferSize = "64KB", properties },
+            new { name = "kafka", type = "kafka", bootstrapServers, topic = "bank", bufferSize = "64KB", properties },
             new { name = "audit", type = "audit", directory = "audit", segmentSize = "256KB", key = "a key for the chaos run", rules },
             new { name = "sqlite", type = "sqlite", path = "search.db", rules },
-            .. search is null ? [] : new[] { new { name = "opensearch", type = "opensearch", url = search.Url, index = stage.IndexPrefix + "-{table}", rules } },
         ];
+        if (search is not null)
+            sinks.Add(new { name = "opensearch", type = "opensearch", url = search.Url, index = stage.IndexPrefix + "-{table}", rules });
         stage.Cdc.Configure(new
         {
             source = new { connection, timeout = "1s", bulkReadSize = "32KB", pollInterval = "1s" },
@@ -69,11 +85,12 @@ internal sealed class Stage : IAsyncDisposable
     }
 
     /// <summary>How a sink's rows differ from the bank's tables, as its rules shape them.</summary>
-    public static async Task<IEnumerable<string>> DifferencesAsync(TestDatabase database, bool isRuled, Func<string, List<string>> rowsOf) => new[]
+    public static async Task<IEnumerable<string>> DifferencesAsync(TestDatabase database, bool isRuled, Func<string, List<string>> rowsOf)
     {
-        await Fold.DifferenceAsync(database, isRuled ? RuledAccounts : "select * from accounts", rowsOf("accounts")),
-        await Fold.DifferenceAsync(database, "select * from transfers", rowsOf("transfers")),
-    }.OfType<string>();
+        var accounts = await Fold.DifferenceAsync(database, isRuled ? RuledAccounts : "select * from accounts", rowsOf("accounts"));
+        var transfers = await Fold.DifferenceAsync(database, "select * from transfers", rowsOf("transfers"));
+        return new[] { accounts, transfers }.OfType<string>();
+    }
 
     public void StartService() => _service = Cdc.Start("run");
 
@@ -88,7 +105,8 @@ internal sealed class Stage : IAsyncDisposable
     {
         RequireService();
         _service!.Send(signal);
-        if (await CollectServiceAsync() is not 0 and var code && signal == PosixSignalNumber.Terminate)
+        var code = await CollectServiceAsync();
+        if (code != 0 && signal == PosixSignalNumber.Terminate)
             throw new InvalidOperationException($"SIGTERM gave the exit code {code}.");
     }
 
@@ -115,7 +133,10 @@ internal sealed class Stage : IAsyncDisposable
             "the service to deliver more");
     }
 
-    /// <summary>Waits until the state says that every sink has passed a position and is level. False if cdc says instead that one cannot be.</summary>
+    /// <summary>
+    /// Waits until the state says that every sink has passed a position, and that no backfill or resync is left. Returns
+    /// false if cdc exits or reports a gap instead.
+    /// </summary>
     public async Task<bool> SettleAsync(Lsn position)
     {
         var isLevel = false;
@@ -124,34 +145,46 @@ internal sealed class Stage : IAsyncDisposable
             {
                 if (Service.HasExited || Service.Errors.Contains("accept the gap"))
                     return true;
-                var (state, tables) = (await ReadStateAsync("state"), await ReadStateAsync("tables"));
+                var state = await ReadStateAsync("state");
+                var tables = await ReadStateAsync("tables");
 
-                // Checkpoints from before a restore can lie past the position too.
+                // The state must be from this start of the server, because checkpoints from before a restore can lie past
+                // the position too.
                 var startedAt = await Database.ScalarAsync<DateTime>("select pg_postmaster_start_time()");
-                return isLevel = (long?)state?["source"]!["startedAt"] == startedAt.Ticks
-                    && state["checkpoints"]!.AsObject().All(sink => Lsn.Parse((string)sink.Value!["resume"]!) > position)
-                    && tables is not null && tables["jobs"]!.AsObject().Count + tables["resyncs"]!.AsObject().Count == 0;
+                isLevel = (long?)state?["source"]!["startedAt"] == startedAt.Ticks && HaveAllPassed(state) && HasNoWorkLeft(tables);
+                return isLevel;
             },
             "every sink to be level",
             TimeSpan.FromMinutes(4));
         return isLevel;
+
+        bool HaveAllPassed(JsonNode state) =>
+            state["checkpoints"]!.AsObject().All(sink => Lsn.Parse((string)sink.Value!["resume"]!) > position);
+
+        static bool HasNoWorkLeft(JsonNode? tables) =>
+            tables is not null && tables["jobs"]!.AsObject().Count + tables["resyncs"]!.AsObject().Count == 0;
     }
 
     public async Task<JsonNode?> ReadStateAsync(string name)
     {
         try
         {
-            return JsonNode.Parse(StateInDatabase
-                ? (await Database.ColumnAsync<string>($"select document from cdc.state where name = '{name}'")).SingleOrDefault() ?? "null"
-                : await File.ReadAllTextAsync(Cdc.Directory[$".cdc/{name}.json"]));
+            if (!StateInDatabase)
+                return JsonNode.Parse(await File.ReadAllTextAsync(Cdc.Directory[$".cdc/{name}.json"]));
+            var documents = await Database.ColumnAsync<string>($"select document from cdc.state where name = '{name}'");
+            return JsonNode.Parse(documents.SingleOrDefault() ?? "null");
         }
-        catch (Exception e) when (e is FileNotFoundException or DirectoryNotFoundException or PostgresException { SqlState: PostgresErrorCodes.UndefinedTable })
+        catch (Exception e) when (e is FileNotFoundException
+            or DirectoryNotFoundException
+            or PostgresException { SqlState: PostgresErrorCodes.UndefinedTable })
         {
             return null;
         }
     }
 
-    public IEnumerable<string> AuditRecords() => Directory.GetFiles(Cdc.Directory["audit"], "*.jsonl").Order(StringComparer.Ordinal).SelectMany(Cdc.Lines);
+    public IEnumerable<string> AuditRecords() => Directory.GetFiles(Cdc.Directory["audit"], "*.jsonl")
+        .Order(StringComparer.Ordinal)
+        .SelectMany(Cdc.Lines);
 
     public async Task<List<string>> DocumentsAsync(string table)
     {
@@ -168,7 +201,8 @@ internal sealed class Stage : IAsyncDisposable
         Proxy.Dispose();
         Cdc.Dispose();
         await Database.Server.DisposeAsync();
-        await (Search?.SendAsync(HttpMethod.Delete, $"{IndexPrefix}-*") ?? Task.CompletedTask);
+        if (Search is not null)
+            await Search.SendAsync(HttpMethod.Delete, $"{IndexPrefix}-*");
     }
 
     private void RequireService()

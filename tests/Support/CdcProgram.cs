@@ -5,8 +5,13 @@ namespace CdcService.Support;
 /// <summary>The <c>cdc</c> program with a directory and a configuration of its own.</summary>
 public sealed class CdcProgram(string? executable = null) : IDisposable
 {
-    /// <summary>The published program if <c>CDC_TEST_PROGRAM</c> names it. Otherwise the one that a project which refers to the service has beside it.</summary>
-    public string Executable { get; } = executable ?? System.Environment.GetEnvironmentVariable("CDC_TEST_PROGRAM") ?? Path.Combine(AppContext.BaseDirectory, "cdc");
+    /// <summary>
+    /// The published program if <c>CDC_TEST_PROGRAM</c> names it. Otherwise it is the copy that the build puts beside a
+    /// project which refers to the service.
+    /// </summary>
+    public string Executable { get; } = executable
+        ?? System.Environment.GetEnvironmentVariable("CDC_TEST_PROGRAM")
+        ?? Path.Combine(AppContext.BaseDirectory, "cdc");
 
     public TempDirectory Directory { get; } = new();
 
@@ -14,7 +19,8 @@ public sealed class CdcProgram(string? executable = null) : IDisposable
 
     public string ConfigPath => Directory["cdc.json"];
 
-    public void Configure(object configuration) => File.WriteAllText(ConfigPath, configuration as string ?? JsonSerializer.Serialize(configuration));
+    public void Configure(object configuration) =>
+        File.WriteAllText(ConfigPath, configuration as string ?? JsonSerializer.Serialize(configuration));
 
     public ChildProcess Start(params string[] arguments) => new(Executable, arguments, start =>
     {
@@ -29,7 +35,7 @@ public sealed class CdcProgram(string? executable = null) : IDisposable
         return (await process.ExitAsync(), process.Output, process.Errors);
     }
 
-    /// <summary>Returns the log.</summary>
+    /// <summary>Runs cdc until it has caught up, and returns its log.</summary>
     public async Task<string> CatchUpAsync()
     {
         using var process = Start("run", "--until-caught-up");
@@ -37,7 +43,7 @@ public sealed class CdcProgram(string? executable = null) : IDisposable
         return process.Errors;
     }
 
-    /// <summary>The whole lines of a file that may be growing.</summary>
+    /// <summary>Returns the complete lines of a file that may still be growing.</summary>
     public List<string> Lines(string file = "changes.jsonl")
     {
         if (!File.Exists(Directory[file]))

@@ -25,7 +25,12 @@ public sealed partial class ChildProcess : IDisposable
 
     public ChildProcess(string program, IEnumerable<string> arguments, Action<ProcessStartInfo>? configure = null)
     {
-        var start = new ProcessStartInfo(program, arguments) { RedirectStandardOutput = true, RedirectStandardError = true, RedirectStandardInput = true };
+        var start = new ProcessStartInfo(program, arguments)
+        {
+            RedirectStandardOutput = true,
+            RedirectStandardError = true,
+            RedirectStandardInput = true,
+        };
         configure?.Invoke(start);
         lock (Starting)
             _process = Process.Start(start)!;
@@ -33,10 +38,13 @@ public sealed partial class ChildProcess : IDisposable
         _collecting = Task.WhenAll(Collect(_process.StandardOutput, _output), Collect(_process.StandardError, _errors));
     }
 
-    /// <summary>Held while a child starts, and so has copies of all this process's sockets.</summary>
+    /// <summary>This lock is held while a child starts, because during that time the child has copies of this process's sockets.</summary>
     public static Lock Starting { get; } = new();
 
-    /// <summary>For a wrapper whose child would outlive it, as it does when nohup has the hang-up signal ignored.</summary>
+    /// <summary>
+    /// Whether disposal kills the process's descendants too. Set it for a wrapper whose child would outlive it, as happens
+    /// under nohup, where the hang-up signal is ignored.
+    /// </summary>
     public bool EndsWithDescendants { get; init; }
 
     public int Id => _process.Id;
@@ -54,8 +62,16 @@ public sealed partial class ChildProcess : IDisposable
         return await child.SucceedAsync(TimeSpan.FromMinutes(15));
     }
 
-    public void Send(PosixSignalNumber signal) =>
-        _ = Kill(Id, !OperatingSystem.IsMacOS() ? (int)signal : signal switch { PosixSignalNumber.Continue => 19, PosixSignalNumber.Stop => 17, _ => (int)signal });
+    public void Send(PosixSignalNumber signal)
+    {
+        var number = signal switch
+        {
+            PosixSignalNumber.Continue when OperatingSystem.IsMacOS() => 19,
+            PosixSignalNumber.Stop when OperatingSystem.IsMacOS() => 17,
+            _ => (int)signal,
+        };
+        _ = Kill(Id, number);
+    }
 
     public async Task<int> ExitAsync(TimeSpan? deadline = null)
     {
@@ -70,8 +86,13 @@ public sealed partial class ChildProcess : IDisposable
         }
     }
 
-    public async Task<string> SucceedAsync(TimeSpan? deadline = null) =>
-        await ExitAsync(deadline) is not 0 and var code ? throw new InvalidOperationException($"{_process.StartInfo.FileName} exited with {code}:\n{Errors}{Output}") : Output;
+    public async Task<string> SucceedAsync(TimeSpan? deadline = null)
+    {
+        var code = await ExitAsync(deadline);
+        if (code != 0)
+            throw new InvalidOperationException($"{_process.StartInfo.FileName} exited with {code}:\n{Errors}{Output}");
+        return Output;
+    }
 
     /// <summary>Waits for a text on standard error, and fails at once if the process ends without it.</summary>
     public async Task LoggedAsync(string text)

@@ -36,14 +36,20 @@ public sealed class FaultProxy : IDisposable
         }
     }
 
-    /// <summary>Once this many more bytes have gone to its client, each open connection passes nothing either way, not even a close. New ones work.</summary>
+    /// <summary>
+    /// Freezes each open connection once this many more bytes have gone to its client. It then passes nothing in either
+    /// direction, not even a close. New connections still work.
+    /// </summary>
     public void FreezeAfter(long bytes)
     {
         lock (_links)
             _links.ForEach(link => link.Allowance = bytes);
     }
 
-    /// <summary>Keeps what clients send from the server until <see cref="ReleaseRequests"/>. The task completes when something is kept.</summary>
+    /// <summary>
+    /// Holds back what clients send to the server until <see cref="ReleaseRequests"/> is called. The task completes when
+    /// the first request is held.
+    /// </summary>
     public Task HoldRequests()
     {
         _hold = (new(TaskCreationOptions.RunContinuationsAsynchronously), new(TaskCreationOptions.RunContinuationsAsynchronously));
@@ -106,7 +112,8 @@ public sealed class FaultProxy : IDisposable
                 if (to == client)
                 {
                     count = (int)Math.Min(count, Allowance);
-                    IsFrozen |= (Allowance -= count) == 0;
+                    Allowance -= count;
+                    IsFrozen |= Allowance == 0;
                 }
 
                 if (from == client && proxy._hold is var (begun, ended))

@@ -2,7 +2,7 @@ namespace CdcService.Support;
 
 public static class FileBackup
 {
-    /// <summary>Copies a file or directory, and returns what puts the copy in its place, once.</summary>
+    /// <summary>Copies a file or directory, and returns a function that restores the copy. The function works only once.</summary>
     public static async Task<Func<Task>> TakeAsync(string path)
     {
         var copy = $"{path}.{Guid.NewGuid():N}.backup";

@@ -5,7 +5,9 @@ namespace CdcService.Support;
 /// <summary>The servers that the scripts have installed from conda-forge, in <c>CDC_TEST_SERVERS</c>.</summary>
 public static class InstalledServers
 {
-    /// <summary>A server's directory. Null if it is missing, unless <c>CDC_TEST_ALL_SERVERS</c> insists on it.</summary>
+    /// <summary>
+    /// Returns a server's directory. If the server is missing, it returns null, or throws if <c>CDC_TEST_ALL_SERVERS</c> is set.
+    /// </summary>
     public static string? Find(string name)
     {
         var root = Environment.GetEnvironmentVariable("CDC_TEST_SERVERS");

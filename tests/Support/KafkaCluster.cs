@@ -18,7 +18,10 @@ public sealed partial class KafkaCluster : IDisposable
 
     // The package's default Linux build needs a SASL library that Debian lacks. Confluent.Kafka falls back in the same way.
     static KafkaCluster() => NativeLibrary.SetDllImportResolver(typeof(KafkaCluster).Assembly, (name, assembly, paths) =>
-        name == "librdkafka" && !NativeLibrary.TryLoad(name, assembly, paths, out _) ? NativeLibrary.Load("centos8-librdkafka", assembly, paths) : 0);
+    {
+        var isUnloadable = name == "librdkafka" && !NativeLibrary.TryLoad(name, assembly, paths, out _);
+        return isUnloadable ? NativeLibrary.Load("centos8-librdkafka", assembly, paths) : 0;
+    });
 
     private KafkaCluster(string bootstrapServers) => BootstrapServers = bootstrapServers;
 
@@ -51,8 +54,11 @@ public sealed partial class KafkaCluster : IDisposable
         }
 
         using var admin = new AdminClientBuilder(new AdminClientConfig { BootstrapServers = BootstrapServers }).Build();
-        await admin.CreateTopicsAsync([new TopicSpecification { Name = topic, NumPartitions = partitions, ReplicationFactor = -1, Configs = settings }]);
-        await Wait.Until(() => admin.GetMetadata(TimeSpan.FromSeconds(10)).Topics.Any(found => found.Topic == topic && found.Partitions.All(partition => partition.Leader >= 0)));
+        var specification = new TopicSpecification { Name = topic, NumPartitions = partitions, ReplicationFactor = -1, Configs = settings };
+        await admin.CreateTopicsAsync([specification]);
+        await Wait.Until(() => admin.GetMetadata(TimeSpan.FromSeconds(10)).Topics.Any(IsCreatedWithLeaders));
+
+        bool IsCreatedWithLeaders(TopicMetadata found) => found.Topic == topic && found.Partitions.All(partition => partition.Leader >= 0);
     }
 
     /// <summary>The next produce requests get these errors, one each.</summary>
@@ -66,7 +72,10 @@ public sealed partial class KafkaCluster : IDisposable
             Check(rd_kafka_mock_broker_set_down(_mock, broker));
     }
 
-    /// <summary>Sends the first broker's clients to a proxy, and keeps their produce requests to the versions with fixed-size lengths.</summary>
+    /// <summary>
+    /// Sends the first broker's clients to a proxy, and limits their produce requests to the protocol versions whose length
+    /// fields have a fixed size.
+    /// </summary>
     public void Advertise(int proxyPort)
     {
         rd_kafka_mock_broker_set_host_port(_mock, 1, "127.0.0.1", proxyPort);

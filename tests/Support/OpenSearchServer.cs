@@ -38,10 +38,12 @@ public sealed class OpenSearchServer : IDisposable
         request.Content = json is null ? null : new StringContent(json, Encoding.UTF8, "application/json");
         using var response = await _http.SendAsync(request);
         var answer = await response.Content.ReadAsStringAsync();
-        return response.IsSuccessStatusCode ? JsonNode.Parse(answer)! : throw new HttpRequestException($"{method} {path}: {answer}", null, response.StatusCode);
+        if (!response.IsSuccessStatusCode)
+            throw new HttpRequestException($"{method} {path}: {answer}", null, response.StatusCode);
+        return JsonNode.Parse(answer)!;
     }
 
-    /// <summary>Takes a snapshot of an index, and returns what restores it over the closed index.</summary>
+    /// <summary>Takes a snapshot of an index, and returns a function that closes the index and restores the snapshot over it.</summary>
     public async Task<Func<Task>> BackUpAsync(string index)
     {
         var snapshot = $"_snapshot/backups/{Guid.NewGuid():N}";
@@ -66,12 +68,18 @@ public sealed class OpenSearchServer : IDisposable
         var home = Path.Combine(prefix, "libexec", "opensearch");
         await ChildProcess.RunAsync("cp", ["-rL", Path.Combine(home, "config"), _directory["config"]]);
         var jvmOptions = await File.ReadAllLinesAsync(_directory["config/jvm.options"]);
-        await File.WriteAllLinesAsync(_directory["config/jvm.options"], jvmOptions.Where(line => !line.Contains("logs/") && !line.Contains("HeapDump")));
+        var keptOptions = jvmOptions.Where(line => !line.Contains("logs/") && !line.Contains("HeapDump"));
+        await File.WriteAllLinesAsync(_directory["config/jvm.options"], keptOptions);
         await File.WriteAllLinesAsync(
             _directory["config/opensearch.yml"],
             [
-                "discovery.type: single-node", "network.host: 127.0.0.1", $"http.port: {_port}", $"transport.port: {PostgresServer.FreePort()}",
-                $"path.data: {_directory["data"]}", $"path.logs: {_directory["logs"]}", $"path.repo: {_directory["snapshots"]}",
+                "discovery.type: single-node",
+                "network.host: 127.0.0.1",
+                $"http.port: {_port}",
+                $"transport.port: {PostgresServer.FreePort()}",
+                $"path.data: {_directory["data"]}",
+                $"path.logs: {_directory["logs"]}",
+                $"path.repo: {_directory["snapshots"]}",
                 "cluster.routing.allocation.disk.threshold_enabled: false",
             ]);
         await ChildProcess.RunAsync("chmod", ["-R", "a+rwX", _directory["config"]]);
@@ -82,7 +90,7 @@ public sealed class OpenSearchServer : IDisposable
             start.Environment["OPENSEARCH_JAVA_HOME"] = Path.Combine(prefix, "lib", "jvm");
             start.Environment["OPENSEARCH_TMPDIR"] = _directory.Root;
 
-            // The optimising compiler would take more of the cores than it gives back.
+            // The JVM's optimising compiler is turned off, because it would cost more CPU time than it saves.
             start.Environment["OPENSEARCH_JAVA_OPTS"] = "-Xms512m -Xmx512m -XX:TieredStopAtLevel=1";
         });
         await Wait.Until(IsReadyAsync, "OpenSearch to start", TimeSpan.FromMinutes(4));

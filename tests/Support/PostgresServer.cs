@@ -3,7 +3,9 @@ using System.Net.Sockets;
 
 namespace CdcService.Support;
 
-/// <summary>A private, real PostgreSQL on loopback. <c>CDC_TEST_POSTGRES_BIN</c> picks the version; the default is <c>pg_config</c>'s.</summary>
+/// <summary>
+/// A private, real PostgreSQL on loopback. <c>CDC_TEST_POSTGRES_BIN</c> picks the version; the default is <c>pg_config</c>'s.
+/// </summary>
 public sealed class PostgresServer : IAsyncDisposable
 {
     private static readonly Lazy<string> ToolDirectory = new(() => ChildProcess.RunAsync("pg_config", ["--bindir"]).Result.Trim());
@@ -20,7 +22,8 @@ public sealed class PostgresServer : IAsyncDisposable
     private readonly TempDirectory _directory = InstalledServers.NewDirectory();
     private readonly string _bin;
 
-    private PostgresServer(string? bin = null) => _bin = bin ?? Environment.GetEnvironmentVariable("CDC_TEST_POSTGRES_BIN") ?? ToolDirectory.Value;
+    private PostgresServer(string? bin = null) =>
+        _bin = bin ?? Environment.GetEnvironmentVariable("CDC_TEST_POSTGRES_BIN") ?? ToolDirectory.Value;
 
     public int Port { get; private set; } = FreePort();
 
@@ -51,7 +54,7 @@ public sealed class PostgresServer : IAsyncDisposable
             }
             catch (SocketException)
             {
-                // It is taken.
+                // The port is taken, so the loop tries another.
             }
         }
     }
@@ -73,7 +76,9 @@ public sealed class PostgresServer : IAsyncDisposable
         return server;
     }
 
-    /// <summary>A copy of this server, which is stopped meanwhile: a standby if it is given a primary, and otherwise a restored backup.</summary>
+    /// <summary>
+    /// Starts a copy of this server, either as its standby or as a restored backup. This server is stopped while its files are copied.
+    /// </summary>
     public async Task<PostgresServer> CopyAsync(bool asStandby, params string[] settings)
     {
         var copy = new PostgresServer(_bin);
@@ -82,18 +87,20 @@ public sealed class PostgresServer : IAsyncDisposable
         await StartAgainAsync();
         if (asStandby)
             await File.WriteAllTextAsync(Path.Combine(copy.DataDirectory, "standby.signal"), "");
-        await copy.ConfigureAndStartAsync([$"primary_conninfo = 'host=127.0.0.1 port={Port} user=postgres dbname=postgres application_name=standby'", .. settings]);
+        var primary = $"primary_conninfo = 'host=127.0.0.1 port={Port} user=postgres dbname=postgres application_name=standby'";
+        await copy.ConfigureAndStartAsync([primary, .. settings]);
         return copy;
     }
 
-    /// <summary>A new server with the system id of another, as stored formats name it.</summary>
+    /// <summary>Starts a new server with a given system id, so that state stored for another server matches it.</summary>
     public static async Task<PostgresServer> StartAsAsync(ulong systemId)
     {
         var server = new PostgresServer();
         await ChildProcess.RunAsync("cp", ["-a", (await Template.Value).DataDirectory, server.DataDirectory]);
 
         // The id comes first in the control file. pg_resetwal corrects the checksum, and writes a log with that id.
-        using (var control = File.OpenHandle(Path.Combine(server.DataDirectory, "global", "pg_control"), FileMode.Open, FileAccess.Write))
+        var controlPath = Path.Combine(server.DataDirectory, "global", "pg_control");
+        using (var control = File.OpenHandle(controlPath, FileMode.Open, FileAccess.Write))
             RandomAccess.Write(control, BitConverter.GetBytes(systemId), 0);
         await server.RunAsync("pg_resetwal", "-f", server.DataDirectory);
         await server.ConfigureAndStartAsync([]);
@@ -135,7 +142,8 @@ public sealed class PostgresServer : IAsyncDisposable
         var name = $"db{Interlocked.Increment(ref _databases)}";
 
         // The default strategy logs every page, and each walsender of the server would have to read that.
-        await Database().ExecuteAsync($"create database {name} template template0 {(Version >= 15 ? "strategy file_copy" : "")} {options}");
+        var strategy = Version >= 15 ? "strategy file_copy" : "";
+        await Database().ExecuteAsync($"create database {name} template template0 {strategy} {options}");
         return Database(name);
     }
 
@@ -144,7 +152,7 @@ public sealed class PostgresServer : IAsyncDisposable
     /// <param name="mode"><c>fast</c>, or <c>immediate</c> for a crash.</param>
     public Task StopAsync(string mode = "fast") => RunAsync("pg_ctl", "stop", "-w", "-t", "45", "-m", mode, "-D", DataDirectory);
 
-    /// <summary>Files that were put in the data directory become the server's own.</summary>
+    /// <summary>Restarts with more settings. Files that were put in the data directory are handed to the server's user.</summary>
     public async Task RestartWithAsync(params string[] settings)
     {
         await StopAsync();
@@ -165,7 +173,8 @@ public sealed class PostgresServer : IAsyncDisposable
     {
         await Database().ExecuteAsync("alter database template0 allow_connections true");
         await RunAsync("vacuumdb", "--all", "--freeze", "-h", "127.0.0.1", "-p", $"{Port}", "-U", "postgres");
-        var oldest = await Database().ScalarAsync<string>("select datfrozenxid::text from pg_database order by age(datfrozenxid) desc limit 1");
+        var oldest = await Database().ScalarAsync<string>(
+            "select datfrozenxid::text from pg_database order by age(datfrozenxid) desc limit 1");
 
         // The server expects the commit log to have a page for its next xid. A segment holds 2^20 of them.
         var segment = Path.Combine(DataDirectory, "pg_xact", $"{xid >> 20:X4}");
@@ -178,8 +187,16 @@ public sealed class PostgresServer : IAsyncDisposable
     public double CpuSeconds()
     {
         var postmaster = File.ReadLines(Path.Combine(DataDirectory, "postmaster.pid")).First();
-        var children = File.ReadAllText($"/proc/{postmaster}/task/{postmaster}/children").Split(' ', StringSplitOptions.RemoveEmptyEntries);
-        return children.Append(postmaster).Sum(pid => File.ReadAllText($"/proc/{pid}/stat").Split(") ")[1].Split(' ')[11..15].Sum(long.Parse)) / 100.0;
+        var children = File.ReadAllText($"/proc/{postmaster}/task/{postmaster}/children");
+        var processes = children.Split(' ', StringSplitOptions.RemoveEmptyEntries).Append(postmaster);
+        return processes.Sum(TicksOf) / 100.0;
+
+        // The four fields are the user and system time of the process, and of its children that have ended.
+        static long TicksOf(string pid)
+        {
+            var fieldsAfterName = File.ReadAllText($"/proc/{pid}/stat").Split(") ")[1].Split(' ');
+            return fieldsAfterName[11..15].Sum(long.Parse);
+        }
     }
 
     public Task PromoteAsync() => RunAsync("pg_ctl", "promote", "-w", "-D", DataDirectory);
@@ -192,20 +209,32 @@ public sealed class PostgresServer : IAsyncDisposable
 
     private static async Task<PostgresServer> InitAsync(string? bin = null, bool isUpgrade = false)
     {
-        // From 18 on checksums are the default, and pg_upgrade needs them as the older cluster has them.
+        // Checksums are the default from PostgreSQL 18 on, but pg_upgrade needs the same setting as in the older cluster.
         var server = new PostgresServer(bin);
-        string[] options = isUpgrade && (await server.RunAsync("initdb", "--help")).Contains("--no-data-checksums") ? ["--no-data-checksums"] : [];
-        await server.RunAsync("initdb", ["-D", server.DataDirectory, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync", .. options]);
+        var disablesChecksums = isUpgrade && (await server.RunAsync("initdb", "--help")).Contains("--no-data-checksums");
+        string[] options = disablesChecksums ? ["--no-data-checksums"] : [];
+        await server.RunAsync(
+            "initdb",
+            ["-D", server.DataDirectory, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync", .. options]);
         await File.AppendAllLinesAsync(
             Path.Combine(server.DataDirectory, "postgresql.conf"),
             [
-                "listen_addresses = '127.0.0.1'", "unix_socket_directories = ''", "wal_level = logical", "fsync = off", "jit = off", "huge_pages = off", "max_logical_replication_workers = 0",
-                "max_replication_slots = 50", "max_wal_senders = 50", "max_prepared_transactions = 10",
+                "listen_addresses = '127.0.0.1'",
+                "unix_socket_directories = ''",
+                "wal_level = logical",
+                "fsync = off",
+                "jit = off",
+                "huge_pages = off",
+                "max_logical_replication_workers = 0",
+                "max_replication_slots = 50",
+                "max_wal_senders = 50",
+                "max_prepared_transactions = 10",
             ]);
         return server;
     }
 
-    private Task StopIfRunningAsync() => File.Exists(Path.Combine(DataDirectory, "postmaster.pid")) ? StopAsync("immediate") : Task.CompletedTask;
+    private Task StopIfRunningAsync() =>
+        File.Exists(Path.Combine(DataDirectory, "postmaster.pid")) ? StopAsync("immediate") : Task.CompletedTask;
 
     private Task<string> RunAsync(string program, params string[] arguments) =>
         ChildProcess.RunAsync(Path.Combine(_bin, program), arguments, InstalledServers.RunUnprivileged);

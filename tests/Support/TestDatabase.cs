@@ -3,7 +3,9 @@ using Npgsql;
 
 namespace CdcService.Support;
 
-/// <summary>One database of a <see cref="PostgresServer"/>. Its sessions have the default output settings, whatever the database's are.</summary>
+/// <summary>
+/// One database of a <see cref="PostgresServer"/>. Its sessions have the default output settings, whatever the database's are.
+/// </summary>
 public sealed class TestDatabase(PostgresServer server, string name)
 {
     public PostgresServer Server => server;
@@ -23,7 +25,9 @@ public sealed class TestDatabase(PostgresServer server, string name)
     public async Task<NpgsqlConnection> OpenAsync(int? port = null, bool isPooled = false)
     {
         var connection = new NpgsqlConnection(
-            $"Host=127.0.0.1;Port={port ?? server.Port};Username=postgres;Database={name};Pooling={isPooled};Connection Idle Lifetime=2;Connection Pruning Interval=1;Timezone=UTC;Command Timeout=180;GSS Encryption Mode=Disable;"
+            $"Host=127.0.0.1;Port={port ?? server.Port};Username=postgres;Database={name};"
+            + $"Pooling={isPooled};Connection Idle Lifetime=2;Connection Pruning Interval=1;"
+            + "Timezone=UTC;Command Timeout=180;GSS Encryption Mode=Disable;"
             + "Options=-c DateStyle=ISO,MDY -c IntervalStyle=postgres -c bytea_output=hex -c extra_float_digits=1");
         await connection.OpenAsync();
         return connection;
@@ -37,14 +41,18 @@ public sealed class TestDatabase(PostgresServer server, string name)
             await connection.RunAsync(sql);
     }
 
-    /// <summary>Waits ask many times, and a new server process for each would take most of the tests' time.</summary>
+    /// <summary>
+    /// Returns the first column of a query. It uses a pooled connection, because tests poll with it, and a new server
+    /// process for each query would take most of their time.
+    /// </summary>
     public async Task<List<T>> ColumnAsync<T>(string sql)
     {
         try
         {
             return await ColumnAsync<T>(sql, isPooled: true);
         }
-        catch (NpgsqlException e) when (e is not PostgresException { SqlState: not (PostgresErrorCodes.AdminShutdown or PostgresErrorCodes.CrashShutdown) })
+        catch (NpgsqlException e) when (e is not PostgresException
+            or PostgresException { SqlState: PostgresErrorCodes.AdminShutdown or PostgresErrorCodes.CrashShutdown })
         {
             // The server was restarted since the connection was last used.
             return await ColumnAsync<T>(sql, isPooled: false);
@@ -73,7 +81,8 @@ public sealed class TestDatabase(PostgresServer server, string name)
         await ExecuteAsync($"select pg_drop_replication_slot('{slot}')");
     }
 
-    public Task<string> PgbenchAsync(params string[] arguments) => ChildProcess.RunAsync(PostgresServer.Tool("pgbench"), [.. arguments, Url]);
+    public Task<string> PgbenchAsync(params string[] arguments) =>
+        ChildProcess.RunAsync(PostgresServer.Tool("pgbench"), [.. arguments, Url]);
 
     public ChildProcess StartPgbench(params string[] arguments) => new(PostgresServer.Tool("pgbench"), [.. arguments, Url]);
 

@@ -3,7 +3,13 @@ using Confluent.Kafka;
 
 namespace CdcService.Support;
 
-public sealed record ReadRecord(string Topic, int Partition, long Offset, string? Key, string? Value, IReadOnlyDictionary<string, string> Headers);
+public sealed record ReadRecord(
+    string Topic,
+    int Partition,
+    long Offset,
+    string? Key,
+    string? Value,
+    IReadOnlyDictionary<string, string> Headers);
 
 /// <summary>Reads topics from their start, in the background, since the stand-in forgets old records.</summary>
 public sealed class TopicReader : IDisposable
@@ -18,8 +24,9 @@ public sealed class TopicReader : IDisposable
 
     private TopicReader(KafkaCluster cluster, List<TopicPartition> partitions)
     {
-        (_partitions, _servers) = (partitions, cluster.BootstrapServers);
-        _consumer = new ConsumerBuilder<string?, string?>(new ConsumerConfig
+        _partitions = partitions;
+        _servers = cluster.BootstrapServers;
+        var config = new ConsumerConfig
         {
             BootstrapServers = cluster.BootstrapServers,
             GroupId = Guid.NewGuid().ToString(),
@@ -30,7 +37,8 @@ public sealed class TopicReader : IDisposable
             FetchWaitMaxMs = 10,
             FetchErrorBackoffMs = 20,
             ReconnectBackoffMaxMs = 200,
-        }).SetLogHandler((_, _) => { }).Build();
+        };
+        _consumer = new ConsumerBuilder<string?, string?>(config).SetLogHandler((_, _) => { }).Build();
         _consumer.Assign(partitions.Select(partition => new TopicPartitionOffset(partition, 0)));
         _reading = Task.Factory.StartNew(Read, TaskCreationOptions.LongRunning);
     }
@@ -51,14 +59,19 @@ public sealed class TopicReader : IDisposable
     {
         foreach (var topic in topics)
             await cluster.CreateTopicAsync(topic, partitions);
-        return new TopicReader(cluster, [.. topics.SelectMany(topic => Enumerable.Range(0, partitions).Select(partition => new TopicPartition(topic, partition)))]);
+        return new TopicReader(cluster, [.. topics.SelectMany(PartitionsOf)]);
+
+        IEnumerable<TopicPartition> PartitionsOf(string topic) =>
+            Enumerable.Range(0, partitions).Select(partition => new TopicPartition(topic, partition));
     }
 
-    /// <summary>All that the topics hold now.</summary>
+    /// <summary>Waits until everything that the topics hold now has been read, and returns it.</summary>
     public async Task<List<ReadRecord>> ReadToEndAsync()
     {
-        // A reader of committed records is told an end that may lack the last transaction. This client has also seen no outage.
-        using var ends = new ConsumerBuilder<Ignore, Ignore>(new ConsumerConfig { BootstrapServers = _servers, GroupId = "ends", IsolationLevel = IsolationLevel.ReadUncommitted }).SetLogHandler((_, _) => { }).Build();
+        // A second client asks for the end offsets, because a reader of committed records may be told an end that lacks the
+        // last transaction. A new client is also unaffected by earlier outages.
+        var config = new ConsumerConfig { BootstrapServers = _servers, GroupId = "ends", IsolationLevel = IsolationLevel.ReadUncommitted };
+        using var ends = new ConsumerBuilder<Ignore, Ignore>(config).SetLogHandler((_, _) => { }).Build();
         foreach (var partition in _partitions)
         {
             var end = ends.QueryWatermarkOffsets(partition, Wait.Deadline).High.Value;
@@ -90,16 +103,19 @@ public sealed class TopicReader : IDisposable
                 continue;
             if (result.IsPartitionEOF)
             {
-                // The last offsets may be a transaction's markers, which are no records.
+                // The last offsets may belong to a transaction's markers, which are not delivered as records.
                 lock (_records)
                     _next[result.TopicPartition] = result.Offset;
                 continue;
             }
 
-            var headers = result.Message.Headers.ToDictionary(header => header.Key, header => Encoding.UTF8.GetString(header.GetValueBytes() ?? []));
+            var message = result.Message;
+            var headers = message.Headers.ToDictionary(
+                header => header.Key,
+                header => Encoding.UTF8.GetString(header.GetValueBytes() ?? []));
             lock (_records)
             {
-                _records.Add(new ReadRecord(result.Topic, result.Partition, result.Offset, result.Message.Key, result.Message.Value, headers));
+                _records.Add(new ReadRecord(result.Topic, result.Partition, result.Offset, message.Key, message.Value, headers));
                 _next[result.TopicPartition] = result.Offset + 1;
             }
         }

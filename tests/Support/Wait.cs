@@ -8,14 +8,21 @@ public static class Wait
 {
     public static readonly TimeSpan Deadline = TimeSpan.FromSeconds(90);
 
-    public static Task Until(Func<bool> condition, [CallerArgumentExpression(nameof(condition))] string what = "") => Until(() => Task.FromResult(condition()), what);
+    public static Task Until(Func<bool> condition, [CallerArgumentExpression(nameof(condition))] string what = "") =>
+        Until(() => Task.FromResult(condition()), what);
 
-    public static async Task Until(Func<Task<bool>> condition, [CallerArgumentExpression(nameof(condition))] string what = "", TimeSpan? deadline = null)
+    public static async Task Until(
+        Func<Task<bool>> condition,
+        [CallerArgumentExpression(nameof(condition))] string what = "",
+        TimeSpan? deadline = null)
     {
-        for (var clock = Stopwatch.StartNew(); !await condition(); await Task.Delay((int)Math.Clamp(clock.ElapsedMilliseconds / 8, 20, 200)))
+        var clock = Stopwatch.StartNew();
+        while (!await condition())
         {
             if (clock.Elapsed > (deadline ?? Deadline))
                 throw new TimeoutException($"Gave up waiting for: {what}");
+            var pause = (int)Math.Clamp(clock.ElapsedMilliseconds / 8, 20, 200);
+            await Task.Delay(pause);
         }
     }
 

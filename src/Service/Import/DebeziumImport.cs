@@ -7,18 +7,29 @@ using CdcService.Replication.Connections;
 
 namespace CdcService.Import;
 
-/// <summary>Makes the cdc.json for a connector. Where the connector is silent, Debezium's defaults are written out.</summary>
+/// <summary>Makes the cdc.json for a connector. Where the connector sets nothing, Debezium's defaults are written out.</summary>
 internal static class DebeziumImport
 {
     private static readonly (string Keys, string Reason)[] NotNeeded =
     [
-        (@"name|type|tasks|tasks\.max|connector\.class|quarkus\..*|debezium\.sink\.type|offset\.(storage|flush).*|(schema|database)\.history.*|database\.server\.id|include\.schema\.changes", "there is no Connect runtime"),
-        (@"heartbeat\.(interval\.ms|action\.query|topics\.prefix)|topic\.heartbeat\.prefix", "an idle slot moves on by itself. No heartbeat records are written"),
-        (@"signal\..*|incremental\.snapshot\..*|read\.only", "cdc backfill needs no signals"),
-        (@"snapshot\.(mode|delay\.ms|fetch\.size|max\.threads.*|lock.*|isolation\.mode|include\.collection\.list|tables\.order.*)|streaming\.delay\.ms", "no snapshot is taken"),
-        (@"max\.(batch|queue)\.size.*|poll\..*|query\.fetch\.size|status\.update\.interval\.ms|xmin\.fetch.*|schema\.refresh\.mode|database\.(tcpKeepAlive|query\.timeout\.ms)|table\.ignore\.builtin", "cdc tunes itself"),
-        (@"errors\.(max\.retries|retry.*|log.*)|retriable\..*|slot\.(max\.retries|retry\.delay\.ms)|producer\.override\.(acks|retries|enable\.idempotence|(key|value)\.serializer)", "cdc retries until it succeeds, and waits for all replicas"),
-        (@"publication\.autocreate\.mode|publish\.via\.partition\.root|slot\.failover|replica\.identity\.autoset\.values", "the slot, the publication and the tables are used as they are"),
+        (@"name|type|tasks|tasks\.max|connector\.class|quarkus\..*|debezium\.sink\.type|offset\.(storage|flush).*"
+            + @"|(schema|database)\.history.*|database\.server\.id|include\.schema\.changes",
+            "there is no Connect runtime"),
+        (@"heartbeat\.(interval\.ms|action\.query|topics\.prefix)|topic\.heartbeat\.prefix",
+            "an idle slot moves on by itself. No heartbeat records are written"),
+        (@"signal\..*|incremental\.snapshot\..*|read\.only",
+            "cdc backfill needs no signals"),
+        (@"snapshot\.(mode|delay\.ms|fetch\.size|max\.threads.*|lock.*|isolation\.mode|include\.collection\.list|tables\.order.*)"
+            + @"|streaming\.delay\.ms",
+            "no snapshot is taken"),
+        (@"max\.(batch|queue)\.size.*|poll\..*|query\.fetch\.size|status\.update\.interval\.ms|xmin\.fetch.*"
+            + @"|schema\.refresh\.mode|database\.(tcpKeepAlive|query\.timeout\.ms)|table\.ignore\.builtin",
+            "cdc tunes itself"),
+        (@"errors\.(max\.retries|retry.*|log.*)|retriable\..*|slot\.(max\.retries|retry\.delay\.ms)"
+            + @"|producer\.override\.(acks|retries|enable\.idempotence|(key|value)\.serializer)",
+            "cdc retries until it succeeds, and waits for all replicas"),
+        (@"publication\.autocreate\.mode|publish\.via\.partition\.root|slot\.failover|replica\.identity\.autoset\.values",
+            "the slot, the publication and the tables are used as they are"),
     ];
 
     // These change nothing while they have Debezium's default.
@@ -49,20 +60,25 @@ internal static class DebeziumImport
         {
             if (Array.Find(NotNeeded, known => Regex.IsMatch(key, $"^({known.Keys})$")).Reason is { } reason)
                 connector.Dismiss(key, reason);
-            else if (connector.Peek(key) is not { } value || value.Equals(Defaults.GetValueOrDefault(key), StringComparison.OrdinalIgnoreCase))
+            else if (HasDefault(connector, key))
                 connector.Dismiss(key, "it has its default");
         }
 
         var config = new JsonObject { ["source"] = source, ["sinks"] = new JsonArray(sink) };
-        return config.ToJsonString(new JsonSerializerOptions { WriteIndented = true, Encoder = JavaScriptEncoder.UnsafeRelaxedJsonEscaping });
+        var options = new JsonSerializerOptions { WriteIndented = true, Encoder = JavaScriptEncoder.UnsafeRelaxedJsonEscaping };
+        return config.ToJsonString(options);
     }
+
+    private static bool HasDefault(Connector connector, string key) =>
+        connector.Peek(key) is not { } value || value.Equals(Defaults.GetValueOrDefault(key), StringComparison.OrdinalIgnoreCase);
 
     private static JsonObject Source(Connector connector, List<string>? tables)
     {
         var source = new JsonObject { ["connection"] = Connection(connector) };
         source.PutText("slot", connector.Map("slot.name", "source.slot") ?? "debezium");
         source.PutText("publication", connector.Map("publication.name", "source.publication") ?? "dbz_publication");
-        source.PutList("tables", connector.Peek("publication.autocreate.mode") is null or "all_tables" || tables is null ? ["*.*"] : tables);
+        var publishesAllTables = connector.Peek("publication.autocreate.mode") is null or "all_tables";
+        source.PutList("tables", publishesAllTables || tables is null ? ["*.*"] : tables);
         source["snapshot"] = "never";
         if (connector.Peek("plugin.name") == "pgoutput")
         {
@@ -71,8 +87,9 @@ internal static class DebeziumImport
         else
         {
             connector.Refuse("plugin.name", "only a slot of pgoutput can be taken over");
-            connector.Note("plugin.name is not pgoutput (the default is decoderbufs), so this slot cannot be taken over, and cdc run will refuse it. "
-                + "Give source.slot a new name, start cdc, and stop Debezium once it has passed that point. Changes in between come twice.");
+            connector.Note("plugin.name is not pgoutput (the default is decoderbufs), so this slot cannot be taken over,"
+                + " and cdc run will refuse it. Give source.slot a new name, start cdc, and stop Debezium once it has"
+                + " passed that point. Changes in between come twice.");
         }
 
         if (connector.Peek("snapshot.mode") is "always" or "initial_only")
@@ -98,7 +115,7 @@ internal static class DebeziumImport
         if (values.ContainsKey("sslkey"))
             connector.Note("sslkey must be a PEM file. Convert a .pk8 file with: openssl pkey -inform DER -in KEY.pk8 -out KEY.pem");
 
-        // What a variable holds may have spaces.
+        // References to variables are quoted, because their values may contain spaces.
         return Regex.Replace(ConnectionText.Join(values), @"=(\$\{\w+\})(?= |$)", "='$1'");
     }
 }

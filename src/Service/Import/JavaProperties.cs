@@ -9,7 +9,11 @@ internal static partial class JavaProperties
     public static IEnumerable<(string Key, string Value)> Parse(string text)
     {
         var entry = "";
-        foreach (var line in text.ReplaceLineEndings("\n").Split('\n').Append("").Select(line => line.TrimStart()))
+        var lines = text.ReplaceLineEndings("\n")
+            .Split('\n')
+            .Append("")
+            .Select(line => line.TrimStart());
+        foreach (var line in lines)
         {
             if (entry.Length == 0 && line is "" or ['#' or '!', ..])
                 continue;

@@ -11,7 +11,8 @@ internal static class JsonObjects
             settings[key] = value;
     }
 
-    public static void PutText(this JsonObject settings, string key, string? text) => settings.Put(key, text is null ? null : Connector.ToSetting(text));
+    public static void PutText(this JsonObject settings, string key, string? text) =>
+        settings.Put(key, text is null ? null : Connector.ToSetting(text));
 
     public static void PutList(this JsonObject settings, string key, IEnumerable<string>? items) =>
         settings.Put(key, new JsonArray([.. (items ?? []).Select(item => (JsonNode)Connector.ToSetting(item))]));

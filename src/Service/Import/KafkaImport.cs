@@ -8,13 +8,23 @@ internal static partial class KafkaImport
 {
     private const string Producer = "producer.override.", Creation = "topic.creation.default.";
 
-    private static readonly string[] SameName = ["security.protocol", "sasl.mechanism", "compression.type", "linger.ms", "client.id", "batch.size", "request.timeout.ms", "transaction.timeout.ms"];
+    // These properties have the same names in the Java producer and in librdkafka.
+    private static readonly string[] SameName =
+    [
+        "security.protocol", "sasl.mechanism", "compression.type", "linger.ms", "client.id", "batch.size",
+        "request.timeout.ms", "transaction.timeout.ms",
+    ];
 
     public static void Apply(Connector connector, string? brokers, JsonObject sink)
     {
-        var named = connector.Map(Producer + "bootstrap.servers", "the sink's bootstrapServers") ?? connector.Map("bootstrap.servers", "the sink's bootstrapServers");
+        var named = connector.Map(Producer + "bootstrap.servers", "the sink's bootstrapServers")
+            ?? connector.Map("bootstrap.servers", "the sink's bootstrapServers");
         if ((brokers ?? named) is null)
-            connector.Note("The brokers, their credentials and often the converters are set in the Connect worker's file, not here. Check bootstrapServers, and debezium.schemas.");
+        {
+            connector.Note("The brokers, their credentials and often the converters are set in the Connect worker's file, not here."
+                + " Check bootstrapServers, and debezium.schemas.");
+        }
+
         sink.PutText("bootstrapServers", brokers ?? named ?? "localhost:9092");
         if (connector.Peek("debezium.sink.type") is not (null or "kafka"))
             connector.Refuse("debezium.sink.type", "only kafka is imported. Change the sink's type, and keep its format");
@@ -40,7 +50,12 @@ internal static partial class KafkaImport
         }
 
         foreach (var key in connector.Keys.Where(key => key.StartsWith(Producer + "ssl.", StringComparison.Ordinal)))
-            connector.Refuse(key, "librdkafka takes PEM files. Set ssl.ca.location, ssl.certificate.location and ssl.key.location in the sink's properties");
+        {
+            connector.Refuse(
+                key,
+                "librdkafka takes PEM files. Set ssl.ca.location, ssl.certificate.location and ssl.key.location in the sink's properties");
+        }
+
         return properties;
     }
 
@@ -50,11 +65,17 @@ internal static partial class KafkaImport
         topics.Put("create", connector.Flag("topic.creation.enable", "the sink's topics"));
         foreach (var key in connector.Keys.Where(key => key.StartsWith(Creation, StringComparison.Ordinal)))
         {
-            var (name, value) = (key[Creation.Length..], connector.Map(key, "the sink's topics"));
+            var name = key[Creation.Length..];
+            var value = connector.Map(key, "the sink's topics");
             if (name is "partitions" or "replication.factor")
-                topics.Put(name == "partitions" ? name : "replicas", int.TryParse(value, out var number) && number > 0 ? number : null);
+            {
+                int? count = int.TryParse(value, out var number) && number > 0 ? number : null;
+                topics.Put(name == "partitions" ? name : "replicas", count);
+            }
             else
+            {
                 topics.Child("settings").PutText(name, value);
+            }
         }
 
         return topics;

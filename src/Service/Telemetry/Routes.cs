@@ -5,11 +5,12 @@ using Microsoft.AspNetCore.Http;
 
 namespace CdcService.Telemetry;
 
-/// <summary>The HTTP routes. All only read, and none has row data.</summary>
+/// <summary>The HTTP routes. All are read-only, and none returns row data.</summary>
 internal static class Routes
 {
-    // The page shows names as text. This keeps a mistake in that from running anything.
-    private const string Policy = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
+    // The page shows names as plain text. If a mistake let markup through, this policy would still keep it from running.
+    private const string Policy = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self';"
+        + " img-src data:; frame-ancestors 'none'";
 
     private static readonly string[] Reading = ["GET", "HEAD"];
 
@@ -18,7 +19,9 @@ internal static class Routes
         app.Use((context, next) =>
         {
             var headers = context.Response.Headers;
-            (headers.ContentSecurityPolicy, headers.XContentTypeOptions, headers.CacheControl) = (Policy, "nosniff", "no-store");
+            headers.ContentSecurityPolicy = Policy;
+            headers.XContentTypeOptions = "nosniff";
+            headers.CacheControl = "no-store";
             return next(context);
         });
         app.MapPrometheusScrapingEndpoint();
@@ -27,23 +30,28 @@ internal static class Routes
         Add("/status.css", _ => Asset("status.css", "text/css"));
         Add("/status", _ => Results.Json(monitor.Status(), StatusJson.Default.PipelineStatus));
 
-        // A restart cures no sink's trouble, and would stop the others. So only readiness fails for one.
+        // A restart would not cure a failing sink, and it would stop the others. So such a sink fails only the readiness check.
         Add("/healthz", request => HealthOf(monitor.Status(), request, asksReadiness: false));
         Add("/readyz", request => HealthOf(monitor.Status(), request, asksReadiness: true));
 
-        void Add(string path, Func<HttpRequest, IResult> answer) => app.MapMethods(path, Reading, context => answer(context.Request).ExecuteAsync(context));
+        void Add(string path, Func<HttpRequest, IResult> answer) =>
+            app.MapMethods(path, Reading, context => answer(context.Request).ExecuteAsync(context));
     }
 
-    private static IResult Asset(string name, string type) => Results.Stream(typeof(Routes).Assembly.GetManifestResourceStream(name)!, $"{type}; charset=utf-8");
+    private static IResult Asset(string name, string type) =>
+        Results.Stream(typeof(Routes).Assembly.GetManifestResourceStream(name)!, $"{type}; charset=utf-8");
 
     private static IResult HealthOf(PipelineStatus status, HttpRequest request, bool asksReadiness)
     {
         string? only = request.Query["sink"];
-        var sinks = status.Sinks.Where(sink => sink.Name == (only ?? sink.Name)).ToDictionary(sink => sink.Name, sink => sink.State);
+        var sinks = status.Sinks
+            .Where(sink => only is null || sink.Name == only)
+            .ToDictionary(sink => sink.Name, sink => sink.State);
         if (sinks.Count == 0 && status.Sinks.Length > 0)
             return Results.NotFound();
         var isWell = status.State != Phase.Reconnecting && sinks.Values.All(state => state is SinkState.Ok or SinkState.CatchingUp);
         var isReady = isWell && status.State is Phase.Streaming or Phase.Snapshot;
-        return Results.Json(new Health(isWell ? "ok" : "degraded", status.State, sinks), StatusJson.Default.Health, statusCode: asksReadiness && !isReady ? 503 : 200);
+        var health = new Health(isWell ? "ok" : "degraded", status.State, sinks);
+        return Results.Json(health, StatusJson.Default.Health, statusCode: asksReadiness && !isReady ? 503 : 200);
     }
 }

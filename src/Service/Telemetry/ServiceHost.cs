@@ -20,7 +20,7 @@ internal static class ServiceHost
     public static async Task<IHost> StartAsync(IPEndPoint? listen, PipelineMonitor monitor, Logging logging)
     {
         monitor.IsWatched = listen is not null || Exports("METRICS");
-        var host = listen is null ? Configure(Host.CreateEmptyApplicationBuilder(new() { ContentRootPath = AppContext.BaseDirectory }), logging, serves: false).Build() : Web(listen, monitor, logging);
+        var host = listen is null ? WithoutWeb(logging) : Web(listen, monitor, logging);
         try
         {
             await host.StartAsync();
@@ -29,17 +29,30 @@ internal static class ServiceHost
         catch (Exception e) when (e is IOException or System.Net.Sockets.SocketException)
         {
             host.Dispose();
-            throw new CdcException(CdcErrorKind.Failure, $"Cannot listen on {listen}: {e.GetBaseException().Message.TrimEnd('.')}. Set http.listen to a free port of this machine.", e);
+            var reason = e.GetBaseException().Message.TrimEnd('.');
+            throw new CdcException(
+                CdcErrorKind.Failure,
+                $"Cannot listen on {listen}: {reason}. Set http.listen to a free port of this machine.",
+                e);
         }
+    }
+
+    private static IHost WithoutWeb(Logging logging)
+    {
+        var builder = Host.CreateEmptyApplicationBuilder(new() { ContentRootPath = AppContext.BaseDirectory });
+        return Configure(builder, logging, serves: false).Build();
     }
 
     private static WebApplication Web(IPEndPoint listen, PipelineMonitor monitor, Logging logging)
     {
-        var builder = Configure(WebApplication.CreateEmptyBuilder(new() { ContentRootPath = AppContext.BaseDirectory }), logging, serves: true);
+        var builder = WebApplication.CreateEmptyBuilder(new() { ContentRootPath = AppContext.BaseDirectory });
+        Configure(builder, logging, serves: true);
         builder.WebHost.UseKestrelCore().ConfigureKestrel(kestrel =>
         {
             kestrel.Listen(listen);
-            (kestrel.AddServerHeader, kestrel.Limits.MaxRequestBodySize, kestrel.Limits.MaxConcurrentConnections) = (false, 0, 200);
+            kestrel.AddServerHeader = false;
+            kestrel.Limits.MaxRequestBodySize = 0;
+            kestrel.Limits.MaxConcurrentConnections = 200;
         });
         builder.Services.AddRoutingCore();
         var app = builder.Build();
@@ -60,11 +73,12 @@ internal static class ServiceHost
     private static void AddTelemetry(IHostApplicationBuilder builder, bool serves)
     {
         builder.Configuration.AddEnvironmentVariables();
+        var version = typeof(ServiceHost).Assembly.GetName().Version!.ToString(3);
         var telemetry = builder.Services.AddOpenTelemetry()
-            .ConfigureResource(resource => resource.AddService("cdc", serviceVersion: typeof(ServiceHost).Assembly.GetName().Version!.ToString(3)).AddEnvironmentVariableDetector())
+            .ConfigureResource(resource => resource.AddService("cdc", serviceVersion: version).AddEnvironmentVariableDetector())
             .WithMetrics(metrics =>
             {
-                // A thousand tables, several operations and several sinks pass the default limit on series.
+                // A thousand tables with several operations and several sinks would exceed the default limit on series.
                 metrics.AddMeter(Metrics.Name).AddView("cdc.changes*", new MetricStreamConfiguration { CardinalityLimit = 20_000 });
                 if (serves)
                     metrics.AddPrometheusExporter(prometheus => prometheus.ScrapeResponseCacheDurationMilliseconds = 0);
@@ -75,14 +89,28 @@ internal static class ServiceHost
             telemetry.WithTracing(traces => traces.AddSource(Metrics.Name).AddOtlpExporter(otlp => Aim(otlp, "TRACES")));
     }
 
-    private static bool Exports(string signal) => Variable($"OTEL_{signal}_EXPORTER") is var exporter
-        && (exporter is null ? (Variable("OTEL_EXPORTER_OTLP_ENDPOINT") ?? Variable($"OTEL_EXPORTER_OTLP_{signal}_ENDPOINT")) is not null : exporter.Contains("otlp", StringComparison.OrdinalIgnoreCase));
+    /// <summary>Whether OpenTelemetry's environment variables ask for a signal to be exported over OTLP.</summary>
+    private static bool Exports(string signal)
+    {
+        if (Variable($"OTEL_{signal}_EXPORTER") is { } exporter)
+            return exporter.Contains("otlp", StringComparison.OrdinalIgnoreCase);
+        var endpoint = Variable("OTEL_EXPORTER_OTLP_ENDPOINT") ?? Variable($"OTEL_EXPORTER_OTLP_{signal}_ENDPOINT");
+        return endpoint is not null;
+    }
 
-    /// <summary>An exporter that is added for one signal reads only the variables that all signals share.</summary>
+    /// <summary>
+    /// Applies a signal's own variables, because an exporter that is added for one signal reads only the variables that
+    /// all signals share.
+    /// </summary>
     private static void Aim(OpenTelemetry.Exporter.OtlpExporterOptions otlp, string signal)
     {
         if (Variable($"OTEL_EXPORTER_OTLP_{signal}_PROTOCOL") is { } protocol)
-            otlp.Protocol = protocol == "grpc" ? OpenTelemetry.Exporter.OtlpExportProtocol.Grpc : OpenTelemetry.Exporter.OtlpExportProtocol.HttpProtobuf;
+        {
+            otlp.Protocol = protocol == "grpc"
+                ? OpenTelemetry.Exporter.OtlpExportProtocol.Grpc
+                : OpenTelemetry.Exporter.OtlpExportProtocol.HttpProtobuf;
+        }
+
         if (Uri.TryCreate(Variable($"OTEL_EXPORTER_OTLP_{signal}_ENDPOINT"), UriKind.Absolute, out var endpoint))
             otlp.Endpoint = endpoint;
         otlp.Headers = Variable($"OTEL_EXPORTER_OTLP_{signal}_HEADERS") ?? otlp.Headers;

@@ -6,7 +6,9 @@ using CdcService.Replication.Status;
 
 namespace CdcService.Telemetry;
 
-[JsonSourceGenerationOptions(PropertyNamingPolicy = JsonKnownNamingPolicy.CamelCase, Converters = [typeof(StateJson.LsnConverter), typeof(Names<Phase>), typeof(Names<SinkState>)])]
+[JsonSourceGenerationOptions(
+    PropertyNamingPolicy = JsonKnownNamingPolicy.CamelCase,
+    Converters = [typeof(StateJson.LsnConverter), typeof(Names<Phase>), typeof(Names<SinkState>)])]
 [JsonSerializable(typeof(PipelineStatus))]
 [JsonSerializable(typeof(Health))]
 internal sealed partial class StatusJson : JsonSerializerContext
@@ -17,6 +19,6 @@ internal sealed partial class StatusJson : JsonSerializerContext
 
 /// <summary>The answer of <c>/healthz</c> and <c>/readyz</c>.</summary>
 /// <param name="Status"><c>ok</c>, or <c>degraded</c> while the source or a sink is in trouble.</param>
-/// <param name="State">The pipeline's.</param>
-/// <param name="Sinks">Each sink's.</param>
+/// <param name="State">The state of the pipeline.</param>
+/// <param name="Sinks">The state of each sink, by its name.</param>
 internal sealed record Health(string Status, Phase State, Dictionary<string, SinkState> Sinks);

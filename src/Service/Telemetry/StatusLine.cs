@@ -20,9 +20,13 @@ internal sealed class StatusLine : IDisposable
     {
         lock (_lock)
         {
-            // A line that wraps could not be erased.
-            if (status.Length > 0 || _status.Length > 0)
-                Console.Error.Write(Erase + (_status = status[..Math.Min(status.Length, Console.WindowWidth > 1 ? Console.WindowWidth - 1 : 79)]));
+            if (status.Length == 0 && _status.Length == 0)
+                return;
+
+            // The line is cut to the terminal's width, because a line that wraps could not be erased.
+            var width = Console.WindowWidth > 1 ? Console.WindowWidth - 1 : 79;
+            _status = status[..Math.Min(status.Length, width)];
+            Console.Error.Write(Erase + _status);
         }
     }
 
