@@ -45,18 +45,24 @@ public sealed class EmbeddingTests
     {
         await using var rig = await Rig.CreateAsync("""
             create type stage as enum ('new', 'in_transit'); create type address as (post_code text);
-            create table orders (order_id bigint primary key, stage stage, stages stage[], total numeric, paid_at timestamptz, tags text[], lines jsonb, ship_to address, note text, extra int);
+            create table orders (order_id bigint primary key, stage stage, stages stage[], total numeric, paid_at timestamptz,
+                                 tags text[], lines jsonb, ship_to address, note text, extra int);
             insert into orders values (1, 'in_transit', '{new}', 19.90, null, '{a,b}', '[{"sku":"x","count":2}]', row('N1'), 'hi')
             """);
         var changes = new ConcurrentQueue<RowChange<Order>>();
-        using var host = await StartAsync(rig, cdc => cdc.OnChange<Order>("orders", (change, _, _) => Task.Run(() => changes.Enqueue(change), CancellationToken.None)));
+        using var host = await StartAsync(rig, cdc =>
+            cdc.OnChange<Order>("orders", (change, _, _) => Task.Run(() => changes.Enqueue(change), CancellationToken.None)));
         await Wait.Until(() => !changes.IsEmpty);
 
         await rig.Db.ExecuteAsync("delete from orders");
         await Wait.Until(() => changes.Count == 2);
 
-        var (order, deleted) = (changes.First().After!, changes.Last());
-        Assert.Equal((1, Stage.InTransit, Stage.New, 19.90m, null, "b", new Line("x", 2), "N1", "hi"), (order.OrderId, order.Stage, order.Stages[0], order.Total, order.PaidAt, order.Tags[1], order.Lines[0], order.ShipTo!.PostCode, order.Note));
+        var order = changes.First().After!;
+        var deleted = changes.Last();
+        Assert.Equal(
+            (1, Stage.InTransit, Stage.New, 19.90m, null, "b", new Line("x", 2), "N1", "hi"),
+            (order.OrderId, order.Stage, order.Stages[0], order.Total, order.PaidAt,
+                order.Tags[1], order.Lines[0], order.ShipTo!.PostCode, order.Note));
         Assert.Equal((Operation.Delete, 1, null, null), (deleted.Operation, deleted.Key!.OrderId, deleted.Before, deleted.After));
         await host.StopAsync();
     }
@@ -70,7 +76,7 @@ public sealed class EmbeddingTests
         await using var rig = await Rig.CreateAsync($"create table items ({columns}); insert into items values {row}");
         using var host = await StartAsync(rig, cdc => cdc.OnChange<Item>("items", (_, _, _) => Task.CompletedTask));
 
-        var error = await Assert.ThrowsAsync<CdcException>(() => host.Services.GetServices<IHostedService>().OfType<BackgroundService>().Single().ExecuteTask!.InTime());
+        var error = await Assert.ThrowsAsync<CdcException>(() => PipelineOf(host).ExecuteTask!.InTime());
 
         Assert.Contains(message, error.Message);
         Assert.DoesNotContain("SECRET", error.ToString());
@@ -81,8 +87,17 @@ public sealed class EmbeddingTests
     {
         await using var rig = await Rig.CreateAsync();
         await rig.CatchUpAsync();
-        await rig.Db.ExecuteAsync("insert into items select generate_series(1, 40), '0'", "update items set note = '1'", "update items set id = -id, note = '2'", "update items set note = '3'");
-        var (notes, overlapped, isBroken, failures, running, end) = (new ConcurrentQueue<Item>(), new TaskCompletionSource(), true, 0, 0, await rig.Db.WalEndAsync());
+        await rig.Db.ExecuteAsync(
+            "insert into items select generate_series(1, 40), '0'",
+            "update items set note = '1'",
+            "update items set id = -id, note = '2'",
+            "update items set note = '3'");
+        var notes = new ConcurrentQueue<Item>();
+        var overlapped = new TaskCompletionSource();
+        var isBroken = true;
+        var failures = 0;
+        var running = 0;
+        var end = await rig.Db.WalEndAsync();
         using var host = await StartAsync(rig, cdc => cdc.OnChange<Item>("items", parallelism: 4, handler: async (change, _, _) =>
         {
             if (Interlocked.Increment(ref running) > 1)
@@ -100,7 +115,10 @@ public sealed class EmbeddingTests
         Volatile.Write(ref isBroken, false);
         await Wait.Until(async () => await rig.ConfirmedAsync() >= end);
 
-        Assert.Equal(Enumerable.Repeat("0123", 40), notes.GroupBy(item => Math.Abs(item.Id)).Select(key => string.Concat(key.Select(item => item.Note))));
+        var notesPerKey = notes
+            .GroupBy(item => Math.Abs(item.Id))
+            .Select(key => string.Concat(key.Select(item => item.Note)));
+        Assert.Equal(Enumerable.Repeat("0123", 40), notesPerKey);
         await host.StopAsync();
     }
 
@@ -110,8 +128,13 @@ public sealed class EmbeddingTests
         await using var rig = await Rig.CreateAsync();
         using var host = await StartAsync(rig, cdc => cdc.AddSubscribers());
         var hub = host.Services.GetRequiredService<ChangeHub>();
-        await rig.Db.Until($"select active from pg_replication_slots where slot_name = '{rig.Slot}' and active_pid in (select pid from pg_stat_replication where state = 'streaming')");
-        using ChangeSubscription waits = hub.Subscribe(WhenSlow.Wait, 2), closes = hub.Subscribe(WhenSlow.Close, 2), skips = hub.Subscribe(WhenSlow.Skip, 2), leaves = hub.Subscribe(WhenSlow.Wait, 1);
+        await rig.Db.Until(
+            $"select active from pg_replication_slots where slot_name = '{rig.Slot}' "
+            + "and active_pid in (select pid from pg_stat_replication where state = 'streaming')");
+        using var waits = hub.Subscribe(WhenSlow.Wait, 2);
+        using var closes = hub.Subscribe(WhenSlow.Close, 2);
+        using var skips = hub.Subscribe(WhenSlow.Skip, 2);
+        using var leaves = hub.Subscribe(WhenSlow.Wait, 1);
 
         var readers = new Dictionary<ChangeSubscription, IAsyncEnumerator<ChangeNotice>>();
         await rig.Db.ExecuteAsync("insert into items select generate_series(1, 5)");
@@ -125,14 +148,17 @@ public sealed class EmbeddingTests
         await Assert.ThrowsAsync<TimeoutException>(async () => await closes.ToListAsync());
 
         using var late = hub.Subscribe(WhenSlow.Wait);
-        await rig.Db.ExecuteAsync($"select pg_terminate_backend(active_pid, 30000) from pg_replication_slots where slot_name = '{rig.Slot}'", "insert into items values (6)");
+        await rig.Db.ExecuteAsync(
+            $"select pg_terminate_backend(active_pid, 30000) from pg_replication_slots where slot_name = '{rig.Slot}'",
+            "insert into items values (6)");
         Assert.Equal(("Reconnected 6", "Reconnected 6"), (await TakeAsync(late, 2), await TakeAsync(skips, 2)));
         await host.StopAsync();
         Assert.Empty(await late.ToListAsync());
 
         async Task<string> TakeAsync(ChangeSubscription subscription, int count)
         {
-            var reader = readers[subscription] = readers.GetValueOrDefault(subscription) ?? subscription.GetAsyncEnumerator();
+            var reader = readers.GetValueOrDefault(subscription) ?? subscription.GetAsyncEnumerator();
+            readers[subscription] = reader;
             var taken = new List<string>();
             while (taken.Count < count && await reader.MoveNextAsync().AsTask().InTime())
                 taken.Add(reader.Current.Change?.Key!.Value["id"].ToString() ?? $"{reader.Current.Kind}");
@@ -145,11 +171,12 @@ public sealed class EmbeddingTests
     {
         await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1, 'a')");
         var notes = new ConcurrentQueue<string>();
-        using var host = await StartAsync(rig, cdc => cdc.OnChange<Checked>("items", (change, _, _) => Task.Run(() => notes.Enqueue(change.After!.Note), CancellationToken.None)));
+        using var host = await StartAsync(rig, cdc =>
+            cdc.OnChange<Checked>("items", (change, _, _) => Task.Run(() => notes.Enqueue(change.After!.Note), CancellationToken.None)));
 
         await Wait.Until(() => notes.Contains("a"));
         await rig.Db.ExecuteAsync("insert into items values (2, 'SECRET')");
-        var error = await Assert.ThrowsAsync<CdcException>(() => host.Services.GetServices<IHostedService>().OfType<BackgroundService>().Single().ExecuteTask!.InTime());
+        var error = await Assert.ThrowsAsync<CdcException>(() => PipelineOf(host).ExecuteTask!.InTime());
 
         Assert.Contains("throws ArgumentException", error.Message);
         Assert.DoesNotContain("SECRET", error.ToString());
@@ -165,7 +192,8 @@ public sealed class EmbeddingTests
         Assert.Contains("\"Item.items\"", Assert.Throws<CdcException>(() => cdc.OnChange<Item>("items", Nothing)).Message);
         var other = services.AddCdc("postgres://localhost/shop").OnChange<Item>("items", Nothing);
         Assert.Contains("same state", Assert.Throws<CdcException>(Pipelines).Message);
-        (other.Options.Source.Slot, other.Options.StateDirectory) = ("other", ".other");
+        other.Options.Source.Slot = "other";
+        other.Options.StateDirectory = ".other";
         Assert.Equal(2, Pipelines().Count);
 
         static Task Nothing(RowChange<Item> change, IServiceProvider services, CancellationToken token) => Task.CompletedTask;
@@ -194,7 +222,8 @@ public sealed class EmbeddingTests
     {
         var builder = Host.CreateEmptyApplicationBuilder(null);
         var cdc = builder.Services.AddCdc(rig.Db.Url);
-        (cdc.Options.Source.Slot, cdc.Options.StateDirectory) = (rig.Slot, rig.Cdc.Directory["embedded"]);
+        cdc.Options.Source.Slot = rig.Slot;
+        cdc.Options.StateDirectory = rig.Cdc.Directory["embedded"];
 
         // The rig's own pipeline may have made the slot, so that there is a backlog.
         cdc.Options.TakesOver = true;
@@ -203,6 +232,9 @@ public sealed class EmbeddingTests
         await host.StartAsync();
         return host;
     }
+
+    private static BackgroundService PipelineOf(IHost host) =>
+        host.Services.GetServices<IHostedService>().OfType<BackgroundService>().Single();
 
     public sealed record Item(int Id, string Note);
 
@@ -215,7 +247,15 @@ public sealed class EmbeddingTests
 
     public sealed record Address(string PostCode);
 
-    public sealed record Order(long OrderId, Stage Stage, Stage[] Stages, decimal Total, DateTimeOffset? PaidAt, List<string> Tags, List<Line> Lines, Address? ShipTo)
+    public sealed record Order(
+        long OrderId,
+        Stage Stage,
+        Stage[] Stages,
+        decimal Total,
+        DateTimeOffset? PaidAt,
+        List<string> Tags,
+        List<Line> Lines,
+        Address? ShipTo)
     {
         public string? Note { get; init; }
     }

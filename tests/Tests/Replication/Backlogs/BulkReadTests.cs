@@ -19,7 +19,8 @@ public sealed class BulkReadTests
     [InlineData(3, 10, 3)]
     [InlineData(4, 5, 2)]
     [Trait("Suite", "Core")]
-    public async Task A_backlog_read_in_bulk_gives_the_very_events_that_the_stream_does_leaves_a_slot_free_and_releases_its_WAL(int workers, int slots, int copies)
+    public async Task A_backlog_read_in_bulk_gives_the_very_events_that_the_stream_does_leaves_a_slot_free_and_releases_its_WAL(
+        int workers, int slots, int copies)
     {
         await using var rig = await CreateAsync($"max_replication_slots = {slots}");
         rig.Options.Source.BulkReadWorkers = workers;
@@ -27,7 +28,9 @@ public sealed class BulkReadTests
         await using (var open = await rig.Db.OpenAsync())
         {
             await open.RunAsync("begin; insert into items values (5000, 'spans many parts')");
-            await rig.Db.ExecuteAsync(Transactions, "select pg_logical_emit_message(true, 'cdc.context', '{}'); insert into items values (5001)");
+            await rig.Db.ExecuteAsync(
+                Transactions,
+                "select pg_logical_emit_message(true, 'cdc.context', '{}'); insert into items values (5001)");
             await open.RunAsync("commit");
         }
 
@@ -37,12 +40,18 @@ public sealed class BulkReadTests
         var inBulk = rig.Sink.Lines;
 
         Assert.Equal((1, 0), (rig.Log.Count("in bulk"), rig.Log.Count("left to the stream")));
-        Assert.Equal(copies, Regex.Matches(rig.Server.Log, @"decoding for slot ""cdc_bulk_\w+").Select(match => match.Value).Distinct().Count());
+        var slotCopies = Regex.Matches(rig.Server.Log, @"decoding for slot ""cdc_bulk_\w+")
+            .Select(match => match.Value)
+            .Distinct();
+        Assert.Equal(copies, slotCopies.Count());
         Assert.True(StreamStart(rig) >= end);
-        Assert.True(await rig.Db.ScalarAsync<bool>($"select '{end}' - restart_lsn < 10000 from pg_replication_slots where slot_name = '{rig.Slot}'"));
+        Assert.True(await rig.Db.ScalarAsync<bool>(
+            $"select '{end}' - restart_lsn < 10000 from pg_replication_slots where slot_name = '{rig.Slot}'"));
         await rig.Db.Until("select count(*) = 2 from pg_replication_slots");
 
-        (rig.Options.Source.Slot, rig.Options.Source.BulkReadBytes, rig.Options.StateDirectory) = ("streamed", 0, rig.Cdc.Directory["streamed"]);
+        rig.Options.Source.Slot = "streamed";
+        rig.Options.Source.BulkReadBytes = 0;
+        rig.Options.StateDirectory = rig.Cdc.Directory["streamed"];
         await rig.CatchUpAsync();
         Assert.Equal(2603, inBulk.Count);
         Assert.Equal(inBulk, rig.Sink.Lines.Skip(inBulk.Count));
@@ -52,7 +61,8 @@ public sealed class BulkReadTests
     public async Task Nothing_that_a_sink_has_not_acknowledged_is_confirmed_and_a_stuck_sink_ends_the_bulk_read()
     {
         await using var rig = await CreateAsync();
-        (rig.Options.Sinks[0].BufferBytes, rig.Options.Source.Timeout) = (10_000, TimeSpan.FromSeconds(1));
+        rig.Options.Sinks[0].BufferBytes = 10_000;
+        rig.Options.Source.Timeout = TimeSpan.FromSeconds(1);
         await rig.Db.ExecuteAsync("insert into items values (5000)");
         var firstCommit = await rig.Db.WalEndAsync();
         await rig.Db.ExecuteAsync(Transactions);
@@ -90,7 +100,8 @@ public sealed class BulkReadTests
     public async Task A_server_that_refuses_is_streamed_from(string setting, string cause)
     {
         await using var rig = await CreateAsync(setting);
-        (rig.Options.Source.BulkReadBytes, rig.Options.Source.Connection) = (1 << 20, $"{rig.Db.Url}?options=-c%20work_mem%3D64kB");
+        rig.Options.Source.BulkReadBytes = 1 << 20;
+        rig.Options.Source.Connection = $"{rig.Db.Url}?options=-c%20work_mem%3D64kB";
         await rig.Db.ExecuteAsync("insert into items select g, repeat('x', 1000) from generate_series(5000, 5500) g", Transactions);
         await rig.CatchUpAsync();
 
@@ -103,7 +114,8 @@ public sealed class BulkReadTests
     {
         await using var rig = await CreateAsync();
         await rig.Db.ExecuteAsync("create role few login replication connection limit 4; grant select on items to few", Transactions);
-        (rig.Options.Source.BulkReadWorkers, rig.Options.Source.Connection) = (4, rig.Db.UrlAt(rig.Server.Port, "few"));
+        rig.Options.Source.BulkReadWorkers = 4;
+        rig.Options.Source.Connection = rig.Db.UrlAt(rig.Server.Port, "few");
         await rig.CatchUpAsync();
 
         Assert.Contains("too many connections for role", rig.Server.Log);
@@ -115,7 +127,8 @@ public sealed class BulkReadTests
     public async Task A_spool_directory_that_cannot_be_written_leaves_the_backlog_to_the_stream()
     {
         await using var rig = await CreateAsync();
-        await File.WriteAllTextAsync(rig.Options.SpoolDirectory = rig.Cdc.Directory["file"], "");
+        rig.Options.SpoolDirectory = rig.Cdc.Directory["file"];
+        await File.WriteAllTextAsync(rig.Options.SpoolDirectory, "");
         rig.Options.Source.BulkReadBytes = 8 << 20;
         await rig.Db.ExecuteAsync("insert into items select g, repeat('x', 1000) from generate_series(1, 3000) g");
         await rig.CatchUpAsync();
@@ -146,13 +159,18 @@ public sealed class BulkReadTests
     private static async Task<Rig> CreateAsync(params string[] settings)
     {
         var rig = await Rig.OnOwnServerAsync(Rig.Items, settings);
-        (rig.Options.Source.BulkReadBytes, rig.Options.Source.Snapshot) = (0, SnapshotMode.Never);
+        rig.Options.Source.BulkReadBytes = 0;
+        rig.Options.Source.Snapshot = SnapshotMode.Never;
         await rig.CatchUpAsync();
         rig.Options.Source.BulkReadBytes = 32 * 1024;
         return rig;
     }
 
-    private static Lsn StreamStart(Rig rig) => Lsn.Parse(Regex.Matches(rig.Log.ToString(), @"Streaming .* from (\S+),")[^1].Groups[1].Value);
+    private static Lsn StreamStart(Rig rig)
+    {
+        var lastStart = Regex.Matches(rig.Log.ToString(), @"Streaming .* from (\S+),")[^1];
+        return Lsn.Parse(lastStart.Groups[1].Value);
+    }
 
     private static async Task AssertWholeAsync(Rig rig)
     {

@@ -12,7 +12,8 @@ public sealed class CatalogCostTests
     private const string Schema = """
         create type mood as enum ('sad'); create domain moods as mood[];
         create table plain (id int primary key); create table moody (id int primary key, m moods); create table other (id int);
-        create table whole (id int) partition by list (id); create table one partition of whole for values in (1); create table two partition of whole for values in (2)
+        create table whole (id int) partition by list (id);
+        create table one partition of whole for values in (1); create table two partition of whole for values in (2)
         """;
 
     [Theory]
@@ -49,32 +50,42 @@ public sealed class CatalogCostTests
     [InlineData(15, "for table moody (id) where (id > 1), whole where (id = 1) with (publish_via_partition_root)")]
     public async Task The_tables_of_a_publication_are_those_that_the_server_lists(int version, string definition)
     {
-        await using var rig = await Rig.CreateAsync($"{Schema}; create unlogged table fast (); create schema s; create table s.part partition of whole for values in (3); create table s.lone (id int)");
+        await using var rig = await Rig.CreateAsync(
+            $"{Schema}; create unlogged table fast (); create schema s; "
+            + "create table s.part partition of whole for values in (3); create table s.lone (id int)");
         Assert.SkipWhen(rig.Server.Version < version, "It came in a later PostgreSQL.");
         await rig.Db.ExecuteAsync($"create publication cdc {definition}");
         await using var database = await SourceDatabase.ConnectAsync(rig.Db.Url, default);
 
-        var tables = await PublishedTableReader.ListAsync(database, (await new Publications(rig.Options.Source, new WarningLog(rig.Log)).FindAsync(database, default))!, default);
+        var publications = await new Publications(rig.Options.Source, new WarningLog(rig.Log)).FindAsync(database, default);
+        var tables = await PublishedTableReader.ListAsync(database, publications!, default);
 
-        Assert.Equal(
-            await rig.Db.ColumnAsync<string>($"select concat(schemaname, '.', tablename{(version >= 15 ? ", attnames, rowfilter" : "")}) collate \"C\" from pg_publication_tables order by 1"),
-            tables.Select(table => version >= 15 ? $"{table}{{{string.Join(',', table.Columns.Select(column => column.Name))}}}{table.RowFilter}" : $"{table}"));
+        var filterColumns = version >= 15 ? ", attnames, rowfilter" : "";
+        var listedByServer = await rig.Db.ColumnAsync<string>(
+            $"select concat(schemaname, '.', tablename{filterColumns}) collate \"C\" from pg_publication_tables order by 1");
+        var listedByReader = tables.Select(table => version >= 15
+            ? $"{table}{{{string.Join(',', table.Columns.Select(column => column.Name))}}}{table.RowFilter}"
+            : $"{table}");
+        Assert.Equal(listedByServer, listedByReader);
     }
 
     [Fact]
     public async Task Progress_on_one_of_many_tables_leaves_the_large_documents_as_they_are()
     {
-        await using var rig = await Rig.CreateAsync("do $$ begin for i in 1..400 loop execute format('create table t%s (id int primary key)', i); end loop; end $$");
+        await using var rig = await Rig.CreateAsync(
+            "do $$ begin for i in 1..400 loop execute format('create table t%s (id int primary key)', i); end loop; end $$");
         await rig.CatchUpAsync();
 
-        // A whole write may be owed for the snapshot's patches, but not twice.
+        // The patches that the snapshot left may cause the whole document to be written once more, but not twice.
         var sizes = new List<(string Whole, long Patch)>();
         for (var id = 1; id <= 3; id++)
         {
             await rig.Db.ExecuteAsync($"insert into t{id} values (1)");
             await rig.BackfillAsync($"t{id}");
             await rig.CatchUpAsync();
-            sizes.Add((File.ReadAllText(rig.Cdc.Directory[".cdc/tables.json"]), new FileInfo(rig.Cdc.Directory[".cdc/tables-patch.json"]) is { Exists: true } patch ? patch.Length : 0));
+            var whole = File.ReadAllText(rig.Cdc.Directory[".cdc/tables.json"]);
+            var patch = new FileInfo(rig.Cdc.Directory[".cdc/tables-patch.json"]);
+            sizes.Add((whole, patch.Exists ? patch.Length : 0));
         }
 
         Assert.InRange(sizes.DistinctBy(size => size.Whole).Count(), 1, 2);
@@ -88,15 +99,24 @@ public sealed class CatalogCostTests
         var random = new Random(1);
         await using var store = new MemoryStateStore();
         var document = SavedBackfillState.In(store);
-        var backfillState = SavedBackfillState.Empty with { Due = Enumerable.Range(0, 2000).ToDictionary(i => $"t{i}", _ => "some advice") };
+        var due = Enumerable.Range(0, 2000).ToDictionary(i => $"t{i}", _ => "some advice");
+        var backfillState = SavedBackfillState.Empty with { Due = due };
         var patches = 0;
         for (var step = 0; step < 300; step++)
         {
-            var jobs = backfillState.Jobs.Where(_ => random.Next(5) > 0).ToDictionary(sink => sink.Key, sink => sink.Value.Where(_ => random.Next(5) > 0).ToDictionary());
+            var jobs = backfillState.Jobs
+                .Where(_ => random.Next(5) > 0)
+                .ToDictionary(sink => sink.Key, sink => sink.Value.Where(_ => random.Next(5) > 0).ToDictionary());
             jobs.TryAdd("a", []);
             jobs.TryAdd("b", []);
-            jobs[random.Next(2) == 0 ? "a" : "b"][random.Next(6)] = new BackfillJob(step, 1, random.Next(2) == 0 ? null : "x", false, null, [new(1, 2, 3, step)]);
-            backfillState = backfillState with { Jobs = jobs, Horizon = random.Next(3) == 0 ? null : (uint)step, Due = backfillState.Due.Where(_ => random.Next(2000) > 0).ToDictionary() };
+            var jobsOfSink = jobs[random.Next(2) == 0 ? "a" : "b"];
+            jobsOfSink[random.Next(6)] = new BackfillJob(step, 1, random.Next(2) == 0 ? null : "x", false, null, [new(1, 2, 3, step)]);
+            backfillState = backfillState with
+            {
+                Jobs = jobs,
+                Horizon = random.Next(3) == 0 ? null : (uint)step,
+                Due = backfillState.Due.Where(_ => random.Next(2000) > 0).ToDictionary(),
+            };
             await document.SaveAsync(backfillState);
             patches += await store.LoadAsync(SavedPatch.NameFor(SavedBackfillState.Name), StateJson.Default.SavedPatch) is null ? 0 : 1;
 
@@ -107,6 +127,7 @@ public sealed class CatalogCostTests
 
         Assert.InRange(patches, 200, 299);
 
-        static string Text(SavedBackfillState backfillState) => Fold.Canonical(System.Text.Json.JsonSerializer.SerializeToNode(backfillState, StateJson.Default.SavedBackfillState));
+        static string Text(SavedBackfillState backfillState) =>
+            Fold.Canonical(System.Text.Json.JsonSerializer.SerializeToNode(backfillState, StateJson.Default.SavedBackfillState));
     }
 }

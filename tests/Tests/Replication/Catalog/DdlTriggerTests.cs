@@ -19,14 +19,19 @@ public sealed class DdlTriggerTests
             "create table fresh (id int primary key, n int); insert into fresh values (1, 1); update fresh set n = 2",
             "create table late (id int); alter table late add primary key (id); insert into late values (1); delete from late");
 
-        Assert.Equal(["ddl fresh", "insert fresh", "update fresh", "ddl late", "ddl late", "insert late", "delete late", "read fresh"], rig.Sink.Summary);
+        Assert.Equal(
+            ["ddl fresh", "insert fresh", "update fresh", "ddl late", "ddl late", "insert late", "delete late", "read fresh"],
+            rig.Sink.Summary);
         Assert.Equal(0, rig.Log.Count("early history"));
         Assert.DoesNotContain(rig.AuditRecords(), record => record.Contains("\"ddl\"") || record.Contains("cdc.gap"));
     }
 
     [Theory]
-    [InlineData("create table staging (id int); create table kept (id int); alter table staging set unlogged; insert into kept values (1)")]
-    [InlineData("do $$ begin create table staging (id int); create table kept (id int); execute format('ALTER TABLE %I SET UNLOGGED', 'sta' || 'ging'); insert into kept values (1); end $$")]
+    [InlineData(
+        "create table staging (id int); create table kept (id int); alter table staging set unlogged; insert into kept values (1)")]
+    [InlineData(
+        "do $$ begin create table staging (id int); create table kept (id int); "
+        + "execute format('ALTER TABLE %I SET UNLOGGED', 'sta' || 'ging'); insert into kept values (1); end $$")]
     public async Task A_new_table_can_be_made_unlogged_in_the_transaction_that_creates_it(string migration)
     {
         await using var rig = await StartedOnceAsync();
@@ -42,8 +47,13 @@ public sealed class DdlTriggerTests
     [InlineData("", "alter table items replica identity nothing")]
     [InlineData("create unique index ident on items (id); alter table items replica identity using index ident", "drop index ident")]
     [InlineData("create domain code as int; alter table items alter id type code", "drop domain code cascade")]
-    [InlineData("create table parent (id int); drop table items; create table items (note text, primary key (id)) inherits (parent)", "alter table parent drop id")]
-    [InlineData("drop table items; create table items (id int, note text) partition by list (id); create table one partition of items for values in (1); alter table one replica identity full", "create table rest partition of items default")]
+    [InlineData(
+        "create table parent (id int); drop table items; create table items (note text, primary key (id)) inherits (parent)",
+        "alter table parent drop id")]
+    [InlineData(
+        "drop table items; create table items (id int, note text) partition by list (id); "
+        + "create table one partition of items for values in (1); alter table one replica identity full",
+        "create table rest partition of items default")]
     public async Task A_table_that_loses_its_identity_takes_the_next_update(string setUp, string ddl)
     {
         await using var rig = await StartedOnceAsync();
@@ -58,7 +68,8 @@ public sealed class DdlTriggerTests
     [Fact]
     public async Task Only_tables_that_the_configuration_wants_are_published_and_a_filter_survives_a_move()
     {
-        await using var rig = await Rig.CreateAsync("create schema shop; create schema other; create table shop.kept (id int primary key, secret text)");
+        await using var rig = await Rig.CreateAsync(
+            "create schema shop; create schema other; create table shop.kept (id int primary key, secret text)");
         Assert.SkipWhen(rig.Server.Version < 15, "Filters came in PostgreSQL 15.");
         rig.Options.Source.DdlTrigger = true;
         rig.Options.Source.Tables = ["public.*", "shop.*", "!tmp_*", "!\"it's\"", "!/shop\\.log\\d+/"];
@@ -66,12 +77,15 @@ public sealed class DdlTriggerTests
         await rig.CatchUpAsync();
 
         await rig.Db.ExecuteAsync(
-            "create table tmpx (); create table tmp_x (); create table \"it's\" (); create table other.t (); create table shop.log7 (); create table shop.logs ()",
-            "create table shop.keen (id int primary key); create unlogged table fast (); create temporary table brief (); alter table shop.kept drop constraint kept_pkey");
+            "create table tmpx (); create table tmp_x (); create table \"it's\" (); create table other.t (); "
+            + "create table shop.log7 (); create table shop.logs ()",
+            "create table shop.keen (id int primary key); create unlogged table fast (); create temporary table brief (); "
+            + "alter table shop.kept drop constraint kept_pkey");
 
-        Assert.Equal(
-            ["kept {id} (id > 0)", "logs", "tmpx"],
-            await rig.Db.ColumnAsync<string>("select concat_ws(' ', tablename, case when rowfilter is not null then attnames end, rowfilter) from pg_publication_tables where pubname = 'cdc_inserts' order by 1"));
+        var published = await rig.Db.ColumnAsync<string>(
+            "select concat_ws(' ', tablename, case when rowfilter is not null then attnames end, rowfilter) "
+            + "from pg_publication_tables where pubname = 'cdc_inserts' order by 1");
+        Assert.Equal(["kept {id} (id > 0)", "logs", "tmpx"], published);
         Assert.Empty(await PublicationsOfAsync(rig, "keen"));
     }
 
@@ -81,17 +95,33 @@ public sealed class DdlTriggerTests
         await using var rig = await StartedOnceAsync();
         await rig.Db.ExecuteAsync("create schema private");
 
-        await PsqlAsync(rig, "insert into items values (1, 'SECRET; alter table items'); -- and; then\n alter table items add a int; create table private.t (pin text default 'SECRET'); "
-            + "alter table private.t add b text default 'SECRET'; /* now */ alter table items add b int; create unique index ab on items (a, b)");
+        await PsqlAsync(
+            rig,
+            "insert into items values (1, 'SECRET; alter table items'); -- and; then\n alter table items add a int; "
+            + "create table private.t (pin text default 'SECRET'); "
+            + "alter table private.t add b text default 'SECRET'; /* now */ alter table items add b int; "
+            + "create unique index ab on items (a, b)");
         await PsqlAsync(rig, "do $$ begin perform 'SECRET'; alter table items add c int; end $$");
         await PsqlAsync(rig, "select $x$; alter table SECRET $x$; alter table items add d int");
-        await rig.CaptureAsync("begin; alter table items add never int; rollback", "alter table items drop d", "drop table private.t", "drop table items");
+        await rig.CaptureAsync(
+            "begin; alter table items add never int; rollback",
+            "alter table items drop d",
+            "drop table private.t",
+            "drop table items");
 
+        var events = rig.Sink.Events.Select(change =>
+            (string)change["op"]! == "ddl" ? $"{change["command"]}: {change["statement"]}" : (string?)change["op"]);
         Assert.Equal(
         [
-            "insert", "ALTER TABLE: alter table items add a int", "ALTER TABLE: alter table items add b int", "CREATE INDEX: create unique index ab on items (a, b)",
-            "ALTER TABLE: ", "ALTER TABLE: ", "ALTER TABLE: alter table items drop d", "DROP TABLE: drop table items",
-        ], rig.Sink.Events.Select(change => (string)change["op"]! == "ddl" ? $"{change["command"]}: {change["statement"]}" : (string?)change["op"]));
+            "insert",
+            "ALTER TABLE: alter table items add a int",
+            "ALTER TABLE: alter table items add b int",
+            "CREATE INDEX: create unique index ab on items (a, b)",
+            "ALTER TABLE: ",
+            "ALTER TABLE: ",
+            "ALTER TABLE: alter table items drop d",
+            "DROP TABLE: drop table items",
+        ], events);
     }
 
     [Fact]
@@ -110,7 +140,12 @@ public sealed class DdlTriggerTests
     {
         await using var rig = await StartedOnceAsync();
         var sink = new RecordingSink();
-        var other = new PipelineOptions { Source = new() { Connection = rig.Db.Url, Slot = rig.Slot + "_other", Publication = "other" }, StateDirectory = rig.Cdc.Directory["other"], Sinks = { sink.Register("other") } };
+        var other = new PipelineOptions
+        {
+            Source = new() { Connection = rig.Db.Url, Slot = rig.Slot + "_other", Publication = "other" },
+            StateDirectory = rig.Cdc.Directory["other"],
+            Sinks = { sink.Register("other") },
+        };
         await new Pipeline(other).RunUntilCaughtUpAsync().InTime();
 
         await rig.Db.ExecuteAsync("alter table items add n int", "select pg_logical_emit_message(true, 'cdc.ddl.mine', 'hello')");
@@ -129,8 +164,10 @@ public sealed class DdlTriggerTests
         await app.RunAsync($"""
             set role {role}; set search_path = public, pg_catalog; set standard_conforming_strings = off; set quote_all_identifiers = on;
             create table calls (who name);
-            create function format(text, name, regclass, text) returns text language sql as 'insert into calls values (current_user) returning null::text';
-            create function like_(text, text) returns bool language sql as 'insert into calls values (current_user) returning true';
+            create function format(text, name, regclass, text) returns text language sql
+                as 'insert into calls values (current_user) returning null::text';
+            create function like_(text, text) returns bool language sql
+                as 'insert into calls values (current_user) returning true';
             create operator ~~ (leftarg = text, rightarg = text, function = like_);
             create temporary table pg_publication (pubname name);
             create table "x""; drop table items; --" (id int primary key)
@@ -149,7 +186,9 @@ public sealed class DdlTriggerTests
     public async Task The_doctor_offers_it_and_it_goes_when_it_is_switched_off_and_at_teardown()
     {
         await using var rig = await Rig.CreateAsync();
-        Assert.Contains(await Doctor.RunAsync(rig.Options, default), finding => finding is { Check: "ddl_trigger", Verdict: Verdict.Ok } && finding.Message.Contains("\"ddlTrigger\": true"));
+        Assert.Contains(
+            await Doctor.RunAsync(rig.Options, default),
+            finding => finding is { Check: "ddl_trigger", Verdict: Verdict.Ok } && finding.Message.Contains("\"ddlTrigger\": true"));
 
         foreach (var isOn in new[] { true, false, true })
         {
@@ -163,7 +202,8 @@ public sealed class DdlTriggerTests
         await StartOver.TearDownAsync(rig.Options, rig.Log, default);
         Assert.Equal(0, await ObjectsAsync());
 
-        Task<long> ObjectsAsync() => rig.Db.ScalarAsync<long>("select (select count(*) from pg_event_trigger) + (select count(*) from pg_namespace where nspname like 'cdc%')");
+        Task<long> ObjectsAsync() => rig.Db.ScalarAsync<long>(
+            "select (select count(*) from pg_event_trigger) + (select count(*) from pg_namespace where nspname like 'cdc%')");
     }
 
     [Fact]
@@ -171,18 +211,23 @@ public sealed class DdlTriggerTests
     {
         await using var rig = await Rig.CreateAsync();
         var role = $"app_{rig.Db.Name}";
-        await rig.Db.ExecuteAsync($"create role {role} login replication; grant create on database {rig.Db.Name} to {role}; alter table items owner to {role}");
+        await rig.Db.ExecuteAsync(
+            $"create role {role} login replication; grant create on database {rig.Db.Name} to {role}; "
+            + $"alter table items owner to {role}");
         rig.Options.Source.Connection = rig.Db.UrlAt(rig.Server.Port, role);
         Assert.DoesNotContain(await Doctor.RunAsync(rig.Options, default), finding => finding.Check == "ddl_trigger");
 
         rig.Options.Source.DdlTrigger = true;
-        Assert.Contains(await Doctor.RunAsync(rig.Options, default), finding => finding is { Check: "ddl_trigger", Verdict: Verdict.Failure });
+        Assert.Contains(
+            await Doctor.RunAsync(rig.Options, default),
+            finding => finding is { Check: "ddl_trigger", Verdict: Verdict.Failure });
         await rig.FailsAsync(CdcErrorKind.Configuration, "Run cdc once with one in source.connection");
 
         rig.Options.Source.Connection = rig.Db.Url;
         await rig.CatchUpAsync();
         rig.Options.Source.Connection = rig.Db.UrlAt(rig.Server.Port, role);
-        await rig.CaptureAsync($"create table fresh (id int primary key); alter table fresh owner to {role}; insert into fresh values (1)");
+        await rig.CaptureAsync(
+            $"create table fresh (id int primary key); alter table fresh owner to {role}; insert into fresh values (1)");
         Assert.Equal("insert fresh", rig.Sink.Summary[0]);
     }
 
@@ -196,7 +241,8 @@ public sealed class DdlTriggerTests
     }
 
     /// <summary>Unlike Npgsql, psql sends all the statements as one query.</summary>
-    private static Task<string> PsqlAsync(Rig rig, string query) => ChildProcess.RunAsync(PostgresServer.Tool("psql"), ["-Xq", "-c", query, rig.Db.Url]);
+    private static Task<string> PsqlAsync(Rig rig, string query) =>
+        ChildProcess.RunAsync(PostgresServer.Tool("psql"), ["-Xq", "-c", query, rig.Db.Url]);
 
     private static Task<List<string>> PublicationsOfAsync(Rig rig, string table) =>
         rig.Db.ColumnAsync<string>($"select pubname::text from pg_publication_tables where tablename = {Sql.Literal(table)}");

@@ -6,47 +6,92 @@ namespace CdcService.Tests;
 /// <summary>Each migration runs while cdc is stopped, so no poll sees a step of it.</summary>
 public sealed class MigrationTests
 {
-    private const string Items = "create table items (id int primary key, name text); insert into items select g, 'n' || g from generate_series(1, 20) g";
-    private const string Others = "create table others (id int primary key, name text); insert into others select g, 'o' from generate_series(15, 30) g";
+    internal const string Items =
+        "create table items (id int primary key, name text); insert into items select g, 'n' || g from generate_series(1, 20) g";
+
+    private const string Others =
+        "create table others (id int primary key, name text); insert into others select g, 'o' from generate_series(15, 30) g";
+
     private const string Parted = """
         create table items (id int primary key, name text) partition by range (id);
         create table low partition of items for values from (0) to (100); insert into items select g, 'n' from generate_series(1, 20) g
         """;
 
     private const string Nested = """
-        create type mood as enum ('sad', 'glad'); create type pair as (n int, moods mood[]); create domain pairs as pair[]; create type nest as (inside pairs);
+        create type mood as enum ('sad', 'glad'); create type pair as (n int, moods mood[]);
+        create domain pairs as pair[]; create type nest as (inside pairs);
         create table items (id int primary key, deep nest[]); insert into items values (1, array[row(array[(1, '{sad}')::pair])::nest])
         """;
 
-    private const string Swap = "alter table items rename to spare; alter table others rename to items; alter table spare rename to others";
+    private const string Swap =
+        "alter table items rename to spare; alter table others rename to items; alter table spare rename to others";
 
     [Theory]
-    [InlineData(Items, "alter table items drop constraint items_pkey", "insert into items values (21, 'keyless')", "alter table items add primary key (id)")]
-    [InlineData($"{Items}; alter table items replica identity full", "alter table items drop constraint items_pkey; update items set id = id + 1; alter table items add primary key (id)")]
-    [InlineData(Items, "alter table items replica identity full, drop constraint items_pkey; update items set id = id + 1; alter table items add primary key (id), replica identity default")]
+    [InlineData(
+        Items,
+        "alter table items drop constraint items_pkey",
+        "insert into items values (21, 'keyless')",
+        "alter table items add primary key (id)")]
+    [InlineData(
+        $"{Items}; alter table items replica identity full",
+        "alter table items drop constraint items_pkey; update items set id = id + 1; alter table items add primary key (id)")]
+    [InlineData(
+        Items,
+        "alter table items replica identity full, drop constraint items_pkey; update items set id = id + 1; "
+        + "alter table items add primary key (id), replica identity default")]
     [InlineData($"{Items}; {Others}", Swap, "delete from items where id = 16; insert into others values (99, 'x')", Swap)]
     [InlineData($"{Items}; {Others}", Swap, "delete from items where id = 16")]
-    [InlineData(Items, "alter table items rename name to title", "update items set title = 'x' where id = 1", "alter table items rename title to name")]
-    [InlineData(Items, "alter table items add more int", "update items set more = 1 where id = 1", "alter table items drop more", "alter table items add more int")]
+    [InlineData(
+        Items,
+        "alter table items rename name to title",
+        "update items set title = 'x' where id = 1",
+        "alter table items rename title to name")]
+    [InlineData(
+        Items,
+        "alter table items add more int",
+        "update items set more = 1 where id = 1",
+        "alter table items drop more",
+        "alter table items add more int")]
     [InlineData(Items, "alter table items drop constraint items_pkey, add primary key (id, name)")]
     [InlineData(Items, "alter table items rename id to item_id")]
     [InlineData(Items, "alter table items alter id type text")]
-    [InlineData(Items, "drop table items; create table items (id int primary key, other bool); insert into items values (3, true), (77, null)")]
+    [InlineData(
+        Items,
+        "drop table items; create table items (id int primary key, other bool); insert into items values (3, true), (77, null)")]
     [InlineData(Nested, "alter type mood rename value 'sad' to 'blue'")]
-    [InlineData($"{Nested}; {Others}", "alter table others add m mood", "update others set m = 'sad'", "alter type mood rename value 'sad' to 'blue'")]
-    [InlineData(Parted, "create unlogged table high partition of items for values from (100) to (200)", "insert into items values (150)", "alter table high set logged")]
+    [InlineData(
+        $"{Nested}; {Others}",
+        "alter table others add m mood",
+        "update others set m = 'sad'",
+        "alter type mood rename value 'sad' to 'blue'")]
+    [InlineData(
+        Parted,
+        "create unlogged table high partition of items for values from (100) to (200)",
+        "insert into items values (150)",
+        "alter table high set logged")]
     [InlineData(Nested, "alter type pair add attribute more int")]
-    [InlineData(Nested, "alter type mood add value 'new'", "insert into items values (2, array[row(array[(1, '{new}')::pair])::nest])", "alter type mood rename value 'new' to 'newer'")]
+    [InlineData(
+        Nested,
+        "alter type mood add value 'new'",
+        "insert into items values (2, array[row(array[(1, '{new}')::pair])::nest])",
+        "alter type mood rename value 'new' to 'newer'")]
     public async Task An_index_converges_without_being_emptied(string schema, params string[] migration)
     {
         await using var rig = await WithIndexAsync(schema);
         var emptied = rig.Options.Sinks[0];
         var truncates = 0;
-        rig.Use(new SinkRegistration("index", async token => new Counting(await emptied.OpenAsync(token), () => truncates++)) { RequiresKey = true, Reader = emptied.Reader });
+        rig.Use(new SinkRegistration("index", async token => new Counting(await emptied.OpenAsync(token), () => truncates++))
+        {
+            RequiresKey = true,
+            Reader = emptied.Reader,
+        });
 
         await rig.CaptureAsync(migration);
 
-        foreach (var table in await rig.Db.ColumnAsync<string>("select relname::text from pg_class where relnamespace = 'public'::regnamespace and relkind in ('r', 'p') and not relispartition"))
+        var tables = await rig.Db.ColumnAsync<string>(
+            "select relname::text from pg_class "
+            + "where relnamespace = 'public'::regnamespace and relkind in ('r', 'p') and not relispartition");
+        foreach (var table in tables)
             Assert.Null(await rig.IndexDifferenceAsync(table));
         Assert.Equal(0, truncates);
         Assert.Empty((await rig.StatusAsync()).BackfillsDue);
@@ -56,7 +101,9 @@ public sealed class MigrationTests
     [InlineData("alter table items rename to products; delete from products where id = 7", "products")]
     [InlineData("update items set name = 'last'; drop table items", null)]
     [InlineData("create schema away; alter table items set schema away", null)]
-    [InlineData("create table whole (like items including all) partition by range (id); alter table whole attach partition items default", "whole")]
+    [InlineData(
+        "create table whole (like items including all) partition by range (id); alter table whole attach partition items default",
+        "whole")]
     public async Task No_rows_stay_under_a_name_that_is_gone(string ddl, string? successor)
     {
         await using var rig = await Rig.CreateAsync($"{Items}; {Others}");
@@ -83,7 +130,9 @@ public sealed class MigrationTests
         await using var rig = await Rig.CreateAsync(Parted);
 
         await rig.CaptureAsync(
-            "begin; savepoint s; create table high (like items including all); alter table items attach partition high for values from (100) to (200); release s; insert into items values (150); commit");
+            "begin; savepoint s; create table high (like items including all); "
+            + "alter table items attach partition high for values from (100) to (200); "
+            + "release s; insert into items values (150); commit");
 
         Assert.DoesNotContain("truncate items", rig.Sink.Summary);
         await rig.AssertMirrorsAsync(rig.Sink, "items");
@@ -99,23 +148,6 @@ public sealed class MigrationTests
 
         Assert.Equal(20, (await rig.CaptureAsync(ddl)).Count);
         Assert.NotEmpty((await rig.StatusAsync()).BackfillsDue);
-    }
-
-    [Fact]
-    public async Task A_table_that_a_wildcard_filter_does_not_fit_and_a_renamed_filter_column_stop_nothing()
-    {
-        await using var rig = await Rig.CreateAsync("create table items (id int, tenant int, primary key (id, tenant))");
-        Assert.SkipWhen(rig.Server.Version < 15, "Row filters came in PostgreSQL 15.");
-        rig.Options.Source.Filters.Add(new PublicationFilter(["public.*"], "tenant = 1", null));
-        await rig.StartAsync();
-
-        await rig.Db.ExecuteAsync("create table scratch (id int primary key); insert into scratch values (1)", "alter table items rename tenant to owner");
-        await rig.LoggedAsync("public.scratch is not captured");
-        await rig.LoggedAsync("public.items keeps the filter that it has");
-        await rig.Db.ExecuteAsync("insert into items values (1, 2), (2, 1)");
-
-        await rig.ReceivedAsync(1);
-        Assert.Equal([2], rig.Sink.Ids.Distinct());
     }
 
     [Fact]
@@ -140,9 +172,16 @@ public sealed class MigrationTests
         await using var rig = await Rig.CreateAsync($"create type mood as enum ('sad'); {schema}; alter table items add m mood");
 
         await rig.CaptureAsync(
-            "update items set name = 'x' where id = 1", "grant select (name) on items to public", "comment on table items is 'x'", "create index on items (name)",
-            "alter table items alter name set not null, alter name set default 'd'", "vacuum full items", "reindex table concurrently items", "alter type mood add value 'glad'",
-            "update items set m = 'glad' where id = 2", "analyze items");
+            "update items set name = 'x' where id = 1",
+            "grant select (name) on items to public",
+            "comment on table items is 'x'",
+            "create index on items (name)",
+            "alter table items alter name set not null, alter name set default 'd'",
+            "vacuum full items",
+            "reindex table concurrently items",
+            "alter type mood add value 'glad'",
+            "update items set m = 'glad' where id = 2",
+            "analyze items");
 
         Assert.Equal((22, 0), (rig.Sink.Count, rig.Log.Count("ackfill")));
     }
@@ -162,57 +201,6 @@ public sealed class MigrationTests
 
         Assert.Equal((isDue, isDue), ((await rig.StatusAsync()).BackfillsDue.Count == 1, rig.Log.Count("A backfill of") > 0));
         Assert.Equal(isDue, await rig.IndexDifferenceAsync() is not null);
-    }
-
-    [Fact]
-    public async Task A_keyless_table_that_only_a_wildcard_matched_is_passed_over_and_picked_up_when_it_has_a_key()
-    {
-        await using var rig = await WithIndexAsync(Items);
-        await rig.CaptureAsync("create table scratch (like items)", "create table backup as select * from items");
-
-        await rig.CaptureAsync("insert into scratch values (1)", "drop table scratch", "insert into backup values (21, 'late')", "delete from items where id = 1");
-
-        Assert.Null(await rig.IndexDifferenceAsync());
-        Assert.Contains("passes over public.backup until it can take it. It needs a key", rig.Log.ToString());
-        Assert.Equal(["\"public\".\"backup\""], (await rig.StatusAsync()).Sinks[0].PassedOver.Keys);
-        Assert.True((await rig.VerifyAsync("index")).IsOk);
-
-        rig.Options.Sinks[0].Tables = ["items", "backup"];
-        await rig.FailsAsync(CdcErrorKind.Configuration, "cannot take public.backup");
-        await rig.Db.ExecuteAsync("alter table backup add primary key (id)");
-        await rig.CatchUpAsync();
-        Assert.Null(await rig.IndexDifferenceAsync("backup"));
-    }
-
-    [Fact]
-    public async Task A_table_that_a_wildcard_rule_does_not_fit_is_passed_over_and_none_of_it_is_sent()
-    {
-        await using var rig = await Rig.CreateAsync(Items);
-        rig.SetRules("{ 'excludeTables': ['never_created'], 'rules': [{ 'tables': ['*'], 'where': { 'name': 'n1' } }] }");
-
-        await rig.CaptureAsync("create table lookup (id int primary key)");
-        await rig.CaptureAsync("insert into lookup values (1)", "insert into items values (21, 'n1')");
-
-        Assert.Equal(["read items", "insert items"], rig.Sink.Summary);
-        Assert.Contains("passes over public.lookup", rig.Log.ToString());
-        Assert.Contains("never_created is excluded", rig.Log.ToString());
-    }
-
-    [Theory]
-    [InlineData("")]
-    [InlineData("create publication cdc for all tables")]
-    [Trait("Suite", "Core")]
-    public async Task A_key_with_a_generated_column_never_merges_rows(string publication)
-    {
-        await using var rig = await Rig.CreateAsync("create table people (tenant int, name text, folded text generated always as (lower(name)) stored, primary key (tenant, folded))");
-        rig.Options.Sinks.Add(rig.Sqlite());
-        await rig.Db.ExecuteAsync(publication, "insert into people values (1, 'A')");
-
-        await rig.CaptureAsync("insert into people values (1, 'B')");
-
-        var isSent = rig.Server.Version >= 18 && publication == "";
-        Assert.Equal(isSent ? ["""{"tenant":1,"folded":"a"}""", """{"tenant":1,"folded":"b"}"""] : [null, null], rig.Sink.Events.Select(change => change["key"]?.ToJsonString()));
-        Assert.Equal(isSent, !rig.Log.ToString().Contains("passes over public.people until it can take it. It needs a key for each row, and the server does not send the key column \"folded\""));
     }
 
     [Fact]
@@ -236,10 +224,15 @@ public sealed class MigrationTests
         await using var rig = await Rig.CreateAsync(Items);
         rig.Use(rig.Audit());
 
-        await rig.CaptureAsync("create table unwritten (id int primary key)", "create table fresh (id int primary key, n int)", "insert into fresh values (1, 1)", "update fresh set n = 2");
+        await rig.CaptureAsync(
+            "create table unwritten (id int primary key)",
+            "create table fresh (id int primary key, n int)",
+            "insert into fresh values (1, 1)",
+            "update fresh set n = 2");
 
         Assert.Equal(1, rig.Log.Count("The early history of public.fresh is missing"));
-        Assert.Contains("The early history of public.fresh is missing", Assert.Single(rig.AuditRecords(), record => record.Contains("cdc.gap")));
+        var gap = Assert.Single(rig.AuditRecords(), record => record.Contains("cdc.gap"));
+        Assert.Contains("The early history of public.fresh is missing", gap);
     }
 
     [Fact]
@@ -257,8 +250,14 @@ public sealed class MigrationTests
     }
 
     [Theory]
-    [InlineData($"{Items}; create publication cdc for table items with (publish = 'insert, update')", "does not publish deletes", "does not publish truncates")]
-    [InlineData($"{Parted}; alter table items replica identity full", "which its partitions do not inherit", "It is missing on public.low.")]
+    [InlineData(
+        $"{Items}; create publication cdc for table items with (publish = 'insert, update')",
+        "does not publish deletes",
+        "does not publish truncates")]
+    [InlineData(
+        $"{Parted}; alter table items replica identity full",
+        "which its partitions do not inherit",
+        "It is missing on public.low.")]
     public async Task The_doctor_and_the_log_say_what_is_left_out(string schema, params string[] warnings)
     {
         await using var rig = await Rig.CreateAsync(schema);
@@ -266,7 +265,8 @@ public sealed class MigrationTests
         var findings = await Doctor.RunAsync(rig.Options, default);
         await rig.CatchUpAsync();
 
-        Assert.All(warnings, warning => Assert.Contains(findings, finding => finding.Verdict == Verdict.Warning && finding.Message.Contains(warning)));
+        Assert.All(warnings, warning =>
+            Assert.Contains(findings, finding => finding.Verdict == Verdict.Warning && finding.Message.Contains(warning)));
         Assert.All(warnings, warning => Assert.Equal(1, rig.Log.Count(warning)));
     }
 
@@ -275,12 +275,14 @@ public sealed class MigrationTests
     {
         await using var rig = await WithIndexAsync($"{Items}; create publication cdc for table items with (publish = 'insert, update')");
 
-        await rig.CaptureAsync("delete from items where id = 1", "alter publication cdc set (publish = 'insert, update, delete, truncate')");
+        await rig.CaptureAsync(
+            "delete from items where id = 1",
+            "alter publication cdc set (publish = 'insert, update, delete, truncate')");
 
         Assert.Null(await rig.IndexDifferenceAsync());
     }
 
-    private static async Task<Rig> WithIndexAsync(string schema)
+    internal static async Task<Rig> WithIndexAsync(string schema)
     {
         var rig = await Rig.CreateAsync(schema);
         rig.Use(rig.Sqlite());

@@ -2,7 +2,8 @@ namespace CdcService.Tests;
 
 public sealed class PublicationFilterTests
 {
-    private const string Orders = "create table orders (id int primary key, region text, secret text); insert into orders values (1, 'eu', 'x'), (20, 'us', 'x')";
+    private const string Orders =
+        "create table orders (id int primary key, region text, secret text); insert into orders values (1, 'eu', 'x'), (20, 'us', 'x')";
 
     [Fact]
     public async Task A_row_filter_and_a_column_list_are_set_and_changed_and_a_restart_leaves_them_alone()
@@ -10,7 +11,9 @@ public sealed class PublicationFilterTests
         await using var rig = await CreateAsync();
         rig.Options.Source.Filters.Add(new(["orders"], "id < 10", ["id", "region"]));
         await rig.CaptureAsync("insert into orders values (2, 'eu', 'x'), (30, 'eu', 'x')", "update orders set secret = 'y' where id = 20");
-        Assert.Equal(["""{"id":1,"region":"eu"}""", """{"id":2,"region":"eu"}"""], rig.Sink.Events.Select(change => change["after"]!.ToJsonString()));
+        Assert.Equal(
+            ["""{"id":1,"region":"eu"}""", """{"id":2,"region":"eu"}"""],
+            rig.Sink.Events.Select(change => change["after"]!.ToJsonString()));
 
         rig.Options.Source.Filters[0] = new(["orders"], "id > 10", ["id"]);
         await rig.CatchUpAsync();
@@ -23,7 +26,8 @@ public sealed class PublicationFilterTests
     [InlineData(null, "region", "lacks a column of the replica identity")]
     [InlineData("regoin = 'eu'", null, "does not fit public.orders")]
     [InlineData("true); drop table orders; --", null, "does not fit public.orders")]
-    public async Task A_filter_that_is_wrong_or_would_break_the_applications_writes_is_refused(string? where, string? column, string message)
+    public async Task A_filter_that_is_wrong_or_would_break_the_applications_writes_is_refused(
+        string? where, string? column, string message)
     {
         await using var rig = await CreateAsync();
         await rig.CatchUpAsync();

@@ -9,8 +9,12 @@ public sealed class PublicationTests
     [InlineData("create table t (id int, n int)")]
     [InlineData("create table t (id int primary key deferrable, n int)")]
     [InlineData("create table t (id int primary key, n int); alter table t replica identity nothing")]
-    [InlineData("create table t (id int not null, n int); create unique index i on t (id); alter table t replica identity using index i; drop index i")]
-    [InlineData("create table t (id int, n int) partition by list (id); alter table t replica identity full; create table p partition of t default")]
+    [InlineData(
+        "create table t (id int not null, n int); create unique index i on t (id); "
+        + "alter table t replica identity using index i; drop index i")]
+    [InlineData(
+        "create table t (id int, n int) partition by list (id); alter table t replica identity full; "
+        + "create table p partition of t default")]
     [InlineData("create table t (id int, n int) partition by list (id); create table p partition of t (primary key (id)) default")]
     [InlineData("create table parent (id int primary key, n int); create table t () inherits (parent)")]
     public async Task A_table_without_a_replica_identity_keeps_accepting_writes_and_gives_its_inserts(string schema)
@@ -28,10 +32,12 @@ public sealed class PublicationTests
     public async Task Names_stay_names_in_sql_and_in_replication_options()
     {
         await using var rig = await Rig.CreateAsync(""""
-            create schema "My.Schema"; create table "My.Schema"."a""; drop table b; --'ö" ("I'd" int primary key); create table b (id int primary key);
+            create schema "My.Schema"; create table "My.Schema"."a""; drop table b; --'ö" ("I'd" int primary key);
+            create table b (id int primary key);
             create unlogged table "My.Schema".scratch (id int primary key)
             """");
-        (rig.Options.Source.Publication, rig.Options.Source.Tables) = ("It's, \"Ö\"\\", ["\"My.Schema\".*"]);
+        rig.Options.Source.Publication = "It's, \"Ö\"\\";
+        rig.Options.Source.Tables = ["\"My.Schema\".*"];
 
         var changes = await rig.CaptureAsync("""insert into b values (1); insert into "My.Schema"."a""; drop table b; --'ö" values (2)""");
 
@@ -43,7 +49,8 @@ public sealed class PublicationTests
     [Fact]
     public async Task A_publication_that_someone_else_created_is_used_as_it_is()
     {
-        await using var rig = await Rig.CreateAsync($"{Rig.Items}; create table other (id int primary key); create publication cdc for table items");
+        await using var rig = await Rig.CreateAsync(
+            $"{Rig.Items}; create table other (id int primary key); create publication cdc for table items");
 
         await rig.CaptureAsync("insert into other values (1); insert into items values (2)");
 

@@ -4,7 +4,8 @@ public sealed class SchemaChangeTests
 {
     private const string Parted = """
         create table items (id int primary key, note text) partition by range (id);
-        create table low partition of items for values from (0) to (10); create table high partition of items for values from (10) to (20);
+        create table low partition of items for values from (0) to (10);
+        create table high partition of items for values from (10) to (20);
         insert into items values (1), (11)
         """;
 
@@ -13,14 +14,18 @@ public sealed class SchemaChangeTests
     {
         await using var rig = await Rig.CreateAsync("""
             create type mood as enum ('sad'); create type pair as (a int, b text); create domain score as int[];
-            create table items (id int primary key, n int, feeling mood, pairs pair[], scores score); alter table items replica identity full
+            create table items (id int primary key, n int, feeling mood, pairs pair[], scores score);
+            alter table items replica identity full
             """);
 
         await rig.CaptureAsync(
             "insert into items values (1, 1, 'sad', array[(1, 'x')::pair], '{1}')",
-            "alter type mood add value 'glad'", "alter table items drop pairs, drop scores, add extra bool", "insert into items values (2, 2, 'glad', true)",
+            "alter type mood add value 'glad'",
+            "alter table items drop pairs, drop scores, add extra bool",
+            "insert into items values (2, 2, 'glad', true)",
             "alter table items rename n to m; alter table items alter m type text, drop feeling; insert into items values (3, '3')",
-            "create domain flag as bool; alter table items rename to things; alter table things alter extra type flag; insert into things values (4, '4', false)",
+            "create domain flag as bool; alter table items rename to things; alter table things alter extra type flag; "
+            + "insert into things values (4, '4', false)",
             "drop table things; drop type mood, pair; drop domain score, flag");
 
         Assert.Equal(
@@ -52,11 +57,15 @@ public sealed class SchemaChangeTests
 
         foreach (var (id, step) in steps.Index())
         {
-            await rig.Db.ExecuteAsync($"insert into items values ({-id - 1}, '{steps[Math.Max(id - 1, 0)].Value}')", step.Ddl, $"insert into items values ({id}, '{step.Value}')");
+            await rig.Db.ExecuteAsync(
+                $"insert into items values ({-id - 1}, '{steps[Math.Max(id - 1, 0)].Value}')",
+                step.Ddl,
+                $"insert into items values ({id}, '{step.Value}')");
             await (isLive ? rig.ReceivedAsync((2 * id) + 2) : rig.CatchUpAsync());
         }
 
-        Assert.Equal(steps.SelectMany((step, id) => new[] { steps[Math.Max(id - 1, 0)].Json, step.Json }), rig.Sink.Events.Select(e => e["after"]!["p"]!.ToJsonString()));
+        var expected = steps.SelectMany((step, id) => new[] { steps[Math.Max(id - 1, 0)].Json, step.Json });
+        Assert.Equal(expected, rig.Sink.Events.Select(e => e["after"]!["p"]!.ToJsonString()));
     }
 
     [Fact]
@@ -65,7 +74,11 @@ public sealed class SchemaChangeTests
         await using var rig = await Rig.CreateAsync("create type pair as (a int, b int); create table items (id int primary key, p pair)");
         rig.Options.Source.AutoBackfill = false;
 
-        await rig.CaptureAsync("alter type pair drop attribute b", "alter type pair add attribute c text", "insert into items values (1, (1, 'flat'))", "alter type pair add attribute d int");
+        await rig.CaptureAsync(
+            "alter type pair drop attribute b",
+            "alter type pair add attribute c text",
+            "insert into items values (1, (1, 'flat'))",
+            "alter type pair add attribute d int");
 
         Assert.Equal("(1,flat)", (string?)Assert.Single(rig.Sink.Events)["after"]!["p"]);
     }
@@ -88,18 +101,39 @@ public sealed class SchemaChangeTests
     [InlineData(Rig.Items, "alter table items alter id type bigint using id + 100", true)]
     [InlineData(Rig.Items, "update items set note = id; alter table items drop constraint items_pkey, add primary key (note)", true)]
     [InlineData(Rig.Items, "drop table items; create table items (id int primary key); insert into items values (7)", true)]
-    [InlineData(Rig.Items, "create table fresh (id int primary key); insert into fresh values (7); alter table items rename to old; alter table fresh rename to items", true)]
+    [InlineData(
+        Rig.Items,
+        "create table fresh (id int primary key); insert into fresh values (7); "
+        + "alter table items rename to old; alter table fresh rename to items",
+        true)]
     [InlineData("create table items (id int, note text)", "update items set note = 'missed'; alter table items add primary key (id)", true)]
-    [InlineData("create type mood as enum ('sad'); create table items (id int primary key, m mood default 'sad')", "alter type mood rename value 'sad' to 'blue'", false)]
+    [InlineData(
+        "create type mood as enum ('sad'); create table items (id int primary key, m mood default 'sad')",
+        "alter type mood rename value 'sad' to 'blue'",
+        false)]
     [InlineData(Rig.Items, "alter table items rename note to remark", false)]
     [InlineData(Rig.Items, "alter table items rename id to item_id", true)]
     [InlineData("create table items (id int primary key, note text default 'old')", "alter table items drop note, add note text", false)]
     [InlineData(Rig.Items, "alter table items rename to away; delete from away where id = 2; alter table away rename to items", true)]
-    [InlineData("create type pair as (a int, b int); create table items (id int primary key, p pair default '(1,2)')", "alter type pair drop attribute a", false)]
-    [InlineData(Parted, "alter table items detach partition low; delete from low where id = 1; alter table items attach partition low for values from (0) to (10)", true)]
-    [InlineData(Parted, "create table more (like items) partition by list (id); create table sub partition of more default; insert into more values (21); alter table items attach partition more default", false)]
+    [InlineData(
+        "create type pair as (a int, b int); create table items (id int primary key, p pair default '(1,2)')",
+        "alter type pair drop attribute a",
+        false)]
+    [InlineData(
+        Parted,
+        "alter table items detach partition low; delete from low where id = 1; "
+        + "alter table items attach partition low for values from (0) to (10)",
+        true)]
+    [InlineData(
+        Parted,
+        "create table more (like items) partition by list (id); create table sub partition of more default; "
+        + "insert into more values (21); alter table items attach partition more default",
+        false)]
     [InlineData(Parted, "alter table items add flag bool default true", false)]
-    [InlineData(Parted, "create table more (like items); insert into more values (21); alter table items attach partition more default", false)]
+    [InlineData(
+        Parted,
+        "create table more (like items); insert into more values (21); alter table items attach partition more default",
+        false)]
     public async Task Ddl_that_changes_rows_without_sending_any_is_followed_by_a_backfill(string schema, string ddl, bool truncates)
     {
         await using var rig = await Rig.CreateAsync($"{schema}; insert into items values (2), (3)");
@@ -118,7 +152,9 @@ public sealed class SchemaChangeTests
     [InlineData(Rig.Items, "alter table items add more text; alter table items alter note type varchar, alter note set default 'x'")]
     [InlineData(Rig.Items, "vacuum full items")]
     [InlineData(Parted, "create table more partition of items default")]
-    [InlineData("create table items (id int) partition by list (id); create table two partition of items for values in (2)", "create table more (like items); alter table items attach partition more default")]
+    [InlineData(
+        "create table items (id int) partition by list (id); create table two partition of items for values in (2)",
+        "create table more (like items); alter table items attach partition more default")]
     public async Task Ddl_that_leaves_rows_alone_starts_no_backfill(string schema, string ddl)
     {
         await using var rig = await Rig.CreateAsync($"{schema}; insert into items values (2)");
@@ -131,10 +167,14 @@ public sealed class SchemaChangeTests
     }
 
     [Theory]
-    [InlineData("alter table items detach partition low; drop table low", true, "the partition public.low was detached or dropped. Run: cdc backfill --truncate")]
+    [InlineData(
+        "alter table items detach partition low; drop table low",
+        true,
+        "the partition public.low was detached or dropped. Run: cdc backfill --truncate")]
     [InlineData("truncate low", true, "the partition public.low was truncated")]
     [InlineData("alter table items add n int default 1", false, "the column \"n\" was added")]
-    public async Task A_backfill_that_is_the_operators_to_start_is_announced_at_each_start_until_it_is(string ddl, bool isAutomatic, string notice)
+    public async Task A_backfill_that_is_the_operators_to_start_is_announced_at_each_start_until_it_is(
+        string ddl, bool isAutomatic, string notice)
     {
         await using var rig = await Rig.CreateAsync(Parted);
         rig.Options.Source.AutoBackfill = isAutomatic;
@@ -155,10 +195,13 @@ public sealed class SchemaChangeTests
     public async Task A_role_that_is_no_superuser_publishes_a_new_table_once_its_open_writer_ends_and_never_blocks_others_for_long()
     {
         await using var rig = await Rig.OnOwnServerAsync("create role app login replication; grant create on schema public to app");
-        await rig.Db.ExecuteAsync($"grant create on database {rig.Db.Name} to app", "set role app; create table first (id int primary key)");
+        await rig.Db.ExecuteAsync(
+            $"grant create on database {rig.Db.Name} to app",
+            "set role app; create table first (id int primary key)");
         rig.Options.Source.Connection = rig.Db.UrlAt(rig.Server.Port, "app");
         rig.Options.Source.Tables = ["first", "public.*"];
-        await rig.Db.ExecuteAsync($"create schema staging authorization app; set role app; create table staging.items (id int primary key, note text)");
+        await rig.Db.ExecuteAsync(
+            "create schema staging authorization app; set role app; create table staging.items (id int primary key, note text)");
         await rig.CatchUpAsync();
         await rig.Db.ExecuteAsync("alter table staging.items set schema public");
         await using var open = await rig.Db.OpenAsync();

@@ -9,7 +9,8 @@ public sealed class NpgsqlInternalsTests
     [Fact]
     public void Break_is_found_with_the_parameters_of_any_release()
     {
-        var (before, after) = (new Connection<OneParameter>(), new Connection<TwoParameters>());
+        var before = new Connection<OneParameter>();
+        var after = new Connection<TwoParameters>();
         var reason = new IOException();
 
         new NpgsqlInternals(before.GetType()).BreakConnector(before, reason);
@@ -19,8 +20,12 @@ public sealed class NpgsqlInternalsTests
     }
 
     [Fact]
-    public void A_release_that_lacks_a_member_is_refused_by_name() =>
-        Assert.Contains("lacks the private member NpgsqlConnector.Break", Assert.Throws<CdcException>(() => new NpgsqlInternals(typeof(Connection<object>))).Message);
+    public void A_release_that_lacks_a_member_is_refused_by_name()
+    {
+        var error = Assert.Throws<CdcException>(() => new NpgsqlInternals(typeof(Connection<object>)));
+
+        Assert.Contains("lacks the private member NpgsqlConnector.Break", error.Message);
+    }
 
     private sealed class Connection<T>
         where T : new()
@@ -29,7 +34,8 @@ public sealed class NpgsqlInternalsTests
 
         public T Connector { get; } = new();
 
-        public Task<object[]> ReadSingleRow(string command, CancellationToken cancellationToken) => Task.FromResult<object[]>([Connector!, command, cancellationToken]);
+        public Task<object[]> ReadSingleRow(string command, CancellationToken cancellationToken) =>
+            Task.FromResult<object[]>([Connector!, command, cancellationToken]);
     }
 
     private sealed class OneParameter

@@ -46,7 +46,8 @@ public sealed class ReconnectTests
     {
         await using var rig = await Rig.OnOwnServerAsync();
         using var proxy = new FaultProxy(rig.Server.Port);
-        (rig.Options.Source.Connection, rig.Options.Source.Timeout) = (rig.Db.UrlAt(proxy.Port), TimeSpan.FromSeconds(2));
+        rig.Options.Source.Connection = rig.Db.UrlAt(proxy.Port);
+        rig.Options.Source.Timeout = TimeSpan.FromSeconds(2);
         await rig.StartAsync();
 
         if (fault == "cut")
@@ -55,7 +56,8 @@ public sealed class ReconnectTests
             proxy.FreezeAfter(fault == "silent" ? 0 : 100_000);
 
         // The larger value fills the socket, so the walsender can send nothing more, not even an error.
-        await rig.Db.ExecuteAsync($"insert into items values (1, repeat('x', {(fault == "silent" ? 20 : 1)} * 1000000))", "insert into items values (2)");
+        var megabytes = fault == "silent" ? 20 : 1;
+        await rig.Db.ExecuteAsync($"insert into items values (1, repeat('x', {megabytes} * 1000000))", "insert into items values (2)");
 
         await rig.SettleAsync();
         Assert.Equal([1, 2], rig.Sink.Ids);
@@ -66,7 +68,8 @@ public sealed class ReconnectTests
     public async Task A_walsender_that_is_silent_because_it_is_busy_or_idle_is_left_alone()
     {
         await using var rig = await Rig.OnOwnServerAsync(Rig.Items, "log_statement = all");
-        (rig.Options.Source.Timeout, rig.Options.Source.PollInterval) = (TimeSpan.FromSeconds(2), TimeSpan.FromHours(1));
+        rig.Options.Source.Timeout = TimeSpan.FromSeconds(2);
+        rig.Options.Source.PollInterval = TimeSpan.FromHours(1);
         await rig.StartAsync();
         int Probes() => rig.Server.Log.Split("WalSenderMain").Length;
         await rig.Until(() => Probes() > 3);

@@ -35,9 +35,14 @@ public sealed class AcknowledgementTests
     {
         await using var rig = await Rig.OnOwnServerAsync();
         await rig.CatchUpAsync();
-        await rig.Db.ExecuteAsync($"select pg_copy_logical_replication_slot('{rig.Slot}', 'witness')", "insert into items values (1)", "insert into items values (2)");
+        await rig.Db.ExecuteAsync(
+            $"select pg_copy_logical_replication_slot('{rig.Slot}', 'witness')",
+            "insert into items values (1)",
+            "insert into items values (2)");
         var ends = await rig.Db.ColumnAsync<string>(
-            "select lsn::text from pg_logical_slot_peek_binary_changes('witness', null, null, 'proto_version', '1', 'publication_names', 'cdc') where get_byte(data, 0) = ascii('C')");
+            "select lsn::text "
+            + "from pg_logical_slot_peek_binary_changes('witness', null, null, 'proto_version', '1', 'publication_names', 'cdc') "
+            + "where get_byte(data, 0) = ascii('C')");
         rig.Options.Sinks[0].BatchBytes = 1;
         rig.Options.DrainTimeout = TimeSpan.Zero;
         rig.Sink.OnWrite = batch => batch[0].Key!.Value.Get<int>("id") == 2 ? Acknowledgement.When(new TaskCompletionSource().Task) : null;
@@ -98,7 +103,11 @@ public sealed class AcknowledgementTests
         await rig.CatchUpAsync();
         await rig.Db.ExecuteAsync("insert into items values (1)");
         Position refused = default;
-        rig.Sink.OnWrite = batch => throw new SinkException("It is too purple.") { Position = refused = batch[0].Position };
+        rig.Sink.OnWrite = batch =>
+        {
+            refused = batch[0].Position;
+            throw new SinkException("It is too purple.") { Position = refused };
+        };
 
         var error = await rig.FailsAsync(CdcErrorKind.Failure, "It is too purple.");
 
@@ -111,7 +120,8 @@ public sealed class AcknowledgementTests
     {
         await using var rig = await Rig.CreateAsync();
         rig.Options.Source.Connection += "?options=-c%20wal_sender_timeout%3D5s";
-        (rig.Options.Sinks[0].BatchBytes, rig.Options.Sinks[0].BufferBytes) = (50_000, 1_000_000);
+        rig.Options.Sinks[0].BatchBytes = 50_000;
+        rig.Options.Sinks[0].BufferBytes = 1_000_000;
         await rig.StartAsync();
         rig.Sink.Withhold();
 
@@ -134,10 +144,14 @@ public sealed class AcknowledgementTests
         rig.Options.Sinks[0].BufferBytes = 1;
         await rig.StartAsync();
         rig.Sink.Withhold();
-        await rig.Db.ExecuteAsync(Enumerable.Range(0, 20).Select(n => $"insert into items select {n} * 1000 + g, repeat('x', 1000) from generate_series(1, 1000) g"));
+        var inserts = Enumerable.Range(0, 20)
+            .Select(n => $"insert into items select {n} * 1000 + g, repeat('x', 1000) from generate_series(1, 1000) g");
+        await rig.Db.ExecuteAsync(inserts);
 
         var stalledAt = await rig.Db.ScalarAsync<string>("select now()::text");
-        await rig.Db.Until($"select reply_time > timestamptz '{stalledAt}' + interval '7s' from pg_stat_replication join pg_replication_slots on active_pid = pid where slot_name = '{rig.Slot}'");
+        await rig.Db.Until(
+            $"select reply_time > timestamptz '{stalledAt}' + interval '7s' "
+            + $"from pg_stat_replication join pg_replication_slots on active_pid = pid where slot_name = '{rig.Slot}'");
         rig.Sink.Release();
 
         await rig.ReceivedAsync(20000);

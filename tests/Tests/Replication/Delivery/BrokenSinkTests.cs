@@ -9,7 +9,8 @@ public sealed class BrokenSinkTests
     [InlineData("recovers with no slot to spare")]
     public async Task A_broken_sink_is_detached_holds_the_slot_and_rejoins_in_order_under_load(string story)
     {
-        await using var rig = await Rig.OnOwnServerAsync("create table items (id serial primary key)", $"max_replication_slots = {(story.EndsWith("spare", StringComparison.Ordinal) ? 1 : 5)}");
+        var slots = story.EndsWith("spare", StringComparison.Ordinal) ? 1 : 5;
+        await using var rig = await Rig.OnOwnServerAsync("create table items (id serial primary key)", $"max_replication_slots = {slots}");
         var (broken, repair) = AddBroken(rig);
         rig.Options.Source.Snapshot = SnapshotMode.Never;
         await rig.StartAsync();
@@ -42,7 +43,8 @@ public sealed class BrokenSinkTests
     [Fact]
     public async Task A_sink_that_is_down_for_the_snapshot_gets_its_own_later()
     {
-        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items select generate_series(1, 10000); create table keyless as table items");
+        await using var rig = await Rig.CreateAsync(
+            $"{Rig.Items}; insert into items select generate_series(1, 10000); create table keyless as table items");
         var (broken, repair) = AddBroken(rig);
         await rig.StartAsync();
         await rig.Db.ExecuteAsync("delete from items where id % 2 = 0; insert into keyless values (0)");
@@ -86,7 +88,9 @@ public sealed class BrokenSinkTests
         await rig.StartAsync();
         rig.Sink.Withhold();
 
-        await rig.Db.ExecuteAsync("insert into items values (1)", "create table scratch as select repeat('x', 1000) from generate_series(1, 48000); drop table scratch");
+        await rig.Db.ExecuteAsync(
+            "insert into items values (1)",
+            "create table scratch as select repeat('x', 1000) from generate_series(1, 48000); drop table scratch");
 
         await rig.LoggedAsync(risk);
         Assert.Contains("The slowest sink is main", rig.Log.ToString());
@@ -94,9 +98,13 @@ public sealed class BrokenSinkTests
 
     private static (RecordingSink Sink, Action Repair) AddBroken(Rig rig)
     {
-        var (sink, isDown) = (new RecordingSink(), true);
-        rig.Options.Sinks.Add(new SinkRegistration("broken", _ => Volatile.Read(ref isDown) ? throw new IOException("down") : new ValueTask<ISink>(sink)) { BufferBytes = 100_000 });
-        (rig.Options.DetachAfter, rig.Options.DrainTimeout) = (TimeSpan.FromMilliseconds(300), TimeSpan.FromSeconds(2));
+        var sink = new RecordingSink();
+        var isDown = true;
+        rig.Options.Sinks.Add(new SinkRegistration("broken", _ => OpenAsync()) { BufferBytes = 100_000 });
+        rig.Options.DetachAfter = TimeSpan.FromMilliseconds(300);
+        rig.Options.DrainTimeout = TimeSpan.FromSeconds(2);
         return (sink, () => Volatile.Write(ref isDown, false));
+
+        ValueTask<ISink> OpenAsync() => Volatile.Read(ref isDown) ? throw new IOException("down") : new ValueTask<ISink>(sink);
     }
 }

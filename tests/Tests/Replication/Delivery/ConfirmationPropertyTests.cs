@@ -35,7 +35,9 @@ public sealed class ConfirmationPropertyTests
         private readonly List<(Position Position, Table Table)> _log;
         private readonly Lsn _end;
         private readonly HashSet<Position>[] _durable = [[], [], []];
-        private Dictionary<string, Checkpoint> _saved = Enumerable.Range(0, 3).ToDictionary(sink => $"{sink}", _ => Checkpoint.At(new Lsn(10)));
+        private Dictionary<string, Checkpoint> _saved =
+            Enumerable.Range(0, 3).ToDictionary(sink => $"{sink}", _ => Checkpoint.At(new Lsn(10)));
+
         private Dictionary<string, Checkpoint>? _saving;
         private ConfirmationLedger _ledger = null!;
         private Route[] _routes = [];
@@ -45,7 +47,14 @@ public sealed class ConfirmationPropertyTests
 
         public World(int[][] transactions)
         {
-            _log = [.. transactions.SelectMany((tables, n) => tables.Select((table, i) => (new Position(new Lsn((ulong)(n + 1) * 10), i + 1), Tables[table])))];
+            _log = [];
+            foreach (var (n, tables) in transactions.Index())
+            {
+                var commit = new Lsn((ulong)(n + 1) * 10);
+                foreach (var (i, table) in tables.Index())
+                    _log.Add((new Position(commit, i + 1), Tables[table]));
+            }
+
             _end = new Lsn((ulong)(transactions.Length + 1) * 10);
             Restart();
         }
@@ -93,7 +102,9 @@ public sealed class ConfirmationPropertyTests
 
         private static Lsn EndOf(Position position) => new(position.Lsn.Value + 10);
 
-        private IEnumerable<Position> For(int sink) => _log.Where(change => Filters[sink]?.Contains(change.Table.Name) != false).Select(change => change.Position);
+        private IEnumerable<Position> For(int sink) => _log
+            .Where(change => Filters[sink]?.Contains(change.Table.Name) != false)
+            .Select(change => change.Position);
 
         private void Dispatch(int size)
         {
@@ -101,8 +112,13 @@ public sealed class ConfirmationPropertyTests
             for (; _next < _log.Count && buffer.Count < size; _next++)
                 buffer.Add(_log[_next].Table, _log[_next].Position, 0, resumeAfter: EndOf(_log[_next].Position));
             var isMidTransaction = _next < _log.Count && _log[_next].Position.Ordinal > 1;
-            var reached = _next == _log.Count ? Checkpoint.At(_end)
-                : isMidTransaction ? new Checkpoint(_log[_next].Position.Lsn, _log[_next - 1].Position) : Checkpoint.At(_log[_next].Position.Lsn);
+            Checkpoint reached;
+            if (_next == _log.Count)
+                reached = Checkpoint.At(_end);
+            else if (isMidTransaction)
+                reached = new Checkpoint(_log[_next].Position.Lsn, _log[_next - 1].Position);
+            else
+                reached = Checkpoint.At(_log[_next].Position.Lsn);
             Array.ForEach(_routes, route => route.Offer(buffer, reached, isMidTransaction));
             buffer.Release();
         }
@@ -133,7 +149,11 @@ public sealed class ConfirmationPropertyTests
             _routes[sink].Queue.Rewind();
         }
 
-        private void FinishSaving() => _ledger.Saved(_saved = _saving ?? _saved);
+        private void FinishSaving()
+        {
+            _saved = _saving ?? _saved;
+            _ledger.Saved(_saved);
+        }
 
         private void Reconnect()
         {
@@ -144,7 +164,9 @@ public sealed class ConfirmationPropertyTests
 
         private void Restart()
         {
-            (_ledger, _saving, _inFlight) = (new ConfirmationLedger(_saved), null, [new(), new(), new()]);
+            _ledger = new ConfirmationLedger(_saved);
+            _saving = null;
+            _inFlight = [new(), new(), new()];
             _routes = [.. Filters.Select((tables, sink) =>
             {
                 var registration = new SinkRegistration($"{sink}", _ => default) { Tables = tables, BatchBytes = 300 * (sink + 1) };

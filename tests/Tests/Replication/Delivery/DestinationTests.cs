@@ -10,7 +10,9 @@ namespace CdcService.Tests;
 public sealed class DestinationTests
 {
     private const string Schema = $"{Rig.Items}; insert into items select generate_series(1, 100), 'first'";
-    private const string Changes = "insert into items select generate_series(101, 200); update items set note = 'later' where id % 3 = 0; delete from items where id % 10 = 0";
+    private const string Changes =
+        "insert into items select generate_series(101, 200); update items set note = 'later' where id % 3 = 0; "
+        + "delete from items where id % 10 = 0";
 
     [Theory]
     [InlineData("deleted", false)]
@@ -30,7 +32,8 @@ public sealed class DestinationTests
         await rig.StartAsync();
         await rig.Db.ExecuteAsync(Changes);
         await rig.SettleAsync();
-        await (isRunning ? Task.CompletedTask : rig.StopAsync());
+        if (!isRunning)
+            await rig.StopAsync();
         var witnessed = rig.Sink.Count;
 
         await (fault switch
@@ -56,13 +59,18 @@ public sealed class DestinationTests
     {
         await using var rig = await Rig.CreateAsync(Schema);
         var directory = rig.Cdc.Directory["audit"];
-        rig.ConfigureProgram(new { type = "audit", directory, segmentSize = "20KB", key = "a secret" }, new { type = "file", path = "changes.jsonl" });
+        rig.ConfigureProgram(
+            new { type = "audit", directory, segmentSize = "20KB", key = "a secret" },
+            new { type = "file", path = "changes.jsonl" });
         await rig.Cdc.CatchUpAsync();
         var restore = await FileBackup.TakeAsync(directory);
         await rig.Db.ExecuteAsync(Changes);
         await rig.Cdc.CatchUpAsync();
 
-        await (fault == "restored" ? restore() : Task.Run(() => FileBackup.Delete(fault == "deleted" ? directory : Directory.GetFiles(directory, "*.jsonl").Max()!)));
+        if (fault == "restored")
+            await restore();
+        else
+            FileBackup.Delete(fault == "deleted" ? directory : Directory.GetFiles(directory, "*.jsonl").Max()!);
         await rig.Db.ExecuteAsync("insert into items values (201)");
         var run = await rig.Cdc.RunAsync("run", "--until-caught-up");
         var check = await rig.Cdc.RunAsync("audit", "verify");
@@ -87,7 +95,9 @@ public sealed class DestinationTests
         await rig.StartAsync();
         await rig.SettleAsync();
 
-        await rig.Db.ExecuteAsync("create table cdc.backup as table cdc.audit; delete from cdc.audit where seq > 90", "insert into items values (101)");
+        await rig.Db.ExecuteAsync(
+            "create table cdc.backup as table cdc.audit; delete from cdc.audit where seq > 90",
+            "insert into items values (101)");
         await rig.FailsAsync(CdcErrorKind.Gap, "lacks the changes");
         await rig.Db.ExecuteAsync("insert into cdc.audit table cdc.backup on conflict do nothing");
         await rig.CatchUpAsync();
@@ -102,7 +112,11 @@ public sealed class DestinationTests
     {
         await using var rig = await Rig.CreateAsync(Schema);
         await using var search = await SearchServer.StartAsync();
-        rig.Use(rig.Sqlite(), rig.Audit(), BuiltInSinks.File("file", rig.Cdc.Directory["changes.jsonl"]), BuiltInSinks.Elasticsearch("search", search.Options));
+        rig.Use(
+            rig.Sqlite(),
+            rig.Audit(),
+            BuiltInSinks.File("file", rig.Cdc.Directory["changes.jsonl"]),
+            BuiltInSinks.Elasticsearch("search", search.Options));
         await rig.CatchUpAsync();
 
         rig.LoseState();
@@ -162,11 +176,14 @@ public sealed class DestinationTests
         await using var search = await SearchServer.StartAsync();
         rig.Use(BuiltInSinks.Elasticsearch("search", search.Options));
         await rig.CatchUpAsync();
-        var damage = fault == "restored" ? await real!.BackUpAsync(search.Index) : () => search.Client.SendAsync(HttpMethod.Delete, search.Index, null, default);
+        var damage = fault == "restored"
+            ? await real!.BackUpAsync(search.Index)
+            : () => search.Client.SendAsync(HttpMethod.Delete, search.Index, null, default);
         await rig.StartAsync();
         await rig.Db.ExecuteAsync(Changes);
         await rig.SettleAsync();
-        await (isRunning ? Task.CompletedTask : rig.StopAsync());
+        if (!isRunning)
+            await rig.StopAsync();
 
         await damage();
         await rig.Db.ExecuteAsync("insert into items values (201)");

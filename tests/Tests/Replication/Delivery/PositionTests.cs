@@ -25,7 +25,10 @@ public sealed class PositionTests
     public async Task An_existing_slot_without_a_checkpoint_is_read_from_its_own_position()
     {
         await using var rig = await Rig.CreateAsync();
-        await rig.Db.ExecuteAsync("create publication cdc for table items", $"select pg_create_logical_replication_slot('{rig.Slot}', 'pgoutput')", "insert into items values (1)");
+        await rig.Db.ExecuteAsync(
+            "create publication cdc for table items",
+            $"select pg_create_logical_replication_slot('{rig.Slot}', 'pgoutput')",
+            "insert into items values (1)");
 
         await rig.CatchUpAsync();
 
@@ -94,7 +97,8 @@ public sealed class PositionTests
     public async Task A_stop_in_the_middle_of_a_large_transaction_repeats_nothing()
     {
         await using var rig = await Rig.CreateAsync();
-        (rig.Options.DrainTimeout, rig.Options.Sinks[0].BufferBytes) = (TimeSpan.FromSeconds(10), 1);
+        rig.Options.DrainTimeout = TimeSpan.FromSeconds(10);
+        rig.Options.Sinks[0].BufferBytes = 1;
         await rig.StartAsync();
         rig.Sink.Withhold();
         await rig.Db.ExecuteAsync("insert into items select generate_series(1, 10000)");

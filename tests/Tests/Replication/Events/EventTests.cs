@@ -16,10 +16,12 @@ public sealed class EventTests
         var change = (await rig.CaptureAsync($"insert into orders values (7, 1, {Large}); update orders set total = 19.90"))[1];
 
         var transaction = change.Transaction!.Value;
+        var xid = await rig.Db.ScalarAsync<string>("select xmin::text from orders");
         Assert.Equal(
-            $$"""
-            {"id":"{{transaction.CommitLsn.Value:X16}}-0000000002","op":"update","schema":"public","table":"orders","key":{"id":7},"before":null,"after":{"id":7,"total":19.90},"unchanged":["manual"],"xid":{{await rig.Db.ScalarAsync<string>("select xmin::text from orders")}},"lsn":"{{transaction.CommitLsn}}","committedAt":"{{transaction.CommittedAt:yyyy-MM-ddTHH:mm:ss.ffffff}}Z"}
-            """,
+            $$"""{"id":"{{transaction.CommitLsn.Value:X16}}-0000000002","op":"update","schema":"public","table":"orders","key":"""
+            + """{"id":7},"before":null,"after":{"id":7,"total":19.90},"unchanged":["manual"],"""
+            + $"\"xid\":{xid},\"lsn\":\"{transaction.CommitLsn}\","
+            + $"\"committedAt\":\"{transaction.CommittedAt:yyyy-MM-ddTHH:mm:ss.ffffff}Z\"}}",
             rig.Sink.Lines[1]);
         Assert.InRange(DateTime.UtcNow - transaction.CommittedAt, TimeSpan.Zero, TimeSpan.FromMinutes(10));
         Assert.Equal(ValueKind.Unchanged, change.After!.Value["manual"].Kind);
@@ -29,7 +31,11 @@ public sealed class EventTests
 
     [Theory]
     [InlineData("add primary key (id)", "{id:1} null", "{id:2} {id:1}", "{id:2} {id:2}")]
-    [InlineData("add primary key (id), replica identity full", "{id:1} {id:1,code:5,note:null}", "{id:2} {id:1,code:5,note:a}", "{id:2} {id:2,code:6,note:a}")]
+    [InlineData(
+        "add primary key (id), replica identity full",
+        "{id:1} {id:1,code:5,note:null}",
+        "{id:2} {id:1,code:5,note:a}",
+        "{id:2} {id:2,code:6,note:a}")]
     [InlineData("replica identity full", "null {id:1,code:5,note:null}", "null {id:1,code:5,note:a}", "null {id:2,code:6,note:a}")]
     [InlineData("replica identity using index by_code", "{code:5} null", "{code:6} {code:5}", "{code:6} {code:6}")]
     [InlineData("add primary key (id), replica identity using index by_code", "{code:5} null", "{code:6} {code:5}", "{code:6} {code:6}")]
@@ -41,11 +47,19 @@ public sealed class EventTests
             create unique index by_code on items (code); create unique index by_both on items (code, id); alter table items {identity}
             """);
 
-        var changes = await rig.CaptureAsync("insert into items values (1, 5)", "update items set note = 'a'", "update items set id = 2, code = 6", "delete from items", "truncate items");
+        var changes = await rig.CaptureAsync(
+            "insert into items values (1, 5)",
+            "update items set note = 'a'",
+            "update items set id = 2, code = 6",
+            "delete from items",
+            "truncate items");
 
-        Assert.Equal([update, keyChange, delete, "null null"], rig.Sink.Events.Skip(1).Select(e => $"{Brief(e["key"])} {Brief(e["before"])}"));
+        Assert.Equal(
+            [update, keyChange, delete, "null null"],
+            rig.Sink.Events.Skip(1).Select(e => $"{Brief(e["key"])} {Brief(e["before"])}"));
         Assert.Equal(["insert", "update", "update", "delete", "truncate"], rig.Sink.Events.Select(e => (string)e["op"]!));
-        Assert.Equal([false, false, !keyChange.StartsWith("null", StringComparison.Ordinal), false, false], changes.Select(change => change.OldKey is not null));
+        var hasKey = !keyChange.StartsWith("null", StringComparison.Ordinal);
+        Assert.Equal([false, false, hasKey, false, false], changes.Select(change => change.OldKey is not null));
         Assert.Equal([true, true, true, false, false], changes.Select(change => change.After is not null));
     }
 
@@ -58,7 +72,8 @@ public sealed class EventTests
             """);
 
         var changes = await rig.CaptureAsync(
-            $"insert into whole values (1, 0, {Large}); insert into long_key values (repeat('k', 2500), 0)", "update whole set n = 1; update long_key set n = 1");
+            $"insert into whole values (1, 0, {Large}); insert into long_key values (repeat('k', 2500), 0)",
+            "update whole set n = 1; update long_key set n = 1");
 
         Assert.DoesNotContain(changes, change => change.HasUnchanged);
         Assert.Equal(12800, changes[2].After!.Value.Get<string>("body")!.Length);
@@ -89,13 +104,17 @@ public sealed class EventTests
         var items = rig.AddSink("items", "items");
 
         var all = await rig.CaptureAsync(
-            "insert into other values (0); insert into items select generate_series(1, 5000); insert into other select generate_series(1, 5000)", "truncate items, other");
+            "insert into other values (0); insert into items select generate_series(1, 5000); "
+            + "insert into other select generate_series(1, 5000)",
+            "truncate items, other");
 
         Assert.Equal([0, 10001], all.Index().Where(c => c.Item.StartsTransaction).Select(c => c.Index));
         Assert.Equal([10000, 10002], all.Index().Where(c => c.Item.EndsTransaction).Select(c => c.Index));
         Assert.Equal([0, 5000], items.Changes.Index().Where(c => c.Item.StartsTransaction).Select(c => c.Index));
         Assert.Equal([4999, 5000], items.Changes.Index().Where(c => c.Item.EndsTransaction).Select(c => c.Index));
-        Assert.Equal(all.Where(change => change.Table!.Name == "items").Select(change => change.Position), items.Changes.Select(change => change.Position));
+        Assert.Equal(
+            all.Where(change => change.Table!.Name == "items").Select(change => change.Position),
+            items.Changes.Select(change => change.Position));
     }
 
     [Fact]
@@ -105,7 +124,8 @@ public sealed class EventTests
         static string Set(string context) => $"select pg_logical_emit_message(true, 'cdc.context', e'{context}');";
 
         await rig.CaptureAsync(
-            $"insert into items values (1); {Set("{\"user\":\\n\"zoë\"}")} insert into items values (2); {Set("not json")} insert into items values (3)",
+            $"insert into items values (1); {Set("{\"user\":\\n\"zoë\"}")} "
+            + $"insert into items values (2); {Set("not json")} insert into items values (3)",
             "insert into items values (4)");
 
         Assert.Equal(["zoë", "zoë"], rig.Sink.Events.Take(2).Select(e => (string?)e["context"]!["user"]));
@@ -121,12 +141,16 @@ public sealed class EventTests
         var filtered = rig.AddSink("filtered", "items");
 
         var changes = await rig.CaptureAsync(
-            "insert into items values (1); select pg_logical_emit_message(false, 'now', '\\xff00'::bytea), pg_logical_emit_message(true, 'later', 'a\"b')");
+            "insert into items values (1); "
+            + "select pg_logical_emit_message(false, 'now', '\\xff00'::bytea), pg_logical_emit_message(true, 'later', 'a\"b')");
 
         Assert.Equal(["now", null, "later"], changes.Select(change => change.MessagePrefix));
         Assert.Equal(changes.Select(change => change.Position).Order(), changes.Select(change => change.Position));
         Assert.Null(changes[0].Transaction);
-        Assert.Equal(("message", "/wA=", "a\"b"), ((string?)rig.Sink.Events[0]["op"], (string?)rig.Sink.Events[0]["contentBase64"], (string?)rig.Sink.Events[2]["content"]));
+        var events = rig.Sink.Events;
+        Assert.Equal(
+            ("message", "/wA=", "a\"b"),
+            ((string?)events[0]["op"], (string?)events[0]["contentBase64"], (string?)events[2]["content"]));
         Assert.Equal([1], filtered.Ids);
         Assert.Equal(1, filtered.Count);
     }
@@ -144,7 +168,14 @@ public sealed class EventTests
 
         var clones = await rig.CaptureAsync("insert into items values (1, 'a')");
 
-        Func<object?>[] uses = [() => kept.Batch![0], () => kept.Change.Operation, () => kept.Change.Encode(rig.Sink.Format), () => kept.Row.ToString(), () => kept.Value.Get<string>()];
+        Func<object?>[] uses =
+        [
+            () => kept.Batch![0],
+            () => kept.Change.Operation,
+            () => kept.Change.Encode(rig.Sink.Format),
+            () => kept.Row.ToString(),
+            () => kept.Value.Get<string>(),
+        ];
         Assert.All(uses, use => Assert.Throws<ObjectDisposedException>(use));
         Assert.Equal("a", clones[0].After!.Value.Get<string>("note"));
     }

@@ -48,14 +48,20 @@ public sealed class OwnershipTests
         rig.Options.Source.Tables = ["orders"];
         rig.Options.StateConnection = setUp == "a state table" ? rig.Db.Url : null;
         if (setUp is "the owner's publication" or "the least rights")
-            await rig.Db.ExecuteAsync($"create publication cdc for table orders; create role {rig.Slot} login replication; grant select on orders to {rig.Slot}");
+        {
+            await rig.Db.ExecuteAsync(
+                $"create publication cdc for table orders; create role {rig.Slot} login replication; "
+                + $"grant select on orders to {rig.Slot}");
+        }
+
         rig.Options.Source.Connection = rig.Db.UrlAt(rig.Server.Port, setUp == "the least rights" ? rig.Slot : "postgres");
         await rig.CatchUpAsync();
         if (setUp == "the first release")
             await rig.Db.ExecuteAsync($"comment on publication cdc is 'Managed by cdc for the slot {rig.Slot}'");
         await rig.Db.ExecuteAsync("insert into orders values (1)");
         var other = Other(rig, "products");
-        (other.Source.Publication, other.StateConnection) = (publication, rig.Options.StateConnection);
+        other.Source.Publication = publication;
+        other.StateConnection = rig.Options.StateConnection;
 
         foreach (var attempt in Attempts(other, rig.Log))
             Assert.Contains("--take-over", (await Assert.ThrowsAsync<CdcException>(attempt)).Message);
@@ -76,13 +82,17 @@ public sealed class OwnershipTests
     public async Task A_running_pipelines_slot_is_refused_even_to_the_same_configuration_with_another_state(string phase)
     {
         await using var rig = await Rig.CreateAsync(Schema);
-        (rig.Options.Source.BulkReadBytes, rig.Options.Sinks[0].BufferBytes) = (phase == "in bulk" ? 1 << 20 : 0, 1);
-        await (phase == "in the snapshot" ? Task.CompletedTask : rig.CatchUpAsync());
-        await rig.Db.ExecuteAsync(Enumerable.Range(0, 30).Select(part => $"insert into orders select generate_series({part}000, {part}999)"));
+        rig.Options.Source.BulkReadBytes = phase == "in bulk" ? 1 << 20 : 0;
+        rig.Options.Sinks[0].BufferBytes = 1;
+        if (phase != "in the snapshot")
+            await rig.CatchUpAsync();
+        var inserts = Enumerable.Range(0, 30).Select(part => $"insert into orders select generate_series({part}000, {part}999)");
+        await rig.Db.ExecuteAsync(inserts);
         rig.Sink.Withhold();
         rig.Start();
         await rig.ReceivedAsync(1);
-        Assert.Equal(phase == "streaming", await rig.Db.ScalarAsync<bool>($"select active from pg_replication_slots where slot_name = '{rig.Slot}'"));
+        var isActive = await rig.Db.ScalarAsync<bool>($"select active from pg_replication_slots where slot_name = '{rig.Slot}'");
+        Assert.Equal(phase == "streaming", isActive);
         var twin = Other(rig, "public.*");
         twin.TakesOver = true;
 
@@ -103,7 +113,8 @@ public sealed class OwnershipTests
     public async Task A_slot_of_Debeziums_is_taken_over_and_then_a_lost_state_does_not_lose_it_and_a_changed_configuration_must_ask()
     {
         await using var rig = await Rig.CreateAsync($"{Schema}; create publication dbz_publication for all tables");
-        (rig.Options.Source.Publication, rig.Options.Source.Snapshot) = ("dbz_publication", SnapshotMode.Never);
+        rig.Options.Source.Publication = "dbz_publication";
+        rig.Options.Source.Snapshot = SnapshotMode.Never;
         await rig.Db.ExecuteAsync($"select pg_create_logical_replication_slot('{rig.Slot}', 'pgoutput')", "insert into orders values (1)");
 
         await rig.CatchUpAsync();
@@ -118,7 +129,8 @@ public sealed class OwnershipTests
         await rig.CaptureAsync("insert into orders values (4)");
 
         Assert.Equal([1, 2, 3, 4], rig.Sink.Ids);
-        Assert.True(await rig.Db.ScalarAsync<bool>("select obj_description(oid, 'pg_publication') is null from pg_publication where pubname = 'dbz_publication'"));
+        Assert.True(await rig.Db.ScalarAsync<bool>(
+            "select obj_description(oid, 'pg_publication') is null from pg_publication where pubname = 'dbz_publication'"));
     }
 
     [Fact]

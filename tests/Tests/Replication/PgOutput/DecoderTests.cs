@@ -13,7 +13,10 @@ public sealed class DecoderTests
         (Of('B', 0x1_0000_00A0L, Day, 741), false, $"1/A0 {Time} 741"),
         (Of('C', '\0', 0xA0L, 0xD0L, Day), false, $"0/A0 0/D0 {Time}"),
         (Of('O', 5L, "upstream"), false, "0/5 upstream"),
-        (Of('R', 9, "shop", "Örders", 'f', (short)2, '\x01', "id", 23, -1, '\0', "total", 1700, 786438), false, "0 9 shop Örders Full True id 23 -1 False total 1700 786438"),
+        (
+            Of('R', 9, "shop", "Örders", 'f', (short)2, '\x01', "id", 23, -1, '\0', "total", 1700, 786438),
+            false,
+            "0 9 shop Örders Full True id 23 -1 False total 1700 786438"),
         (Of('R', 741, 9, "", "t", 'd', (short)0), true, "741 9 pg_catalog t Default"),
         (Of('Y', 70000, "public", "mood"), false, "0 70000 public mood"),
         (Of('Y', 741, 70000, "", "int4"), true, "741 70000 pg_catalog int4"),
@@ -88,16 +91,25 @@ public sealed class DecoderTests
     [Fact]
     public async Task What_a_real_server_sends_decodes_under_each_of_its_protocols()
     {
-        await using var rig = await Rig.OnOwnServerAsync("create type mood as enum ('ok'); create table items (id int primary key, feeling mood)", "logical_decoding_work_mem = 64kB");
+        await using var rig = await Rig.OnOwnServerAsync(
+            "create type mood as enum ('ok'); create table items (id int primary key, feeling mood)",
+            "logical_decoding_work_mem = 64kB");
         const string Many = "insert into items select generate_series(10, 3000)";
         await rig.Db.ExecuteAsync(
-            "create publication p for table items", "select pg_replication_origin_create('upstream')",
-            "select pg_create_logical_replication_slot('plain', 'pgoutput'), pg_create_logical_replication_slot('two', 'pgoutput', false, true)",
-            "insert into items values (1, 'ok'); update items set id = 2; delete from items; select pg_logical_emit_message(true, 'a', 'b')",
-            $"begin; {Many}; savepoint s; update items set feeling = 'ok'; rollback to s; commit", "truncate items",
-            $"begin; {Many}; prepare transaction 'big'", "commit prepared 'big'",
-            "begin; insert into items values (1); prepare transaction 'small'", "rollback prepared 'small'",
-            "select pg_replication_origin_session_setup('upstream')", "insert into items values (2)");
+            "create publication p for table items",
+            "select pg_replication_origin_create('upstream')",
+            "select pg_create_logical_replication_slot('plain', 'pgoutput'), "
+            + "pg_create_logical_replication_slot('two', 'pgoutput', false, true)",
+            "insert into items values (1, 'ok'); update items set id = 2; delete from items; "
+            + "select pg_logical_emit_message(true, 'a', 'b')",
+            $"begin; {Many}; savepoint s; update items set feeling = 'ok'; rollback to s; commit",
+            "truncate items",
+            $"begin; {Many}; prepare transaction 'big'",
+            "commit prepared 'big'",
+            "begin; insert into items values (1); prepare transaction 'small'",
+            "rollback prepared 'small'",
+            "select pg_replication_origin_session_setup('upstream')",
+            "insert into items values (2)");
 
         const string Basic = "BCDIMORTUY";
         (int Since, string Slot, string Options, string Kinds)[] protocols =
@@ -110,7 +122,8 @@ public sealed class DecoderTests
         foreach (var (_, slot, options, expected) in protocols.Where(protocol => protocol.Since <= rig.Server.Version))
         {
             var messages = await rig.Db.ColumnAsync<byte[]>(
-                $"select data from pg_logical_slot_peek_binary_changes('{slot}', null, null, 'publication_names', 'p', 'messages', 'true', 'proto_version', {options})");
+                $"select data from pg_logical_slot_peek_binary_changes('{slot}', null, null, "
+                + $"'publication_names', 'p', 'messages', 'true', 'proto_version', {options})");
             var streamed = false;
             foreach (var message in messages)
             {

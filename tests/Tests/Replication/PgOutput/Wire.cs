@@ -27,22 +27,29 @@ internal static class Wire
         MessageKind.Commit when CommitMessage.Decode(bytes) is var m => Join(m.CommitLsn, m.EndLsn, m.CommittedAt),
         MessageKind.Origin when OriginMessage.Decode(bytes) is var m => Join(m.OriginLsn, m.Name),
         MessageKind.Relation when RelationMessage.Decode(bytes, streamed) is var m =>
-            Join([m.Xid, m.RelationId, m.Schema, m.Name, m.Identity, .. m.Columns.Select(c => Join(c.IsIdentity, c.Name, c.TypeOid, c.TypeModifier))]),
+            Join([m.Xid, m.RelationId, m.Schema, m.Name, m.Identity,
+                .. m.Columns.Select(c => Join(c.IsIdentity, c.Name, c.TypeOid, c.TypeModifier))]),
         MessageKind.Type when TypeMessage.Decode(bytes, streamed) is var m => Join(m.Xid, m.TypeOid, m.Schema, m.Name),
         MessageKind.Insert when InsertMessage.Decode(bytes, streamed) is var m => Join(m.Xid, m.RelationId, Describe(m.New)),
-        MessageKind.Update when UpdateMessage.Decode(bytes, streamed) is var m => Join(m.Xid, m.RelationId, m.OldKind, Describe(m.Old), Describe(m.New)),
+        MessageKind.Update when UpdateMessage.Decode(bytes, streamed) is var m =>
+            Join(m.Xid, m.RelationId, m.OldKind, Describe(m.Old), Describe(m.New)),
         MessageKind.Delete when DeleteMessage.Decode(bytes, streamed) is var m => Join(m.Xid, m.RelationId, m.OldKind, Describe(m.Old)),
-        MessageKind.Truncate when TruncateMessage.Decode(bytes, streamed) is var m => Join(m.Xid, m.Cascade, m.RestartIdentity, string.Join(',', m.RelationIds)),
+        MessageKind.Truncate when TruncateMessage.Decode(bytes, streamed) is var m =>
+            Join(m.Xid, m.Cascade, m.RestartIdentity, string.Join(',', m.RelationIds)),
         MessageKind.Message when LogicalMessage.Decode(bytes, streamed) is var m =>
             Join(m.Xid, m.IsTransactional, m.Lsn, Encoding.UTF8.GetString(m.Prefix), Encoding.UTF8.GetString(m.Content)),
         MessageKind.StreamStart when StreamStartMessage.Decode(bytes) is var m => Join(m.Xid, m.IsFirstSegment),
         MessageKind.StreamStop => StreamStopMessage.Decode(bytes).GetType().Name,
         MessageKind.StreamCommit when StreamCommitMessage.Decode(bytes) is var m => Join(m.Xid, m.CommitLsn, m.EndLsn, m.CommittedAt),
         MessageKind.StreamAbort when StreamAbortMessage.Decode(bytes) is var m => Join(m.Xid, m.SubXid, m.AbortLsn, m.AbortedAt),
-        MessageKind.BeginPrepare when BeginPrepareMessage.Decode(bytes) is var m => Join(m.PrepareLsn, m.EndLsn, m.PreparedAt, m.Xid, m.Gid),
-        MessageKind.Prepare or MessageKind.StreamPrepare when PrepareMessage.Decode(bytes, bytes[0] == 'p') is var m => Join(m.PrepareLsn, m.EndLsn, m.PreparedAt, m.Xid, m.Gid),
-        MessageKind.CommitPrepared when CommitPreparedMessage.Decode(bytes) is var m => Join(m.CommitLsn, m.EndLsn, m.CommittedAt, m.Xid, m.Gid),
-        MessageKind.RollbackPrepared when RollbackPreparedMessage.Decode(bytes) is var m => Join(m.PrepareEndLsn, m.EndLsn, m.PreparedAt, m.RolledBackAt, m.Xid, m.Gid),
+        MessageKind.BeginPrepare when BeginPrepareMessage.Decode(bytes) is var m =>
+            Join(m.PrepareLsn, m.EndLsn, m.PreparedAt, m.Xid, m.Gid),
+        MessageKind.Prepare or MessageKind.StreamPrepare when PrepareMessage.Decode(bytes, bytes[0] == 'p') is var m =>
+            Join(m.PrepareLsn, m.EndLsn, m.PreparedAt, m.Xid, m.Gid),
+        MessageKind.CommitPrepared when CommitPreparedMessage.Decode(bytes) is var m =>
+            Join(m.CommitLsn, m.EndLsn, m.CommittedAt, m.Xid, m.Gid),
+        MessageKind.RollbackPrepared when RollbackPreparedMessage.Decode(bytes) is var m =>
+            Join(m.PrepareEndLsn, m.EndLsn, m.PreparedAt, m.RolledBackAt, m.Xid, m.Gid),
         var other => throw new InvalidOperationException($"{other} has no decoder."),
     };
 

@@ -32,23 +32,41 @@ public sealed class FailClosedTests
 
         Assert.DoesNotContain("SECRET", string.Concat(rig.Sink.Lines.Concat(rig.AuditRecords())));
         Assert.DoesNotContain(rig.AuditRecords(), record => record.Contains("\"user\":\"first\"") && record.Contains("newer"));
-        Assert.Equal(["read"], rig.AuditRecords().Where(record => record.Contains("ownown")).Select(record => (string?)JsonNode.Parse(record)!["op"]));
-        foreach (var rows in new[] { Fold.Of(rig.Sink.Lines).Rows("items"), Fold.Of(rig.AuditRecords()).Rows("items"), SqliteIndex.Rows(rig.Cdc.Directory["search.db"], "items") })
+        var operationsWithValue = rig.AuditRecords()
+            .Where(record => record.Contains("ownown"))
+            .Select(record => (string?)JsonNode.Parse(record)!["op"]);
+        Assert.Equal(["read"], operationsWithValue);
+        var rowsPerSink = new[]
+        {
+            Fold.Of(rig.Sink.Lines).Rows("items"),
+            Fold.Of(rig.AuditRecords()).Rows("items"),
+            SqliteIndex.Rows(rig.Cdc.Directory["search.db"], "items"),
+        };
+        foreach (var rows in rowsPerSink)
             Assert.Null(await Fold.DifferenceAsync(rig.Db, "select * from items where tenant = 'a'", rows));
     }
 
     [Fact]
     public async Task A_row_that_an_update_moves_into_the_publications_filter_comes_whole_and_one_that_has_left_again_gives_nothing_away()
     {
-        await using var rig = await Rig.CreateAsync($"{Documents}; alter table items drop constraint items_pkey, add primary key (tenant, id); insert into items values (4, 'b', 0, repeat('own', 2000))");
+        await using var rig = await Rig.CreateAsync(
+            $"{Documents}; alter table items drop constraint items_pkey, add primary key (tenant, id); "
+            + "insert into items values (4, 'b', 0, repeat('own', 2000))");
         Assert.SkipWhen(rig.Server.Version < 15, "Row filters came in PostgreSQL 15.");
         rig.Options.Source.Filters.Add(new PublicationFilter(["items"], "tenant = 'a'", null));
         rig.Use(rig.Options.Sinks[0], rig.Sqlite(), rig.Audit());
 
-        await rig.CaptureAsync("update items set tenant = 'a' where id > 2", "update items set tenant = 'b', doc = repeat('SECRET', 2000) where id = 4");
+        await rig.CaptureAsync(
+            "update items set tenant = 'a' where id > 2",
+            "update items set tenant = 'b', doc = repeat('SECRET', 2000) where id = 4");
 
         Assert.DoesNotContain("SECRET", string.Concat(rig.Sink.Lines.Concat(rig.AuditRecords())));
-        foreach (var rows in new[] { Fold.Of(rig.AuditRecords()).Rows("items"), SqliteIndex.Rows(rig.Cdc.Directory["search.db"], "items") })
+        var rowsPerSink = new[]
+        {
+            Fold.Of(rig.AuditRecords()).Rows("items"),
+            SqliteIndex.Rows(rig.Cdc.Directory["search.db"], "items"),
+        };
+        foreach (var rows in rowsPerSink)
             Assert.Null(await Fold.DifferenceAsync(rig.Db, "select * from items where tenant = 'a'", rows));
     }
 
@@ -64,7 +82,9 @@ public sealed class FailClosedTests
         await using var rig = await Rig.CreateAsync(Users);
         rig.SetRules(Masked);
         await rig.CatchUpAsync();
-        await rig.Db.ExecuteAsync("alter table users rename pin to code; alter table users add pin text; alter table users rename to people", Users);
+        await rig.Db.ExecuteAsync(
+            "alter table users rename pin to code; alter table users add pin text; alter table users rename to people",
+            Users);
 
         await InjectAsync(rig, fault);
         await rig.CaptureAsync("insert into people values (2, 'SECRET', 'SECRET')");
@@ -82,7 +102,6 @@ public sealed class FailClosedTests
     public async Task A_table_that_is_excluded_by_its_name_stays_excluded_when_it_is_renamed_until_it_is_listed(string where, string fault)
     {
         await using var rig = await Rig.CreateAsync($"{Users}; {Rig.Items}; create table tmp_1 (id int primary key)");
-        void SetTables(params string[] tables) => _ = where == "source" ? rig.Options.Source.Tables = tables : rig.Options.Sinks[0].Tables = tables;
         SetTables("public.*", "!users", "!tmp_*");
         await rig.CatchUpAsync();
         await rig.Db.ExecuteAsync("alter table users rename to people; alter table tmp_1 rename to ready; create table tmp_2 ()", Users);
@@ -95,6 +114,14 @@ public sealed class FailClosedTests
         SetTables("public.*", "!users", "people");
         await rig.CatchUpAsync();
         await rig.AssertMirrorsAsync(rig.Sink, "people");
+
+        void SetTables(params string[] tables)
+        {
+            if (where == "source")
+                rig.Options.Source.Tables = tables;
+            else
+                rig.Options.Sinks[0].Tables = tables;
+        }
     }
 
     [Fact]
@@ -119,7 +146,10 @@ public sealed class FailClosedTests
         await using var rig = await Rig.CreateAsync(Users);
         rig.SetRules(Masked);
         await rig.CaptureAsync("alter table users rename to people", Users);
-        await rig.Db.ExecuteAsync("drop publication cdc, cdc_inserts; drop table users, people; create table people (pin text, id int primary key); insert into people values ('SECRET', 1)", Users);
+        await rig.Db.ExecuteAsync(
+            "drop publication cdc, cdc_inserts; drop table users, people; "
+            + "create table people (pin text, id int primary key); insert into people values ('SECRET', 1)",
+            Users);
 
         await InjectAsync(rig, "resync");
         await rig.CaptureAsync("insert into people values ('SECRET', 2)");
@@ -131,7 +161,8 @@ public sealed class FailClosedTests
     [Fact]
     public async Task With_no_memory_left_a_table_that_has_a_masked_tables_columns_is_pointed_out()
     {
-        await using var rig = await Rig.CreateAsync($"{Users}; alter table users rename to people; create table users (like people including all); {Rig.Items}");
+        await using var rig = await Rig.CreateAsync(
+            $"{Users}; alter table users rename to people; create table users (like people including all); {Rig.Items}");
         rig.SetRules(Masked);
 
         await rig.CatchUpAsync();

@@ -13,7 +13,8 @@ public sealed class LargeTransactionTests
     public async Task Streamed_transactions_with_savepoints_aborts_and_ddl_give_the_events_of_unstreamed_ones()
     {
         await using var rig = await Rig.OnOwnServerAsync($"{Rig.Items}; create table other (id int primary key)", StreamEarly);
-        (rig.Options.SpoolMemoryBytes, rig.Options.Source.Snapshot) = (100_000, SnapshotMode.Never);
+        rig.Options.SpoolMemoryBytes = 100_000;
+        rig.Options.Source.Snapshot = SnapshotMode.Never;
         await rig.StartAsync();
         await rig.Db.ExecuteAsync($"select pg_copy_logical_replication_slot('{rig.Slot}', 'unstreamed')");
         await using var first = await rig.Db.OpenAsync();
@@ -21,11 +22,15 @@ public sealed class LargeTransactionTests
         await using var aborted = await rig.Db.OpenAsync();
 
         await first.RunAsync($"begin; {Rows(1)}; savepoint a; {Rows(2)}; savepoint b; {Rows(3)}; release b");
-        await second.RunAsync("begin; insert into other select generate_series(1, 3000); alter table other add n int; insert into other select generate_series(3001, 6000), 7");
+        await second.RunAsync(
+            "begin; insert into other select generate_series(1, 3000); alter table other add n int; "
+            + "insert into other select generate_series(3001, 6000), 7");
         await aborted.RunAsync($"begin; {Rows(4)}");
         await rig.Db.ExecuteAsync("insert into items values (0)");
         await rig.ReceivedAsync(1);
-        await first.RunAsync($"rollback to a; {Rows(5)}; savepoint c; savepoint d; {Rows(6)}; release d; {Rows(7)}; release c; savepoint e; {Rows(8)}; rollback to e");
+        await first.RunAsync(
+            $"rollback to a; {Rows(5)}; savepoint c; savepoint d; {Rows(6)}; release d; {Rows(7)}; release c; "
+            + $"savepoint e; {Rows(8)}; rollback to e");
         await aborted.RunAsync("rollback");
         await rig.SettleAsync();
         Assert.Equal(1, rig.Sink.Count);
@@ -38,7 +43,8 @@ public sealed class LargeTransactionTests
         await rig.AssertMirrorsAsync(rig.Sink, "items");
         await rig.Db.Until($"select stream_txns >= 3 from pg_stat_replication_slots where slot_name = '{rig.Slot}'");
         var streamed = rig.Sink.Lines;
-        (rig.Options.Source.Slot, rig.Options.StateDirectory) = ("unstreamed", rig.Cdc.Directory["second"]);
+        rig.Options.Source.Slot = "unstreamed";
+        rig.Options.StateDirectory = rig.Cdc.Directory["second"];
         rig.Options.Source.Connection += "?options=-c%20logical_decoding_work_mem%3D1GB";
         await rig.CatchUpAsync();
         Assert.Equal(streamed, rig.Sink.Lines.Skip(streamed.Count));
@@ -51,7 +57,9 @@ public sealed class LargeTransactionTests
         await rig.StartAsync();
         await using var writer = await rig.Db.OpenAsync();
 
-        await writer.RunAsync($"begin; select pg_logical_emit_message(true, 'kept', ''); savepoint a; select pg_logical_emit_message(true, 'undone', ''); {Rows(1)}");
+        await writer.RunAsync(
+            "begin; select pg_logical_emit_message(true, 'kept', ''); "
+            + $"savepoint a; select pg_logical_emit_message(true, 'undone', ''); {Rows(1)}");
         await rig.Db.ExecuteAsync("insert into items values (0)");
         await rig.ReceivedAsync(1);
         await writer.RunAsync("rollback to a; insert into items values (1); commit");
@@ -88,7 +96,11 @@ public sealed class LargeTransactionTests
         await rig.Db.ExecuteAsync($"select pg_create_logical_replication_slot('{rig.Slot}', 'pgoutput', false, {twoPhase})");
         rig.Options.Source.Snapshot = SnapshotMode.Never;
 
-        await rig.CaptureAsync(Prepare("small", "insert into items values (1)"), Prepare("large", Rows(1)), Prepare("undone", "insert into items values (2)"), "insert into items values (3)");
+        await rig.CaptureAsync(
+            Prepare("small", "insert into items values (1)"),
+            Prepare("large", Rows(1)),
+            Prepare("undone", "insert into items values (2)"),
+            "insert into items values (3)");
         Assert.Equal([3], rig.Sink.Ids);
         await rig.CaptureAsync("commit prepared 'small'");
         Assert.Equal([3, 1], rig.Sink.Ids);
@@ -110,8 +122,9 @@ public sealed class LargeTransactionTests
         await rig.Db.ExecuteAsync("insert into items select g, repeat('x', 1000) from generate_series(1, 20000) g");
 
         // A limit on file size fails a write as a full disk does. The runtime's own double-mapped memory counts against it.
-        using var limited = new ChildProcess(
-            "bash", ["-c", "trap '' XFSZ; ulimit -f 4096; DOTNET_EnableWriteXorExecute=0 exec \"$0\" run --until-caught-up --config \"$1\"", rig.Cdc.Executable, rig.Cdc.ConfigPath]);
+        const string Script = "trap '' XFSZ; ulimit -f 4096; "
+            + "DOTNET_EnableWriteXorExecute=0 exec \"$0\" run --until-caught-up --config \"$1\"";
+        using var limited = new ChildProcess("bash", ["-c", Script, rig.Cdc.Executable, rig.Cdc.ConfigPath]);
         Assert.Equal((1, ""), (await limited.ExitAsync(), limited.Output));
         Assert.Contains("set spool.directory", limited.Errors);
 
@@ -134,5 +147,6 @@ public sealed class LargeTransactionTests
         Assert.Throws<PgOutputException>(() => assembler.Accept(Of('I', 9, 'N', (short)0)));
     }
 
-    private static string Rows(int block) => $"insert into items select g, repeat('x', 100) from generate_series({block}0001, {block}3000) g";
+    private static string Rows(int block) =>
+        $"insert into items select g, repeat('x', 100) from generate_series({block}0001, {block}3000) g";
 }

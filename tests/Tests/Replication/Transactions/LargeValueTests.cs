@@ -25,6 +25,7 @@ public sealed class LargeValueTests
     private static byte[] HashOfNote(string line)
     {
         using var change = System.Text.Json.JsonDocument.Parse(line);
-        return System.Security.Cryptography.SHA256.HashData(System.Text.Encoding.UTF8.GetBytes(change.RootElement.GetProperty("after").GetProperty("note").GetString()!));
+        var note = change.RootElement.GetProperty("after").GetProperty("note").GetString()!;
+        return System.Security.Cryptography.SHA256.HashData(System.Text.Encoding.UTF8.GetBytes(note));
     }
 }

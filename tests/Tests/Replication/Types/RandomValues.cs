@@ -1,24 +1,30 @@
 namespace CdcService.Tests;
 
-/// <summary>For each built-in type, a SQL expression that gives a random value. The server's <c>setseed</c> makes them repeatable.</summary>
+/// <summary>
+/// For each built-in type, a SQL expression that gives a random value. The server's <c>setseed</c> makes them repeatable.
+/// </summary>
 internal static class RandomValues
 {
     public const string Functions = """
-        create function n(low numeric, high numeric) returns numeric language sql as 'select floor(low + random()::numeric * (high - low + 1))';
+        create function n(low numeric, high numeric) returns numeric language sql
+            as 'select floor(low + random()::numeric * (high - low + 1))';
         create function pick(variadic items text[]) returns text language sql as 'select items[n(1, cardinality(items))]';
         create function words() returns text language sql as $$
             select coalesce(string_agg(pick('a', 'Z', ' ', '"', '\', ',', ';', '(', ')', '{', '}', '''', '=>', 'NULL', '[', '/',
-                                            e'\n', e'\r', e'\t', e'\b', e'\f', e'\x01', e'\x1f', e'\x7f', 'é', 'ÿ', current_setting('test.wide')), ''), '')
+                                            e'\n', e'\r', e'\t', e'\b', e'\f', e'\x01', e'\x1f', e'\x7f',
+                                            'é', 'ÿ', current_setting('test.wide')), ''), '')
             from generate_series(1, n(0, 6))
         $$;
         create function f() returns float8 language sql as 'select (random() - 0.5) * 10.0 ^ n(-30, 30)';
         create function pt() returns text language sql as $$ select format('(%s,%s)', f(), f()) $$;
         create function moment() returns timestamp language sql as $$
-            select pick('infinity', '-infinity', (timestamp '2026-01-01' + n(0, 1e8) * interval '1 s')::text, (timestamp '1880-01-01' + random() * interval '200 years')::text,
+            select pick('infinity', '-infinity', (timestamp '2026-01-01' + n(0, 1e8) * interval '1 s')::text,
+                        (timestamp '1880-01-01' + random() * interval '200 years')::text,
                         (timestamp '4000-01-01 BC' + random() * interval '30000 years')::text)::timestamp
         $$;
         create function doc() returns text language sql as $$
-            select pick('null', 'true', '1.10', '1e400', '[]', to_json(words())::text, format(e'{ "a" :\r\n [%s, {"b":%s}]\t}', n(0, 1e30), to_json(words())))
+            select pick('null', 'true', '1.10', '1e400', '[]', to_json(words())::text,
+                        format(e'{ "a" :\r\n [%s, {"b":%s}]\t}', n(0, 1e30), to_json(words())))
         $$
         """;
 
@@ -91,11 +97,16 @@ internal static class RandomValues
 
     /// <summary>Types that only the server itself can make a value of.</summary>
     public static readonly string[] Internal =
-        ["pg_node_tree", "pg_ndistinct", "pg_dependencies", "pg_mcv_list", "pg_brin_bloom_summary", "pg_brin_minmax_multi_summary", "gtsvector"];
+    [
+        "pg_node_tree", "pg_ndistinct", "pg_dependencies", "pg_mcv_list",
+        "pg_brin_bloom_summary", "pg_brin_minmax_multi_summary", "gtsvector",
+    ];
 
     private static Dictionary<string, string> WithRanges(Dictionary<string, string> types)
     {
-        foreach (var (prefix, element) in new[] { ("int4", "int2"), ("int8", "int4"), ("num", "numeric"), ("ts", "timestamp"), ("tstz", "timestamptz"), ("date", "date") })
+        (string Prefix, string Element)[] ranges =
+            [("int4", "int2"), ("int8", "int4"), ("num", "numeric"), ("ts", "timestamp"), ("tstz", "timestamptz"), ("date", "date")];
+        foreach (var (prefix, element) in ranges)
         {
             types[prefix + "range"] = $"pick('empty', format('[\"%s\",)', {types[element]}))";
             types[prefix + "multirange"] = $"pick('{{}}', format('{{(,\"%s\")}}', {types[element]}))";
