@@ -9,16 +9,24 @@ public sealed class KeepingSink : IBookmarkSink, ISinkReader
     private Dictionary<int, (string Note, string Json)> _rows = [];
     private string? _bookmark;
 
-    /// <summary>How it breaks the contract.</summary>
+    /// <summary>The way in which the sink breaks the contract, or null if it keeps it.</summary>
     public string? Fault { get; init; }
 
     public List<int> Ids => Locked(() => _rows.Keys.Order().ToList());
 
-    /// <summary>Returns what restores it.</summary>
+    /// <summary>Copies the rows and the bookmark, and returns an action that restores them.</summary>
     public Action BackUp()
     {
         var (rows, bookmark) = Locked(() => (_rows.ToDictionary(), _bookmark));
-        return () => Locked(() => (_rows, _bookmark) = (rows, Fault == "kept elsewhere" ? _bookmark : bookmark));
+        return () =>
+        {
+            lock (_lock)
+            {
+                _rows = rows;
+                if (Fault != "kept elsewhere")
+                    _bookmark = bookmark;
+            }
+        };
     }
 
     public SinkHarness Harness() => new()

@@ -8,7 +8,8 @@ internal static class Mutation
         var bytes = original.ToList();
         for (var edits = random.Next(1, 4); edits > 0 && bytes.Count > 0; edits--)
         {
-            var (at, value) = (random.Next(bytes.Count), random.Next(2) == 0 ? (byte)random.Next(256) : special[random.Next(special.Length)]);
+            var at = random.Next(bytes.Count);
+            var value = random.Next(2) == 0 ? (byte)random.Next(256) : special[random.Next(special.Length)];
             switch (random.Next(4))
             {
                 case 0: bytes.InsertRange(at, Enumerable.Repeat(value, random.Next(10) == 0 ? 50 : 1)); break;

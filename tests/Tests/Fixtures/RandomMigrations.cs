@@ -9,11 +9,16 @@ public sealed class RandomMigrations(NpgsqlConnection connection, Random random)
     public const string Schema = """
         create schema hidden;
         create type mood as enum ('sad', 'glad'); create type pair as (a int, m mood); create domain pairs as pair[];
-        create table a (id int primary key, n int not null default 0, note text); insert into a select g, g, 'n' || g from generate_series(1, 8) g;
-        create table b (id int primary key, n int not null default 0, m mood, p pairs); insert into b select g, g, 'sad', array[(g, 'glad')::pair] from generate_series(1, 8) g;
-        create table c (id int primary key, n int not null default 0, note varchar(20)); alter table c replica identity full; insert into c select g, g from generate_series(1, 8) g;
+        create table a (id int primary key, n int not null default 0, note text);
+        insert into a select g, g, 'n' || g from generate_series(1, 8) g;
+        create table b (id int primary key, n int not null default 0, m mood, p pairs);
+        insert into b select g, g, 'sad', array[(g, 'glad')::pair] from generate_series(1, 8) g;
+        create table c (id int primary key, n int not null default 0, note varchar(20));
+        alter table c replica identity full;
+        insert into c select g, g from generate_series(1, 8) g;
         create table parted (id int primary key, n int not null default 0) partition by range (id);
-        create table p0 partition of parted for values from (0) to (100); create table p1 partition of parted for values from (100) to (200);
+        create table p0 partition of parted for values from (0) to (100);
+        create table p1 partition of parted for values from (100) to (200);
         insert into parted select g * 20, g from generate_series(1, 8) g
         """;
 
@@ -28,10 +33,12 @@ public sealed class RandomMigrations(NpgsqlConnection connection, Random random)
     /// <summary>How often the server refused an update or a delete for want of a replica identity.</summary>
     public int RefusedWrites { get; private set; }
 
-    /// <summary>One change of schema with writes around it. Half of those that can be undone are.</summary>
+    /// <summary>Makes one change of schema, with writes around it. Half of the changes that can be undone are then undone.</summary>
     public async Task StepAsync()
     {
-        var table = await PickAsync("select relname::text from pg_class where relnamespace = 'public'::regnamespace and relkind in ('r', 'p') and not relispartition order by 1") ?? "a";
+        var table = await PickAsync(
+            "select relname::text from pg_class where relnamespace = 'public'::regnamespace"
+            + " and relkind in ('r', 'p') and not relispartition order by 1") ?? "a";
         var (ddl, undo, written) = await NextAsync(table, $"x{++_serial}");
         var isTransaction = random.Next(4) == 0 && !ddl.StartsWith("vacuum", StringComparison.Ordinal) && !ddl.Contains("concurrently");
         await WriteAsync(table);
@@ -50,14 +57,22 @@ public sealed class RandomMigrations(NpgsqlConnection connection, Random random)
     private async Task<(string Ddl, string? Undo, string? Written)> NextAsync(string table, string fresh)
     {
         var alter = $"alter table {table}";
-        var column = await PickAsync($"select attname::text from pg_attribute where attrelid = to_regclass('{table}') and attnum > 0 and not attisdropped order by attnum") ?? "id";
+        var column = await PickAsync(
+            $"select attname::text from pg_attribute where attrelid = to_regclass('{table}')"
+            + " and attnum > 0 and not attisdropped order by attnum") ?? "id";
         var key = await PickAsync($"select attname::text from pg_attribute where attrelid = to_regclass('{table}') and attnum = 1");
-        var constraint = await PickAsync($"select conname::text from pg_constraint where conrelid = to_regclass('{table}') and contype = 'p'");
+        var constraint = await PickAsync(
+            $"select conname::text from pg_constraint where conrelid = to_regclass('{table}') and contype = 'p'");
         var other = random.GetItems(["a", "b", "c", "d"], 1)[0];
-        var (type, label) = (random.GetItems(Types, 1)[0], await PickAsync("select unnest(enum_range(null::mood))::text"));
-        var field = await PickAsync("select attname::text from pg_attribute where attrelid = 'pair'::regclass and not attisdropped order by attnum");
+        var type = random.GetItems(Types, 1)[0];
+        var label = await PickAsync("select unnest(enum_range(null::mood))::text");
+        var field = await PickAsync(
+            "select attname::text from pg_attribute where attrelid = 'pair'::regclass and not attisdropped order by attnum");
         var slot = random.Next(4);
-        var (partition, bounds) = ($"p{slot}", $"for values from ({slot * 100}) to ({(slot + 1) * 100})");
+        var partition = $"p{slot}";
+        var bounds = $"for values from ({slot * 100}) to ({(slot + 1) * 100})";
+        var attach = $"alter table parted attach partition {partition} {bounds}";
+        var detach = $"alter table parted detach partition {partition}";
         var swap = $"{alter} rename to {fresh}; alter table {other} rename to {table}; alter table {fresh} rename to {other}";
         return random.Next(40) switch
         {
@@ -69,7 +84,10 @@ public sealed class RandomMigrations(NpgsqlConnection connection, Random random)
             5 when column != key => ($"{alter} drop {column}", $"{alter} add {column} {type}", null),
             6 or 7 => ($"{alter} rename {column} to {fresh}", $"{alter} rename {fresh} to {column}", null),
             8 => ($"{alter} alter {column} type text", $"{alter} alter {column} type int using {column}::int", null),
-            9 => ($"{alter} alter {column} type bigint using {column}::bigint + 1000", $"{alter} alter {column} type int using {column} - 1000", null),
+            9 => (
+                $"{alter} alter {column} type bigint using {column}::bigint + 1000",
+                $"{alter} alter {column} type int using {column} - 1000",
+                null),
             10 => ($"{alter} alter {column} set not null", $"{alter} alter {column} drop not null", null),
             11 => ($"{alter} alter {column} set default null, alter {column} set statistics 5, set (fillfactor = 70)", null, null),
             12 => ($"{alter} rename to {fresh}", $"alter table {fresh} rename to {table}", fresh),
@@ -77,23 +95,41 @@ public sealed class RandomMigrations(NpgsqlConnection connection, Random random)
             15 => ($"{alter} set schema hidden", $"alter table hidden.{table} set schema public", $"hidden.{table}"),
             16 or 17 => ($"{alter} drop constraint {constraint}", $"{alter} add primary key ({key})", null),
             18 => ($"{alter} add primary key ({key})", null, null),
-            19 => ($"{alter} drop constraint {constraint}, add primary key ({key}, {column})", $"{alter} drop constraint {table}_pkey, add primary key ({key})", null),
-            20 => ($"{alter} replica identity full; {alter} drop constraint {constraint}; update {table} set {key} = {key} + 1; {alter} add primary key ({key})", $"{alter} replica identity default", null),
+            19 => (
+                $"{alter} drop constraint {constraint}, add primary key ({key}, {column})",
+                $"{alter} drop constraint {table}_pkey, add primary key ({key})",
+                null),
+            20 => (
+                $"{alter} replica identity full; {alter} drop constraint {constraint};"
+                + $" update {table} set {key} = {key} + 1; {alter} add primary key ({key})",
+                $"{alter} replica identity default",
+                null),
             21 => ($"{alter} replica identity {random.GetItems(["full", "nothing"], 1)[0]}", $"{alter} replica identity default", null),
-            22 => ($"create unique index {fresh} on {table} ({column}); {alter} replica identity using index {fresh}", $"{alter} replica identity default; drop index {fresh}", null),
+            22 => (
+                $"create unique index {fresh} on {table} ({column}); {alter} replica identity using index {fresh}",
+                $"{alter} replica identity default; drop index {fresh}",
+                null),
             23 => ($"create table {other} (id int primary key, n int, m mood)", $"drop table {other}", other),
             24 when table != "parted" => ($"drop table {table}", $"create table {table} (id int primary key, note text)", null),
             25 => ($"create table {other} as select 1 id, 'kept' note", $"alter table {other} add primary key (id)", other),
-            26 => (random.GetItems([$"vacuum full {table}", $"truncate {table}", $"reindex table {table}", $"cluster {table} using {constraint}"], 1)[0], null, null),
+            26 => (
+                random.GetItems(
+                    [$"vacuum full {table}", $"truncate {table}", $"reindex table {table}", $"cluster {table} using {constraint}"], 1)[0],
+                null,
+                null),
             27 => ($"alter type mood rename value '{label}' to '{fresh}'", $"alter type mood rename value '{fresh}' to '{label}'", "b"),
             28 => ($"alter type mood add value '{fresh}'", $"alter type mood rename value '{fresh}' to '{fresh}y'", "b"),
             29 => ($"alter type pair add attribute {fresh} int", $"alter type pair drop attribute {fresh}", "b"),
             30 => ($"alter type pair rename attribute {field} to {fresh}", $"alter type pair rename attribute {fresh} to {field}", "b"),
             31 => ($"alter type pair drop attribute {field}", $"alter type pair add attribute {field} int", "b"),
             32 => ($"create table {partition} partition of parted {bounds}", $"drop table {partition}", "parted"),
-            33 => ($"create table {partition} (like parted including all); insert into {partition} (id) values ({(slot * 100) + 1}); alter table parted attach partition {partition} {bounds}", null, "parted"),
-            34 => ($"alter table parted detach partition {partition}{(random.Next(2) == 0 ? " concurrently" : "")}", $"alter table parted attach partition {partition} {bounds}", partition),
-            35 => ($"alter table parted attach partition {partition} {bounds}", $"alter table parted detach partition {partition}", "parted"),
+            33 => (
+                $"create table {partition} (like parted including all);"
+                + $" insert into {partition} (id) values ({(slot * 100) + 1}); {attach}",
+                null,
+                "parted"),
+            34 => (random.Next(2) == 0 ? $"{detach} concurrently" : detach, attach, partition),
+            35 => (attach, detach, "parted"),
             36 => (random.GetItems([$"truncate {partition}", $"drop table {partition}", $"vacuum full {partition}"], 1)[0], null, "parted"),
             37 => ($"alter table {partition} set unlogged", $"alter table {partition} set logged", "parted"),
             38 => ($"create table {fresh} () inherits ({table})", $"drop table {fresh}", fresh),
@@ -105,18 +141,22 @@ public sealed class RandomMigrations(NpgsqlConnection connection, Random random)
     {
         for (var count = random.Next(1, 4); count > 0; count--)
         {
-            var columns = await ListAsync($"select attname || ' ' || format_type(atttypid, null) from pg_attribute where attrelid = to_regclass('{table}') and attnum > 0 and not attisdropped and attgenerated = '' order by attnum");
+            var columns = await ListAsync(
+                $"select attname || ' ' || format_type(atttypid, null) from pg_attribute where attrelid = to_regclass('{table}')"
+                + " and attnum > 0 and not attisdropped and attgenerated = '' order by attnum");
             var label = await PickAsync("select enumlabel::text from pg_enum order by oid desc limit 2");
             var values = columns.ConvertAll(column => (Name: column.Split(' ')[0], Value: ValueOf(column.Split(' ', 2)[1], label)));
             if (values.Count == 0)
                 return;
             var row = $"ctid = (select ctid from {table} order by ctid limit 1 offset {random.Next(4)})";
             var (name, value) = values[random.Next(values.Count)];
+            var nameList = string.Join(", ", values.Select(column => column.Name));
+            var valueList = string.Join(", ", values.Select(column => column.Value));
             await TryAsync(random.Next(5) switch
             {
                 0 => $"delete from {table} where {row}",
                 1 or 2 => $"update {table} set {name} = {value} where {row}",
-                _ => $"insert into {table} ({string.Join(", ", values.Select(column => column.Name))}) values ({string.Join(", ", values.Select(column => column.Value))}) on conflict do nothing",
+                _ => $"insert into {table} ({nameList}) values ({valueList}) on conflict do nothing",
             });
         }
     }

@@ -54,7 +54,8 @@ public sealed class RecordingSink : ISink
 
     public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        var acknowledgement = OnWrite?.Invoke(batch) ?? (_withheld is { } withheld ? Acknowledgement.When(withheld.Task) : Acknowledgement.Now);
+        var acknowledgement = OnWrite?.Invoke(batch)
+            ?? (_withheld is { } withheld ? Acknowledgement.When(withheld.Task) : Acknowledgement.Now);
         lock (_changes)
         {
             _lines.AddRange(batch.Select(change => Encoding.UTF8.GetString(change.Encode(Format).Span)));

@@ -17,8 +17,13 @@ public sealed class Rig : IAsyncDisposable
 
     private Rig(TestDatabase database, PostgresServer? ownServer)
     {
-        (Db, _ownServer) = (database, ownServer);
-        Options = new PipelineOptions { Source = new SourceOptions { Connection = database.Url, Slot = Slot, PollInterval = TimeSpan.FromMilliseconds(200) }, StateDirectory = Cdc.Directory[".cdc"] };
+        Db = database;
+        _ownServer = ownServer;
+        Options = new PipelineOptions
+        {
+            Source = new SourceOptions { Connection = database.Url, Slot = Slot, PollInterval = TimeSpan.FromMilliseconds(200) },
+            StateDirectory = Cdc.Directory[".cdc"],
+        };
         Options.Sinks.Add(Sink.Register("main"));
     }
 
@@ -34,10 +39,10 @@ public sealed class Rig : IAsyncDisposable
 
     public TestLog Log { get; } = new();
 
-    /// <summary>The program, for tests that run it instead.</summary>
+    /// <summary>The cdc program, for tests that run it instead of the pipeline in this process.</summary>
     public CdcProgram Cdc { get; } = new();
 
-    /// <summary>Where the program listens, if it is to.</summary>
+    /// <summary>The port on which the program listens for HTTP, or null for none.</summary>
     public int? HttpPort { get; set; }
 
     public Task Running { get; private set; } = Task.CompletedTask;
@@ -56,7 +61,7 @@ public sealed class Rig : IAsyncDisposable
         return sink;
     }
 
-    /// <summary>Writes the program's configuration after <see cref="Options"/>. The default sink is the file changes.jsonl.</summary>
+    /// <summary>Writes the program's configuration from <see cref="Options"/>. The default sink is the file changes.jsonl.</summary>
     public void ConfigureProgram(params object[] sinks) => Cdc.Configure(new
     {
         http = new { listen = HttpPort is { } port ? $"127.0.0.1:{port}" : null },
@@ -77,7 +82,9 @@ public sealed class Rig : IAsyncDisposable
     public void SetRules(string json, string? sink = null)
     {
         var reading = new Reading(Cdc.Directory.Root);
-        RuleConfig.Read(new Section(Node.Parse(json.Replace('\'', '"'), "rules"), "", "rules", reading), Options.Sinks.First(known => known.Name == (sink ?? known.Name)));
+        var section = new Section(Node.Parse(json.Replace('\'', '"'), "rules"), "", "rules", reading);
+        var registration = Options.Sinks.First(known => sink is null || known.Name == sink);
+        RuleConfig.Read(section, registration);
         Assert.Empty(reading.Problems);
     }
 
@@ -92,9 +99,11 @@ public sealed class Rig : IAsyncDisposable
     public SinkRegistration Sqlite() => BuiltInSinks.Sqlite("index", Cdc.Directory["search.db"]);
 
     /// <summary>The sink "audit", in the directory of that name.</summary>
-    public SinkRegistration Audit(long segmentBytes = 1 << 20) => BuiltInSinks.Audit("audit", new() { Directory = Cdc.Directory["audit"], SegmentBytes = segmentBytes });
+    public SinkRegistration Audit(long segmentBytes = 1 << 20) =>
+        BuiltInSinks.Audit("audit", new() { Directory = Cdc.Directory["audit"], SegmentBytes = segmentBytes });
 
-    public List<string> AuditRecords() => [.. Directory.GetFiles(Cdc.Directory["audit"], "*.jsonl").Order(StringComparer.Ordinal).SelectMany(Cdc.Lines)];
+    public List<string> AuditRecords() =>
+        [.. Directory.GetFiles(Cdc.Directory["audit"], "*.jsonl").Order(StringComparer.Ordinal).SelectMany(Cdc.Lines)];
 
     public Task<string?> IndexDifferenceAsync(string table = "items", TestDatabase? source = null) =>
         Fold.DifferenceAsync(source ?? Db, $"select * from {table}", SqliteIndex.Rows(Cdc.Directory["search.db"], table));
@@ -102,13 +111,15 @@ public sealed class Rig : IAsyncDisposable
     public Task<(bool IsOk, string Verdict)> VerifyAsync(string sink, bool repairs = false)
     {
         var registration = Options.Sinks.Single(known => known.Name == sink);
-        return new SinkVerification(Options, registration, registration.Reader!, Log).RunAsync(repairs, (_, _, _) => { }, _ => { }, default).InTime();
+        var verification = new SinkVerification(Options, registration, registration.Reader!, Log);
+        return verification.RunAsync(repairs, (_, _, _) => { }, _ => { }, default).InTime();
     }
 
     internal Task<PipelineStatus> StatusAsync() => StoredStatus.ReadAsync(Options, default);
 
     /// <summary>Waits until <c>cdc status</c> shows a wait with this text.</summary>
-    public Task WaitingAsync(string text) => Until(async () => (await StatusAsync()).Waits.Any(wait => wait.Message.Contains(text)), $"\"{text}\" in the status");
+    public Task WaitingAsync(string text) =>
+        Until(async () => (await StatusAsync()).Waits.Any(wait => wait.Message.Contains(text)), $"\"{text}\" in the status");
 
     /// <summary>Makes a role that may log in, and has the pipeline connect as that.</summary>
     public async Task<string> ConnectAsAsync(string attributes = "replication")
@@ -146,7 +157,8 @@ public sealed class Rig : IAsyncDisposable
     public Task CatchUpAsync()
     {
         _stop = new CancellationTokenSource();
-        return (Running = new Pipeline(Options, Log).RunUntilCaughtUpAsync(_stop.Token)).InTime();
+        Running = new Pipeline(Options, Log).RunUntilCaughtUpAsync(_stop.Token);
+        return Running.InTime();
     }
 
     /// <summary>Creates the slot, runs each text as a transaction, and streams them all.</summary>
@@ -178,14 +190,16 @@ public sealed class Rig : IAsyncDisposable
 
     public async Task<CdcException> FailsAsync(CdcErrorKind kind, string text)
     {
-        var error = await Assert.ThrowsAnyAsync<CdcException>(() => Running.IsCompleted && !Running.IsFaulted ? CatchUpAsync() : Running.InTime());
+        var error = await Assert.ThrowsAnyAsync<CdcException>(
+            () => Running.IsCompleted && !Running.IsFaulted ? CatchUpAsync() : Running.InTime());
         Running = Task.CompletedTask;
         Assert.Contains(text, error.Message);
         Assert.Equal(kind, error.Kind);
         return error;
     }
 
-    public Task Until(Func<bool> condition, [CallerArgumentExpression(nameof(condition))] string what = "") => Until(() => Task.FromResult(condition()), what);
+    public Task Until(Func<bool> condition, [CallerArgumentExpression(nameof(condition))] string what = "") =>
+        Until(() => Task.FromResult(condition()), what);
 
     /// <summary>Like <see cref="Wait"/>, and fails at once if the pipeline does.</summary>
     public Task Until(Func<Task<bool>> condition, [CallerArgumentExpression(nameof(condition))] string what = "") => Wait.Until(
@@ -214,7 +228,9 @@ public sealed class Rig : IAsyncDisposable
     public async Task NextStatusUpdateAsync()
     {
         var now = await Db.ScalarAsync<string>("select clock_timestamp()::text");
-        await Db.Until($"select reply_time > '{now}' from pg_stat_replication join pg_replication_slots on active_pid = pid where slot_name = '{Slot}'");
+        await Db.Until(
+            $"select reply_time > '{now}' from pg_stat_replication join pg_replication_slots on active_pid = pid"
+            + $" where slot_name = '{Slot}'");
     }
 
     public async Task DropSlotAsync()

@@ -4,12 +4,16 @@ using CdcService.Sinks.Elasticsearch;
 
 namespace CdcService.Tests;
 
-/// <summary>The server that <c>CDC_TEST_ELASTICSEARCH</c> names, or else a real OpenSearch, or else the stand-in, with an index name of the test's own.</summary>
+/// <summary>
+/// A search server, with an index name of the test's own. It is the server that <c>CDC_TEST_ELASTICSEARCH</c> names,
+/// or else a real OpenSearch, or else the stand-in.
+/// </summary>
 internal sealed class SearchServer : IAsyncDisposable
 {
     private SearchServer(string url, SearchStandIn? standIn)
     {
-        (Options, StandIn) = (new ElasticsearchSinkOptions { Url = url, Index = Index }, standIn);
+        Options = new ElasticsearchSinkOptions { Url = url, Index = Index };
+        StandIn = standIn;
         Client = new SearchClient(Options);
     }
 
@@ -37,14 +41,22 @@ internal sealed class SearchServer : IAsyncDisposable
     {
         await Indexes.RefreshAsync(Client, Index, default);
         using var answer = await Client.SendAsync(HttpMethod.Post, $"{Index}/_search", """{"size":5000}""", default);
-        return [.. answer.RootElement.GetProperty("hits").GetProperty("hits").EnumerateArray().Select(hit => $"{hit.GetProperty("_id")} {hit.GetProperty("_source")}").Order(StringComparer.Ordinal)];
+        var hits = answer.RootElement.GetProperty("hits").GetProperty("hits");
+        return hits.EnumerateArray()
+            .Select(hit => $"{hit.GetProperty("_id")} {hit.GetProperty("_source")}")
+            .Order(StringComparer.Ordinal)
+            .ToList();
     }
 
     public async Task<string?> DifferenceAsync(TestDatabase source) =>
         await Fold.DifferenceAsync(source, "select * from items", (await DocumentsAsync()).Select(document => document.Split(' ', 2)[1]));
 
-    /// <summary>Writes, or with no source deletes, behind the sink's back.</summary>
-    public Task PutAsync(string id, string? source) => new BulkWriter(Client).WriteAsync([new DocumentWrite(Index, id, source is null ? null : System.Text.Encoding.UTF8.GetBytes(source), default)], Synthetic.Inserts(1, 1), default);
+    /// <summary>Writes a document without going through the sink, or deletes it if the source is null.</summary>
+    public Task PutAsync(string id, string? source)
+    {
+        var bytes = source is null ? null : System.Text.Encoding.UTF8.GetBytes(source);
+        return new BulkWriter(Client).WriteAsync([new DocumentWrite(Index, id, bytes, default)], Synthetic.Inserts(1, 1), default);
+    }
 
     public async Task<JsonNode> MappingsAsync()
     {

@@ -25,7 +25,13 @@ public sealed class SearchStandIn : IAsyncDisposable
         builder.WebHost.UseKestrelCore().ConfigureKestrel(kestrel => kestrel.Listen(IPAddress.Loopback, 0, listener =>
         {
             if (certificate is not null)
-                listener.UseHttps(new Microsoft.AspNetCore.Server.Kestrel.Https.HttpsConnectionAdapterOptions { ServerCertificate = certificate });
+            {
+                var https = new Microsoft.AspNetCore.Server.Kestrel.Https.HttpsConnectionAdapterOptions
+                {
+                    ServerCertificate = certificate,
+                };
+                listener.UseHttps(https);
+            }
         })).UseKestrelHttpsConfiguration();
         _web = builder.Build();
         _web.Run(HandleAsync);
@@ -61,21 +67,27 @@ public sealed class SearchStandIn : IAsyncDisposable
     private async Task HandleAsync(HttpContext http)
     {
         var body = await new StreamReader(http.Request.Body).ReadToEndAsync();
-        var (status, answer) = (413, "");
-        lock (_indexes)
-        {
-            if (Forbidden is not null && http.Request.Path.Value!.Contains(Forbidden))
-                (status, answer) = (403, $"{{{Error("security_exception", "no permissions")}}}");
-            else if (Authorization is not null && http.Request.Headers.Authorization != Authorization)
-                (status, answer) = (401, $"{{{Error("security_exception", "unable to authenticate")}}}");
-            else if (body.Length > 0 && http.Request.ContentType is not ("application/json" or "application/x-ndjson"))
-                (status, answer) = (406, """{"error":"Content-Type header is not supported"}""");
-            else if (body.Length <= LargestBody)
-                (status, answer) = Route(http.Request.Method, http.Request.Path.Value!.Trim('/').Split('/'), http.Request.Query["ignore_unavailable"] == "true", body);
-        }
-
+        var (status, answer) = Respond(http.Request, body);
         http.Response.StatusCode = status;
         await http.Response.WriteAsync(answer);
+    }
+
+    private (int, string) Respond(HttpRequest request, string body)
+    {
+        lock (_indexes)
+        {
+            if (Forbidden is not null && request.Path.Value!.Contains(Forbidden))
+                return (403, $"{{{Error("security_exception", "no permissions")}}}");
+            if (Authorization is not null && request.Headers.Authorization != Authorization)
+                return (401, $"{{{Error("security_exception", "unable to authenticate")}}}");
+            if (body.Length > 0 && request.ContentType is not ("application/json" or "application/x-ndjson"))
+                return (406, """{"error":"Content-Type header is not supported"}""");
+            if (body.Length > LargestBody)
+                return (413, "");
+
+            var path = request.Path.Value!.Trim('/').Split('/');
+            return Route(request.Method, path, request.Query["ignore_unavailable"] == "true", body);
+        }
     }
 
     private (int, string) Route(string method, string[] path, bool ignoresMissing, string body)
@@ -85,21 +97,29 @@ public sealed class SearchStandIn : IAsyncDisposable
         switch (method, path)
         {
             case ("POST", ["_bulk"]):
-                return body.EndsWith('\n') ? (200, Bulk(new Queue<string>(body.Split('\n')[..^1]))) : (400, $"{{{Error("illegal_argument_exception", "The bulk request must be terminated by a newline")}}}");
+                if (!body.EndsWith('\n'))
+                    return (400, $"{{{Error("illegal_argument_exception", "The bulk request must be terminated by a newline")}}}");
+                return (200, Bulk(new Queue<string>(body.Split('\n')[..^1])));
             case ("POST", ["_mget"]):
-                return (200, $"{{\"docs\":[{string.Join(',', JsonNode.Parse(body)!["docs"]!.AsArray().Select(wanted => Get((string)wanted!["_index"]!, (string)wanted["_id"]!)))}]}}");
+                var documents = JsonNode.Parse(body)!["docs"]!.AsArray()
+                    .Select(wanted => Get((string)wanted!["_index"]!, (string)wanted["_id"]!));
+                return (200, $"{{\"docs\":[{string.Join(',', documents)}]}}");
             case ("POST", ["_search", "scroll"]):
                 return (200, Page((string)JsonNode.Parse(body)!["scroll_id"]!));
             case ("DELETE", ["_search", "scroll"]):
                 return (200, Done);
             case ("PUT", [var name]):
-                if (index is not null || !Regex.IsMatch(name, """^(?![-_+])[^A-Z :"*+/\\|?#><,]{1,255}$"""))
-                    return (400, $"{{{Error(index is null ? "invalid_index_name_exception" : "resource_already_exists_exception", name)}}}");
+                if (index is not null)
+                    return (400, $"{{{Error("resource_already_exists_exception", name)}}}");
+                if (!Regex.IsMatch(name, """^(?![-_+])[^A-Z :"*+/\\|?#><,]{1,255}$"""))
+                    return (400, $"{{{Error("invalid_index_name_exception", name)}}}");
                 _indexes[name] = new Index();
                 _indexes[name].Map(body.Length > 0 ? JsonNode.Parse(body)!["mappings"]! : new JsonObject());
                 return (200, Done);
             case ("GET", [var names, "_settings", _]) when ignoresMissing:
-                var settings = names.Split(',').Where(_indexes.ContainsKey).Select(name => $"{Quote(name)}:{{\"settings\":{{\"index.uuid\":\"{_indexes[name].Uuid}\"}}}}");
+                var settings = names.Split(',')
+                    .Where(_indexes.ContainsKey)
+                    .Select(name => $"{Quote(name)}:{{\"settings\":{{\"index.uuid\":\"{_indexes[name].Uuid}\"}}}}");
                 return (200, $"{{{string.Join(',', settings)}}}");
             case ("PUT", [var name, "_doc", var id]):
                 _indexes.TryAdd(name, new Index());
@@ -126,24 +146,32 @@ public sealed class SearchStandIn : IAsyncDisposable
                 index.Searchable = new(index.Documents);
                 return (200, Done);
             case ("POST", [_, "_delete_by_query"]):
-                var conflicts = index.Searchable.Count(found => !ReferenceEquals(index.Documents.GetValueOrDefault(found.Key), found.Value) || !index.Documents.Remove(found.Key));
+                var conflicts = index.DeleteSearchable();
                 return (200, $"{{\"timed_out\":false,\"version_conflicts\":{conflicts},\"failures\":[]}}");
             case ("POST", [_, "_search"]):
                 var scroll = Guid.NewGuid().ToString();
-                _scrolls[scroll] = new(index.Searchable.Select(found => (found.Key, found.Value)).Chunk((int?)JsonNode.Parse(body)!["size"] ?? 10));
+                var pageSize = (int?)JsonNode.Parse(body)!["size"] ?? 10;
+                _scrolls[scroll] = new(index.Searchable.Select(found => (found.Key, found.Value)).Chunk(pageSize));
                 return (200, Page(scroll));
             default:
                 return (405, """{"error":"no handler found"}""");
         }
     }
 
-    private string Get(string index, string id) => !_indexes.TryGetValue(index, out var found) ? $"{{{Error("index_not_found_exception", index)}}}"
-        : found.Documents.TryGetValue(id, out var source) ? $"{{\"found\":true,\"_source\":{source}}}" : """{"found":false}""";
+    private string Get(string index, string id)
+    {
+        if (!_indexes.TryGetValue(index, out var found))
+            return $"{{{Error("index_not_found_exception", index)}}}";
+        return found.Documents.TryGetValue(id, out var source) ? $"{{\"found\":true,\"_source\":{source}}}" : """{"found":false}""";
+    }
 
     private string Page(string scroll)
     {
-        var hits = (_scrolls[scroll].TryDequeue(out var page) ? page : []).Select(hit => $"{{\"_id\":{Quote(hit.Id)},\"_source\":{hit.Source}}}");
-        return $"{{\"_scroll_id\":\"{scroll}\",\"timed_out\":false,\"_shards\":{{\"total\":1,\"successful\":1,\"failed\":0}},\"hits\":{{\"hits\":[{string.Join(',', hits)}]}}}}";
+        var page = _scrolls[scroll].TryDequeue(out var next) ? next : [];
+        var hits = page.Select(hit => $"{{\"_id\":{Quote(hit.Id)},\"_source\":{hit.Source}}}");
+        return $"{{\"_scroll_id\":\"{scroll}\",\"timed_out\":false,"
+            + "\"_shards\":{\"total\":1,\"successful\":1,\"failed\":0},"
+            + $"\"hits\":{{\"hits\":[{string.Join(',', hits)}]}}}}";
     }
 
     private string Bulk(Queue<string> lines)
@@ -152,9 +180,14 @@ public sealed class SearchStandIn : IAsyncDisposable
         while (lines.TryDequeue(out var line))
         {
             var (action, target) = JsonNode.Parse(line)!.AsObject().Single();
-            var (name, id, source) = ((string)target!["_index"]!, (string)target["_id"]!, action == "delete" ? null : lines.Dequeue());
+            var name = (string)target!["_index"]!;
+            var id = (string)target["_id"]!;
+            var source = action == "delete" ? null : lines.Dequeue();
             _indexes.TryAdd(name, new Index());
-            items.Add($"{{\"{action}\":{{{(ItemFault() is { } status ? $"\"status\":{status},{Error("es_rejected_execution_exception", "rejected")}" : _indexes[name].Write(id, source, (long?)target["version"]))}}}}}");
+            var outcome = ItemFault() is { } status
+                ? $"\"status\":{status},{Error("es_rejected_execution_exception", "rejected")}"
+                : _indexes[name].Write(id, source, (long?)target["version"]);
+            items.Add($"{{\"{action}\":{{{outcome}}}}}");
         }
 
         return $"{{\"items\":[{string.Join(',', items)}]}}";
@@ -182,12 +215,31 @@ public sealed class SearchStandIn : IAsyncDisposable
                 (Mappings["properties"] ??= new JsonObject())[name] = value!.DeepClone();
         }
 
+        /// <summary>Deletes the documents that a search sees, and returns how many of them have changed since the refresh.</summary>
+        public int DeleteSearchable()
+        {
+            var conflicts = 0;
+            foreach (var (id, source) in Searchable)
+            {
+                if (ReferenceEquals(Documents.GetValueOrDefault(id), source))
+                    Documents.Remove(id);
+                else
+                    conflicts++;
+            }
+
+            return conflicts;
+        }
+
         public string Write(string id, string? source, long? version)
         {
             if (System.Text.Encoding.UTF8.GetByteCount(id) is 0 or > 512)
                 return $"\"status\":400,{Error("action_request_validation_exception", "id is too long or empty")}";
             if (version < _versions.GetValueOrDefault(id))
-                return $"\"status\":409,{Error("version_conflict_engine_exception", "the current version is higher than the one provided")}";
+            {
+                const string Reason = "the current version is higher than the one provided";
+                return $"\"status\":409,{Error("version_conflict_engine_exception", Reason)}";
+            }
+
             _versions[id] = version ?? _versions.GetValueOrDefault(id) + 1;
             if (source is null)
                 return $"\"status\":{(Documents.Remove(id) ? 200 : 404)}";
@@ -195,7 +247,11 @@ public sealed class SearchStandIn : IAsyncDisposable
             {
                 _fields.TryAdd(name, value!.GetValueKind());
                 if (name == "_id" || (_fields[name] == JsonValueKind.Number && !double.TryParse(value.ToString(), out _)))
-                    return $"\"status\":400,{Error("document_parsing_exception", $"[1:9] failed to parse field [{name}] of type [long] in document with id '{id}'. Preview of field's value: '{value}'")}";
+                {
+                    var reason = $"[1:9] failed to parse field [{name}] of type [long] in document with id '{id}'."
+                        + $" Preview of field's value: '{value}'";
+                    return $"\"status\":400,{Error("document_parsing_exception", reason)}";
+                }
             }
 
             var status = Documents.ContainsKey(id) ? 200 : 201;

@@ -15,12 +15,24 @@ internal static class Synthetic
 
     public static Table Table(string name = "items", string schema = "public", string second = "note", PgType? secondType = null)
     {
-        Column[] columns = [new(0, "id", 23, new("int4", -1), PgType.BuiltIn("int4")!), new(1, second, 25, new(secondType is null ? "text" : "jsonb", -1), secondType ?? PgType.Text)];
+        Column[] columns =
+        [
+            new(0, "id", 23, new("int4", -1), PgType.BuiltIn("int4")!),
+            new(1, second, 25, new(secondType is null ? "text" : "jsonb", -1), secondType ?? PgType.Text),
+        ];
         return new Table(1, schema, name, ReplicaIdentity.Default, columns, [columns[0]]);
     }
 
-    /// <summary>A null note is an unchanged one.</summary>
-    public static void Add(this ChangeBuffer buffer, Table table, Position position, int id, string? note = "", Operation operation = Operation.Insert, int? oldId = null, Lsn resumeAfter = default)
+    /// <summary>Adds one change to the buffer. A null note stands for an unchanged value.</summary>
+    public static void Add(
+        this ChangeBuffer buffer,
+        Table table,
+        Position position,
+        int id,
+        string? note = "",
+        Operation operation = Operation.Insert,
+        int? oldId = null,
+        Lsn resumeAfter = default)
     {
         var record = new ChangeRecord(operation, table, position)
         {
@@ -63,12 +75,17 @@ internal static class Synthetic
         return buffer.Batch();
     }
 
-    public static async Task DeliverAsync(this ISink sink, ChangeBatch batch) => await (await sink.WriteAsync(batch, default).AsTask().InTime()).Durable.InTime();
+    public static async Task DeliverAsync(this ISink sink, ChangeBatch batch)
+    {
+        var acknowledgement = await sink.WriteAsync(batch, default).AsTask().InTime();
+        await acknowledgement.Durable.InTime();
+    }
 
     /// <summary>Delivers as the pipeline does to a sink that has just opened: without what its bookmark covers.</summary>
     public static async Task ResumeAsync(this ISink sink, ChangeBatch batch)
     {
         var held = await ((IBookmarkSink)sink).ReadBookmarkAsync(batch.Bookmark.History, [], default);
-        await new ResumingSink(sink, held?.History.IsSameSlot(batch.Bookmark.History) == true ? held : null, skipsCopies: true).DeliverAsync(batch);
+        var heldOfSameSlot = held?.History.IsSameSlot(batch.Bookmark.History) == true ? held : null;
+        await new ResumingSink(sink, heldOfSameSlot, skipsCopies: true).DeliverAsync(batch);
     }
 }

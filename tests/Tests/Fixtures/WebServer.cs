@@ -26,9 +26,13 @@ public sealed class WebServer : IAsyncDisposable
         {
             using var body = new MemoryStream();
             await context.Request.Body.CopyToAsync(body);
-            var headers = context.Request.Headers.ToDictionary(header => header.Key, header => header.Value.ToString(), StringComparer.OrdinalIgnoreCase);
-            var request = new WebRequest(context.Features.GetRequiredFeature<IHttpRequestFeature>().RawTarget, headers, body.ToArray(), DateTime.UtcNow);
-            _requests.Enqueue((request, context.Response.StatusCode = await Answer(request, context.Response)));
+            var headers = context.Request.Headers.ToDictionary(
+                header => header.Key, header => header.Value.ToString(), StringComparer.OrdinalIgnoreCase);
+            var target = context.Features.GetRequiredFeature<IHttpRequestFeature>().RawTarget;
+            var request = new WebRequest(target, headers, body.ToArray(), DateTime.UtcNow);
+            var status = await Answer(request, context.Response);
+            context.Response.StatusCode = status;
+            _requests.Enqueue((request, status));
         });
     }
 

@@ -8,12 +8,16 @@ namespace CdcService.Tests;
 [Trait("Suite", "Once")]
 public sealed class ResyncTests
 {
-    private const string Changes = "insert into items values (101, 'new'); update items set note = 'changed' where id = 1; delete from items where id = 2";
+    private const string Changes =
+        "insert into items values (101, 'new'); update items set note = 'changed' where id = 1;"
+        + " delete from items where id = 2";
 
     [Fact]
     public async Task A_resync_sends_a_readable_sink_only_what_differs_the_others_every_row_and_the_audit_log_the_gap()
     {
-        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items select generate_series(1, 100), 'first'; create table old (id int primary key); insert into old values (1)");
+        await using var rig = await Rig.CreateAsync(
+            $"{Rig.Items}; insert into items select generate_series(1, 100), 'first';"
+            + " create table old (id int primary key); insert into old values (1)");
         rig.Use(rig.Options.Sinks[0], rig.Sqlite(), rig.Audit());
         await rig.CatchUpAsync();
         await rig.DropSlotAsync();
@@ -26,13 +30,17 @@ public sealed class ResyncTests
         await rig.CatchUpAsync();
 
         var records = rig.AuditRecords()[101..].ConvertAll(record => JsonNode.Parse(record)!);
-        Assert.Equal(("cdc.gap", (string?)JsonNode.Parse(rig.AuditRecords()[100])!["id"]), ((string?)records[0]["prefix"], (string?)records[0]["gapAfter"]));
+        var lastIdBeforeGap = (string?)JsonNode.Parse(rig.AuditRecords()[100])!["id"];
+        Assert.Equal(("cdc.gap", lastIdBeforeGap), ((string?)records[0]["prefix"], (string?)records[0]["gapAfter"]));
         Assert.Equal(
             ["delete items 2", "insert items 102", "read items 1", "read items 101", "read new 1", "truncate old "],
             records[1..].Select(record => $"{record["op"]} {record["table"]} {record["key"]?["id"]}").Order());
         Assert.Null(await rig.IndexDifferenceAsync());
-        Assert.Equal(["items", "new"], SqliteIndex.Run(rig.Cdc.Directory["search.db"], "select distinct table_name from documents order by 1"));
-        Assert.Equal((101 + 102, 0), (rig.Sink.Summary.Count(change => change.StartsWith("read", StringComparison.Ordinal)), rig.Sink.Summary.Count(change => change.StartsWith("truncate", StringComparison.Ordinal))));
+        var indexedTables = SqliteIndex.Run(rig.Cdc.Directory["search.db"], "select distinct table_name from documents order by 1");
+        Assert.Equal(["items", "new"], indexedTables);
+        var reads = rig.Sink.Summary.Count(change => change.StartsWith("read", StringComparison.Ordinal));
+        var truncates = rig.Sink.Summary.Count(change => change.StartsWith("truncate", StringComparison.Ordinal));
+        Assert.Equal((101 + 102, 0), (reads, truncates));
         Assert.All((await StoredStatus.ReadAsync(rig.Options, default)).Sinks, sink => Assert.Null(sink.ResyncDue));
     }
 
@@ -51,13 +59,15 @@ public sealed class ResyncTests
         await rig.CatchUpAsync();
 
         Assert.DoesNotContain(rig.Cdc.Lines(), line => line.Contains("truncate"));
-        Assert.Equal(Enumerable.Repeat("second", rows - 30), Fold.Of(rig.Cdc.Lines()).Rows("items").Select(row => (string?)JsonNode.Parse(row)!["note"]));
+        var notes = Fold.Of(rig.Cdc.Lines()).Rows("items").Select(row => (string?)JsonNode.Parse(row)!["note"]);
+        Assert.Equal(Enumerable.Repeat("second", rows - 30), notes);
     }
 
     [Fact]
     public async Task A_row_that_changes_during_a_resync_still_gets_the_large_value_that_it_missed()
     {
-        await using var rig = await Rig.CreateAsync("create table items (id int primary key, n int, body text); alter table items alter body set storage external");
+        await using var rig = await Rig.CreateAsync(
+            "create table items (id int primary key, n int, body text); alter table items alter body set storage external");
         rig.Use(rig.Sqlite());
         await rig.CatchUpAsync();
         await rig.Db.ExecuteAsync("insert into items values (1, 0, repeat('x', 5000))");
@@ -102,7 +112,8 @@ public sealed class ResyncTests
     [InlineData(17, true)]
     public async Task A_major_upgrade_as_the_manual_has_it_loses_no_change_and_empties_nothing(int from, bool keepsSlot)
     {
-        var (older, newer) = (InstalledServers.PostgresBin(from), InstalledServers.PostgresBin(18));
+        var older = InstalledServers.PostgresBin(from);
+        var newer = InstalledServers.PostgresBin(18);
         Assert.SkipWhen(older is null || newer is null, "pg_upgrade needs PostgreSQL 16 to 18 from conda-forge.");
         await using var server = await PostgresServer.StartUnrelatedAsync(older);
         var database = await server.CreateDatabaseAsync();
@@ -116,7 +127,12 @@ public sealed class ResyncTests
         cdc.Configure(new
         {
             source = new { connection = database.Url },
-            sinks = new object[] { new { type = "sqlite", path = "search.db" }, new { type = "audit", directory = "audit" }, new { type = "file", path = "changes.jsonl" } },
+            sinks = new object[]
+            {
+                new { type = "sqlite", path = "search.db" },
+                new { type = "audit", directory = "audit" },
+                new { type = "file", path = "changes.jsonl" },
+            },
         });
         await cdc.CatchUpAsync();
         await database.ExecuteAsync("update items set note = 'before' where id = 3");
@@ -129,7 +145,7 @@ public sealed class ResyncTests
         Assert.Equal(3, code);
         Assert.Contains($"upgraded from {from} to 18", errors);
 
-        // With a slot that came through, even a writer that is resumed too early loses nothing.
+        // If the slot survived the upgrade, nothing is lost even when the application writes before the resync.
         await database.ExecuteAsync(keepsSlot ? Changes : "");
         Assert.Equal(keepsSlot, (await cdc.RunAsync("resync", "--yes")).Output.Contains("is kept"));
         await database.ExecuteAsync(keepsSlot ? "" : Changes);

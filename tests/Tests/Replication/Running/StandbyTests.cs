@@ -9,7 +9,8 @@ public sealed class StandbyTests
         await using var rig = await Rig.OnOwnServerAsync();
         await using var standby = await rig.Server.CopyAsync(asStandby: true);
         using var down = new FaultProxy(PostgresServer.FreePort());
-        rig.Options.Source.Connection = $"postgres://postgres@127.0.0.1:{down.Port},127.0.0.1:{standby.Port},127.0.0.1:{rig.Server.Port}/{rig.Db.Name}";
+        var hosts = $"127.0.0.1:{down.Port},127.0.0.1:{standby.Port},127.0.0.1:{rig.Server.Port}";
+        rig.Options.Source.Connection = $"postgres://postgres@{hosts}/{rig.Db.Name}";
 
         Assert.Single(await rig.CaptureAsync("insert into items values (1)"));
         Assert.Contains($"on 127.0.0.1:{rig.Server.Port}", rig.Log.ToString());
@@ -21,7 +22,8 @@ public sealed class StandbyTests
         await using var rig = await Rig.OnOwnServerAsync();
         Assert.SkipWhen(rig.Server.Version < 17, "Failover slots came in PostgreSQL 17.");
         await rig.Db.ExecuteAsync("select pg_create_physical_replication_slot('standby', true)");
-        await using var standby = await rig.Server.CopyAsync(asStandby: true, "primary_slot_name = 'standby'", "hot_standby_feedback = on", "sync_replication_slots = on");
+        await using var standby = await rig.Server.CopyAsync(
+            asStandby: true, "primary_slot_name = 'standby'", "hot_standby_feedback = on", "sync_replication_slots = on");
         var promoted = standby.Database(rig.Db.Name);
         await promoted.ExecuteAsync("select pg_drop_replication_slot('standby')");
         await rig.Db.ExecuteAsync("alter system set synchronized_standby_slots = 'standby'", "select pg_reload_conf()");
@@ -48,9 +50,12 @@ public sealed class StandbyTests
     [Fact]
     public async Task A_standby_is_snapshotted_streamed_and_backfilled_from_and_may_be_promoted_meanwhile()
     {
-        await using var rig = await Rig.OnOwnServerAsync($"{Rig.Items}; insert into items select g, '0' from generate_series(1, 2000) g; create publication cdc for table items");
+        await using var rig = await Rig.OnOwnServerAsync(
+            $"{Rig.Items}; insert into items select g, '0' from generate_series(1, 2000) g;"
+            + " create publication cdc for table items");
         await using var standby = await rig.Server.CopyAsync(asStandby: true, "hot_standby_feedback = on");
-        (rig.Options.Source.Connection, rig.Options.Source.SnapshotRowsPerSecond) = (rig.Db.UrlAt(standby.Port), 2000);
+        rig.Options.Source.Connection = rig.Db.UrlAt(standby.Port);
+        rig.Options.Source.SnapshotRowsPerSecond = 2000;
         if (rig.Server.Version < 16)
         {
             await rig.FailsAsync(CdcErrorKind.Failure, "Connect to the primary");
@@ -64,7 +69,10 @@ public sealed class StandbyTests
         await rig.BackfillAsync("items");
         await WriteUntilAsync(() => rig.Log.Count("Copied") > 1);
         await rig.ConvergedAsync("items");
-        foreach (var history in rig.Sink.Changes.GroupBy(change => change.Key!.Value.Get<int>("id"), change => change.After!.Value.Get<int>("note")))
+        var histories = rig.Sink.Changes.GroupBy(
+            change => change.Key!.Value.Get<int>("id"),
+            change => change.After!.Value.Get<int>("note"));
+        foreach (var history in histories)
             Assert.Equal(history.Order(), history);
 
         await standby.PromoteAsync();

@@ -3,7 +3,7 @@ using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
-/// <summary>Each fix is applied as it is printed. Then the doctor must be content, and the pipeline must work.</summary>
+/// <summary>Each fix is applied as it is printed. Then the doctor must find no failure, and the pipeline must work.</summary>
 public sealed class DoctorTests
 {
     private const string Rows = $"{Rig.Items}; insert into items values (1, 'a')";
@@ -14,7 +14,9 @@ public sealed class DoctorTests
         await using var rig = await Rig.OnOwnServerAsync(Rows, "wal_level = replica", "max_replication_slots = 0", "max_wal_senders = 0");
         if (rig.Server.Version >= 18)
             await rig.Server.RestartWithAsync("idle_replication_slot_timeout = 60");
-        string[] checks = ["wal_level", "slots", "senders", "wal_limit", .. rig.Server.Version >= 18 ? ["slot_timeout"] : Array.Empty<string>()];
+        List<string> checks = ["wal_level", "slots", "senders", "wal_limit"];
+        if (rig.Server.Version >= 18)
+            checks.Add("slot_timeout");
 
         foreach (var check in checks)
             await DoctorFixes.ApplyAsync(rig, check);
@@ -27,7 +29,8 @@ public sealed class DoctorTests
     [Fact]
     public async Task A_role_with_no_rights_gets_them_all_and_never_a_superusers_role()
     {
-        await using var rig = await Rig.CreateAsync($"{Rows}; create schema \"Odd; one\"; create table \"Odd; one\".t (id int primary key)");
+        await using var rig = await Rig.CreateAsync(
+            $"{Rows}; create schema \"Odd; one\"; create table \"Odd; one\".t (id int primary key)");
         var role = await rig.ConnectAsAsync("connection limit 1");
         await rig.Db.ExecuteAsync($"create role owner_{role}; alter table items owner to owner_{role}");
         rig.Options.Source.Tables = ["*.*"];
@@ -75,7 +78,8 @@ public sealed class DoctorTests
     [Fact]
     public async Task A_keyless_table_whose_updates_a_publication_breaks_is_named()
     {
-        await using var rig = await Rig.CreateAsync($"{Rows}; create table bag (n int); insert into bag values (1); create publication cdc for all tables");
+        await using var rig = await Rig.CreateAsync(
+            $"{Rows}; create table bag (n int); insert into bag values (1); create publication cdc for all tables");
         await Assert.ThrowsAnyAsync<Npgsql.PostgresException>(() => rig.Db.ExecuteAsync("update bag set n = 2"));
 
         Assert.Contains("The application's updates and deletes of public.bag fail", await DoctorFixes.ApplyAsync(rig, "publication"));
@@ -90,7 +94,8 @@ public sealed class DoctorTests
         Assert.SkipWhen(rig.Server.Version < 15, "Row filters came in PostgreSQL 15.");
         await rig.Db.ExecuteAsync("create publication cdc for table items where (note = 'a')");
 
-        Assert.Contains(await Doctor.RunAsync(rig.Options, default), finding => finding.Message.Contains("updates and deletes of public.items fail, since its row filter"));
+        var findings = await Doctor.RunAsync(rig.Options, default);
+        Assert.Contains(findings, finding => finding.Message.Contains("updates and deletes of public.items fail, since its row filter"));
     }
 
     [Fact]
@@ -117,13 +122,19 @@ public sealed class DoctorTests
 
         await Wait.Until(async () => (await AdviceAsync()).Contains("no primary_slot_name"));
 
-        async Task<string> AdviceAsync() => (await Doctor.RunAsync(rig.Options, default)).Single(finding => finding.Check == "feedback").Message;
+        async Task<string> AdviceAsync()
+        {
+            var findings = await Doctor.RunAsync(rig.Options, default);
+            return findings.Single(finding => finding.Check == "feedback").Message;
+        }
     }
 
     [Fact]
     public async Task A_wildcard_leaves_out_an_extensions_tables()
     {
-        await using var rig = await Rig.CreateAsync($"{Rows}; create table spatial_ref_sys (srid int primary key); insert into spatial_ref_sys values (1); alter extension plpgsql add table spatial_ref_sys");
+        await using var rig = await Rig.CreateAsync(
+            $"{Rows}; create table spatial_ref_sys (srid int primary key); insert into spatial_ref_sys values (1);"
+            + " alter extension plpgsql add table spatial_ref_sys");
         var role = await rig.ConnectAsAsync();
         await rig.Db.ExecuteAsync($"alter table items owner to {role}; grant create on database {rig.Db.Name} to {role}");
 
@@ -141,7 +152,9 @@ public sealed class DoctorTests
         await rig.Db.ExecuteAsync($"alter table items owner to {role}");
         var (code, _, errors) = await rig.Cdc.RunAsync("tail", rig.Options.Source.Connection);
         Assert.Equal(1, code);
-        var (grant, create) = (DoctorFixes.StatementsIn(errors)[0], DoctorFixes.StatementsIn(errors.Replace("\\\"", "\"").Replace("\\u0022", "\""))[1]);
+        var grant = DoctorFixes.StatementsIn(errors)[0];
+        var unescaped = errors.Replace("\\\"", "\"").Replace("\\u0022", "\"");
+        var create = DoctorFixes.StatementsIn(unescaped)[1];
         Assert.Contains("add --publication cdc_tail", errors);
 
         await rig.Db.ExecuteAsync(create);

@@ -10,16 +10,23 @@ public sealed class EncodingTests
     public async Task Every_server_encoding_is_read_as_the_server_itself_converts_it()
     {
         var server = await SharedServer.GetAsync();
-        var encodings = await server.Database().ColumnAsync<string>("select pg_encoding_to_char(g)::text from generate_series(1, 34) g where pg_encoding_to_char(g) not in ('UTF8', 'MULE_INTERNAL', '')");
+        var encodings = await server.Database().ColumnAsync<string>("""
+            select pg_encoding_to_char(g)::text from generate_series(1, 34) g
+            where pg_encoding_to_char(g) not in ('UTF8', 'MULE_INTERNAL', '')
+            """);
         Assert.Equal(32, encodings.Count);
         foreach (var encoding in encodings)
         {
             await using var rig = await Rig.CreateAsync(Rig.Items, $"encoding '{encoding}'");
 
-            // Every character of the upper half, or of two rows of the first plane.
+            // The text has each valid character of the bytes 161 to 254. In the EUC encodings, where a character has
+            // two bytes, it has two rows of the first plane instead.
             await rig.Db.ExecuteAsync($$"""
                 do $x$ declare code bytea; text_ text := ''; begin
-                    for code in select decode(case when '{{encoding}}' like 'EUC%' then to_hex(row_) else '' end || to_hex(low), 'hex') from unnest('{161,196}'::int[]) row_, generate_series(161, 254) low loop
+                    for code in
+                        select decode(case when '{{encoding}}' like 'EUC%' then to_hex(row_) else '' end || to_hex(low), 'hex')
+                        from unnest('{161,196}'::int[]) row_, generate_series(161, 254) low
+                    loop
                         begin
                             perform convert(code, getdatabaseencoding(), 'UTF8');
                             text_ := text_ || convert_from(code, getdatabaseencoding());
@@ -42,7 +49,9 @@ public sealed class EncodingTests
     [InlineData("EUC_JP", @"\251\241")]
     public async Task A_bad_byte_costs_one_event_which_is_named_and_can_be_a_dead_letter(string encoding, string bad)
     {
-        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1, 'a'), (2, e'caf{bad}'); create table other (id int primary key)", $"encoding '{encoding}'");
+        await using var rig = await Rig.CreateAsync(
+            $"{Rig.Items}; insert into items values (1, 'a'), (2, e'caf{bad}'); create table other (id int primary key)",
+            $"encoding '{encoding}'");
         rig.ConfigureProgram();
         var (code, _, errors) = await rig.Cdc.RunAsync("run", "--until-caught-up");
         Assert.Equal(1, code);
@@ -67,10 +76,14 @@ public sealed class EncodingTests
     public async Task A_bad_byte_in_a_name_stops_no_other_table_and_one_in_an_excluded_column_stops_nothing()
     {
         await using var rig = await Rig.CreateAsync(
-            $"{Rig.Items}; insert into items values (1, e'\\351'); do $$ begin execute format('create table %I (id int primary key); insert into %1$I values (1)', e'caf\\351'); end $$", "encoding 'SQL_ASCII'");
+            $"{Rig.Items}; insert into items values (1, e'\\351'); do $$ begin"
+            + " execute format('create table %I (id int primary key); insert into %1$I values (1)', e'caf\\351'); end $$",
+            "encoding 'SQL_ASCII'");
         rig.SetRules("{ 'rules': [{ 'tables': 'items', 'excludeColumns': 'note' }] }");
 
-        await rig.CaptureAsync(@"insert into items values (2, e'\351')", @"do $$ begin execute format('insert into %I values (2)', e'caf\351'); end $$");
+        await rig.CaptureAsync(
+            @"insert into items values (2, e'\351')",
+            @"do $$ begin execute format('insert into %I values (2)', e'caf\351'); end $$");
         Assert.Equal(["read items", "insert items"], rig.Sink.Summary);
         Assert.Contains(@"caf\xE9", rig.Log.ToString());
 
@@ -81,7 +94,9 @@ public sealed class EncodingTests
     [Fact]
     public async Task The_update_that_corrects_a_value_is_delivered_without_the_old_one()
     {
-        await using var rig = await Rig.CreateAsync($@"{Rig.Items}; alter table items replica identity full; insert into items values (1, e'\351')", "encoding 'SQL_ASCII'");
+        await using var rig = await Rig.CreateAsync(
+            $@"{Rig.Items}; alter table items replica identity full; insert into items values (1, e'\351')",
+            "encoding 'SQL_ASCII'");
         rig.Options.Source.Snapshot = SnapshotMode.Never;
 
         var update = Assert.Single(await rig.CaptureAsync("update items set note = 'mended'"));
@@ -104,10 +119,14 @@ public sealed class EncodingTests
     [Fact]
     public async Task Names_keys_conditions_and_large_transactions_are_converted_both_ways()
     {
-        await using var rig = await Rig.CreateAsync("create table \"größe\" (\"schlüssel\" text primary key, n int); insert into \"größe\" values ('ä', 1), ('€', 2)", "encoding 'WIN1252'");
+        await using var rig = await Rig.CreateAsync(
+            "create table \"größe\" (\"schlüssel\" text primary key, n int); insert into \"größe\" values ('ä', 1), ('€', 2)",
+            "encoding 'WIN1252'");
         await rig.Db.ExecuteAsync($"alter database {rig.Db.Name} set logical_decoding_work_mem = '64kB'");
 
-        await rig.CaptureAsync("insert into \"größe\" select 'ü' || g, g from generate_series(1, 3000) g", "select pg_logical_emit_message(true, 'grüße', 'süß')");
+        await rig.CaptureAsync(
+            "insert into \"größe\" select 'ü' || g, g from generate_series(1, 3000) g",
+            "select pg_logical_emit_message(true, 'grüße', 'süß')");
         await rig.BackfillAsync("größe", where: "\"schlüssel\" = '€'");
         await rig.CatchUpAsync();
 

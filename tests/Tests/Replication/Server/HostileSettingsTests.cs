@@ -1,12 +1,18 @@
 namespace CdcService.Tests;
 
-/// <summary>A role whose every default is against cdc, in a database where a schema on its search path shadows built-in names.</summary>
+/// <summary>
+/// Runs cdc as a role whose default settings all work against it, in a database where a schema on the role's search
+/// path shadows built-in names.
+/// </summary>
 [Trait("Suite", "Core")]
 public sealed class HostileSettingsTests
 {
     private const string Schema = """
-        create table items (id int primary key, note text, at timestamptz, day date, span interval, bytes bytea, ratio float8, words text[]);
-        insert into items select g, e'a\\b''c', '2026-03-04 05:06:07+00', '2026-03-04', '1 day -2 hours', '\x00ff', 0.1::float8 + 0.2, '{a,NULL}' from generate_series(1, 50) g;
+        create table items (
+            id int primary key, note text, at timestamptz, day date, span interval, bytes bytea, ratio float8, words text[]);
+        insert into items
+            select g, e'a\\b''c', '2026-03-04 05:06:07+00', '2026-03-04', '1 day -2 hours', '\x00ff', 0.1::float8 + 0.2, '{a,NULL}'
+            from generate_series(1, 50) g;
         create table parted (id text primary key) partition by range (id);
         create table parted_rest partition of parted default;
         insert into parted values (e'a\\'), ('b');
@@ -35,12 +41,40 @@ public sealed class HostileSettingsTests
 
     private static readonly string[] Defaults =
     [
-        "search_path = trap, pg_catalog", "datestyle = 'German, DMY'", "intervalstyle = sql_standard", "timezone = 'Asia/Kathmandu'", "bytea_output = escape", "extra_float_digits = -10",
-        "client_encoding = LATIN1", "standard_conforming_strings = off", "backslash_quote = off", "array_nulls = off", "transform_null_equals = on", "quote_all_identifiers = on",
-        "timezone_abbreviations = 'Australia'", "xmloption = document", "default_transaction_read_only = on", "default_transaction_isolation = serializable",
-        "default_transaction_deferrable = on", "statement_timeout = 1", "lock_timeout = 1", "idle_in_transaction_session_timeout = 100", "idle_session_timeout = 100", "exit_on_error = on",
-        "client_min_messages = debug5", "plan_cache_mode = force_generic_plan", "enable_partition_pruning = off", "enable_tidscan = off", "enable_seqscan = off", "enable_indexscan = off",
-        "synchronous_commit = off", "check_function_bodies = off", "row_security = on", "application_name = theirs", "work_mem = '64kB'", "logical_decoding_work_mem = '64kB'",
+        "search_path = trap, pg_catalog",
+        "datestyle = 'German, DMY'",
+        "intervalstyle = sql_standard",
+        "timezone = 'Asia/Kathmandu'",
+        "bytea_output = escape",
+        "extra_float_digits = -10",
+        "client_encoding = LATIN1",
+        "standard_conforming_strings = off",
+        "backslash_quote = off",
+        "array_nulls = off",
+        "transform_null_equals = on",
+        "quote_all_identifiers = on",
+        "timezone_abbreviations = 'Australia'",
+        "xmloption = document",
+        "default_transaction_read_only = on",
+        "default_transaction_isolation = serializable",
+        "default_transaction_deferrable = on",
+        "statement_timeout = 1",
+        "lock_timeout = 1",
+        "idle_in_transaction_session_timeout = 100",
+        "idle_session_timeout = 100",
+        "exit_on_error = on",
+        "client_min_messages = debug5",
+        "plan_cache_mode = force_generic_plan",
+        "enable_partition_pruning = off",
+        "enable_tidscan = off",
+        "enable_seqscan = off",
+        "enable_indexscan = off",
+        "synchronous_commit = off",
+        "check_function_bodies = off",
+        "row_security = on",
+        "application_name = theirs",
+        "work_mem = '64kB'",
+        "logical_decoding_work_mem = '64kB'",
     ];
 
     [Fact]
@@ -53,7 +87,10 @@ public sealed class HostileSettingsTests
         rig.Options.Sinks.Add(rig.Sqlite());
         rig.Options.Sinks.Add(Sinks.BuiltInSinks.Audit("audit", new() { Connection = rig.Options.Source.Connection }));
 
-        await ExerciseAsync(rig, replayed: () => Task.CompletedTask, "create table added (id int primary key); insert into added values (1)");
+        await ExerciseAsync(
+            rig,
+            replayed: () => Task.CompletedTask,
+            "create table added (id int primary key); insert into added values (1)");
 
         await rig.AssertMirrorsAsync(rig.Sink, "added");
     }
@@ -61,7 +98,8 @@ public sealed class HostileSettingsTests
     [Fact]
     public async Task On_a_standby_too()
     {
-        await using var rig = await Rig.OnOwnServerAsync($"{Schema}; create publication cdc for all tables with (publish_via_partition_root)");
+        await using var rig = await Rig.OnOwnServerAsync(
+            $"{Schema}; create publication cdc for all tables with (publish_via_partition_root)");
         Assert.SkipWhen(rig.Server.Version < 16, "Decoding on a standby came in PostgreSQL 16.");
         var role = await MakeHostileAsync(rig);
         await using var standby = await rig.Server.CopyAsync(asStandby: true, "hot_standby_feedback = on");
@@ -78,7 +116,13 @@ public sealed class HostileSettingsTests
         await rig.ReceivedAsync(52);
         await rig.StopAsync();
 
-        await ExerciseAsync(rig, async () => await standby.Database(rig.Db.Name).Until($"select pg_last_wal_replay_lsn() >= '{await rig.Db.WalEndAsync()}'"), "");
+        await ExerciseAsync(rig, ReplayedAsync, "");
+
+        async Task ReplayedAsync()
+        {
+            var end = await rig.Db.WalEndAsync();
+            await standby.Database(rig.Db.Name).Until($"select pg_last_wal_replay_lsn() >= '{end}'");
+        }
     }
 
     [Fact]
@@ -106,7 +150,8 @@ public sealed class HostileSettingsTests
         await using var rig = await Rig.CreateAsync();
         var role = await rig.ConnectAsAsync();
         await rig.Db.ExecuteAsync(
-            $"create role owner_{role}; grant owner_{role} to {role}; alter table items owner to owner_{role}; grant create on database {rig.Db.Name} to owner_{role}; alter role {role} set role = owner_{role}");
+            $"create role owner_{role}; grant owner_{role} to {role}; alter table items owner to owner_{role};"
+            + $" grant create on database {rig.Db.Name} to owner_{role}; alter role {role} set role = owner_{role}");
 
         Assert.Empty(await DoctorFixes.FailuresAsync(rig));
         Assert.Single(await rig.CaptureAsync("insert into items values (1)"));
@@ -118,7 +163,8 @@ public sealed class HostileSettingsTests
     private static async Task<string> MakeHostileAsync(Rig rig)
     {
         var role = await rig.ConnectAsAsync("superuser");
-        await rig.Db.ExecuteAsync(Defaults.Concat(rig.Server.Version >= 17 ? ["transaction_timeout = 200"] : []).Select(setting => $"alter role {role} set {setting}"));
+        var settings = Defaults.Concat(rig.Server.Version >= 17 ? ["transaction_timeout = 200"] : []);
+        await rig.Db.ExecuteAsync(settings.Select(setting => $"alter role {role} set {setting}"));
         return role;
     }
 
@@ -127,8 +173,11 @@ public sealed class HostileSettingsTests
         Assert.Empty(await DoctorFixes.FailuresAsync(rig));
         await rig.CatchUpAsync();
         await rig.Db.ExecuteAsync(
-            "update items set note = (select string_agg(md5(g::text), '') from generate_series(1, 500) g) where id = 1", "update items set ratio = 1 / 3.0 where id < 3",
-            "update parted set id = id || 'x'", "alter table items add extra int default 7", ddl);
+            "update items set note = (select string_agg(md5(g::text), '') from generate_series(1, 500) g) where id = 1",
+            "update items set ratio = 1 / 3.0 where id < 3",
+            "update parted set id = id || 'x'",
+            "alter table items add extra int default 7",
+            ddl);
         await replayed();
         await rig.CatchUpAsync();
         await rig.BackfillAsync("items", where: "id in (select id from items)");

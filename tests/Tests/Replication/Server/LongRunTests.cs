@@ -3,7 +3,7 @@ using CdcService.Replication.Connections;
 
 namespace CdcService.Tests;
 
-/// <summary>What only shows after months, or on a large database.</summary>
+/// <summary>Tests for faults that would show only after months of running, or on a large database.</summary>
 public sealed class LongRunTests
 {
     [Fact]
@@ -27,7 +27,10 @@ public sealed class LongRunTests
 
         await rig.ResyncAsync();
         await rig.StartAsync();
-        await rig.Db.ExecuteAsync("insert into items values (2)", "create table added (id int primary key); insert into added values (1)", "alter table items add n int default 1");
+        await rig.Db.ExecuteAsync(
+            "insert into items values (2)",
+            "create table added (id int primary key); insert into added values (1)",
+            "alter table items add n int default 1");
         await rig.ConvergedAsync("items", "added");
     }
 
@@ -37,14 +40,17 @@ public sealed class LongRunTests
     [InlineData("4294967290:4294967300:4294967295", 3u, true)]
     [InlineData("4294967290:4294967300:4294967295", 4u, false)]
     [InlineData("2400000000:2400000000:", 750u, true)]
-    public void A_snapshot_is_read_across_a_wraparound(string snapshot, uint xid, bool isSeen) => Assert.Equal(isSeen, new Visibility(snapshot).Sees(xid));
+    public void A_snapshot_is_read_across_a_wraparound(string snapshot, uint xid, bool isSeen) =>
+        Assert.Equal(isSeen, new Visibility(snapshot).Sees(xid));
 
     [Fact]
     public async Task The_state_forgets_tables_and_types_that_were_dropped()
     {
         await using var rig = await Rig.CreateAsync();
         await rig.StartAsync();
-        await rig.Db.ExecuteAsync("create type fleeting as enum ('mayfly'); create table scratch (id int primary key, f fleeting); insert into scratch values (1, 'mayfly')");
+        await rig.Db.ExecuteAsync(
+            "create type fleeting as enum ('mayfly'); create table scratch (id int primary key, f fleeting);"
+            + " insert into scratch values (1, 'mayfly')");
         await rig.Until(() => SavedText().Contains("mayfly"));
 
         await rig.Db.ExecuteAsync("drop table scratch; drop type fleeting");
@@ -60,9 +66,12 @@ public sealed class LongRunTests
     {
         // The lock table has about 1,000 places here. With the defaults it takes 3,000 partitions to fill it.
         await using var rig = await Rig.OnOwnServerAsync(
-            "create table items (id int primary key, a int, b int, c int) partition by range (id); create index on items (a); create index on items (b); create index on items (c)",
+            "create table items (id int primary key, a int, b int, c int) partition by range (id);"
+            + " create index on items (a); create index on items (b); create index on items (c)",
             "max_locks_per_transaction = 10", "max_connections = 30", "max_wal_senders = 5", "max_prepared_transactions = 0");
-        await rig.Db.ExecuteAsync(Enumerable.Range(0, 700).Select(i => $"create table p{i} partition of items for values from ({i}) to ({i + 1}); insert into p{i} values ({i})"));
+        var partitions = Enumerable.Range(0, 700).Select(i =>
+            $"create table p{i} partition of items for values from ({i}) to ({i + 1}); insert into p{i} values ({i})");
+        await rig.Db.ExecuteAsync(partitions);
         var full = await Assert.ThrowsAsync<Npgsql.PostgresException>(() => rig.Db.ExecuteAsync("select count(*) from items"));
         Assert.Equal("out of shared memory", full.MessageText);
         rig.Use(rig.Sqlite());

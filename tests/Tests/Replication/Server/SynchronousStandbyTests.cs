@@ -4,7 +4,8 @@ namespace CdcService.Tests;
 
 public sealed class SynchronousStandbyTests
 {
-    private const string IsCdcSynchronous = "select exists (select from pg_stat_replication where application_name <> 'standby' and sync_state <> 'async')";
+    private const string IsCdcSynchronous =
+        "select exists (select from pg_stat_replication where application_name <> 'standby' and sync_state <> 'async')";
 
     [Theory]
     [InlineData("*", true)]
@@ -13,7 +14,8 @@ public sealed class SynchronousStandbyTests
     [InlineData("\"a,*\"", false)]
     [InlineData("FIRST 1 (CDC, *)", false)]
     [InlineData("", false)]
-    public void Only_a_star_includes_cdc_unasked(string setting, bool includes) => Assert.Equal(includes, new SynchronousStandbys(setting, "cdc").WouldIncludeCdc);
+    public void Only_a_star_includes_cdc_unasked(string setting, bool includes) =>
+        Assert.Equal(includes, new SynchronousStandbys(setting, "cdc").WouldIncludeCdc);
 
     [Fact]
     public async Task With_a_star_the_first_run_refuses_and_the_doctors_fix_names_the_real_standby()
@@ -67,7 +69,8 @@ public sealed class SynchronousStandbyTests
     [Fact]
     public async Task A_long_writer_holds_up_no_copy_of_another_table_even_for_a_role_that_cannot_see_its_wait()
     {
-        await using var rig = await Rig.OnOwnServerAsync($"{Rig.Items}; insert into items values (1); create table other (id int primary key)");
+        await using var rig = await Rig.OnOwnServerAsync(
+            $"{Rig.Items}; insert into items values (1); create table other (id int primary key)");
         await using var standby = await rig.Server.CopyAsync(asStandby: true);
         await SetAsync(rig, "standby");
         var role = await rig.ConnectAsAsync();

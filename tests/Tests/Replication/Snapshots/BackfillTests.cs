@@ -28,7 +28,8 @@ public sealed class BackfillTests
     public async Task Under_load_no_row_goes_back_in_time_comes_back_from_the_dead_or_loses_a_large_value(int seed)
     {
         await using var rig = await Rig.CreateAsync(Toasted);
-        (rig.Options.Source.Snapshot, rig.Options.Source.SnapshotRowsPerSecond) = (SnapshotMode.Never, 600);
+        rig.Options.Source.Snapshot = SnapshotMode.Never;
+        rig.Options.Source.SnapshotRowsPerSecond = 600;
         await rig.StartAsync();
         await rig.BackfillAsync("items");
 
@@ -54,7 +55,10 @@ public sealed class BackfillTests
         await rig.AssertMirrorsAsync(rig.Sink, "items");
         var operations = rig.Sink.Changes.ConvertAll(change => change.Operation);
         Assert.Contains(Operation.Update, operations[operations.IndexOf(Operation.Read)..operations.LastIndexOf(Operation.Read)]);
-        foreach (var history in rig.Sink.Changes.GroupBy(change => Math.Abs(change.Key!.Value.Get<int>("id")), change => change.After?.Get<int>("version") ?? int.MaxValue))
+        var histories = rig.Sink.Changes.GroupBy(
+            change => Math.Abs(change.Key!.Value.Get<int>("id")),
+            change => change.After?.Get<int>("version") ?? int.MaxValue);
+        foreach (var history in histories)
             Assert.Equal(history.Order(), history);
     }
 
@@ -62,7 +66,8 @@ public sealed class BackfillTests
     public async Task A_row_that_moved_out_of_the_way_is_still_read_after_a_restart()
     {
         await using var rig = await Rig.CreateAsync(Toasted);
-        (rig.Options.Source.Snapshot, rig.Options.Source.SnapshotRowsPerSecond) = (SnapshotMode.Never, 200);
+        rig.Options.Source.Snapshot = SnapshotMode.Never;
+        rig.Options.Source.SnapshotRowsPerSecond = 200;
         await rig.StartAsync();
         await rig.BackfillAsync("items");
         await rig.ReceivedAsync(1);
@@ -81,7 +86,8 @@ public sealed class BackfillTests
     public async Task A_table_without_a_key_ends_with_each_row_as_often_as_it_has_it_under_load()
     {
         await using var rig = await Rig.CreateAsync(InitialSnapshotTests.Shapes);
-        (rig.Options.Source.Snapshot, rig.Options.Source.SnapshotRowsPerSecond) = (SnapshotMode.Never, 4000);
+        rig.Options.Source.Snapshot = SnapshotMode.Never;
+        rig.Options.Source.SnapshotRowsPerSecond = 4000;
         await rig.StartAsync();
         await rig.BackfillAsync("keyless*");
 
@@ -89,7 +95,12 @@ public sealed class BackfillTests
         await rig.Until(async () =>
         {
             for (var i = 0; i < 10; i++)
-                await writer.RunAsync($"insert into keyless values ({i}); update keyless_full set n = n + 1 where ctid = (select ctid from keyless_full where n = {i} limit 1)");
+            {
+                await writer.RunAsync(
+                    $"insert into keyless values ({i});"
+                    + $" update keyless_full set n = n + 1 where ctid = (select ctid from keyless_full where n = {i} limit 1)");
+            }
+
             return rig.Log.Count("Copied") > 0;
         });
 
@@ -100,13 +111,16 @@ public sealed class BackfillTests
     [Fact]
     public async Task A_change_that_is_streamed_before_queries_see_it_is_not_overwritten_nor_completed_with_older_values()
     {
-        await using var rig = await Rig.OnOwnServerAsync(Toasted, "synchronous_standby_names = 'absent'", "synchronous_commit = local", "log_statement = all");
+        await using var rig = await Rig.OnOwnServerAsync(
+            Toasted, "synchronous_standby_names = 'absent'", "synchronous_commit = local", "log_statement = all");
         rig.Options.Source.Snapshot = SnapshotMode.Never;
         var complete = rig.AddSink("complete");
         rig.Options.Sinks[1].Unchanged = UnchangedValues.Fetch;
         await rig.StartAsync();
         await using var writer = await rig.Db.OpenAsync();
-        var commit = writer.RunAsync("set synchronous_commit = on; update items set body = repeat('new', 1000) where id = 1; update items set version = 1 where id = 1");
+        var commit = writer.RunAsync(
+            "set synchronous_commit = on; update items set body = repeat('new', 1000) where id = 1;"
+            + " update items set version = 1 where id = 1");
         await rig.ReceivedAsync(2);
 
         await rig.BackfillAsync("items");
@@ -126,12 +140,14 @@ public sealed class BackfillTests
     [InlineData("4294967290:4294967301:4294967295,4294967299", 3, false)]
     [InlineData("4294967290:4294967301:4294967295,4294967299", 4, true)]
     [InlineData("4294967290:4294967301:", 5, false)]
-    public void Visibility_holds_across_the_wraparound_of_xids(string snapshot, uint xid, bool isSeen) => Assert.Equal(isSeen, new Visibility(snapshot).Sees(xid));
+    public void Visibility_holds_across_the_wraparound_of_xids(string snapshot, uint xid, bool isSeen) =>
+        Assert.Equal(isSeen, new Visibility(snapshot).Sees(xid));
 
     [Fact]
     public async Task A_new_sink_and_a_table_that_is_new_to_a_sink_are_backfilled_there_alone()
     {
-        await using var rig = await Rig.CreateAsync($"{Rig.Items}; create table other (id int primary key); insert into items values (1); insert into other values (2)");
+        await using var rig = await Rig.CreateAsync(
+            $"{Rig.Items}; create table other (id int primary key); insert into items values (1); insert into other values (2)");
         var widened = rig.AddSink("widened", "items");
         await rig.CatchUpAsync();
 
@@ -152,8 +168,11 @@ public sealed class BackfillTests
         Assert.Equal(0, (await rig.Cdc.RunAsync("backfill", "public.items", "--sink", "b", "--where", "items.id > 7 -- the newest")).Code);
         (string[] Arguments, string Message)[] refused =
         [
-            (["nothing"], "matches no table"), (["items", "--sink", "c"], "There is no sink"), (["items", "--where", "idd > 1"], "column \"idd\" does not exist"),
-            (["items", "--where", "true); drop table items; select (1"], "--where is not a condition"), (["items", "--where", "true", "--truncate"], "Leave one of them out"),
+            (["nothing"], "matches no table"),
+            (["items", "--sink", "c"], "There is no sink"),
+            (["items", "--where", "idd > 1"], "column \"idd\" does not exist"),
+            (["items", "--where", "true); drop table items; select (1"], "--where is not a condition"),
+            (["items", "--where", "true", "--truncate"], "Leave one of them out"),
         ];
         foreach (var (arguments, message) in refused)
         {
@@ -199,8 +218,12 @@ public sealed class BackfillTests
     [Fact]
     public async Task Rows_with_very_large_values_are_backfilled_and_fetched_in_smaller_steps()
     {
-        await using var rig = await Rig.CreateAsync("create table items (id int primary key, n int, body text); insert into items select g, 0, repeat('x', 1000000) from generate_series(1, 50) g");
-        (rig.Options.Source.Snapshot, rig.Options.Sinks[0].Unchanged) = (SnapshotMode.Never, UnchangedValues.Fetch);
+        await using var rig = await Rig.CreateAsync("""
+            create table items (id int primary key, n int, body text);
+            insert into items select g, 0, repeat('x', 1000000) from generate_series(1, 50) g
+            """);
+        rig.Options.Source.Snapshot = SnapshotMode.Never;
+        rig.Options.Sinks[0].Unchanged = UnchangedValues.Fetch;
         var largest = 0;
         rig.Sink.OnWrite = batch =>
         {
@@ -211,7 +234,11 @@ public sealed class BackfillTests
         await rig.BackfillAsync("items");
         var changes = await rig.CaptureAsync("update items set n = 1");
 
-        Assert.Equal([.. Enumerable.Range(1, 50), .. Enumerable.Range(1, 50)], changes.Select(change => change.Key!.Value.Get<int>("id")).Chunk(50).SelectMany(ids => ids.Order()));
+        var idsSortedInFifties = changes
+            .Select(change => change.Key!.Value.Get<int>("id"))
+            .Chunk(50)
+            .SelectMany(ids => ids.Order());
+        Assert.Equal([.. Enumerable.Range(1, 50), .. Enumerable.Range(1, 50)], idsSortedInFifties);
         Assert.All(changes, change => Assert.Equal(1000000, change.After!.Value["body"].Text.Length));
         Assert.InRange(largest, 2, 20);
     }
@@ -219,16 +246,25 @@ public sealed class BackfillTests
     [Fact]
     public async Task Only_a_sink_that_asks_gets_unchanged_values_fetched_and_a_row_that_is_gone_stays_unchanged()
     {
-        await using var rig = await Rig.CreateAsync($"create type place as (name text); create table items (id int, region place, n int, body text, primary key (id, region)); insert into items select g, row('o''k')::place, 0, {EventTests.Large} from generate_series(1, 3) g");
+        await using var rig = await Rig.CreateAsync($"""
+            create type place as (name text);
+            create table items (id int, region place, n int, body text, primary key (id, region));
+            insert into items select g, row('o''k')::place, 0, {EventTests.Large} from generate_series(1, 3) g
+            """);
         rig.Options.Source.Snapshot = SnapshotMode.Never;
         var complete = rig.AddSink("complete");
         rig.Options.Sinks[1].Unchanged = UnchangedValues.Fetch;
 
-        var plain = await rig.CaptureAsync("update items set n = 1", "update items set n = 2 where id = 1; delete from items where id = 3", "alter table items rename to renamed");
+        var plain = await rig.CaptureAsync(
+            "update items set n = 1",
+            "update items set n = 2 where id = 1; delete from items where id = 3",
+            "alter table items rename to renamed");
 
         Assert.Equal([true, true, true, true, false], plain.Select(change => change.HasUnchanged));
         Assert.Equal([false, false, true, false, false], complete.Changes.Select(change => change.HasUnchanged));
         Assert.Equal((1, 12800), (complete.Changes[0].After!.Value.Get<int>("n"), complete.Changes[0].After!.Value["body"].Text.Length));
-        Assert.Equal(plain.Select(change => (change.Position, change.EndsTransaction)), complete.Changes.Select(change => (change.Position, change.EndsTransaction)));
+        Assert.Equal(
+            plain.Select(change => (change.Position, change.EndsTransaction)),
+            complete.Changes.Select(change => (change.Position, change.EndsTransaction)));
     }
 }

@@ -8,12 +8,14 @@ public sealed class InitialSnapshotTests
     public const string Shapes = """
         create table by_pair (region text, n int, note text, primary key (n, region));
         insert into by_pair select 'r''' || g % 7, g, e'a\tb\n\\N' from generate_series(1, 3000) g;
-        create table by_uuid (id uuid primary key, note text); insert into by_uuid select md5(g::text)::uuid from generate_series(1, 3000) g;
+        create table by_uuid (id uuid primary key, note text);
+        insert into by_uuid select md5(g::text)::uuid from generate_series(1, 3000) g;
         create table keyless (n int); insert into keyless select g % 5 from generate_series(1, 3000) g;
         create table keyless_full (like keyless); alter table keyless_full replica identity full; insert into keyless_full table keyless;
         create table parted (id int primary key, note text) partition by hash (id);
         create table parted_0 partition of parted for values with (modulus 2, remainder 0);
-        create table parted_1 (note text, id int not null); alter table parted attach partition parted_1 for values with (modulus 2, remainder 1);
+        create table parted_1 (note text, id int not null);
+        alter table parted attach partition parted_1 for values with (modulus 2, remainder 1);
         insert into parted select g, 'p' from generate_series(1, 3000) g;
         create table empty (id int primary key); create table no_columns (); insert into no_columns select from generate_series(1, 3)
         """;
@@ -40,8 +42,15 @@ public sealed class InitialSnapshotTests
     public async Task Awkward_values_are_copied_as_to_json_has_them_whatever_the_role_sets()
     {
         await using var rig = await Rig.CreateAsync(TestDatabase.Script("values.sql"));
-        await rig.Db.ExecuteAsync(new[] { "DateStyle = German", "TimeZone = 'Asia/Tokyo'", "bytea_output = escape", "statement_timeout = 1", "idle_in_transaction_session_timeout = 1" }
-            .Select(setting => $"alter database {rig.Db.Name} set {setting}"));
+        string[] settings =
+        [
+            "DateStyle = German",
+            "TimeZone = 'Asia/Tokyo'",
+            "bytea_output = escape",
+            "statement_timeout = 1",
+            "idle_in_transaction_session_timeout = 1",
+        ];
+        await rig.Db.ExecuteAsync(settings.Select(setting => $"alter database {rig.Db.Name} set {setting}"));
 
         await rig.CatchUpAsync();
 
@@ -58,11 +67,15 @@ public sealed class InitialSnapshotTests
         rig.Start();
         await rig.ReceivedAsync(1);
 
-        await rig.Db.ExecuteAsync("set lock_timeout = '10s'; update items set note = 'new' where id > 19990; delete from items where id = 19000; insert into items values (0)");
+        await rig.Db.ExecuteAsync(
+            "set lock_timeout = '10s'; update items set note = 'new' where id > 19990;"
+            + " delete from items where id = 19000; insert into items values (0)");
         rig.Sink.Release();
         await rig.ReceivedAsync(20012);
 
-        Assert.All(rig.Sink.Changes.Take(20000), change => Assert.Equal((Operation.Read, "old"), (change.Operation, change.After!.Value.Get<string>("note"))));
+        Assert.All(
+            rig.Sink.Changes.Take(20000),
+            change => Assert.Equal((Operation.Read, "old"), (change.Operation, change.After!.Value.Get<string>("note"))));
         await rig.AssertMirrorsAsync(rig.Sink, "items");
     }
 
@@ -72,21 +85,30 @@ public sealed class InitialSnapshotTests
     [InlineData("lose the snapshot", "")]
     public async Task An_interrupted_snapshot_goes_on_where_it_was_and_converges(string interruption, string rewrite)
     {
-        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items select g, 'old' from generate_series(1, 40000) g; create table keyless as select generate_series(1, 500) n");
+        await using var rig = await Rig.CreateAsync(
+            $"{Rig.Items}; insert into items select g, 'old' from generate_series(1, 40000) g;"
+            + " create table keyless as select generate_series(1, 500) n");
         rig.Options.Source.SnapshotRowsPerSecond = 10_000;
         rig.Start();
         await rig.ReceivedAsync(20_000);
 
+        const string TerminateWalSender =
+            "select pg_terminate_backend(pid) from pg_stat_activity"
+            + " where backend_type = 'walsender' and datname = current_database()";
         if (interruption == "stop")
             await rig.StopAsync();
         else
-            await rig.Db.ExecuteAsync("select pg_terminate_backend(pid) from pg_stat_activity where backend_type = 'walsender' and datname = current_database()");
-        await rig.Db.ExecuteAsync("delete from items where id % 10 = 0; update items set note = 'new' where id % 1000 = 1; insert into keyless values (1)", rewrite);
+            await rig.Db.ExecuteAsync(TerminateWalSender);
+        await rig.Db.ExecuteAsync(
+            "delete from items where id % 10 = 0; update items set note = 'new' where id % 1000 = 1;"
+            + " insert into keyless values (1)",
+            rewrite);
         if (interruption == "stop")
             await rig.CatchUpAsync();
 
         await rig.ConvergedAsync("items", "keyless");
-        Assert.Equal(rewrite == "" ? 1 : 2, rig.Sink.Changes.Count(change => change.Operation == Operation.Read && change.Key?.Get<int>("id") == 2));
+        var readsOfRow2 = rig.Sink.Changes.Count(change => change.Operation == Operation.Read && change.Key?.Get<int>("id") == 2);
+        Assert.Equal(rewrite == "" ? 1 : 2, readsOfRow2);
     }
 
     [Fact]
@@ -96,7 +118,9 @@ public sealed class InitialSnapshotTests
             create table a (id int primary key); insert into a select generate_series(1, 100000);
             create table z (id int primary key, n int); insert into z select g, g from generate_series(1, 100) g
             """);
-        (rig.Options.Sinks[0].BufferBytes, rig.Options.Source.SnapshotWorkers, rig.Options.Source.AutoBackfill) = (1, 1, false);
+        rig.Options.Sinks[0].BufferBytes = 1;
+        rig.Options.Source.SnapshotWorkers = 1;
+        rig.Options.Source.AutoBackfill = false;
         rig.Sink.Withhold();
         rig.Start();
         await rig.ReceivedAsync(1);
@@ -112,14 +136,18 @@ public sealed class InitialSnapshotTests
     public async Task Snapshot_and_stream_give_the_same_columns_rows_and_names()
     {
         await using var rig = await Rig.CreateAsync("""
-            create table computed (id int primary key, twice int generated always as (id * 2) stored, gone int); alter table computed drop gone;
+            create table computed (id int primary key, twice int generated always as (id * 2) stored, gone int);
+            alter table computed drop gone;
             create table parent (id int primary key); create table child (extra int, primary key (id)) inherits (parent);
             create table parted (id int primary key) partition by list (id); create table leaf partition of parted default;
             create table picked (id int primary key, shown int, secret int);
             create publication cdc for table computed, parent, parted
             """);
-        await rig.Db.ExecuteAsync($"alter publication cdc add table picked {(rig.Server.Version >= 15 ? "(id, shown) where (id > 1)" : "")}");
-        const string Rows = "insert into computed values (1); insert into parent values (1); insert into child values (2, 3); insert into parted values (1); insert into picked values (1, 1, 1), (2, 2, 2)";
+        var columnsAndFilter = rig.Server.Version >= 15 ? "(id, shown) where (id > 1)" : "";
+        await rig.Db.ExecuteAsync($"alter publication cdc add table picked {columnsAndFilter}");
+        const string Rows =
+            "insert into computed values (1); insert into parent values (1); insert into child values (2, 3);"
+            + " insert into parted values (1); insert into picked values (1, 1, 1), (2, 2, 2)";
         await rig.Db.ExecuteAsync(Rows);
 
         await rig.CaptureAsync("truncate computed, parent, parted, picked", Rows);
@@ -127,8 +155,11 @@ public sealed class InitialSnapshotTests
         Assert.Equal(Events("insert"), Events("read"));
         Assert.Contains("leaf {\"id\":1} {\"id\":1}", Events("read"));
 
-        List<string> Events(string operation) =>
-            [.. rig.Sink.Events.Where(e => (string?)e["op"] == operation).Select(e => $"{e["table"]} {e["key"]!.ToJsonString()} {e["after"]!.ToJsonString()}").Order()];
+        List<string> Events(string operation) => rig.Sink.Events
+            .Where(e => (string?)e["op"] == operation)
+            .Select(e => $"{e["table"]} {e["key"]!.ToJsonString()} {e["after"]!.ToJsonString()}")
+            .Order()
+            .ToList();
     }
 
     [Theory]
@@ -152,7 +183,8 @@ public sealed class InitialSnapshotTests
     public async Task A_new_pattern_that_matches_nothing_is_refused(string source, string? sink)
     {
         await using var rig = await Rig.CreateAsync();
-        (rig.Options.Source.Tables, rig.Options.Sinks[0].Tables) = ([source], sink is null ? null : [sink]);
+        rig.Options.Source.Tables = [source];
+        rig.Options.Sinks[0].Tables = sink is null ? null : [sink];
 
         await rig.FailsAsync(CdcErrorKind.Configuration, $"The pattern {sink ?? source} in");
     }
@@ -173,10 +205,16 @@ public sealed class InitialSnapshotTests
     [Fact]
     public void Mutated_copy_lines_give_a_row_or_a_format_error()
     {
-        var (random, table) = (new Random(5), Synthetic.Table());
-        var refused = Enumerable.Range(0, 20_000).Count(_ =>
-            !Mutation.Survives<FormatException>(() => CopyText.AddRow(new ChangeBuffer(), table, Mutation.Of("12\ta\\tb\\\\\\n"u8.ToArray(), random, "\t\\N"u8))));
+        var random = new Random(5);
+        var table = Synthetic.Table();
+        var refused = Enumerable.Range(0, 20_000).Count(_ => !Mutation.Survives<FormatException>(AddMutatedRow));
 
         Assert.InRange(refused, 2_000, 19_000);
+
+        void AddMutatedRow()
+        {
+            var line = Mutation.Of("12\ta\\tb\\\\\\n"u8.ToArray(), random, "\t\\N"u8);
+            CopyText.AddRow(new ChangeBuffer(), table, line);
+        }
     }
 }

@@ -4,9 +4,14 @@ public sealed class ContinuityTests
 {
     [Theory]
     [InlineData("select pg_drop_replication_slot('{0}')", "does not exist")]
-    [InlineData("select pg_drop_replication_slot('{0}')|select pg_create_logical_replication_slot('{0}', 'pgoutput')", "past the checkpoint")]
+    [InlineData(
+        "select pg_drop_replication_slot('{0}')|select pg_create_logical_replication_slot('{0}', 'pgoutput')",
+        "past the checkpoint")]
     [InlineData("select pg_replication_slot_advance('{0}', pg_current_wal_lsn())", "advanced by another client")]
-    [InlineData("alter system set max_slot_wal_keep_size = 0|select pg_reload_conf()|select pg_switch_wal()|create table t ()|select pg_switch_wal()|checkpoint", "invalidated")]
+    [InlineData(
+        "alter system set max_slot_wal_keep_size = 0|select pg_reload_conf()|select pg_switch_wal()"
+        + "|create table t ()|select pg_switch_wal()|checkpoint",
+        "invalidated")]
     [InlineData("drop publication cdc", "was dropped or replaced")]
     [InlineData("drop publication cdc, cdc_inserts; create publication cdc for all tables", "was dropped or replaced")]
     public async Task A_gap_exits_3_and_reset_starts_over_with_a_snapshot_that_clears_what_is_gone(string damage, string cause)
@@ -15,7 +20,8 @@ public sealed class ContinuityTests
         rig.ConfigureProgram();
         await rig.Cdc.CatchUpAsync();
         await rig.Db.Until("select not active from pg_replication_slots");
-        await rig.Db.ExecuteAsync(["delete from items where id = 1; insert into items values (3)", .. string.Format(damage, rig.Slot).Split('|')]);
+        var damageSteps = string.Format(damage, rig.Slot).Split('|');
+        await rig.Db.ExecuteAsync(["delete from items where id = 1; insert into items values (3)", .. damageSteps]);
 
         var (code, _, errors) = await rig.Cdc.RunAsync("run");
         Assert.Contains(cause, errors);
@@ -50,7 +56,9 @@ public sealed class ContinuityTests
     {
         await using var rig = await Rig.OnOwnServerAsync();
         await rig.CatchUpAsync();
-        await using var server = other == "another cluster" ? await PostgresServer.StartUnrelatedAsync() : await rig.Server.CopyAsync(asStandby: other != "a backup");
+        await using var server = other == "another cluster"
+            ? await PostgresServer.StartUnrelatedAsync()
+            : await rig.Server.CopyAsync(asStandby: other != "a backup");
         if (other.EndsWith("behind", StringComparison.Ordinal))
             await server.PromoteAsync();
         await rig.CaptureAsync("insert into items select generate_series(1, 5000)");
@@ -63,7 +71,8 @@ public sealed class ContinuityTests
     [Theory]
     [InlineData(SnapshotMode.Initial, 2)]
     [InlineData(SnapshotMode.Never, 0)]
-    public async Task When_the_state_is_lost_and_the_slot_survives_the_tables_are_backfilled_unless_snapshot_is_never(SnapshotMode mode, int reads)
+    public async Task When_the_state_is_lost_and_the_slot_survives_the_tables_are_backfilled_unless_snapshot_is_never(
+        SnapshotMode mode, int reads)
     {
         await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1)");
         rig.Options.Source.Snapshot = mode;

@@ -21,7 +21,7 @@ public sealed class FencingTests
         using var second = rig.Cdc.Start("run");
         await second.LoggedAsync("Standing by");
 
-        // It is frozen in its first request, with nine more to make.
+        // The first instance is frozen during its first request, when it has nine more to make.
         var frozen = 0;
         web.Answer = (_, _) =>
         {
@@ -41,7 +41,8 @@ public sealed class FencingTests
     [Fact]
     public async Task A_successor_that_gets_the_lock_early_sends_nothing_while_the_old_lease_can_be_running()
     {
-        var (old, successor) = (new Lease(TimeSpan.FromMilliseconds(300)), new Lease(TimeSpan.FromMilliseconds(300)));
+        var old = new Lease(TimeSpan.FromMilliseconds(300));
+        var successor = new Lease(TimeSpan.FromMilliseconds(300));
         old.Renew(new Lease.Moment());
         successor.WaitForPredecessor();
 
@@ -60,13 +61,15 @@ public sealed class FencingTests
     {
         await using var search = await SearchServer.StartAsync();
         using var proxy = new FaultProxy(new Uri(search.Options.Url).Port);
-        await using ElasticsearchSink deposed = new(new() { Url = $"http://127.0.0.1:{proxy.Port}", Index = search.Index }), successor = new(search.Options);
-        var (old, current) = (new Lease(TimeSpan.FromHours(1)) { Fence = 1000 }, new Lease { Fence = 2000 });
+        await using ElasticsearchSink deposed = new(new() { Url = $"http://127.0.0.1:{proxy.Port}", Index = search.Index });
+        await using ElasticsearchSink successor = new(search.Options);
+        var old = new Lease(TimeSpan.FromHours(1)) { Fence = 1000 };
+        var current = new Lease { Fence = 2000 };
         old.Renew(new Lease.Moment());
         var table = Synthetic.Table();
         await deposed.DeliverAsync(Update(1, "first", old, table));
 
-        // Its next request is under way when it loses the lease, and reaches the server last.
+        // The deposed sink's next request is under way when it loses the lease, and reaches the server last.
         var held = proxy.HoldRequests();
         var late = deposed.DeliverAsync(Update(2, "stale", old, table));
         await held.InTime();

@@ -68,11 +68,18 @@ public sealed class HighAvailabilityTests
         Assert.True(await deposed.TryAcquireAsync(default));
         Assert.False(await successor.TryAcquireAsync(default));
 
-        await rig.Db.ExecuteAsync("select pg_terminate_backend(pid) from pg_locks where locktype = 'advisory' and database = (select oid from pg_database where datname = current_database())");
+        await rig.Db.ExecuteAsync("""
+            select pg_terminate_backend(pid) from pg_locks
+            where locktype = 'advisory' and database = (select oid from pg_database where datname = current_database())
+            """);
         await Wait.Until(() => successor.TryAcquireAsync(default));
 
         for (var attempt = 0; attempt < 2; attempt++)
-            await Assert.ThrowsAsync<LeaseLostException>(() => deposed.SaveAsync("catalog", new SavedCatalog(1, [], []), StateJson.Default.SavedCatalog));
+        {
+            await Assert.ThrowsAsync<LeaseLostException>(
+                () => deposed.SaveAsync("catalog", new SavedCatalog(1, [], []), StateJson.Default.SavedCatalog));
+        }
+
         Assert.Null(await successor.LoadAsync("catalog", StateJson.Default.SavedCatalog));
     }
 

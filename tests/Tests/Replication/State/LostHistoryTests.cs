@@ -5,7 +5,7 @@ using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
-/// <summary>A source that loses changes which were delivered, and the things that only look like that.</summary>
+/// <summary>Tests a source that loses changes which were already delivered, and harmless events that only look like that.</summary>
 public sealed class LostHistoryTests
 {
     [Theory]
@@ -23,7 +23,9 @@ public sealed class LostHistoryTests
         await (how == "promoted" ? behind.PromoteAsync() : Task.CompletedTask);
         await rig.CaptureAsync("insert into items select generate_series(1, 1000)");
         await rig.Server.ReplaceWithAsync(behind);
-        await rig.Db.ExecuteAsync("insert into items select generate_series(2001, 2100)", "insert into items select generate_series(3001, 6000)");
+        await rig.Db.ExecuteAsync(
+            "insert into items select generate_series(2001, 2100)",
+            "insert into items select generate_series(3001, 6000)");
 
         await rig.FailsAsync(CdcErrorKind.Gap, cause);
         Assert.Equal(1001, rig.AuditRecords().Count);
@@ -69,14 +71,17 @@ public sealed class LostHistoryTests
         await rig.Server.ReplaceWithAsync(backup);
         if (runsAtOnce)
             Assert.Equal(3, (await rig.Cdc.RunAsync("run")).Code);
-        await rig.Db.ExecuteAsync("insert into items select generate_series(2001, 2500)", "insert into items select generate_series(3001, 6000)");
+        await rig.Db.ExecuteAsync(
+            "insert into items select generate_series(2001, 2500)",
+            "insert into items select generate_series(3001, 6000)");
 
         var (code, _, errors) = await rig.Cdc.RunAsync("run");
 
         Assert.Equal(3, code);
         Assert.Contains(runsAtOnce ? "has not been dealt with" : "lacks the transaction", errors);
         Assert.Equal(1000, rig.Cdc.Lines().Count);
-        Assert.Contains("restored from a backup", (string?)JsonNode.Parse((await rig.Cdc.RunAsync("status", "--json")).Output)!["gap"]!["message"]);
+        var status = JsonNode.Parse((await rig.Cdc.RunAsync("status", "--json")).Output)!;
+        Assert.Contains("restored from a backup", (string?)status["gap"]!["message"]);
         Assert.Equal(1, (await rig.Cdc.RunAsync("doctor")).Code);
         Assert.Equal(2, (await rig.Cdc.RunAsync("resync")).Code);
         Assert.Equal(0, (await rig.Cdc.RunAsync("resync", "--yes")).Code);
@@ -98,7 +103,10 @@ public sealed class LostHistoryTests
         // The checkpoint moves on past writes that no sink takes.
         await rig.CaptureAsync("insert into other.noise select generate_series(1, 20000)");
         await rig.Server.ReplaceWithAsync(behind);
-        await rig.Db.ExecuteAsync("insert into items values (2)", "insert into other.noise select generate_series(1, 40000)", "insert into items values (3)");
+        await rig.Db.ExecuteAsync(
+            "insert into items values (2)",
+            "insert into other.noise select generate_series(1, 40000)",
+            "insert into items values (3)");
         await rig.CatchUpAsync();
 
         Assert.Equal([1, 2, 3], rig.Sink.Ids);
@@ -149,12 +157,16 @@ public sealed class LostHistoryTests
     public async Task A_change_that_is_made_while_the_publication_has_another_name_is_a_gap(string when)
     {
         await using var rig = await Rig.CreateAsync($"{Rig.Items}; create schema other; create table other.noise (n int)");
-        (rig.Options.Source.BulkReadBytes, rig.Options.Source.PollInterval) = (when == "in bulk" ? 65536 : 0, TimeSpan.FromHours(1));
+        rig.Options.Source.BulkReadBytes = when == "in bulk" ? 65536 : 0;
+        rig.Options.Source.PollInterval = TimeSpan.FromHours(1);
         await (when == "running" ? rig.StartAsync() : rig.CatchUpAsync());
 
         await rig.Db.ExecuteAsync("alter publication cdc rename to other", "insert into items values (1)");
         var afterInsert = await rig.Db.WalEndAsync();
-        await rig.Db.ExecuteAsync("alter publication other rename to cdc", "insert into other.noise select generate_series(1, 5000)", "insert into items values (2)");
+        await rig.Db.ExecuteAsync(
+            "alter publication other rename to cdc",
+            "insert into other.noise select generate_series(1, 5000)",
+            "insert into items values (2)");
 
         await rig.FailsAsync(CdcErrorKind.Gap, "had another name");
         await rig.FailsAsync(CdcErrorKind.Gap, "has not been dealt with");
@@ -186,7 +198,8 @@ public sealed class LostHistoryTests
         await using var rig = await Rig.OnOwnServerAsync($"{Rig.Items}; insert into items values (1)");
         Assert.SkipWhen(rig.Server.Version < 18, "idle_replication_slot_timeout came in PostgreSQL 18.");
         await rig.Db.ExecuteAsync("alter system set idle_replication_slot_timeout = '1s'", "select pg_reload_conf()");
-        Assert.Equal(Verdict.Warning, (await Doctor.RunAsync(rig.Options, default)).Single(finding => finding.Check == "slot_timeout").Verdict);
+        var findings = await Doctor.RunAsync(rig.Options, default);
+        Assert.Equal(Verdict.Warning, findings.Single(finding => finding.Check == "slot_timeout").Verdict);
 
         // The snapshot waits for the sink, whose buffer the first rows fill.
         await rig.Db.ExecuteAsync("insert into items select generate_series(2, 20000)");

@@ -1,6 +1,3 @@
-using CdcService.Replication.State;
-using CdcService.Replication.Storage;
-
 namespace CdcService.Tests;
 
 public sealed class StateTests
@@ -14,14 +11,24 @@ public sealed class StateTests
               "checkpoints": { "events": { "resume": "0/16B3700", "last": "00000000016B3748-0000000002" } } }
             """);
         File.WriteAllText(directory["catalog.json"], """
-            { "version": 1, "tables": { "16390": { "primaryKeys": [["id"]], "logsWholeRows": null, "isOwn": false, "columns": [], "names": [], "partitions": [] } },
+            { "version": 1, "tables": { "16390": { "primaryKeys": [["id"]], "logsWholeRows": null, "isOwn": false,
+            """ + """
+             "columns": [], "names": [], "partitions": [] } },
               "types": { "16385": { "name": "pair", "kind": "Composite", "inner": 0, "delimiter": ",",
-                                    "layouts": [{ "fields": [{ "name": "a", "type": 23 }], "xids": [730], "seenAt": "0/16B0000", "onlyGrew": true }] } } }
+                                    "layouts": [{ "fields": [{ "name": "a", "type": 23 }], "xids": [730],
+            """ + """
+             "seenAt": "0/16B0000", "onlyGrew": true }] } } }
             """);
         File.WriteAllText(directory["tables.json"], """
-            { "version": 1, "followed": { "events": { "\"public\".\"items\"": 16390 } }, "due": {}, "patterns": ["source.tables: public.*"], "delivered": {},
-              "tables": [{ "oid": 16390, "schema": "public", "name": "items", "identity": "d", "membership": 16402, "publishesUpdates": true, "rowFilter": null, "fingerprint": "x",
-                           "columns": [{ "number": 1, "name": "id", "type": 23, "modifier": -1, "isIdentity": true, "isKey": true, "version": 731, "fillsOldRows": false, "labels": [] }],
+            { "version": 1, "followed": { "events": { "\"public\".\"items\"": 16390 } }, "due": {},
+            """ + """
+             "patterns": ["source.tables: public.*"], "delivered": {},
+              "tables": [{ "oid": 16390, "schema": "public", "name": "items", "identity": "d", "membership": 16402,
+            """ + """
+             "publishesUpdates": true, "rowFilter": null, "fingerprint": "x",
+                           "columns": [{ "number": 1, "name": "id", "type": 23, "modifier": -1, "isIdentity": true,
+            """ + """
+             "isKey": true, "version": 731, "fillsOldRows": false, "labels": [] }],
                            "leaves": [{ "oid": 16390, "sql": "public.items", "filenode": 16390, "wasAttached": false }] }],
               "jobs": { "events": [{ "id": 3, "table": 16390, "where": null, "clears": false, "partitions": null, "keys": null,
                                      "left": [{ "leaf": 16390, "filenode": 16390, "next": 2048, "end": 8192 }] }] } }
@@ -30,7 +37,8 @@ public sealed class StateTests
 
         var state = await PipelineState.LoadAsync(new DirectoryStateStore(directory.Root));
 
-        Assert.Equal(new Checkpoint(Lsn.Parse("0/16B3700"), new Position(Lsn.Parse("0/16B3748"), 2)), state.LastSaved!.Checkpoints["events"]);
+        var expected = new Checkpoint(Lsn.Parse("0/16B3700"), new Position(Lsn.Parse("0/16B3748"), 2));
+        Assert.Equal(expected, state.LastSaved!.Checkpoints["events"]);
         Assert.Equal(6144, Assert.Single(state.Backfills.Unsent()).Sent.Remaining());
         Assert.Equal("pair", state.Catalog.Types.Describe(16385, -1)!.Name);
         Assert.Equal(["id"], state.Catalog.Metadata()[16390].PrimaryKeys[0]);
@@ -72,6 +80,9 @@ public sealed class StateTests
         Assert.Equal([1], prompt.Ids);
     }
 
-    internal static Dictionary<string, Checkpoint> SavedCheckpoints(Rig rig) =>
-        System.Text.Json.JsonSerializer.Deserialize(File.ReadAllText(rig.Cdc.Directory[".cdc/state.json"]), StateJson.Default.SavedState)!.Checkpoints;
+    internal static Dictionary<string, Checkpoint> SavedCheckpoints(Rig rig)
+    {
+        var json = File.ReadAllText(rig.Cdc.Directory[".cdc/state.json"]);
+        return System.Text.Json.JsonSerializer.Deserialize(json, StateJson.Default.SavedState)!.Checkpoints;
+    }
 }
