@@ -6,7 +6,15 @@ namespace CdcService.Tests;
 /// <summary>Has the release that <c>CDC_TEST_PROGRAM</c> names write the fixtures. docs/development.md has the command.</summary>
 public sealed class ReleaseRecorder
 {
-    private static string Target => Checkout.PathOf($"tests/Tests/Released/{Environment.GetEnvironmentVariable("CDC_TEST_RELEASE") ?? throw new InvalidOperationException("Set CDC_TEST_RELEASE to the commit.")}");
+    private static string Target
+    {
+        get
+        {
+            var release = Environment.GetEnvironmentVariable("CDC_TEST_RELEASE")
+                ?? throw new InvalidOperationException("Set CDC_TEST_RELEASE to the commit.");
+            return Checkout.PathOf($"tests/Tests/Released/{release}");
+        }
+    }
 
     [Fact(Explicit = true)]
     public async Task Records_the_surface()
@@ -31,7 +39,8 @@ public sealed class ReleaseRecorder
         await database.ExecuteAsync(ReleasedFiles.Changes);
         await cdc.CatchUpAsync();
 
-        await File.WriteAllLinesAsync(cdc.Directory["audit-table.jsonl"], await database.ColumnAsync<string>("select record::text from cdc.audit order by seq"));
+        var auditRecords = await database.ColumnAsync<string>("select record::text from cdc.audit order by seq");
+        await File.WriteAllLinesAsync(cdc.Directory["audit-table.jsonl"], auditRecords);
         await File.WriteAllTextAsync(cdc.Directory["kafka-position.json"], (await positions.ReadToEndAsync())[^1].Value + "\n");
         await File.WriteAllTextAsync(cdc.Directory["index-mappings.json"], (await search.MappingsAsync()).ToJsonString() + "\n");
         await File.WriteAllLinesAsync(cdc.Directory["index-documents.txt"], await search.DocumentsAsync());

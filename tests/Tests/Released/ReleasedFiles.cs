@@ -13,7 +13,12 @@ internal static class ReleasedFiles
         """;
 
     /// <summary>What is committed between the release's first run and its last. The webhook refuses the second.</summary>
-    public static readonly string[] Changes = ["update items set note = 'changed' where id = 1", "insert into items values (6, 'refused', 'secret')", "delete from items where id = 2"];
+    public static readonly string[] Changes =
+    [
+        "update items set note = 'changed' where id = 1",
+        "insert into items values (6, 'refused', 'secret')",
+        "delete from items where id = 2",
+    ];
 
     /// <summary>A table that takes many chunks, for a snapshot that is cut short.</summary>
     public const string LargeSchema = """
@@ -29,12 +34,26 @@ internal static class ReleasedFiles
         source = new { connection = database.Url },
         sinks = new object[]
         {
-            new { name = "file", type = "file", path = "changes.jsonl", rules = new[] { new { tables = "items", mask = new { pin = new { constant = "-" } } } } },
+            new
+            {
+                name = "file",
+                type = "file",
+                path = "changes.jsonl",
+                rules = new[] { new { tables = "items", mask = new { pin = new { constant = "-" } } } },
+            },
             new { name = "trail", type = "audit", directory = "audit", key = AuditKey, segmentSize = "1KB" },
             new { name = "rows", type = "audit", connection = database.Url },
             new { name = "local", type = "sqlite", path = "search.db" },
             new { name = "index", type = "opensearch", url = search, index },
-            new { name = "events", type = "kafka", bootstrapServers = kafka, topic = Topic, delivery = "exactlyOnce", transactionalId = Topic },
+            new
+            {
+                name = "events",
+                type = "kafka",
+                bootstrapServers = kafka,
+                topic = Topic,
+                delivery = "exactlyOnce",
+                transactionalId = Topic,
+            },
             new { name = "hook", type = "webhook", url = webhook, deadLetters = "dead" },
         },
     };

@@ -4,7 +4,9 @@ using Confluent.Kafka;
 
 namespace CdcService.Tests;
 
-/// <summary>What the release stored opens whole, and its pipeline goes on. Only the OIDs in its state are adapted to the test's server.</summary>
+/// <summary>
+/// What the release stored opens whole, and its pipeline goes on. Only the OIDs in its state are adapted to the test's server.
+/// </summary>
 [Trait("Suite", "Once")]
 public sealed class StoredFormatTests
 {
@@ -34,8 +36,10 @@ public sealed class StoredFormatTests
         foreach (var sink in new[] { "file", "local", "index" })
             Assert.Contains("6 matching, 0 missing, 0 stale, 0 extra", await SucceedAsync(cdc, "verify", "--sink", sink));
         Assert.Equal(9, cdc.Lines().Count);
-        Assert.Equal(["{\"id\":7}"], (await topics.ReadToEndAsync()).Where(record => record.Topic == ReleasedFiles.Topic).Select(record => record.Key));
-        Assert.Equal([6, 7], web.Accepted.SelectMany(request => JsonNode.Parse(request.Body)!.AsArray()).Select(change => (int)change!["key"]!["id"]!).Order());
+        var records = (await topics.ReadToEndAsync()).Where(record => record.Topic == ReleasedFiles.Topic);
+        Assert.Equal(["{\"id\":7}"], records.Select(record => record.Key));
+        var posted = web.Accepted.SelectMany(request => JsonNode.Parse(request.Body)!.AsArray());
+        Assert.Equal([6, 7], posted.Select(change => (int)change!["key"]!["id"]!).Order());
     }
 
     [Theory]
@@ -44,13 +48,17 @@ public sealed class StoredFormatTests
     public async Task A_snapshot_that_the_release_began_is_finished_and_not_begun_again(bool stateInTable)
     {
         using var cdc = new CdcProgram();
-        var database = await RestoreAsync(cdc, stateInTable ? "snapshot-in-table" : "snapshot", stateInTable ? "" : ".cdc", [ReleasedFiles.LargeSchema]);
+        var fixture = stateInTable ? "snapshot-in-table" : "snapshot";
+        var database = await RestoreAsync(cdc, fixture, stateInTable ? "" : ".cdc", [ReleasedFiles.LargeSchema]);
         await using var server = database.Server;
         if (stateInTable)
         {
             await CreateOwnTableAsync(database, "state", "pipeline text, name text, document text not null, primary key (pipeline, name)");
             foreach (var name in new[] { "state", "catalog", "tables" })
-                await database.ExecuteAsync($"insert into cdc.state values ('cdc', '{name}', $json${File.ReadAllText(cdc.Directory[$"{name}.json"])}$json$)");
+            {
+                var document = File.ReadAllText(cdc.Directory[$"{name}.json"]);
+                await database.ExecuteAsync($"insert into cdc.state values ('cdc', '{name}', $json${document}$json$)");
+            }
         }
 
         cdc.Configure(ReleasedFiles.SnapshotConfiguration(database, stateInTable, rowsPerSecond: 0));
@@ -66,7 +74,9 @@ public sealed class StoredFormatTests
         ReleasedFiles.Copy(Path.Combine(ReleasedFiles.Root, fixture), cdc.Directory.Root);
         if (stateDirectory.Length > 0)
             Directory.Move(cdc.Directory["state"], cdc.Directory[stateDirectory]);
-        var documents = Array.ConvertAll(["state", "tables", "catalog"], name => cdc.Directory[Path.Combine(stateDirectory, $"{name}.json")]);
+        var documents = Array.ConvertAll(
+            ["state", "tables", "catalog"],
+            name => cdc.Directory[Path.Combine(stateDirectory, $"{name}.json")]);
         var state = JsonNode.Parse(await File.ReadAllTextAsync(documents[0]))!;
         var table = JsonNode.Parse(await File.ReadAllTextAsync(documents[1]))!["tables"]![0]!;
 
@@ -86,31 +96,43 @@ public sealed class StoredFormatTests
         ]);
         await database.PassAsync(state["checkpoints"]!.AsObject().Max(sink => Lsn.Parse((string)sink.Value!["resume"]!)));
 
+        var publications = state["source"]!["publications"]!;
         var oids = new Dictionary<string, string>
         {
             [$"{table["oid"]}"] = await database.ScalarAsync<string>("select 'items'::regclass::oid::text"),
             [$"{table["membership"]}"] = await database.ScalarAsync<string>("select oid::text from pg_publication_rel"),
-            [$"{state["source"]!["publications"]![0]}"] = await database.ScalarAsync<string>("select oid::text from pg_publication where pubname = 'cdc'"),
-            [$"{state["source"]!["publications"]![1]}"] = await database.ScalarAsync<string>("select oid::text from pg_publication where pubname = 'cdc_inserts'"),
+            [$"{publications[0]}"] = await database.ScalarAsync<string>("select oid::text from pg_publication where pubname = 'cdc'"),
+            [$"{publications[1]}"] =
+                await database.ScalarAsync<string>("select oid::text from pg_publication where pubname = 'cdc_inserts'"),
         };
         foreach (var path in documents)
-            await File.WriteAllTextAsync(path, Regex.Replace(await File.ReadAllTextAsync(path), @"\b\d{5}\b", number => oids.GetValueOrDefault(number.Value, number.Value)));
+        {
+            var released = await File.ReadAllTextAsync(path);
+            var adapted = Regex.Replace(released, @"\b\d{5}\b", number => oids.GetValueOrDefault(number.Value, number.Value));
+            await File.WriteAllTextAsync(path, adapted);
+        }
+
         return database;
     }
 
     private static async Task LoadServersAsync(CdcProgram cdc, TestDatabase database, SearchServer search, KafkaCluster kafka)
     {
         await CreateOwnTableAsync(database, "audit", "seq bigint primary key, record json not null");
-        await database.ExecuteAsync(cdc.Lines("audit-table.jsonl").Select((record, index) => $"insert into cdc.audit values ({index + 1}, $json${record}$json$)"));
+        var inserts = cdc.Lines("audit-table.jsonl")
+            .Select((record, index) => $"insert into cdc.audit values ({index + 1}, $json${record}$json$)");
+        await database.ExecuteAsync(inserts);
         await search.Client.SendAsync(HttpMethod.Put, search.Index, $"{{\"mappings\":{cdc.Lines("index-mappings.json")[0]}}}", default);
         foreach (var document in cdc.Lines("index-documents.txt").Select(line => line.Split(' ', 2)))
             await search.PutAsync(document[0], document[1]);
         using var producer = new ProducerBuilder<string, string>(new ProducerConfig { BootstrapServers = kafka.BootstrapServers }).Build();
-        await producer.ProduceAsync($"{ReleasedFiles.Topic}.position", new() { Key = "position", Value = cdc.Lines("kafka-position.json")[0] });
+        var position = cdc.Lines("kafka-position.json")[0];
+        await producer.ProduceAsync($"{ReleasedFiles.Topic}.position", new() { Key = "position", Value = position });
     }
 
     private static Task CreateOwnTableAsync(TestDatabase database, string name, string columns) =>
-        database.ExecuteAsync($"create schema cdc; create table cdc.{name} ({columns}); comment on table cdc.{name} is 'Written by cdc, and never captured by it'");
+        database.ExecuteAsync(
+            $"create schema cdc; create table cdc.{name} ({columns}); "
+            + $"comment on table cdc.{name} is 'Written by cdc, and never captured by it'");
 
     private static async Task<string> SucceedAsync(CdcProgram cdc, params string[] arguments)
     {

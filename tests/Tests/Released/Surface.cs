@@ -82,20 +82,27 @@ internal static partial class Surface
             AddFields($"event {format}", rig.Cdc.Lines(format), surface);
         AddFields("record audit", rig.Cdc.Lines("audit/00000000000000000001.jsonl"), surface);
         surface.UnionWith(rig.Cdc.Lines("json").Select(line => $"event json op = {JsonNode.Parse(line)!["op"]}"));
-        await File.WriteAllLinesAsync(rig.Cdc.Directory["json"], rig.Cdc.Lines("json").Select(line => line.Replace("blue cup", "grey cup")));
-        foreach (var command in new[] { "doctor", "status", "verify --sink file", "audit verify", "audit history items 1 --at 2999-01-01", "search cup", "plugins" })
+        var tampered = rig.Cdc.Lines("json").Select(line => line.Replace("blue cup", "grey cup"));
+        await File.WriteAllLinesAsync(rig.Cdc.Directory["json"], tampered);
+        string[] commands =
+            ["doctor", "status", "verify --sink file", "audit verify", "audit history items 1 --at 2999-01-01", "search cup", "plugins"];
+        foreach (var command in commands)
         {
             var (code, output, _) = await rig.Cdc.RunAsync([.. command.Split(' '), "--json"]);
             var lines = output.Split('\n', StringSplitOptions.RemoveEmptyEntries);
             surface.Add($"output {command} exits {code}");
             AddFields($"output {command}", lines, surface);
-            surface.UnionWith(lines.Select(line => JsonNode.Parse(line)!["check"]).OfType<JsonNode>().Select(check => $"output doctor check = {check}"));
+            var checks = lines.Select(line => JsonNode.Parse(line)!["check"]).OfType<JsonNode>();
+            surface.UnionWith(checks.Select(check => $"output doctor check = {check}"));
         }
     }
 
     private static async Task AddRoutesAsync(Rig rig, SortedSet<string> surface)
     {
-        using var http = new HttpClient(new SocketsHttpHandler { UseProxy = false }) { BaseAddress = new Uri($"http://127.0.0.1:{rig.HttpPort}") };
+        using var http = new HttpClient(new SocketsHttpHandler { UseProxy = false })
+        {
+            BaseAddress = new Uri($"http://127.0.0.1:{rig.HttpPort}"),
+        };
         using var service = rig.Cdc.Start("run");
         await service.LoggedAsync("Streaming");
         await rig.Db.ExecuteAsync("insert into slow select generate_series(1, 5000)");
@@ -106,12 +113,16 @@ internal static partial class Surface
         foreach (var route in Routes)
         {
             using var answer = await http.GetAsync(route);
-            var (type, body) = (answer.Content.Headers.ContentType?.MediaType, await answer.Content.ReadAsStringAsync());
+            var type = answer.Content.Headers.ContentType?.MediaType;
+            var body = await answer.Content.ReadAsStringAsync();
             surface.Add($"route {route} answers {type}");
             if (type == "application/json")
                 AddFields($"route {route}", [body], surface);
             foreach (Match sample in Sample().Matches(body))
-                surface.UnionWith(sample.Groups["label"].Captures.Where(label => !label.Value.StartsWith("otel_", StringComparison.Ordinal)).Select(label => $"metric {sample.Groups["name"]} {label}"));
+            {
+                var labels = sample.Groups["label"].Captures.Where(label => !label.Value.StartsWith("otel_", StringComparison.Ordinal));
+                surface.UnionWith(labels.Select(label => $"metric {sample.Groups["name"]} {label}"));
+            }
         }
     }
 

@@ -8,7 +8,9 @@ public sealed class SurfaceTests
     {
         var released = await File.ReadAllLinesAsync(Path.Combine(ReleasedFiles.Root, "surface.txt"));
 
-        Assert.Equal(["command", "event", "metric", "output", "record", "route", "setting"], released.Select(line => line.Split(' ')[0]).Distinct());
+        Assert.Equal(
+            ["command", "event", "metric", "output", "record", "route", "setting"],
+            released.Select(line => line.Split(' ')[0]).Distinct());
         Assert.Empty(released.Except(await Surface.ReadAsync()));
     }
 }

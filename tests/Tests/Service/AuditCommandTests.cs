@@ -10,12 +10,16 @@ public sealed class AuditCommandTests
     public async Task History_shows_who_changed_what_and_the_row_as_of_a_time()
     {
         await using var rig = await Rig.CreateAsync("""
-            create table items (id int, region text, price numeric, note text, primary key (region, id)); alter table items replica identity full;
+            create table items (id int, region text, price numeric, note text, primary key (region, id));
+            alter table items replica identity full;
             insert into items values (1, 'eu', 7.50, 'cup'), (1, 'us', 0, '')
             """);
         rig.ConfigureProgram(new { type = "audit", directory = "audit" });
         await rig.Cdc.CatchUpAsync();
-        await rig.Db.ExecuteAsync("""select pg_logical_emit_message(true, 'cdc.context', '{"user":"ops"}'); update items set price = 8, note = e'\x1b[2J' where region = 'eu'""");
+        await rig.Db.ExecuteAsync("""
+            select pg_logical_emit_message(true, 'cdc.context', '{"user":"ops"}');
+            update items set price = 8, note = e'\x1b[2J' where region = 'eu'
+            """);
         var between = await rig.Db.ScalarAsync<string>("select to_json(clock_timestamp()) #>> '{}'");
         await rig.Db.ExecuteAsync("delete from items");
         await rig.Cdc.CatchUpAsync();
@@ -40,10 +44,12 @@ public sealed class AuditCommandTests
             Regex.Replace(await HistoryAsync("region=eu,id=1"), @"\d{4}-\S+ \S+Z", "T"));
         Assert.Equal("8", JsonNode.Parse(await HistoryAsync("1,eu", "--at", between, "--json"))!["row"]!["price"]!.ToJsonString());
         Assert.Contains("has no such row", await HistoryAsync("1,eu", "--at", "2999-01-01"));
-        Assert.Equal("""["price","note"]""", JsonNode.Parse((await HistoryAsync("""{"id":1,"region":"eu"}""", "--json")).Split('\n')[1])!["changed"]!.ToJsonString());
+        var versions = (await HistoryAsync("""{"id":1,"region":"eu"}""", "--json")).Split('\n');
+        Assert.Equal("""["price","note"]""", JsonNode.Parse(versions[1])!["changed"]!.ToJsonString());
         Assert.Contains("The key of items is (id, region)", (await rig.Cdc.RunAsync("audit", "history", "items", "1")).Errors);
 
-        async Task<string> HistoryAsync(params string[] arguments) => (await rig.Cdc.RunAsync(["audit", "history", "items", .. arguments])).Output;
+        async Task<string> HistoryAsync(params string[] arguments) =>
+            (await rig.Cdc.RunAsync(["audit", "history", "items", .. arguments])).Output;
     }
 
     [Fact]
@@ -69,7 +75,8 @@ public sealed class AuditCommandTests
     [Fact]
     public async Task Search_prints_one_hit_a_line_and_a_table_without_a_key_is_refused()
     {
-        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1, e'Blue cup \\x1b[2J'), (2, 'Red plate'); create table log (note text)");
+        await using var rig = await Rig.CreateAsync(
+            $"{Rig.Items}; insert into items values (1, e'Blue cup \\x1b[2J'), (2, 'Red plate'); create table log (note text)");
         rig.ConfigureProgram(new { type = "sqlite", path = "search.db", tables = "items, log".Split(", ") });
         var (code, _, errors) = await rig.Cdc.RunAsync("run");
         Assert.Equal(2, code);

@@ -19,7 +19,9 @@ public sealed class ConfigFileTests : IDisposable
 
         var options = Load($$"""{ 'source': { 'connection': 'Host=${CDC_CONFIG_TEST_HOST};Password=$${x}' }, {{Sinks}} }""");
 
-        Assert.Equal(("Host=db.example;Password=${x}", "cdc", "cdc"), (options.Source.Connection, options.Source.Slot, options.Source.Publication));
+        Assert.Equal(
+            ("Host=db.example;Password=${x}", "cdc", "cdc"),
+            (options.Source.Connection, options.Source.Slot, options.Source.Publication));
         Assert.Equal(["public.*"], options.Source.Tables);
         Assert.Equal(_directory[".cdc"], options.StateDirectory);
     }
@@ -33,8 +35,12 @@ public sealed class ConfigFileTests : IDisposable
     [InlineData($"{{ {Source}, {Sinks}, 'sinks': [] }}", "sinks is there twice")]
     [InlineData($"{{ {Source}, 'sinks': [{{ 'type': 'kafak' }}] }}", "sinks[0].type must be one of: kafka")]
     [InlineData($"{{ {Source}, 'sinks': [{{ 'type': 'file', 'pth': 'x' }}] }}", "sinks[0].pth is not a setting")]
-    [InlineData($"{{ {Source}, 'sinks': [{{ 'type': 'file', 'path': 'x' }}, {{ 'type': 'file', 'path': 'y' }}] }}", "Two sinks are named")]
-    [InlineData($"{{ {Source}, 'sinks': [{{ 'type': 'file', 'path': 'x' }}, {{ 'name': 'b', 'type': 'file', 'path': './x' }}] }}", "is another sink's too")]
+    [InlineData(
+        $"{{ {Source}, 'sinks': [{{ 'type': 'file', 'path': 'x' }}, {{ 'type': 'file', 'path': 'y' }}] }}",
+        "Two sinks are named")]
+    [InlineData(
+        $"{{ {Source}, 'sinks': [{{ 'type': 'file', 'path': 'x' }}, {{ 'name': 'b', 'type': 'file', 'path': './x' }}] }}",
+        "is another sink's too")]
     [InlineData($"{{ {Source}, 'sinks': [{{ 'type': 'stdout', 'batchSize': 'big' }}] }}", "must be a size")]
     [InlineData($"{{ {Source},\n {Sinks} hunter2 }}", "line 2")]
     [InlineData("[]", "must be an object")]
@@ -76,10 +82,17 @@ public sealed class ConfigFileTests : IDisposable
             }
             """));
 
-        Assert.All(
-            ["line 3: source.tabels is not a setting. The nearest is \"tables\"", "line 4: sinks[0].bootstrap_servers is not a setting. The nearest is \"bootstrapServers\"", "line 4: sinks[0].bootstrapServers is missing",
-             "line 5: sinks[1].url is wrong", "line 6: sinks[1].NAME is there twice", "hashKey must have at least 16", "is not a slot name"],
-            expected => Assert.Contains(expected, error.Message));
+        string[] problems =
+        [
+            "line 3: source.tabels is not a setting. The nearest is \"tables\"",
+            "line 4: sinks[0].bootstrap_servers is not a setting. The nearest is \"bootstrapServers\"",
+            "line 4: sinks[0].bootstrapServers is missing",
+            "line 5: sinks[1].url is wrong",
+            "line 6: sinks[1].NAME is there twice",
+            "hashKey must have at least 16",
+            "is not a slot name",
+        ];
+        Assert.All(problems, expected => Assert.Contains(expected, error.Message));
         Assert.DoesNotContain("hunter2", error.Message);
     }
 
@@ -91,13 +104,17 @@ public sealed class ConfigFileTests : IDisposable
     [InlineData("utf-32", true)]
     public void A_file_is_read_however_it_was_saved(string encoding, bool hasMark)
     {
-        var text = "// é\r\n{ 'SOURCE': { 'Connection': 'Host=h', 'autoBackfill': 'False', 'snapshotWorkers': '3', /* x */ 'timeout': '1.5 min', },\r\n 'sinks': [{ 'type': 'StdOut', 'name': 'é', 'batchSize': '2 MiB' },], }";
+        var text = "// é\r\n"
+            + "{ 'SOURCE': { 'Connection': 'Host=h', 'autoBackfill': 'False', 'snapshotWorkers': '3', /* x */ 'timeout': '1.5 min', },\r\n"
+            + " 'sinks': [{ 'type': 'StdOut', 'name': 'é', 'batchSize': '2 MiB' },], }";
         var saved = System.Text.Encoding.GetEncoding(encoding);
         File.WriteAllBytes(_directory["cdc.json"], [.. hasMark ? saved.GetPreamble() : [], .. saved.GetBytes(text.Replace('\'', '"'))]);
 
         var options = ConfigFile.Load(_directory["cdc.json"], new TestLog()).Pipeline;
 
-        Assert.Equal((false, 3, 90, "é", 2 << 20), (options.Source.AutoBackfill, options.Source.SnapshotWorkers, options.Source.Timeout.TotalSeconds, options.Sinks[0].Name, options.Sinks[0].BatchBytes));
+        var source = options.Source;
+        Assert.Equal((false, 3, 90), (source.AutoBackfill, source.SnapshotWorkers, source.Timeout.TotalSeconds));
+        Assert.Equal(("é", 2 << 20), (options.Sinks[0].Name, options.Sinks[0].BatchBytes));
     }
 
     [Fact]
@@ -111,9 +128,12 @@ public sealed class ConfigFileTests : IDisposable
     public void A_tilde_is_the_home_folder_and_a_bad_slot_name_is_one_error()
     {
         var options = Load($"{{ {Source}, {Sinks}, 'state': {{ 'directory': '~/kept' }}, 'spool': {{ 'directory': '~odd' }} }}");
-        var error = Assert.Throws<CdcException>(() => Load("{ 'source': { 'connection': 'postgres://h/d', 'slot': 'my slot' }, 'sinks': [{ 'type': 'stdout', 'format': 'cloudevents' }] }"));
+        var error = Assert.Throws<CdcException>(() => Load(
+            "{ 'source': { 'connection': 'postgres://h/d', 'slot': 'my slot' }, "
+            + "'sinks': [{ 'type': 'stdout', 'format': 'cloudevents' }] }"));
 
-        Assert.Equal((Path.Combine(Environment.GetFolderPath(Environment.SpecialFolder.UserProfile), "kept"), _directory["~odd"]), (options.StateDirectory, options.SpoolPath));
+        var home = Environment.GetFolderPath(Environment.SpecialFolder.UserProfile);
+        Assert.Equal((Path.Combine(home, "kept"), _directory["~odd"]), (options.StateDirectory, options.SpoolPath));
         Assert.Contains("source.slot", error.Message);
         Assert.DoesNotContain("cloudEvents", error.Message);
     }
@@ -125,12 +145,22 @@ public sealed class ConfigFileTests : IDisposable
 
         var config = ConfigFile.Load(_directory["cdc.json"], new TestLog(),
         [
-            ("CDC_SOURCE__SLOT", "other"), ("CDC_SOURCE__TABLES", "a, b"), ("CDC_SOURCE__SNAPSHOT_WORKERS", "5"), ("CDC_DRAINTIMEOUT", "1s"), ("CDC_HTTP__LISTEN", "[::1]:80"),
-            ("CDC_SINKS__MY_OUT__BATCHSIZE", "1KB"), ("CDC_SINKS__1", """{ "type": "file", "path": "x" }"""), ("CDC_SINKS__1__NAME", "second"),
+            ("CDC_SOURCE__SLOT", "other"),
+            ("CDC_SOURCE__TABLES", "a, b"),
+            ("CDC_SOURCE__SNAPSHOT_WORKERS", "5"),
+            ("CDC_DRAINTIMEOUT", "1s"),
+            ("CDC_HTTP__LISTEN", "[::1]:80"),
+            ("CDC_SINKS__MY_OUT__BATCHSIZE", "1KB"),
+            ("CDC_SINKS__1", """{ "type": "file", "path": "x" }"""),
+            ("CDC_SINKS__1__NAME", "second"),
         ]);
 
-        var (source, sinks) = (config.Pipeline.Source, config.Pipeline.Sinks);
-        Assert.Equal(("other", "a|b", 5, 1, "[::1]:80", 1024, "second"), (source.Slot, string.Join('|', source.Tables), source.SnapshotWorkers, config.Pipeline.DrainTimeout.TotalSeconds, $"{config.Listen}", sinks[0].BatchBytes, sinks[1].Name));
-        Assert.Contains("CDC_SOURCE__SOLT: source.SOLT is not a setting", Assert.Throws<CdcException>(() => ConfigFile.Load(_directory["cdc.json"], new TestLog(), [("CDC_SOURCE__SOLT", "x")])).Message);
+        var source = config.Pipeline.Source;
+        var sinks = config.Pipeline.Sinks;
+        Assert.Equal(("other", "a|b", 5), (source.Slot, string.Join('|', source.Tables), source.SnapshotWorkers));
+        Assert.Equal((1, "[::1]:80"), (config.Pipeline.DrainTimeout.TotalSeconds, $"{config.Listen}"));
+        Assert.Equal((1024, "second"), (sinks[0].BatchBytes, sinks[1].Name));
+        var error = Assert.Throws<CdcException>(() => ConfigFile.Load(_directory["cdc.json"], new TestLog(), [("CDC_SOURCE__SOLT", "x")]));
+        Assert.Contains("CDC_SOURCE__SOLT: source.SOLT is not a setting", error.Message);
     }
 }

@@ -19,11 +19,14 @@ public sealed class ConvergenceTests
             select setseed({seed % 1000} / 1000.0);
             {CreateKeyed("keyed")}; insert into keyed select g, 0, {Large} from generate_series(1, 1500) g;
             {CreateKeyed("recreated")}; insert into recreated select g, 0 from generate_series(1, 500) g;
-            create table pairs (id int, tag uuid, n int, primary key (tag, id)); insert into pairs select g, md5(g::text)::uuid, 0 from generate_series(1, 1500) g;
-            create table bag (id int, n int); alter table bag replica identity full; insert into bag select g % 300, 0 from generate_series(1, 600) g;
+            create table pairs (id int, tag uuid, n int, primary key (tag, id));
+            insert into pairs select g, md5(g::text)::uuid, 0 from generate_series(1, 1500) g;
+            create table bag (id int, n int); alter table bag replica identity full;
+            insert into bag select g % 300, 0 from generate_series(1, 600) g;
             create table log (id int, n int); insert into log select g % 9, 0 from generate_series(1, 600) g;
             create table parted (id int primary key, n int) partition by range (id);
-            create table parted_low partition of parted for values from (minvalue) to (0); create table parted_high partition of parted for values from (0) to (10000);
+            create table parted_low partition of parted for values from (minvalue) to (0);
+            create table parted_high partition of parted for values from (0) to (10000);
             insert into parted select g, 0 from generate_series(1, 1500) g
             """);
         rig.Options.Source.SnapshotRowsPerSecond = 3000;
@@ -58,12 +61,16 @@ public sealed class ConvergenceTests
         long Written() => new FileInfo(rig.Cdc.Directory["changes.jsonl"]) is { Exists: true } file ? file.Length : 0;
     }
 
-    private static string CreateKeyed(string name) => $"create table {name} (id int primary key, n int, body text); alter table {name} alter body set storage external";
+    private static string CreateKeyed(string name) =>
+        $"create table {name} (id int primary key, n int, body text); alter table {name} alter body set storage external";
 
     private static async Task WriteAsync(NpgsqlConnection writer, Random random)
     {
-        var (table, id) = (Tables[random.Next(Tables.Length)], random.Next(1, 1600));
-        var insert = table == "pairs" ? $"insert into pairs (id, tag) values ({id}, md5('{id}')::uuid)" : $"insert into {table} (id) values ({id})";
+        var table = Tables[random.Next(Tables.Length)];
+        var id = random.Next(1, 1600);
+        var insert = table == "pairs"
+            ? $"insert into pairs (id, tag) values ({id}, md5('{id}')::uuid)"
+            : $"insert into {table} (id) values ({id})";
         var statement = (table == "log" ? 0 : random.Next(8)) switch
         {
             0 or 1 => $"{insert} on conflict do nothing",
@@ -86,22 +93,26 @@ public sealed class ConvergenceTests
                 await rig.Db.ExecuteAsync($"alter table {table} add c{serial} int default {serial}");
                 break;
             case 1:
-                await rig.Db.ExecuteAsync($"alter table {table} alter n type {(random.Next(2) == 0 ? "text" : "int")} using n::int + 1");
+                var type = random.Next(2) == 0 ? "text" : "int";
+                await rig.Db.ExecuteAsync($"alter table {table} alter n type {type} using n::int + 1");
                 break;
             case 2:
                 await rig.Db.ExecuteAsync($"vacuum full {table}");
                 break;
             case 3:
-                await rig.Db.ExecuteAsync($"drop table recreated; {CreateKeyed("recreated")}; insert into recreated select generate_series(1, {serial})");
+                await rig.Db.ExecuteAsync(
+                    $"drop table recreated; {CreateKeyed("recreated")}; insert into recreated select generate_series(1, {serial})");
                 break;
             case 4:
                 var first = 10000 + (serial * 100);
                 await rig.Db.ExecuteAsync(
-                    $"create table p{serial} (like parted including defaults); insert into p{serial} (id) select generate_series({first}, {first + 50})",
+                    $"create table p{serial} (like parted including defaults); "
+                        + $"insert into p{serial} (id) select generate_series({first}, {first + 50})",
                     $"alter table parted attach partition p{serial} for values from ({first}) to ({first + 100})");
                 break;
             case 5:
-                await rig.Db.ExecuteAsync($"truncate {table}; insert into {table} (id{(table == "pairs" ? ", tag) select g, md5(g::text)::uuid" : ") select g")} from generate_series(1, 700) g");
+                var rows = table == "pairs" ? "(id, tag) select g, md5(g::text)::uuid" : "(id) select g";
+                await rig.Db.ExecuteAsync($"truncate {table}; insert into {table} {rows} from generate_series(1, 700) g");
                 break;
             default:
                 await rig.BackfillAsync(table, truncate: random.Next(2) == 0);

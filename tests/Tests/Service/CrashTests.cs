@@ -10,7 +10,9 @@ public sealed class CrashTests
     [Theory]
     [InlineData(1, false)]
     [InlineData(2, true)]
-    public async Task After_kill_9_at_random_moments_under_pgbench_the_folded_events_are_exactly_the_tables_and_the_audit_logs_have_each_change_once(int seed, bool brokerFaults)
+    public async Task
+        After_kill_9_at_random_moments_under_pgbench_the_folded_events_are_exactly_the_tables_and_the_audit_logs_have_each_change_once(
+            int seed, bool brokerFaults)
     {
         var random = new Random(seed);
         await using var rig = await Rig.OnOwnServerAsync("select");
@@ -61,13 +63,20 @@ public sealed class CrashTests
         var ids = rig.Cdc.Lines().Select(line => line.Split('"')[3]).Distinct().ToList();
         Assert.Equal(ids.Order(StringComparer.Ordinal), ids);
         Assert.Equal(ids, records.Select(record => record.Headers["id"]).Distinct().Order(StringComparer.Ordinal));
-        Assert.All(
-            records.GroupBy(record => (record.Topic, record.Partition), record => record.Headers["id"]).Select(partition => partition.Distinct().ToList()),
-            partition => Assert.Equal(partition.Order(StringComparer.Ordinal), partition));
+        var partitions = records
+            .GroupBy(record => (record.Topic, record.Partition), record => record.Headers["id"])
+            .Select(partition => partition.Distinct().ToList());
+        Assert.All(partitions, partition => Assert.Equal(partition.Order(StringComparer.Ordinal), partition));
 
-        Assert.Equal(ids, Directory.GetFiles(rig.Cdc.Directory["audit"], "*.jsonl").Order().SelectMany(File.ReadLines).Select(line => line.Split('"')[3]));
+        var auditLines = Directory.GetFiles(rig.Cdc.Directory["audit"], "*.jsonl").Order().SelectMany(File.ReadLines);
+        Assert.Equal(ids, auditLines.Select(line => line.Split('"')[3]));
         Assert.Equal(ids, await rig.Db.ColumnAsync<string>("select record ->> 'id' from cdc.audit order by seq"));
-        foreach (var command in new[] { "audit verify --sink trail", "audit verify --sink ledger", "verify --sink local", "verify --sink ledger", "verify --sink events" })
+        string[] commands =
+        [
+            "audit verify --sink trail", "audit verify --sink ledger",
+            "verify --sink local", "verify --sink ledger", "verify --sink events",
+        ];
+        foreach (var command in commands)
             Assert.Contains("OK: ", (await rig.Cdc.RunAsync(command.Split(' '))).Output);
 
         long Length() => new FileInfo(file.FullName).Length;
@@ -77,7 +86,11 @@ public sealed class CrashTests
     {
         var until = progress() + 150_000;
         var broker = random.Next(1, 4);
-        kafka.FailProduceRequests(random.GetItems([ErrorCode.NotEnoughReplicas, ErrorCode.RequestTimedOut, ErrorCode.NotLeaderForPartition, ErrorCode.TopicAuthorizationFailed], 2));
+        ErrorCode[] errors =
+        [
+            ErrorCode.NotEnoughReplicas, ErrorCode.RequestTimedOut, ErrorCode.NotLeaderForPartition, ErrorCode.TopicAuthorizationFailed,
+        ];
+        kafka.FailProduceRequests(random.GetItems(errors, 2));
         kafka.SetDown(broker);
         await Wait.Until(() => progress() >= until);
         kafka.SetUp(broker);

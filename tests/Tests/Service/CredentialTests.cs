@@ -17,7 +17,8 @@ public sealed class CredentialTests
     [Theory]
     [InlineData("printf %s 'a b' \"c'd\"", "a bc'd")]
     [InlineData("echo $HOME;`id` | cat", "$HOME;`id` | cat")]
-    public void A_command_runs_without_a_shell(string command, string output) => Assert.Equal(output, SecretCommand.Run(command, "/"));
+    public void A_command_runs_without_a_shell(string command, string output) =>
+        Assert.Equal(output, SecretCommand.Run(command, "/"));
 
     [Theory]
     [InlineData("no-such-program hunter2", "cannot be started")]
@@ -36,8 +37,12 @@ public sealed class CredentialTests
     }
 
     [Fact]
-    public void A_command_that_hangs_is_ended() =>
-        Assert.Contains("did not end within", Assert.Throws<CdcException>(() => SecretCommand.Run("sleep 600", "/", TimeSpan.FromMilliseconds(100))).Message);
+    public void A_command_that_hangs_is_ended()
+    {
+        var error = Assert.Throws<CdcException>(() => SecretCommand.Run("sleep 600", "/", TimeSpan.FromMilliseconds(100)));
+
+        Assert.Contains("did not end within", error.Message);
+    }
 
     [Fact]
     public async Task Each_new_connection_gets_the_commands_latest_token_pooled_ones_too()
@@ -52,12 +57,15 @@ public sealed class CredentialTests
 
         // The stream stays, so only the pool has to log in again.
         await RotateAsync("second token");
-        await rig.Db.ExecuteAsync("select pg_terminate_backend(pid, 5000) from pg_stat_activity where usename = 'app' and backend_type = 'client backend'");
+        await rig.Db.ExecuteAsync(
+            "select pg_terminate_backend(pid, 5000) from pg_stat_activity where usename = 'app' and backend_type = 'client backend'");
         await rig.Db.ExecuteAsync("create table added (id int primary key); insert into added values (1)");
         await Wait.Until(() => rig.Cdc.Lines().Count == 2);
 
         await RotateAsync("third");
-        await rig.Db.ExecuteAsync("select pg_terminate_backend(pid, 5000) from pg_stat_activity where usename = 'app'", "insert into items values (2)");
+        await rig.Db.ExecuteAsync(
+            "select pg_terminate_backend(pid, 5000) from pg_stat_activity where usename = 'app'",
+            "insert into items values (2)");
         await Wait.Until(() => rig.Cdc.Lines().Exists(line => line.Contains("{\"id\":2}")));
         Assert.DoesNotContain("token", service.Errors);
         Assert.DoesNotContain("authentication failed", rig.Server.Log);
@@ -73,11 +81,13 @@ public sealed class CredentialTests
     [InlineData("shop.abc123.eu-west-1.rds.amazonaws.com", 5432, "cdc", null)]
     [InlineData("shop.cluster-abc.us-gov-east-1.rds.amazonaws.com", 1150, "jane doe+é@example", "a/session+token=")]
     [InlineData("shop.abc.cn-north-1.rds.amazonaws.com.cn", 6543, "a&b=c", null)]
-    public async Task An_RDS_token_equals_that_of_the_AWS_SDK_for_JavaScript(string hostname, int port, string username, string? sessionToken)
+    public async Task An_RDS_token_equals_that_of_the_AWS_SDK_for_JavaScript(
+        string hostname, int port, string username, string? sessionToken)
     {
-        var (region, now) = (RdsIam.RegionOf(hostname)!, new DateTime(2026, 3, 4, 5, 6, 7, DateTimeKind.Utc));
-        var settings = JsonSerializer.Serialize(
-            new { hostname, port, username, region, credentials = new { accessKeyId = KeyId, secretAccessKey = Secret, sessionToken = sessionToken ?? "" } });
+        var region = RdsIam.RegionOf(hostname)!;
+        var now = new DateTime(2026, 3, 4, 5, 6, 7, DateTimeKind.Utc);
+        var keys = new { accessKeyId = KeyId, secretAccessKey = Secret, sessionToken = sessionToken ?? "" };
+        var settings = JsonSerializer.Serialize(new { hostname, port, username, region, credentials = keys });
         var script = $$"""
             const Real = Date;
             globalThis.Date = class extends Real { constructor(...given) { super(...(given.length ? given : ['{{now:O}}'])); } };
@@ -85,11 +95,14 @@ public sealed class CredentialTests
             """;
         var theirs = await ChildProcess.RunAsync("node", ["-e", script], start =>
         {
-            start.Environment["NODE_PATH"] = Path.Combine(Environment.GetEnvironmentVariable("CDC_TEST_SERVERS")!, "rds-signer", "node_modules");
+            var servers = Environment.GetEnvironmentVariable("CDC_TEST_SERVERS")!;
+            start.Environment["NODE_PATH"] = Path.Combine(servers, "rds-signer", "node_modules");
             start.Environment["AWS_EC2_METADATA_DISABLED"] = "true";
         });
 
-        AWSCredentials credentials = sessionToken is null ? new BasicAWSCredentials(KeyId, Secret) : new SessionAWSCredentials(KeyId, Secret, sessionToken);
+        AWSCredentials credentials = sessionToken is null
+            ? new BasicAWSCredentials(KeyId, Secret)
+            : new SessionAWSCredentials(KeyId, Secret, sessionToken);
         var ours = new RdsIam(new AwsSigner(region, credentials)).TokenFor(hostname, port, username, now);
 
         Assert.Equal(theirs.Split('?', '&').Order(StringComparer.Ordinal), ours.Split('?', '&').Order(StringComparer.Ordinal));
@@ -103,18 +116,26 @@ public sealed class CredentialTests
         listener.Start();
         var port = ((IPEndPoint)listener.LocalEndpoint).Port;
         var sent = PasswordSentToAsync(listener);
-        (rig.Cdc.Environment["AWS_ACCESS_KEY_ID"], rig.Cdc.Environment["AWS_SECRET_ACCESS_KEY"], rig.Cdc.Environment["AWS_EC2_METADATA_DISABLED"]) = (KeyId, Secret, "true");
+        rig.Cdc.Environment["AWS_ACCESS_KEY_ID"] = KeyId;
+        rig.Cdc.Environment["AWS_SECRET_ACCESS_KEY"] = Secret;
+        rig.Cdc.Environment["AWS_EC2_METADATA_DISABLED"] = "true";
 
         Assert.Contains("SSL", await DoctorAsync(rig.Db.UrlAt(rig.Server.Port, "app")));
         var output = await DoctorAsync(rig.Db.UrlAt(port, "app") + "?sslmode=disable&gssencmode=disable");
 
         Assert.StartsWith($"127.0.0.1:{port}/?", await sent.InTime());
-        Assert.All(["Action=connect", "DBUser=app", $"{KeyId}%2F", "eu-west-1%2Frds-db", "X-Amz-Signature="], part => Assert.Contains(part, sent.Result));
+        Assert.All(
+            ["Action=connect", "DBUser=app", $"{KeyId}%2F", "eu-west-1%2Frds-db", "X-Amz-Signature="],
+            part => Assert.Contains(part, sent.Result));
         Assert.DoesNotContain("X-Amz", output);
 
         async Task<string> DoctorAsync(string connection)
         {
-            rig.Cdc.Configure(new { source = new { connection, rdsIam = true, rdsRegion = "eu-west-1" }, sinks = new[] { new { type = "stdout" } } });
+            rig.Cdc.Configure(new
+            {
+                source = new { connection, rdsIam = true, rdsRegion = "eu-west-1" },
+                sinks = new[] { new { type = "stdout" } },
+            });
             var (_, text, errors) = await rig.Cdc.RunAsync("doctor");
             return text + errors;
         }
@@ -122,7 +143,9 @@ public sealed class CredentialTests
 
     private static async Task RequirePasswordAsync(Rig rig)
     {
-        await File.WriteAllTextAsync(Path.Combine(rig.Server.DataDirectory, "pg_hba.conf"), "host all postgres 127.0.0.1/32 trust\nhost all app 127.0.0.1/32 scram-sha-256\n");
+        await File.WriteAllTextAsync(
+            Path.Combine(rig.Server.DataDirectory, "pg_hba.conf"),
+            "host all postgres 127.0.0.1/32 trust\nhost all app 127.0.0.1/32 scram-sha-256\n");
         await rig.Server.RestartWithAsync();
     }
 

@@ -16,13 +16,20 @@ public sealed class DeadLetterTests
         Configure(limit: 5000);
         await rig.Cdc.CatchUpAsync();
         await rig.Db.ExecuteAsync(
-            $"insert into items values (1, {Large}), (2, {Large}), (3, {Large}), (4, 'small'), (5, 'small'); insert into keyless values ('small'), ({Large})",
-            $"update items set note = 'newer' where id = 2; delete from items where id = 3; update items set id = 6, note = {Large} where id = 5",
+            $"insert into items values (1, {Large}), (2, {Large}), (3, {Large}), (4, 'small'), (5, 'small'); "
+                + $"insert into keyless values ('small'), ({Large})",
+            "update items set note = 'newer' where id = 2; delete from items where id = 3; "
+                + $"update items set id = 6, note = {Large} where id = 5",
             $"select pg_logical_emit_message(true, 'app', {Large})");
 
         await rig.Cdc.CatchUpAsync();
-        var letters = Directory.GetFiles(rig.Cdc.Directory["dead/events"]).Order().Select(path => JsonNode.Parse(File.ReadAllText(path))!).ToList();
-        Assert.Equal(["insert 1", "insert 2", "insert 3", "insert ", "update 6", "message "], letters.Select(letter => $"{letter["event"]!["op"]} {letter["event"]!["key"]?["id"]}"));
+        var letters = Directory.GetFiles(rig.Cdc.Directory["dead/events"])
+            .Order()
+            .Select(path => JsonNode.Parse(File.ReadAllText(path))!)
+            .ToList();
+        Assert.Equal(
+            ["insert 1", "insert 2", "insert 3", "insert ", "update 6", "message "],
+            letters.Select(letter => $"{letter["event"]!["op"]} {letter["event"]!["key"]?["id"]}"));
         Assert.Contains("over the producer's limit", (string?)letters[0]["error"]);
 
         Assert.Distinct((await reader.ReadToEndAsync()).Where(record => record.Value is not null).Select(record => record.Value));
@@ -54,7 +61,8 @@ public sealed class DeadLetterTests
     {
         using var directory = new TempDirectory();
         var path = Path.Combine(Directory.CreateDirectory(directory["s"]).FullName, "a.json");
-        const string Letter = """{"version":1,"sink":"s","refusedAt":"2026-01-05T09:30:00Z","error":"","keys":[["5"],["6"]],"event":{"schema":"public","table":"items"}}""";
+        const string Letter = """{"version":1,"sink":"s","refusedAt":"2026-01-05T09:30:00Z","error":"","keys":[["5"],["6"]],"event":"""
+            + """{"schema":"public","table":"items"}}""";
         var letters = new DeadLetters.DeadLetterDirectory(directory.Root, "s");
 
         File.WriteAllText(path, Letter);

@@ -34,7 +34,8 @@ public sealed class PluginTests : IDisposable
     {
         var assembly = new PersistedAssemblyBuilder(new AssemblyName("Other"), typeof(object).Assembly);
         assembly.DefineDynamicModule("Other");
-        assembly.SetCustomAttribute(new CustomAttributeBuilder(typeof(SinkPluginAttribute).GetConstructors()[0], [typeof(CsvPlugin), id, "1", "Another.", api]));
+        var constructor = typeof(SinkPluginAttribute).GetConstructors()[0];
+        assembly.SetCustomAttribute(new CustomAttributeBuilder(constructor, [typeof(CsvPlugin), id, "1", "Another.", api]));
         assembly.Save(Path.Combine(Directory.CreateDirectory(_directory["plugins/other"]).FullName, "Other.dll"));
 
         Assert.Contains(reason, Assert.Throws<CdcException>(() => Load()).Message);
@@ -49,18 +50,31 @@ public sealed class PluginTests : IDisposable
     {
         File.WriteAllText(_directory["plugins/csv/data.txt"], "x");
         var sums = _directory["plugins/SHA256SUMS"];
-        File.WriteAllLines(sums, Directory.GetFiles(_directory["plugins/csv"]).Select(file => $"{Convert.ToHexStringLower(SHA256.HashData(File.ReadAllBytes(file)))}  ./csv/{Path.GetFileName(file)}\r"));
+        File.WriteAllLines(sums, Directory.GetFiles(_directory["plugins/csv"]).Select(ChecksumLine));
         Assert.Single(Load(sums));
 
+        var target = tampering switch
+        {
+            "changed" or "removed" => _directory["plugins/csv/data.txt"],
+            "added" => _directory["plugins/csv/.hidden"],
+            _ => sums,
+        };
         if (tampering == "removed")
-            File.Delete(_directory["plugins/csv/data.txt"]);
+            File.Delete(target);
         else
-            File.WriteAllText(tampering switch { "changed" => _directory["plugins/csv/data.txt"], "added" => _directory["plugins/csv/.hidden"], _ => sums }, "y");
+            File.WriteAllText(target, "y");
 
         Assert.Contains(reason, Assert.Throws<CdcException>(() => Load(sums)).Message);
+
+        static string ChecksumLine(string file) =>
+            $"{Convert.ToHexStringLower(SHA256.HashData(File.ReadAllBytes(file)))}  ./csv/{Path.GetFileName(file)}\r";
     }
 
     private List<LoadedPlugin> Load(string? checksums = null) => PluginLoader.Load(_directory["plugins"], checksums, ["kafka"]);
 
-    private void AddSample(string name) => File.Copy(typeof(CsvPlugin).Assembly.Location, Path.Combine(Directory.CreateDirectory(_directory[$"plugins/{name}"]).FullName, "CsvSink.dll"));
+    private void AddSample(string name)
+    {
+        var folder = Directory.CreateDirectory(_directory[$"plugins/{name}"]);
+        File.Copy(typeof(CsvPlugin).Assembly.Location, Path.Combine(folder.FullName, "CsvSink.dll"));
+    }
 }

@@ -18,7 +18,8 @@ public sealed class RunCommandTests
         using (rig.Db.StartPgbench("-n", "-T", "120", "-R", "200", "-f", rig.Cdc.Directory["load.sql"]))
         {
             // A shell's background job inherits an ignored SIGINT, which env undoes.
-            using var service = new ChildProcess("env", ["--default-signal=INT", rig.Cdc.Executable, "run", "--config", rig.Cdc.ConfigPath]);
+            using var service = new ChildProcess(
+                "env", ["--default-signal=INT", rig.Cdc.Executable, "run", "--config", rig.Cdc.ConfigPath]);
             await Wait.Until(() => rig.Cdc.Lines().Count > 5000);
             service.Send(signal);
             Assert.Equal(0, await service.ExitAsync());
@@ -39,7 +40,9 @@ public sealed class RunCommandTests
         await rig.Cdc.CatchUpAsync();
         await rig.Db.ExecuteAsync("insert into items values (1)");
 
-        using var closed = new ChildProcess("bash", ["-o", "pipefail", "-c", "\"$0\" run --until-caught-up --config \"$1\" | true", rig.Cdc.Executable, rig.Cdc.ConfigPath]);
+        using var closed = new ChildProcess(
+            "bash",
+            ["-o", "pipefail", "-c", "\"$0\" run --until-caught-up --config \"$1\" | true", rig.Cdc.Executable, rig.Cdc.ConfigPath]);
         Assert.Equal(1, await closed.ExitAsync());
         var (code, output, errors) = await rig.Cdc.RunAsync("run", "--until-caught-up");
 
@@ -54,12 +57,15 @@ public sealed class RunCommandTests
         using var kafka = KafkaCluster.RealOrStandIn();
         var topic = $"cdc-test-{Guid.NewGuid():N}";
         await kafka.CreateTopicAsync(topic, 1);
-        rig.ConfigureProgram(new { type = "kafka", bootstrapServers = kafka.BootstrapServers, topic }, new { type = "file", path = "changes.jsonl" });
+        rig.ConfigureProgram(
+            new { type = "kafka", bootstrapServers = kafka.BootstrapServers, topic },
+            new { type = "file", path = "changes.jsonl" });
         await rig.Cdc.CatchUpAsync();
         await rig.Db.ExecuteAsync("insert into items values (1, 'é')", "delete from items");
         await rig.Cdc.CatchUpAsync();
 
-        var output = await ChildProcess.RunAsync("kcat", ["-C", "-b", kafka.BootstrapServers, "-t", topic, "-e", "-q", "-Z", "-f", "%k %h %s\\n"]).InTime();
+        string[] arguments = ["-C", "-b", kafka.BootstrapServers, "-t", topic, "-e", "-q", "-Z", "-f", "%k %h %s\\n"];
+        var output = await ChildProcess.RunAsync("kcat", arguments).InTime();
 
         var lines = rig.Cdc.Lines();
         Assert.Equal(Record(lines[0], lines[0]) + Record(lines[1], lines[1]) + Record(lines[1], "NULL"), output);
@@ -70,7 +76,9 @@ public sealed class RunCommandTests
     [Fact]
     public async Task An_unprepared_server_gives_the_fix()
     {
-        await using var rig = await Rig.OnOwnServerAsync($"{Rig.Items}; create role plain login; create role reader login replication; grant select on items to reader", "wal_level = replica");
+        await using var rig = await Rig.OnOwnServerAsync(
+            $"{Rig.Items}; create role plain login; create role reader login replication; grant select on items to reader",
+            "wal_level = replica");
         await AssertFailsAsync(rig.Db.Url, 1, "ALTER SYSTEM SET wal_level = logical");
         await rig.Db.ExecuteAsync("alter system set wal_level = logical", "alter system set max_replication_slots = 1");
         await rig.Server.StopAsync();

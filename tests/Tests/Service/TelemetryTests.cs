@@ -30,7 +30,9 @@ public sealed partial class TelemetryTests : IDisposable
 
         web.AnswerWith(_ => 503);
         await rig.Db.ExecuteAsync("insert into items values (1, 'SECRET')");
-        Assert.Equal("""{"status":"degraded","state":"streaming","sinks":{"file":"ok","webhook":"retrying"}}""", await UntilAsync(rig.HttpPort, "/readyz", HttpStatusCode.ServiceUnavailable));
+        Assert.Equal(
+            """{"status":"degraded","state":"streaming","sinks":{"file":"ok","webhook":"retrying"}}""",
+            await UntilAsync(rig.HttpPort, "/readyz", HttpStatusCode.ServiceUnavailable));
         await UntilAsync(rig.HttpPort, "/readyz?sink=file", HttpStatusCode.OK);
         await Wait.Until(async () => (await rig.Cdc.RunAsync("status")).Output.Contains("Sink webhook: retrying"));
         web.AnswerWith(_ => 200);
@@ -55,14 +57,24 @@ public sealed partial class TelemetryTests : IDisposable
         await service.LoggedAsync("Streaming");
         await rig.Db.ExecuteAsync("insert into items select generate_series(1, 7)", "insert into slow select generate_series(1, 5000)");
         await rig.Cdc.RunAsync("backfill", "slow");
-        var (port, alerts) = (PostgresServer.FreePort(), Checkout.PathOf("docker/alerts.yml"));
+        var port = PostgresServer.FreePort();
+        var alerts = Checkout.PathOf("docker/alerts.yml");
         await File.WriteAllTextAsync(
-            rig.Cdc.Directory["prometheus.yml"], $"global: {{ scrape_interval: 1s }}\nrule_files: ['{alerts}']\nscrape_configs: [{{ job_name: cdc, static_configs: [{{ targets: ['127.0.0.1:{rig.HttpPort}'] }}] }}]");
-        using var prometheus = new ChildProcess("prometheus", [$"--config.file={rig.Cdc.Directory["prometheus.yml"]}", $"--storage.tsdb.path={rig.Cdc.Directory["tsdb"]}", $"--web.listen-address=127.0.0.1:{port}"]);
+            rig.Cdc.Directory["prometheus.yml"],
+            $"global: {{ scrape_interval: 1s }}\nrule_files: ['{alerts}']\n"
+            + $"scrape_configs: [{{ job_name: cdc, static_configs: [{{ targets: ['127.0.0.1:{rig.HttpPort}'] }}] }}]");
+        using var prometheus = new ChildProcess("prometheus",
+        [
+            $"--config.file={rig.Cdc.Directory["prometheus.yml"]}",
+            $"--storage.tsdb.path={rig.Cdc.Directory["tsdb"]}",
+            $"--web.listen-address=127.0.0.1:{port}",
+        ]);
 
-        await Wait.Until(async () => (await QueryAsync("""cdc_changes_total{sink="copy",table="public.items",op="insert"}""")).Contains(",\"7\"]"));
+        const string Inserts = """cdc_changes_total{sink="copy",table="public.items",op="insert"}""";
+        await Wait.Until(async () => (await QueryAsync(Inserts)).Contains(",\"7\"]"));
 
-        var names = MetricName().Matches(Checkout.Read("docs/telemetry.md") + File.ReadAllText(alerts)).Select(name => name.Value).Distinct().ToList();
+        var documented = Checkout.Read("docs/telemetry.md") + File.ReadAllText(alerts);
+        var names = MetricName().Matches(documented).Select(name => name.Value).Distinct().ToList();
         Assert.True(names.Count >= 13);
         foreach (var name in names)
             await Wait.Until(async () => (await QueryAsync($"{{__name__=~\"{name}(_count)?\"}}")).Contains(name), name);
@@ -79,8 +91,10 @@ public sealed partial class TelemetryTests : IDisposable
         rig.ConfigureProgram();
         await rig.Cdc.CatchUpAsync();
         await rig.Db.ExecuteAsync("insert into items values (1, 'SECRET')");
-        foreach (var (name, value) in new[] { ("OTEL_EXPORTER_OTLP_ENDPOINT", collector.Url), ("OTEL_EXPORTER_OTLP_PROTOCOL", "http/protobuf"), ("OTEL_SERVICE_NAME", "my-cdc"), ("CDC_LOG__LEVEL", "debug") })
-            rig.Cdc.Environment[name] = value;
+        rig.Cdc.Environment["OTEL_EXPORTER_OTLP_ENDPOINT"] = collector.Url;
+        rig.Cdc.Environment["OTEL_EXPORTER_OTLP_PROTOCOL"] = "http/protobuf";
+        rig.Cdc.Environment["OTEL_SERVICE_NAME"] = "my-cdc";
+        rig.Cdc.Environment["CDC_LOG__LEVEL"] = "debug";
 
         var log = await rig.Cdc.CatchUpAsync();
 
@@ -95,22 +109,31 @@ public sealed partial class TelemetryTests : IDisposable
     [Fact]
     public async Task Chromium_shows_the_pipeline_its_copies_and_its_error_with_names_as_text()
     {
-        await using var rig = await CreateAsync($"create table {Sql.Identifier(Name)} as select generate_series(1, 5000) id, 'SECRET' note");
+        await using var rig = await CreateAsync(
+            $"create table {Sql.Identifier(Name)} as select generate_series(1, 5000) id, 'SECRET' note");
         rig.Options.Source.SnapshotRowsPerSecond = 20;
-        rig.ConfigureProgram(new { name = "copy", type = "file", path = "changes.jsonl" }, new { name = "hook", type = "webhook", url = $"http://127.0.0.1:{PostgresServer.FreePort()}" });
+        rig.ConfigureProgram(
+            new { name = "copy", type = "file", path = "changes.jsonl" },
+            new { name = "hook", type = "webhook", url = $"http://127.0.0.1:{PostgresServer.FreePort()}" });
         using var service = rig.Cdc.Start("run");
         await service.LoggedAsync("The sink hook failed");
 
         var page = await ChildProcess.RunAsync("chromium",
         [
-            "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-proxy-server",
-            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", .. Environment.IsPrivilegedProcess ? new[] { "--no-sandbox" } : [],
-            $"--user-data-dir={rig.Cdc.Directory["browser"]}", "--virtual-time-budget=3500", "--dump-dom", $"http://127.0.0.1:{rig.HttpPort}/",
+            "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
+            "--disable-component-update", "--disable-sync", "--no-proxy-server",
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+            .. Environment.IsPrivilegedProcess ? new[] { "--no-sandbox" } : [],
+            $"--user-data-dir={rig.Cdc.Directory["browser"]}", "--virtual-time-budget=3500", "--dump-dom",
+            $"http://127.0.0.1:{rig.HttpPort}/",
         ]).InTime();
 
-        Assert.All(
-            ["<title>cdc</title>", $"<b id=\"slot\">{rig.Slot}</b>", "public.&lt;img src=x", "<progress", "badge retrying", "hook: 127.0.0.1", "It is tried again"],
-            text => Assert.Contains(text, page));
+        string[] shown =
+        [
+            "<title>cdc</title>", $"<b id=\"slot\">{rig.Slot}</b>", "public.&lt;img src=x", "<progress",
+            "badge retrying", "hook: 127.0.0.1", "It is tried again",
+        ];
+        Assert.All(shown, text => Assert.Contains(text, page));
         Assert.Equal(4, Regex.Count(page, "<polyline [^>]*points=\"[^\" ]+ [^\"]+\""));
         Assert.DoesNotMatch("<img|SECRET", page);
     }

@@ -39,7 +39,10 @@ public sealed class VerifyTests
             },
             new { name = "witness", type = "file", path = "witness" });
         await rig.Cdc.CatchUpAsync();
-        await rig.Db.ExecuteAsync("update items set id = -id where id > 190", "update items set n = 1 where id < 0", "delete from items where id = 100");
+        await rig.Db.ExecuteAsync(
+            "update items set id = -id where id > 190",
+            "update items set n = 1 where id < 0",
+            "delete from items where id = 100");
         await rig.Cdc.CatchUpAsync();
         Assert.Equal((0, ""), await DifferencesAsync(rig));
 
@@ -59,8 +62,11 @@ public sealed class VerifyTests
     [Fact]
     public async Task Changes_in_flight_are_no_differences_and_pass_only_while_the_service_keeps_up()
     {
-        await using var rig = await Rig.CreateAsync($"{Schema}; create table bag (n int); alter table bag replica identity full; create table queue (id serial primary key)");
-        rig.ConfigureProgram(new { name = "s", type = "file", path = "store" }, new { name = "index", type = "sqlite", path = "index", tables = new[] { "items", "queue" } });
+        await using var rig = await Rig.CreateAsync(
+            $"{Schema}; create table bag (n int); alter table bag replica identity full; create table queue (id serial primary key)");
+        rig.ConfigureProgram(
+            new { name = "s", type = "file", path = "store" },
+            new { name = "index", type = "sqlite", path = "index", tables = new[] { "items", "queue" } });
         await rig.Cdc.CatchUpAsync();
         await File.WriteAllTextAsync(rig.Cdc.Directory["load.sql"], """
             \set id random(1, 100)
@@ -117,9 +123,12 @@ public sealed class VerifyTests
         for (var id = 0; id < 20_000; id++)
         {
             observations.Add(new Observation(ObservationKind.Stored, 0, $"old {id}") { Columns = [new(1, id % 1000 == 0 ? 7 : 5)] });
-            observations.Add(new Observation(ObservationKind.Stored, 0, id % 10 == 0 ? $"new {id}" : $"old {id}") { Columns = [new(1, 0)], Text = id % 10 == 0 ? $"old {id}" : null });
-            observations.Add(new Observation(ObservationKind.Deleted, 0, id % 10 == 0 ? $"old {id}" : "none"));
-            observations.Add(new Observation(ObservationKind.InSource, 0, id % 10 == 0 ? $"new {id}" : $"old {id}") { Columns = [new(1, 5)] });
+            var movesKey = id % 10 == 0;
+            var oldKey = $"old {id}";
+            var key = movesKey ? $"new {id}" : oldKey;
+            observations.Add(new Observation(ObservationKind.Stored, 0, key) { Columns = [new(1, 0)], Text = movesKey ? oldKey : null });
+            observations.Add(new Observation(ObservationKind.Deleted, 0, movesKey ? oldKey : "none"));
+            observations.Add(new Observation(ObservationKind.InSource, 0, key) { Columns = [new(1, 5)] });
         }
 
         var groups = observations.Groups().Select(group => group.ToList()).ToList();
@@ -135,14 +144,21 @@ public sealed class VerifyTests
         var (code, output, errors) = await rig.Cdc.RunAsync("verify", "--sink", "s", "--json");
         Assert.Equal("", errors);
         var lines = output.Split('\n', StringSplitOptions.RemoveEmptyEntries).Select(line => JsonNode.Parse(line)!);
-        return (code, string.Join(", ", lines.Where(line => line["difference"] is not null).Select(line => $"{line["difference"]} {line["key"]!["id"]}").Order()));
+        var differences = lines
+            .Where(line => line["difference"] is not null)
+            .Select(line => $"{line["difference"]} {line["key"]!["id"]}")
+            .Order();
+        return (code, string.Join(", ", differences));
     }
 
     /// <summary>Changes row 1, removes row 2, and adds row 999.</summary>
     private static async Task TamperAsync(string type, Rig rig, SearchServer search, KafkaCluster kafka)
     {
         (int Id, string? Row)[] rows = [(1, """{"id":1,"n":5}"""), (2, null), (999, """{"id":999}""")];
-        var events = rows.Select(row => $$"""{"id":"7000000000000000-0000000001","op":"x","schema":"public","table":"items","before":{"id":{{row.Id}}},"after":{{row.Row ?? "null"}}}""").ToList();
+        var events = rows
+            .Select(row => """{"id":"7000000000000000-0000000001","op":"x","schema":"public","table":"items","before":"""
+                + $$"""{"id":{{row.Id}}},"after":{{row.Row ?? "null"}}}""")
+            .ToList();
         switch (type)
         {
             case "file":
@@ -152,9 +168,14 @@ public sealed class VerifyTests
                 // An edited log is not written to again. Changes that the source never had, in a sound chain, can be repaired.
                 await using (var sink = await AuditSink.OpenAsync(new AuditSinkOptions { Directory = rig.Cdc.Directory["audit"] }))
                 {
-                    var (buffer, at) = (new ChangeBuffer(), Position.Parse(rig.Cdc.Lines("witness")[^1].Split('"')[3]));
+                    var buffer = new ChangeBuffer();
+                    var at = Position.Parse(rig.Cdc.Lines("witness")[^1].Split('"')[3]);
                     foreach (var (id, row) in rows)
-                        buffer.Add(Synthetic.Table(), at with { Sequence = id }, id, operation: row is null ? Operation.Delete : Operation.Insert);
+                    {
+                        var operation = row is null ? Operation.Delete : Operation.Insert;
+                        buffer.Add(Synthetic.Table(), at with { Sequence = id }, id, operation: operation);
+                    }
+
                     var history = (await ((IBookmarkSink)sink).ReadBookmarkAsync(default, [], default))!.History;
                     await sink.DeliverAsync(buffer.Batch(history));
                 }
@@ -175,7 +196,8 @@ public sealed class VerifyTests
                     await search.PutAsync($"{id}", row);
                 break;
             default:
-                using (var producer = new ProducerBuilder<string, string?>(new ProducerConfig { BootstrapServers = kafka.BootstrapServers }).Build())
+                var config = new ProducerConfig { BootstrapServers = kafka.BootstrapServers };
+                using (var producer = new ProducerBuilder<string, string?>(config).Build())
                 {
                     foreach (var ((id, row), json) in rows.Zip(events))
                         await producer.ProduceAsync(search.Index, new() { Key = $"{{\"id\":{id}}}", Value = row is null ? null : json });

@@ -17,7 +17,9 @@ public sealed class VerifyVerdictTests
         await rig.CatchUpAsync();
         await rig.Db.ExecuteAsync("insert into items select generate_series(1, 1000)");
 
-        Assert.Equal((false, "The sink index is behind, so 1,000 row(s) were not compared. Start the service, or see cdc status, and verify again."), await rig.VerifyAsync("index"));
+        Assert.Equal(
+            (false, "The sink index is behind, so 1,000 row(s) were not compared. Start the service, or see cdc status, and verify again."),
+            await rig.VerifyAsync("index"));
         Assert.Equal((true, "OK: the sink index matches the source."), await rig.VerifyAsync("index", repairs: true));
         Assert.Null(await rig.IndexDifferenceAsync());
     }
@@ -52,7 +54,8 @@ public sealed class VerifyVerdictTests
 
     [Theory]
     [InlineData("delete from documents where id > 15")]
-    [InlineData("update documents set row = 'not JSON' where id = 1; update words set body = 'other' where rowid = 2; delete from words where rowid = 3")]
+    [InlineData("update documents set row = 'not JSON' where id = 1; update words set body = 'other' where rowid = 2; "
+        + "delete from words where rowid = 3")]
     [InlineData("update documents set key = 'no key' where id = 1; update documents set key = '{\"id\":\"2\"}' where key = '{\"id\":2}'")]
     [InlineData("insert into documents values (null, 'other', 'table', '{}', '{}')")]
     [InlineData("delete from documents where id = 1; update position set last = 'FFFFFFFFFFFFFFFF-0000000001', bookmark = 'x'")]
@@ -68,7 +71,9 @@ public sealed class VerifyVerdictTests
 
         await rig.CaptureAsync("update items set note = 'word'");
         Assert.Null(await rig.IndexDifferenceAsync());
-        Assert.Equal((20, "20"), (new SearchIndex(rig.Cdc.Directory["search.db"]).Search("word", 99).Count, SqliteIndex.Run(rig.Cdc.Directory["search.db"], "select count(*) || '' from documents")[0]));
+        var hits = new SearchIndex(rig.Cdc.Directory["search.db"]).Search("word", 99);
+        var documentCount = SqliteIndex.Run(rig.Cdc.Directory["search.db"], "select count(*) || '' from documents")[0];
+        Assert.Equal((20, "20"), (hits.Count, documentCount));
     }
 
     [Theory]
@@ -80,13 +85,16 @@ public sealed class VerifyVerdictTests
         await using var rig = await Rig.CreateAsync(Schema);
         rig.Use(rig.Sqlite());
         await rig.CatchUpAsync();
-        SqliteIndex.Run(rig.Cdc.Directory["search.db"], $"delete from documents where id = 1; create trigger spoil after insert on documents begin {trigger}; end");
+        SqliteIndex.Run(
+            rig.Cdc.Directory["search.db"],
+            $"delete from documents where id = 1; create trigger spoil after insert on documents begin {trigger}; end");
         await (serviceRuns ? rig.StartAsync() : Task.CompletedTask);
         rig.Options.DrainTimeout = TimeSpan.Zero;
 
         var verifying = rig.VerifyAsync("index", repairs: true);
 
-        var (isOk, verdict) = await Record.ExceptionAsync(() => verifying) is CdcException refusal ? (false, refusal.Message) : await verifying;
+        var error = await Record.ExceptionAsync(() => verifying);
+        var (isOk, verdict) = error is CdcException refusal ? (false, refusal.Message) : await verifying;
         Assert.False(isOk);
         Assert.Contains(message, verdict);
         SqliteIndex.Run(rig.Cdc.Directory["search.db"], "drop trigger spoil");
@@ -99,7 +107,10 @@ public sealed class VerifyVerdictTests
         Assert.SkipWhen(real is null, "Shards need OpenSearch.");
         await using var rig = await Rig.CreateAsync();
         await using var search = await SearchServer.StartAsync();
-        await real.SendAsync(HttpMethod.Put, $"{search.Index}?wait_for_active_shards=0", """{"settings":{"number_of_shards":2,"number_of_replicas":0,"routing.allocation.total_shards_per_node":1}}""");
+        await real.SendAsync(
+            HttpMethod.Put,
+            $"{search.Index}?wait_for_active_shards=0",
+            """{"settings":{"number_of_shards":2,"number_of_replicas":0,"routing.allocation.total_shards_per_node":1}}""");
         await Wait.Until(async () => (int)(await real.SendAsync(HttpMethod.Get, $"_cluster/health/{search.Index}"))["active_shards"]! == 1);
         rig.Use(new SinkRegistration("search", _ => new(rig.Sink)) { Reader = new ElasticsearchReader(search.Options) });
         await rig.CatchUpAsync();
@@ -118,14 +129,17 @@ public sealed class VerifyVerdictTests
     public async Task Topics_in_Debeziums_format_and_of_CloudEvents_are_compared_and_repaired(string? debezium)
     {
         await using var rig = await Rig.CreateAsync("""
-            create table items (id int primary key, price numeric(9, 2), day date, at timestamptz, tags text[], body text, size int default 5);
+            create table items (
+                id int primary key, price numeric(9, 2), day date, at timestamptz, tags text[], body text, size int default 5);
             alter table items alter body set storage external;
-            insert into items select g, g / 3.0, date '2026-01-01' + g, now(), '{a,b}', repeat('x', 3000), null from generate_series(1, 20) g
+            insert into items select g, g / 3.0, date '2026-01-01' + g, now(), '{a,b}', repeat('x', 3000), null
+            from generate_series(1, 20) g
             """);
         using var kafka = KafkaCluster.RealOrStandIn(brokers: 1);
         var topic = $"cdc-test-{Guid.NewGuid():N}";
         var format = debezium is null ? "'format': 'cloudevents'" : $"'format': 'debezium', 'debezium': {debezium}";
-        var sink = System.Text.Json.Nodes.JsonNode.Parse($"{{ 'type': 'kafka', 'bootstrapServers': '{kafka.BootstrapServers}', 'topic': '{topic}', {format} }}".Replace('\'', '"'))!;
+        var json = $"{{ 'type': 'kafka', 'bootstrapServers': '{kafka.BootstrapServers}', 'topic': '{topic}', {format} }}";
+        var sink = System.Text.Json.Nodes.JsonNode.Parse(json.Replace('\'', '"'))!;
         await kafka.CreateTopicAsync(topic, 1);
         rig.ConfigureProgram(sink);
         await rig.Cdc.CatchUpAsync();

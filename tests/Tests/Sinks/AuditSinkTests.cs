@@ -27,11 +27,13 @@ public sealed class AuditSinkTests : IDisposable
         await DeliverAsync(1, 25);
         await DeliverAsync(20, 21);
 
-        var (head, lines) = (new string('0', 64), Segments.SelectMany(File.ReadLines).ToList());
+        var head = new string('0', 64);
+        var lines = Segments.SelectMany(File.ReadLines).ToList();
         foreach (var (index, line) in lines.Index())
         {
             var covered = Encoding.UTF8.GetBytes(head + line[..^75]);
-            head = Convert.ToHexStringLower(key is null ? SHA256.HashData(covered) : HMACSHA256.HashData(Encoding.UTF8.GetBytes(key), covered));
+            var hash = key is null ? SHA256.HashData(covered) : HMACSHA256.HashData(Encoding.UTF8.GetBytes(key), covered);
+            head = Convert.ToHexStringLower(hash);
             Assert.EndsWith($",\"v\":1,\"source\":{History.SourceOf("")},\"epoch\":1,\"seq\":{index + 1},\"hash\":\"{head}\"}}", line);
             Assert.Contains($"\"key\":{{\"id\":{index + 1}}}", line);
         }
@@ -93,7 +95,8 @@ public sealed class AuditSinkTests : IDisposable
     {
         Options.Key = "secret";
         await DeliverAsync(1, 40);
-        var (segments, sound) = (Segments, await VerifyAsync());
+        var segments = Segments;
+        var sound = await VerifyAsync();
 
         foreach (var removed in segments[..2])
             Assert.Contains("records were removed or moved", await WithMovedAsync(removed, _directory["away"]));

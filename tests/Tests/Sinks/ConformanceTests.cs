@@ -21,7 +21,11 @@ public sealed class ConformanceTests : IDisposable
     public void Dispose() => _directory.Dispose();
 
     [Fact]
-    public Task File_sink() => RunAsync(() => new FileSink(_directory["out/log"]), () => File.ReadLines(_directory["out/log"]), () => Hide("out"), backedUp: "out");
+    public Task File_sink() => RunAsync(
+        () => new FileSink(_directory["out/log"]),
+        () => File.ReadLines(_directory["out/log"]),
+        () => Hide("out"),
+        backedUp: "out");
 
     [Fact]
     public Task Audit_files() => SinkConformance.RunAsync(new()
@@ -54,7 +58,10 @@ public sealed class ConformanceTests : IDisposable
     }
 
     [Fact]
-    public Task Stdout_sink() => RunAsync(() => new StdoutSink(new FileStream(_directory["out"], FileMode.Append, FileAccess.Write, FileShare.ReadWrite, 0), new JsonFormat()), () => File.ReadLines(_directory["out"]));
+    public Task Stdout_sink() => RunAsync(
+        () => new StdoutSink(
+            new FileStream(_directory["out"], FileMode.Append, FileAccess.Write, FileShare.ReadWrite, 0), new JsonFormat()),
+        () => File.ReadLines(_directory["out"]));
 
     [Fact]
     public Task Sqlite_sink() => RunAsync(
@@ -87,7 +94,11 @@ public sealed class ConformanceTests : IDisposable
         using var reader = await TopicReader.CreateAsync(kafka, 2, "cdc.public.items");
         await SinkConformance.RunAsync(new()
         {
-            Open = _ => new(new KafkaSink(new() { BootstrapServers = kafka.BootstrapServers, TransactionalId = isExactlyOnce ? "t" : null })),
+            Open = _ => new(new KafkaSink(new()
+            {
+                BootstrapServers = kafka.BootstrapServers,
+                TransactionalId = isExactlyOnce ? "t" : null,
+            })),
             Read = async () => Rows((await reader.ReadToEndAsync()).Select(record => record.Value!)),
             Break = () =>
             {
@@ -117,11 +128,14 @@ public sealed class ConformanceTests : IDisposable
     public async Task Webhook_sink()
     {
         await using var web = await WebServer.StartAsync();
-        await RunAsync(() => new WebhookSink(new(web.Url, new JsonFormat())), () => web.Accepted.SelectMany(request => JsonNode.Parse(request.Body)!.AsArray()).Select(change => change!.ToJsonString()), () =>
-        {
-            web.AnswerWith(_ => 503);
-            return () => web.AnswerWith(_ => 200);
-        });
+        await RunAsync(
+            () => new WebhookSink(new(web.Url, new JsonFormat())),
+            () => web.Accepted.SelectMany(request => JsonNode.Parse(request.Body)!.AsArray()).Select(change => change!.ToJsonString()),
+            () =>
+            {
+                web.AnswerWith(_ => 503);
+                return () => web.AnswerWith(_ => 200);
+            });
     }
 
     [Fact]
@@ -135,7 +149,9 @@ public sealed class ConformanceTests : IDisposable
         await listener.RunAsync("listen items_changes");
         await SinkConformance.RunAsync(new()
         {
-            Open = token => NotifySink.Register("n", () => rig.Db.UrlAt(proxy.Port), NotifySink.DefaultChannel, "m", new JsonFormat()).OpenAsync(token),
+            Open = token => NotifySink
+                .Register("n", () => rig.Db.UrlAt(proxy.Port), NotifySink.DefaultChannel, "m", new JsonFormat())
+                .OpenAsync(token),
             Read = async () =>
             {
                 // Notifications that are committed arrive ahead of a query's end.
@@ -154,7 +170,9 @@ public sealed class ConformanceTests : IDisposable
     public Task The_sample_plugin() => SinkConformance.RunAsync(new()
     {
         Open = _ => new(new CsvSink(_directory["csv"])),
-        Read = () => Task.FromResult(File.ReadLines(_directory["csv/public.items.csv"]).Select(line => line.Replace("\"", "").Split(',')).Select(cells => (int.Parse(cells[2]), cells[3]))),
+        Read = () => Task.FromResult(File.ReadLines(_directory["csv/public.items.csv"])
+            .Select(line => line.Replace("\"", "").Split(','))
+            .Select(cells => (int.Parse(cells[2]), cells[3]))),
         Break = () => Task.FromResult(Async(Hide("csv"))),
     });
 
@@ -164,11 +182,17 @@ public sealed class ConformanceTests : IDisposable
     [InlineData("heedless", "while the destination was broken")]
     public async Task A_sink_that_breaks_the_contract_fails_the_suite(string fault, string message)
     {
-        var (stored, sink, isBroken) = (new List<string>(), new RecordingSink(), false);
+        var stored = new List<string>();
+        var sink = new RecordingSink();
+        var isBroken = false;
         sink.OnWrite = batch =>
         {
             if (fault != "early" && !isBroken)
-                stored.InsertRange(fault == "reversed" ? 0 : stored.Count, batch.Select(change => Encoding.UTF8.GetString(change.Encode(sink.Format).Span)));
+            {
+                var events = batch.Select(change => Encoding.UTF8.GetString(change.Encode(sink.Format).Span));
+                stored.InsertRange(fault == "reversed" ? 0 : stored.Count, events);
+            }
+
             return null;
         };
 
@@ -210,17 +234,22 @@ public sealed class ConformanceTests : IDisposable
         });
     }
 
-    private static IEnumerable<(int, string)> Rows(IEnumerable<string> events) => [.. events.Select(line => JsonNode.Parse(line)!["after"]).OfType<JsonNode>().Select(row => ((int)row["id"]!, (string)row["note"]!))];
+    private static IEnumerable<(int, string)> Rows(IEnumerable<string> events)
+    {
+        var rows = events.Select(line => JsonNode.Parse(line)!["after"]).OfType<JsonNode>();
+        return [.. rows.Select(row => ((int)row["id"]!, (string)row["note"]!))];
+    }
 
     private static Func<Task> Async(Action action) => () => Task.Run(action);
 
-    private Task RunAsync(Func<ISink> open, Func<IEnumerable<string>> read, Func<Action>? breakIt = null, string? backedUp = null) => SinkConformance.RunAsync(new()
-    {
-        Open = _ => new(open()),
-        Read = () => Task.FromResult(Rows(read())),
-        Break = breakIt is null ? null : () => Task.FromResult(Async(breakIt())),
-        Backup = backedUp is null ? null : () => BackUpAsync(backedUp),
-    });
+    private Task RunAsync(Func<ISink> open, Func<IEnumerable<string>> read, Func<Action>? breakIt = null, string? backedUp = null) =>
+        SinkConformance.RunAsync(new()
+        {
+            Open = _ => new(open()),
+            Read = () => Task.FromResult(Rows(read())),
+            Break = breakIt is null ? null : () => Task.FromResult(Async(breakIt())),
+            Backup = backedUp is null ? null : () => BackUpAsync(backedUp),
+        });
 
     private Task<Func<Task>> BackUpAsync(string name) => FileBackup.TakeAsync(_directory[name]);
 

@@ -17,12 +17,20 @@ public sealed class ElasticsearchSinkTests
     [InlineData(1, false)]
     [InlineData(2, false)]
     [InlineData(3, true)]
-    public async Task Deletes_truncates_changed_keys_and_unchanged_values_end_in_the_right_documents_and_replays_converge(int seed, bool withFaults)
+    public async Task Deletes_truncates_changed_keys_and_unchanged_values_end_in_the_right_documents_and_replays_converge(
+        int seed, bool withFaults)
     {
         await using var server = await SearchServer.StartAsync(withFaults);
-        var (random, faults, rows, table) = (new Random(seed), new Random(seed), new Dictionary<int, string>(), Synthetic.Table(secondType: PgType.Json));
+        var random = new Random(seed);
+        var faults = new Random(seed);
+        var rows = new Dictionary<int, string>();
+        var table = Synthetic.Table(secondType: PgType.Json);
         if (withFaults)
-            (server.StandIn!.ItemFault, server.StandIn.LargestBody) = (() => faults.Next(12) switch { 0 => 429, 1 => 503, _ => null }, 900);
+        {
+            server.StandIn!.ItemFault = () => faults.Next(12) switch { 0 => 429, 1 => 503, _ => null };
+            server.StandIn.LargestBody = 900;
+        }
+
         var batches = Enumerable.Range(0, 12).Select(_ => RandomBatch(random, table, rows)).ToList();
         await using var sink = new ElasticsearchSink(server.Options);
 
@@ -30,7 +38,8 @@ public sealed class ElasticsearchSinkTests
             await sink.DeliverAsync(batch);
 
         Assert.NotEmpty(rows);
-        Assert.Equal(rows.Select(row => $"{row.Key} {{\"id\":{row.Key},\"note\":{row.Value}}}").Order(StringComparer.Ordinal), await server.DocumentsAsync());
+        var expected = rows.Select(row => $"{row.Key} {{\"id\":{row.Key},\"note\":{row.Value}}}").Order(StringComparer.Ordinal);
+        Assert.Equal(expected, await server.DocumentsAsync());
     }
 
     [Fact]
@@ -58,7 +67,8 @@ public sealed class ElasticsearchSinkTests
         await sink.DeliverAsync(Synthetic.Inserts(1, 1, "5", table));
 
         var rejected = await Assert.ThrowsAsync<SinkException>(() => sink.DeliverAsync(Synthetic.Inserts(2, 1, "\"hunter2\"", table)));
-        var reserved = await Assert.ThrowsAsync<SinkException>(() => sink.DeliverAsync(Synthetic.Inserts(3, 1, "x", Synthetic.Table(second: "_id"))));
+        var reserved = await Assert.ThrowsAsync<SinkException>(
+            () => sink.DeliverAsync(Synthetic.Inserts(3, 1, "x", Synthetic.Table(second: "_id"))));
 
         Assert.Contains("field [note]", rejected.Message);
         Assert.DoesNotContain("hunter2", rejected.Message);
@@ -75,10 +85,13 @@ public sealed class ElasticsearchSinkTests
             await first.DeliverAsync(Synthetic.Inserts(1, 1));
 
         await using var second = new ElasticsearchSink(server.Options);
-        var error = await Assert.ThrowsAsync<SinkException>(() => second.DeliverAsync(Synthetic.Inserts(1, 1, table: Synthetic.Table("other"))));
+        var error = await Assert.ThrowsAsync<SinkException>(
+            () => second.DeliverAsync(Synthetic.Inserts(1, 1, table: Synthetic.Table("other"))));
 
         Assert.Contains("holds public.items", error.Message);
-        Assert.Equal("""{"cdc":{"schema":"public","table":"items","version":1},"owner":"shop"}""", Fold.Canonical((await server.MappingsAsync())["_meta"]!));
+        Assert.Equal(
+            """{"cdc":{"schema":"public","table":"items","version":1},"owner":"shop"}""",
+            Fold.Canonical((await server.MappingsAsync())["_meta"]!));
     }
 
     [Fact]
@@ -86,7 +99,8 @@ public sealed class ElasticsearchSinkTests
     {
         await using var server = await SearchServer.StartAsync();
         Column[] columns = [new(0, "a", 25, new("text", -1), PgType.Text), new(1, "b", 25, new("text", -1), PgType.Text)];
-        var (table, buffer) = (new Table(1, "public", "pairs", ReplicaIdentity.Default, columns, columns), new ChangeBuffer());
+        var table = new Table(1, "public", "pairs", ReplicaIdentity.Default, columns, columns);
+        var buffer = new ChangeBuffer();
         string[] values = ["", "|", "%7C", "x|", "|x", "x", "%", "%25", "é\"\n", new string('k', 600), new string('k', 601)];
         foreach (var (a, b) in values.SelectMany(_ => values, (a, b) => (a, b)))
         {
@@ -99,7 +113,9 @@ public sealed class ElasticsearchSinkTests
 
         Assert.Equal(values.Length * values.Length, (await server.DocumentsAsync()).Count);
         string[] names = ["a", "A", "~a", "a-b", "b", "_a", "a b", "../x", new string('é', 31)];
-        var indexes = names.SelectMany(_ => names, (schema, name) => new IndexNames("{schema}-{table}").Of(Synthetic.Table(name, schema))).ToList();
+        var indexes = names
+            .SelectMany(_ => names, (schema, name) => new IndexNames("{schema}-{table}").Of(Synthetic.Table(name, schema)))
+            .ToList();
         Assert.Distinct(indexes);
         Assert.All(indexes, index => Assert.Matches("^[a-z0-9~][a-z0-9~_-]{0,254}$", index));
     }
@@ -110,7 +126,8 @@ public sealed class ElasticsearchSinkTests
         await using var server = await SearchServer.StartAsync(needsFaults: true);
         await using var sink = new ElasticsearchSink(server.Options);
         server.StandIn!.LargestBody = 1000;
-        Assert.Contains("http.max_content_length", (await Assert.ThrowsAsync<SinkException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 2, new string('x', 2000))))).Message);
+        var tooLarge = await Assert.ThrowsAsync<SinkException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 2, new string('x', 2000))));
+        Assert.Contains("http.max_content_length", tooLarge.Message);
 
         server.StandIn.ItemFault = () => 429;
 
@@ -120,7 +137,8 @@ public sealed class ElasticsearchSinkTests
     [Theory]
     [InlineData("Basic dTpwOsOp", "u", "p:é", null)]
     [InlineData("ApiKey a2V5", null, null, "a2V5")]
-    public async Task Credentials_are_sent_over_tls_to_a_server_that_a_custom_authority_vouches_for(string header, string? user, string? password, string? apiKey)
+    public async Task Credentials_are_sent_over_tls_to_a_server_that_a_custom_authority_vouches_for(
+        string header, string? user, string? password, string? apiKey)
     {
         using var directory = new TempDirectory();
         using var certificate = Certificate(directory["ca.pem"]);
@@ -130,7 +148,9 @@ public sealed class ElasticsearchSinkTests
         var options = new ElasticsearchSinkOptions { Url = server.Url, CaCertificate = directory["ca.pem"] };
 
         Assert.Contains("check the credentials", (await DeliverAsync())!.Message);
-        (options.Username, options.Password, options.ApiKey) = (user, password, apiKey);
+        options.Username = user;
+        options.Password = password;
+        options.ApiKey = apiKey;
         Assert.Null(await DeliverAsync());
         options.CaCertificate = directory["other.pem"];
         Assert.Contains("certificate", (await DeliverAsync())!.Message);
@@ -145,7 +165,8 @@ public sealed class ElasticsearchSinkTests
     private static X509Certificate2 Certificate(string pemPath)
     {
         using var key = ECDsa.Create(ECCurve.NamedCurves.nistP256);
-        var (request, names) = (new CertificateRequest("CN=cdc test", key, HashAlgorithmName.SHA256), new SubjectAlternativeNameBuilder());
+        var request = new CertificateRequest("CN=cdc test", key, HashAlgorithmName.SHA256);
+        var names = new SubjectAlternativeNameBuilder();
         names.AddIpAddress(System.Net.IPAddress.Loopback);
         request.CertificateExtensions.Add(names.Build());
         var certificate = request.CreateSelfSigned(DateTimeOffset.Now.AddDays(-1), DateTimeOffset.Now.AddDays(1));
@@ -153,13 +174,19 @@ public sealed class ElasticsearchSinkTests
         return certificate;
     }
 
-    /// <summary>Each new value has other members than the last, so merging inside a JSON column would show. A changed key comes complete, as fetching makes it.</summary>
+    /// <summary>
+    /// Each new value has other members than the last, so merging inside a JSON column would show.
+    /// An update that changes the key carries the whole row, as it does once its unchanged values have been fetched.
+    /// </summary>
     private static ChangeBatch RandomBatch(Random random, Table table, Dictionary<int, string> rows)
     {
         var buffer = new ChangeBuffer();
         for (var i = 0; i < 15; i++)
         {
-            var (id, other, value, kind) = (random.Next(10), random.Next(10), $"{{\"m{random.Next(9)}\":1.10}}", random.Next(60));
+            var id = random.Next(10);
+            var other = random.Next(10);
+            var value = $"{{\"m{random.Next(9)}\":1.10}}";
+            var kind = random.Next(60);
             if (kind == 0)
             {
                 rows.Clear();
@@ -167,7 +194,8 @@ public sealed class ElasticsearchSinkTests
             }
             else if (!rows.ContainsKey(id) || kind < 15)
             {
-                buffer.Add(table, default, id, rows[id] = value);
+                rows[id] = value;
+                buffer.Add(table, default, id, value);
             }
             else if (kind < 25 && rows.Remove(id))
             {
@@ -175,7 +203,8 @@ public sealed class ElasticsearchSinkTests
             }
             else if (kind < 40 && !rows.ContainsKey(other) && rows.Remove(id, out var moved))
             {
-                buffer.Add(table, default, other, rows[other] = moved, Operation.Update, oldId: id);
+                rows[other] = moved;
+                buffer.Add(table, default, other, moved, Operation.Update, oldId: id);
             }
             else
             {
@@ -189,7 +218,9 @@ public sealed class ElasticsearchSinkTests
     [Fact]
     public async Task Numbers_and_texts_are_mapped_by_their_columns_types_unless_the_index_has_them()
     {
-        await using var rig = await Rig.CreateAsync("create table items (id int primary key, price numeric, note text, code text); insert into items values (1, 10, '2026-01-05', 'a'), (2, 7.5, 'words', 'b')");
+        await using var rig = await Rig.CreateAsync(
+            "create table items (id int primary key, price numeric, note text, code text); "
+            + "insert into items values (1, 10, '2026-01-05', 'a'), (2, 7.5, 'words', 'b')");
         await using var server = await SearchServer.StartAsync();
         await server.Client.SendAsync(HttpMethod.Put, server.Index, """{"mappings":{"properties":{"code":{"type":"keyword"}}}}""", default);
         rig.Options.Sinks[0] = new("index", _ => new(new ElasticsearchSink(server.Options)));

@@ -14,7 +14,8 @@ public sealed class ExactlyOnceTests : IDisposable
     private readonly KafkaCluster _kafka = KafkaCluster.RealOrStandIn();
     private readonly string _topic = $"cdc-test-{Guid.NewGuid():N}";
 
-    private KafkaSinkOptions Options => field ??= new() { BootstrapServers = _kafka.BootstrapServers, Topic = _topic, TransactionalId = _topic };
+    private KafkaSinkOptions Options =>
+        field ??= new() { BootstrapServers = _kafka.BootstrapServers, Topic = _topic, TransactionalId = _topic };
 
     public void Dispose() => _kafka.Dispose();
 
@@ -31,13 +32,25 @@ public sealed class ExactlyOnceTests : IDisposable
             {
                 // A new writer starts at any earlier checkpoint, mostly a recent one. One that was deposed may not know it yet.
                 if (writers.Count == 0 || random.Next(8) == 0)
-                    writers.Add((new ExactlyOnce(log.Open(), (change, records) => records.Add(new("t", null, null, [], change))), random.Next(random.Next(5) == 0 ? 1 : Math.Max(1, checkpoint - 8), checkpoint + 1)));
-                var (index, count) = (random.Next(writers.Count), random.Next(1, 6));
+                {
+                    var writer = new ExactlyOnce(log.Open(), (change, records) => records.Add(new("t", null, null, [], change)));
+                    var earliest = random.Next(5) == 0 ? 1 : Math.Max(1, checkpoint - 8);
+                    writers.Add((writer, random.Next(earliest, checkpoint + 1)));
+                }
+
+                var index = random.Next(writers.Count);
+                var count = random.Next(1, 6);
                 var (sink, next) = writers[index];
                 if (await Record.ExceptionAsync(() => sink.ResumeAsync(Synthetic.Inserts(next, count, table: table))) is IOException)
+                {
                     writers.RemoveAt(index);
+                }
                 else
-                    (writers[index], checkpoint) = ((sink, next + count), Math.Max(checkpoint, next + count));
+                {
+                    writers[index] = (sink, next + count);
+                    checkpoint = Math.Max(checkpoint, next + count);
+                }
+
                 Assert.True(log.Committed.Count >= checkpoint - 1);
             }
 
@@ -73,7 +86,8 @@ public sealed class ExactlyOnceTests : IDisposable
             await sink.ResumeAsync(Synthetic.Inserts(1, count));
         }
 
-        Assert.Equal(Enumerable.Range(1, 9).Select(id => $"{{\"id\":{id}}}"), (await reader.ReadToEndAsync()).Select(record => record.Key));
+        var records = await reader.ReadToEndAsync();
+        Assert.Equal(Enumerable.Range(1, 9).Select(id => $"{{\"id\":{id}}}"), records.Select(record => record.Key));
     }
 
     [Fact]
@@ -83,31 +97,38 @@ public sealed class ExactlyOnceTests : IDisposable
         using var reader = await TopicReader.CreateAsync(_kafka, 1, _topic);
         await using var older = new KafkaSink(Options);
         await older.DeliverAsync(Synthetic.Inserts(1, 2));
-        using var dying = new ProducerBuilder<string, string>(new ProducerConfig { BootstrapServers = _kafka.BootstrapServers, TransactionalId = _topic }).Build();
+        var config = new ProducerConfig { BootstrapServers = _kafka.BootstrapServers, TransactionalId = _topic };
+        using var dying = new ProducerBuilder<string, string>(config).Build();
         dying.InitTransactions(Wait.Deadline);
         dying.BeginTransaction();
         await dying.ProduceAsync(_topic, new() { Key = "never committed", Value = "" });
-        await dying.ProduceAsync(new TopicPartition($"{_topic}.position", 0), new() { Key = "position", Value = """{"version":1,"source":"","epoch":1,"id":"0000000000000001-0000000099"}""" });
+        await dying.ProduceAsync(
+            new TopicPartition($"{_topic}.position", 0),
+            new() { Key = "position", Value = """{"version":1,"source":"","epoch":1,"id":"0000000000000001-0000000099"}""" });
 
         await using var newer = new KafkaSink(Options);
         await newer.ResumeAsync(Synthetic.Inserts(1, 4));
 
         Assert.NotNull(await Record.ExceptionAsync(() => older.DeliverAsync(Synthetic.Inserts(3, 5))));
-        Assert.Equal(Enumerable.Range(1, 4).Select(id => $"{{\"id\":{id}}}"), (await reader.ReadToEndAsync()).Select(record => record.Key));
+        var records = await reader.ReadToEndAsync();
+        Assert.Equal(Enumerable.Range(1, 4).Select(id => $"{{\"id\":{id}}}"), records.Select(record => record.Key));
     }
 
     [Fact]
     public async Task On_a_real_broker_a_missing_topic_is_created_as_configured()
     {
         Assert.SkipWhen(_kafka.IsStandIn, NeedsBroker);
-        (Options.Partitions, Options.Replicas, Options.TopicSettings["cleanup.policy"]) = (5, 1, "compact");
+        Options.Partitions = 5;
+        Options.Replicas = 1;
+        Options.TopicSettings["cleanup.policy"] = "compact";
 
         await using (var sink = new KafkaSink(Options))
             await sink.DeliverAsync(Synthetic.Inserts(1, 1));
 
         using var admin = new AdminClientBuilder(new AdminClientConfig { BootstrapServers = _kafka.BootstrapServers }).Build();
         Assert.Equal(5, admin.GetMetadata(_topic, Wait.Deadline).Topics[0].Partitions.Count);
-        Assert.Equal("compact", (await admin.DescribeConfigsAsync([new ConfigResource { Type = ResourceType.Topic, Name = _topic }]))[0].Entries["cleanup.policy"].Value);
+        var configs = await admin.DescribeConfigsAsync([new ConfigResource { Type = ResourceType.Topic, Name = _topic }]);
+        Assert.Equal("compact", configs[0].Entries["cleanup.policy"].Value);
     }
 
     [Fact]
@@ -122,7 +143,10 @@ public sealed class ExactlyOnceTests : IDisposable
         Assert.Equal(1, log.Count("Cannot create the topic cdc.public.items"));
     }
 
-    /// <summary>Kafka's transactions as its documentation describes them: all or nothing, the newest producer only, and an answer that may be lost.</summary>
+    /// <summary>
+    /// Models Kafka's transactions as its documentation describes them: a commit is all or nothing,
+    /// only the newest producer can commit, and the answer may be lost.
+    /// </summary>
     private sealed class ModelLog(Random? faults)
     {
         private int _epoch;

@@ -12,12 +12,18 @@ public sealed class FormatTests
     [Fact]
     public void An_event_is_the_same_kept_or_written_through_and_stays_as_later_ones_are_encoded()
     {
-        var (random, table, format) = (new Random(1), Synthetic.Table(), new JsonFormat());
+        var random = new Random(1);
+        var table = Synthetic.Table();
+        var format = new JsonFormat();
         for (var round = 0; round < 30; round++)
         {
             var buffer = new ChangeBuffer();
             foreach (var id in Enumerable.Range(1, random.Next(1, 30)))
-                buffer.Add(table, new Position(new Lsn(1), id), id, new string(id % 2 == 0 ? 'x' : '\u0001', random.Next(random.Next(6) == 0 ? 200_000 : 2000)));
+            {
+                var longest = random.Next(6) == 0 ? 200_000 : 2000;
+                var note = new string(id % 2 == 0 ? 'x' : '\u0001', random.Next(longest));
+                buffer.Add(table, new Position(new Lsn(1), id), id, note);
+            }
 
             var kept = buffer.Batch().Select(change => change.Encode(format)).ToList();
 
@@ -35,10 +41,13 @@ public sealed class FormatTests
     [Fact]
     public void An_id_and_an_lsn_have_the_digits_that_dotnet_writes()
     {
-        var (random, text) = (new Random(1), new byte[17]);
+        var random = new Random(1);
+        var text = new byte[17];
         for (var round = 0; round < 2000; round++)
         {
-            var (lsn, ordinal, sequence) = (new Lsn(~(ulong)random.NextInt64() >> random.Next(64)), random.NextInt64(10_000_000_000) >> random.Next(34), (random.NextInt64() >> random.Next(63)) | 1);
+            var lsn = new Lsn(~(ulong)random.NextInt64() >> random.Next(64));
+            var ordinal = random.NextInt64(10_000_000_000) >> random.Next(34);
+            var sequence = (random.NextInt64() >> random.Next(63)) | 1;
 
             Assert.Equal($"{lsn.Value:X16}-{ordinal:D10}-{sequence:X16}", new Position(lsn, ordinal, sequence).ToString());
             Assert.True(lsn.TryFormat(text, out var length));

@@ -22,7 +22,8 @@ public sealed class KafkaSinkTests : IDisposable
     {
         Options.Topic = _topic + ".{schema}.{table}";
         using var reader = await TopicReader.CreateAsync(_kafka, 1, _topic + ".public.items");
-        var (buffer, table) = (new ChangeBuffer(), Synthetic.Table());
+        var buffer = new ChangeBuffer();
+        var table = Synthetic.Table();
         buffer.Add(table, new Position(new Lsn(9), 1), 1);
         buffer.Add(table, new Position(new Lsn(9), 2), 2, operation: Operation.Update, oldId: 1);
         buffer.Add(table, new Position(new Lsn(9), 3), 2, operation: Operation.Delete);
@@ -34,7 +35,8 @@ public sealed class KafkaSinkTests : IDisposable
         var records = await reader.ReadToEndAsync();
         Assert.Equal(
             ["{\"id\":1} insert 1", "{\"id\":1}  2", "{\"id\":2} update 2", "{\"id\":2} delete 3", "{\"id\":2}  3", "{} truncate 4"],
-            records.Select(record => $"{record.Key} {JsonNode.Parse(record.Value ?? "{}")!["op"]} {Position.Parse(record.Headers["id"]).Ordinal}"));
+            records.Select(record =>
+                $"{record.Key} {JsonNode.Parse(record.Value ?? "{}")!["op"]} {Position.Parse(record.Headers["id"]).Ordinal}"));
         Assert.Null(records[1].Value);
     }
 
@@ -50,7 +52,11 @@ public sealed class KafkaSinkTests : IDisposable
         Assert.Equal(-790332482, Murmur2("foobar"u8.ToArray()));
         var records = await reader.ReadToEndAsync();
         Assert.Equal(200, records.Count);
-        Assert.All(records, record => Assert.Equal((Murmur2(System.Text.Encoding.UTF8.GetBytes(record.Key!)) & int.MaxValue) % 7, record.Partition));
+        Assert.All(records, record =>
+        {
+            var hash = Murmur2(System.Text.Encoding.UTF8.GetBytes(record.Key!));
+            Assert.Equal((hash & int.MaxValue) % 7, record.Partition);
+        });
     }
 
     [Fact]
@@ -62,7 +68,8 @@ public sealed class KafkaSinkTests : IDisposable
         await using (var sink = new KafkaSink(Options))
             await sink.DeliverAsync(Synthetic.Inserts(1, 500));
 
-        Assert.Equal(Enumerable.Range(1, 500).Select(id => $"{{\"id\":{id}}}"), (await reader.ReadToEndAsync()).Select(record => record.Key));
+        var records = await reader.ReadToEndAsync();
+        Assert.Equal(Enumerable.Range(1, 500).Select(id => $"{{\"id\":{id}}}"), records.Select(record => record.Key));
     }
 
     [Fact]
@@ -82,7 +89,8 @@ public sealed class KafkaSinkTests : IDisposable
         Assert.SkipWhen(_kafka.IsStandIn, "The stand-in has no size limit. Set CDC_TEST_KAFKA.");
         await _kafka.CreateTopicAsync(_topic, 1, new() { ["max.message.bytes"] = "5000" });
         Options.Properties["compression.type"] = "none";
-        var (buffer, table) = (new ChangeBuffer(), Synthetic.Table());
+        var buffer = new ChangeBuffer();
+        var table = Synthetic.Table();
         for (var id = 1; id <= 20; id++)
             buffer.Add(table, new Position(new Lsn(9), id), id, new string('x', id == 15 ? 6000 : 1000));
 
@@ -118,8 +126,11 @@ public sealed class KafkaSinkTests : IDisposable
     [Fact]
     public async Task Other_properties_are_passed_through()
     {
-        foreach (var (name, value) in new[] { ("security.protocol", "SASL_SSL"), ("sasl.mechanism", "SCRAM-SHA-512"), ("sasl.username", "u"), ("sasl.password", "p"), ("acks", "-1") })
-            Options.Properties[name] = value;
+        Options.Properties["security.protocol"] = "SASL_SSL";
+        Options.Properties["sasl.mechanism"] = "SCRAM-SHA-512";
+        Options.Properties["sasl.username"] = "u";
+        Options.Properties["sasl.password"] = "p";
+        Options.Properties["acks"] = "-1";
 
         await using var sink = new KafkaSink(Options);
 
@@ -132,7 +143,8 @@ public sealed class KafkaSinkTests : IDisposable
         var names = new TopicNames(new() { BootstrapServers = "" });
         var random = new Random(4);
         var wide = new string('é', 30);
-        HashSet<(string Schema, string Name)> tables = [.. Enumerable.Range(0, 20_000).Select(_ => (Name(), Name())), (wide, wide + 'a'), (wide, wide + 'b')];
+        HashSet<(string Schema, string Name)> tables =
+            [.. Enumerable.Range(0, 20_000).Select(_ => (Name(), Name())), (wide, wide + 'a'), (wide, wide + 'b')];
 
         var topics = tables.Select(table => names.Of(Synthetic.Table(table.Name, table.Schema))).ToList();
 

@@ -15,7 +15,9 @@ public sealed class SqliteSinkTests : IDisposable
     [Fact]
     public async Task Changes_are_applied_once_and_a_new_epoch_starts_again_at_a_lower_position()
     {
-        var (buffer, table, ordinal) = (new ChangeBuffer(), Synthetic.Table(), 0);
+        var buffer = new ChangeBuffer();
+        var table = Synthetic.Table();
+        var ordinal = 0;
         Add(9, "gone");
         Add(0, "", Operation.Truncate);
         Add(1, "large value");
@@ -31,10 +33,13 @@ public sealed class SqliteSinkTests : IDisposable
         restored.Add(table, new Position(new Lsn(1), 1), 5, "restored value");
         await DeliverAsync(restored.Batch(epoch: 2));
 
-        Assert.Equal(["""{"id":1,"note":"other value"}""", """{"id":2,"note":"large value"}""", """{"id":5,"note":"restored value"}"""], Index.Search("value", 10).Select(hit => hit.Row).Order());
+        Assert.Equal(
+            ["""{"id":1,"note":"other value"}""", """{"id":2,"note":"large value"}""", """{"id":5,"note":"restored value"}"""],
+            Index.Search("value", 10).Select(hit => hit.Row).Order());
         Assert.Empty(Index.Search("gone", 10));
 
-        void Add(int id, string? note, Operation operation = Operation.Insert, int? oldId = null) => buffer.Add(table, new Position(new Lsn(5), ++ordinal), id, note, operation, oldId);
+        void Add(int id, string? note, Operation operation = Operation.Insert, int? oldId = null) =>
+            buffer.Add(table, new Position(new Lsn(5), ++ordinal), id, note, operation, oldId);
     }
 
     [Fact]
@@ -46,8 +51,12 @@ public sealed class SqliteSinkTests : IDisposable
 
         Assert.Equal(["{\"id\":2}", "{\"id\":1}"], Index.Search("cup", 10).Select(hit => hit.Key));
         Assert.Equal("2 · \u0002Cups\u0003: the \u0002crème\u0003 \u0002cup\u0003", Assert.Single(Index.Search("creme cups", 10)).Snippet);
-        Assert.All(new[] { "cup NOT", "\"cup not", "(not cup*", "cup -not ^ :" }, words => Assert.Equal("{\"id\":1}", Assert.Single(Index.Search(words, 10)).Key));
-        Assert.All(new[] { "", " ", "\"", "*", "body:cup", "NEAR(a b)", "'; drop table words; --", "a OR", "\0" }, words => Assert.Empty(Index.Search(words, 10)));
+        Assert.All(
+            new[] { "cup NOT", "\"cup not", "(not cup*", "cup -not ^ :" },
+            words => Assert.Equal("{\"id\":1}", Assert.Single(Index.Search(words, 10)).Key));
+        Assert.All(
+            new[] { "", " ", "\"", "*", "body:cup", "NEAR(a b)", "'; drop table words; --", "a OR", "\0" },
+            words => Assert.Empty(Index.Search(words, 10)));
     }
 
     [Theory]

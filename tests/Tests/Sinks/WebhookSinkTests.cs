@@ -12,15 +12,22 @@ public sealed class WebhookSinkTests
     public void Signatures_match_the_examples_of_their_specifications()
     {
         // From the Standard Webhooks reference libraries' tests, and from section 1.2 of RFC 5849.
+        var key = WebhookRequests.KeyOf("whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw");
         Assert.Equal(
             "v1,g0hM9SsE+OTPJTGt/tmIKtSyZlE3uFJELVlNIOLJ1OE=",
-            WebhookRequests.Sign(WebhookRequests.KeyOf("whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw"), "msg_p5jXN8AQM9LWM0D4loKWxJek", 1614265330, """{"test": 2432232314}"""u8));
+            WebhookRequests.Sign(key, "msg_p5jXN8AQM9LWM0D4loKWxJek", 1614265330, """{"test": 2432232314}"""u8));
+
+        var withToken = new OAuth1("dpf43f3p2l4k3l03", "kd94hf93k423kf44", "nnch734d00sl2jdk", "pfkkdhi9sl3r4s00");
+        var photo = new Uri("http://photos.example.net/photos?file=vacation.jpg&size=original");
         Assert.EndsWith(
             "oauth_signature=\"MdpQcU8iPSUjWoN%2FUDMsK2sui9I%3D\"",
-            new OAuth1("dpf43f3p2l4k3l03", "kd94hf93k423kf44", "nnch734d00sl2jdk", "pfkkdhi9sl3r4s00").Sign(HttpMethod.Get, new Uri("http://photos.example.net/photos?file=vacation.jpg&size=original"), 137131202, "chapoH"));
+            withToken.Sign(HttpMethod.Get, photo, 137131202, "chapoH"));
+
+        var withoutToken = new OAuth1("dpf43f3p2l4k3l03", "kd94hf93k423kf44", null, null);
+        var initiate = new Uri("https://photos.example.net/initiate?oauth_callback=http%3A%2F%2Fprinter.example.com%2Fready");
         Assert.EndsWith(
             "oauth_signature=\"74KNZJeDHnMBp0EMJ9ZHt%2FXKycU%3D\"",
-            new OAuth1("dpf43f3p2l4k3l03", "kd94hf93k423kf44", null, null).Sign(HttpMethod.Post, new Uri("https://photos.example.net/initiate?oauth_callback=http%3A%2F%2Fprinter.example.com%2Fready"), 137131200, "wIjqoS"));
+            withoutToken.Sign(HttpMethod.Post, initiate, 137131200, "wIjqoS"));
     }
 
     [Fact]
@@ -28,26 +35,41 @@ public sealed class WebhookSinkTests
     {
         await using var web = await WebServer.StartAsync();
         web.AnswerWith(request => JsonNode.Parse(request.Body)!.AsArray().Count > 3 ? 413 : 200);
-        await using var sink = new WebhookSink(new(web.Url, new JsonFormat()) { MaxEvents = 6, Username = "u", Password = "p", SigningSecret = "whsec_c2VjcmV0" });
+        await using var sink = new WebhookSink(new(web.Url, new JsonFormat())
+        {
+            MaxEvents = 6,
+            Username = "u",
+            Password = "p",
+            SigningSecret = "whsec_c2VjcmV0",
+        });
 
         await sink.DeliverAsync(Synthetic.Inserts(1, 8));
 
         Assert.Equal(["1 2 3", "4 5 6", "7 8"], web.Accepted.Select(Ids));
-        var (headers, body) = (web.Accepted[0].Headers, web.Accepted[0].Text);
-        var signature = System.Security.Cryptography.HMACSHA256.HashData("secret"u8, Encoding.UTF8.GetBytes($"{headers["webhook-id"]}.{headers["webhook-timestamp"]}.{body}"));
-        Assert.Equal(($"v1,{Convert.ToBase64String(signature)}", "Basic dTpw", "application/json"), (headers["webhook-signature"], headers["Authorization"], headers["Content-Type"]));
+        var headers = web.Accepted[0].Headers;
+        var body = web.Accepted[0].Text;
+        var signed = Encoding.UTF8.GetBytes($"{headers["webhook-id"]}.{headers["webhook-timestamp"]}.{body}");
+        var signature = System.Security.Cryptography.HMACSHA256.HashData("secret"u8, signed);
+        Assert.Equal(
+            ($"v1,{Convert.ToBase64String(signature)}", "Basic dTpw", "application/json"),
+            (headers["webhook-signature"], headers["Authorization"], headers["Content-Type"]));
     }
 
     [Fact]
     public async Task Row_data_stays_text_in_the_URL_and_in_headers()
     {
         await using var web = await WebServer.StartAsync();
-        await using var sink = new WebhookSink(new(web.Url + "/in/{row.note}?t={table}", new JsonFormat()) { Headers = { ["X-Note"] = "{op} {row.note}" } });
+        await using var sink = new WebhookSink(new(web.Url + "/in/{row.note}?t={table}", new JsonFormat())
+        {
+            Headers = { ["X-Note"] = "{op} {row.note}" },
+        });
 
         await sink.DeliverAsync(Synthetic.Inserts(1, 2, "../a?b#c\r\nX-Evil: é%"));
 
         var request = Assert.Single(web.Requests);
-        Assert.Equal(("/in/..%2Fa%3Fb%23c%0D%0AX-Evil%3A%20%C3%A9%25?t=items", "insert ../a?b#c%0D%0AX-Evil: %C3%A9%25"), (request.Target, request.Headers["X-Note"]));
+        Assert.Equal(
+            ("/in/..%2Fa%3Fb%23c%0D%0AX-Evil%3A%20%C3%A9%25?t=items", "insert ../a?b#c%0D%0AX-Evil: %C3%A9%25"),
+            (request.Target, request.Headers["X-Note"]));
         Assert.NotNull((await Assert.ThrowsAsync<SinkException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 1, "..")))).Position);
         Assert.Throws<CdcException>(() => new WebhookSink(new("http://{row.note}/", new JsonFormat())));
     }
@@ -63,14 +85,16 @@ public sealed class WebhookSinkTests
             response.Headers.Location = "/elsewhere";
             return Task.FromResult(307);
         };
-        Assert.Matches("^[0-9.:]+ answers 307, and redirects are not followed", (await Assert.ThrowsAsync<HttpRequestException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 1)))).Message);
+        var redirected = await Assert.ThrowsAsync<HttpRequestException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 1)));
+        Assert.Matches("^[0-9.:]+ answers 307, and redirects are not followed", redirected.Message);
         Assert.Single(web.Requests);
 
         web.AnswerWith(request => Ids(request).Contains('3') ? 422 : 200);
         Assert.Equal(3, (await Assert.ThrowsAsync<SinkException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 4)))).Position?.Ordinal);
 
         web.Answer = (_, response) => Task.Delay(Timeout.Infinite, response.HttpContext.RequestAborted).ContinueWith(_ => 200);
-        Assert.Contains("did not answer in time", (await Assert.ThrowsAsync<HttpRequestException>(() => impatient.DeliverAsync(Synthetic.Inserts(1, 1)))).Message);
+        var timedOut = await Assert.ThrowsAsync<HttpRequestException>(() => impatient.DeliverAsync(Synthetic.Inserts(1, 1)));
+        Assert.Contains("did not answer in time", timedOut.Message);
     }
 
     [Fact]
@@ -85,7 +109,8 @@ public sealed class WebhookSinkTests
             response.Headers.RetryAfter = "2";
             return request.Headers["X-Key"] == "key hunter2" ? 200 : 429;
         };
-        rig.ConfigureProgram(new { type = "webhook", url = web.Url, bearerToken = "${file:token}", headers = new Dictionary<string, string> { ["X-Key"] = "key ${file:token}" } });
+        var headers = new Dictionary<string, string> { ["X-Key"] = "key ${file:token}" };
+        rig.ConfigureProgram(new { type = "webhook", url = web.Url, bearerToken = "${file:token}", headers });
 
         var log = await rig.Cdc.CatchUpAsync();
 
@@ -108,5 +133,6 @@ public sealed class WebhookSinkTests
         Assert.Equal(["1", "2", "3", "4"], web.Accepted.Select(Ids));
     }
 
-    private static string Ids(WebRequest request) => string.Join(' ', JsonNode.Parse(request.Body)!.AsArray().Select(change => change!["key"]!["id"]));
+    private static string Ids(WebRequest request) =>
+        string.Join(' ', JsonNode.Parse(request.Body)!.AsArray().Select(change => change!["key"]!["id"]));
 }
