@@ -1,5 +1,3 @@
-using CdcService.Replication.Status;
-
 namespace CdcService.Replication.Monitoring;
 
 internal enum SinkState

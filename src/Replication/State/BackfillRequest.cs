@@ -1,6 +1,5 @@
 using CdcService.Replication.Copying;
 using CdcService.Replication.Events;
-using CdcService.Replication.ReadBack;
 
 namespace CdcService.Replication.State;
 

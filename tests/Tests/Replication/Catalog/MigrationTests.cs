@@ -1,4 +1,3 @@
-using CdcService.Replication.Connections;
 using CdcService.Replication.Diagnosis;
 
 namespace CdcService.Tests;

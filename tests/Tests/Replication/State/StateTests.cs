@@ -1,3 +1,6 @@
+using CdcService.Replication.State;
+using CdcService.Replication.Storage;
+
 namespace CdcService.Tests;
 
 public sealed class StateTests
