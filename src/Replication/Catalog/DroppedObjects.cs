@@ -2,24 +2,41 @@ using CdcService.Replication.Connections;
 
 namespace CdcService.Replication.Catalog;
 
-/// <summary>Has the catalog forget the tables and types that were dropped, once no sink can need them. Else the state would grow for ever, and a reused OID would get another table's rules.</summary>
+/// <summary>
+/// Makes the <see cref="TableCatalog"/> forget the tables and types that were dropped, once no sink can need them.
+/// Otherwise the state would grow for ever, and a table that reuses an OID would get the dropped table's rules.
+/// </summary>
 internal sealed class DroppedObjects(SourceDatabase database, TableCatalog catalog)
 {
+    // Each entry has objects that were found missing, and a position in the WAL that lies after their drop.
     private readonly Queue<(Lsn At, HashSet<uint> Tables, List<uint> Types)> _found = [];
 
-    /// <summary>Notes what the catalog remembers and the server no longer has.</summary>
+    /// <summary>Notes the tables and types that the catalog remembers and the server no longer has.</summary>
     public async Task FindAsync(CancellationToken cancellationToken)
     {
-        var tables = await MissingAsync("pg_class", catalog.Metadata().SelectMany(table => table.Value.Partitions.Append(table.Key)).Except(_found.SelectMany(found => found.Tables)));
-        var types = await MissingAsync("pg_type", catalog.Types.UserTypes().Keys.Except(_found.SelectMany(found => found.Types)));
+        var knownTables = catalog.Metadata().SelectMany(table => table.Value.Partitions.Append(table.Key));
+        var notedTables = _found.SelectMany(found => found.Tables);
+        var tables = await MissingAsync("pg_class", knownTables.Except(notedTables));
+
+        var knownTypes = catalog.Types.UserTypes().Keys;
+        var notedTypes = _found.SelectMany(found => found.Types);
+        var types = await MissingAsync("pg_type", knownTypes.Except(notedTypes));
+
         if (tables.Count + types.Count > 0)
-            _found.Enqueue((await database.MarkAsync(cancellationToken), [.. tables], types));
+        {
+            var mark = await database.MarkAsync(cancellationToken);
+            _found.Enqueue((mark, [.. tables], types));
+        }
 
         Task<List<uint>> MissingAsync(string from, IEnumerable<uint> known) =>
-            database.QueryAsync($"select unnest($1) except select oid from {from}", [known.ToArray()], row => row.GetOid(0), cancellationToken);
+            database.QueryAsync(
+                $"select unnest($1) except select oid from {from}", [known.ToArray()], row => row.GetOid(0), cancellationToken);
     }
 
-    /// <summary>Forgets what was dropped before a position that no stream will start before again.</summary>
+    /// <summary>
+    /// Forgets what was dropped before <paramref name="confirmed"/>. No stream will start before that position again, so
+    /// no more changes of those objects can arrive.
+    /// </summary>
     public void ForgetUpTo(Lsn confirmed)
     {
         while (_found.TryPeek(out var oldest) && oldest.At <= confirmed)

@@ -3,10 +3,14 @@ using CdcService.Replication.Connections;
 
 namespace CdcService.Replication.Catalog;
 
-/// <summary>Open transactions that a copy of the tables which they have written must wait for. A copy of any other table need not.</summary>
+/// <summary>
+/// Tracks the open transactions that a copy must wait for. Only the copy of a table that one of them has written waits.
+/// </summary>
 internal sealed class OpenWriters
 {
-    // Another role's wait shows only to a member of pg_read_all_stats. Without that, any writer may be the one that waits.
+    // Lists the open transactions with the relations that they have written. If $1 is true, it lists only those that may be
+    // waiting for a synchronous standby. Only a member of pg_read_all_stats can see what another role's session waits for.
+    // Without that right, any writer may be the one that waits, so all are listed.
     private const string Query = """
         with locks as materialized (select * from pg_locks where granted)
         select own.transactionid::text::oid, array_agg(distinct written.relation)
@@ -24,38 +28,53 @@ internal sealed class OpenWriters
 
     public bool IsEmpty => _writers.IsEmpty;
 
-    /// <summary>An earlier run may have sent a transaction that queries do not see even now. Only a wait for a synchronous standby lasts that long.</summary>
+    /// <summary>
+    /// Notes the transactions that an earlier run may have sent, although queries do not see them even now. Only a commit
+    /// that waits for a synchronous standby stays invisible for that long. Calls after the first do nothing.
+    /// </summary>
     public async Task FindCommittingAsync(SourceDatabase database, bool hasEarlierRun, CancellationToken cancellationToken)
     {
-        foreach (var (xid, tables) in _hasLooked || !hasEarlierRun ? [] : await ListAsync(database, onlyCommitting: true, cancellationToken))
-            _writers[xid] = ([.. tables], "may be committed and waiting for a synchronous standby. If it is only long, GRANT pg_read_all_stats to cdc's role lets cdc see that");
+        const string Why = "may be committed and waiting for a synchronous standby. "
+            + "If it is only long, GRANT pg_read_all_stats to cdc's role lets cdc see that";
+        if (!_hasLooked && hasEarlierRun)
+        {
+            foreach (var (xid, tables) in await ListAsync(database, onlyCommitting: true, cancellationToken))
+                _writers[xid] = ([.. tables], Why);
+        }
+
         _hasLooked = true;
     }
 
-    /// <summary>A table with many partitions is published without locking them, so what their writers have done so far may never be streamed.</summary>
+    /// <summary>
+    /// Notes the open transactions that have written to a table's partitions. A table with many partitions is published
+    /// without locking them, so what those transactions have written so far may never be streamed.
+    /// </summary>
     public async Task FindWritersOfAsync(SourceDatabase database, PublishedTable table, CancellationToken cancellationToken)
     {
         var leaves = table.Leaves.Select(leaf => leaf.Oid).ToHashSet();
-        foreach (var (xid, tables) in (await ListAsync(database, onlyCommitting: false, cancellationToken)).Where(writer => leaves.Overlaps(writer.Tables)))
+        var writers = await ListAsync(database, onlyCommitting: false, cancellationToken);
+        foreach (var (xid, tables) in writers.Where(writer => leaves.Overlaps(writer.Tables)))
             _writers[xid] = ([.. tables], "may have written to it before it was published");
     }
 
+    /// <summary>Forgets the transactions that a snapshot sees as ended.</summary>
     public void Forget(Visibility snapshot)
     {
         foreach (var xid in _writers.Keys.Where(snapshot.Sees))
             _writers.TryRemove(xid, out _);
     }
 
-    /// <summary>Why a table cannot be read yet, in sentences. Null if it can.</summary>
+    /// <summary>Returns why a table cannot be read yet, as full sentences for the user, or null if it can be read.</summary>
     public string? WaitOf(PublishedTable table) =>
-        _writers.Where(writer => writer.Value.Tables.Overlaps(PublishedTable.WithLeaves([table])))
+        _writers
+            .Where(writer => writer.Value.Tables.Overlaps(PublishedTable.WithLeaves([table])))
             .Select(writer => $"Reading {table} waits for the transaction {writer.Key} to end, which {writer.Value.Why}.")
             .FirstOrDefault();
 
-    /// <summary>Waits until some tables can be read.</summary>
+    /// <summary>Waits until all the given tables can be read.</summary>
     public async Task WaitForAsync(SourceDatabase database, List<PublishedTable> tables, CancellationToken cancellationToken)
     {
-        while (!IsEmpty && tables.Select(WaitOf).FirstOrDefault(why => why is not null) is { } wait)
+        while (!IsEmpty && FirstWait() is { } wait)
         {
             database.Waits.Set(this, wait);
             await Task.Delay(TimeSpan.FromMilliseconds(200), cancellationToken);
@@ -63,8 +82,11 @@ internal sealed class OpenWriters
         }
 
         database.Waits.Set(this, null);
+
+        string? FirstWait() => tables.Select(WaitOf).FirstOrDefault(why => why is not null);
     }
 
-    private static Task<List<(uint Xid, uint[] Tables)>> ListAsync(SourceDatabase database, bool onlyCommitting, CancellationToken cancellationToken) =>
+    private static Task<List<(uint Xid, uint[] Tables)>> ListAsync(
+        SourceDatabase database, bool onlyCommitting, CancellationToken cancellationToken) =>
         database.QueryAsync(Query, [onlyCommitting], row => (row.GetOid(0), row.GetFieldValue<uint[]>(1)), cancellationToken);
 }

@@ -19,12 +19,14 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
     private readonly WantedTables _wanted = new(source, warnings, catalog);
     private readonly PublicationEditor _editor = new(source, warnings);
 
-
     private string Companion => CompanionOf(source);
 
     public static string CompanionOf(SourceOptions source) => source.Publication + "_inserts";
 
-    /// <summary>Null when the configured publication does not exist.</summary>
+    /// <summary>
+    /// Looks the publications up. Returns null if the configured one does not exist, or if cdc made it and its companion
+    /// is missing.
+    /// </summary>
     public async Task<PublicationSet?> FindAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
         var found = await database.QueryAsync(
@@ -39,48 +41,71 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
             return null;
         if (SlotComment.SlotIn(main.Comment) is not { } slot)
             return new PublicationSet([main.Name], [main.Oid], IsOwned: false);
-        return found.Count == 2 ? new PublicationSet([main.Name, Companion], [main.Oid, found[1].Oid], IsOwned: slot == source.Slot) : null;
+        if (found.Count != 2)
+            return null;
+        return new PublicationSet([main.Name, Companion], [main.Oid, found[1].Oid], IsOwned: slot == source.Slot);
     }
 
-    /// <summary>The publications, if they are still those that the slot was read with.</summary>
-    /// <exception cref="GapException">They are not.</exception>
+    /// <summary>Returns the publications, after checking that they are still those that the slot was read with.</summary>
+    /// <exception cref="GapException">They were renamed, dropped or replaced, or <c>source.publication</c> names another.</exception>
     public async Task<PublicationSet> RequireAsync(SourceDatabase database, uint[] oids, CancellationToken cancellationToken)
     {
         if (await FindAsync(database, cancellationToken) is { } found && found.Oids.SequenceEqual(oids))
             return found;
 
-        // If they still exist, the stream shows whether a change was made while they had other names.
-        var names = await database.QueryAsync("select pubname::text from pg_publication where oid = any ($1) order by 1", [oids], row => row.GetString(0), cancellationToken);
-        throw names.Count == oids.Length
-            ? new GapException($"The slot was read with the publication \"{string.Join("\" and \"", names)}\", and source.publication is \"{source.Publication}\". Undo the rename, or correct the setting.", isLasting: false)
-            : new GapException($"The publication \"{source.Publication}\", or its companion, was dropped or replaced, so changes may not have been published.");
+        var names = await database.QueryAsync(
+            "select pubname::text from pg_publication where oid = any ($1) order by 1", [oids], row => row.GetString(0), cancellationToken);
+
+        // If they all still exist, the gap need not last: the stream shows whether a change was made while they had other names.
+        if (names.Count == oids.Length)
+        {
+            var nameList = string.Join("\" and \"", names);
+            throw new GapException(
+                $"The slot was read with the publication \"{nameList}\", and source.publication is \"{source.Publication}\". "
+                + "Undo the rename, or correct the setting.",
+                isLasting: false);
+        }
+
+        throw new GapException(
+            $"The publication \"{source.Publication}\", or its companion, was dropped or replaced, "
+            + "so changes may not have been published.");
     }
 
-    /// <summary>The tables that are published, or will be once the service has had its turn.</summary>
-    public async Task<List<PublishedTable>> CapturedAsync(SourceDatabase database, CancellationToken cancellationToken) =>
-        await FindAsync(database, cancellationToken) is { IsOwned: false } foreign
-            ? await PublishedTableReader.ListAsync(database, foreign, cancellationToken)
-            : await PublishedTableReader.PreviewAsync(database, (await _wanted.CandidatesAsync(database, scope: null, cancellationToken)).FindAll(table => table.IsLogged), cancellationToken);
+    /// <summary>Lists the tables that are published, or that will be once the service has created or updated its publications.</summary>
+    public async Task<List<PublishedTable>> CapturedAsync(SourceDatabase database, CancellationToken cancellationToken)
+    {
+        if (await FindAsync(database, cancellationToken) is { IsOwned: false } foreign)
+            return await PublishedTableReader.ListAsync(database, foreign, cancellationToken);
 
-    /// <summary>When one of the service's two is missing, drops the other, so that both can be created anew.</summary>
+        var candidates = await _wanted.CandidatesAsync(database, scope: null, cancellationToken);
+        var logged = candidates.FindAll(table => table.IsLogged);
+        return await PublishedTableReader.PreviewAsync(database, logged, cancellationToken);
+    }
+
+    /// <summary>When one of the service's two publications is missing, drops the other, so that both can be created anew.</summary>
     public async Task DropIfIncompleteAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
         if (await FindAsync(database, cancellationToken) is null)
             await DropAsync(database, cancellationToken);
     }
 
-    /// <summary>Drops those that the service created for this slot, and returns their names.</summary>
+    /// <summary>Drops the publications that the service created for this slot, and returns their names.</summary>
     public async Task<List<string>> DropAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
         var made = await SlotComment.PublicationsAsync(database, source.Slot, cancellationToken);
-        var own = made.ConvertAll(publication => publication.Name).FindAll(name => name == source.Publication || name == Companion);
+        var own = made
+            .ConvertAll(publication => publication.Name)
+            .FindAll(name => name == source.Publication || name == Companion);
         await using var connection = await database.OpenAsync(cancellationToken);
         foreach (var name in own)
             await connection.ExecuteBrieflyAsync($"drop publication if exists {Sql.Identifier(name)};", "500ms", cancellationToken);
         return own;
     }
 
-    /// <summary>Creates both with their tables. It must come before the slot, whose creation then waits for open transactions.</summary>
+    /// <summary>
+    /// Creates both publications with their tables. This must be done before the slot is created, since creating the slot
+    /// then waits for the transactions that were open before the tables were published.
+    /// </summary>
     public async Task<PublicationSet> CreateAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
         var tables = await _wanted.ListAsync(database, scope: null, cancellationToken);
@@ -89,18 +114,29 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
         tables.ForEach(table => table.RequireFilterFits());
         if (tables.Find(table => table.FilterHarm is not null) is { } harmed)
             throw Harm(harmed);
-        var options = "publish_via_partition_root = true" + (database.Server.Version >= 18 ? ", publish_generated_columns = stored" : "");
+
+        var generatedOption = database.Server.Version >= 18 ? ", publish_generated_columns = stored" : "";
+        var options = "publish_via_partition_root = true" + generatedOption;
         try
         {
             await using (var connection = await database.OpenAsync(cancellationToken))
-                await connection.ExecuteBrieflyAsync(Create(source.Publication, options) + Create(Companion, options + ", publish = 'insert, truncate'"), "5s", cancellationToken);
+            {
+                var sql = Create(source.Publication, options) + Create(Companion, options + ", publish = 'insert, truncate'");
+                await connection.ExecuteBrieflyAsync(sql, "5s", cancellationToken);
+            }
+
             await FillAsync(database, tables, cancellationToken);
         }
-        catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.InsufficientPrivilege or PostgresErrorCodes.ReadOnlySqlTransaction or PostgresErrorCodes.DuplicateObject)
+        catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.InsufficientPrivilege
+            or PostgresErrorCodes.ReadOnlySqlTransaction
+            or PostgresErrorCodes.DuplicateObject)
         {
-            var fix = e.SqlState == PostgresErrorCodes.DuplicateObject ? "Set source.publication to another name."
-                : await PublicationRights.AdviceAsync(database, source, tables, mustCreate: true, cancellationToken) ?? "Make the database writable, or create the publication on the primary.";
-            throw new CdcException(CdcErrorKind.Failure, $"Cannot create the publication{(source.IsTemporary ? "" : $" \"{source.Publication}\"")}: {e.MessageText}. {fix}", e);
+            var fix = e.SqlState == PostgresErrorCodes.DuplicateObject
+                ? "Set source.publication to another name."
+                : await PublicationRights.AdviceAsync(database, source, tables, mustCreate: true, cancellationToken);
+            fix ??= "Make the database writable, or create the publication on the primary.";
+            var quotedName = source.IsTemporary ? "" : $" \"{source.Publication}\"";
+            throw new CdcException(CdcErrorKind.Failure, $"Cannot create the publication{quotedName}: {e.MessageText}. {fix}", e);
         }
 
         _editor.TrustFilters(tables.Select(table => table.Oid));
@@ -112,8 +148,12 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
             + $"comment on publication {Sql.Identifier(name)} is {Sql.Literal(SlotComment.For(source.Slot))};";
     }
 
-    /// <summary>Makes the service's publications match <c>source.tables</c>, or reports how others differ from it. A null scope is all tables.</summary>
-    public async Task<Reconciliation> ReconcileAsync(SourceDatabase database, PublicationSet publications, uint[]? scope, CancellationToken cancellationToken)
+    /// <summary>
+    /// Makes the service's publications match <c>source.tables</c>. If they are not the service's, or the server is a standby,
+    /// it only reports how they differ. A null scope is all tables.
+    /// </summary>
+    public async Task<Reconciliation> ReconcileAsync(
+        SourceDatabase database, PublicationSet publications, uint[]? scope, CancellationToken cancellationToken)
     {
         await RequireAsync(database, publications.Oids, cancellationToken);
         if (scope is null)
@@ -126,11 +166,15 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
 
         if (scope is null)
             await PublicationEditor.PublishGeneratedColumnsAsync(database, publications, cancellationToken);
-        return await _editor.ReconcileAsync(database, await _wanted.ListAsync(database, scope, cancellationToken), scope, cancellationToken);
+        var wanted = await _wanted.ListAsync(database, scope, cancellationToken);
+        return await _editor.ReconcileAsync(database, wanted, scope, cancellationToken);
     }
 
-    public static CdcException Harm(CandidateTable table) =>
-        new(CdcErrorKind.Configuration, $"The filter of {table} would make the application's updates and deletes fail, since {table.FilterHarm}. Correct source.filters, or use a sink's rules.");
+    /// <summary>The error for a filter that would make the application's updates and deletes of a table fail.</summary>
+    public static CdcException Harm(CandidateTable table) => new(
+        CdcErrorKind.Configuration,
+        $"The filter of {table} would make the application's updates and deletes fail, since {table.FilterHarm}. "
+        + "Correct source.filters, or use a sink's rules.");
 
     /// <summary>Adds the tables to the new publications, which are dropped again if the server refuses one.</summary>
     private async Task FillAsync(SourceDatabase database, List<CandidateTable> tables, CancellationToken cancellationToken)
@@ -140,8 +184,12 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
             await using var connection = await database.OpenAsync(cancellationToken);
             foreach (var members in tables.GroupBy(table => table.PublishesUpdates ? source.Publication : Companion))
             {
-                foreach (var some in members.Select(table => table.OnlySql + table.Filter?.Sql).Chunk(TablesPerTransaction))
-                    await connection.ExecuteBrieflyAsync($"alter publication {Sql.Identifier(members.Key)} add table {string.Join(", ", some)};", "5s", cancellationToken);
+                var entries = members.Select(table => table.OnlySql + table.Filter?.Sql);
+                foreach (var chunk in entries.Chunk(TablesPerTransaction))
+                {
+                    var sql = $"alter publication {Sql.Identifier(members.Key)} add table {string.Join(", ", chunk)};";
+                    await connection.ExecuteBrieflyAsync(sql, "5s", cancellationToken);
+                }
             }
         }
         catch (PostgresException)
@@ -152,7 +200,8 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
     }
 }
 
-/// <param name="Names">What START_REPLICATION is given.</param>
-/// <param name="Oids">They change when a publication is dropped and created again.</param>
+/// <summary>The configured publication, followed by its companion if cdc made them.</summary>
+/// <param name="Names">Their names, which START_REPLICATION is given.</param>
+/// <param name="Oids">Their OIDs, which change when a publication is dropped and created again.</param>
 /// <param name="IsOwned">Whether this service created them, and so may alter them.</param>
 internal sealed record PublicationSet(string[] Names, uint[] Oids, bool IsOwned);
