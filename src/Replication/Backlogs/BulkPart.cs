@@ -13,13 +13,16 @@ internal sealed class BulkPart(string directory) : IDisposable
 
     public long Count { get; private set; }
 
-    /// <summary>How far the log has been decoded. Null if the part was cut short, perhaps inside a transaction.</summary>
+    /// <summary>How far the WAL has been decoded. It is null if the part was cut short, perhaps inside a transaction.</summary>
     public Lsn? End { get; private set; }
 
-    /// <summary>No later part may follow it, or the stream would do better from here on.</summary>
+    /// <summary>
+    /// Whether bulk reading ends with this part, because a later part would leave a gap, or because the stream would do
+    /// better from here on.
+    /// </summary>
     public bool IsLast { get; private set; }
 
-    /// <summary>The stretch of the log that was asked for.</summary>
+    /// <summary>The length of the stretch of WAL that the query was asked to decode.</summary>
     public ulong WalBytes { get; init; }
 
     /// <summary>How long it took to fetch.</summary>
@@ -31,9 +34,12 @@ internal sealed class BulkPart(string directory) : IDisposable
         Count++;
     }
 
+    /// <summary>Ends the writing of the part, after which it can be read.</summary>
     public void Seal(Lsn? end, bool isLast)
     {
-        (End, IsLast, Elapsed) = (end, isLast || end is null, Stopwatch.GetElapsedTime(_begunAt));
+        End = end;
+        IsLast = isLast || end is null;
+        Elapsed = Stopwatch.GetElapsedTime(_begunAt);
         _storage.BeginReading();
     }
 

@@ -1,6 +1,9 @@
 namespace CdcService.Replication.Catalog;
 
-/// <summary>The transactions that the stream has sent, and that queries are not yet known to see. Each poll prunes it, so no xid stays long enough to wrap around.</summary>
+/// <summary>
+/// The transactions that the stream has sent, but that queries are not yet known to see. Each poll of the catalog
+/// prunes the list, so no xid stays in it long enough to wrap around.
+/// </summary>
 internal sealed class RecentCommits
 {
     private const int PruneAt = 20_000;
@@ -15,7 +18,7 @@ internal sealed class RecentCommits
             _xids.Add(xid);
     }
 
-    /// <summary>Forgets those that a snapshot sees. Returns the oldest of the rest, or null.</summary>
+    /// <summary>Forgets the transactions that a snapshot sees. Returns the oldest of the rest, or null if none is left.</summary>
     public uint? OldestUnseenBy(Visibility snapshot)
     {
         lock (_xids)

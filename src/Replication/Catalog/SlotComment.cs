@@ -9,11 +9,11 @@ internal static class SlotComment
 
     public static string For(string slot) => Prefix + slot;
 
-    /// <summary>The slot that a publication was made for. Null if cdc did not make it.</summary>
+    /// <summary>Reads the slot's name from a publication's comment. Returns null if cdc did not make the publication.</summary>
     public static string? SlotIn(string comment) =>
         comment.StartsWith(Prefix, StringComparison.Ordinal) ? comment.Split('\n')[0][Prefix.Length..] : null;
 
-    /// <summary>The publications that were made for a slot's name, with their whole comments.</summary>
+    /// <summary>Lists the publications that were made for a slot of this name, each with its whole comment.</summary>
     public static Task<List<(string Name, string Comment)>> PublicationsAsync(
         SourceDatabase database, string slot, CancellationToken cancellationToken) =>
         database.QueryAsync(

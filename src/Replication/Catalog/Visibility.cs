@@ -3,7 +3,10 @@ using CdcService.Replication.Primitives;
 
 namespace CdcService.Replication.Catalog;
 
-/// <summary>Which transactions a query's snapshot sees: the text of <c>pg_current_snapshot()</c>, cut to the stream's 32-bit xids.</summary>
+/// <summary>
+/// Which transactions a query's snapshot sees. It is parsed from the text of <c>pg_current_snapshot()</c>, with the xids
+/// cut to the 32 bits that the stream uses.
+/// </summary>
 internal sealed class Visibility
 {
     private readonly uint _oldestRunning;
@@ -13,27 +16,42 @@ internal sealed class Visibility
     public Visibility(string snapshot)
     {
         var parts = snapshot.Split(':');
-        (_oldestRunning, _firstUnfinished) = (Xid(parts[0]), Xid(parts[1]));
+        _oldestRunning = Xid(parts[0]);
+        _firstUnfinished = Xid(parts[1]);
         _running = [.. parts[2].Split(',', StringSplitOptions.RemoveEmptyEntries).Select(Xid)];
 
         static uint Xid(string text) => unchecked((uint)ulong.Parse(text, provider: null));
     }
 
-    /// <summary>On a standby the text lists no running transactions. How far it had replayed just before and after the snapshot stands in for that.</summary>
+    /// <summary>
+    /// How far a standby had replayed just before and just after the snapshot. On a standby the snapshot's text lists no
+    /// running transactions, so these positions stand in for that list.
+    /// </summary>
     public (Lsn Before, Lsn After)? Replayed { get; init; }
 
-    public static async Task<Visibility> NowAsync(SourceDatabase database, CancellationToken cancellationToken) =>
-        (await database.QueryAsync("select pg_current_snapshot()::text", [], row => new Visibility(row.GetString(0)), cancellationToken))[0];
+    public static async Task<Visibility> NowAsync(SourceDatabase database, CancellationToken cancellationToken)
+    {
+        var rows = await database.QueryAsync(
+            "select pg_current_snapshot()::text", [], row => new Visibility(row.GetString(0)), cancellationToken);
+        return rows[0];
+    }
 
-    /// <summary>A commit is decoded a moment before queries see it, or long before if it waits for a synchronous standby.</summary>
+    /// <summary>
+    /// Waits until queries see all of these transactions. A commit is decoded a moment before queries see it, or long
+    /// before if it waits for a synchronous standby.
+    /// </summary>
     public static async Task WaitForAsync(SourceDatabase database, IReadOnlyCollection<uint> xids, CancellationToken cancellationToken)
     {
         var backoff = new Backoff(TimeSpan.FromMilliseconds(2), TimeSpan.FromSeconds(1));
         IDisposable? wait = null;
         try
         {
-            while (xids.FirstOrDefault((await NowAsync(database, cancellationToken)).Misses) is not 0 and var unseen)
+            while (true)
             {
+                var now = await NowAsync(database, cancellationToken);
+                var unseen = xids.FirstOrDefault(now.Misses);
+                if (unseen == 0)
+                    return;
                 wait ??= database.Waits.Begin(WaitFor(unseen));
                 await Task.Delay(backoff.Next(), cancellationToken);
             }
@@ -44,15 +62,20 @@ internal sealed class Visibility
         }
     }
 
+    /// <summary>The message that tells the operator which transaction cdc is waiting for.</summary>
     public static string WaitFor(uint xid) =>
-        $"cdc waits for the transaction {xid}, which may be committed and waiting for a synchronous standby. Check the standbys in pg_stat_replication.";
+        $"cdc waits for the transaction {xid}, which may be committed and waiting for a synchronous standby. "
+        + "Check the standbys in pg_stat_replication.";
 
-    /// <summary>Whether the snapshot sees a top-level transaction that is known to have ended. An xid that is far from its own is from an earlier wraparound.</summary>
+    /// <summary>
+    /// Whether the snapshot sees a top-level transaction that is known to have ended. An xid that is far from the
+    /// snapshot's own xids is from before an earlier wraparound, and so is seen.
+    /// </summary>
     public bool Sees(uint xid) => !Xids.IsSoonAfter(xid, _firstUnfinished) && !_running.Contains(xid);
 
     public bool Misses(uint xid) => !Sees(xid);
 
-    /// <summary>Null when that cannot be told.</summary>
+    /// <summary>Whether the snapshot sees a committed transaction. Returns null if that cannot be told, as may be on a standby.</summary>
     public bool? Sees(Transaction transaction)
     {
         if (Replayed is not { } replayed || !Sees(transaction.Xid))

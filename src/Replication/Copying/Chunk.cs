@@ -6,13 +6,23 @@ namespace CdcService.Replication.Copying;
 /// <summary>The rows that one query copies: a range of addresses, or a list of keys.</summary>
 internal sealed record Chunk(PublishedTable Source, Table Table, string? Where, Segment? Range, string[]? Keys)
 {
-    /// <summary>Whether it cannot be made smaller.</summary>
+    /// <summary>Whether the chunk has a single address or key, so that it cannot be made smaller.</summary>
     public bool IsOneRow => (Keys?.Length ?? (Range!.End - Range.Next)) == 1;
 
-    /// <summary>The leaf that a range is in, or the table itself.</summary>
-    public (uint Oid, string Sql) Relation => Array.Find(Source.Leaves, leaf => leaf.Oid == Range?.Leaf) is { } leaf ? (leaf.Oid, leaf.Sql) : (Source.Oid, Source.QuotedName());
+    /// <summary>The table to read from: the leaf that the range is in, or else the published table itself.</summary>
+    public (uint Oid, string Sql) Relation
+    {
+        get
+        {
+            var leaf = Array.Find(Source.Leaves, leaf => leaf.Oid == Range?.Leaf);
+            return leaf is not null ? (leaf.Oid, leaf.Sql) : (Source.Oid, Source.QuotedName());
+        }
+    }
 
-    /// <summary>Without ONLY, a table's children by inheritance would be read under its name.</summary>
+    /// <summary>
+    /// What follows FROM. It has ONLY unless keys are read through a partitioned table, because the rows of a table's
+    /// children by inheritance would otherwise be read under its name.
+    /// </summary>
     public string From => Range is null && Source.IsPartitioned() ? Relation.Sql : $"only {Relation.Sql}";
 
     public string Condition() => Range?.Condition() ?? RowKey.Condition(Table, Keys!);
@@ -23,6 +33,10 @@ internal sealed record Chunk(PublishedTable Source, Table Table, string? Where, 
         return $"select {CopyReader.SelectList(Table.AllColumns)} from {Filtered(rows, Source.Name, Where)}";
     }
 
-    /// <summary>The user's condition stands outside, where no parenthesis in it can widen the rows. A comment in it ends at the line break.</summary>
-    public static string Filtered(string rows, string name, string? where) => where is null ? rows : $"(select * from {rows}) {Sql.Identifier(name)} where ({where}\n)";
+    /// <summary>
+    /// Adds the user's condition. It stands outside a subquery, so that no parenthesis in it can select more rows than
+    /// the subquery has. The line break after it ends any comment that it contains.
+    /// </summary>
+    public static string Filtered(string rows, string name, string? where) =>
+        where is null ? rows : $"(select * from {rows}) {Sql.Identifier(name)} where ({where}\n)";
 }

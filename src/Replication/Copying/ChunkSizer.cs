@@ -3,15 +3,19 @@ using CdcService.Replication.Catalog;
 
 namespace CdcService.Replication.Copying;
 
-/// <summary>What copying a chunk took.</summary>
+/// <summary>The memory, rows and time that copying a chunk took.</summary>
 internal readonly record struct ChunkCost(long Weight, int Rows, TimeSpan Elapsed);
 
-/// <summary>Learns how dense each table is, so that a chunk is small in bytes, holds its lock for about a second at most, and is no burst under a rate limit.</summary>
+/// <summary>
+/// Learns how dense each table is, so that a chunk is small in bytes, holds its lock for about a second at most, and
+/// does not come as a burst under a rate limit.
+/// </summary>
 internal sealed class ChunkSizer(int rowsPerSecond)
 {
     private const long LargestChunk = 32768L * Segment.AddressesPerPage;
 
-    // Per page, and pessimistic: a table's first chunk may be full of large values, or of tiny rows.
+    // The guess for a table that has not been measured. It is pessimistic, because the first chunk may be full of large
+    // values, or of tiny rows.
     private static readonly Density Unknown = new(Weight: 256 * 1024, Rows: 230, Seconds: 0.02);
 
     private readonly ConcurrentDictionary<uint, Density> _densities = new();
@@ -20,7 +24,10 @@ internal sealed class ChunkSizer(int rowsPerSecond)
     public double SizeOf(PublishedTable table, double weight)
     {
         var density = _densities.GetValueOrDefault(table.Oid, Unknown);
-        var pages = Math.Min(Math.Min(weight / density.Weight, 1 / density.Seconds), rowsPerSecond == 0 ? double.MaxValue : rowsPerSecond / 4.0 / density.Rows);
+        var pagesByWeight = weight / density.Weight;
+        var pagesByTime = 1 / density.Seconds;
+        var pagesByRate = rowsPerSecond == 0 ? double.MaxValue : rowsPerSecond / 4.0 / density.Rows;
+        var pages = Math.Min(Math.Min(pagesByWeight, pagesByTime), pagesByRate);
         return Math.Clamp(pages * Segment.AddressesPerPage, 1, LargestChunk);
     }
 
@@ -29,11 +36,17 @@ internal sealed class ChunkSizer(int rowsPerSecond)
         if (chunk.Range is not { } range)
             return;
 
-        // Pages that held nothing say little about the next, so chunks grow by steps.
-        var (pages, before) = ((double)(range.End - range.Next) / Segment.AddressesPerPage, _densities.GetValueOrDefault(chunk.Source.Oid, Unknown));
+        var pages = (double)(range.End - range.Next) / Segment.AddressesPerPage;
+        var atLeastOnePage = Math.Max(pages, 1);
+        var before = _densities.GetValueOrDefault(chunk.Source.Oid, Unknown);
+
+        // Empty pages say little about the next ones. So an estimate falls to a third at most, and chunks grow by steps.
         _densities[chunk.Source.Oid] = new Density(
-            Math.Max(cost.Weight / pages, before.Weight / 3), Math.Max(cost.Rows / Math.Max(pages, 1), before.Rows / 3), Math.Max(cost.Elapsed.TotalSeconds / Math.Max(pages, 1), before.Seconds / 3));
+            Weight: Math.Max(cost.Weight / pages, before.Weight / 3),
+            Rows: Math.Max(cost.Rows / atLeastOnePage, before.Rows / 3),
+            Seconds: Math.Max(cost.Elapsed.TotalSeconds / atLeastOnePage, before.Seconds / 3));
     }
 
+    /// <summary>What copying one page of a table costs.</summary>
     private sealed record Density(double Weight, double Rows, double Seconds);
 }

@@ -10,12 +10,14 @@ internal static class CopyReader
 {
     private const int ReadSize = 128 * 1024;
 
-    public static string SelectList(IEnumerable<Column> columns) => string.Join(", ", columns.Select(column => Sql.Identifier(column.Name)));
+    public static string SelectList(IEnumerable<Column> columns) =>
+        string.Join(", ", columns.Select(column => Sql.Identifier(column.Name)));
 
-    /// <param name="connection">After a failure it may be broken.</param>
-    /// <param name="query">It selects the table's columns.</param>
-    /// <param name="table">What the rows are rows of.</param>
-    /// <param name="take">Gets each buffer, and retains it to keep it.</param>
+    /// <summary>Runs the query, and hands its rows to <paramref name="take"/> a buffer at a time.</summary>
+    /// <param name="connection">The connection to use. After a failure it may be broken.</param>
+    /// <param name="query">A query that selects the table's columns.</param>
+    /// <param name="table">The table that the rows belong to.</param>
+    /// <param name="take">Gets each buffer. The buffer is released afterwards, so it must retain one that it keeps.</param>
     /// <param name="cancellationToken">Cancels the query.</param>
     public static async Task ReadAsync(
         NpgsqlConnection connection, string query, Table table, Func<ChangeBuffer, ValueTask> take, CancellationToken cancellationToken)
@@ -25,7 +27,8 @@ internal static class CopyReader
         await connection.ExecuteAsync("reset search_path", cancellationToken);
     }
 
-    private static async Task ExportAsync(NpgsqlConnection connection, string query, Table table, Func<ChangeBuffer, ValueTask> take, CancellationToken cancellationToken)
+    private static async Task ExportAsync(
+        NpgsqlConnection connection, string query, Table table, Func<ChangeBuffer, ValueTask> take, CancellationToken cancellationToken)
     {
         var encoding = ServerEncoding.Of(connection);
         using var converted = new PooledList<byte>();
@@ -35,28 +38,40 @@ internal static class CopyReader
         using var line = new PooledList<byte>(ReadSize);
         try
         {
-            // The server sends each row as a message of its own, and a read never spans two.
-            for (var isLong = false; ;)
+            var hasFilledBuffer = false;
+
+            // The server sends each row as a message of its own, and a read never spans two messages.
+            while (true)
             {
                 var reading = export.BaseStream.ReadAsync(line.GetMemory(ReadSize / 2), cancellationToken);
 
-                // A reader that is always waiting is woken for each 8 kB, which costs both sides more than the rows do.
-                if (!reading.IsCompleted && isLong)
+                // In a long result, a short pause lets data build up. A reader that is always waiting is woken for each
+                // 8 kB, which costs both sides more than the rows do.
+                if (!reading.IsCompleted && hasFilledBuffer)
                     await Task.Delay(1, CancellationToken.None);
-                if (await reading is not (> 0 and var read))
+                var read = await reading;
+                if (read <= 0)
                     break;
+
                 line.Advance(read);
                 if (line.Count > RowLimit.Bytes)
-                    throw RowLimit.Exceeded(table.ToString(), "The copy stays due. Shrink the row, or leave the table out of source.tables.");
+                {
+                    throw RowLimit.Exceeded(
+                        table.ToString(), "The copy stays due. Shrink the row, or leave the table out of source.tables.");
+                }
+
                 if (line[line.Count - 1] != '\n')
                     continue;
+
                 encoding?.ToUtf8(line.Span, converted);
-                CopyText.AddRow(buffer, table, (encoding is null ? line : converted).Span[..^1]);
+                var utf8Line = encoding is null ? line : converted;
+                CopyText.AddRow(buffer, table, utf8Line.Span[..^1]);
                 line.Clear();
                 converted.Clear();
                 if (!buffer.IsFull)
                     continue;
-                isLong = true;
+
+                hasFilledBuffer = true;
                 await take(buffer);
                 var sizes = buffer.Used;
                 buffer.Release();
@@ -70,7 +85,8 @@ internal static class CopyReader
         {
             buffer.Release();
 
-            // Closing reads the rest of the rows, which one chunk bounds. It fails only where reading already has.
+            // Closing reads the remaining rows, which are at most one chunk. Its error is ignored, because it fails only
+            // if reading has failed already.
             await export.DisposeAsync().AsTask().ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         }
     }

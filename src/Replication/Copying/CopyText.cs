@@ -15,11 +15,20 @@ internal static class CopyText
         var hasEscapes = line.Contains((byte)'\\');
         for (var left = table.AllColumns.Length; left > 0; left--)
         {
+            // Every value but the last ends at a tab.
             var length = rest.IndexOf((byte)'\t');
-            if (length < 0 != (left == 1))
+            var endsTheLine = length < 0;
+            var isLastColumn = left == 1;
+            if (endsTheLine != isLastColumn)
                 throw new FormatException($"A copied row of {table} does not have {table.AllColumns.Length} values.");
-            var text = length < 0 ? rest : rest[..length];
-            buffer.Cells.Add(!hasEscapes ? new Cell(offset, text.Length) : text is [(byte)'\\', (byte)'N'] ? Cell.Null : new Cell(offset, Unescape(text)));
+
+            var text = endsTheLine ? rest : rest[..length];
+            if (!hasEscapes)
+                buffer.Cells.Add(new Cell(offset, text.Length));
+            else if (text is [(byte)'\\', (byte)'N'])
+                buffer.Cells.Add(Cell.Null);
+            else
+                buffer.Cells.Add(new Cell(offset, Unescape(text)));
             offset += length + 1;
             rest = rest[(length + 1)..];
         }
@@ -27,16 +36,27 @@ internal static class CopyText
         buffer.Add(new ChangeRecord(Operation.Read, table, default) { After = first });
     }
 
-    /// <summary>Works in place, and returns the new length.</summary>
+    /// <summary>Replaces the escapes in place, and returns the new length.</summary>
     private static int Unescape(Span<byte> text)
     {
-        var (read, written) = (0, 0);
-        while (text[read..].IndexOf((byte)'\\') is >= 0 and var run)
+        var read = 0;
+        var written = 0;
+        while (true)
         {
-            text.Slice(read, run).CopyTo(text[written..]);
-            (read, written) = (read + run + 1, written + run);
-            var escape = read < text.Length ? "\\bfnrtv"u8.IndexOf(text[read++]) : -1;
-            text[written++] = escape >= 0 ? "\\\b\f\n\r\t\v"u8[escape] : throw new FormatException("A copied value has an escape that the server does not write.");
+            var plainLength = text[read..].IndexOf((byte)'\\');
+            if (plainLength < 0)
+                break;
+            text.Slice(read, plainLength).CopyTo(text[written..]);
+            read += plainLength + 1;
+            written += plainLength;
+
+            // The letter after the backslash stands for the byte at the same index in the second string.
+            var escape = read < text.Length ? "\\bfnrtv"u8.IndexOf(text[read]) : -1;
+            if (escape < 0)
+                throw new FormatException("A copied value has an escape that the server does not write.");
+            text[written] = "\\\b\f\n\r\t\v"u8[escape];
+            read++;
+            written++;
         }
 
         text[read..].CopyTo(text[written..]);

@@ -15,14 +15,16 @@ internal static class ChangeDecoder
         return record;
     }
 
-    public static ChangeRecord DecodeRow(ChangeBuffer buffer, ReadOnlySpan<byte> message, bool streamed, Relation relation, Position position)
+    public static ChangeRecord DecodeRow(
+        ChangeBuffer buffer, ReadOnlySpan<byte> message, bool streamed, Relation relation, Position position)
     {
         var table = relation.Table!;
         var kind = (MessageKind)message[0];
         switch (kind)
         {
             case MessageKind.Insert:
-                // A publication's row filter turns an update into an insert, whose large values may be unchanged.
+                // A publication's row filter can turn an update into an insert, so even an insert may have large values
+                // that are marked as unchanged.
                 var inserted = new ChangeRecord(Operation.Insert, table, position);
                 inserted.After = Store(buffer, InsertMessage.Decode(message, streamed).New, table, kind, out inserted.HasUnchanged);
                 return inserted;
@@ -47,10 +49,15 @@ internal static class ChangeDecoder
         }
     }
 
+    /// <summary>Copies a row into the buffer, and returns the index of its first cell.</summary>
     private static int Store(ChangeBuffer buffer, TupleData row, Table table, MessageKind kind, out bool hasUnchanged)
     {
         if (row.Count != table.AllColumns.Length)
-            throw new PgOutputException(kind.ToString(), "column count", 0, $"is {row.Count}, and {table} has {table.AllColumns.Length} columns");
+        {
+            throw new PgOutputException(
+                kind.ToString(), "column count", 0, $"is {row.Count}, and {table} has {table.AllColumns.Length} columns");
+        }
+
         var first = buffer.Cells.Count;
         var start = buffer.Store(row.Bytes).Offset;
         hasUnchanged = false;
@@ -69,14 +76,16 @@ internal static class ChangeDecoder
         return first;
     }
 
-    private static void StoreOld(ChangeBuffer buffer, ref ChangeRecord record, TupleData old, OldRowKind oldKind, Relation relation, MessageKind kind)
+    private static void StoreOld(
+        ChangeBuffer buffer, ref ChangeRecord record, TupleData old, OldRowKind oldKind, Relation relation, MessageKind kind)
     {
         var table = record.Table!;
         record.Before = Store(buffer, old, table, kind, out _);
-        if (relation.LogsWholeRows ?? oldKind == OldRowKind.Full)
+        var isWholeRow = relation.LogsWholeRows ?? (oldKind == OldRowKind.Full);
+        if (isWholeRow)
             return;
 
-        // Outside the identity the server sends NULL for what it did not log.
+        // The server sends NULL for the columns outside the replica identity, which it did not log. Those are absent, not NULL.
         record.BeforeIsKeyOnly = table.Key.Length > 0;
         foreach (ref var cell in buffer.Cells.Span[record.Before..])
         {
@@ -85,6 +94,7 @@ internal static class ChangeDecoder
         }
     }
 
+    /// <summary>Fills an update's unchanged values from its old row where that has them, and notes whether the key changed.</summary>
     private static void CompareWithOld(ChangeBuffer buffer, ref ChangeRecord record)
     {
         var count = record.CellsPerRow;
@@ -99,9 +109,13 @@ internal static class ChangeDecoder
         }
 
         foreach (var column in record.Table!.Key)
-            record.KeyChanged |= !buffer.Text(before[column.Index]).SequenceEqual(buffer.Text(after[column.Index]));
+        {
+            var oldValue = buffer.Text(before[column.Index]);
+            var newValue = buffer.Text(after[column.Index]);
+            record.KeyChanged |= !oldValue.SequenceEqual(newValue);
+        }
 
-        // The server also sends the old key when it is the same, if it is stored out of line.
+        // If a key is stored out of line (TOAST), the server sends the old key even though it has not changed.
         if (record.BeforeIsKeyOnly && !record.KeyChanged)
             record.Before = ChangeRecord.NoRow;
     }

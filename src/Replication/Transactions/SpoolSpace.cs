@@ -9,7 +9,7 @@ internal sealed class SpoolSpace(string directory, long memoryBudget)
 
     public bool IsOverBudget => InMemory > memoryBudget;
 
-    /// <summary>The file has no name once it is open, so even a killed process leaves nothing behind.</summary>
+    /// <summary>Creates a file that has no name once it is open, so that even a killed process leaves nothing behind.</summary>
     public SafeFileHandle CreateFile()
     {
         Directory.CreateDirectory(directory);

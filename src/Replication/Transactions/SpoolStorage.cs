@@ -5,7 +5,10 @@ using Microsoft.Win32.SafeHandles;
 
 namespace CdcService.Replication.Transactions;
 
-/// <summary>Messages that are appended, perhaps cut back, and then read once from the start. The head may be in a file; the tail is in memory.</summary>
+/// <summary>
+/// Stores messages that are appended, perhaps truncated, and then read once from the start. The newest are in memory,
+/// and the older ones may have been spilled to a file.
+/// </summary>
 internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
 {
     private const int ChunkSize = 256 * 1024;
@@ -19,11 +22,13 @@ internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
 
     public long Length => _fileLength + _memory.Count;
 
-    /// <summary>Keeps a message with its place in the log, and a number that is the caller's own.</summary>
+    /// <summary>Stores a message with its position in the WAL, and with a tag whose meaning is up to the caller.</summary>
     public void Append(ReadOnlySpan<byte> body, Lsn lsn, int tag = 0)
     {
         var header = new Header(body.Length, tag, lsn);
         _memory.AddRange(MemoryMarshal.AsBytes(new ReadOnlySpan<Header>(in header)));
+
+        // A large body is held back, so that it is not copied into memory if it is about to be spilled.
         if (body.Length < ChunkSize)
         {
             _memory.AddRange(body);
@@ -44,7 +49,7 @@ internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
         Charge(_memory.Count);
     }
 
-    /// <summary>Call it once, between the last append and the first read.</summary>
+    /// <summary>Prepares for reading. It must be called once, between the last append and the first read.</summary>
     public void BeginReading()
     {
         if (_file is not null)
@@ -56,7 +61,8 @@ internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
     {
         var bytes = Read(Unsafe.SizeOf<Header>());
         var header = bytes.IsEmpty ? default : MemoryMarshal.Read<Header>(bytes);
-        (lsn, tag) = (header.Lsn, header.Tag);
+        lsn = header.Lsn;
+        tag = header.Tag;
         message = Read(header.Length);
         return !bytes.IsEmpty;
     }
@@ -65,7 +71,10 @@ internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
     {
         _file?.Dispose();
         _memory.Clear();
-        (_file, _fileLength, _fileRead, _memoryRead) = (null, 0, 0, 0);
+        _file = null;
+        _fileLength = 0;
+        _fileRead = 0;
+        _memoryRead = 0;
         Charge(0);
     }
 
@@ -75,12 +84,14 @@ internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
         _memory.Dispose();
     }
 
+    /// <summary>Sets how many bytes this storage counts against the shared memory budget.</summary>
     private void Charge(int bytes)
     {
         space.InMemory += bytes - _charged;
         _charged = bytes;
     }
 
+    /// <summary>Appends what is in memory, and then <paramref name="more"/>, to the file, and frees the memory.</summary>
     private void Spill(ReadOnlySpan<byte> more)
     {
         try
@@ -91,7 +102,7 @@ internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
         }
         catch (Exception e) when (e is IOException or UnauthorizedAccessException or ArgumentOutOfRangeException)
         {
-            // The last is how .NET reports a file that is too large for its file system.
+            // ArgumentOutOfRangeException is how .NET reports a file that is too large for its file system.
             throw space.Explain(e);
         }
 
@@ -113,14 +124,15 @@ internal sealed class SpoolStorage(SpoolSpace space) : IDisposable
         if (_file is null || _fileRead == _fileLength)
             return false;
 
-        // What is left of the last chunk is read again, so that an entry is always in one piece.
+        // The unread rest of the last chunk is read from the file again, so that an entry is always in one piece.
         _fileRead -= _memory.Count - _memoryRead;
         var length = (int)Math.Min(Math.Max(count, ChunkSize), _fileLength - _fileRead);
         _memory.Clear();
         _memoryRead = 0;
         while (_memory.Count < length)
         {
-            var read = RandomAccess.Read(_file, _memory.GetSpan(length - _memory.Count)[..(length - _memory.Count)], _fileRead);
+            var missing = length - _memory.Count;
+            var read = RandomAccess.Read(_file, _memory.GetSpan(missing)[..missing], _fileRead);
             if (read == 0)
                 throw space.Explain(new EndOfStreamException());
             _memory.Advance(read);

@@ -9,14 +9,17 @@ namespace CdcService.Replication.Transactions;
 /// <summary>A streamed transaction cannot be put together exactly, and must be read again without streaming.</summary>
 internal sealed class StreamingUnsafeException(string cause) : Exception($"a transaction {cause}");
 
-/// <summary>What a message completed.</summary>
-/// <param name="EndLsn">Where it ends in the log.</param>
-/// <param name="Transaction">A committed transaction. Null for a message outside any, which the caller still holds.</param>
+/// <summary>What a message has completed: a transaction, or a logical message that is outside any transaction.</summary>
+/// <param name="EndLsn">Where it ends in the WAL.</param>
+/// <param name="Transaction">The committed transaction. It is null for a logical message, whose bytes the caller still holds.</param>
 internal readonly record struct Completed(Lsn EndLsn, TransactionSpool? Transaction);
 
-/// <summary>Sorts one connection's messages into transactions, and gives each out when it commits. It does no I/O but the spools'.</summary>
+/// <summary>
+/// Sorts one connection's messages into transactions, and returns each transaction when it commits. Its only I/O is that
+/// of the spools.
+/// </summary>
 /// <param name="space">Where open transactions are kept.</param>
-/// <param name="deliveredUpTo">Every sink has been given all changes up to this one.</param>
+/// <param name="deliveredUpTo">The position up to which every sink has been given all changes.</param>
 /// <param name="start">Where the stream starts.</param>
 internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredUpTo, Lsn start = default) : IDisposable
 {
@@ -61,7 +64,7 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
         switch (kind)
         {
             case MessageKind.Insert or MessageKind.Update or MessageKind.Delete:
-                // The rows are decoded at the commit. These three begin alike.
+                // Rows are decoded only at the commit. All three messages begin with the fields that are needed now.
                 var reader = new MessageReader(message, kind);
                 var subXid = SubXid(reader.StreamedXid(streamed));
                 var changed = RelationOf(open, reader.UInt32("relation OID"), kind);
@@ -84,7 +87,10 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
                 return null;
             case MessageKind.Relation:
                 var relation = RelationMessage.Decode(message, streamed);
-                _justDescribed = (streamed ? open.OwnRelations : _relations)[relation.RelationId] = new Relation(relation, _typeNames);
+                var described = new Relation(relation, _typeNames);
+                var relations = streamed ? open.OwnRelations : _relations;
+                relations[relation.RelationId] = described;
+                _justDescribed = described;
                 _typeNames = [];
                 return null;
             case MessageKind.Origin:
@@ -97,7 +103,8 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
                 return Commit(open, _xid, commit.CommitLsn, commit.EndLsn, commit.CommittedAt);
             case MessageKind.Prepare when open != _ordinary && !streamed:
                 var prepare = PrepareMessage.Decode(message, streamed: false);
-                (_prepared[prepare.Xid], _open) = ((open, prepare.PrepareLsn), null);
+                _prepared[prepare.Xid] = (open, prepare.PrepareLsn);
+                _open = null;
                 return null;
             case MessageKind.StreamStop when streamed:
                 StreamStopMessage.Decode(message);
@@ -108,7 +115,7 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
         }
     }
 
-    /// <summary>What the first bytes of a data message belong to.</summary>
+    /// <summary>Names the table that a data message belongs to, for an error message. The first bytes of it are enough.</summary>
     public string SourceOf(ReadOnlySpan<byte> start)
     {
         var kind = MessageReader.KindOf(start);
@@ -122,21 +129,35 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
 
     public void Dispose()
     {
-        foreach (var spool in _streamed.Values.Concat(_prepared.Values.Select(prepared => prepared.Spool)).Concat([_ordinary, _open, _committed]))
-            spool?.Dispose();
+        foreach (var spool in _streamed.Values)
+            spool.Dispose();
+        foreach (var prepared in _prepared.Values)
+            prepared.Spool.Dispose();
+        _ordinary.Dispose();
+        _open?.Dispose();
+        _committed?.Dispose();
     }
 
-    private static PgOutputException Unexpected(MessageKind kind, string field, string problem) => new(kind.ToString(), field, field == "type" ? 0 : 1, problem);
+    private static PgOutputException Unexpected(MessageKind kind, string field, string problem)
+    {
+        var offset = field == "type" ? 0 : 1;
+        return new PgOutputException(kind.ToString(), field, offset, problem);
+    }
 
+    /// <summary>Takes a message that arrives while no transaction or segment is open.</summary>
     private Completed? AcceptBetween(MessageKind kind, ReadOnlySpan<byte> message)
     {
         switch (kind)
         {
             case MessageKind.Begin when _relations.Count > MostRelations:
-                // Neither side ever forgets a table that was dropped, but a new connection does.
-                throw new SourceUnavailableException($"the stream has described over {MostRelations:N0} tables, and is renewed") { IsExpected = true };
+                // Within one connection neither the server nor cdc forgets a dropped table, so only reconnecting frees them.
+                throw new SourceUnavailableException($"the stream has described over {MostRelations:N0} tables, and is renewed")
+                {
+                    IsExpected = true,
+                };
             case MessageKind.Begin:
-                (_xid, _open) = (BeginMessage.Decode(message).Xid, _ordinary);
+                _xid = BeginMessage.Decode(message).Xid;
+                _open = _ordinary;
                 return null;
             case MessageKind.Message when LogicalMessage.Decode(message, streamed: false) is { IsTransactional: false } lone:
                 return new Completed(lone.Lsn, null);
@@ -144,7 +165,10 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
                 var start = StreamStartMessage.Decode(message);
                 if (start.IsFirstSegment)
                     _streamed.TryAdd(start.Xid, new TransactionSpool(space, isStreamed: true));
-                (_xid, _open) = (start.Xid, _streamed.GetValueOrDefault(start.Xid) ?? throw Unexpected(kind, "xid", "continues a transaction that never began"));
+                if (!_streamed.TryGetValue(start.Xid, out var continued))
+                    throw Unexpected(kind, "xid", "continues a transaction that never began");
+                _xid = start.Xid;
+                _open = continued;
                 return null;
             case MessageKind.StreamAbort:
                 Abort(StreamAbortMessage.Decode(message));
@@ -153,7 +177,8 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
                 var commit = StreamCommitMessage.Decode(message);
                 return Commit(EndStream(commit.Xid, kind), commit.Xid, commit.CommitLsn, commit.EndLsn, commit.CommittedAt);
             case MessageKind.BeginPrepare:
-                (_xid, _open) = (BeginPrepareMessage.Decode(message).Xid, new TransactionSpool(space, isStreamed: false));
+                _xid = BeginPrepareMessage.Decode(message).Xid;
+                _open = new TransactionSpool(space, isStreamed: false);
                 return null;
             case MessageKind.StreamPrepare:
                 var prepare = PrepareMessage.Decode(message, streamed: true);
@@ -170,7 +195,10 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
         }
     }
 
-    /// <summary>Ahead of a partition's first change, the server describes the root and then the partition. The change itself names only the root.</summary>
+    /// <summary>
+    /// Records which partition a change is in, since the change itself names only the root. Ahead of a partition's first
+    /// change, the server describes the root and then the partition, so the partition is the table that was described last.
+    /// </summary>
     private void NotePartition(Relation changed)
     {
         if (_justDescribed != changed)
@@ -178,12 +206,17 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
         _justDescribed = null;
     }
 
+    /// <summary>The xid of a change's subtransaction, or zero if the change belongs to the top-level transaction.</summary>
     private uint SubXid(uint xid) => xid == _xid ? 0 : xid;
 
-    private Relation RelationOf(TransactionSpool spool, uint id, MessageKind kind) =>
-        (spool.IsStreamed && spool.OwnRelations.TryGetValue(id, out var relation)) || _relations.TryGetValue(id, out relation)
-            ? relation
-            : throw Unexpected(kind, "relation OID", $"names {id}, which no Relation message described");
+    private Relation RelationOf(TransactionSpool spool, uint id, MessageKind kind)
+    {
+        if (spool.IsStreamed && spool.OwnRelations.TryGetValue(id, out var own))
+            return own;
+        if (_relations.TryGetValue(id, out var shared))
+            return shared;
+        throw Unexpected(kind, "relation OID", $"names {id}, which no Relation message described");
+    }
 
     private Completed Commit(TransactionSpool spool, uint xid, Lsn commitLsn, Lsn endLsn, DateTime committedAt)
     {
@@ -198,12 +231,14 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
         if (_prepared.Remove(commit.Xid, out var prepared))
             return Commit(prepared.Spool, commit.Xid, commit.CommitLsn, commit.EndLsn, commit.CommittedAt);
 
-        // The stream resumed at another transaction's PREPARE, between this one's and its commit.
+        // The stream may have resumed at another transaction's PREPARE, which lies between this one's PREPARE and its
+        // commit. Then only the commit comes again, and the sinks already have the changes.
         if (new Position(commit.CommitLsn, 1) <= deliveredUpTo)
             return null;
         throw new CdcException(
             CdcErrorKind.Gap,
-            $"The prepared transaction {commit.Xid} has committed, but another client of this slot confirmed its changes. {ErrorPolicy.StartOver}");
+            $"The prepared transaction {commit.Xid} has committed, but another client of this slot confirmed its changes. "
+            + ErrorPolicy.StartOver);
     }
 
     private TransactionSpool EndStream(uint xid, MessageKind kind)
@@ -211,7 +246,8 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
         if (!_streamed.Remove(xid, out var spool))
             throw Unexpected(kind, "xid", "ends a transaction that never began");
 
-        // From Stream Commit on, the server counts the transaction's Relation messages as sent.
+        // From Stream Commit on, the server counts the transaction's Relation messages as sent, so later transactions
+        // rely on them.
         if (kind == MessageKind.StreamCommit)
         {
             foreach (var (id, relation) in spool.OwnRelations)

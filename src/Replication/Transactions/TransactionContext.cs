@@ -21,10 +21,15 @@ internal sealed class TransactionContext(string serverEncoding)
         if (content.IsEmpty)
             return null;
         if (!Ascii.IsValid(content) && (_encoding is not null || !Utf8.IsValid(content)))
-            content = Encoding.UTF8.GetBytes(BadBytes.Replace((_encoding ?? Encoding.UTF8).GetString(content)));
+        {
+            var text = (_encoding ?? Encoding.UTF8).GetString(content);
+            content = Encoding.UTF8.GetBytes(BadBytes.Replace(text));
+        }
+
         using var bytes = new PooledList<byte>();
         var json = new JsonWriter(bytes, false);
-        (IsJson(content) ? PgType.Json : PgType.Text).WriteJson(ref json, content);
+        var type = IsJson(content) ? PgType.Json : PgType.Text;
+        type.WriteJson(ref json, content);
         json.Flush();
         return bytes.Span.ToArray();
     }

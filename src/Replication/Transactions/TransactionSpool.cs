@@ -6,8 +6,8 @@ using CdcService.Replication.PgOutput;
 namespace CdcService.Replication.Transactions;
 
 /// <summary>
-/// One transaction's changes, as raw messages, until it commits. Every transaction passes through one, streamed or
-/// not, so ordinals and context come out the same either way.
+/// Holds one transaction's changes, as raw messages, until it commits. Every transaction passes through a spool, whether
+/// the server streamed it or not, so ordinals and context come out the same either way.
 /// </summary>
 internal sealed class TransactionSpool(SpoolSpace space, bool isStreamed) : IDisposable
 {
@@ -17,15 +17,15 @@ internal sealed class TransactionSpool(SpoolSpace space, bool isStreamed) : IDis
     private readonly List<Relation> _relations = [];
     private readonly Dictionary<Relation, int> _relationIndexes = [];
 
-    // Where each subtransaction's changes start, in the order of their xids. One that is rolled back takes all later ones with it.
+    // Where each subtransaction's changes start, in the order of their xids. Rolling one back also rolls back all later ones.
     private readonly Stack<Savepoint> _savepoints = new();
     private long _firstContextAt;
     private bool _endsWithMessage;
 
-    /// <summary>Whether the messages carry an xid.</summary>
+    /// <summary>Whether the server sends the transaction before it commits, in which case each message carries an xid.</summary>
     public bool IsStreamed => isStreamed;
 
-    /// <summary>The Relation messages of a streamed transaction. Others do not see them until it commits.</summary>
+    /// <summary>The Relation messages of a streamed transaction. Other transactions do not see them until it commits.</summary>
     public Dictionary<uint, Relation> OwnRelations { get; } = [];
 
     /// <summary>The relations that the changes refer to.</summary>
@@ -36,12 +36,12 @@ internal sealed class TransactionSpool(SpoolSpace space, bool isStreamed) : IDis
 
     public ReplicationOrigin? Origin { get; set; }
 
-    /// <summary>The first <c>cdc.context</c>. It also applies to the changes ahead of it.</summary>
+    /// <summary>The content of the first <c>cdc.context</c> message. It also applies to the changes ahead of that message.</summary>
     public byte[]? FirstContext { get; private set; }
 
     public void AddChange(ReadOnlySpan<byte> message, Lsn lsn, Relation relation, uint subXid)
     {
-        if (subXid != 0 && (!_savepoints.TryPeek(out var latest) || !Xids.AtOrAfter(latest.Xid, subXid)))
+        if (BeginsSubtransaction(subXid))
             _savepoints.Push(new Savepoint(subXid, _endsWithMessage, _storage.Length));
         ref var index = ref CollectionsMarshal.GetValueRefOrAddDefault(_relationIndexes, relation, out var known);
         if (!known)
@@ -56,13 +56,17 @@ internal sealed class TransactionSpool(SpoolSpace space, bool isStreamed) : IDis
     public void AddMessage(ReadOnlySpan<byte> message, LogicalMessage decoded)
     {
         if (FirstContext is null && decoded.Prefix.SequenceEqual(TransactionContext.Prefix))
-            (FirstContext, _firstContextAt) = (decoded.Content.ToArray(), _storage.Length);
+        {
+            FirstContext = decoded.Content.ToArray();
+            _firstContextAt = _storage.Length;
+        }
+
         Add(message, decoded.Lsn, NoRelation);
     }
 
     /// <summary>
-    /// Drops a subtransaction's changes. False when that cannot be done exactly: the server labels a logical message
-    /// with the top-level xid, so one just ahead of the cut may or may not be the subtransaction's.
+    /// Drops a subtransaction's changes. Returns false if that cannot be done exactly: the server labels a logical message
+    /// with the top-level xid, so a message just ahead of the dropped changes may or may not belong to the subtransaction.
     /// </summary>
     public bool TryRollBack(uint subXid)
     {
@@ -92,16 +96,20 @@ internal sealed class TransactionSpool(SpoolSpace space, bool isStreamed) : IDis
         return isThere;
     }
 
-    /// <summary>Makes it ready for another transaction.</summary>
+    /// <summary>Empties the spool, so that it can take another transaction.</summary>
     public void Clear()
     {
         _storage.Clear();
         _relations.Clear();
         _relationIndexes.Clear();
-        (Origin, FirstContext) = (null, null);
+        Origin = null;
+        FirstContext = null;
     }
 
     public void Dispose() => _storage.Dispose();
+
+    private bool BeginsSubtransaction(uint subXid) =>
+        subXid != 0 && (!_savepoints.TryPeek(out var latest) || !Xids.AtOrAfter(latest.Xid, subXid));
 
     private void Add(ReadOnlySpan<byte> message, Lsn lsn, int relation)
     {
