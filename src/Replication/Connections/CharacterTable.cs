@@ -2,10 +2,16 @@ using Npgsql;
 
 namespace CdcService.Replication.Connections;
 
-/// <summary>Asks the server for the UTF-8 of every character of an encoding. .NET's own tables differ from the server's, and lack some of its encodings.</summary>
+/// <summary>
+/// Asks the server for the UTF-8 form of every character of an encoding. .NET's own tables cannot be used, because they
+/// differ from the server's and lack some of its encodings.
+/// </summary>
 internal static class CharacterTable
 {
-    /// <summary>The length of a character that is not ASCII, by its first byte. The EUC family has all the server encodings with more than one byte.</summary>
+    /// <summary>
+    /// Returns the length in bytes of a character that is not ASCII, given its first byte. Apart from UTF-8, every server
+    /// encoding with multibyte characters that cdc reads is of the EUC family.
+    /// </summary>
     public static int WidthOf(string encoding, byte first) => (encoding, first) switch
     {
         ("EUC_TW", 0x8E) => 4,
@@ -13,10 +19,15 @@ internal static class CharacterTable
         _ => encoding.StartsWith("EUC_", StringComparison.Ordinal) ? 2 : 1,
     };
 
-    /// <summary>Where two characters have the same UTF-8, the one that the server converts it back to comes first.</summary>
-    public static async Task<List<(byte[] Stored, byte[] Utf8)>> ReadAsync(NpgsqlConnection connection, string encoding, CancellationToken cancellationToken)
+    /// <summary>
+    /// Reads each character as it is stored and as UTF-8. Where two characters have the same UTF-8 form, the one that the
+    /// server converts that form back to comes first.
+    /// </summary>
+    public static async Task<List<(byte[] Stored, byte[] Utf8)>> ReadAsync(
+        NpgsqlConnection connection, string encoding, CancellationToken cancellationToken)
     {
-        // Only a block can go on after a character that has no conversion, and a setting is its one way to return anything.
+        // A plain query would fail at the first character that has no conversion, but a DO block can catch that error.
+        // A block cannot return a result, so it leaves one in a setting.
         await connection.ExecuteAsync(
             $"""
             begin;
@@ -44,11 +55,20 @@ internal static class CharacterTable
             end $$
             """,
             cancellationToken);
-        var text = (await connection.QueryAsync("select current_setting('cdc.characters')", [], row => row.GetString(0), cancellationToken))[0];
+        var rows = await connection.QueryAsync(
+            "select current_setting('cdc.characters')", [], row => row.GetString(0), cancellationToken);
+        var text = rows[0];
         await connection.ExecuteAsync("commit", cancellationToken);
-        return [.. text.Split(' ').Order(StringComparer.Ordinal).Select(pair => pair.Split(':')).Select(pair => (Convert.FromHexString(pair[1]), Convert.FromHexString(pair[2])))];
+
+        // Each entry is "rank:stored:utf8". The rank is 1 for a character that converts back to itself, so those sort first.
+        return text.Split(' ')
+            .Order(StringComparer.Ordinal)
+            .Select(entry => entry.Split(':'))
+            .Select(fields => (Convert.FromHexString(fields[1]), Convert.FromHexString(fields[2])))
+            .ToList();
     }
 
+    /// <summary>Returns a query that lists, in hex, the byte sequences beyond ASCII that may be characters of the encoding.</summary>
     private static string CodesSql(string encoding)
     {
         if (WidthOf(encoding, 0xA1) == 1)
@@ -59,7 +79,10 @@ internal static class CharacterTable
             "EUC_JP" or "EUC_JIS_2004" => "'', '8f'",
             _ => "''",
         };
-        var halfWidth = WidthOf(encoding, 0x8F) == 3 ? " union all select '8e' || to_hex(low) from generate_series(161, 223) low" : "";
-        return $"select prefix || to_hex(high) || to_hex(low) from unnest(array[{prefixes}]) prefix, generate_series(161, 254) high, generate_series(161, 254) low{halfWidth}";
+        var halfWidth = WidthOf(encoding, 0x8F) == 3
+            ? " union all select '8e' || to_hex(low) from generate_series(161, 223) low"
+            : "";
+        return $"select prefix || to_hex(high) || to_hex(low) from unnest(array[{prefixes}]) prefix, "
+            + $"generate_series(161, 254) high, generate_series(161, 254) low{halfWidth}";
     }
 }

@@ -5,16 +5,22 @@ using Npgsql;
 
 namespace CdcService.Replication.Connections;
 
-/// <summary>Makes connections to one host. Each gets the settings that its server needs, and the password as it is at that moment.</summary>
-/// <param name="settings">They are pinned.</param>
-/// <param name="reread">Gives the connection's text anew. Null if it never changes.</param>
-/// <param name="readsRawText">Whether text is converted here and not by the server, which fails a whole query at one bad byte.</param>
+/// <summary>
+/// Makes connections to one host. Each connection gets the settings that this server needs, and the password that is
+/// current when it opens.
+/// </summary>
+/// <param name="settings">The host's settings, as <see cref="SessionSettings.Pin"/> returns them.</param>
+/// <param name="reread">Reads the connection's text again, in case the password has changed. Null if it never changes.</param>
+/// <param name="readsRawText">
+/// Whether cdc converts text to UTF-8 itself. The server would fail a whole query at one byte that it cannot convert.
+/// </param>
 internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, Func<string>? reread, bool readsRawText)
 {
-    /// <summary>The key in an exception's data under which it has the address that could not be reached.</summary>
+    /// <summary>The key in <see cref="Exception.Data"/> that holds the address which could not be reached.</summary>
     public const string AddressKey = "cdc.address";
 
-    // These must be set before connecting, and finding them out takes a connection. So that is done once for each database.
+    // Some settings must be chosen before connecting, but depend on facts that it takes a connection to learn.
+    // Those facts are kept for each database, so that the extra connection is made only once.
     private static readonly ConcurrentDictionary<string, Profile> Profiles = new();
 
     private NpgsqlConnectionStringBuilder _settings = new(settings.ConnectionString);
@@ -27,7 +33,7 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
 
     public string ApplicationName => settings.ApplicationName!;
 
-    /// <summary>The encoding that the connections' text comes in. Null if the server sends UTF-8.</summary>
+    /// <summary>The encoding in which the connections receive text. Null if the server sends UTF-8.</summary>
     public ServerEncoding? RawEncoding { get; private set; }
 
     private string Key => $"{Address}/{settings.Database}/{settings.Username}";
@@ -38,7 +44,13 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
         {
             // The server may have been upgraded or replaced since its profile was taken.
             var opened = Profiles.TryGetValue(Key, out var known) ? await TryOpenPoolAsync(known, cancellationToken) : null;
-            opened ??= await TryOpenPoolAsync(Profiles[Key] = await ProbeAsync(cancellationToken), cancellationToken);
+            if (opened is null)
+            {
+                var profile = await ProbeAsync(cancellationToken);
+                Profiles[Key] = profile;
+                opened = await TryOpenPoolAsync(profile, cancellationToken);
+            }
+
             _hasConnected = true;
             return opened ?? throw new SourceUnavailableException("the server changed between two connections");
         }
@@ -48,17 +60,22 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
         }
     }
 
-    /// <summary>For an exception filter: adds the address to an error, and is false.</summary>
+    /// <summary>Adds the address to an error. It returns false, so that an exception filter can call it and catch nothing.</summary>
     public bool NoteAddress(Exception error)
     {
         error.Data[AddressKey] = Address;
         return false;
     }
 
-    /// <summary>The settings for a connection that is kept open, with more options.</summary>
+    /// <summary>Returns the settings for a connection that stays open outside the pool, with the given options added.</summary>
     public NpgsqlConnectionStringBuilder Dedicated(string options)
     {
-        var dedicated = new NpgsqlConnectionStringBuilder(_settings.ConnectionString) { Pooling = false, CommandTimeout = 0, Password = Password() };
+        var dedicated = new NpgsqlConnectionStringBuilder(_settings.ConnectionString)
+        {
+            Pooling = false,
+            CommandTimeout = 0,
+            Password = Password(),
+        };
         dedicated.Options += $" -c lock_timeout=0 {options}";
         return dedicated;
     }
@@ -68,12 +85,17 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
         try
         {
             var builder = new NpgsqlSlimDataSourceBuilder(settings.ConnectionString)
-                .EnableArrays().EnableTransportSecurity().EnableIntegratedSecurity()
+                .EnableArrays()
+                .EnableTransportSecurity()
+                .EnableIntegratedSecurity()
                 .ConfigureTypeLoading(types => types.EnableTypeLoading(false));
             if (password is not null)
             {
-                (builder.ConnectionStringBuilder.Password, builder.ConnectionStringBuilder.Passfile) = (null, null);
-                builder.UsePasswordProvider(_ => password(), (_, token) => new ValueTask<string>(Task.Run(password, token)));
+                builder.ConnectionStringBuilder.Password = null;
+                builder.ConnectionStringBuilder.Passfile = null;
+                builder.UsePasswordProvider(
+                    _ => password(),
+                    (_, token) => new ValueTask<string>(Task.Run(password, token)));
             }
 
             return builder.Build();
@@ -88,11 +110,13 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
     {
         try
         {
-            return _password = _hasConnected && reread is not null ? ConnectionText.Parse(reread()).Password ?? _password : _password;
+            if (_hasConnected && reread is not null)
+                _password = ConnectionText.Parse(reread()).Password ?? _password;
+            return _password;
         }
         catch (CdcException)
         {
-            // A secret's file may be half written. The last password may still do.
+            // The file that holds the secret may be half written at this moment, and the last password may still work.
             return _password;
         }
     }
@@ -102,39 +126,52 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
         await using var source = Build(settings);
         await using var connection = await source.OpenConnectionAsync(cancellationToken);
         var version = connection.PostgreSqlVersion.Major;
-        await connection.ExecuteAsync($"{(version >= 17 ? "set transaction_timeout = 0;" : "")} set search_path = {SessionSettings.OwnPath}", cancellationToken);
+        var noTransactionTimeout = version >= 17 ? "set transaction_timeout = 0;" : "";
+        await connection.ExecuteAsync($"{noTransactionTimeout} set search_path = {SessionSettings.OwnPath}", cancellationToken);
         await ServerEncoding.LoadAsync(connection, cancellationToken);
-        var standbys = await connection.QueryAsync($"select {SynchronousStandbys.SettingSql}", [], row => row.GetString(0), cancellationToken);
-        return new Profile(version, connection.PostgresParameters["server_encoding"], standbys[0], await ReadPacer.WindowAsync(connection, cancellationToken));
+        var standbys = await connection.QueryAsync(
+            $"select {SynchronousStandbys.SettingSql}", [], row => row.GetString(0), cancellationToken);
+        var encoding = connection.PostgresParameters["server_encoding"];
+        var window = await ReadPacer.WindowAsync(connection, cancellationToken);
+        return new Profile(version, encoding, standbys[0], window);
     }
 
-    /// <summary>Null if the profile is not the server's.</summary>
+    /// <summary>Opens a pool with the settings that a profile calls for. Returns null if the server does not match the profile.</summary>
     private async Task<(NpgsqlDataSource, ServerInfo)?> TryOpenPoolAsync(Profile profile, CancellationToken cancellationToken)
     {
         _settings = new NpgsqlConnectionStringBuilder(settings.ConnectionString);
         _settings.Options += profile.Version >= 17 ? " -c transaction_timeout=0" : "";
         _settings.SocketReceiveBufferSize = settings.SocketReceiveBufferSize > 0 ? settings.SocketReceiveBufferSize : profile.Window;
 
-        // A commit of cdc's own must not wait for cdc, which confirms only after that commit.
+        // When cdc is listed as a synchronous standby, its own commits must not wait for it: it confirms only after they return.
         if (new SynchronousStandbys(profile.SynchronousNames, ApplicationName).AreAskedFor)
             _settings.Options += " -c synchronous_commit=local";
 
-        // Npgsql counts a start-up message's bytes in UTF-8, so one that is not ASCII cannot be sent in another encoding.
-        var canStartRaw = profile.Encoding == "SQL_ASCII" || Ascii.IsValid($"{settings.Database}{settings.Username}{ApplicationName}{settings.Options}{settings.Password}");
+        // Npgsql measures the start-up message in UTF-8, so a message that is not ASCII cannot be sent in another encoding.
+        var startupText = $"{settings.Database}{settings.Username}{ApplicationName}{settings.Options}{settings.Password}";
+        var canStartRaw = profile.Encoding == "SQL_ASCII" || Ascii.IsValid(startupText);
         RawEncoding = readsRawText && canStartRaw ? ServerEncoding.Named(profile.Encoding) : null;
         if (RawEncoding is not null)
-            (_settings.ClientEncoding, _settings.Encoding) = ("SQL_ASCII", RawEncoding.WebName);
-        var pool = Build(_settings, _password is null || reread is null ? null : () => Password()!);
+        {
+            _settings.ClientEncoding = "SQL_ASCII";
+            _settings.Encoding = RawEncoding.WebName;
+        }
+
+        var passwordMayChange = _password is not null && reread is not null;
+        var pool = Build(_settings, passwordMayChange ? () => Password()! : null);
         var isKept = false;
         try
         {
             await using var connection = await pool.OpenConnectionAsync(cancellationToken);
             var server = await ServerInfo.ReadAsync(connection, cancellationToken);
-            isKept = (server.Version, server.Encoding, server.SynchronousNames) == (profile.Version, profile.Encoding, profile.SynchronousNames);
+            isKept = server.Version == profile.Version
+                && server.Encoding == profile.Encoding
+                && server.SynchronousNames == profile.SynchronousNames;
             return isKept ? (pool, server) : null;
         }
         catch (PostgresException e) when (e.SqlState == PostgresErrorCodes.UndefinedObject && profile.Version >= 17)
         {
+            // A server that is older than its profile refuses transaction_timeout as an unknown setting.
             return null;
         }
         finally
@@ -144,5 +181,6 @@ internal sealed class ConnectionFactory(NpgsqlConnectionStringBuilder settings, 
         }
     }
 
+    /// <summary>The facts about a server that decide the settings of its connections.</summary>
     private sealed record Profile(int Version, string Encoding, string SynchronousNames, int Window);
 }

@@ -4,14 +4,15 @@ using Npgsql;
 namespace CdcService.Replication.Connections;
 
 /// <summary>
-/// Ends a session for two reasons that the replication connection cannot show: it has died silently, or the server
-/// is shutting down and waits for a confirmation that a stuck sink will not allow. It asks over an ordinary connection.
+/// Ends a session in two cases that the replication connection cannot report: that connection has died silently, or the
+/// server is shutting down and waits for a confirmation that a stuck sink holds back. It detects both by querying the
+/// server over an ordinary connection.
 /// </summary>
 internal sealed class ConnectionWatchdog(SourceDatabase database, ReplicationStream stream, int senderPid, TimeSpan timeout)
 {
     private static readonly TimeSpan Tick = TimeSpan.FromSeconds(1);
 
-    /// <summary>Where the log ended when the walsender was last found waiting, in this spell of silence.</summary>
+    /// <summary>The end of the WAL at the last probe during the current silence, if the walsender was waiting then.</summary>
     private Lsn? _walEndAtLastProbe;
 
     public async Task RunAsync(CancellationToken cancellationToken)
@@ -22,20 +23,28 @@ internal sealed class ConnectionWatchdog(SourceDatabase database, ReplicationStr
         while (true)
         {
             await Task.Delay(Tick, cancellationToken);
+
+            // If the confirmed position is behind and has not moved for a tick, a shutdown may be waiting for it.
             if (unconfirmedAt == stream.Confirmed)
                 await ThrowIfShuttingDownAsync(cancellationToken);
             unconfirmedAt = stream.Received > stream.Confirmed ? stream.Confirmed : null;
 
+            // The stream counts as silent only while a read is waiting and nothing arrives.
             if (!stream.IsWaiting || heard != (stream.Activity, stream.Received))
             {
-                (heard, silence, _walEndAtLastProbe) = ((stream.Activity, stream.Received), TimeSpan.Zero, null);
-            }
-            else if ((silence += Tick) >= timeout / 2)
-            {
+                heard = (stream.Activity, stream.Received);
                 silence = TimeSpan.Zero;
-                if (await DiagnoseAsync(cancellationToken) is { } cause && heard == (stream.Activity, stream.Received))
-                    throw new SourceUnavailableException($"the replication connection is silent, and {cause}");
+                _walEndAtLastProbe = null;
+                continue;
             }
+
+            silence += Tick;
+            if (silence < timeout / 2)
+                continue;
+            silence = TimeSpan.Zero;
+            var cause = await DiagnoseAsync(cancellationToken);
+            if (cause is not null && heard == (stream.Activity, stream.Received))
+                throw new SourceUnavailableException($"the replication connection is silent, and {cause}");
         }
     }
 
@@ -51,28 +60,38 @@ internal sealed class ConnectionWatchdog(SourceDatabase database, ReplicationStr
         }
         catch (Exception e) when (e is NpgsqlException || ErrorPolicy.IsTransient(e))
         {
-            // A shutdown first closes the pooled connection. The next probe gets the answer.
+            // A shutdown first closes the pooled connection. The next probe opens a new one, and learns of the shutdown.
         }
     }
 
-    /// <summary>Null when the silence is innocent: there is nothing to send, or the walsender is busy decoding.</summary>
+    /// <summary>
+    /// Returns what is wrong with a silent stream. Returns null if the silence is harmless, because there is nothing to
+    /// send or the walsender is busy decoding.
+    /// </summary>
     private async Task<string?> DiagnoseAsync(CancellationToken cancellationToken)
     {
         const string Sql = $"""
-            select coalesce(wait_event ilike any ('{"{WalSenderWaitForWAL,WalSenderWriteData,WalSenderMain}"}'), false), {SourceDatabase.WalEndSql}
+            select coalesce(wait_event ilike any ('{"{WalSenderWaitForWAL,WalSenderWriteData,WalSenderMain}"}'), false),
+                   {SourceDatabase.WalEndSql}
             from pg_stat_activity where pid = $1
             """;
         try
         {
-            if (await AskAsync(Sql, [senderPid], row => (IsWaiting: row.GetBoolean(0), WalEnd: row.GetLsn(1)), cancellationToken) is not [var sender])
+            var rows = await AskAsync(
+                Sql, [senderPid], row => (IsWaiting: row.GetBoolean(0), WalEnd: row.GetLsn(1)), cancellationToken);
+            if (rows is not [var sender])
                 return "its server process is gone";
-            var owesData = sender.IsWaiting && _walEndAtLastProbe is { } walEnd && (walEnd > stream.Received || stream.IsMidMessage);
+
+            // A walsender that was waiting at two probes in a row should have sent all the WAL that existed at the first.
+            var owesData = sender.IsWaiting
+                && _walEndAtLastProbe is { } walEnd
+                && (walEnd > stream.Received || stream.IsMidMessage);
             _walEndAtLastProbe = sender.IsWaiting ? sender.WalEnd : null;
             return owesData ? "what the server sends does not arrive" : null;
         }
         catch (PostgresException)
         {
-            // A refusal, such as too many connections, shows a live server and says nothing of the walsender.
+            // A refusal, such as for too many connections, shows that the server is alive but says nothing about the walsender.
             return null;
         }
         catch (Exception e) when (ErrorPolicy.IsTransient(e))
@@ -81,7 +100,8 @@ internal sealed class ConnectionWatchdog(SourceDatabase database, ReplicationStr
         }
     }
 
-    // Over a dead network a query ignores its own cancellation for long, so it is left behind.
-    private Task<List<T>> AskAsync<T>(string sql, object[] arguments, Func<NpgsqlDataReader, T> read, CancellationToken cancellationToken) =>
+    // Over a dead network, cancelling a query takes a long time. So this stops waiting for the query and leaves it running.
+    private Task<List<T>> AskAsync<T>(
+        string sql, object[] arguments, Func<NpgsqlDataReader, T> read, CancellationToken cancellationToken) =>
         database.QueryAsync(sql, arguments, read, CancellationToken.None).WaitAsync(timeout, cancellationToken);
 }

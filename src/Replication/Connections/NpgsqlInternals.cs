@@ -6,9 +6,10 @@ using Npgsql.Replication;
 namespace CdcService.Replication.Connections;
 
 /// <summary>
-/// The private members of Npgsql that cdc needs. It has no public way to run SQL on a replication connection, create a failover
-/// slot, read a timeline's history, get a stream's warnings, or close one without cancelling it. They are looked up before the
-/// first connection, so that a release which has changed one fails then, and not at the first lost connection.
+/// Calls the private members of Npgsql that cdc needs. Npgsql has no public way to run SQL on a replication connection, create
+/// a failover slot, read a timeline's history, get a stream's warnings, or close a stream without cancelling it. The members
+/// are looked up before the first connection, so that a release of Npgsql that has changed one fails at the start, and not
+/// when a connection is first lost.
 /// </summary>
 internal sealed class NpgsqlInternals
 {
@@ -28,38 +29,46 @@ internal sealed class NpgsqlInternals
     {
         var read = connection.GetMethod("ReadSingleRow", Any, [typeof(string), typeof(CancellationToken)]);
         _readSingleRow = read?.ReturnType == typeof(Task<object[]>) ? read : throw Missing("ReadSingleRow");
-        _ordinaryConnection = Array.Find(connection.GetFields(Any), field => field.FieldType == typeof(NpgsqlConnection)) ?? throw Missing("_npgsqlConnection");
+        _ordinaryConnection = Array.Find(connection.GetFields(Any), field => field.FieldType == typeof(NpgsqlConnection))
+            ?? throw Missing("_npgsqlConnection");
         _connector = connection.GetProperty("Connector", Any) ?? throw Missing("Connector");
+        _break = Array.Find(_connector.PropertyType.GetMethods(Any), IsBreak) ?? throw Missing("NpgsqlConnector.Break");
 
-        // 10.0.2 gave it a second parameter. Any flags after the exception are left off.
-        _break = Array.Find(
-            _connector.PropertyType.GetMethods(Any),
-            method => method.Name == "Break" && method.GetParameters() is [var reason, .. var flags]
-                && reason.ParameterType == typeof(Exception) && Array.TrueForAll(flags, flag => flag.ParameterType == typeof(bool) || flag.IsOptional))
-            ?? throw Missing("NpgsqlConnector.Break");
+        // From Npgsql 10.0.2 on, Break has a second parameter. So any flags may follow the exception, and they are left off.
+        static bool IsBreak(MethodInfo method) =>
+            method.Name == "Break"
+            && method.GetParameters() is [var reason, .. var flags]
+            && reason.ParameterType == typeof(Exception)
+            && Array.TrueForAll(flags, flag => flag.ParameterType == typeof(bool) || flag.IsOptional);
 
         CdcException Missing(string member) => new(
             CdcErrorKind.Failure,
-            $"Npgsql {connection.Assembly.GetName().Version} lacks the private member {member}, which cdc needs. Use the version of Npgsql that this cdc was built with, or upgrade cdc.");
+            $"Npgsql {connection.Assembly.GetName().Version} lacks the private member {member}, which cdc needs. "
+            + "Use the version of Npgsql that this cdc was built with, or upgrade cdc.");
     }
 
-    /// <exception cref="CdcException">The Npgsql that is loaded will not do.</exception>
+    /// <exception cref="CdcException">The loaded version of Npgsql lacks one of the members.</exception>
     public static void Require() => _ = Found.Value;
 
-    public static Task<object[]> ReadSingleRowAsync(ReplicationConnection connection, string command, CancellationToken cancellationToken) =>
+    public static Task<object[]> ReadSingleRowAsync(
+        ReplicationConnection connection, string command, CancellationToken cancellationToken) =>
         (Task<object[]>)Call(Found.Value._readSingleRow, connection, command, cancellationToken)!;
 
-    public static NpgsqlConnection OrdinaryConnectionOf(ReplicationConnection connection) => (NpgsqlConnection)Found.Value._ordinaryConnection.GetValue(connection)!;
+    public static NpgsqlConnection OrdinaryConnectionOf(ReplicationConnection connection) =>
+        (NpgsqlConnection)Found.Value._ordinaryConnection.GetValue(connection)!;
 
     /// <summary>Closes the socket at once.</summary>
-    /// <exception cref="InvalidOperationException">It is closed already.</exception>
+    /// <exception cref="InvalidOperationException">The connection is closed already.</exception>
     public static void Break(ReplicationConnection connection, Exception reason) => Found.Value.BreakConnector(connection, reason);
 
     internal void BreakConnector(object connection, Exception reason)
     {
-        var flags = _break.GetParameters()[1..].Select(flag => flag.ParameterType == typeof(bool) ? false : flag.DefaultValue);
-        Call(_break, Call(_connector.GetMethod!, connection)!, [reason, .. flags]);
+        var flags = _break.GetParameters()[1..]
+            .Select(flag => flag.ParameterType == typeof(bool) ? false : flag.DefaultValue);
+        var connector = Call(_connector.GetMethod!, connection)!;
+        Call(_break, connector, [reason, .. flags]);
     }
 
-    private static object? Call(MethodInfo method, object target, params object?[] arguments) => method.Invoke(target, BindingFlags.DoNotWrapExceptions, null, arguments, null);
+    private static object? Call(MethodInfo method, object target, params object?[] arguments) =>
+        method.Invoke(target, BindingFlags.DoNotWrapExceptions, null, arguments, null);
 }

@@ -3,7 +3,10 @@ using Npgsql;
 
 namespace CdcService.Replication.Connections;
 
-/// <summary>Npgsql reads <c>.pgpass</c> itself, but does not know that libpq looks a Unix socket up as <c>localhost</c>.</summary>
+/// <summary>
+/// Finds the password for a Unix socket in <c>.pgpass</c>. Npgsql reads that file itself, but does not know that libpq
+/// looks a socket up as <c>localhost</c>.
+/// </summary>
 internal static partial class PasswordFile
 {
     public static string? ForSocket(NpgsqlConnectionStringBuilder settings)
@@ -11,9 +14,24 @@ internal static partial class PasswordFile
         var path = settings.Passfile ?? Path.Combine(Environment.GetFolderPath(Environment.SpecialFolder.UserProfile), ".pgpass");
         var user = settings.Username ?? Environment.UserName;
         string[] wanted = ["localhost", $"{settings.Port}", settings.Database ?? user, user];
-        return !File.Exists(path) ? null : File.ReadLines(path).Select(line => Entry().Match(line).Groups["field"].Captures.Select(field => Escape().Replace(field.Value, "$1")).ToList())
-            .FirstOrDefault(fields => fields.Count == 5 && wanted.Zip(fields).All(pair => pair.Second == "*" || pair.Second == pair.First))?[4];
+        if (!File.Exists(path))
+            return null;
+
+        // An entry is host:port:database:user:password, and a * in one of the first four fields matches anything.
+        foreach (var line in File.ReadLines(path))
+        {
+            var fields = FieldsOf(line);
+            if (fields.Count == 5 && wanted.Zip(fields).All(pair => pair.Second == "*" || pair.Second == pair.First))
+                return fields[4];
+        }
+
+        return null;
     }
+
+    private static List<string> FieldsOf(string line) =>
+        Entry().Match(line).Groups["field"].Captures
+            .Select(field => Escape().Replace(field.Value, "$1"))
+            .ToList();
 
     [GeneratedRegex(@"^(?!#)((?<field>(?>[^:\\]|\\.)*):){4}(?<field>(?>[^:\\]|\\.)*)")]
     private static partial Regex Entry();

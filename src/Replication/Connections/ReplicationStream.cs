@@ -21,21 +21,25 @@ internal sealed class ReplicationStream : IAsyncDisposable
     private volatile bool _isMidMessage;
     private volatile bool _hasSkipped;
 
-    public ReplicationStream(LogicalReplicationConnection connection, ServerEncoding? encoding, Func<CancellationToken, IAsyncEnumerable<XLogDataMessage>> start)
+    public ReplicationStream(
+        LogicalReplicationConnection connection,
+        ServerEncoding? encoding,
+        Func<CancellationToken, IAsyncEnumerable<XLogDataMessage>> start)
     {
         _connection = connection;
         _transcoder = encoding is null ? null : new MessageTranscoder(encoding);
-        NpgsqlInternals.OrdinaryConnectionOf(connection).Notice += (_, raised) => _hasSkipped |= ErrorPolicy.IsSkippedPublication(raised.Notice);
+        var ordinary = NpgsqlInternals.OrdinaryConnectionOf(connection);
+        ordinary.Notice += (_, raised) => _hasSkipped |= ErrorPolicy.IsSkippedPublication(raised.Notice);
         _messages = start(_closing.Token).GetAsyncEnumerator(CancellationToken.None);
     }
 
-    /// <summary>The message that the last read completed with.</summary>
+    /// <summary>The message that was read last.</summary>
     public ReadOnlySpan<byte> Message => _transcoder is null || IsOversize ? _message.Span : _transcoder.Message;
 
-    /// <summary>The message is over <see cref="RowLimit"/>, and only its first bytes were read.</summary>
+    /// <summary>Whether that message is over <see cref="RowLimit"/>, in which case only its first bytes were read.</summary>
     public bool IsOversize { get; private set; }
 
-    /// <summary>Where in the log that message's change is.</summary>
+    /// <summary>The LSN of the change in that message.</summary>
     public Lsn MessageLsn => new((ulong)_messages.Current.WalStart);
 
     /// <summary>The server's clock when it sent that message.</summary>
@@ -46,18 +50,21 @@ internal sealed class ReplicationStream : IAsyncDisposable
 
     public Lsn Confirmed => new((ulong)_connection.LastFlushedLsn);
 
-    /// <summary>Changes whenever data arrives.</summary>
+    /// <summary>A counter that rises whenever bytes of a message arrive.</summary>
     public long Activity { get; private set; }
 
     public bool IsWaiting => !_read.IsCompleted;
 
-    /// <summary>Whether the current read has got the start of a message.</summary>
+    /// <summary>Whether the current read has received the start of a message.</summary>
     public bool IsMidMessage => _isMidMessage;
 
-    /// <summary>Reads one message. The task is already complete, and nothing is allocated, when the socket has one.</summary>
+    /// <summary>Reads one message. If it has arrived already, the task is complete at once and nothing is allocated.</summary>
     public Task ReadAsync() => _read = ReadMessageAsync();
 
-    /// <summary>Call it before <see cref="Received"/> counts as handled. The warning comes ahead of any message or keepalive past the change.</summary>
+    /// <summary>
+    /// Throws if the server has warned that it skipped a change. Call it before treating <see cref="Received"/> as handled.
+    /// That is enough, because the warning arrives ahead of any message or keepalive past the skipped change.
+    /// </summary>
     /// <exception cref="GapException">The server has left changes out.</exception>
     public void ThrowIfSkipped()
     {
@@ -65,12 +72,12 @@ internal sealed class ReplicationStream : IAsyncDisposable
             throw ErrorPolicy.PublicationGap();
     }
 
-    /// <summary>Sends a flush position. Npgsql swallows a failure to send; the next read meets it.</summary>
+    /// <summary>Sends a flush position. Npgsql swallows a failure to send it, which then shows at the next read.</summary>
     public async Task ConfirmAsync(Lsn flushed, CancellationToken cancellationToken)
     {
         _connection.SetReplicationStatus(new NpgsqlLogSequenceNumber(Lsn.Max(flushed, Confirmed).Value));
 
-        // Npgsql cannot send before the server has answered START_REPLICATION. Its timer sends the position then.
+        // Npgsql cannot send before the server has answered START_REPLICATION. In that case its timer sends the position later.
         if (Activity == 0 && Received == default)
             return;
         try
@@ -84,8 +91,9 @@ internal sealed class ReplicationStream : IAsyncDisposable
     }
 
     /// <summary>
-    /// Closes the socket, and tells the server nothing. An orderly end cancels the command, over a new connection. A walsender
-    /// that cannot send its answer to that then ignores every signal, and holds the slot until its own socket fails.
+    /// Closes the socket without telling the server. An orderly end would cancel the command over a new connection. If the
+    /// walsender cannot send its answer to that cancellation, it ignores every signal from then on, and holds the slot
+    /// until its own socket fails.
     /// </summary>
     public void Abort()
     {
@@ -95,14 +103,24 @@ internal sealed class ReplicationStream : IAsyncDisposable
         }
         catch (InvalidOperationException)
         {
-            // It is closed already.
+            // The connection is closed already.
         }
     }
 
-    /// <summary>Ends the stream and closes the connection. Over a dead network that can hang, so it is left to finish by itself.</summary>
-    public async ValueTask DisposeAsync() => await Task.Run(CloseAsync).WaitAsync(CloseTimeout).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+    /// <summary>
+    /// Ends the stream and closes the connection. Over a dead network that can hang, so after a timeout it is left to
+    /// finish in the background.
+    /// </summary>
+    public async ValueTask DisposeAsync()
+    {
+        var close = Task.Run(CloseAsync);
+        await close.WaitAsync(CloseTimeout).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+    }
 
-    /// <summary>Reads and status updates run side by side. When one fails, Npgsql clears the connection under the other, which then throws these.</summary>
+    /// <summary>
+    /// Reads and status updates run concurrently. When one fails, Npgsql clears the connection while the other still uses
+    /// it, and the other then throws one of these exceptions.
+    /// </summary>
     private static bool IsOfClosedConnection(Exception error) => error is InvalidOperationException or NullReferenceException;
 
     private static SourceUnavailableException Closed(Exception cause) => new("the replication connection was closed", cause);
@@ -126,18 +144,21 @@ internal sealed class ReplicationStream : IAsyncDisposable
             ThrowIfSkipped();
             _isMidMessage = true;
 
-            // The length is the protocol frame's, and is still not allocated ahead of the bytes that arrive.
+            // The length comes from the protocol's frame. Even so, the buffer grows only as the bytes really arrive.
             var data = _messages.Current.Data;
             _message.Clear();
             IsOversize = data.Length > RowLimit.Bytes;
-            for (var left = IsOversize ? 16 : (int)data.Length; left > 0; Activity++)
+            var left = IsOversize ? 16 : (int)data.Length;
+            while (left > 0)
             {
-                var room = _message.GetMemory(Math.Min(left, Math.Max(_message.Count, 65536)));
+                var growth = Math.Max(_message.Count, 65536);
+                var room = _message.GetMemory(Math.Min(left, growth));
                 var read = await data.ReadAsync(room[..Math.Min(left, room.Length)], _closing.Token);
                 if (read == 0)
                     throw new NpgsqlException("The connection closed in the middle of a message", new EndOfStreamException());
                 _message.Advance(read);
                 left -= read;
+                Activity++;
             }
 
             if (!IsOversize)
@@ -145,7 +166,7 @@ internal sealed class ReplicationStream : IAsyncDisposable
         }
         catch (Exception e) when (e.Message.StartsWith("Received backend message CommandComplete", StringComparison.Ordinal))
         {
-            // This is how Npgsql reports the goodbye of a server that shuts down.
+            // A server that shuts down ends the stream with CommandComplete, which Npgsql reports as this exception.
             throw SourceUnavailableException.ShuttingDown(e);
         }
         catch (OperationCanceledException e) when (!_closing.IsCancellationRequested)

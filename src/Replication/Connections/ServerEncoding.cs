@@ -7,8 +7,9 @@ using Npgsql;
 namespace CdcService.Replication.Connections;
 
 /// <summary>
-/// A database's encoding other than UTF-8. The server would fail a whole query or stream at one byte that it cannot convert, so
-/// cdc takes text as it is stored, and converts it by the server's own table. What is not in that becomes <see cref="BadBytes"/>.
+/// A database encoding other than UTF-8. The server would fail a whole query or stream at one byte that it cannot convert, so
+/// cdc takes text as it is stored, and converts it with a table read from the server. Bytes that are not in that table
+/// become <see cref="BadBytes"/>.
 /// </summary>
 internal sealed class ServerEncoding : Encoding
 {
@@ -20,28 +21,32 @@ internal sealed class ServerEncoding : Encoding
     private readonly Dictionary<uint, byte[]> _toUtf8 = [];
     private readonly Dictionary<string, byte[]> _fromText = [];
 
-    // Npgsql takes an encoding only by its name.
+    // Npgsql accepts an encoding only by name, so a provider lets .NET find these encodings by theirs.
     static ServerEncoding() => RegisterProvider(new Provider());
 
     private ServerEncoding(string name) => _name = name;
 
     public override string WebName => NamePrefix + _name;
 
-    /// <summary>Null for UTF-8, which needs no conversion.</summary>
+    /// <summary>Returns an encoding that has been loaded. Returns null for UTF-8, which needs no conversion.</summary>
     public static ServerEncoding? Named(string name) => Loaded.GetValueOrDefault(name);
 
-    /// <summary>Null if the server sends this connection UTF-8.</summary>
-    public static ServerEncoding? Of(NpgsqlConnection connection) =>
-        connection.PostgresParameters["client_encoding"] == Undeclared ? Named(connection.PostgresParameters["server_encoding"]) : null;
+    /// <summary>Returns the encoding in which a connection receives text, or null if the server sends it UTF-8.</summary>
+    public static ServerEncoding? Of(NpgsqlConnection connection)
+    {
+        var parameters = connection.PostgresParameters;
+        return parameters["client_encoding"] == Undeclared ? Named(parameters["server_encoding"]) : null;
+    }
 
-    /// <summary>Makes a connection's encoding known to <see cref="Named"/>.</summary>
+    /// <summary>Loads the encoding of a connection's database, so that <see cref="Named"/> finds it.</summary>
     public static async Task LoadAsync(NpgsqlConnection connection, CancellationToken cancellationToken)
     {
         var name = connection.PostgresParameters["server_encoding"];
         if (name == "UTF8" || Loaded.ContainsKey(name))
             return;
         var encoding = new ServerEncoding(name);
-        foreach (var (stored, utf8) in name == Undeclared ? [] : await CharacterTable.ReadAsync(connection, name, cancellationToken))
+        var characters = name == Undeclared ? [] : await CharacterTable.ReadAsync(connection, name, cancellationToken);
+        foreach (var (stored, utf8) in characters)
         {
             encoding._toUtf8[CodeOf(stored)] = utf8;
             encoding._fromText.TryAdd(UTF8.GetString(utf8), stored);
@@ -52,11 +57,13 @@ internal sealed class ServerEncoding : Encoding
 
     public void ToUtf8(ReadOnlySpan<byte> text, IBufferWriter<byte> output)
     {
+        // ASCII is the same in every server encoding, so runs of it are copied as they are.
         while (text.IndexOfAnyExceptInRange((byte)0, (byte)127) is >= 0 and var index)
         {
             output.Write(text[..index]);
             text = text[index..];
-            text = text[WriteCharacter(text, output)..];
+            var length = WriteCharacter(text, output);
+            text = text[length..];
         }
 
         output.Write(text);
@@ -92,7 +99,10 @@ internal sealed class ServerEncoding : Encoding
         return code;
     }
 
-    /// <summary>Converts the character that a text starts with, and returns its length. A database that declares no encoding is taken to hold UTF-8.</summary>
+    /// <summary>
+    /// Converts the first character of a text, and returns how many bytes it took. A SQL_ASCII database declares no
+    /// encoding, and is assumed to hold UTF-8.
+    /// </summary>
     private int WriteCharacter(ReadOnlySpan<byte> text, IBufferWriter<byte> output)
     {
         if (_name == Undeclared && Rune.DecodeFromUtf8(text, out _, out var valid) == OperationStatus.Done)
@@ -101,15 +111,17 @@ internal sealed class ServerEncoding : Encoding
             return valid;
         }
 
-        var character = text[..Math.Min(text.Length, CharacterTable.WidthOf(_name, text[0]))];
+        var width = CharacterTable.WidthOf(_name, text[0]);
+        var character = text[..Math.Min(text.Length, width)];
         if (_toUtf8.TryGetValue(CodeOf(character), out var utf8))
         {
             output.Write(utf8);
             return character.Length;
         }
 
-        // An ASCII byte is never part of another character, and may be a delimiter.
-        var length = character.IndexOfAnyInRange((byte)0, (byte)127) is > 0 and var ascii ? ascii : character.Length;
+        // The bad bytes end at the first ASCII byte, which is never part of another character and may be a delimiter.
+        var ascii = character.IndexOfAnyInRange((byte)0, (byte)127);
+        var length = ascii > 0 ? ascii : character.Length;
         foreach (var bad in character[..length])
             BadBytes.Write(bad, output);
         return length;
@@ -126,10 +138,15 @@ internal sealed class ServerEncoding : Encoding
     {
         var stored = new ArrayBufferWriter<byte>(text.Length + 1);
         while (!text.IsEmpty)
-            text = text[EncodeCharacter(text, stored)..];
+        {
+            var length = EncodeCharacter(text, stored);
+            text = text[length..];
+        }
+
         return stored.WrittenSpan;
     }
 
+    /// <summary>Encodes the first character of a text, and returns how many UTF-16 units it took.</summary>
     private int EncodeCharacter(ReadOnlySpan<char> text, ArrayBufferWriter<byte> output)
     {
         if (BadBytes.Read(text) is { } bad)
@@ -141,11 +158,12 @@ internal sealed class ServerEncoding : Encoding
         Rune.DecodeFromUtf16(text, out var rune, out var length);
         if (rune.IsAscii || _name == Undeclared)
         {
-            output.Advance(rune.EncodeToUtf8(output.GetSpan(4)));
+            var written = rune.EncodeToUtf8(output.GetSpan(4));
+            output.Advance(written);
             return length;
         }
 
-        // EUC_JIS_2004 has characters that are a letter and a combining mark in Unicode.
+        // Some characters of EUC_JIS_2004 are a letter and a combining mark in Unicode, so the longer match is tried first.
         var known = _fromText.GetAlternateLookup<ReadOnlySpan<char>>();
         for (length = Math.Min(2, text.Length); length > 0; length--)
         {
@@ -156,13 +174,18 @@ internal sealed class ServerEncoding : Encoding
             }
         }
 
-        throw new PostgresException($"the character U+{rune.Value:X4} has no equivalent in the encoding {_name}", "ERROR", "ERROR", PostgresErrorCodes.UntranslatableCharacter);
+        throw new PostgresException(
+            $"the character U+{rune.Value:X4} has no equivalent in the encoding {_name}",
+            "ERROR",
+            "ERROR",
+            PostgresErrorCodes.UntranslatableCharacter);
     }
 
     private sealed class Provider : EncodingProvider
     {
         public override Encoding? GetEncoding(int codepage) => null;
 
-        public override Encoding? GetEncoding(string name) => name.StartsWith(NamePrefix, StringComparison.Ordinal) ? Named(name[NamePrefix.Length..]) : null;
+        public override Encoding? GetEncoding(string name) =>
+            name.StartsWith(NamePrefix, StringComparison.Ordinal) ? Named(name[NamePrefix.Length..]) : null;
     }
 }

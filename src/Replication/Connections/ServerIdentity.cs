@@ -1,10 +1,10 @@
 namespace CdcService.Replication.Connections;
 
-/// <summary>Which log a server writes: IDENTIFY_SYSTEM, with TIMELINE_HISTORY.</summary>
-/// <param name="SystemId">The same for a cluster, its standbys and its backups.</param>
+/// <summary>Identifies the WAL that a server writes, from the answers to IDENTIFY_SYSTEM and TIMELINE_HISTORY.</summary>
+/// <param name="SystemId">The system identifier, which a cluster shares with its standbys and its backups.</param>
 /// <param name="Timeline">The current timeline.</param>
 /// <param name="WalEnd">How far the log is flushed.</param>
-/// <param name="Forks">For each earlier timeline, where this history left it.</param>
+/// <param name="Forks">For each earlier timeline, the LSN at which this server's history branched off it.</param>
 internal sealed record ServerIdentity(string SystemId, uint Timeline, Lsn WalEnd, IReadOnlyDictionary<uint, Lsn> Forks)
 {
     /// <summary>Each line of a history file is a timeline, an LSN and a reason, with tabs between.</summary>

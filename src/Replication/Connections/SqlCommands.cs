@@ -7,7 +7,11 @@ namespace CdcService.Replication.Connections;
 internal static class SqlCommands
 {
     public static async Task<List<T>> QueryAsync<T>(
-        this NpgsqlConnection connection, string sql, object[] arguments, Func<NpgsqlDataReader, T> read, CancellationToken cancellationToken)
+        this NpgsqlConnection connection,
+        string sql,
+        object[] arguments,
+        Func<NpgsqlDataReader, T> read,
+        CancellationToken cancellationToken)
     {
         await using var command = connection.Command(sql, arguments);
         await using var reader = await command.ExecuteReaderAsync(cancellationToken);
@@ -23,9 +27,13 @@ internal static class SqlCommands
         await command.ExecuteNonQueryAsync(cancellationToken);
     }
 
-    /// <summary>Runs statements as one transaction that gives up on a lock after a while.</summary>
-    public static Task ExecuteBrieflyAsync(this NpgsqlConnection connection, string statements, string lockTimeout, CancellationToken cancellationToken) =>
-        connection.ExecuteAsync($"begin; set local lock_timeout = '{lockTimeout}'; {SessionSettings.ForDdl(statements)} commit", cancellationToken);
+    /// <summary>Runs DDL as one transaction, which fails if it waits longer than <paramref name="lockTimeout"/> for a lock.</summary>
+    public static Task ExecuteBrieflyAsync(
+        this NpgsqlConnection connection, string statements, string lockTimeout, CancellationToken cancellationToken)
+    {
+        var sql = $"begin; set local lock_timeout = '{lockTimeout}'; {SessionSettings.ForDdl(statements)} commit";
+        return connection.ExecuteAsync(sql, cancellationToken);
+    }
 
     public static Lsn GetLsn(this NpgsqlDataReader row, int column) =>
         row.IsDBNull(column) ? default : new((ulong)row.GetFieldValue<NpgsqlLogSequenceNumber>(column));

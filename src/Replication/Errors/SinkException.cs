@@ -1,6 +1,9 @@
 namespace CdcService.Replication;
 
-/// <summary>A sink's failure that retrying cannot cure. A <see cref="CdcException"/> stops the sink too. Any other exception is retried.</summary>
+/// <summary>
+/// A failure of a sink that retrying cannot cure. It stops the sink, as a <see cref="CdcException"/> does. Any other
+/// exception is retried.
+/// </summary>
 /// <param name="message">The cause and the fix.</param>
 /// <param name="innerException">What led to it.</param>
 public sealed class SinkException(string message, Exception? innerException = null) : Exception(message, innerException)

@@ -1,13 +1,16 @@
 namespace CdcService.Replication.Errors;
 
-/// <summary>The source cannot be streamed from now, and may be later. The message continues a sentence.</summary>
+/// <summary>
+/// The source cannot be streamed from now, but a later try may succeed. The message is worded to continue a sentence.
+/// </summary>
 internal sealed class SourceUnavailableException(string message, Exception? innerException = null) : Exception(message, innerException)
 {
-    /// <summary>It is part of normal operation, and no cause for a warning.</summary>
+    /// <summary>Whether this is part of normal operation, and so needs no warning.</summary>
     public bool IsExpected { get; init; }
 
-    /// <summary>It says nothing against the configuration, so even a first run waits.</summary>
+    /// <summary>Whether the cause passes by itself. It does not suggest a wrong configuration, so even a first run waits.</summary>
     public bool EndsByItself { get; init; }
 
-    public static SourceUnavailableException ShuttingDown(Exception cause) => new("the server is shutting down", cause) { IsExpected = true };
+    public static SourceUnavailableException ShuttingDown(Exception cause) =>
+        new("the server is shutting down", cause) { IsExpected = true };
 }

@@ -2,14 +2,18 @@ using System.Buffers.Binary;
 
 namespace CdcService.Replication.PgOutput;
 
-/// <summary>Writes numbers that fill a span exactly. Every event has several, and .NET's format strings take its slow path.</summary>
+/// <summary>
+/// Writes numbers with leading zeros, so that they fill a span exactly. Every event has several, and .NET's format strings
+/// would take a slow path for them.
+/// </summary>
 internal static class Digits
 {
     public static int HexLength(uint value) => (System.Numerics.BitOperations.Log2(value) / 4) + 1;
 
     public static void Hex(ulong value, Span<byte> text)
     {
-        // Eight digits at a time: each nibble is spread to a byte of its own, and those over 9 are moved on to the letters.
+        // This writes eight digits at a time. Each nibble is spread to a byte of its own, and '0' is added to it.
+        // A nibble over 9 gets 7 more, which is the gap in ASCII between the digits and the letters.
         for (; text.Length >= 8; text = text[..^8], value >>= 32)
         {
             var nibbles = (((ulong)(uint)value << 16) | (uint)value) & 0x0000FFFF0000FFFF;
@@ -23,7 +27,7 @@ internal static class Digits
             text[i] = "0123456789ABCDEF"u8[(int)(value & 15)];
     }
 
-    /// <summary>False if the number has more digits.</summary>
+    /// <summary>Writes a number in decimal. Returns false if it has more digits than the span holds.</summary>
     public static bool TryDecimal(ulong value, Span<byte> text)
     {
         text.Fill((byte)'0');

@@ -20,13 +20,18 @@ public readonly record struct Lsn(ulong Value) : IComparable<Lsn>, IUtf8SpanForm
     public static bool operator >=(Lsn left, Lsn right) => left.Value >= right.Value;
 
     /// <summary>Reads the form that <see cref="ToString"/> writes.</summary>
-    /// <exception cref="FormatException">The text is no LSN.</exception>
-    public static Lsn Parse(string text) =>
-        text.Split('/') is [var first, var second]
-        && uint.TryParse(first, NumberStyles.AllowHexSpecifier, null, out var high)
-        && uint.TryParse(second, NumberStyles.AllowHexSpecifier, null, out var low)
-            ? new Lsn(((ulong)high << 32) | low)
-            : throw new FormatException($"\"{text}\" is not an LSN such as 0/16B3748.");
+    /// <exception cref="FormatException">The text is not an LSN.</exception>
+    public static Lsn Parse(string text)
+    {
+        if (text.Split('/') is [var first, var second]
+            && uint.TryParse(first, NumberStyles.AllowHexSpecifier, null, out var high)
+            && uint.TryParse(second, NumberStyles.AllowHexSpecifier, null, out var low))
+        {
+            return new Lsn(((ulong)high << 32) | low);
+        }
+
+        throw new FormatException($"\"{text}\" is not an LSN such as 0/16B3748.");
+    }
 
     /// <inheritdoc/>
     public int CompareTo(Lsn other) => Value.CompareTo(other.Value);
@@ -35,10 +40,12 @@ public readonly record struct Lsn(ulong Value) : IComparable<Lsn>, IUtf8SpanForm
     public override string ToString() => $"{Value >> 32:X}/{(uint)Value:X}";
 
     /// <inheritdoc/>
-    public bool TryFormat(Span<byte> utf8Destination, out int bytesWritten, ReadOnlySpan<char> format = default, IFormatProvider? provider = null)
+    public bool TryFormat(
+        Span<byte> utf8Destination, out int bytesWritten, ReadOnlySpan<char> format = default, IFormatProvider? provider = null)
     {
         var slash = Digits.HexLength((uint)(Value >> 32));
-        bytesWritten = slash + 1 + Digits.HexLength((uint)Value) is var length && length <= utf8Destination.Length ? length : 0;
+        var length = slash + 1 + Digits.HexLength((uint)Value);
+        bytesWritten = length <= utf8Destination.Length ? length : 0;
         if (bytesWritten == 0)
             return false;
         Digits.Hex(Value >> 32, utf8Destination[..slash]);

@@ -83,7 +83,7 @@ internal ref struct MessageReader
         return bytes;
     }
 
-    /// <summary>Refuses a count from the wire before anything is allocated for it.</summary>
+    /// <summary>Throws unless this many bytes remain. Call it before allocating for a count that the message gives.</summary>
     public readonly void Require(long count, string field)
     {
         if (count > Remaining)

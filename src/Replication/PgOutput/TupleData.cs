@@ -26,8 +26,12 @@ internal readonly ref struct TupleData(int count, ReadOnlySpan<byte> bytes)
         var start = reader.Offset;
         for (var i = 0; i < count; i++)
         {
-            if (reader.OneOf("tnub"u8, "column kind") is (byte)'t' or (byte)'b')
-                reader.Bytes(reader.Int32("column length"), "column value");
+            var kind = reader.OneOf("tnub"u8, "column kind");
+            if (kind is (byte)'t' or (byte)'b')
+            {
+                var length = reader.Int32("column length");
+                reader.Bytes(length, "column value");
+            }
         }
 
         return new TupleData(count, reader.Since(start));

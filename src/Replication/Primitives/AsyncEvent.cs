@@ -1,6 +1,9 @@
 namespace CdcService.Replication.Primitives;
 
-/// <summary>Wakes the tasks that wait for something to change. Take <see cref="Next"/> before looking, so that no change is missed.</summary>
+/// <summary>
+/// Wakes the tasks that wait for something to change. Read <see cref="Next"/> before checking the condition, so that a
+/// change between the check and the wait is not missed.
+/// </summary>
 internal sealed class AsyncEvent
 {
     private TaskCompletionSource _next = Create();
@@ -11,8 +14,12 @@ internal sealed class AsyncEvent
 
     public async Task WaitUntilAsync(Func<bool> condition, CancellationToken cancellationToken)
     {
-        for (var next = Next; !condition(); next = Next)
+        var next = Next;
+        while (!condition())
+        {
             await next.WaitAsync(cancellationToken);
+            next = Next;
+        }
     }
 
     private static TaskCompletionSource Create() => new(TaskCreationOptions.RunContinuationsAsynchronously);

@@ -5,8 +5,14 @@ internal sealed class Backoff(TimeSpan first, TimeSpan longest)
 {
     private int _failures;
 
-    public TimeSpan Next() =>
-        TimeSpan.FromSeconds(Math.Min(first.TotalSeconds * Math.Pow(2, _failures++), longest.TotalSeconds) * (0.75 + (Random.Shared.NextDouble() / 4)));
+    public TimeSpan Next()
+    {
+        var doubled = first.TotalSeconds * Math.Pow(2, _failures);
+        _failures++;
+        var seconds = Math.Min(doubled, longest.TotalSeconds);
+        var jitter = 0.75 + (Random.Shared.NextDouble() / 4);
+        return TimeSpan.FromSeconds(seconds * jitter);
+    }
 
     public void Reset() => _failures = 0;
 }

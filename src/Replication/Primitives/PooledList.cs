@@ -6,7 +6,7 @@ namespace CdcService.Replication.Primitives;
 /// <summary>A growing list on pooled arrays. Reading it after <see cref="Dispose"/> finds it empty, never someone else's data.</summary>
 internal sealed class PooledList<T>(int capacity = 0) : IBufferWriter<T>, IDisposable
 {
-    // The shared pool would keep the array of one huge value alive for minutes.
+    // Larger arrays bypass the shared pool, which would keep the array of one huge value alive for minutes.
     private static readonly int LargestPooled = 4 * 1024 * 1024 / Unsafe.SizeOf<T>();
 
     private T[] _items = Rent(capacity);
@@ -87,12 +87,14 @@ internal sealed class PooledList<T>(int capacity = 0) : IBufferWriter<T>, IDispo
 
     private void Grow(int more)
     {
-        // The slack keeps the few bytes that follow a huge value from doubling its array.
+        // The extra sixteenth leaves room for the few bytes that follow a huge value, which would otherwise double its array.
         var needed = checked(Count + more);
-        var larger = Rent((int)Math.Min(Array.MaxLength, Math.Max(needed + (needed / 16L), _items.Length * 2L)));
+        var wanted = Math.Max(needed + (needed / 16L), _items.Length * 2L);
+        var larger = Rent((int)Math.Min(Array.MaxLength, wanted));
         var count = Count;
         Span.CopyTo(larger);
         Dispose();
-        (_items, Count) = (larger, count);
+        _items = larger;
+        Count = count;
     }
 }

@@ -34,22 +34,31 @@ public readonly record struct Position(Lsn Lsn, long Ordinal, long Sequence = 0)
     public static bool operator >=(Position left, Position right) => left.CompareTo(right) >= 0;
 
     /// <summary>Reads an event's <c>id</c>.</summary>
-    /// <exception cref="FormatException">The text is no id.</exception>
+    /// <exception cref="FormatException">The text is not an id.</exception>
     public static Position Parse(string text)
     {
         var parts = text.Split('-');
         long sequence = 0;
-        return parts is [{ Length: 16 }, { Length: 10 }] or [{ Length: 16 }, { Length: 10 }, { Length: 16 }]
+        if (parts is [{ Length: 16 }, { Length: 10 }] or [{ Length: 16 }, { Length: 10 }, { Length: 16 }]
             && ulong.TryParse(parts[0], NumberStyles.AllowHexSpecifier, null, out var lsn)
             && long.TryParse(parts[1], NumberStyles.None, null, out var ordinal)
-            && (parts.Length == 2 || long.TryParse(parts[2], NumberStyles.AllowHexSpecifier, null, out sequence))
-                ? new Position(new Lsn(lsn), ordinal, sequence)
-                : throw new FormatException($"\"{text}\" is not an event id such as 00000000016B3748-0000000002.");
+            && (parts.Length == 2 || long.TryParse(parts[2], NumberStyles.AllowHexSpecifier, null, out sequence)))
+        {
+            return new Position(new Lsn(lsn), ordinal, sequence);
+        }
+
+        throw new FormatException($"\"{text}\" is not an event id such as 00000000016B3748-0000000002.");
     }
 
     /// <inheritdoc/>
-    public int CompareTo(Position other) =>
-        Lsn != other.Lsn ? Lsn.CompareTo(other.Lsn) : Ordinal != other.Ordinal ? Ordinal.CompareTo(other.Ordinal) : Sequence.CompareTo(other.Sequence);
+    public int CompareTo(Position other)
+    {
+        if (Lsn != other.Lsn)
+            return Lsn.CompareTo(other.Lsn);
+        if (Ordinal != other.Ordinal)
+            return Ordinal.CompareTo(other.Ordinal);
+        return Sequence.CompareTo(other.Sequence);
+    }
 
     /// <inheritdoc/>
     public override string ToString()
@@ -60,8 +69,10 @@ public readonly record struct Position(Lsn Lsn, long Ordinal, long Sequence = 0)
     }
 
     /// <inheritdoc/>
-    public bool TryFormat(Span<byte> utf8Destination, out int bytesWritten, ReadOnlySpan<char> format = default, IFormatProvider? provider = null)
+    public bool TryFormat(
+        Span<byte> utf8Destination, out int bytesWritten, ReadOnlySpan<char> format = default, IFormatProvider? provider = null)
     {
+        // The text is 16 hex digits of LSN, a dash and 10 decimal digits of ordinal. A sequence adds a dash and 16 hex digits.
         var length = Sequence == 0 ? StreamedLength : MaxLength;
         var fits = utf8Destination.Length >= length && Digits.TryDecimal((ulong)Ordinal, utf8Destination[17..StreamedLength]);
         bytesWritten = fits ? length : 0;

@@ -4,19 +4,27 @@ namespace CdcService.Replication.Primitives;
 
 internal static class TaskGroup
 {
-    /// <summary>Runs all to their end, or cancels the others when one fails.</summary>
-    public static async Task AllAsync(Func<CancellationToken, Task>[] tasks, CancellationToken cancellationToken) => await Parallel.ForEachAsync(
-        tasks, new ParallelOptions { MaxDegreeOfParallelism = tasks.Length, CancellationToken = cancellationToken }, (task, token) => new ValueTask(task(token)));
+    /// <summary>Runs all the tasks at once until each has ended. If one fails, the others are cancelled.</summary>
+    public static async Task AllAsync(Func<CancellationToken, Task>[] tasks, CancellationToken cancellationToken)
+    {
+        var options = new ParallelOptions { MaxDegreeOfParallelism = tasks.Length, CancellationToken = cancellationToken };
+        await Parallel.ForEachAsync(tasks, options, (task, token) => new ValueTask(task(token)));
+    }
 
     /// <summary>
     /// Runs <paramref name="main"/> with companions beside it. When it ends, or any of them fails, all are cancelled and
     /// awaited, and the first failure is thrown.
     /// </summary>
-    public static async Task RunAsync(Func<CancellationToken, Task> main, IEnumerable<Func<CancellationToken, Task>> companions, CancellationToken cancellationToken)
+    public static async Task RunAsync(
+        Func<CancellationToken, Task> main,
+        IEnumerable<Func<CancellationToken, Task>> companions,
+        CancellationToken cancellationToken)
     {
         using var group = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);
         Exception? first = null;
-        await Task.WhenAll(companions.Select(companion => RunOneAsync(companion, endsGroup: false)).Append(RunOneAsync(main, endsGroup: true)));
+        var mainTask = RunOneAsync(main, endsGroup: true);
+        var companionTasks = companions.Select(companion => RunOneAsync(companion, endsGroup: false));
+        await Task.WhenAll(companionTasks.Append(mainTask));
         cancellationToken.ThrowIfCancellationRequested();
         if (first is not null)
             ExceptionDispatchInfo.Throw(first);

@@ -1,6 +1,6 @@
 namespace CdcService.Replication.PgOutput;
 
-/// <summary>What <c>pg_logical_emit_message</c> wrote. The manual calls it Message.</summary>
+/// <summary>A message that <c>pg_logical_emit_message</c> wrote. PostgreSQL's manual calls this kind just Message.</summary>
 internal readonly ref struct LogicalMessage
 {
     public uint Xid { get; private init; }

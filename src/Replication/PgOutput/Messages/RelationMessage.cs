@@ -3,8 +3,10 @@ namespace CdcService.Replication.PgOutput;
 internal readonly record struct RelationColumn(bool IsIdentity, string Name, uint TypeOid, int TypeModifier);
 
 /// <summary>Describes a table as it was when the changes that follow were made.</summary>
-internal sealed record RelationMessage(uint Xid, uint RelationId, string Schema, string Name, ReplicaIdentity Identity, RelationColumn[] Columns)
+internal sealed record RelationMessage(
+    uint Xid, uint RelationId, string Schema, string Name, ReplicaIdentity Identity, RelationColumn[] Columns)
 {
+    // A column takes at least this many bytes: its flags, the terminator of its name, its type and its type modifier.
     private const int SmallestColumn = 10;
 
     public static RelationMessage Decode(ReadOnlySpan<byte> bytes, bool streamed)
@@ -31,5 +33,10 @@ internal sealed record RelationMessage(uint Xid, uint RelationId, string Schema,
         return new RelationMessage(xid, id, schema, name, identity, columns);
     }
 
-    public static string ReadSchema(ref MessageReader reader) => reader.String("namespace") is { Length: > 0 } schema ? schema : "pg_catalog";
+    /// <summary>Reads a schema's name. The server sends an empty one for <c>pg_catalog</c>.</summary>
+    public static string ReadSchema(ref MessageReader reader)
+    {
+        var schema = reader.String("namespace");
+        return schema.Length > 0 ? schema : "pg_catalog";
+    }
 }

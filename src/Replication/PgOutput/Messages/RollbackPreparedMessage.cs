@@ -1,7 +1,8 @@
 namespace CdcService.Replication.PgOutput;
 
 /// <summary>Rolls back a prepared transaction, which may never have been sent.</summary>
-internal readonly record struct RollbackPreparedMessage(Lsn PrepareEndLsn, Lsn EndLsn, DateTime PreparedAt, DateTime RolledBackAt, uint Xid, string Gid)
+internal readonly record struct RollbackPreparedMessage(
+    Lsn PrepareEndLsn, Lsn EndLsn, DateTime PreparedAt, DateTime RolledBackAt, uint Xid, string Gid)
 {
     public static RollbackPreparedMessage Decode(ReadOnlySpan<byte> bytes)
     {

@@ -8,7 +8,11 @@ internal readonly record struct StreamCommitMessage(uint Xid, Lsn CommitLsn, Lsn
         var reader = new MessageReader(bytes, MessageKind.StreamCommit);
         var xid = reader.UInt32("xid");
         reader.Byte("flags");
-        var message = new StreamCommitMessage(xid, reader.Lsn("commit LSN"), reader.Lsn("end LSN"), reader.Timestamp("commit time"));
+        var message = new StreamCommitMessage(
+            xid,
+            reader.Lsn("commit LSN"),
+            reader.Lsn("end LSN"),
+            reader.Timestamp("commit time"));
         reader.End();
         return message;
     }

@@ -13,6 +13,6 @@ internal readonly record struct TruncateMessage(uint Xid, bool Cascade, bool Res
         for (var i = 0; i < relations.Length; i++)
             relations[i] = reader.UInt32("relation OIDs");
         reader.End();
-        return new TruncateMessage(xid, (options & 1) != 0, (options & 2) != 0, relations);
+        return new TruncateMessage(xid, Cascade: (options & 1) != 0, RestartIdentity: (options & 2) != 0, relations);
     }
 }

@@ -6,7 +6,11 @@ internal readonly record struct TypeMessage(uint Xid, uint TypeOid, string Schem
     public static TypeMessage Decode(ReadOnlySpan<byte> bytes, bool streamed)
     {
         var reader = new MessageReader(bytes, MessageKind.Type);
-        var message = new TypeMessage(reader.StreamedXid(streamed), reader.UInt32("type OID"), RelationMessage.ReadSchema(ref reader), reader.String("name"));
+        var message = new TypeMessage(
+            reader.StreamedXid(streamed),
+            reader.UInt32("type OID"),
+            RelationMessage.ReadSchema(ref reader),
+            reader.String("name"));
         reader.End();
         return message;
     }
