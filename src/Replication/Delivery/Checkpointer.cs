@@ -10,7 +10,8 @@ internal sealed class Checkpointer
 {
     private static readonly TimeSpan ShortestInterval = TimeSpan.FromMilliseconds(100);
 
-    // A save in the source's own cluster writes WAL, which is idle progress to save in turn.
+    // A save in the source's own cluster writes WAL, which moves the checkpoints and so calls for another save.
+    // This longer interval slows that cycle down while nothing else happens.
     private static readonly TimeSpan IdleIntervalInDatabase = TimeSpan.FromSeconds(10);
 
     private readonly AsyncEvent _changed = new();
@@ -39,18 +40,30 @@ internal sealed class Checkpointer
     /// <summary>Raised when <see cref="Confirmable"/> may have moved.</summary>
     public AsyncEvent Saved { get; } = new();
 
-    /// <summary>Sets each sink's start at a run's first connection: its checkpoint, or else where the slot stands. <see cref="AdoptAsync"/> saves them.</summary>
+    /// <summary>
+    /// Sets where each sink starts, at a run's first connection: at its saved checkpoint, or else where the slot stands.
+    /// <see cref="AdoptAsync"/> saves the result.
+    /// </summary>
     public Dictionary<string, Checkpoint> Begin(List<string> sinks, History history, Lsn slot, bool isNewSlot)
     {
-        var checkpoints = sinks.ToDictionary(name => name, name => State.LastSaved?.Checkpoints.TryGetValue(name, out var saved) == true ? saved : Checkpoint.At(slot));
-        State.Backfills.Keep(sinks.Where(name => State.LastSaved?.Checkpoints.ContainsKey(name) != false));
+        var checkpoints = sinks.ToDictionary(name => name, StartOf);
+        State.Backfills.Keep(sinks.Where(name => State.LastSaved is null || State.LastSaved.Checkpoints.ContainsKey(name)));
         foreach (var removed in State.Records.Keys.Except(sinks))
             State.Records.TryRemove(removed, out _);
-        var destination = State.LastSaved is null && !isNewSlot ? DestinationKnowledge.Forgotten : DestinationKnowledge.New;
+
+        var hasLostState = State.LastSaved is null && !isNewSlot;
+        var destination = hasLostState ? DestinationKnowledge.Forgotten : DestinationKnowledge.New;
         foreach (var name in sinks)
-            State.Records.TryAdd(name, new SinkRecord(new Bookmark(history, checkpoints[name].Last), destination, AcceptedGap: State.Identity.AcceptedGap));
+        {
+            var start = new Bookmark(history, checkpoints[name].Last);
+            State.Records.TryAdd(name, new SinkRecord(start, destination, AcceptedGap: State.Identity.AcceptedGap));
+        }
+
         _ledger = new ConfirmationLedger(checkpoints);
         return checkpoints;
+
+        Checkpoint StartOf(string sink) =>
+            State.LastSaved?.Checkpoints.TryGetValue(sink, out var saved) == true ? saved : Checkpoint.At(slot);
     }
 
     /// <summary>Starts over at a new slot, with a gap that the operator has accepted. <see cref="AdoptAsync"/> saves that.</summary>
@@ -58,11 +71,18 @@ internal sealed class Checkpointer
     {
         State.Records.Clear();
         foreach (var name in sinks)
-            State.Records[name] = new SinkRecord(new Bookmark(history, Checkpoint.At(slot).Last), DestinationKnowledge.New, AcceptedGap: cause);
+        {
+            var start = new Bookmark(history, Checkpoint.At(slot).Last);
+            State.Records[name] = new SinkRecord(start, DestinationKnowledge.New, AcceptedGap: cause);
+        }
+
         _ledger = new ConfirmationLedger(sinks.ToDictionary(name => name, _ => Checkpoint.At(slot)));
     }
 
-    /// <summary>Moves the checkpoints back to those that <paramref name="rewind"/> gives, with no save under way that has the later ones.</summary>
+    /// <summary>
+    /// Moves the checkpoints back to those that <paramref name="rewind"/> returns. It first waits for any save that is
+    /// under way, since that save still has the later checkpoints.
+    /// </summary>
     public async Task RewindAsync(Func<Dictionary<string, Checkpoint>> rewind)
     {
         await _saving.WaitAsync();
@@ -78,7 +98,7 @@ internal sealed class Checkpointer
         }
     }
 
-    /// <summary>Saves the source of a new connection.</summary>
+    /// <summary>Saves which source and history a new connection reads, and clears any gap from the pipeline's identity.</summary>
     public async Task AdoptAsync(SourceIdentity source, History history)
     {
         foreach (var sink in State.Records.Keys)
@@ -87,7 +107,7 @@ internal sealed class Checkpointer
         await State.SaveIdentityAsync(State.Identity with { Gap = null, AcceptedGap = null });
     }
 
-    /// <summary>A sink's checkpoint as the next save will have it.</summary>
+    /// <summary>Returns the checkpoint that the next save will store for a sink.</summary>
     public Checkpoint AcknowledgedBy(string sink) => _ledger!.Acknowledged(State.Backfills.EarliestNeeded)[sink];
 
     public void Acknowledge(string sink, Checkpoint checkpoint, bool hadChanges)
@@ -134,17 +154,21 @@ internal sealed class Checkpointer
             await SaveIfChangedAsync(ref _catalogChanged, () => State.SaveCatalogAsync());
             await SaveIfChangedAsync(ref _backfillsChanged, () => State.SaveBackfillsAsync(BackfillsToSave()));
             var notes = Notes?.Invoke();
-            if (checkpoints is null || (source is null && !checkpoints.Except(State.LastSaved!.Checkpoints).Any() && !records.Except(State.LastSaved.Records!).Any() && !AreNews(notes)))
+            if (checkpoints is null)
+                return;
+            if (source is null && !DiffersFromSaved(checkpoints, records, notes))
                 return;
 
-            await State.SaveCheckpointsAsync(new SavedState(StateJson.Version, source ?? State.LastSaved!.Source, checkpoints, notes, records));
+            var next = new SavedState(StateJson.Version, source ?? State.LastSaved!.Source, checkpoints, notes, records);
+            await State.SaveCheckpointsAsync(next);
             _isAdopted = true;
             _ledger!.Saved(checkpoints);
             Saved.Raise();
         }
         catch
         {
-            (_catalogChanged, _backfillsChanged) = (1, 1);
+            _catalogChanged = 1;
+            _backfillsChanged = 1;
             throw;
         }
         finally
@@ -152,18 +176,45 @@ internal sealed class Checkpointer
             _saving.Release();
         }
 
-        static Task SaveIfChangedAsync(ref int changed, Func<Task> save) => Interlocked.Exchange(ref changed, 0) == 1 ? save() : Task.CompletedTask;
+        static Task SaveIfChangedAsync(ref int changed, Func<Task> save)
+        {
+            var hasChanged = Interlocked.Exchange(ref changed, 0) == 1;
+            return hasChanged ? save() : Task.CompletedTask;
+        }
     }
 
-    private bool AreNews(Dictionary<string, SinkNote>? notes) => notes?.Any(note =>
-        State.LastSaved?.Sinks?.GetValueOrDefault(note.Key) is not { } saved || saved.State != note.Value.State || saved.LastError?.Message != note.Value.LastError?.Message
-        || note.Value.CurrentAt - (saved.CurrentAt ?? DateTime.UnixEpoch) > IdleIntervalInDatabase) == true;
+    private bool DiffersFromSaved(
+        Dictionary<string, Checkpoint> checkpoints, Dictionary<string, SinkRecord> records, Dictionary<string, SinkNote>? notes) =>
+        checkpoints.Except(State.LastSaved!.Checkpoints).Any()
+        || records.Except(State.LastSaved.Records!).Any()
+        || AreNews(notes);
 
-    /// <summary>The lock keeps a change from counting as delivered while the backfill state lacks what the stream showed with it.</summary>
-    private SavedBackfillState BackfillsToSave() => State.Backfills.Locked(() => State.Backfills.ToSaved() with
+    private bool AreNews(Dictionary<string, SinkNote>? notes) => notes?.Any(note => IsNews(note.Key, note.Value)) == true;
+
+    /// <summary>Whether a sink's health differs enough from what was last saved to be worth a save.</summary>
+    private bool IsNews(string sink, SinkNote note)
     {
-        Delivered = (_ledger?.Acknowledged() ?? State.LastSaved?.Checkpoints ?? []).ToDictionary(sink => sink.Key, sink => sink.Value.Last),
-        Records = State.Records.ToDictionary(),
+        if (State.LastSaved?.Sinks?.GetValueOrDefault(sink) is not { } saved)
+            return true;
+        if (saved.State != note.State || saved.LastError?.Message != note.LastError?.Message)
+            return true;
+        var progress = note.CurrentAt - (saved.CurrentAt ?? DateTime.UnixEpoch);
+        return progress > IdleIntervalInDatabase;
+    }
+
+    /// <summary>
+    /// Takes the backfill state and the sinks' progress under one lock. Otherwise a change could count as delivered while
+    /// the backfill state still lacks what was learned from that change.
+    /// </summary>
+    private SavedBackfillState BackfillsToSave() => State.Backfills.Locked(() =>
+    {
+        var backfills = State.Backfills.ToSaved();
+        var checkpoints = _ledger?.Acknowledged() ?? State.LastSaved?.Checkpoints ?? [];
+        return backfills with
+        {
+            Delivered = checkpoints.ToDictionary(sink => sink.Key, sink => sink.Value.Last),
+            Records = State.Records.ToDictionary(),
+        };
     });
 
     private void OnChanged(ref int flag)

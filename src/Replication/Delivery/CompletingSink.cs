@@ -9,15 +9,17 @@ using Npgsql;
 namespace CdcService.Replication.Delivery;
 
 /// <summary>
-/// Fills in unchanged values from the source before a sink gets them. A value may be newer than its event, so it is taken
-/// only from a row that passes the sink's filters as it is now. Otherwise, and if the row is gone, it stays unchanged.
+/// Fetches the unchanged (TOASTed) values that the stream leaves out, and fills them in before a sink gets the changes.
+/// A fetched value may be newer than its event, so it is taken only from a row that passes the sink's filters as the row
+/// is now. If the row does not pass, or is gone, the value stays marked as unchanged.
 /// </summary>
-/// <param name="inner">The sink, behind its rules.</param>
+/// <param name="inner">The sink, wrapped in its rules.</param>
 /// <param name="sink">Says which changes need their values.</param>
-/// <param name="source">Where the values are.</param>
-/// <param name="waits">Is told of a long wait for them.</param>
+/// <param name="source">The database to fetch the values from.</param>
+/// <param name="waits">Reports a long wait for the values.</param>
 /// <param name="rowFilterOf">Gives a table's row filter in the publication.</param>
-internal sealed class CompletingSink(ISink inner, SinkRegistration sink, SourceOptions source, Waits waits, Func<Table, string?> rowFilterOf) : ISink
+internal sealed class CompletingSink(
+    ISink inner, SinkRegistration sink, SourceOptions source, Waits waits, Func<Table, string?> rowFilterOf) : ISink
 {
     private const int MostRows = 500;
     private const long LargestWeight = 16 * 1024 * 1024;
@@ -32,28 +34,43 @@ internal sealed class CompletingSink(ISink inner, SinkRegistration sink, SourceO
 
         _database ??= await SourceDatabase.ConnectAsync(source, cancellationToken);
         _database.Waits = waits;
-        await Visibility.WaitForAsync(_database, [.. batch.Where(IsIncomplete).Select(change => change.Transaction!.Value.Xid).Distinct()], cancellationToken);
+
+        // A commit can be decoded before queries see it, and a fetch at that point would read the older values.
+        var xids = batch
+            .Where(IsIncomplete)
+            .Select(change => change.Transaction!.Value.Xid)
+            .Distinct();
+        await Visibility.WaitForAsync(_database, [.. xids], cancellationToken);
 
         // Each part is acknowledged before the next is fetched, which bounds the memory whatever the values' size.
         for (var start = 0; start < batch.Count;)
         {
             var incomplete = 0;
-            var part = batch.Skip(start).TakeWhile(change => !IsIncomplete(change) || ++incomplete <= _rowsAtOnce).ToList();
-            var (fetched, buffer) = (new ChangeBuffer(), new ChangeBuffer());
+            var part = batch
+                .Skip(start)
+                .TakeWhile(change => !IsIncomplete(change) || ++incomplete <= _rowsAtOnce)
+                .ToList();
+            var fetched = new ChangeBuffer();
+            var buffer = new ChangeBuffer();
             try
             {
-                var completed = batch.With(Complete(part, await FetchAsync(part.FindAll(IsIncomplete), fetched, cancellationToken), buffer));
-                await (await inner.WriteAsync(completed, cancellationToken)).Durable.WaitAsync(cancellationToken);
+                var rows = await FetchAsync(part.FindAll(IsIncomplete), fetched, cancellationToken);
+                var completed = batch.With(Complete(part, rows, buffer));
+                var acknowledgement = await inner.WriteAsync(completed, cancellationToken);
+                await acknowledgement.Durable.WaitAsync(cancellationToken);
                 completed.Release();
                 start += part.Count;
-                _rowsAtOnce = Math.Min(MostRows, buffer.Weight < LargestWeight / 2 ? _rowsAtOnce * 2 : _rowsAtOnce);
+                if (buffer.Weight < LargestWeight / 2)
+                    _rowsAtOnce = Math.Min(MostRows, _rowsAtOnce * 2);
             }
             catch (ChunkTooLargeException)
             {
+                // The values took too much memory, so the same changes are tried again in smaller parts.
                 _rowsAtOnce = Math.Max(1, Math.Min(_rowsAtOnce, incomplete) / 4);
             }
 
-            // After a failure the sink may still be reading them, so then they are left to the garbage collector.
+            // This is not in a finally block: a sink that failed may still be reading the buffers, so they are then left
+            // to the garbage collector.
             fetched.Release();
             buffer.Release();
         }
@@ -64,7 +81,8 @@ internal sealed class CompletingSink(ISink inner, SinkRegistration sink, SourceO
     public async ValueTask DisposeAsync()
     {
         await inner.DisposeAsync();
-        await (_database?.DisposeAsync() ?? default);
+        if (_database is not null)
+            await _database.DisposeAsync();
     }
 
     private bool HasIncomplete(ChangeBatch batch)
@@ -78,9 +96,18 @@ internal sealed class CompletingSink(ISink inner, SinkRegistration sink, SourceO
         return false;
     }
 
-    /// <summary>For a sink that keeps history, a row is fetched only to decide a condition on an unchanged value.</summary>
-    private bool IsIncomplete(Change change) =>
-        change.HasUnchanged && sink.NeedsWholeRow(change) && (!sink.KeepsHistory || sink.Rules.For(change.Table) is { } rules && rules.Test(change.After!.Value) is null);
+    /// <summary>
+    /// Whether a change's row must be fetched. For a sink that keeps history, it is fetched only to decide a condition
+    /// on an unchanged value.
+    /// </summary>
+    private bool IsIncomplete(Change change)
+    {
+        if (!change.HasUnchanged || !sink.NeedsWholeRow(change))
+            return false;
+        if (!sink.KeepsHistory)
+            return true;
+        return sink.Rules.For(change.Table) is { } rules && rules.Test(change.After!.Value) is null;
+    }
 
     private PooledList<Change> Complete(List<Change> part, Dictionary<(Table, string), Row> fetched, ChangeBuffer buffer)
     {
@@ -101,20 +128,26 @@ internal sealed class CompletingSink(ISink inner, SinkRegistration sink, SourceO
                 changes.Add(change.CompletedFrom(row, buffer));
             }
 
-            if (buffer.Weight > LargestWeight && _rowsAtOnce > 1)
-                throw new ChunkTooLargeException();
+            ThrowIfTooLarge(buffer);
         }
 
         return changes;
     }
 
-    private async Task<Dictionary<(Table, string), Row>> FetchAsync(List<Change> changes, ChangeBuffer buffer, CancellationToken cancellationToken)
+    /// <summary>Reads the current rows of some changes. Returns those that pass the sink's filters, by table and key.</summary>
+    private async Task<Dictionary<(Table, string), Row>> FetchAsync(
+        List<Change> changes, ChangeBuffer buffer, CancellationToken cancellationToken)
     {
         var fetched = new Dictionary<(Table, string), Row>();
         foreach (var same in changes.GroupBy(change => change.Table!))
         {
             var table = same.Key;
-            var wanted = same.SelectMany(change => change.After!.Value).Where(value => value.Kind == ValueKind.Unchanged).Select(value => value.Column).Union(table.Key).ToHashSet();
+            var wanted = same
+                .SelectMany(change => change.After!.Value)
+                .Where(value => value.Kind == ValueKind.Unchanged)
+                .Select(value => value.Column)
+                .Union(table.Key)
+                .ToHashSet();
             var rules = sink.Rules.For(table);
             wanted.UnionWith(table.AllColumns.Where(column => rules?.Tests(column) == true));
             await using var connection = await _database!.OpenAsync(cancellationToken);
@@ -122,25 +155,35 @@ internal sealed class CompletingSink(ISink inner, SinkRegistration sink, SourceO
             // The table may have been renamed since. A column that is gone or has another type cannot be read as the event has it.
             var now = await connection.QueryAsync(
                 """
-                select case relkind when 'p' then '' else 'only ' end || format('%s.%I', relnamespace::regnamespace, relname), attname::text, atttypid
+                select case relkind when 'p' then '' else 'only ' end || format('%s.%I', relnamespace::regnamespace, relname),
+                    attname::text, atttypid
                 from pg_class join pg_attribute on attrelid = oid where oid = $1
                 """,
-                [table.Oid], row => (From: row.GetString(0), Name: row.GetString(1), Type: row.GetOid(2)), cancellationToken);
-            wanted.RemoveWhere(column => !now.Exists(current => (current.Name, current.Type) == (column.Name, column.TypeOid)));
+                [table.Oid],
+                row => (From: row.GetString(0), Name: row.GetString(1), Type: row.GetOid(2)),
+                cancellationToken);
+            wanted.RemoveWhere(column => !now.Exists(current => current.Name == column.Name && current.Type == column.TypeOid));
             if (!wanted.IsSupersetOf(table.Key))
                 continue;
 
-            var columns = string.Join(", ", table.AllColumns.Select(column => wanted.Contains(column) ? Sql.Identifier(column.Name) : "null"));
+            var selected = table.AllColumns.Select(column => wanted.Contains(column) ? Sql.Identifier(column.Name) : "null");
+            var columns = string.Join(", ", selected);
             var first = buffer.Count;
-            var isPartitioned = !now[0].From.StartsWith("only ", StringComparison.Ordinal);
-            foreach (var keys in same.Select(change => RowKey.Of(change.Key!.Value)).Distinct().Chunk(isPartitioned ? PartitionTree.MostLocked : MostRows))
+            var from = now[0].From;
+            var isPartitioned = !from.StartsWith("only ", StringComparison.Ordinal);
+            var keyChunks = same
+                .Select(change => RowKey.Of(change.Key!.Value))
+                .Distinct()
+                .Chunk(isPartitioned ? PartitionTree.MostLocked : MostRows);
+            foreach (var keys in keyChunks)
             {
-                var query = $"select {columns} from {now[0].From} where {RowKey.Condition(table, keys)} and ({rowFilterOf(table) ?? "true"})";
+                var query = $"select {columns} from {from} where {RowKey.Condition(table, keys)} and ({rowFilterOf(table) ?? "true"})";
                 await ReadAsync(connection, query, table, buffer, cancellationToken);
             }
 
-            foreach (var row in Enumerable.Range(first, buffer.Count - first).Select(index => new Change(buffer, index)))
+            for (var i = first; i < buffer.Count; i++)
             {
+                var row = new Change(buffer, i);
                 var values = row.After!.Value.Only([.. table.AllColumns.Where(wanted.Contains)]);
                 if (rules is null || rules.Test(values) == true)
                     fetched[(table, RowKey.Of(row.Key!.Value))] = values;
@@ -150,7 +193,8 @@ internal sealed class CompletingSink(ISink inner, SinkRegistration sink, SourceO
         return fetched;
     }
 
-    private async Task ReadAsync(NpgsqlConnection connection, string query, Table table, ChangeBuffer buffer, CancellationToken cancellationToken)
+    private async Task ReadAsync(
+        NpgsqlConnection connection, string query, Table table, ChangeBuffer buffer, CancellationToken cancellationToken)
     {
         try
         {
@@ -158,12 +202,21 @@ internal sealed class CompletingSink(ISink inner, SinkRegistration sink, SourceO
             {
                 for (var i = 0; i < rows.Count; i++)
                     buffer.AddCopy(rows, i);
-                return buffer.Weight > LargestWeight && _rowsAtOnce > 1 ? throw new ChunkTooLargeException() : default;
+                ThrowIfTooLarge(buffer);
+                return default;
             }, cancellationToken);
         }
         catch (PostgresException e) when (e.SqlState == PostgresErrorCodes.InsufficientPrivilege)
         {
-            throw new IOException(ReadAccess.Explain(new TableName(table.Schema, table.Name), [], _database!.Server.Role, e), e);
+            var name = new TableName(table.Schema, table.Name);
+            throw new IOException(ReadAccess.Explain(name, [], _database!.Server.Role, e), e);
         }
+    }
+
+    /// <summary>Gives up on a part that takes too much memory, unless it is a single row and so cannot be made smaller.</summary>
+    private void ThrowIfTooLarge(ChangeBuffer buffer)
+    {
+        if (buffer.Weight > LargestWeight && _rowsAtOnce > 1)
+            throw new ChunkTooLargeException();
     }
 }

@@ -27,7 +27,7 @@ internal sealed class ConfirmationLedger
         }
     }
 
-    /// <summary>The sink has acknowledged everything up to the checkpoint.</summary>
+    /// <summary>Records that a sink has acknowledged everything up to a checkpoint.</summary>
     public void Acknowledge(string sink, Checkpoint checkpoint)
     {
         lock (_acknowledged)
@@ -44,17 +44,26 @@ internal sealed class ConfirmationLedger
         }
     }
 
-    /// <summary>The checkpoints to save next.</summary>
-    /// <param name="earliestNeeded">For a sink, where it must be able to resume although it has acknowledged more.</param>
+    /// <summary>Returns the checkpoints to save next.</summary>
+    /// <param name="earliestNeeded">Gives the LSN from which a sink must be able to resume, even if it has acknowledged more.</param>
     public Dictionary<string, Checkpoint> Acknowledged(Func<string, Lsn?>? earliestNeeded = null)
     {
         Dictionary<string, Checkpoint> acknowledged;
         lock (_acknowledged)
             acknowledged = _acknowledged.ToDictionary();
-        return acknowledged.ToDictionary(sink => sink.Key, sink => sink.Value with { Resume = Lsn.Min(sink.Value.Resume, earliestNeeded?.Invoke(sink.Key) ?? sink.Value.Resume) });
+        return acknowledged.ToDictionary(sink => sink.Key, sink => HeldBack(sink.Key, sink.Value));
+
+        Checkpoint HeldBack(string sink, Checkpoint checkpoint)
+        {
+            var needed = earliestNeeded?.Invoke(sink) ?? checkpoint.Resume;
+            return checkpoint with { Resume = Lsn.Min(checkpoint.Resume, needed) };
+        }
     }
 
-    /// <summary>What <see cref="Acknowledged"/> returned is durable. Confirming first would make a crash look like a gap.</summary>
+    /// <summary>
+    /// Records that the checkpoints from <see cref="Acknowledged"/> are durable, which makes them confirmable. If they were
+    /// confirmed first, a crash could leave the slot ahead of the state, and that would look like a gap.
+    /// </summary>
     public void Saved(IReadOnlyDictionary<string, Checkpoint> checkpoints)
     {
         lock (_acknowledged)

@@ -10,14 +10,16 @@ namespace CdcService.Replication.Delivery;
 /// </summary>
 /// <param name="routes">The routes that start attached.</param>
 /// <param name="detachAfter">How long a stalled sink may hold up the others.</param>
-/// <param name="detached">Gets a route that was detached, and why.</param>
+/// <param name="detached">Is called with a route that was detached, and the reason.</param>
 internal sealed class Dispatcher(IEnumerable<Route> routes, TimeSpan detachAfter, Action<Route, string> detached)
 {
-    // A sink that is only slow gets this many times as long, since its own stream costs the server a second decoding.
+    // A sink that is only slow may hold up the others this many times as long as a stalled one, since a stream of its own
+    // makes the server decode the WAL a second time.
     private const int PatienceWithSlow = 6;
     private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(100);
 
-    // Ids of read events stay unique across restarts, as long as fewer than ten million are made a second.
+    // This numbers copied rows. It starts from the clock, so that their ids stay unique across restarts as long as fewer
+    // than ten million are made a second.
     private static long _sequence = DateTime.UtcNow.Ticks;
 
     private readonly Lock _lock = new();
@@ -40,23 +42,27 @@ internal sealed class Dispatcher(IEnumerable<Route> routes, TimeSpan detachAfter
         }
     }
 
-    /// <summary>Call it before each new stream. Returns what every route has, which is where the stream starts.</summary>
+    /// <summary>Call it before each new stream. Returns where the stream starts: the checkpoint that all routes have reached.</summary>
     public Checkpoint Restart()
     {
         Array.ForEach(_routes, route => route.Interrupt());
-        var start = new Checkpoint(_routes.Min(route => route.Queued.Resume), _routes.Min(route => route.Queued.Last));
+        var resume = _routes.Min(route => route.Queued.Resume);
+        var last = _routes.Min(route => route.Queued.Last);
+        var start = new Checkpoint(resume, last);
         lock (_lock)
             _reached = start.Last;
         return start;
     }
 
-    public async ValueTask DispatchAsync(ChangeBuffer buffer, Checkpoint reached, bool isMidTransaction, CancellationToken cancellationToken)
+    public async ValueTask DispatchAsync(
+        ChangeBuffer buffer, Checkpoint reached, bool isMidTransaction, CancellationToken cancellationToken)
     {
         cancellationToken.ThrowIfCancellationRequested();
         Route[] attached;
         lock (_lock)
         {
-            (_reached, attached) = (Position.Max(_reached, reached.Last), _routes);
+            _reached = Position.Max(_reached, reached.Last);
+            attached = _routes;
             _window?.Observe(buffer);
         }
 
@@ -68,13 +74,18 @@ internal sealed class Dispatcher(IEnumerable<Route> routes, TimeSpan detachAfter
         }
     }
 
-    /// <summary>Gives copied rows their positions, and queues them for some sinks. The stream must be paused. Returns the sinks that got them.</summary>
+    /// <summary>
+    /// Gives copied rows their positions, and queues them for some sinks. The stream must be paused.
+    /// Returns the sinks that got the rows.
+    /// </summary>
     public async Task<List<string>> PlaceAsync(ChangeBuffer rows, List<string> sinks, CancellationToken cancellationToken)
     {
         await _placing.WaitAsync(cancellationToken);
         try
         {
-            rows.Place(Reached with { Sequence = Interlocked.Add(ref _sequence, rows.Count) - rows.Count });
+            var position = Reached;
+            var firstSequence = Interlocked.Add(ref _sequence, rows.Count) - rows.Count;
+            rows.Place(position with { Sequence = firstSequence });
             rows.IsShared = sinks.Count > 1;
             var served = new List<string>();
             foreach (var route in _routes.Where(route => sinks.Contains(route.Name) && Serves(route.Name)))
@@ -114,7 +125,7 @@ internal sealed class Dispatcher(IEnumerable<Route> routes, TimeSpan detachAfter
         }
     }
 
-    /// <summary>If the route is behind, the stream must be restarted before it dispatches again.</summary>
+    /// <summary>Attaches a route wherever it stands. If it is behind, the stream must be restarted before it dispatches again.</summary>
     public void Attach(Route route)
     {
         route.HeldOthersUp = TimeSpan.Zero;
@@ -130,7 +141,7 @@ internal sealed class Dispatcher(IEnumerable<Route> routes, TimeSpan detachAfter
         detached(route, cause);
     }
 
-    /// <summary>False when the route was detached instead.</summary>
+    /// <summary>Waits until a route's queue has room. Returns false if the route was detached instead.</summary>
     private async ValueTask<bool> MakeRoomAsync(Route route, bool detachesSlow, CancellationToken cancellationToken)
     {
         if (route.Queue.IsEmpty)
@@ -139,9 +150,10 @@ internal sealed class Dispatcher(IEnumerable<Route> routes, TimeSpan detachAfter
         for (var removed = route.Queue.Removed.Next; !route.Queue.HasRoom; removed = route.Queue.Removed.Next)
         {
             var starvesOthers = Array.Exists(_routes, other => other != route && other.Queue is { IsEmpty: true, IsClosed: false });
-            if (starvesOthers && (route.Queue.IsClosed || stalled >= detachAfter || (detachesSlow && route.HeldOthersUp >= PatienceWithSlow * detachAfter)))
+            var isStalled = stalled >= detachAfter;
+            if (starvesOthers && (route.Queue.IsClosed || isStalled || (detachesSlow && IsTooSlow(route))))
             {
-                Detach(route, stalled >= detachAfter ? "it acknowledges nothing" : "it is slower than the others");
+                Detach(route, isStalled ? "it acknowledges nothing" : "it is slower than the others");
                 return false;
             }
 
@@ -155,4 +167,6 @@ internal sealed class Dispatcher(IEnumerable<Route> routes, TimeSpan detachAfter
 
         return true;
     }
+
+    private bool IsTooSlow(Route route) => route.HeldOthersUp >= PatienceWithSlow * detachAfter;
 }

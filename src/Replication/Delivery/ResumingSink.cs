@@ -2,10 +2,16 @@ using CdcService.Replication.Primitives;
 
 namespace CdcService.Replication.Delivery;
 
-/// <summary>Stands directly ahead of a sink. It leaves out what the destination already has, and holds each batch until the lease is valid.</summary>
+/// <summary>
+/// The innermost wrapper of a sink. It leaves out the changes that the destination already has, and holds each batch back
+/// until this instance's lease on the state is valid.
+/// </summary>
 /// <param name="inner">The sink.</param>
 /// <param name="held">The destination's bookmark, once it is shown to belong to this history. Null leaves nothing out.</param>
-/// <param name="skipsCopies">Whether copied rows can come again. Those of an earlier process cannot, and its clock numbered them.</param>
+/// <param name="skipsCopies">
+/// Whether copied rows up to the bookmark are left out too. Only this process's own can come again. Those of an earlier
+/// process cannot, and its clock numbered them, so their positions do not show that a row is a repeat.
+/// </param>
 internal sealed class ResumingSink(ISink inner, Bookmark? held, bool skipsCopies) : ISink
 {
     private readonly Position _has = held?.Last ?? default;

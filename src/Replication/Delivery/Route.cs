@@ -17,7 +17,7 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     private Lsn _resumeAfterTransaction;
     private Checkpoint _handled = start;
 
-    // Boxed, so that another task never reads half of an old one and half of a new.
+    // The checkpoint is boxed so that it is replaced in one step, and another task never reads a half-written one.
     private StrongBox<Checkpoint> _queued = new(start);
 
     public string Name => sink.Name;
@@ -35,11 +35,15 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
 
     public TableAdmission Admission { get; init; } = new(sink);
 
-    /// <summary>Is shown each update that leaves the sink without the whole row, even one that it has had, and where a stream would meet it again.</summary>
+    /// <summary>
+    /// Is called for each update that leaves the sink without the whole row, even one that the sink has had before.
+    /// The LSN is where a stream must start to meet that update again.
+    /// </summary>
     public Action<Change, Lsn>? OnIncomplete { get; init; }
 
+    /// <summary>Queues the sink's share of a buffer of streamed changes.</summary>
     /// <param name="buffer">The changes, which may repeat ones that were offered before.</param>
-    /// <param name="reached">How far the stream is handled with them.</param>
+    /// <param name="reached">How far the stream has been handled, these changes included.</param>
     /// <param name="isMidTransaction">Whether the last change's transaction may go on in the next buffer.</param>
     public void Offer(ChangeBuffer buffer, Checkpoint reached, bool isMidTransaction)
     {
@@ -58,10 +62,13 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
                 OnIncomplete?.Invoke(new Change(buffer, i), _handled.Resume);
             if (routed is not { } operation)
                 continue;
+
+            // A change that the sink already has is skipped only after this, since it still counts in its transaction.
             var startsTransaction = _transaction != transaction;
             if (sink.CountsTransactions)
-                _count = transaction is null ? null : new TransactionCount(startsTransaction ? null : _count, record.Table, record.KeyChanged && operation == Operation.Update ? 2 : 1);
-            (_transaction, _resumeAfterTransaction) = (transaction, record.ResumeAfter);
+                _count = transaction is null ? null : CountOf(record, operation, startsTransaction);
+            _transaction = transaction;
+            _resumeAfterTransaction = record.ResumeAfter;
             if (record.Position <= _handled.Last)
                 continue;
 
@@ -75,9 +82,13 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
             _open.Add(buffer, i, startsTransaction, _count);
             _open.Cost += record.Weight;
             unchargedWeight -= record.Weight;
-            _handled = _handled.Max(new Checkpoint(transaction is null ? record.ResumeAfter : default, record.Position));
+
+            // Inside a transaction, the point to resume from stays where it is until the transaction ends.
+            var resume = transaction is null ? record.ResumeAfter : default;
+            _handled = _handled.Max(new Checkpoint(resume, record.Position));
         }
 
+        // A slice keeps its whole buffer alive, so the last one is also charged for the changes that were left out.
         if (isOpenFromThisBuffer)
             _open!.Cost += unchargedWeight;
         if (!isMidTransaction)
@@ -112,7 +123,9 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     public void Interrupt()
     {
         _open?.Dispose();
-        (_open, _transaction, _handled) = (null, null, Queued);
+        _open = null;
+        _transaction = null;
+        _handled = Queued;
     }
 
     /// <summary>
@@ -122,13 +135,24 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     public Checkpoint Rewind(Lsn slot)
     {
         var afterLast = new Checkpoint(Given.Last.Lsn, Given.Last with { Sequence = 0 });
-        _queued = new(Queued.Min(afterLast.Max(Checkpoint.At(slot))));
+        var target = afterLast.Max(Checkpoint.At(slot));
+        _queued = new(Queued.Min(target));
         Interrupt();
         queue.Limit(Queued);
         return Queued;
     }
 
-    private Operation? OperationOf(ChangeBuffer buffer, int index) => _rules is null ? buffer[index].Operation : _rules.OperationOf(new Change(buffer, index));
+    /// <summary>The operation that the sink gets a change as, or null if its rules leave the change out.</summary>
+    private Operation? OperationOf(ChangeBuffer buffer, int index) =>
+        _rules is null ? buffer[index].Operation : _rules.OperationOf(new Change(buffer, index));
+
+    private TransactionCount CountOf(in ChangeRecord record, Operation operation, bool startsTransaction)
+    {
+        // An update that changes the key counts twice, as a delete and an insert would.
+        var events = record.KeyChanged && operation == Operation.Update ? 2 : 1;
+        var earlier = startsTransaction ? null : _count;
+        return new TransactionCount(earlier, record.Table, events);
+    }
 
     private void EndTransaction()
     {

@@ -9,13 +9,15 @@ internal sealed class RuledSink(ISink inner, SinkRules rules) : ISink
 {
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        var (buffer, changes) = (new ChangeBuffer(), new PooledList<Change>(batch.Count));
+        var buffer = new ChangeBuffer();
+        var changes = new PooledList<Change>(batch.Count);
         for (var i = 0; i < batch.Count; i++)
             changes.Add(rules.Apply(batch[i], buffer));
         var shaped = batch.With(changes);
-        return Acknowledgement.When(ReleaseAsync((await inner.WriteAsync(shaped, cancellationToken)).Durable));
+        var acknowledgement = await inner.WriteAsync(shaped, cancellationToken);
+        return Acknowledgement.When(ReleaseAsync(acknowledgement.Durable));
 
-        // After a failure the sink may still be reading them, so then they are left to the garbage collector.
+        // A sink that failed may still be reading the batch and its buffer, so they are then left to the garbage collector.
         async Task ReleaseAsync(Task durable)
         {
             await durable;

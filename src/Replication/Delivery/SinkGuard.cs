@@ -7,17 +7,24 @@ using Microsoft.Extensions.Logging;
 namespace CdcService.Replication.Delivery;
 
 /// <summary>
-/// Each time that a sink opens, shows that its destination goes on where the state says, or has it refilled, or stops it.
-/// No change reaches the sink before that.
+/// Compares a sink's destination with the state each time that the sink opens. If they do not agree, it has the
+/// destination refilled, or stops the sink. No change reaches the sink before this check.
 /// </summary>
 /// <param name="registration">The sink.</param>
-/// <param name="source">Its source.</param>
-/// <param name="state">Has the sink's record.</param>
-/// <param name="checkpointer">Saves it.</param>
+/// <param name="source">The database that the changes come from.</param>
+/// <param name="state">Holds the record of what the sink has acknowledged.</param>
+/// <param name="checkpointer">Saves the state.</param>
 /// <param name="connected">Completes when the source has been checked, and the tables are known.</param>
-/// <param name="waits">Is told while unchanged values cannot be fetched yet.</param>
-/// <param name="logger">Is told of a refill.</param>
-internal sealed class SinkGuard(SinkRegistration registration, SourceOptions source, PipelineState state, Checkpointer checkpointer, Task<ServerInfo> connected, Waits waits, ILogger logger)
+/// <param name="waits">Reports a long wait to fetch unchanged values.</param>
+/// <param name="logger">Logs a refill.</param>
+internal sealed class SinkGuard(
+    SinkRegistration registration,
+    SourceOptions source,
+    PipelineState state,
+    Checkpointer checkpointer,
+    Task<ServerInfo> connected,
+    Waits waits,
+    ILogger logger)
 {
     private ResumingSink? _last;
 
@@ -30,7 +37,10 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
 
     private SinkRecord Record => state.Records[Name];
 
-    /// <summary>A deposed instance must not open a sink, since that can fence its successor.</summary>
+    /// <summary>
+    /// Opens the sink once the lease is valid. An instance that was replaced must not open a sink, since that can lock its
+    /// successor out of the destination.
+    /// </summary>
     public async ValueTask<ISink> OpenAsync(CancellationToken cancellationToken)
     {
         IsChecked = false;
@@ -38,7 +48,7 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         return await registration.OpenAsync(cancellationToken);
     }
 
-    /// <summary>Checks an open sink, and returns it behind what applies its rules and fetches its unchanged values.</summary>
+    /// <summary>Checks an open sink, and returns it inside the wrappers that apply its rules and fetch its unchanged values.</summary>
     /// <exception cref="CdcException">The destination, or the source, has a gap.</exception>
     public async Task<ISink> CheckAsync(ISink sink, CancellationToken cancellationToken)
     {
@@ -52,50 +62,77 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
             AcceptedGap = null,
         });
 
-        sink = _last = new ResumingSink(sink, KeepsBookmark ? held : null, skipsCopies: _last is not null);
+        var isReopened = _last is not null;
+        _last = new ResumingSink(sink, KeepsBookmark ? held : null, skipsCopies: isReopened);
+        sink = _last;
         if (ServerEncoding.Named(server.Encoding) is not null)
             sink = new TextCheckingSink(sink, server.Encoding);
         if (registration.Rules.Tables.Count > 0)
             sink = new RuledSink(sink, registration.Rules);
         IsChecked = true;
-        return new CompletingSink(sink, registration, source, waits, table => state.Backfills.Tables.GetValueOrDefault(table.Oid)?.RowFilter);
+        return new CompletingSink(sink, registration, source, waits, RowFilterOf);
+
+        string? RowFilterOf(Table table) => state.Backfills.Tables.GetValueOrDefault(table.Oid)?.RowFilter;
     }
 
-    /// <summary>It must come before the batch's checkpoint is counted, so that no checkpoint is saved without it.</summary>
-    public void Acknowledged(ChangeBatch batch) => state.UpdateRecord(
-        Name, record => record with { Held = batch.Following(record.Held), Destination = KeepsBookmark ? DestinationKnowledge.Stored : record.Destination });
+    /// <summary>
+    /// Moves the sink's record past a batch. Call it before the batch's checkpoint is counted, so that no checkpoint is
+    /// saved without its record.
+    /// </summary>
+    public void Acknowledged(ChangeBatch batch) => state.UpdateRecord(Name, record => record with
+    {
+        Held = batch.Following(record.Held),
+        Destination = KeepsBookmark ? DestinationKnowledge.Stored : record.Destination,
+    });
 
     /// <summary>Returns the bookmark from which the destination goes on.</summary>
     private async Task<Bookmark?> CompareAsync(IBookmarkSink sink, CancellationToken cancellationToken)
     {
         var record = Record;
-        var tables = state.Backfills.Tables.Values.Select(state.Catalog.Describe).Where(registration.Takes).ToList();
+        var tables = state.Backfills.Tables.Values
+            .Select(state.Catalog.Describe)
+            .Where(registration.Takes)
+            .ToList();
         var found = await sink.ReadBookmarkAsync(record.Held.History, tables, cancellationToken);
         if (found == Bookmark.NotKept)
             return found;
 
-        // After a crash the gap may be recorded already, and the state may not know that.
+        // After a crash, the destination may have recorded the gap although the state does not say so. Its bookmark then
+        // has the new epoch, and the gap is not recorded twice.
         if (record.AcceptedGap is { } accepted && (found is null || found.History.Epoch != record.Held.History.Epoch))
             return await RecordGapAsync(sink, accepted, cancellationToken);
-        if ((record.FaultOf(found) ?? DoubtOf(found, sink)) is { } fault)
+        var fault = record.FaultOf(found) ?? DoubtOf(found, sink);
+        if (fault is not null)
             return await RefillAsync(sink, found, fault, cancellationToken);
         if (found is null || found == Bookmark.Unknown)
             return null;
 
+        // A destination that is ahead of the state is normal after a crash, but the server must still have those changes.
         var furthest = found.Begun ?? found;
         var isOwnWrite = furthest.Last <= _last?.Written?.Last;
         if (furthest.Last > record.Held.Last && !isOwnWrite)
-            await HistoryProof.RequireAsync(source, state.LastSaved!.Source, furthest, record.CheckedOn, $"The sink \"{Name}\"", logger, cancellationToken);
-        if (record.Destination == DestinationKnowledge.Forgotten && sink.CanBeRefilled && registration.Reader is not null && source.Snapshot == SnapshotMode.Initial)
+        {
+            await HistoryProof.RequireAsync(
+                source, state.LastSaved!.Source, furthest, record.CheckedOn, $"The sink \"{Name}\"", logger, cancellationToken);
+        }
+
+        var hasLostState = record.Destination == DestinationKnowledge.Forgotten;
+        if (hasLostState && sink.CanBeRefilled && registration.Reader is not null && source.Snapshot == SnapshotMode.Initial)
             state.Backfills.SetResync(Name, new ResyncJob("The state was lost, so nothing shows that the sink has every change."));
         return found with { Begun = null };
     }
 
-    /// <summary>An index that has run with a snapshot is empty only if its tables are, and then a refill costs nothing.</summary>
-    private string? DoubtOf(Bookmark? found, IBookmarkSink sink) =>
-        found is null && Record.Destination == DestinationKnowledge.Untracked && sink.CanBeRefilled && registration.RequiresKey && source.Snapshot == SnapshotMode.Initial
-            ? "is empty, though the sink has run before"
-            : null;
+    /// <summary>
+    /// Treats an empty index as a fault if its sink has run before with a snapshot. Such an index is rightly empty only
+    /// if its tables are empty too, and then the refill costs nothing.
+    /// </summary>
+    private string? DoubtOf(Bookmark? found, IBookmarkSink sink)
+    {
+        if (found is not null || Record.Destination != DestinationKnowledge.Untracked)
+            return null;
+        var shouldHaveAllRows = sink.CanBeRefilled && registration.RequiresKey && source.Snapshot == SnapshotMode.Initial;
+        return shouldHaveAllRows ? "is empty, though the sink has run before" : null;
+    }
 
     private async Task<Bookmark> RefillAsync(IBookmarkSink sink, Bookmark? found, string fault, CancellationToken cancellationToken)
     {
@@ -103,13 +140,16 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         if (!sink.CanBeRefilled)
         {
             throw new CdcException(
-                CdcErrorKind.Gap, $"{cause} Nothing is written to it. Restore a copy that has those changes and restart cdc, or accept the gap with: cdc resync");
+                CdcErrorKind.Gap,
+                $"{cause} Nothing is written to it. Restore a copy that has those changes and restart cdc,"
+                + " or accept the gap with: cdc resync");
         }
 
         // A sink that has stored nothing yet gets the rows from its snapshot, if it is to have them at all.
         var hasStored = Record.Destination is DestinationKnowledge.Stored or DestinationKnowledge.Untracked;
         var isOwn = Record.Destination == DestinationKnowledge.Stored || found?.History.IsSamePipeline(Record.Held.History) == true;
-        if (hasStored || (registration.Reader is not null && (source.Snapshot == SnapshotMode.Initial || (isOwn && registration.RequiresKey))))
+        var shouldHaveRows = source.Snapshot == SnapshotMode.Initial || (isOwn && registration.RequiresKey);
+        if (hasStored || (registration.Reader is not null && shouldHaveRows))
         {
             state.Backfills.SetResync(Name, new ResyncJob(cause, MayBeShared: !isOwn));
             logger.Notice($"{cause} It is refilled from the source, and stays in use meanwhile.");
@@ -117,7 +157,9 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
         }
         else
         {
-            logger.Notice($"{cause} It may keep rows that the source does not have. To remove them: cdc backfill --truncate --sink {Name} '*.*'");
+            logger.Notice(
+                $"{cause} It may keep rows that the source does not have."
+                + $" To remove them: cdc backfill --truncate --sink {Name} '*.*'");
         }
 
         return await RecordGapAsync(sink, cause, cancellationToken);
@@ -127,7 +169,8 @@ internal sealed class SinkGuard(SinkRegistration registration, SourceOptions sou
     {
         // A sequence number marks a position as one that is not from the stream.
         var held = Record.Held;
-        var bookmark = held with { Last = held.Last with { Sequence = Math.Max(1, held.Last.Sequence) } };
+        var sequence = Math.Max(1, held.Last.Sequence);
+        var bookmark = held with { Last = held.Last with { Sequence = sequence } };
         await state.Store.Lease.WaitAsync(cancellationToken);
         await sink.RecordGapAsync(bookmark, cause, cancellationToken);
         state.UpdateRecord(Name, record => record with { Held = bookmark, Destination = DestinationKnowledge.Stored, AcceptedGap = null });

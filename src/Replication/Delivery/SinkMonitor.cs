@@ -3,7 +3,7 @@ using CdcService.Replication.Monitoring;
 
 namespace CdcService.Replication.Delivery;
 
-/// <summary>Follows how one sink is doing.</summary>
+/// <summary>Tracks one sink's health and progress, for the status and the metrics.</summary>
 internal sealed class SinkMonitor(string name, Metrics? metrics)
 {
     private static readonly TimeSpan Patience = TimeSpan.FromSeconds(5);
@@ -23,32 +23,49 @@ internal sealed class SinkMonitor(string name, Metrics? metrics)
 
     public bool IsDetached { get; set; }
 
-    /// <summary>A new holder of the state begins.</summary>
+    /// <summary>Starts afresh from what was saved, each time that this instance takes hold of the state.</summary>
     public void Begin(SinkQueue queue, Lsn? position, SinkNote? saved)
     {
         lock (_lock)
-            (_queue, _position, _currentAt, _state, _inFlight, IsDetached) = (queue, position, saved?.CurrentAt, SinkState.Ok, 0, false);
+        {
+            _queue = queue;
+            _position = position;
+            _currentAt = saved?.CurrentAt;
+            _state = SinkState.Ok;
+            _inFlight = 0;
+            IsDetached = false;
+        }
     }
 
-    /// <summary>Nothing is in flight any more.</summary>
+    /// <summary>Notes that the queue was rewound, so that no batch is in flight any more.</summary>
     public void Rewound()
     {
         lock (_lock)
             _inFlight = 0;
     }
 
-    /// <summary>A sink with nothing to send cannot show in any other way that it works again.</summary>
+    /// <summary>
+    /// Counts a sink as healthy if it has opened and has nothing to send, since no delivery can then show that it works again.
+    /// </summary>
     public void Opened()
     {
         lock (_lock)
-            _state = _queue?.HasChanges == false ? SinkState.Ok : _state;
+        {
+            if (_queue?.HasChanges == false)
+                _state = SinkState.Ok;
+        }
     }
 
-    /// <summary>Starts a batch's span.</summary>
+    /// <summary>Counts a batch as in flight, and starts its tracing span.</summary>
     public Activity? Sending(ChangeBatch batch)
     {
         lock (_lock)
-            _waitingSince = _inFlight++ == 0 ? Stopwatch.GetTimestamp() : _waitingSince;
+        {
+            if (_inFlight == 0)
+                _waitingSince = Stopwatch.GetTimestamp();
+            _inFlight++;
+        }
+
         return metrics is null || batch.Count == 0 ? null : Metrics.StartBatch(name, batch);
     }
 
@@ -57,10 +74,12 @@ internal sealed class SinkMonitor(string name, Metrics? metrics)
         metrics?.Delivered(name, batch);
         lock (_lock)
         {
-            (_waitingSince, _inFlight) = (Stopwatch.GetTimestamp(), _inFlight - 1);
+            _waitingSince = Stopwatch.GetTimestamp();
+            _inFlight--;
             if (batch.Count == 0)
                 return;
-            (_state, _changes) = (SinkState.Ok, _changes + batch.Count);
+            _state = SinkState.Ok;
+            _changes += batch.Count;
             WasCurrent(batch[^1].Transaction?.CommittedAt);
         }
     }
@@ -70,49 +89,74 @@ internal sealed class SinkMonitor(string name, Metrics? metrics)
         lock (_lock)
         {
             _position = Lsn.Max(_position ?? default, position);
-            WasCurrent(_position >= _wal?.End ? _wal?.At : null);
+            if (_wal is { } wal && _position >= wal.End)
+                WasCurrent(wal.At);
         }
     }
 
-    /// <summary>The log ends here now.</summary>
+    /// <summary>Notes where the server's WAL ends now, which is what the sink's lag is measured against.</summary>
     public void Measured(Lsn walEnd)
     {
         lock (_lock)
         {
             _wal = (walEnd, DateTime.UtcNow);
-            WasCurrent(_position >= walEnd || _currentAt is null ? DateTime.UtcNow : null);
+            if (_position >= walEnd || _currentAt is null)
+                WasCurrent(DateTime.UtcNow);
         }
     }
 
     public void Failed(Exception error)
     {
         lock (_lock)
-            (_state, _retries, _error) = (SinkState.Retrying, _retries + 1, new Trouble(DateTime.UtcNow, $"{error.Message.TrimEnd('.')}. It is tried again, and nothing is lost."));
+        {
+            _error = new Trouble(DateTime.UtcNow, $"{error.Message.TrimEnd('.')}. It is tried again, and nothing is lost.");
+            _state = SinkState.Retrying;
+            _retries++;
+        }
     }
 
-    /// <summary>The message about a refused change may quote its key, so it is left to the log.</summary>
+    /// <summary>
+    /// Notes that the sink has failed for good. The message about a refused change may quote the row's key, so only the
+    /// log gets that message.
+    /// </summary>
     public void Stopped(CdcException error)
     {
         var message = error.InnerException is SinkException { Position: { } position }
-            ? $"It refuses the event {position}. The log names the row and the fix. Remove the cause and restart cdc, or give the sink a deadLetters directory."
+            ? $"It refuses the event {position}. The log names the row and the fix."
+                + " Remove the cause and restart cdc, or give the sink a deadLetters directory."
             : error.Message;
         lock (_lock)
-            (_state, _error) = (SinkState.Stopped, new Trouble(DateTime.UtcNow, message));
+        {
+            _state = SinkState.Stopped;
+            _error = new Trouble(DateTime.UtcNow, message);
+        }
     }
 
     public void DeadLettered(Position position)
     {
+        var message = $"The event {position} is a dead letter. Remove the cause, and run cdc replay --sink {name}.";
         lock (_lock)
-            (_deadLetters, _error) = (_deadLetters + 1, new Trouble(DateTime.UtcNow, $"The event {position} is a dead letter. Remove the cause, and run cdc replay --sink {name}."));
+        {
+            _deadLetters++;
+            _error = new Trouble(DateTime.UtcNow, message);
+        }
     }
 
     public SinkNote Note()
     {
         lock (_lock)
         {
-            if (_state == SinkState.Ok && _inFlight > 0 && Stopwatch.GetElapsedTime(_waitingSince) is var waited && waited > Patience)
-                return new SinkNote(SinkState.Stalled, _currentAt, new Trouble(DateTime.UtcNow - waited, "It acknowledges nothing. Check that its destination is up; cdc doctor tries to reach it."));
-            return new SinkNote(_state == SinkState.Ok && IsDetached ? SinkState.CatchingUp : _state, _currentAt, _error);
+            var waited = _inFlight > 0 ? Stopwatch.GetElapsedTime(_waitingSince) : TimeSpan.Zero;
+            if (_state == SinkState.Ok && waited > Patience)
+            {
+                var stall = new Trouble(
+                    DateTime.UtcNow - waited,
+                    "It acknowledges nothing. Check that its destination is up; cdc doctor tries to reach it.");
+                return new SinkNote(SinkState.Stalled, _currentAt, stall);
+            }
+
+            var state = _state == SinkState.Ok && IsDetached ? SinkState.CatchingUp : _state;
+            return new SinkNote(state, _currentAt, _error);
         }
     }
 
@@ -121,9 +165,21 @@ internal sealed class SinkMonitor(string name, Metrics? metrics)
         lock (_lock)
         {
             var note = Note();
-            return SinkStatus.Of(name, note, _position, _wal?.End, isWaiting: note.State != SinkState.Ok) with { BufferBytes = _queue?.Cost ?? 0, Changes = _changes, Retries = _retries, DeadLetters = _deadLetters };
+            var status = SinkStatus.Of(name, note, _position, _wal?.End, isWaiting: note.State != SinkState.Ok);
+            return status with
+            {
+                BufferBytes = _queue?.Cost ?? 0,
+                Changes = _changes,
+                Retries = _retries,
+                DeadLetters = _deadLetters,
+            };
         }
     }
 
-    private void WasCurrent(DateTime? time) => _currentAt = _currentAt is null || time > _currentAt ? time : _currentAt;
+    /// <summary>Notes that the sink has all that was committed before a time. That time only moves forward.</summary>
+    private void WasCurrent(DateTime? time)
+    {
+        if (_currentAt is null || time > _currentAt)
+            _currentAt = time;
+    }
 }

@@ -4,7 +4,10 @@ using CdcService.Replication.State;
 
 namespace CdcService.Replication.Delivery;
 
-/// <summary>One sink's slices from when they are routed until they are acknowledged. It is bounded by the reader's asking for room first.</summary>
+/// <summary>
+/// Holds one sink's slices from when they are routed until they are acknowledged. The queue refuses nothing itself:
+/// it stays bounded because the reader waits for <see cref="HasRoom"/> first.
+/// </summary>
 internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
 {
     private readonly LinkedList<Slice> _slices = new();
@@ -45,7 +48,8 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
             if (slice.Changes.Count == 0 && _unsent is not null)
             {
                 var last = _slices.Last!.Value;
-                (last.After, last.Acknowledged) = (last.After.Max(slice.After), last.Acknowledged + slice.Acknowledged);
+                last.After = last.After.Max(slice.After);
+                last.Acknowledged += slice.Acknowledged;
                 return;
             }
 
@@ -57,27 +61,39 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
         Ready.Raise();
     }
 
-    /// <summary>Joins the unsent slices that fit in one batch, which may have no changes. Null when there is nothing to send.</summary>
+    /// <summary>
+    /// Joins as many unsent slices as fit into one batch, which may have no changes. Returns null if there is nothing to send.
+    /// </summary>
     public ChangeBatch? TakeBatch()
     {
         lock (_slices)
         {
-            // Bare progress waits behind unacknowledged changes, where more of it can join it.
-            if (_unsent is null || _unsent is { Value.Changes.Count: 0, Next: null, Previous: not null })
+            if (_unsent is null)
                 return null;
+
+            // A last slice without changes waits until those ahead of it are acknowledged, so that later progress can join it.
+            if (_unsent is { Value.Changes.Count: 0, Next: null, Previous: not null })
+                return null;
+
             var changes = new PooledList<Change>();
-            var (count, weight) = (0, 0L);
-            for (; _unsent is not null && (count == 0 || weight + _unsent.Value.Weight <= sink.BatchBytes); _unsent = _unsent.Next, count++)
+            var count = 0;
+            var weight = 0L;
+            while (_unsent is not null && (count == 0 || weight + _unsent.Value.Weight <= sink.BatchBytes))
             {
                 changes.AddRange(_unsent.Value.Changes.Span);
                 weight += _unsent.Value.Weight;
+                _unsent = _unsent.Next;
+                count++;
             }
 
             return new ChangeBatch(changes, count, Origin);
         }
     }
 
-    /// <summary>Removes the oldest batch that was taken. <paramref name="earned"/> gets each checkpoint, and whether changes came with it, before the queue is seen to shrink.</summary>
+    /// <summary>
+    /// Removes the oldest batch that was taken. <paramref name="earned"/> is called with each slice's checkpoint, and with
+    /// whether the slice had changes, before another task can see the queue shrink.
+    /// </summary>
     public void Acknowledge(ChangeBatch batch, Action<Checkpoint, bool> earned)
     {
         batch.Release();
@@ -104,7 +120,7 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
             _unsent = _slices.First;
     }
 
-    /// <summary>Keeps the slices that are queued from earning more than a checkpoint.</summary>
+    /// <summary>Caps the checkpoints of the queued slices, so that their acknowledgement cannot move the sink past the given one.</summary>
     public void Limit(Checkpoint most)
     {
         lock (_slices)
@@ -114,7 +130,10 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
         }
     }
 
-    /// <summary>Takes one change out, once <paramref name="keep"/> has put it somewhere else. False if it is not here. No batch may be in flight.</summary>
+    /// <summary>
+    /// Takes one change out of the queue, once <paramref name="keep"/> has stored it elsewhere. Returns false if the change
+    /// is not in the queue. No batch may be in flight.
+    /// </summary>
     public async Task<bool> SetAsideAsync(Position position, Func<Change, ValueTask> keep)
     {
         List<Slice> slices;
@@ -148,7 +167,8 @@ internal sealed class SinkQueue(SinkRegistration sink) : IDisposable
             foreach (var slice in _slices)
                 slice.Dispose();
             _slices.Clear();
-            (_unsent, _cost) = (null, 0);
+            _unsent = null;
+            _cost = 0;
         }
     }
 }

@@ -28,7 +28,13 @@ internal sealed class SinkSet : IDisposable
     private Dispatcher? _main;
     private bool _replaysForAll;
 
-    public SinkSet(PipelineOptions options, PipelineState state, Checkpointer checkpointer, IReadOnlyDictionary<string, SinkMonitor> monitors, Waits waits, ILogger logger)
+    public SinkSet(
+        PipelineOptions options,
+        PipelineState state,
+        Checkpointer checkpointer,
+        IReadOnlyDictionary<string, SinkMonitor> monitors,
+        Waits waits,
+        ILogger logger)
     {
         _options = options;
         _state = state;
@@ -41,7 +47,8 @@ internal sealed class SinkSet : IDisposable
             var watch = monitors[sink.Name];
             watch.Begin(queue, state.LastSaved?.PositionOf(sink.Name), state.LastSaved?.Sinks?.GetValueOrDefault(sink.Name));
             var guard = new SinkGuard(sink, options.Source, state, checkpointer, _connected.Task, waits, logger);
-            _sinks.Add((sink, queue, new SinkWorker(sink, guard, queue, watch, Acknowledged, logger), guard));
+            var worker = new SinkWorker(sink, guard, queue, watch, Acknowledged, logger);
+            _sinks.Add((sink, queue, worker, guard));
 
             void Acknowledged(Checkpoint checkpoint, bool hadChanges)
             {
@@ -68,11 +75,27 @@ internal sealed class SinkSet : IDisposable
     public ChannelReader<Route> ToCatchUp => _toCatchUp.Reader;
 
     /// <summary>The last change that each sink was given. The server's history must include them.</summary>
-    public IEnumerable<Bookmark> Given => _routes.Count > 0 ? _routes.Select(route => route.Given) : _state.Records.Values.Select(record => record.Held);
+    public IEnumerable<Bookmark> Given => _routes.Count > 0
+        ? _routes.Select(route => route.Given)
+        : _state.Records.Values.Select(record => record.Held);
 
-    /// <summary>Whether each sink that has not stopped is checked and on the main stream, with no copy left to finish for changes up to a position.</summary>
-    public bool AreInStep(Lsn upTo) => _routes.Zip(_sinks).All(each =>
-        each.First.Queue.IsClosed || (each.Second.Guard.IsChecked && _main!.Routes.Contains(each.First) && _state.Backfills.IsIdleFor(each.First.Name, upTo)));
+    /// <summary>
+    /// Whether each sink that has not stopped is checked and on the main stream, and has no copy left to finish for the
+    /// changes up to a position.
+    /// </summary>
+    public bool AreInStep(Lsn upTo)
+    {
+        foreach (var (route, sink) in _routes.Zip(_sinks))
+        {
+            if (route.Queue.IsClosed)
+                continue;
+            var isInStep = sink.Guard.IsChecked && _main!.Routes.Contains(route) && _state.Backfills.IsIdleFor(route.Name, upTo);
+            if (!isInStep)
+                return false;
+        }
+
+        return true;
+    }
 
     /// <summary>Whether a sink is open and checked, and has not stopped.</summary>
     public bool IsWorking(string name) => _sinks.Exists(sink => sink.Sink.Name == name && sink.Guard.IsChecked && !sink.Queue.IsClosed);
@@ -83,42 +106,39 @@ internal sealed class SinkSet : IDisposable
     public void Connected(ServerInfo server) => _connected.TrySetResult(server);
 
     /// <summary>Feeds the sinks. One that fails for good stops alone, unless it is the last or never opened.</summary>
-    public Task RunAsync(CancellationToken cancellationToken) => TaskGroup.RunAsync(
-        token => Task.Delay(Timeout.Infinite, token),
-        _sinks.Select(sink => new Func<CancellationToken, Task>(async token =>
-        {
-            try
-            {
-                await sink.Worker.RunAsync(token);
-            }
-            catch (CdcException e) when (sink.Worker.Tried.IsCompleted && e is not (GapException or LeaseLostException))
-            {
-                Failure ??= e;
-                _monitors[sink.Sink.Name].Stopped(e);
-                sink.Queue.Close();
-                if (_sinks.TrueForAll(other => other.Queue.IsClosed))
-                    throw;
-                _logger.Problem($"{e.Message} The other sinks go on, and the server keeps WAL for this one until cdc is restarted with the cause removed.");
-            }
-        })),
-        cancellationToken);
+    public Task RunAsync(CancellationToken cancellationToken)
+    {
+        var feeders = _sinks.Select(sink =>
+            new Func<CancellationToken, Task>(token => FeedAsync(sink.Sink, sink.Queue, sink.Worker, token)));
+        return TaskGroup.RunAsync(token => Task.Delay(Timeout.Infinite, token), feeders, cancellationToken);
+    }
 
-    /// <summary>Saves the source of a new connection, and sorts the routes for it. A sink without a checkpoint starts where the slot stands.</summary>
+    /// <summary>
+    /// Saves the source of a new connection, and returns the dispatcher for its stream. Routes that have stopped or are far
+    /// behind start detached. A sink without a checkpoint starts where the slot stands.
+    /// </summary>
     public async Task<Dispatcher> BeginAsync(PreparedSource source)
     {
         var names = _sinks.ConvertAll(sink => sink.Sink.Name);
         foreach (var removed in _state.LastSaved?.Checkpoints.Keys.Except(names) ?? [])
-            _logger.Notice($"The sink \"{removed}\" is no longer configured, so its checkpoint is dropped. If it comes back, it is a new sink.");
+        {
+            _logger.Notice(
+                $"The sink \"{removed}\" is no longer configured, so its checkpoint is dropped."
+                + " If it comes back, it is a new sink.");
+        }
+
         var history = source.Identity.HistoryOf(_state.Identity.Id!, _options.Source.Slot);
-        var hasRestarted = _state.LastSaved is { Source.StartedAt: not 0 and var startedAt } && startedAt != source.Identity.StartedAt;
+        var savedStart = _state.LastSaved?.Source?.StartedAt ?? 0;
+        var hasRestarted = savedStart != 0 && savedStart != source.Identity.StartedAt;
         if (_main is null)
         {
             var checkpoints = _checkpointer.Begin(names, history, source.SlotPosition, isNewSlot: source.NewSlot is not null);
             _routes = _sinks.ConvertAll(sink => NewRoute(sink.Sink, sink.Queue, checkpoints[sink.Sink.Name]));
         }
 
+        // A server that has restarted may have lost the end of its WAL, and written other changes at the same LSNs.
         if (hasRestarted)
-            await _checkpointer.RewindAsync(() => _routes.ToDictionary(route => route.Name, route => route.Rewind(source.SlotPosition)));
+            await _checkpointer.RewindAsync(RewindRoutes);
         await _checkpointer.AdoptAsync(source.Identity, history);
         var origin = new BatchOrigin(source.Identity.NameOf(_options.Source.Slot), history, _state.Store.Lease);
         foreach (var route in _routes)
@@ -128,6 +148,7 @@ internal sealed class SinkSet : IDisposable
             _monitors[route.Name].Reached(_state.LastSaved!.Checkpoints[route.Name].Resume);
         }
 
+        // Routes that were detached on the last connection are dropped here, since all routes are sorted anew below.
         while (_toCatchUp.Reader.TryRead(out _))
         {
         }
@@ -136,26 +157,44 @@ internal sealed class SinkSet : IDisposable
         var leader = _routes.MaxBy(route => (!route.Queue.IsClosed, route.Queued.Last))!;
         foreach (var route in _routes.Where(route => route != leader))
         {
-            if (route.Queue.IsClosed || (!_replaysForAll && leader.Queued.Last.Lsn.Value > route.Queued.Last.Lsn.Value + FarBehind))
+            var isFarBehind = leader.Queued.Last.Lsn.Value > route.Queued.Last.Lsn.Value + FarBehind;
+            if (route.Queue.IsClosed || (!_replaysForAll && isFarBehind))
                 _main.Detach(route, "it is far behind the others");
         }
 
         _replaysForAll = false;
         return _main;
+
+        Dictionary<string, Checkpoint> RewindRoutes() =>
+            _routes.ToDictionary(route => route.Name, route => route.Rewind(source.SlotPosition));
     }
 
     /// <summary>Makes the next connection start where the slowest sink is.</summary>
     public void ReplayForAll() => _replaysForAll = true;
 
     /// <summary>Runs an action once a sink has acknowledged all that it has been given so far.</summary>
-    public void AfterAcknowledgement(string sink, Action action) => _sinks.Find(known => known.Sink.Name == sink).Queue.Add(new Slice { Acknowledged = action });
+    public void AfterAcknowledgement(string sink, Action action)
+    {
+        var queue = _sinks.Find(known => known.Sink.Name == sink).Queue;
+        queue.Add(new Slice { Acknowledged = action });
+    }
 
     /// <summary>Waits until all that is queued is acknowledged.</summary>
-    public Task DrainAsync(CancellationToken cancellationToken) =>
-        Task.WhenAll(_sinks.Select(sink => sink.Queue.Removed.WaitUntilAsync(() => sink.Queue.IsEmpty || sink.Queue.IsClosed, cancellationToken)));
+    public Task DrainAsync(CancellationToken cancellationToken)
+    {
+        return Task.WhenAll(_sinks.Select(sink => DrainedAsync(sink.Queue)));
 
-    /// <summary>The sinks that have unacknowledged changes, and no bookmark by which to refuse them once they are stale.</summary>
-    public List<string> UnfencedWithChanges() => [.. _sinks.Where(sink => sink.Queue.HasChanges && !sink.Guard.KeepsBookmark).Select(sink => sink.Sink.Name)];
+        Task DrainedAsync(SinkQueue queue) => queue.Removed.WaitUntilAsync(() => queue.IsEmpty || queue.IsClosed, cancellationToken);
+    }
+
+    /// <summary>
+    /// Returns the sinks that have unacknowledged changes and keep no bookmark. Such a sink cannot refuse those changes if
+    /// they arrive late, after another instance has taken over.
+    /// </summary>
+    public List<string> UnfencedWithChanges() => _sinks
+        .Where(sink => sink.Queue.HasChanges && !sink.Guard.KeepsBookmark)
+        .Select(sink => sink.Sink.Name)
+        .ToList();
 
     public void WarnOfUnacknowledged()
     {
@@ -165,6 +204,25 @@ internal sealed class SinkSet : IDisposable
 
     public void Dispose() => _sinks.ForEach(sink => sink.Queue.Dispose());
 
+    private async Task FeedAsync(SinkRegistration sink, SinkQueue queue, SinkWorker worker, CancellationToken cancellationToken)
+    {
+        try
+        {
+            await worker.RunAsync(cancellationToken);
+        }
+        catch (CdcException e) when (worker.Tried.IsCompleted && e is not (GapException or LeaseLostException))
+        {
+            Failure ??= e;
+            _monitors[sink.Name].Stopped(e);
+            queue.Close();
+            if (_sinks.TrueForAll(other => other.Queue.IsClosed))
+                throw;
+            _logger.Problem(
+                $"{e.Message} The other sinks go on, and the server keeps WAL for this one"
+                + " until cdc is restarted with the cause removed.");
+        }
+    }
+
     private Route NewRoute(SinkRegistration sink, SinkQueue queue, Checkpoint start) => new(sink, queue, start)
     {
         Given = _state.Records[sink.Name].Held,
@@ -172,7 +230,10 @@ internal sealed class SinkSet : IDisposable
         OnIncomplete = (change, resume) =>
         {
             _state.Backfills.Observe(sink.Name, change, resume);
-            if (sink.KeepsHistory && sink.NeedsWholeRow(change) && sink.Rules.OperationOf(change) is Operation.Insert or Operation.Update)
+            var needsReread = sink.KeepsHistory
+                && sink.NeedsWholeRow(change)
+                && sink.Rules.OperationOf(change) is Operation.Insert or Operation.Update;
+            if (needsReread)
                 _state.Backfills.Reread(sink.Name, change, resume);
         },
     };

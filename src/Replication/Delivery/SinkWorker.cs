@@ -10,7 +10,12 @@ namespace CdcService.Replication.Delivery;
 
 /// <summary>Feeds one sink from its queue. After a failure it opens a new sink and starts again at the last acknowledgement.</summary>
 internal sealed class SinkWorker(
-    SinkRegistration registration, SinkGuard? guard, SinkQueue queue, SinkMonitor monitor, Action<Checkpoint, bool> acknowledged, ILogger logger)
+    SinkRegistration registration,
+    SinkGuard? guard,
+    SinkQueue queue,
+    SinkMonitor monitor,
+    Action<Checkpoint, bool> acknowledged,
+    ILogger logger)
 {
     private readonly Backoff _backoff = new(TimeSpan.FromMilliseconds(100), TimeSpan.FromSeconds(10));
     private readonly TaskCompletionSource _tried = new(TaskCreationOptions.RunContinuationsAsynchronously);
@@ -56,10 +61,16 @@ internal sealed class SinkWorker(
         }
         catch (SinkException e) when (e.Position is { } position && registration.DeadLetter is { } deadLetter)
         {
-            if (!await queue.SetAsideAsync(position, change => deadLetter(registration.Rules.Apply(change, new ChangeBuffer(), passesIfUnknown: true), e, cancellationToken)))
+            if (!await queue.SetAsideAsync(position, KeepAsync))
                 throw;
             monitor.DeadLettered(position);
             logger.DeadLettered(registration.Name, position, e.Message);
+
+            ValueTask KeepAsync(Change change)
+            {
+                var shaped = registration.Rules.Apply(change, new ChangeBuffer(), passesIfUnknown: true);
+                return deadLetter(shaped, e, cancellationToken);
+            }
         }
     }
 
@@ -72,7 +83,8 @@ internal sealed class SinkWorker(
         var writing = Task.CompletedTask;
         try
         {
-            sink = guard is null ? sink : await guard.CheckAsync(sink, attempt.Token);
+            if (guard is not null)
+                sink = await guard.CheckAsync(sink, attempt.Token);
             monitor.Opened();
             writing = Task.Run(() => WriteAsync(sink, inFlight.Writer, attempt.Token), CancellationToken.None);
 
@@ -81,6 +93,7 @@ internal sealed class SinkWorker(
             {
                 using (span)
                 {
+                    // The span keeps the error status only if the wait throws.
                     span?.SetStatus(ActivityStatusCode.Error);
                     await durable.WaitAsync(cancellationToken);
                     span?.SetStatus(ActivityStatusCode.Unset);
@@ -103,8 +116,9 @@ internal sealed class SinkWorker(
             await attempt.CancelAsync();
             await writing.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
 
-            // The failure that led here says more than one from closing.
-            await Task.Run(() => sink.DisposeAsync().AsTask(), CancellationToken.None).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            // A failure to close is ignored, since it would hide the more telling failure that led here.
+            var closing = Task.Run(() => sink.DisposeAsync().AsTask(), CancellationToken.None);
+            await closing.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         }
     }
 
@@ -130,7 +144,7 @@ internal sealed class SinkWorker(
             }
             catch (Exception e)
             {
-                // The failure takes its turn, so that the batches ahead of it can still be acknowledged.
+                // The failure is queued behind the earlier batches, so that those can still be acknowledged.
                 inFlight.TryWrite(new(batch, Task.FromException(e), span));
                 return;
             }

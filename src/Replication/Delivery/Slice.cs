@@ -4,7 +4,10 @@ using CdcService.Replication.State;
 
 namespace CdcService.Replication.Delivery;
 
-/// <summary>The changes of one buffer that go to one sink, perhaps none, and the checkpoint that their acknowledgement earns.</summary>
+/// <summary>
+/// The changes of one buffer that go to one sink, which may be none, and the checkpoint that the sink reaches when it
+/// acknowledges them.
+/// </summary>
 internal sealed class Slice : IDisposable
 {
     // A slice keeps its whole buffer alive, however few of the changes it has.
@@ -22,7 +25,7 @@ internal sealed class Slice : IDisposable
     /// <summary>About how large the changes are when encoded.</summary>
     public long Weight { get; private set; }
 
-    /// <summary>What the slice counts for in its sink's budget.</summary>
+    /// <summary>How many bytes the slice counts for against its sink's buffer size.</summary>
     public long Cost { get; set; } = Overhead;
 
     public void Add(ChangeBuffer buffer, int index, bool startsTransaction, TransactionCount? count = null)
@@ -37,6 +40,7 @@ internal sealed class Slice : IDisposable
         Weight += buffer[index].Weight;
     }
 
+    /// <summary>Removes a change. If it started or ended a transaction, its neighbour in that transaction takes over the mark.</summary>
     public void RemoveAt(int index)
     {
         var changes = Changes.Span;

@@ -2,7 +2,7 @@ using CdcService.Replication.Primitives;
 
 namespace CdcService.Replication.Delivery;
 
-/// <summary>Lets other tasks pause a stream's reader between two transactions, with all before them dispatched.</summary>
+/// <summary>Lets other tasks pause a stream's reader between two transactions, once all earlier changes are dispatched.</summary>
 internal sealed class StreamGate
 {
     private readonly List<Pause> _waiting = [];
@@ -11,7 +11,10 @@ internal sealed class StreamGate
     /// <summary>Raised when a pause is asked for.</summary>
     public AsyncEvent Asked { get; } = new();
 
-    /// <summary>Completes when the reader has handled <paramref name="notBefore"/> and stands still. It goes on when the result is disposed.</summary>
+    /// <summary>
+    /// Completes when the reader has handled <paramref name="notBefore"/> and has paused. The reader goes on when the result
+    /// is disposed.
+    /// </summary>
     public async Task<IDisposable> PauseAsync(Lsn notBefore, CancellationToken cancellationToken)
     {
         var pause = new Pause(notBefore);
@@ -42,7 +45,9 @@ internal sealed class StreamGate
             return _waiting.Exists(pause => pause.NotBefore <= handled);
     }
 
-    /// <summary>For the reader: stands still for each pause that is due now. Later ones wait until it has moved.</summary>
+    /// <summary>
+    /// Called by the reader, which then waits out each pause that is due now. The other pauses wait until it has read further.
+    /// </summary>
     public async Task GrantAsync(Lsn handled, CancellationToken cancellationToken)
     {
         List<Pause> due;

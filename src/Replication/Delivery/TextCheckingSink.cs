@@ -4,7 +4,10 @@ using CdcService.Replication.Types;
 
 namespace CdcService.Replication.Delivery;
 
-/// <summary>Refuses each change that has <see cref="BadBytes"/> in what the sink would get. It stands behind the rules, so a column that they leave out does no harm.</summary>
+/// <summary>
+/// Refuses each change that has <see cref="BadBytes"/> in what the sink would get. It runs after the sink's rules, so a
+/// column that they leave out does no harm.
+/// </summary>
 internal sealed class TextCheckingSink(ISink inner, string encoding) : ISink
 {
     public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
@@ -15,10 +18,18 @@ internal sealed class TextCheckingSink(ISink inner, string encoding) : ISink
         foreach (var change in batch)
         {
             var table = change.Table;
-            var problem = table is null || table == checkedTable ? null : BadBytes.WhyNamesAreUnreadable(table.Schema, table.Name, table.Columns.Select(column => column.Name));
+            string? problem = null;
+            if (table is not null && table != checkedTable)
+                problem = BadBytes.WhyNamesAreUnreadable(table.Schema, table.Name, table.Columns.Select(column => column.Name));
             checkedTable = table;
-            if ((problem ?? WhyUnreadable(change)) is { } refusal)
-                throw new SinkException($"{refusal} To go on without this event, give the sink a deadLetters directory.") { Position = change.Position };
+            problem ??= WhyUnreadable(change);
+            if (problem is not null)
+            {
+                throw new SinkException($"{problem} To go on without this event, give the sink a deadLetters directory.")
+                {
+                    Position = change.Position,
+                };
+            }
         }
 
         return inner.WriteAsync(batch, cancellationToken);
@@ -26,9 +37,14 @@ internal sealed class TextCheckingSink(ISink inner, string encoding) : ISink
 
     public ValueTask DisposeAsync() => inner.DisposeAsync();
 
-    /// <summary>The update that corrects a value, or the delete of its row, has the bad one among its old values. The key is enough to apply it.</summary>
+    /// <summary>
+    /// Whether a change has a bad old value outside its key. The update that corrects a bad value has one, as does the delete
+    /// of its row. The key is enough to apply such a change, so the value is left out and the change is not refused.
+    /// </summary>
     private static bool HasBadOldValue(Change change) =>
-        change is { Before: not null, Key: not null } && BadColumnOf(change.Before) is not null && BadColumnOf(change.OldKey ?? change.Key) is null;
+        change is { Before: not null, Key: not null }
+        && BadColumnOf(change.Before) is not null
+        && BadColumnOf(change.OldKey ?? change.Key) is null;
 
     private static ChangeBatch WithoutBadOldValues(ChangeBatch batch)
     {
@@ -37,9 +53,15 @@ internal sealed class TextCheckingSink(ISink inner, string encoding) : ISink
         foreach (var change in batch)
         {
             changes.Add(change.CopyTo(buffer));
+            if (!HasBadOldValue(change))
+                continue;
             var record = buffer.Records[^1];
-            foreach (ref var cell in HasBadOldValue(change) ? buffer.Cells.Span.Slice(record.Before, record.CellsPerRow) : [])
-                cell = cell.Kind == ValueKind.Present && BadBytes.AreIn(buffer.Text(cell)) ? Cell.Absent : cell;
+            var oldCells = buffer.Cells.Span.Slice(record.Before, record.CellsPerRow);
+            foreach (ref var cell in oldCells)
+            {
+                if (cell.Kind == ValueKind.Present && BadBytes.AreIn(buffer.Text(cell)))
+                    cell = Cell.Absent;
+            }
         }
 
         return batch.With(changes);
@@ -60,9 +82,17 @@ internal sealed class TextCheckingSink(ISink inner, string encoding) : ISink
     {
         if (change.MessagePrefix is { } prefix && BadBytes.AreIn(prefix))
             return $"The message prefix \"{BadBytes.Show(prefix)}\" has a byte that has no UTF-8 form in the encoding {encoding}.";
-        if ((BadColumnOf(change.After) ?? BadColumnOf(change.Before)) is not { } column)
+        var column = BadColumnOf(change.After) ?? BadColumnOf(change.Before);
+        if (column is null)
             return null;
-        var key = change.Key is { } values ? $" in the row {BadBytes.Show(string.Join(", ", values.Select(value => $"{value.Column}={value}")))}" : "";
-        return $"The column \"{column}\" of {change.Table}{key} has a byte that has no UTF-8 form in the encoding {encoding}. Correct the value.";
+        var key = change.Key is { } values ? $" in the row {ShowKey(values)}" : "";
+        return $"The column \"{column}\" of {change.Table}{key} has a byte that has no UTF-8 form in the encoding {encoding}."
+            + " Correct the value.";
+
+        static string ShowKey(Row values)
+        {
+            var pairs = values.Select(value => $"{value.Column}={value}");
+            return BadBytes.Show(string.Join(", ", pairs));
+        }
     }
 }

@@ -3,7 +3,7 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Monitoring;
 
-/// <summary>No message here may hold row data or a secret.</summary>
+/// <summary>The library's log messages. None may hold row data or a secret.</summary>
 internal static partial class Log
 {
     [LoggerMessage(LogLevel.Warning, "{Notice}")]
@@ -48,7 +48,9 @@ internal static partial class Log
     [LoggerMessage(LogLevel.Information, "The sink {Sink} has recovered")]
     public static partial void SinkRecovered(this ILogger logger, string sink);
 
-    [LoggerMessage(LogLevel.Warning, "The sink {Sink} is detached, since {Cause}. The others go on, and the server keeps the WAL from {Lsn} for it")]
+    [LoggerMessage(
+        LogLevel.Warning,
+        "The sink {Sink} is detached, since {Cause}. The others go on, and the server keeps the WAL from {Lsn} for it")]
     public static partial void SinkDetached(this ILogger logger, string sink, string cause, Lsn lsn);
 
     [LoggerMessage(LogLevel.Information, "The sink {Sink} is catching up from {Lsn}")]
@@ -60,7 +62,9 @@ internal static partial class Log
     [LoggerMessage(LogLevel.Warning, "The sink {Sink} refused the event {Id}, which is now a dead letter: {Reason}")]
     public static partial void DeadLettered(this ILogger logger, string sink, Position id, string reason);
 
-    [LoggerMessage(LogLevel.Warning, "The slot {Slot} holds {Megabytes} MB of WAL. {Risk}. The slowest sink is {Sink}; a long transaction can be the cause too")]
+    [LoggerMessage(
+        LogLevel.Warning,
+        "The slot {Slot} holds {Megabytes} MB of WAL. {Risk}. The slowest sink is {Sink}; a long transaction can be the cause too")]
     public static partial void WalRetained(this ILogger logger, string slot, long megabytes, string risk, string sink);
 
     [LoggerMessage(LogLevel.Information, "Taking the initial snapshot of {Count} table(s)")]

@@ -4,7 +4,10 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Monitoring;
 
-/// <summary>What a run is waiting for, or trying again and again. Once that has lasted a few seconds, it is in the log and in the status.</summary>
+/// <summary>
+/// Tracks what a run is waiting for, or trying again and again. A wait that has lasted a few seconds is reported in the
+/// log and in the status.
+/// </summary>
 internal sealed class Waits(ILogger logger)
 {
     private static readonly TimeSpan Patience = TimeSpan.FromSeconds(3);
@@ -14,8 +17,12 @@ internal sealed class Waits(ILogger logger)
     /// <summary>Raised when <see cref="Long"/> has changed.</summary>
     public AsyncEvent Changed { get; } = new();
 
-    /// <summary>The waits that have lasted, each with the time at which it began.</summary>
-    public Trouble[] Long => [.. _all.Values.Where(wait => wait.IsLong).Select(wait => wait.Trouble).OrderBy(wait => wait.At)];
+    /// <summary>The waits that have lasted long enough to be reported, each with the time at which it began.</summary>
+    public Trouble[] Long => _all.Values
+        .Where(wait => wait.IsLong)
+        .Select(wait => wait.Trouble)
+        .OrderBy(wait => wait.At)
+        .ToArray();
 
     /// <summary>Begins a wait, which ends when the result is disposed.</summary>
     /// <param name="what">Sentences that say what waits, for what, and any fix.</param>
@@ -26,9 +33,9 @@ internal sealed class Waits(ILogger logger)
         return new Scope(() => Set(key, null));
     }
 
-    /// <summary>Begins a wait that lasts over several tries, or says anew what it is for. Null ends it.</summary>
-    /// <param name="key">Tells it from others.</param>
-    /// <param name="what">As for <see cref="Begin"/>.</param>
+    /// <summary>Begins a wait that lasts over several tries, changes its description, or ends it.</summary>
+    /// <param name="key">Identifies the wait.</param>
+    /// <param name="what">The description, as for <see cref="Begin"/>. Null ends the wait.</param>
     /// <param name="isLogged">False if the caller logs each try itself.</param>
     public void Set(object key, string? what, bool isLogged = true)
     {
@@ -42,7 +49,12 @@ internal sealed class Waits(ILogger logger)
             return;
         }
 
-        var wait = _all.GetOrAdd(key, _ => new Wait(new Trouble(DateTime.UtcNow, what), new Timer(_ => Report(key, isLogged), null, Patience, Timeout.InfiniteTimeSpan)));
+        var wait = _all.GetOrAdd(key, _ =>
+        {
+            var trouble = new Trouble(DateTime.UtcNow, what);
+            var timer = new Timer(_ => Report(key, isLogged), null, Patience, Timeout.InfiniteTimeSpan);
+            return new Wait(trouble, timer);
+        });
         if (wait.Trouble.Message == what)
             return;
         wait.Trouble = wait.Trouble with { Message = what };
@@ -50,7 +62,7 @@ internal sealed class Waits(ILogger logger)
             Report(key, isLogged);
     }
 
-    /// <summary>Ends all waits, as the end of a connection does, but for the one with a given key.</summary>
+    /// <summary>Ends all waits except the one with a given key, as is needed when a connection ends.</summary>
     public void EndAll(object? except = null)
     {
         foreach (var key in _all.Keys.Where(key => !key.Equals(except)))

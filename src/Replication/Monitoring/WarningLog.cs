@@ -4,7 +4,7 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Monitoring;
 
-/// <summary>Warnings about a state of affairs, each given once in a run however often it is found.</summary>
+/// <summary>Logs warnings about lasting conditions, each once in a run however often the condition is found.</summary>
 internal sealed class WarningLog(ILogger logger)
 {
     private const int MostRemembered = 100_000;
@@ -17,10 +17,11 @@ internal sealed class WarningLog(ILogger logger)
 
     public void Once(string notice)
     {
-        // Warnings name tables, and a database can make and drop those for ever.
+        // The set needs a bound, since warnings name tables and a database can create and drop tables without end.
         if (_given.Count >= MostRemembered)
             _given.Clear();
-        if (_given.TryAdd(notice = BadBytes.Show(notice), true))
-            logger.Notice(notice);
+        var shown = BadBytes.Show(notice);
+        if (_given.TryAdd(shown, true))
+            logger.Notice(shown);
     }
 }

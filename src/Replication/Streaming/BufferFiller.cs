@@ -9,7 +9,8 @@ using CdcService.Replication.Transactions;
 namespace CdcService.Replication.Streaming;
 
 /// <summary>Numbers the changes of committed transactions, packs them into buffers, and hands those to the dispatcher.</summary>
-internal sealed class BufferFiller(SourceDatabase database, string slot, TableCatalog catalog, Dispatcher dispatcher, RecentCommits? sent, Lsn start) : IDisposable
+internal sealed class BufferFiller(
+    SourceDatabase database, string slot, TableCatalog catalog, Dispatcher dispatcher, RecentCommits? sent, Lsn start) : IDisposable
 {
     private readonly TransactionContext _contexts = new(database.Server.Encoding);
     private readonly DdlMessage _ddl = new(slot, catalog);
@@ -21,14 +22,22 @@ internal sealed class BufferFiller(SourceDatabase database, string slot, TableCa
     /// <summary>How far the stream has been handled, the open buffer included.</summary>
     public Checkpoint Reached { get; private set; } = Checkpoint.At(start);
 
-    /// <summary>Adds the transaction that a message completed, or else the message, which is from outside any.</summary>
+    /// <summary>
+    /// Adds the transaction that a message completed. If there is none, the message is a logical message from outside any
+    /// transaction, and is added itself.
+    /// </summary>
     public ValueTask AddAsync(Completed completed, ReadOnlySpan<byte> message, Lsn resume, CancellationToken cancellationToken)
     {
         if (completed.Transaction is { } spool)
             return AddAsync(spool, completed.EndLsn, resume, cancellationToken);
         var lone = LogicalMessage.Decode(message, streamed: false);
         if (!lone.Prefix.SequenceEqual(TransactionContext.Prefix))
-            _buffer.Add(ChangeDecoder.DecodeMessage(_buffer, lone, new Position(lone.Lsn, 0)) with { ResumeAfter = resume });
+        {
+            var record = ChangeDecoder.DecodeMessage(_buffer, lone, new Position(lone.Lsn, 0));
+            record.ResumeAfter = resume;
+            _buffer.Add(record);
+        }
+
         Advance(lone.Lsn, resume);
         return _buffer.IsFull ? FlushAsync(cancellationToken) : default;
     }
@@ -49,14 +58,17 @@ internal sealed class BufferFiller(SourceDatabase database, string slot, TableCa
                 await catalog.ResolveAsync(database, relation, spool.Transaction, cancellationToken);
         }
 
+        // The list of sent transactions is pruned here once it is long, without waiting for the next poll.
         sent?.Add(spool.Transaction.Xid);
         if (sent?.IsLong == true)
             sent.OldestUnseenBy(await Visibility.NowAsync(database, cancellationToken));
 
-        (_ordinal, _context) = (0, _contexts.ToJson(spool.FirstContext));
+        _ordinal = 0;
+        _context = _contexts.ToJson(spool.FirstContext);
         while (!Fill(spool, resume))
         {
-            Reached = Reached.Max(new Checkpoint(default, _buffer[_buffer.Count - 1].Position));
+            var last = _buffer[_buffer.Count - 1].Position;
+            Reached = Reached.Max(new Checkpoint(default, last));
             await FlushAsync(isMidTransaction: true, cancellationToken);
         }
 
@@ -68,10 +80,11 @@ internal sealed class BufferFiller(SourceDatabase database, string slot, TableCa
         await dispatcher.DispatchAsync(_buffer, Reached, isMidTransaction, cancellationToken);
         var sizes = _buffer.Used;
         _buffer.Release();
-        (_buffer, _dispatched) = (new ChangeBuffer(sizes), Reached);
+        _buffer = new ChangeBuffer(sizes);
+        _dispatched = Reached;
     }
 
-    /// <summary>True at the transaction's end; false when a change has filled the buffer first.</summary>
+    /// <summary>Decodes a transaction's changes into the buffer. Returns true at its end, and false if the buffer is full first.</summary>
     private bool Fill(TransactionSpool spool, Lsn resume)
     {
         while (spool.TryRead(out var message, out var lsn, out var relation))
@@ -88,26 +101,30 @@ internal sealed class BufferFiller(SourceDatabase database, string slot, TableCa
             {
                 record = ChangeDecoder.DecodeRow(_buffer, message, spool.IsStreamed, relation, position);
             }
-            else if (LogicalMessage.Decode(message, spool.IsStreamed) is var logical && logical.Prefix.SequenceEqual(TransactionContext.Prefix))
-            {
-                _context = _contexts.ToJson(logical.Content);
-                continue;
-            }
-            else if (!_ddl.TryDecode(_buffer, logical, position, out var ddl))
-            {
-                record = ChangeDecoder.DecodeMessage(_buffer, logical, position);
-            }
-            else if (ddl is null)
-            {
-                _ordinal++;
-                continue;
-            }
             else
             {
-                record = ddl.Value;
+                var logical = LogicalMessage.Decode(message, spool.IsStreamed);
+                if (logical.Prefix.SequenceEqual(TransactionContext.Prefix))
+                {
+                    _context = _contexts.ToJson(logical.Content);
+                    continue;
+                }
+
+                // A DDL message without a record comes from another pipeline's trigger. It takes a number, and is not sent.
+                var isDdl = _ddl.TryDecode(_buffer, logical, position, out var ddl);
+                if (isDdl && ddl is null)
+                {
+                    _ordinal++;
+                    continue;
+                }
+
+                record = isDdl ? ddl!.Value : ChangeDecoder.DecodeMessage(_buffer, logical, position);
             }
 
-            (record.Transaction, record.Context, record.ResumeAfter, record.Lsn) = (spool.Transaction, _context, resume, lsn);
+            record.Transaction = spool.Transaction;
+            record.Context = _context;
+            record.ResumeAfter = resume;
+            record.Lsn = lsn;
             _buffer.Add(record);
             _ordinal++;
             if (_buffer.IsFull)

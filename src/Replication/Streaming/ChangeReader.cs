@@ -8,7 +8,10 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Streaming;
 
-/// <summary>The read loop: messages from the stream, through the assembler, into buffers. A buffer closes when the socket has no more.</summary>
+/// <summary>
+/// The read loop. It passes the stream's messages through the assembler and into buffers. A buffer is dispatched when it
+/// is full, or when the socket has no more to read.
+/// </summary>
 internal sealed class ChangeReader
 {
     private static readonly TimeSpan IdleTick = TimeSpan.FromMilliseconds(200);
@@ -24,11 +27,15 @@ internal sealed class ChangeReader
     public ChangeReader(ReplicationStream stream, TransactionAssembler assembler, BufferFiller filler, StreamGate gate, ILogger logger)
     {
         _trace = logger.IsEnabled(LogLevel.Debug) ? logger : null;
-        (_stream, _assembler, _filler, _gate) = (stream, assembler, filler, gate);
-        FirstRead = _read = stream.ReadAsync();
+        _stream = stream;
+        _assembler = assembler;
+        _filler = filler;
+        _gate = gate;
+        _read = stream.ReadAsync();
+        FirstRead = _read;
     }
 
-    /// <summary>It starts the stream, so a refusal to start shows here.</summary>
+    /// <summary>The first read, which starts the stream. If the server refuses to start it, this task fails.</summary>
     public Task FirstRead { get; }
 
     /// <summary>Reads until <paramref name="isDone"/> holds for what has been handled. It can then be called again.</summary>
@@ -52,10 +59,8 @@ internal sealed class ChangeReader
             }
 
             await _read;
-            if (_stream.IsOversize && _assembler.IsInSegment)
-                throw new StreamingUnsafeException("that may yet roll back has a row over the limit");
             if (_stream.IsOversize)
-                throw RowLimit.Exceeded(_assembler.SourceOf(_stream.Message), $"The stream cannot pass it. Shrink the row. {ErrorPolicy.StartOver}");
+                ThrowOversize();
             if (_trace is not null)
                 Log.Wire(_trace, MessageReader.KindOf(_stream.Message), _stream.MessageLsn, _stream.Message.Length);
             _pacer.Received(_stream.Message.Length);
@@ -63,14 +68,23 @@ internal sealed class ChangeReader
             {
                 if (completed.Transaction is { } spool)
                     _pacer.Observe(spool.Transaction.CommittedAt, _stream.SentAt);
-                await _filler.AddAsync(completed, _stream.Message, _assembler.ResumePoint(completed.EndLsn), cancellationToken);
+                var resume = _assembler.ResumePoint(completed.EndLsn);
+                await _filler.AddAsync(completed, _stream.Message, resume, cancellationToken);
             }
 
             _read = _stream.ReadAsync();
         }
     }
 
-    /// <summary>The changes in the open buffer can make more work when they are dispatched.</summary>
+    private void ThrowOversize()
+    {
+        if (_assembler.IsInSegment)
+            throw new StreamingUnsafeException("that may yet roll back has a row over the limit");
+        var source = _assembler.SourceOf(_stream.Message);
+        throw RowLimit.Exceeded(source, $"The stream cannot pass it. Shrink the row. {ErrorPolicy.StartOver}");
+    }
+
+    /// <summary>Dispatches the open buffer and asks again, since dispatching its changes can create more work.</summary>
     private async ValueTask<bool> IsStillDoneAsync(Func<Position, bool> isDone, CancellationToken cancellationToken)
     {
         await _filler.FlushAsync(cancellationToken);
@@ -83,8 +97,9 @@ internal sealed class ChangeReader
         await _filler.FlushAsync(cancellationToken);
         await _pacer.PauseAsync(_assembler.IsInSegment, cancellationToken);
 
-        // Npgsql hides keepalives, and raises the same LSN just before it yields a message. So the sample is taken
-        // first, and counts only if no message has begun a whole tick later and no transaction is open.
+        // Npgsql hides keepalives, and only moves its received LSN for them. It also moves that LSN just before it yields a
+        // message. So the LSN is sampled first, and counts as handled only if, a whole tick later, no message has begun and
+        // no transaction is open.
         var sample = _stream.Received;
         Task woken = Task.WhenAny(_read, _gate.Asked.Next);
         if (_gate.IsDue(_filler.Reached.Last.Lsn))

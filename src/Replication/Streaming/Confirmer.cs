@@ -6,7 +6,7 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Streaming;
 
-/// <summary>Tells the server what the ledger allows.</summary>
+/// <summary>Confirms to the server the position that the ledger allows, so that the server can free the WAL before it.</summary>
 /// <param name="database">The server.</param>
 /// <param name="stream">The slot's stream.</param>
 /// <param name="slot">The slot's name.</param>
@@ -27,13 +27,16 @@ internal sealed class Confirmer(SourceDatabase database, ReplicationStream strea
             }
             catch (Exception e) when (ErrorPolicy.IsTransient(e))
             {
-                // The stream is gone, and its reader says why.
+                // The stream is gone. Its reader reports the cause, so nothing is reported here.
                 await Task.Delay(TimeSpan.FromSeconds(1), cancellationToken);
             }
         }
     }
 
-    /// <summary>Sends the last position and sees that it took: Npgsql reports no failure to send, and sends nothing when it closes.</summary>
+    /// <summary>
+    /// Sends the last position, and checks in the slot that it arrived. Npgsql reports no failure to send, and sends nothing
+    /// when it closes.
+    /// </summary>
     public async Task<Lsn> FinishAsync(CancellationToken cancellationToken)
     {
         await checkpointer.SaveAsync();
@@ -45,7 +48,8 @@ internal sealed class Confirmer(SourceDatabase database, ReplicationStream strea
             while (true)
             {
                 var sent = await SendAsync(cancellationToken);
-                if ((await SlotInfo.FindAsync(database, slot, cancellationToken))?.Confirmed >= sent)
+                var found = await SlotInfo.FindAsync(database, slot, cancellationToken);
+                if (found?.Confirmed >= sent)
                     return sent;
                 await Task.Delay(backoff.Next(), cancellationToken);
             }

@@ -4,7 +4,7 @@ using CdcService.Replication.Transactions;
 
 namespace CdcService.Replication.Streaming;
 
-/// <summary>One started stream with all that reads, watches and confirms it. <see cref="StreamFactory"/> opens one.</summary>
+/// <summary>A started stream, with the parts that read, watch and confirm it. <see cref="StreamFactory"/> opens one.</summary>
 internal sealed class SlotStream(
     SourceDatabase database, ReplicationStream stream, TransactionAssembler assembler, BufferFiller filler, ConnectionWatchdog watchdog)
     : IDisposable
@@ -20,13 +20,15 @@ internal sealed class SlotStream(
     {
         try
         {
-            await TaskGroup.RunAsync(main, [Confirmer.RunAsync, watchdog.RunAsync, token => SynchronousStandbys.WatchAsync(database, token)], cancellationToken);
+            await TaskGroup.RunAsync(main, [Confirmer.RunAsync, watchdog.RunAsync, WatchStandbysAsync], cancellationToken);
         }
         catch
         {
             stream.Abort();
             throw;
         }
+
+        Task WatchStandbysAsync(CancellationToken token) => SynchronousStandbys.WatchAsync(database, token);
     }
 
     public void Dispose()

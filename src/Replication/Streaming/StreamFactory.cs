@@ -7,7 +7,7 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Streaming;
 
-/// <summary>Opens the streams of one session: the slot's own, and a copy's for each sink that catches up.</summary>
+/// <summary>Opens the streams of one session: one on the slot itself, and one on a copy of it for each sink that catches up.</summary>
 internal sealed class StreamFactory(
     SourceDatabase database, PublicationSet publications, PipelineOptions options, TableCatalog catalog, Checkpointer checkpointer,
     ILogger logger)
@@ -17,7 +17,7 @@ internal sealed class StreamFactory(
 
     public PublicationSet Publications => publications;
 
-    /// <summary>Starts a stream at what all the dispatcher's routes have.</summary>
+    /// <summary>Starts a stream at the checkpoint that all the dispatcher's routes have reached.</summary>
     public SlotStream Open(ReplicationClient client, string slot, Dispatcher dispatcher, RecentCommits? sent)
     {
         var start = dispatcher.Restart();
