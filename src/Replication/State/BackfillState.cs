@@ -21,7 +21,8 @@ internal sealed class BackfillState
         _due = saved.Due.ToDictionary();
         _lastJobs = new(saved.LastJobs ?? []);
         _resyncs = new(saved.Resyncs ?? []);
-        _byTable = saved.Jobs.SelectMany(sink => sink.Value.Values, (sink, job) => new Backfill(sink.Key, job))
+        _byTable = saved.Jobs
+            .SelectMany(sink => sink.Value.Values, (sink, job) => new Backfill(sink.Key, job))
             .GroupBy(backfill => backfill.Sent.Table)
             .ToDictionary(same => same.Key, same => same.ToList());
         Patterns = saved.Patterns;
@@ -43,48 +44,69 @@ internal sealed class BackfillState
 
     public IReadOnlyDictionary<uint, PublishedTable> Tables => _tables;
 
-    /// <summary>Use it only inside <see cref="Locked"/> or <see cref="Update"/>.</summary>
+    /// <summary>Which table each sink has under each name. Use it only inside <see cref="Locked"/> or <see cref="Update"/>.</summary>
     public SinkTables Names { get; }
 
-    /// <summary>Use it only inside <see cref="Locked"/> or <see cref="Update"/>.</summary>
+    /// <summary>What the stream has shown of the tables. Use it only inside <see cref="Locked"/> or <see cref="Update"/>.</summary>
     public StreamEvidence Evidence { get; private set; }
 
     public string[] Patterns { get; private set; }
 
-    /// <summary>See <see cref="SavedBackfillState"/> for this and the next two.</summary>
+    /// <summary>See <see cref="SavedBackfillState.Preexisting"/>.</summary>
     public uint[]? Preexisting { get; set; }
 
+    /// <summary>See <see cref="SavedBackfillState.FirstNewOid"/>.</summary>
     public uint? FirstNewOid { get; set; }
 
+    /// <summary>See <see cref="SavedBackfillState.Horizon"/>.</summary>
     public uint? Horizon { get; set; }
 
     public bool IsIdle => Locked(() => All.All(backfill => backfill.Sent.IsReread()));
 
     private IEnumerable<Backfill> All => _byTable.Values.SelectMany(backfills => backfills);
 
-    /// <summary>Whether a sink has no copy, resync or event left, and no row to read again for a change up to a position.</summary>
+    /// <summary>
+    /// Whether a sink has no copy, resync or table event left, and no row to read again for a change up to <paramref name="upTo"/>.
+    /// </summary>
     public bool IsIdleFor(string sink, Lsn upTo) => Locked(() =>
-        !_resyncs.ContainsKey(sink) && !Names.HasEventsFor(sink)
-        && !All.Any(backfill => backfill.Sink == sink && !(backfill.Sent.IsReread() && backfill.Rereads?.EarliestNeeded > upTo)));
+    {
+        if (_resyncs.ContainsKey(sink) || Names.HasEventsFor(sink))
+            return false;
+        return !All.Any(backfill => backfill.Sink == sink && !IsRereadOfLaterChanges(backfill));
+
+        bool IsRereadOfLaterChanges(Backfill backfill) => backfill.Sent.IsReread() && backfill.Rereads?.EarliestNeeded > upTo;
+    });
 
     public bool HasCopiesFor(string sink) => Locked(() => All.Any(backfill => backfill.Sink == sink && !backfill.Sent.IsReread()));
 
     public ResyncJob? ResyncOf(string sink) => Locked(() => _resyncs.GetValueOrDefault(sink));
 
-    /// <summary>Asks for a resync, which also covers any that the sink has already.</summary>
-    public void SetResync(string sink, ResyncJob job) => Update(() => _resyncs[sink] = _resyncs.GetValueOrDefault(sink)?.With(job) ?? job);
+    /// <summary>Asks for a resync. If the sink has one already, the two are merged.</summary>
+    public void SetResync(string sink, ResyncJob job) => Update(() =>
+    {
+        var earlier = _resyncs.GetValueOrDefault(sink);
+        _resyncs[sink] = earlier?.With(job) ?? job;
+    });
 
     /// <summary>Ends a resync, unless another was asked for meanwhile.</summary>
-    public void EndResync(string sink, ResyncJob job) => Update(() => _ = ReferenceEquals(_resyncs.GetValueOrDefault(sink), job) && _resyncs.Remove(sink));
+    public void EndResync(string sink, ResyncJob job) => Update(() =>
+    {
+        if (ReferenceEquals(_resyncs.GetValueOrDefault(sink), job))
+            _resyncs.Remove(sink);
+    });
 
-    /// <summary>Takes each sink to have its tables, and to need a resync. All that was known of the tables is replaced.</summary>
+    /// <summary>
+    /// Replaces all that was known of the tables. Each sink is assumed to have its tables already, and is marked for a resync.
+    /// </summary>
     public void StartResync(List<PublishedTable> tables, Dictionary<string, List<PublishedTable>> bySink, string cause) => Update(() =>
     {
         Keep(bySink.Keys);
         _byTable.Clear();
         _due.Clear();
         SetTables(tables);
-        (Preexisting, FirstNewOid, Horizon) = (null, null, null);
+        Preexisting = null;
+        FirstNewOid = null;
+        Horizon = null;
         Evidence = new StreamEvidence(SavedBackfillState.Empty with { Tables = _tables });
         foreach (var (sink, taken) in bySink)
         {
@@ -93,13 +115,21 @@ internal sealed class BackfillState
         }
     });
 
-    /// <summary>Rereads come first, since they hold the stream. The others are in the order in which they were planned.</summary>
-    public List<Backfill> Unsent() => Locked(() => All.Where(backfill => !backfill.IsSent).OrderBy(backfill => backfill.Sent.IsReread() ? 0 : backfill.Sent.Id).ToList());
+    /// <summary>
+    /// The backfills that have more to send. Rereads come first, since they keep the stream's checkpoint from moving on.
+    /// The others are in the order in which they were planned.
+    /// </summary>
+    public List<Backfill> Unsent() => Locked(() => All
+        .Where(backfill => !backfill.IsSent)
+        .OrderBy(backfill => backfill.Sent.IsReread() ? 0 : backfill.Sent.Id)
+        .ToList());
 
     public SavedBackfillState ToSaved() => Locked(() =>
     {
-        var jobs = All.Where(backfill => !backfill.Sent.IsReread()).GroupBy(backfill => backfill.Sink, backfill => backfill.Acknowledged);
-        return Evidence.AddTo(Names.AddTo(SavedBackfillState.Empty with
+        var jobs = All
+            .Where(backfill => !backfill.Sent.IsReread())
+            .GroupBy(backfill => backfill.Sink, backfill => backfill.Acknowledged);
+        var saved = SavedBackfillState.Empty with
         {
             Tables = _tables,
             Jobs = jobs.ToDictionary(sink => sink.Key, sink => sink.ToDictionary(job => job.Id)),
@@ -110,7 +140,8 @@ internal sealed class BackfillState
             Preexisting = Preexisting,
             FirstNewOid = FirstNewOid,
             Horizon = Horizon,
-        }));
+        };
+        return Evidence.AddTo(Names.AddTo(saved));
     });
 
     /// <summary>Runs several steps as one, so that no save comes between them.</summary>
@@ -132,7 +163,7 @@ internal sealed class BackfillState
         Planned.Raise();
     }
 
-    /// <summary>Like <see cref="Update"/>, for steps that plan no copy, and say whether they changed anything.</summary>
+    /// <summary>Like <see cref="Update"/>, for steps that plan no copy and that return whether they changed anything.</summary>
     public void UpdateIf(Func<bool> steps)
     {
         lock (_lock)
@@ -142,11 +173,15 @@ internal sealed class BackfillState
         }
     }
 
-    /// <summary>Forgets all other sinks.</summary>
+    /// <summary>Forgets every sink but the given ones.</summary>
     public void Keep(IEnumerable<string> sinks) => Update(() =>
     {
         var kept = sinks.ToHashSet();
-        foreach (var sink in Names.Sinks.Union(_resyncs.Keys).Except(kept).ToList())
+        var dropped = Names.Sinks
+            .Union(_resyncs.Keys)
+            .Except(kept)
+            .ToList();
+        foreach (var sink in dropped)
         {
             Names.Forget(sink);
             _resyncs.Remove(sink);
@@ -155,17 +190,23 @@ internal sealed class BackfillState
         RemoveAll(backfill => !kept.Contains(backfill.Sink));
     });
 
-    /// <summary>A table that looks as it did keeps its record, so that it is not saved again.</summary>
+    /// <summary>Replaces the known tables. One that has not changed keeps its old record, so that it is not saved again.</summary>
     public void SetTables(IEnumerable<PublishedTable> tables) => Update(() =>
     {
-        _tables = tables.ToDictionary(table => table.Oid, table => _tables.GetValueOrDefault(table.Oid) is { } known && (known == table || table.IsSameAs(known)) ? known : table);
+        _tables = tables.ToDictionary(table => table.Oid, KnownRecordIfSame);
         foreach (var gone in _lastJobs.Keys.Where(table => !_tables.ContainsKey(table)).ToList())
             _lastJobs.Remove(gone);
+
+        PublishedTable KnownRecordIfSame(PublishedTable table) =>
+            _tables.GetValueOrDefault(table.Oid) is { } known && (known == table || table.IsSameAs(known)) ? known : table;
     });
 
     public void SetPatterns(string[] patterns) => Update(() => Patterns = patterns);
 
-    /// <summary>Says why a backfill is due, or with null that none is. Advice to empty the table first is not replaced by weaker advice.</summary>
+    /// <summary>
+    /// Records why a table is due for a backfill, or with null that it is not. Advice to empty the table first is never
+    /// replaced by weaker advice.
+    /// </summary>
     public void SetDue(string quotedName, string? advice) => Update(() =>
     {
         if (advice is null)
@@ -174,40 +215,70 @@ internal sealed class BackfillState
             _due[quotedName] = advice;
     });
 
-    /// <summary>Plans a copy. A whole one replaces the sinks' unfinished ones of that table.</summary>
-    public void Add(IEnumerable<string> sinks, uint table, bool clears, string? where = null, uint[]? partitions = null, string[]? keys = null) => Update(() =>
+    /// <summary>Plans a copy of a table. A copy of the whole table replaces the sinks' unfinished copies of it.</summary>
+    public void Add(
+        IEnumerable<string> sinks,
+        uint table,
+        bool clears,
+        string? where = null,
+        uint[]? partitions = null,
+        string[]? keys = null) => Update(() =>
     {
-        var id = _lastJobs[table] = ++_lastId;
+        var id = ++_lastId;
+        _lastJobs[table] = id;
         var isWhole = (where, partitions, keys) is (null, null, null);
         foreach (var sink in sinks)
         {
             var backfills = BackfillsOf(table);
             var replaced = backfills.FindAll(other => isWhole && other.Sink == sink && other.Sent.Keys is null);
             backfills.RemoveAll(replaced.Contains);
-            backfills.Add(new Backfill(sink, new BackfillJob(id, table, where, clears || replaced.Exists(other => other.Acknowledged.Clears), keys is null ? partitions : [], null, keys)));
+
+            // The new job takes over a truncate event that a replaced job still owed the sink.
+            var mustClear = clears || replaced.Exists(other => other.Acknowledged.Clears);
+            var scanned = keys is null ? partitions : [];
+            var job = new BackfillJob(id, table, where, mustClear, scanned, Left: null, keys);
+            backfills.Add(new Backfill(sink, job));
         }
     });
 
     public void Remove(Backfill backfill) => Update(() =>
     {
-        if (_byTable.TryGetValue(backfill.Sent.Table, out var backfills) && backfills.Remove(backfill) && backfills.Count == 0)
+        if (!_byTable.TryGetValue(backfill.Sent.Table, out var backfills))
+            return;
+        var wasRemoved = backfills.Remove(backfill);
+        if (wasRemoved && backfills.Count == 0)
             _byTable.Remove(backfill.Sent.Table);
     });
 
-    public void RemoveAll(Predicate<Backfill> isDropped) => Update(() => All.Where(backfill => isDropped(backfill)).ToList().ForEach(Remove));
-
-    /// <summary>Puts a fresh backfill in one's place, so that acknowledgements of the old one no longer count.</summary>
-    public void Restart(Backfill backfill, TimeSpan pause) => Update(() =>
+    public void RemoveAll(Predicate<Backfill> isDropped) => Update(() =>
     {
-        if (_byTable.TryGetValue(backfill.Sent.Table, out var backfills) && backfills.IndexOf(backfill) is >= 0 and var index)
-        {
-            // The keys to read again go with the old one, so the whole table takes their place.
-            var job = backfill.Acknowledged with { Left = null, Partitions = backfill.Sent.IsReread() ? null : backfill.Acknowledged.Partitions };
-            backfills[index] = new Backfill(backfill.Sink, job) { RetryAt = Environment.TickCount64 + (long)pause.TotalMilliseconds, LastPause = pause };
-        }
+        var dropped = All.Where(backfill => isDropped(backfill)).ToList();
+        dropped.ForEach(Remove);
     });
 
-    /// <summary>Notes a streamed change that does not give the sink the whole row. <paramref name="resume"/> is where a stream would meet it again.</summary>
+    /// <summary>Replaces a backfill with a fresh one, so that acknowledgements of the old one no longer count.</summary>
+    public void Restart(Backfill backfill, TimeSpan pause) => Update(() =>
+    {
+        if (!_byTable.TryGetValue(backfill.Sent.Table, out var backfills))
+            return;
+        var index = backfills.IndexOf(backfill);
+        if (index < 0)
+            return;
+
+        // The keys to read again are lost with the old backfill, so a reread becomes a copy of the whole table.
+        var partitions = backfill.Sent.IsReread() ? null : backfill.Acknowledged.Partitions;
+        var job = backfill.Acknowledged with { Left = null, Partitions = partitions };
+        backfills[index] = new Backfill(backfill.Sink, job)
+        {
+            RetryAt = Environment.TickCount64 + (long)pause.TotalMilliseconds,
+            LastPause = pause,
+        };
+    });
+
+    /// <summary>
+    /// Notes a streamed change that does not give the sink the whole row, so that a running copy of its table reads the
+    /// row again. A stream that starts at <paramref name="resume"/> would meet the change again.
+    /// </summary>
     public void Observe(string sink, Change change, Lsn resume)
     {
         lock (_lock)
@@ -218,6 +289,8 @@ internal sealed class BackfillState
             {
                 if (backfills[i] is not { Rereads: { } rereads } backfill || backfill.Sink != sink)
                     continue;
+
+                // After the scan, the sink can only lack a row that was waiting to be read again under its old key.
                 if (!backfill.IsScanned || (change.OldKey is { } oldKey && rereads.Contains(RowKey.Of(oldKey))))
                     rereads.Add(RowKey.Of(key), resume);
                 if (!rereads.IsOverfull)
@@ -228,7 +301,10 @@ internal sealed class BackfillState
         }
     }
 
-    /// <summary>Has the row of a streamed change sent again, whole. A second's rows share a job, which is not saved: the stream is held at <paramref name="resume"/> instead.</summary>
+    /// <summary>
+    /// Has the row of a streamed change sent again, whole. A job waits for a second, so that the rows of that second
+    /// share it. The job is not saved: the checkpoint is held at <paramref name="resume"/> instead.
+    /// </summary>
     public void Reread(string sink, Change change, Lsn resume)
     {
         var table = change.Table!.Oid;
@@ -238,15 +314,31 @@ internal sealed class BackfillState
                 return;
             var backfill = BackfillsOf(table).Find(open => open.Sink == sink && open.Sent.IsReread() && !open.IsScanned);
             if (backfill is null)
-                BackfillsOf(table).Add(backfill = new Backfill(sink, new BackfillJob(++_lastId, table, null, false, [], [])) { RetryAt = Environment.TickCount64 + 1000 });
+            {
+                var job = new BackfillJob(++_lastId, table, Where: null, Clears: false, Partitions: [], Left: []);
+                backfill = new Backfill(sink, job) { RetryAt = Environment.TickCount64 + 1000 };
+                BackfillsOf(table).Add(backfill);
+            }
+
             backfill.Rereads!.Add(RowKey.Of(change.Key!.Value), resume);
         }
 
         Planned.Raise();
     }
 
-    /// <summary>Where a sink's stream must be able to resume, for the sake of rows that are to be read again.</summary>
-    public Lsn? EarliestNeeded(string sink) => Locked(() => All.Where(backfill => backfill.Sink == sink).Min(backfill => backfill.Rereads?.EarliestNeeded));
+    /// <summary>Where a sink's stream must be able to resume, so that a restart finds the rows that are to be read again.</summary>
+    public Lsn? EarliestNeeded(string sink) => Locked(() => All
+        .Where(backfill => backfill.Sink == sink)
+        .Min(backfill => backfill.Rereads?.EarliestNeeded));
 
-    private List<Backfill> BackfillsOf(uint table) => _byTable.TryGetValue(table, out var backfills) ? backfills : _byTable[table] = [];
+    private List<Backfill> BackfillsOf(uint table)
+    {
+        if (!_byTable.TryGetValue(table, out var backfills))
+        {
+            backfills = [];
+            _byTable[table] = backfills;
+        }
+
+        return backfills;
+    }
 }

@@ -7,12 +7,12 @@ using CdcService.Replication.Storage;
 
 namespace CdcService.Replication.State;
 
-/// <summary>A value that replaces the one at a path of members. Null removes it.</summary>
+/// <summary>Replaces the value at a path of member names in a JSON document. A null value removes the member.</summary>
 internal sealed record PatchEntry(string[] Path, JsonNode? Value);
 
 /// <summary>All that has changed in a document since it was last written whole, in order.</summary>
 /// <param name="Version">The format's version.</param>
-/// <param name="Generation">That of the whole document. A patch of any other is void.</param>
+/// <param name="Generation">The generation of the whole document that it patches. With any other, the patch is ignored.</param>
 /// <param name="Entries">The changes.</param>
 internal sealed record SavedPatch(int Version, string Generation, PatchEntry[] Entries)
 {
@@ -20,14 +20,19 @@ internal sealed record SavedPatch(int Version, string Generation, PatchEntry[] E
 }
 
 /// <summary>
-/// A document that grows with the number of tables. A save writes a second document, <c>NAME-patch</c>, with the entries
-/// that have changed. Once patches have cost as much as the whole, the whole is written again. Either write is atomic.
+/// A document that grows with the number of tables. A save writes only the entries that have changed, to a second
+/// document, <c>NAME-patch</c>. Once the patches add up to more bytes than the whole document, the whole is written
+/// again. Either write is atomic.
 /// </summary>
-/// <param name="store">The state.</param>
+/// <param name="store">Where the state is kept.</param>
 /// <param name="name">The document's name.</param>
-/// <param name="type">Its members are compared by equality, and dictionaries entry by entry. Nothing in a saved one may be changed later.</param>
+/// <param name="type">
+/// The document's type. To find what has changed, its members are compared by equality, and dictionaries entry by
+/// entry. So nothing in a document may be changed after it was saved.
+/// </param>
 /// <param name="fromVersion1">Brings a document of the first format up to date.</param>
-internal sealed class PatchedDocument<T>(StateStore store, string name, JsonTypeInfo<T> type, Action<JsonObject>? fromVersion1 = null)
+internal sealed class PatchedDocument<T>(
+    StateStore store, string name, JsonTypeInfo<T> type, Action<JsonObject>? fromVersion1 = null)
     where T : class
 {
     private const int SmallestPatched = 32 * 1024;
@@ -43,18 +48,25 @@ internal sealed class PatchedDocument<T>(StateStore store, string name, JsonType
 
     public async Task<T?> LoadAsync(bool skipsDamaged = false)
     {
-        // The patch is read first. If the whole is written meanwhile, that has all of it.
+        // The patch is read first. If the whole document is written between the two reads, it includes all of the patch.
         var patch = await store.LoadAsync(PatchName, StateJson.Default.SavedPatch, skipsDamaged);
-        return _saved = await store.LoadAsync(name, (bytes, version) => Parse(bytes, version, patch), StateJson.PatchedVersion, skipsDamaged);
+        var document = await store.LoadAsync(
+            name, (bytes, version) => Parse(bytes, version, patch), StateJson.PatchedVersion, skipsDamaged);
+        _saved = document;
+        return document;
     }
 
-    /// <summary>Only for the instance that holds the state.</summary>
+    /// <summary>Saves the document. Only the instance that holds the state may call it.</summary>
     public async Task SaveAsync(T document)
     {
-        // After a failure it is not known what was written.
+        // If this save fails, it is not known what was written. Forgetting the last document makes the next save a whole one.
         var saved = _saved;
         _saved = null;
-        if (saved is null || _generation is null || _size < SmallestPatched || !await TrySavePatchAsync(saved, document))
+        var isPatched = saved is not null
+            && _generation is not null
+            && _size >= SmallestPatched
+            && await TrySavePatchAsync(saved, document);
+        if (!isPatched)
             await SaveWholeAsync(document);
         _saved = document;
     }
@@ -63,7 +75,11 @@ internal sealed class PatchedDocument<T>(StateStore store, string name, JsonType
     {
         var parent = root;
         foreach (var member in entry.Path[..^1])
-            parent = (parent[member] ??= new JsonObject()).AsObject();
+        {
+            var child = parent[member] ??= new JsonObject();
+            parent = child.AsObject();
+        }
+
         if (entry.Value is null)
             parent.Remove(entry.Path[^1]);
         else
@@ -73,10 +89,12 @@ internal sealed class PatchedDocument<T>(StateStore store, string name, JsonType
     private T Parse(byte[] bytes, int version, SavedPatch? patch)
     {
         var root = JsonNode.Parse(bytes)!.AsObject();
-        (_generation, _size) = ((string?)root["generation"], bytes.Length);
+        _generation = (string?)root["generation"];
+        _size = bytes.Length;
         if (version == 1)
             fromVersion1?.Invoke(root);
-        foreach (var entry in patch is not null && patch.Generation == _generation ? patch.Entries : [])
+        var entries = patch is not null && patch.Generation == _generation ? patch.Entries : [];
+        foreach (var entry in entries)
         {
             Apply(root, entry);
             Note(entry);
@@ -92,9 +110,14 @@ internal sealed class PatchedDocument<T>(StateStore store, string name, JsonType
             Compare([member.Name], member.Get!(saved), member.Get(document));
         if (_order == before)
             return true;
-        var patch = new SavedPatch(StateJson.Version, _generation!, [.. _entries.Values.OrderBy(entry => entry.Order).Select(entry => entry.Entry)]);
+
+        var entries = _entries.Values
+            .OrderBy(entry => entry.Order)
+            .Select(entry => entry.Entry);
+        var patch = new SavedPatch(StateJson.Version, _generation!, [.. entries]);
         var bytes = JsonSerializer.SerializeToUtf8Bytes(patch, StateJson.Default.SavedPatch);
-        if ((_spent += bytes.Length) > _size)
+        _spent += bytes.Length;
+        if (_spent > _size)
             return false;
         await store.SaveAsync(PatchName, bytes);
         return true;
@@ -104,11 +127,16 @@ internal sealed class PatchedDocument<T>(StateStore store, string name, JsonType
     {
         var generation = Guid.NewGuid().ToString("N");
         var members = JsonSerializer.SerializeToUtf8Bytes(document, type);
-        await store.SaveAsync(name, [.. members.AsSpan(..^1), .. Encoding.UTF8.GetBytes($",\"generation\":\"{generation}\"}}")]);
+
+        // The generation is added as a last member, in place of the closing brace.
+        var ending = Encoding.UTF8.GetBytes($",\"generation\":\"{generation}\"}}");
+        await store.SaveAsync(name, [.. members.AsSpan(..^1), .. ending]);
         if (_entries.Count > 0)
             await store.DeleteAsync(PatchName);
         _entries.Clear();
-        (_generation, _size, _spent) = (generation, members.Length, 0);
+        _generation = generation;
+        _size = members.Length;
+        _spent = 0;
     }
 
     private void Compare(string[] path, object? before, object? after)
@@ -117,7 +145,8 @@ internal sealed class PatchedDocument<T>(StateStore store, string name, JsonType
             return;
         if ((before, after) is not (IDictionary earlier, IDictionary later))
         {
-            Note(new PatchEntry(path, after is null ? null : JsonSerializer.SerializeToNode(after, after.GetType(), StateJson.Default)));
+            var value = after is null ? null : JsonSerializer.SerializeToNode(after, after.GetType(), StateJson.Default);
+            Note(new PatchEntry(path, value));
             return;
         }
 
@@ -134,5 +163,10 @@ internal sealed class PatchedDocument<T>(StateStore store, string name, JsonType
         }
     }
 
-    private void Note(PatchEntry entry) => _entries[string.Join('\0', entry.Path)] = (++_order, entry);
+    private void Note(PatchEntry entry)
+    {
+        var key = string.Join('\0', entry.Path);
+        _order++;
+        _entries[key] = (_order, entry);
+    }
 }

@@ -9,6 +9,7 @@ internal sealed record PipelineSettings(string? Name, string[] Tables, string[] 
 {
     public bool HasOtherName(PipelineSettings other) => Name is not null && other.Name is not null && Name != other.Name;
 
-    /// <summary>With no table and no destination in common, one is not an edit of the other.</summary>
-    public bool SharesNothingWith(PipelineSettings other) => !Tables.Intersect(other.Tables).Any() && !Destinations.Intersect(other.Destinations).Any();
+    /// <summary>Whether the two have no table and no destination in common, so that neither is an edit of the other.</summary>
+    public bool SharesNothingWith(PipelineSettings other) =>
+        !Tables.Intersect(other.Tables).Any() && !Destinations.Intersect(other.Destinations).Any();
 }

@@ -31,7 +31,7 @@ internal sealed class PipelineState
 
     public BackfillState Backfills { get; private set; } = new(SavedBackfillState.Empty);
 
-    /// <param name="store">Where it is kept.</param>
+    /// <param name="store">Where the state is kept.</param>
     /// <param name="skipsDamaged">Whether a document that cannot be read counts as missing, as for a command that replaces it.</param>
     public static async Task<PipelineState> LoadAsync(StateStore store, bool skipsDamaged = false)
     {
@@ -77,7 +77,7 @@ internal sealed class PipelineState
         SavedIdentity.Name,
     ]);
 
-    /// <summary>A sink's record as it was last saved. A release that kept none has left only the checkpoint.</summary>
+    /// <summary>A sink's record as it was last saved. If the state has no record of it, one is made from its checkpoint.</summary>
     private static SinkRecord SavedRecordOf(string sink, SavedState saved, SavedBackfillState? backfills)
     {
         var history = new History("", 0, saved.Source.Epoch, saved.Source.Timeline);
@@ -94,13 +94,15 @@ internal sealed class PipelineState
     {
         var saved = await Store.LoadAsync(SavedState.Name, StateJson.Default.SavedState, skipsDamaged);
         var backfills = await _backfillsDocument.LoadAsync(skipsDamaged);
+
+        // The backfill state is written before the checkpoints, so after a crash it can show that a sink has come further.
         foreach (var (sink, last) in backfills?.Delivered ?? [])
         {
             if (saved?.Checkpoints.TryGetValue(sink, out var checkpoint) == true)
                 saved.Checkpoints[sink] = checkpoint.Max(new Checkpoint(default, last));
         }
 
-        // A release that kept no identity left only the document of tables after cdc reset.
+        // In a state that has no identity, the document of tables without any checkpoints is what cdc reset leaves.
         var wasReset = saved is null && backfills is not null;
         Identity = await Store.LoadAsync(SavedIdentity.Name, StateJson.Default.SavedIdentity, skipsDamaged)
             ?? new SavedIdentity(StateJson.Version, AcceptedGap: wasReset ? "An operator ran cdc reset." : null);

@@ -4,10 +4,16 @@ using CdcService.Replication.Storage;
 
 namespace CdcService.Replication.State;
 
-/// <summary>The document <c>tables</c>. Whatever grows with the number of tables is a dictionary, so that a save writes only the entries that changed.</summary>
+/// <summary>
+/// The document <c>tables</c>. Whatever grows with the number of tables is a dictionary, so that a save writes only
+/// the entries that changed.
+/// </summary>
 /// <param name="Version">The format's version.</param>
-/// <param name="Tables">The published tables at the last look.</param>
-/// <param name="Followed">For each sink and quoted table name, the OID of the table whose rows it has or is getting. Zero when it has stale rows under the name.</param>
+/// <param name="Tables">The published tables at the last look at the catalog.</param>
+/// <param name="Followed">
+/// For each sink and quoted table name, the OID of the table whose rows the sink has or is getting. It is zero when
+/// the sink has stale rows under the name.
+/// </param>
 /// <param name="Jobs">Each sink's unfinished copies, by their ids.</param>
 /// <param name="Due">For each quoted table name, why a backfill is due that only the operator may start.</param>
 /// <param name="Patterns">The table patterns that have matched before.</param>
@@ -28,7 +34,10 @@ internal sealed record SavedBackfillState(
 
     public static SavedBackfillState Empty => new(StateJson.PatchedVersion, [], [], [], [], [], []);
 
-    /// <summary>For each table, the id of its latest job. It shows another process that a copy came and went.</summary>
+    /// <summary>
+    /// For each table, the id of its latest job. By comparing it, another process can tell that a copy began and ended
+    /// between two of its reads.
+    /// </summary>
     public Dictionary<uint, long>? LastJobs { get; init; }
 
     /// <summary>The sinks' records at the same moment as <see cref="Delivered"/>.</summary>
@@ -43,16 +52,16 @@ internal sealed record SavedBackfillState(
     /// <summary>What format version 1 has in place of <see cref="Preexisting"/>: tables from this OID on are newer.</summary>
     public uint? FirstNewOid { get; init; }
 
-    /// <summary>The oldest transaction that the last look did not see.</summary>
+    /// <summary>The oldest transaction that the last look at the catalog did not see.</summary>
     public uint? Horizon { get; init; }
 
-    /// <summary>For each sink, the names that no table has any more, and that it has rows under.</summary>
+    /// <summary>For each sink, the names that it has rows under, and that no table has any more.</summary>
     public Dictionary<string, Dictionary<string, GoneName>>? Gone { get; init; }
 
-    /// <summary>For each sink and table name, why it cannot take the table.</summary>
+    /// <summary>For each sink and table name, why the sink cannot take the table.</summary>
     public Dictionary<string, Dictionary<string, string>>? PassedOver { get; init; }
 
-    /// <summary>For each sink that keeps history and table name, a gap that it is yet to be told of.</summary>
+    /// <summary>For each sink that keeps history, and each table name, a gap that the sink is yet to be told of.</summary>
     public Dictionary<string, Dictionary<string, string>>? HistoryGaps { get; init; }
 
     /// <summary>See <see cref="StreamEvidence"/> for this and the next four.</summary>
@@ -66,10 +75,16 @@ internal sealed record SavedBackfillState(
 
     public Dictionary<uint, bool>? Written { get; init; }
 
-    public static PatchedDocument<SavedBackfillState> In(StateStore store) => new(store, Name, StateJson.Default.SavedBackfillState, FromVersion1);
+    public static PatchedDocument<SavedBackfillState> In(StateStore store) =>
+        new(store, Name, StateJson.Default.SavedBackfillState, FromVersion1);
 
-    /// <summary>The backfill state after a gap: whatever the sinks have is stale. Each pattern must match anew.</summary>
-    public SavedBackfillState StartingOver() => Empty with { Followed = Followed.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary(table => table.Key, _ => 0u)) };
+    /// <summary>The backfill state after a gap. Whatever the sinks have counts as stale, and each pattern must match anew.</summary>
+    public SavedBackfillState StartingOver()
+    {
+        return Empty with { Followed = Followed.ToDictionary(sink => sink.Key, sink => AllStale(sink.Value)) };
+
+        static Dictionary<string, uint> AllStale(Dictionary<string, uint> tables) => tables.ToDictionary(table => table.Key, _ => 0u);
+    }
 
     /// <summary>Each table name whose rows are wrong in some sink until an operator acts, with the cause and the fix.</summary>
     public Dictionary<string, string> AllDue()
@@ -77,23 +92,39 @@ internal sealed record SavedBackfillState(
         var all = Due.ToDictionary();
         foreach (var (sink, names) in PassedOver ?? [])
         {
-            foreach (var (name, why) in names.Where(name => Followed.GetValueOrDefault(sink)?.ContainsKey(name.Key) == true))
+            var followed = names.Where(name => Followed.GetValueOrDefault(sink)?.ContainsKey(name.Key) == true);
+            foreach (var (name, why) in followed)
                 all.TryAdd(name, $"the sink \"{sink}\" passes it over, and is brought level once it can take it. {why}");
         }
 
-        foreach (var (name, _) in (Gone ?? []).SelectMany(sink => sink.Value).Where(name => name.Value.Remedy == GoneRemedy.Due))
+        var goneAndDue = (Gone ?? [])
+            .SelectMany(sink => sink.Value)
+            .Where(name => name.Value.Remedy == GoneRemedy.Due);
+        foreach (var (name, _) in goneAndDue)
             all.TryAdd(name, GoneName.AdviceFor(name));
         return all;
     }
 
-    /// <summary>Version 1 has the tables, and each sink's jobs, as lists.</summary>
+    /// <summary>Version 1 has the tables, and each sink's jobs, as lists. This turns them into dictionaries.</summary>
     private static void FromVersion1(JsonObject backfillState)
     {
         backfillState["tables"] = ByMember(backfillState["tables"], "oid");
-        backfillState["jobs"] = new JsonObject(Required(backfillState["jobs"]).AsObject().Select(sink => KeyValuePair.Create(sink.Key, (JsonNode?)ByMember(sink.Value, "id"))));
+        var jobsBySink = new JsonObject();
+        foreach (var (sink, jobs) in Required(backfillState["jobs"]).AsObject())
+            jobsBySink.Add(sink, ByMember(jobs, "id"));
+        backfillState["jobs"] = jobsBySink;
 
-        static JsonObject ByMember(JsonNode? list, string member) =>
-            new(Required(list).AsArray().Select(item => KeyValuePair.Create(Required(Required(item)[member]).ToString(), item?.DeepClone())));
+        static JsonObject ByMember(JsonNode? list, string member)
+        {
+            var items = new JsonObject();
+            foreach (var item in Required(list).AsArray())
+            {
+                var key = Required(Required(item)[member]);
+                items.Add(key.ToString(), item?.DeepClone());
+            }
+
+            return items;
+        }
 
         static JsonNode Required(JsonNode? node) => node ?? throw new FormatException("A member is missing");
     }

@@ -6,21 +6,38 @@ using CdcService.Replication.Storage;
 
 namespace CdcService.Replication.State;
 
-/// <summary>Whose log the checkpoints refer to.</summary>
-/// <param name="SystemId">The cluster.</param>
-/// <param name="Timeline">Its timeline at the last connection.</param>
+/// <summary>Identifies the server whose WAL the checkpoints refer to.</summary>
+/// <param name="SystemId">The cluster's system id.</param>
+/// <param name="Timeline">The cluster's timeline at the last connection.</param>
 /// <param name="Database">The database's name.</param>
 /// <param name="Publications">The publications' OIDs.</param>
 /// <param name="IsStandby">Whether the last connection was to a standby.</param>
-/// <param name="Sender">The process id of its walsender.</param>
+/// <param name="Sender">The process id of the last connection's walsender.</param>
 /// <param name="Epoch">See <see cref="ChangeBatch.Epoch"/>.</param>
 /// <param name="StartedAt">When the server started, in ticks. Zero if it is not known.</param>
-/// <param name="Version">Its major version. Zero if it is not known.</param>
+/// <param name="Version">The server's major version. Zero if it is not known.</param>
 internal sealed record SourceIdentity(
-    string SystemId, uint Timeline, string Database, uint[] Publications, bool IsStandby = false, int Sender = 0, long Epoch = 0, long StartedAt = 0, int Version = 0)
+    string SystemId,
+    uint Timeline,
+    string Database,
+    uint[] Publications,
+    bool IsStandby = false,
+    int Sender = 0,
+    long Epoch = 0,
+    long StartedAt = 0,
+    int Version = 0)
 {
     public static SourceIdentity Of(ServerIdentity server, ServerInfo facts, PublicationSet publications, int sender, long epoch) =>
-        new(server.SystemId, server.Timeline, facts.Database, publications.Oids, facts.IsStandby, sender, epoch, facts.StartedAt, facts.Version);
+        new(
+            server.SystemId,
+            server.Timeline,
+            facts.Database,
+            publications.Oids,
+            facts.IsStandby,
+            sender,
+            epoch,
+            facts.StartedAt,
+            facts.Version);
 
     public static long NewEpoch() => DateTimeOffset.UtcNow.ToUnixTimeMilliseconds();
 
@@ -30,9 +47,16 @@ internal sealed record SourceIdentity(
     public History HistoryOf(string pipeline, string slot) => new(pipeline, History.SourceOf(NameOf(slot)), Epoch, Timeline);
 }
 
-/// <summary>The document <c>state</c>. docs/state.md describes it; a change needs a new <see cref="StateJson.Version"/> or a default.</summary>
+/// <summary>
+/// The document <c>state</c>, which docs/state.md describes. A change to its members needs either a new
+/// <see cref="StateJson.Version"/> or a default value.
+/// </summary>
 internal sealed record SavedState(
-    int Version, SourceIdentity Source, Dictionary<string, Checkpoint> Checkpoints, Dictionary<string, SinkNote>? Sinks = null, Dictionary<string, SinkRecord>? Records = null)
+    int Version,
+    SourceIdentity Source,
+    Dictionary<string, Checkpoint> Checkpoints,
+    Dictionary<string, SinkNote>? Sinks = null,
+    Dictionary<string, SinkRecord>? Records = null)
 {
     public const string Name = "state";
 
@@ -42,17 +66,23 @@ internal sealed record SavedState(
 /// <summary>The document <c>identity</c>. It outlasts the slot and the checkpoints.</summary>
 /// <param name="Version">The format's version.</param>
 /// <param name="Id">The pipeline's id. Null until it has claimed its slot's name.</param>
-/// <param name="Settings">What told it from other pipelines when it last ran.</param>
+/// <param name="Settings">The settings that told this pipeline from others when it last ran.</param>
 /// <param name="Gap">A gap that no operator has dealt with. Nothing runs while it stands.</param>
-/// <param name="AcceptedGap">The cause of one that <c>cdc reset</c> has accepted, until the next run has made a slot.</param>
+/// <param name="AcceptedGap">The cause of a gap that <c>cdc reset</c> has accepted, kept until the next run has made a slot.</param>
 /// <param name="Fence">See <see cref="ChangeBatch.Fence"/>.</param>
-/// <param name="IsHeld">The instance with that fence has not ended in order, so it may still be sending.</param>
+/// <param name="IsHeld">True until the instance with that fence has shut down cleanly. Until then it may still be sending.</param>
 internal sealed record SavedIdentity(
-    int Version, string? Id = null, PipelineSettings? Settings = null, Trouble? Gap = null, string? AcceptedGap = null, long Fence = 0, bool IsHeld = false)
+    int Version,
+    string? Id = null,
+    PipelineSettings? Settings = null,
+    Trouble? Gap = null,
+    string? AcceptedGap = null,
+    long Fence = 0,
+    bool IsHeld = false)
 {
     public const string Name = "identity";
 
-    /// <exception cref="GapException">A gap stands.</exception>
+    /// <exception cref="GapException">A gap was found earlier, and has not been dealt with.</exception>
     public void RequireNoGap()
     {
         if (Gap is not null)

@@ -5,7 +5,9 @@ namespace CdcService.Replication.State;
 
 /// <summary>The document <c>waits</c>, for <c>cdc status</c>. It exists only while the service waits for something.</summary>
 /// <param name="Version">The format's version.</param>
-/// <param name="SavedAt">It is saved again every few seconds, so an older one is from a service that was killed.</param>
+/// <param name="SavedAt">
+/// When it was saved. The service saves it again every few seconds, so an older one is from a service that was killed.
+/// </param>
 /// <param name="Waits">See <see cref="Monitoring.Waits"/>.</param>
 internal sealed record SavedWaits(int Version, DateTime SavedAt, Trouble[] Waits)
 {
@@ -13,8 +15,11 @@ internal sealed record SavedWaits(int Version, DateTime SavedAt, Trouble[] Waits
 
     private static readonly TimeSpan Refresh = TimeSpan.FromSeconds(10);
 
-    public static async Task<Trouble[]> LoadAsync(StateStore store) =>
-        await store.LoadAsync(Name, StateJson.Default.SavedWaits, skipsDamaged: true) is { } saved && DateTime.UtcNow - saved.SavedAt < 3 * Refresh ? saved.Waits : [];
+    public static async Task<Trouble[]> LoadAsync(StateStore store)
+    {
+        var saved = await store.LoadAsync(Name, StateJson.Default.SavedWaits, skipsDamaged: true);
+        return saved is not null && DateTime.UtcNow - saved.SavedAt < 3 * Refresh ? saved.Waits : [];
+    }
 
     /// <summary>Keeps the document current until it is cancelled, and then removes it.</summary>
     public static async Task KeepAsync(StateStore store, Waits waits, CancellationToken cancellationToken)
@@ -31,7 +36,8 @@ internal sealed record SavedWaits(int Version, DateTime SavedAt, Trouble[] Waits
             if (cancellationToken.IsCancellationRequested && current.Length == 0)
                 return;
             exists = current.Length > 0;
-            await changed.WaitAsync(exists ? Refresh : Timeout.InfiniteTimeSpan, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            var timeout = exists ? Refresh : Timeout.InfiniteTimeSpan;
+            await changed.WaitAsync(timeout, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         }
     }
 }

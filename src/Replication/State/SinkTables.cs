@@ -2,23 +2,24 @@ using CdcService.Replication.Catalog;
 
 namespace CdcService.Replication.State;
 
-/// <summary>What becomes of a sink's rows under a name that is gone.</summary>
+/// <summary>What becomes of a sink's rows under a name that no table has any more.</summary>
 internal enum GoneRemedy
 {
-    /// <summary>It is sent a truncate event.</summary>
+    /// <summary>The sink is sent a truncate event.</summary>
     Clear,
 
-    /// <summary>It is sent one when the operator asks.</summary>
+    /// <summary>The sink is sent a truncate event only when the operator asks for it.</summary>
     Due,
 
-    /// <summary>Its rules keep removed rows.</summary>
+    /// <summary>The rows stay, because the sink's rules keep removed rows.</summary>
     Keep,
 }
 
 /// <summary>A table name that a sink has rows under, after the table was dropped or renamed.</summary>
 internal sealed record GoneName(GoneRemedy Remedy)
 {
-    public static string AdviceFor(string quotedName) => $"no table has this name any more. To remove its rows, run: cdc backfill --truncate '{quotedName}'";
+    public static string AdviceFor(string quotedName) =>
+        $"no table has this name any more. To remove its rows, run: cdc backfill --truncate '{quotedName}'";
 }
 
 /// <summary>Which table each sink has under each name. It is part of <see cref="BackfillState"/>, whose lock guards it.</summary>
@@ -38,7 +39,8 @@ internal sealed class SinkTables(SavedBackfillState saved)
 
     public Dictionary<string, string> HistoryGapsOf(string sink) => Of(_historyGaps, sink);
 
-    public bool HasEventsFor(string sink) => HistoryGapsOf(sink).Count > 0 || GoneFrom(sink).Values.Any(name => name.Remedy == GoneRemedy.Clear);
+    public bool HasEventsFor(string sink) =>
+        HistoryGapsOf(sink).Count > 0 || GoneFrom(sink).Values.Any(name => name.Remedy == GoneRemedy.Clear);
 
     public void SetPassedOver(string sink, Dictionary<string, string> tables) => _passedOver[sink] = tables;
 
@@ -50,13 +52,21 @@ internal sealed class SinkTables(SavedBackfillState saved)
         _historyGaps.Remove(sink);
     }
 
-    /// <summary>Sets which tables a sink takes. Returns those that are new to it under their names, and what it had under the names that it no longer takes.</summary>
-    public (List<(PublishedTable Table, bool IsStale)> New, Dictionary<string, uint> Left) Follow(string sink, IEnumerable<PublishedTable> tables)
+    /// <summary>Sets which tables a sink takes.</summary>
+    /// <returns>
+    /// <c>New</c> has the tables that the sink did not follow under their present names, each with whether it has stale
+    /// rows under that name. <c>Left</c> has the names that it no longer takes, each with the OID that it had there.
+    /// </returns>
+    public (List<(PublishedTable Table, bool IsStale)> New, Dictionary<string, uint> Left) Follow(
+        string sink, IEnumerable<PublishedTable> tables)
     {
         var taken = tables.ToDictionary(table => table.QuotedName());
         var followed = FollowedBy(sink);
         var left = followed.Where(name => !taken.ContainsKey(name.Key)).ToDictionary();
-        var arrived = taken.Where(name => followed.GetValueOrDefault(name.Key) != name.Value.Oid).Select(name => (name.Value, followed.ContainsKey(name.Key))).ToList();
+        var arrived = taken
+            .Where(name => followed.GetValueOrDefault(name.Key) != name.Value.Oid)
+            .Select(name => (Table: name.Value, IsStale: followed.ContainsKey(name.Key)))
+            .ToList();
         foreach (var name in left.Keys)
             followed[name] = 0;
         foreach (var (name, table) in taken)
@@ -68,16 +78,35 @@ internal sealed class SinkTables(SavedBackfillState saved)
         return (arrived, left);
     }
 
-    /// <summary>The sink has acknowledged the truncate event for a name, which may have come back, or gone again, meanwhile.</summary>
+    /// <summary>
+    /// Forgets a name once the sink has acknowledged the truncate event for it. If the name has come back meanwhile, or
+    /// has come back and gone again, nothing changes.
+    /// </summary>
     public void Cleared(string sink, string name, GoneName sent)
     {
-        if (ReferenceEquals(GoneFrom(sink).GetValueOrDefault(name), sent) && GoneFrom(sink).Remove(name))
+        var gone = GoneFrom(sink);
+        if (ReferenceEquals(gone.GetValueOrDefault(name), sent) && gone.Remove(name))
             FollowedBy(sink).Remove(name);
     }
 
-    public SavedBackfillState AddTo(SavedBackfillState backfillState) => backfillState with { Followed = Copy(_followed), Gone = Copy(_gone), PassedOver = Copy(_passedOver), HistoryGaps = Copy(_historyGaps) };
+    public SavedBackfillState AddTo(SavedBackfillState backfillState) => backfillState with
+    {
+        Followed = Copy(_followed),
+        Gone = Copy(_gone),
+        PassedOver = Copy(_passedOver),
+        HistoryGaps = Copy(_historyGaps),
+    };
 
-    private static Dictionary<string, T> Of<T>(Dictionary<string, Dictionary<string, T>> bySink, string sink) => bySink.TryGetValue(sink, out var own) ? own : bySink[sink] = [];
+    private static Dictionary<string, T> Of<T>(Dictionary<string, Dictionary<string, T>> bySink, string sink)
+    {
+        if (!bySink.TryGetValue(sink, out var own))
+        {
+            own = [];
+            bySink[sink] = own;
+        }
+
+        return own;
+    }
 
     private static Dictionary<string, Dictionary<string, T>> Copy<T>(Dictionary<string, Dictionary<string, T>>? bySink) =>
         (bySink ?? []).ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary());

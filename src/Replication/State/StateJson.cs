@@ -23,28 +23,40 @@ internal sealed partial class StateJson : JsonSerializerContext
 {
     public const int Version = StateStore.FirstVersion;
 
-    /// <summary>The version of the documents that can have a patch, which a reader of version 1 would not apply.</summary>
+    /// <summary>
+    /// The version of the documents that can have a patch. It is higher because a reader of version 1 would not apply the patch.
+    /// </summary>
     public const int PatchedVersion = 2;
 
     internal sealed class LsnConverter : JsonConverter<Lsn>
     {
-        public override Lsn Read(ref Utf8JsonReader reader, Type typeToConvert, JsonSerializerOptions options) => Replication.Lsn.Parse(reader.GetString() ?? "");
+        public override Lsn Read(ref Utf8JsonReader reader, Type typeToConvert, JsonSerializerOptions options) =>
+            Replication.Lsn.Parse(reader.GetString() ?? "");
 
-        public override void Write(Utf8JsonWriter writer, Lsn value, JsonSerializerOptions options) => writer.WriteStringValue(value.ToString());
+        public override void Write(Utf8JsonWriter writer, Lsn value, JsonSerializerOptions options) =>
+            writer.WriteStringValue(value.ToString());
     }
 
     private sealed class PositionConverter : JsonConverter<Position>
     {
-        public override Position Read(ref Utf8JsonReader reader, Type typeToConvert, JsonSerializerOptions options) => Replication.Position.Parse(reader.GetString() ?? "");
+        public override Position Read(ref Utf8JsonReader reader, Type typeToConvert, JsonSerializerOptions options) =>
+            Replication.Position.Parse(reader.GetString() ?? "");
 
-        public override void Write(Utf8JsonWriter writer, Position value, JsonSerializerOptions options) => writer.WriteStringValue(value.ToString());
+        public override void Write(Utf8JsonWriter writer, Position value, JsonSerializerOptions options) =>
+            writer.WriteStringValue(value.ToString());
     }
 
     private sealed class BookmarkConverter : JsonConverter<Bookmark>
     {
-        public override Bookmark Read(ref Utf8JsonReader reader, Type typeToConvert, JsonSerializerOptions options) =>
-            Replication.Bookmark.Parse(reader.GetString() ?? "") is var bookmark && bookmark != Replication.Bookmark.Unknown ? bookmark : throw new FormatException("A bookmark cannot be read.");
+        public override Bookmark Read(ref Utf8JsonReader reader, Type typeToConvert, JsonSerializerOptions options)
+        {
+            var bookmark = Replication.Bookmark.Parse(reader.GetString() ?? "");
+            if (bookmark == Replication.Bookmark.Unknown)
+                throw new FormatException("A bookmark cannot be read.");
+            return bookmark;
+        }
 
-        public override void Write(Utf8JsonWriter writer, Bookmark value, JsonSerializerOptions options) => writer.WriteStringValue(value.ToString());
+        public override void Write(Utf8JsonWriter writer, Bookmark value, JsonSerializerOptions options) =>
+            writer.WriteStringValue(value.ToString());
     }
 }

@@ -14,14 +14,18 @@ internal static class StoredRequests
     }
 
     /// <summary>The names of the requests, oldest first.</summary>
-    public static async Task<List<string>> RequestsAsync(this StateStore store) =>
-        [.. (await store.ListAsync(Prefix)).Order(StringComparer.Ordinal)];
+    public static async Task<List<string>> RequestsAsync(this StateStore store)
+    {
+        var names = await store.ListAsync(Prefix);
+        return [.. names.Order(StringComparer.Ordinal)];
+    }
 
     public static async Task<bool> HasRequestsForAsync(this StateStore store, string sink)
     {
         foreach (var name in await store.RequestsAsync())
         {
-            if (await store.LoadAsync(name, StateJson.Default.BackfillRequest) is { } request && (request.Sink ?? sink) == sink)
+            var request = await store.LoadAsync(name, StateJson.Default.BackfillRequest);
+            if (request is not null && (request.Sink is null || request.Sink == sink))
                 return true;
         }
 

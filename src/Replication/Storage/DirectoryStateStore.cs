@@ -3,7 +3,10 @@ using Microsoft.Win32.SafeHandles;
 
 namespace CdcService.Replication.Storage;
 
-/// <summary>A file for each document. A lock on the file <c>lock</c> marks the holder, and ends with its process.</summary>
+/// <summary>
+/// Keeps each document in a file. The instance that has locked the file <c>lock</c> holds the state, and that lock ends
+/// with its process.
+/// </summary>
 internal sealed class DirectoryStateStore(string directory) : StateStore
 {
     private readonly string _directory = Path.GetFullPath(directory);
@@ -23,7 +26,7 @@ internal sealed class DirectoryStateStore(string directory) : StateStore
         }
         catch (IOException e) when ((e.HResult & 0xFFFF) is 11 or 32 or 35)
         {
-            // "In use" on Linux, Windows and macOS.
+            // These are the codes for a file that is in use, on Linux, Windows and macOS.
             return false;
         }
     });
@@ -44,7 +47,7 @@ internal sealed class DirectoryStateStore(string directory) : StateStore
         return true;
     });
 
-    /// <summary>The directory goes too, unless it has files of someone else's.</summary>
+    /// <summary>Also removes the directory, unless someone else's files are in it.</summary>
     public override async Task EraseAsync(IEnumerable<string> documents)
     {
         await base.EraseAsync(documents);
@@ -85,10 +88,19 @@ internal sealed class DirectoryStateStore(string directory) : StateStore
         return true;
     });
 
-    public override Task<List<string>> ListAsync(string prefix) =>
-        Use(() => Directory.Exists(_directory) ? Directory.GetFiles(_directory, prefix + "*.json").Select(path => Path.GetFileNameWithoutExtension(path)).ToList() : []);
+    public override Task<List<string>> ListAsync(string prefix) => Use(() =>
+    {
+        if (!Directory.Exists(_directory))
+            return [];
+        return Directory.GetFiles(_directory, prefix + "*.json")
+            .Select(path => Path.GetFileNameWithoutExtension(path))
+            .ToList();
+    });
 
-    /// <summary>With the lock's file gone, another instance can take a new one. And some of the documents are no state to go on from.</summary>
+    /// <summary>
+    /// Once the lock's file is gone, another instance can lock a new one. Documents may be gone with it, and writing only
+    /// some of them again would not leave a state to go on from.
+    /// </summary>
     private void ThrowIfLockIsGone()
     {
         if (_lock is { IsClosed: false } && !FileIdentity.IsAt(_lock, LockPath))
@@ -106,7 +118,10 @@ internal sealed class DirectoryStateStore(string directory) : StateStore
         catch (Exception e) when (e is IOException or UnauthorizedAccessException)
         {
             throw new CdcException(
-                CdcErrorKind.Failure, $"Cannot use {this}: {e.Message.TrimEnd('.')}. Nothing is lost. Free space, correct the permissions or set state.directory, and run again.", e);
+                CdcErrorKind.Failure,
+                $"Cannot use {this}: {e.Message.TrimEnd('.')}. Nothing is lost."
+                + " Free space, correct the permissions or set state.directory, and run again.",
+                e);
         }
     }
 }

@@ -4,7 +4,7 @@ namespace CdcService.Replication.Storage;
 
 internal static class DurableFile
 {
-    /// <summary>After a crash at any moment the file has its old content or its new, whole.</summary>
+    /// <summary>Replaces a file's content. After a crash at any moment, the file has all of the old content or all of the new.</summary>
     public static void Replace(string path, ReadOnlySpan<byte> content)
     {
         var directory = Path.GetDirectoryName(path)!;

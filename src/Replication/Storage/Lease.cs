@@ -2,7 +2,7 @@ using System.Diagnostics;
 
 namespace CdcService.Replication.Storage;
 
-/// <summary>The time in which this instance knows that no other is sending changes. It sends only then.</summary>
+/// <summary>The time during which this instance knows that no other instance is sending changes. It sends only then.</summary>
 /// <param name="duration">How long a renewal lasts. Null for a lock that ends only with the process.</param>
 internal sealed class Lease(TimeSpan? duration = null)
 {
@@ -12,14 +12,31 @@ internal sealed class Lease(TimeSpan? duration = null)
     /// <summary>See <see cref="ChangeBatch.Fence"/>.</summary>
     public long Fence { get; set; }
 
-    public bool IsValid => duration is not { } limit || (_renewed?.LongestAgo < limit && !(_takenOver?.Ago < limit));
+    public bool IsValid
+    {
+        get
+        {
+            if (duration is not { } limit)
+                return true;
+            var isRenewed = _renewed?.LongestAgo < limit;
+            if (!isRenewed)
+                return false;
+            var mayPredecessorSend = _takenOver?.Ago < limit;
+            return !mayPredecessorSend;
+        }
+    }
 
-    /// <summary>The lock was held at this moment, which must lie before the request that showed it.</summary>
+    /// <summary>
+    /// Notes that the lock was held at a moment. Take that moment before sending the request that shows the lock is held.
+    /// </summary>
     public void Renew(Moment heldAt) => _renewed = heldAt;
 
     public void Revoke() => _renewed = null;
 
-    /// <summary>The last holder did not give the lock back, so its own lease may still be running.</summary>
+    /// <summary>
+    /// Keeps the lease invalid for one duration. Call it when the last holder did not give the lock back, because that
+    /// holder's own lease may still be running.
+    /// </summary>
     public void WaitForPredecessor() => _takenOver = new Moment();
 
     public async ValueTask WaitAsync(CancellationToken cancellationToken)
@@ -28,7 +45,10 @@ internal sealed class Lease(TimeSpan? duration = null)
             await Task.Delay(50, cancellationToken);
     }
 
-    /// <summary>A reading of two clocks. The steady one stands still while a machine is suspended, and the other can be set back.</summary>
+    /// <summary>
+    /// A point in time, read from two clocks because neither is enough alone. The steady clock stands still while the
+    /// machine is suspended, and the wall clock can be set back.
+    /// </summary>
     internal sealed class Moment
     {
         private readonly long _steady = Stopwatch.GetTimestamp();

@@ -2,7 +2,7 @@ using System.Collections.Concurrent;
 
 namespace CdcService.Replication.Storage;
 
-/// <summary>The state of a temporary slot, which ends with the process.</summary>
+/// <summary>Keeps the state in memory, for a temporary slot, which ends with the process.</summary>
 internal sealed class MemoryStateStore : StateStore
 {
     private readonly ConcurrentDictionary<string, byte[]> _documents = new();
@@ -17,7 +17,15 @@ internal sealed class MemoryStateStore : StateStore
 
     protected override Task<byte[]?> ReadAsync(string name) => Task.FromResult(_documents.GetValueOrDefault(name));
 
-    protected override Task WriteAsync(string name, byte[] content) => Task.FromResult(_documents[name] = content);
+    protected override Task WriteAsync(string name, byte[] content)
+    {
+        _documents[name] = content;
+        return Task.CompletedTask;
+    }
 
-    public override Task<List<string>> ListAsync(string prefix) => Task.FromResult(_documents.Keys.Where(name => name.StartsWith(prefix, StringComparison.Ordinal)).ToList());
+    public override Task<List<string>> ListAsync(string prefix)
+    {
+        var names = _documents.Keys.Where(name => name.StartsWith(prefix, StringComparison.Ordinal));
+        return Task.FromResult(names.ToList());
+    }
 }

@@ -9,9 +9,9 @@ using Npgsql;
 namespace CdcService.Replication.Storage;
 
 /// <summary>
-/// A row for each document. An advisory lock marks the holder, and every statement runs on the connection that has
-/// it, so an instance that lost the lock has also lost the means to write. The server ends that connection when it has
-/// been idle for a few seconds, which frees the lock of a holder that froze or was cut off.
+/// Keeps each document in a row of a table. The instance that has an advisory lock holds the state. Every statement runs
+/// on the connection that has the lock, so an instance that lost the lock can no longer write either. The server ends that
+/// connection when it has been idle for a few seconds, which frees the lock of a holder that froze or was cut off.
 /// </summary>
 internal sealed class PostgresStateStore(string connectionText, string table, string pipeline) : StateStore
 {
@@ -32,7 +32,10 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
 
     public override bool IsInDatabase => true;
 
-    /// <summary>A lock can also end early, with its connection. So a successor waits this long before it sends, and not only for the lock.</summary>
+    /// <summary>
+    /// The lock can also end early, with its connection, before the holder knows. So getting the lock is not enough for a
+    /// successor: it also waits this long before it sends.
+    /// </summary>
     public override Lease Lease { get; } = new(TimeSpan.FromSeconds(3));
 
     /// <summary>Whether a missing table is created.</summary>
@@ -43,8 +46,10 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
 
     public override async Task<bool> TryAcquireAsync(CancellationToken cancellationToken)
     {
-        var key = BinaryPrimitives.ReadInt64LittleEndian(SHA256.HashData(Encoding.UTF8.GetBytes($"cdc {_table.Sql} {pipeline}")));
-        return (await QueryAsync("select pg_try_advisory_lock($1)", [key], row => row.GetBoolean(0), cancellationToken))[0];
+        var hash = SHA256.HashData(Encoding.UTF8.GetBytes($"cdc {_table.Sql} {pipeline}"));
+        var key = BinaryPrimitives.ReadInt64LittleEndian(hash);
+        var rows = await QueryAsync("select pg_try_advisory_lock($1)", [key], row => row.GetBoolean(0), cancellationToken);
+        return rows[0];
     }
 
     public override async Task HoldAsync(CancellationToken cancellationToken)
@@ -56,11 +61,12 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
         }
     }
 
-    public override Task DeleteAsync(string name) => QueryAsync($"delete from {_table.Sql} where pipeline = $1 and name = $2", [pipeline, name], _ => 0);
+    public override Task DeleteAsync(string name) =>
+        QueryAsync($"delete from {_table.Sql} where pipeline = $1 and name = $2", [pipeline, name], _ => 0);
 
     public override async ValueTask DisposeAsync()
     {
-        // Closing waits for a statement that a dead network may never answer.
+        // Closing waits for the running statement, which a dead network may never answer, so the wait is bounded.
         await CloseAsync().WaitAsync(Heartbeat).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
 
         async Task CloseAsync()
@@ -73,18 +79,32 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
 
     public override string ToString() => $"the state table {table}";
 
-    protected override async Task<byte[]?> ReadAsync(string name) =>
-        (await QueryAsync($"select document from {_table.Sql} where pipeline = $1 and name = $2", [pipeline, name], row => Encoding.UTF8.GetBytes(row.GetString(0)))).SingleOrDefault();
+    protected override async Task<byte[]?> ReadAsync(string name)
+    {
+        var documents = await QueryAsync(
+            $"select document from {_table.Sql} where pipeline = $1 and name = $2",
+            [pipeline, name],
+            row => Encoding.UTF8.GetBytes(row.GetString(0)));
+        return documents.SingleOrDefault();
+    }
 
     protected override Task WriteAsync(string name, byte[] content) => QueryAsync(
-        $"insert into {_table.Sql} (pipeline, name, document) values ($1, $2, $3) on conflict (pipeline, name) do update set document = excluded.document",
+        $"insert into {_table.Sql} (pipeline, name, document) values ($1, $2, $3)"
+        + " on conflict (pipeline, name) do update set document = excluded.document",
         [pipeline, name, Encoding.UTF8.GetString(content)],
         _ => 0);
 
-    public override Task<List<string>> ListAsync(string prefix) =>
-        QueryAsync($"select name from {_table.Sql} where pipeline = $1 and starts_with(name, $2)", [pipeline, prefix], row => row.GetString(0));
+    public override Task<List<string>> ListAsync(string prefix) => QueryAsync(
+        $"select name from {_table.Sql} where pipeline = $1 and starts_with(name, $2)",
+        [pipeline, prefix],
+        row => row.GetString(0));
 
-    private async Task<List<T>> QueryAsync<T>(string sql, object[] arguments, Func<NpgsqlDataReader, T> read, CancellationToken cancellationToken = default)
+    private static bool MayHaveLostLock(Exception e) =>
+        ErrorPolicy.IsTransient(e)
+        || e is InvalidOperationException or PostgresException { SqlState: PostgresErrorCodes.ReadOnlySqlTransaction };
+
+    private async Task<List<T>> QueryAsync<T>(
+        string sql, object[] arguments, Func<NpgsqlDataReader, T> read, CancellationToken cancellationToken = default)
     {
         await _turn.WaitAsync(cancellationToken);
         try
@@ -92,7 +112,7 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
             if (_lost is not null)
                 throw _lost;
 
-            // It is never opened again: a new connection would not have the lock.
+            // The connection is never opened again, because a new one would not have the lock.
             _connection ??= await ConnectAsync(cancellationToken);
             ThrowIfShuttingDown();
             var sentAt = new Lease.Moment();
@@ -102,12 +122,15 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
             Lease.Renew(sentAt);
             return rows;
         }
-        catch (Exception e) when (ErrorPolicy.IsTransient(e) || e is InvalidOperationException or PostgresException { SqlState: PostgresErrorCodes.ReadOnlySqlTransaction })
+        catch (Exception e) when (MayHaveLostLock(e))
         {
             Lease.Revoke();
-            throw _lost = new LeaseLostException($"Cannot reach {this}: {ErrorPolicy.Describe(e).TrimEnd('.')}. Check state.connection, and that its server is running", e);
+            var cause = ErrorPolicy.Describe(e).TrimEnd('.');
+            _lost = new LeaseLostException($"Cannot reach {this}: {cause}. Check state.connection, and that its server is running", e);
+            throw _lost;
         }
-        catch (PostgresException e) when (!Creates && e.SqlState is PostgresErrorCodes.UndefinedTable or PostgresErrorCodes.InvalidSchemaName)
+        catch (PostgresException e) when (
+            !Creates && e.SqlState is PostgresErrorCodes.UndefinedTable or PostgresErrorCodes.InvalidSchemaName)
         {
             return [];
         }
@@ -122,13 +145,19 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
         }
     }
 
-    /// <summary>A smart shutdown waits for the kept connection, and shows only to a new one. The pool makes one now and then.</summary>
+    /// <summary>
+    /// A server in smart shutdown waits for the connection that has the lock, and only a new connection is told of the
+    /// shutdown. So this probes through the pool, which makes a new connection now and then.
+    /// </summary>
     private void ThrowIfShuttingDown()
     {
         if (_probe.Exception?.InnerException is PostgresException { SqlState: PostgresErrorCodes.CannotConnectNow } refusal)
             throw refusal;
         if (_probe.IsCompleted && Environment.TickCount64 >= _nextProbe)
-            (_probe, _nextProbe) = (_database!.QueryAsync("select", [], _ => 0, CancellationToken.None), Environment.TickCount64 + 5000);
+        {
+            _probe = _database!.QueryAsync("select", [], _ => 0, CancellationToken.None);
+            _nextProbe = Environment.TickCount64 + 5000;
+        }
     }
 
     private async Task<NpgsqlConnection> ConnectAsync(CancellationToken cancellationToken)
@@ -136,9 +165,14 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
         _database = await SourceDatabase.ConnectAsync(connectionText, Reread, isForSink: false, cancellationToken);
         if (_database.Server.IsStandby)
             throw new SourceUnavailableException($"{_database.Address} is a standby");
-        var connection = await _database.OpenDurableAsync($"-c idle_session_timeout={ExpiresAfter.TotalSeconds}s -c statement_timeout={ExpiresAfter.TotalSeconds}s", cancellationToken);
+        var timeouts = $"-c idle_session_timeout={ExpiresAfter.TotalSeconds}s -c statement_timeout={ExpiresAfter.TotalSeconds}s";
+        var connection = await _database.OpenDurableAsync(timeouts, cancellationToken);
         if (Creates)
-            await _table.CreateAsync(connection, "pipeline text, name text, document text not null, primary key (pipeline, name)", cancellationToken);
+        {
+            const string Columns = "pipeline text, name text, document text not null, primary key (pipeline, name)";
+            await _table.CreateAsync(connection, Columns, cancellationToken);
+        }
+
         return connection;
     }
 }

@@ -6,9 +6,13 @@ using Microsoft.Extensions.Logging;
 namespace CdcService.Replication.Storage;
 
 /// <summary>This instance no longer holds the state, so another may be running. It must stop at once and wait for its turn.</summary>
-internal sealed class LeaseLostException(string message, Exception? innerException = null) : CdcException(CdcErrorKind.Failure, message, innerException);
+internal sealed class LeaseLostException(string message, Exception? innerException = null)
+    : CdcException(CdcErrorKind.Failure, message, innerException);
 
-/// <summary>Versioned JSON documents, each replaced atomically. One instance at a time holds them; anyone may read them and post requests.</summary>
+/// <summary>
+/// Stores versioned JSON documents, and replaces each atomically. One instance at a time holds the state, but anyone
+/// may read the documents and post requests.
+/// </summary>
 internal abstract class StateStore : IAsyncDisposable
 {
     /// <summary>The format version of a document, unless its reader knows a later one.</summary>
@@ -17,16 +21,17 @@ internal abstract class StateStore : IAsyncDisposable
     /// <summary>Whether saving writes WAL, which may be the source's.</summary>
     public abstract bool IsInDatabase { get; }
 
-    /// <summary>When the holder may send.</summary>
+    /// <summary>Says when the instance that holds the state may send changes.</summary>
     public virtual Lease Lease { get; } = new();
 
-    /// <summary>False while another instance holds the state.</summary>
+    /// <summary>Tries to take hold of the state. Returns false while another instance holds it.</summary>
     public abstract Task<bool> TryAcquireAsync(CancellationToken cancellationToken);
 
     /// <summary>Keeps holding the state, and throws <see cref="LeaseLostException"/> when that is in doubt.</summary>
     public virtual Task HoldAsync(CancellationToken cancellationToken) => Task.Delay(Timeout.Infinite, cancellationToken);
 
-    /// <param name="logger">Is told of the wait.</param>
+    /// <summary>Takes hold of the state, and stands by for as long as another instance holds it.</summary>
+    /// <param name="logger">Logs the wait.</param>
     /// <param name="reached">Runs once the store has answered.</param>
     /// <param name="waits">Runs if another instance holds the state.</param>
     /// <param name="cancellationToken">Ends the wait.</param>
@@ -47,7 +52,10 @@ internal abstract class StateStore : IAsyncDisposable
     public Task<T?> LoadAsync<T>(string name, JsonTypeInfo<T> type, bool skipsDamaged = false)
         where T : class => LoadAsync(name, (bytes, _) => JsonSerializer.Deserialize(bytes, type), FirstVersion, skipsDamaged);
 
-    /// <summary><paramref name="parse"/> gets the document and its format's version, which may be up to <paramref name="newest"/>.</summary>
+    /// <summary>
+    /// Loads a document, or returns null if there is none. <paramref name="parse"/> gets its bytes and its format's
+    /// version, which may be up to <paramref name="newest"/>.
+    /// </summary>
     public async Task<T?> LoadAsync<T>(string name, Func<byte[], int, T?> parse, int newest, bool skipsDamaged)
         where T : class
     {
@@ -58,24 +66,34 @@ internal abstract class StateStore : IAsyncDisposable
             using var document = JsonDocument.Parse(bytes);
             var version = document.RootElement.GetProperty("version").GetInt32();
             if (version < 1 || version > newest)
-                throw new CdcException(CdcErrorKind.Failure, $"\"{name}\" in {this} has format version {version}, and this cdc reads version {newest}. Upgrade cdc.");
+            {
+                throw new CdcException(
+                    CdcErrorKind.Failure,
+                    $"\"{name}\" in {this} has format version {version}, and this cdc reads version {newest}. Upgrade cdc.");
+            }
+
             return parse(bytes, version);
         }
-        catch (Exception e) when (e is JsonException or FormatException or KeyNotFoundException or InvalidOperationException or ArgumentException)
+        catch (Exception e) when (
+            e is JsonException or FormatException or KeyNotFoundException or InvalidOperationException or ArgumentException)
         {
             if (skipsDamaged)
                 return null;
-            throw new CdcException(CdcErrorKind.Failure, $"\"{name}\" in {this} is damaged: {e.Message.TrimEnd('.')}. Restore it, or delete it to go on without what it held.", e);
+            throw new CdcException(
+                CdcErrorKind.Failure,
+                $"\"{name}\" in {this} is damaged: {e.Message.TrimEnd('.')}. Restore it, or delete it to go on without what it held.",
+                e);
         }
     }
 
-    /// <summary>Only for the instance that holds the state, unless the document is a request.</summary>
-    public Task SaveAsync<T>(string name, T document, JsonTypeInfo<T> type) => WriteAsync(name, JsonSerializer.SerializeToUtf8Bytes(document, type));
+    /// <summary>Saves a document. Only the instance that holds the state may do so, unless the document is a request.</summary>
+    public Task SaveAsync<T>(string name, T document, JsonTypeInfo<T> type) =>
+        WriteAsync(name, JsonSerializer.SerializeToUtf8Bytes(document, type));
 
-    /// <summary>Only for the instance that holds the state.</summary>
+    /// <summary>Saves a document that is serialized already. Only the instance that holds the state may do so.</summary>
     public Task SaveAsync(string name, byte[] json) => WriteAsync(name, json);
 
-    /// <summary>Removes the documents, and whatever the store has made to keep them. It is of no more use afterwards.</summary>
+    /// <summary>Removes the documents, and whatever the store has made to keep them. The store cannot be used afterwards.</summary>
     public virtual async Task EraseAsync(IEnumerable<string> documents)
     {
         foreach (var name in documents)
