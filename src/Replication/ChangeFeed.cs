@@ -11,17 +11,21 @@ public static class ChangeFeed
     private static readonly TimeSpan DrainTimeout = TimeSpan.FromMilliseconds(500);
 
     /// <summary>
-    /// Runs a pipeline for as long as the loop does, with the loop as a sink named <c>feed</c> beside any that the options
-    /// have. What was not acknowledged, and all after it, comes again in the next run.
+    /// Runs a pipeline for as long as the loop runs. The loop is a sink named <c>feed</c>, beside any that the options
+    /// have. The first batch that was not acknowledged, and all that follow it, come again in the next run.
     /// </summary>
     /// <exception cref="CdcException">Something needs the operator.</exception>
-    public static async IAsyncEnumerable<ReceivedChanges> ReadAsync(PipelineOptions options, ILogger? logger = null, [EnumeratorCancellation] CancellationToken cancellationToken = default)
+    public static async IAsyncEnumerable<ReceivedChanges> ReadAsync(
+        PipelineOptions options, ILogger? logger = null, [EnumeratorCancellation] CancellationToken cancellationToken = default)
     {
         var batches = Channel.CreateBounded<ReceivedChanges>(1);
-        options = options.With(new SinkRegistration("feed", _ => new ValueTask<ISink>(new Handover(batches.Writer))));
+        var feed = new SinkRegistration("feed", _ => new ValueTask<ISink>(new Handover(batches.Writer)));
+        options = options.With(feed);
 
-        // Once the loop has ended, it acknowledges no more.
-        options.DrainTimeout = options.Sinks.Count == 1 ? DrainTimeout : options.DrainTimeout;
+        // A loop that has ended acknowledges nothing more, so a long wait for it is pointless when it is the only sink.
+        if (options.Sinks.Count == 1)
+            options.DrainTimeout = DrainTimeout;
+
         using var stop = new CancellationTokenSource();
         var running = RunAsync(new Pipeline(options, logger));
         try
@@ -48,6 +52,7 @@ public static class ChangeFeed
         }
     }
 
+    /// <summary>The sink that passes copies of its batches to the loop.</summary>
     private sealed class Handover(ChannelWriter<ReceivedChanges> batches) : ISink
     {
         public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
@@ -77,7 +82,10 @@ public sealed class ReceivedChanges : IReadOnlyList<Change>
     /// <summary>The change at an index below <see cref="Count"/>.</summary>
     public Change this[int index] => _changes[index];
 
-    /// <summary>Says that these changes are dealt with for good. It may be called later and from any thread; reading pauses while too many wait for it.</summary>
+    /// <summary>
+    /// Says that these changes are dealt with for good. It may be called later, and from any thread. Reading pauses while
+    /// too many changes are unacknowledged.
+    /// </summary>
     public void Acknowledge() => _acknowledged.TrySetResult();
 
     /// <inheritdoc/>

@@ -9,12 +9,13 @@ using Npgsql;
 namespace CdcService.Replication.Running;
 
 /// <summary>
-/// Has the server decode the next parts, on several copies of the slot in turn, while the last one goes to the sinks.
-/// It hands them over in the log's order, and releases the WAL that the sinks have acknowledged.
+/// Fetches a backlog in parts. The server decodes the next parts, on several copies of the slot in turn, while the last
+/// one goes to the sinks. The parts are handed over in the log's order, and the WAL that the sinks have acknowledged is
+/// released along the way.
 /// </summary>
 internal sealed class BulkFetcher(
-    SourceDatabase database, PipelineOptions options, PublicationSet publications, Checkpointer checkpointer, BulkSlot slot, Lsn? target,
-    ChannelWriter<BulkPart> parts)
+    SourceDatabase database, PipelineOptions options, PublicationSet publications, Checkpointer checkpointer,
+    BulkSlot slot, Lsn? target, ChannelWriter<BulkPart> parts)
 {
     private readonly SourceOptions _source = options.Source;
     private readonly List<BulkSource> _copies = [];
@@ -30,49 +31,69 @@ internal sealed class BulkFetcher(
         }
         finally
         {
-            // Over a dead network a query ignores its own cancellation for long, so it is left to end by itself.
-            await CloseAsync().WaitAsync(TimeSpan.FromSeconds(1), CancellationToken.None).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            // Over a dead network a query ignores its cancellation for a long time, so it is left to end by itself.
+            await CloseAsync()
+                .WaitAsync(TimeSpan.FromSeconds(1), CancellationToken.None)
+                .ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         }
 
-        // An empty part is taken once the last one has been dealt with.
+        // The reader takes this empty part only after it has dealt with the last real one, so this waits for that.
         await HandOverAsync(new BulkPart(options.SpoolPath), cancellationToken);
         parts.Complete();
     }
 
     private async Task AddCopiesAsync(int senderPid, Lsn start, CancellationToken cancellationToken)
     {
-        var (allowed, made) = (await InTimeAsync(slot.CopiesAllowedAsync(cancellationToken), cancellationToken), 0);
+        var allowed = await InTimeAsync(slot.CopiesAllowedAsync(cancellationToken), cancellationToken);
+        var made = 0;
         try
         {
             for (; made < allowed; made++)
                 await AddCopyAsync(BulkSource.CopyName(senderPid, made), start, cancellationToken);
         }
-        catch (PostgresException e) when (made > 0 && e.SqlState is PostgresErrorCodes.TooManyConnections or PostgresErrorCodes.ConfigurationLimitExceeded)
+        catch (PostgresException e) when (made > 0 && IsOutOfConnectionsOrSlots(e))
         {
-            // Those that there was room for go on.
-            await (_copies.ElementAtOrDefault(made)?.DisposeAsync() ?? default);
+            // The copies that the server had room for are enough. The one that failed may have a connection to close.
+            if (_copies.ElementAtOrDefault(made) is { } failed)
+                await failed.DisposeAsync();
             _copies.RemoveRange(made, _copies.Count - made);
         }
+
+        static bool IsOutOfConnectionsOrSlots(PostgresException error) =>
+            error.SqlState is PostgresErrorCodes.TooManyConnections or PostgresErrorCodes.ConfigurationLimitExceeded;
     }
 
     private async Task AddCopyAsync(string name, Lsn start, CancellationToken cancellationToken)
     {
-        // The server's timeouts also end the session of a client that has vanished, and with it the copy.
-        var connection = await database.OpenDurableAsync(
-            $"{ReplicationClient.SlotOptions} -c statement_timeout={(int)slot.Patience.TotalMilliseconds} -c idle_session_timeout=1min -c tcp_user_timeout=60000", cancellationToken);
-        _copies.Add(new BulkSource(connection, name, publications.Names, options.SpoolPath));
-        if (await InTimeAsync(_copies[^1].CopyAsync(_source.Slot, _closing.Token), cancellationToken) > start)
+        // If this client vanishes, these timeouts make the server end the session, which drops the temporary copy.
+        var settings = $"{ReplicationClient.SlotOptions} -c statement_timeout={(int)slot.Patience.TotalMilliseconds}"
+            + " -c idle_session_timeout=1min -c tcp_user_timeout=60000";
+        var connection = await database.OpenDurableAsync(settings, cancellationToken);
+        var copy = new BulkSource(connection, name, publications.Names, options.SpoolPath);
+        _copies.Add(copy);
+
+        var position = await InTimeAsync(copy.CopyAsync(_source.Slot, _closing.Token), cancellationToken);
+        if (position > start)
             throw new SourceUnavailableException("the slot has moved");
     }
 
     private async Task FetchAllAsync(Lsn start, CancellationToken cancellationToken)
     {
-        var (idle, stretch) = (new Queue<BulkSource>(_copies), new BulkStretch(Math.Min(_source.BulkReadBytes, BulkSource.LongestReread / (2 * _copies.Count)), slot.Patience));
-        for (var (next, confirmed) = (start, start); ;)
+        var idle = new Queue<BulkSource>(_copies);
+        var largestStretch = Math.Min(_source.BulkReadBytes, BulkSource.LongestReread / (2 * _copies.Count));
+        var stretch = new BulkStretch(largestStretch, slot.Patience);
+        var next = start;
+        var confirmed = start;
+        while (true)
         {
             var end = target ?? await InTimeAsync(database.WalEndAsync(cancellationToken), cancellationToken);
-            while ((target is null ? slot.IsFarBehind(next, end) : next < end) && idle.TryDequeue(out var copy))
-                _fetching.Enqueue((copy, copy.FetchAsync(next, next = Lsn.Min(end, stretch.After(next)), _closing.Token)));
+            while (HasMoreToFetch(next, end) && idle.TryDequeue(out var copy))
+            {
+                var stretchEnd = Lsn.Min(end, stretch.After(next));
+                _fetching.Enqueue((copy, copy.FetchAsync(next, stretchEnd, _closing.Token)));
+                next = stretchEnd;
+            }
+
             if (!_fetching.TryPeek(out var oldest))
                 return;
 
@@ -85,9 +106,15 @@ internal sealed class BulkFetcher(
 
             next = Lsn.Max(next, part.End!.Value);
             if (checkpointer.Confirmable.Value > confirmed.Value + (ulong)(4 * _source.BulkReadBytes))
-                await slot.TryConfirmAsync(confirmed = checkpointer.Confirmable, cancellationToken);
+            {
+                confirmed = checkpointer.Confirmable;
+                await slot.TryConfirmAsync(confirmed, cancellationToken);
+            }
         }
     }
+
+    /// <summary>A run with a target fetches all the way to it. Any other run leaves a short remainder to the stream.</summary>
+    private bool HasMoreToFetch(Lsn next, Lsn end) => target is null ? slot.IsFarBehind(next, end) : next < end;
 
     private async Task HandOverAsync(BulkPart part, CancellationToken cancellationToken)
     {
@@ -106,11 +133,14 @@ internal sealed class BulkFetcher(
         }
     }
 
-    private Task<T> InTimeAsync<T>(Task<T> query, CancellationToken cancellationToken) => query.WaitAsync(2 * slot.Patience, cancellationToken);
+    private Task<T> InTimeAsync<T>(Task<T> query, CancellationToken cancellationToken) =>
+        query.WaitAsync(2 * slot.Patience, cancellationToken);
 
     private async Task CloseAsync()
     {
-        await Task.WhenAll([_closing.CancelAsync(), .. _copies.Select(copy => copy.DisposeAsync().AsTask())]).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        var cancelling = _closing.CancelAsync();
+        var disposals = _copies.Select(copy => copy.DisposeAsync().AsTask());
+        await Task.WhenAll([cancelling, .. disposals]).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         foreach (var (_, unused) in _fetching.Where(fetch => fetch.Part.IsCompletedSuccessfully))
             unused.Result.Dispose();
     }

@@ -15,17 +15,17 @@ using Npgsql;
 namespace CdcService.Replication.Running;
 
 /// <summary>
-/// Reads a backlog in bulk ahead of the stream, through the same assembler and routes. It is only a short cut: whatever
-/// goes wrong, and wherever it stops, the stream starts at what the routes have.
+/// Reads a backlog in bulk before the stream starts, through the same assembler and routes. This is only a short cut:
+/// whatever goes wrong, and wherever it stops, the stream starts after the changes that the routes already have.
 /// </summary>
 internal sealed class BulkReader(
-    SourceDatabase database, PipelineOptions options, StreamFactory streams, Dispatcher dispatcher, SinkSet sinks, Checkpointer checkpointer,
-    StopCondition stop, PipelineMonitor monitor, ILogger logger)
+    SourceDatabase database, PipelineOptions options, StreamFactory streams, Dispatcher dispatcher, SinkSet sinks,
+    Checkpointer checkpointer, StopCondition stop, PipelineMonitor monitor, ILogger logger)
 {
     /// <summary>The process id of the session's walsender, after which the copies of the slot are named.</summary>
     public required int SenderPid { get; init; }
 
-    /// <summary>Is told of each transaction that is read.</summary>
+    /// <summary>Records each transaction that is read, so that a backfill can wait until queries see it.</summary>
     public required RecentCommits Sent { get; init; }
 
     private bool AreAllAttached => dispatcher.Routes.Count == options.Sinks.Count;
@@ -34,46 +34,64 @@ internal sealed class BulkReader(
     {
         if (options.Source is not { BulkReadBytes: > 0, IsTemporary: false } || !streams.StreamsOpenTransactions || !AreAllAttached)
             return;
-        var (start, slot, end) = (dispatcher.Restart(), new BulkSlot(database, options.Source), await database.WalEndAsync(cancellationToken));
+
+        var start = dispatcher.Restart();
+        var slot = new BulkSlot(database, options.Source);
+        var end = await database.WalEndAsync(cancellationToken);
         if (!slot.IsFarBehind(start.Resume, end) || !await slot.AllowsBulkAsync(start.Resume, cancellationToken))
             return;
 
         monitor.Enter(Phase.Streaming);
-        logger.ReadingInBulk((end.Value - start.Resume.Value) >> 20, start.Resume);
+        var megabytesBehind = (end.Value - start.Resume.Value) >> 20;
+        logger.ReadingInBulk(megabytesBehind, start.Resume);
         try
         {
             using var reading = stop.ReadingOverOr(cancellationToken);
             await TaskGroup.RunAsync(token => ReadAsync(slot, start, token), companions, reading.Token);
         }
-        catch (Exception e) when (e is NpgsqlException or TimeoutException || ErrorPolicy.IsTransient(e) || (e is OperationCanceledException && stop.IsRequested))
+        catch (Exception e) when (EndsOnlyBulkReading(e))
         {
             logger.BulkEnded(stop.IsRequested ? "a stop was requested" : ErrorPolicy.Describe(e));
         }
 
-        // The walsender would read again whatever the slot has not passed.
-        await (stop.IsRequested ? stop.DrainAsync(sinks, cancellationToken) : DrainBrieflyAsync(cancellationToken));
+        // The slot is moved as far as possible now, because the walsender reads again whatever the slot has not passed.
+        if (stop.IsRequested)
+            await stop.DrainAsync(sinks, cancellationToken);
+        else
+            await DrainBrieflyAsync(cancellationToken);
         await checkpointer.SaveAsync();
         await slot.TryConfirmAsync(checkpointer.Confirmable, cancellationToken);
     }
+
+    /// <summary>Whether the session can carry on after this error, by streaming or by stopping cleanly.</summary>
+    private bool EndsOnlyBulkReading(Exception error) =>
+        error is NpgsqlException or TimeoutException
+        || ErrorPolicy.IsTransient(error)
+        || (error is OperationCanceledException && stop.IsRequested);
 
     private async Task ReadAsync(BulkSlot slot, Checkpoint start, CancellationToken cancellationToken)
     {
         using var assembler = streams.NewAssembler(start);
         using var filler = streams.NewFiller(start, dispatcher, Sent);
         var parts = Channel.CreateBounded<BulkPart>(new BoundedChannelOptions(0));
-        await TaskGroup.RunAsync(
-            async token =>
+        await TaskGroup.RunAsync(TakePartsAsync, [FetchPartsAsync], cancellationToken);
+
+        async Task TakePartsAsync(CancellationToken token)
+        {
+            await foreach (var part in parts.Reader.ReadAllAsync(token))
             {
-                await foreach (var part in parts.Reader.ReadAllAsync(token))
-                {
-                    using (part)
-                        await AddAsync(part, assembler, filler, token);
-                    if (stop.IsRequested || !AreAllAttached)
-                        return;
-                }
-            },
-            [token => new BulkFetcher(database, options, streams.Publications, checkpointer, slot, stop.Target, parts.Writer).RunAsync(start.Resume, SenderPid, token)],
-            cancellationToken);
+                using (part)
+                    await AddAsync(part, assembler, filler, token);
+                if (stop.IsRequested || !AreAllAttached)
+                    return;
+            }
+        }
+
+        Task FetchPartsAsync(CancellationToken token)
+        {
+            var fetcher = new BulkFetcher(database, options, streams.Publications, checkpointer, slot, stop.Target, parts.Writer);
+            return fetcher.RunAsync(start.Resume, SenderPid, token);
+        }
     }
 
     private async Task AddAsync(BulkPart part, TransactionAssembler assembler, BufferFiller filler, CancellationToken cancellationToken)

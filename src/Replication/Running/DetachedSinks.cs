@@ -9,18 +9,29 @@ using Npgsql;
 
 namespace CdcService.Replication.Running;
 
-/// <summary>Brings detached sinks back: each reads what it missed from a temporary copy of the slot, until it is level with the main stream.</summary>
+/// <summary>
+/// Brings detached sinks back to the main stream. Each reads what it missed from a temporary copy of the slot, until it
+/// has caught up.
+/// </summary>
 internal sealed class DetachedSinks(
-    SourceDatabase database, string mainSlot, StreamFactory streams, Dispatcher main, SinkSet sinks, PipelineMonitor monitor, ILogger logger)
+    SourceDatabase database, string mainSlot, StreamFactory streams, Dispatcher main, SinkSet sinks,
+    PipelineMonitor monitor, ILogger logger)
 {
-    public Task RunAsync(CancellationToken cancellationToken) => Parallel.ForEachAsync(
-        sinks.ToCatchUp.ReadAllAsync(CancellationToken.None),
-        new ParallelOptions { MaxDegreeOfParallelism = monitor.Sinks.Count + 1, CancellationToken = cancellationToken },
-        RejoinAsync);
+    public Task RunAsync(CancellationToken cancellationToken)
+    {
+        var routes = sinks.ToCatchUp.ReadAllAsync(CancellationToken.None);
+        var allAtOnce = new ParallelOptions { MaxDegreeOfParallelism = monitor.Sinks.Count + 1, CancellationToken = cancellationToken };
+        return Parallel.ForEachAsync(routes, allAtOnce, RejoinAsync);
+    }
+
+    /// <summary>Whether an error means that a second stream, with its own connection and slot, is not to be had.</summary>
+    private static bool PreventsOwnStream(Exception error) =>
+        error is MissingMethodException
+            or PostgresException { SqlState: PostgresErrorCodes.ConfigurationLimitExceeded or PostgresErrorCodes.TooManyConnections };
 
     private async ValueTask RejoinAsync(Route route, CancellationToken cancellationToken)
     {
-        // A sink that is still down costs no connection and no slot.
+        // The sink must empty its queue first, so that one that is still down takes no connection and no slot.
         await route.Queue.Removed.WaitUntilAsync(() => route.Queue.IsEmpty || route.Queue.IsClosed, cancellationToken);
         if (route.Queue.IsClosed)
             return;
@@ -31,11 +42,13 @@ internal sealed class DetachedSinks(
             monitor.Sinks[route.Name].IsDetached = false;
             logger.SinkRejoined(route.Name);
         }
-        catch (Exception e) when (e is MissingMethodException or PostgresException { SqlState: PostgresErrorCodes.ConfigurationLimitExceeded or PostgresErrorCodes.TooManyConnections })
+        catch (Exception e) when (PreventsOwnStream(e))
         {
             sinks.ReplayForAll();
             throw new SourceUnavailableException(
-                $"the sink {route.Name} cannot have a stream of its own to catch up ({ErrorPolicy.Describe(e)}), so the others wait while the slot is read again for it", e);
+                $"the sink {route.Name} cannot have a stream of its own to catch up ({ErrorPolicy.Describe(e)}), "
+                + "so the others wait while the slot is read again for it",
+                e);
         }
     }
 
@@ -46,15 +59,16 @@ internal sealed class DetachedSinks(
         await client.CopySlotAsync(mainSlot, slot, cancellationToken);
         logger.SinkCatchingUp(route.Name, route.Queued.Resume);
 
-        using var slotStream = streams.Open(client, slot, new Dispatcher([route], TimeSpan.Zero, (_, _) => { }), sent: null);
-        await slotStream.RunAsync(
-            async token =>
-            {
-                // The main stream moves on meanwhile, so drawing level can take a few tries.
-                do
-                    await slotStream.Reader.RunAsync(handled => handled >= main.Reached, token);
-                while (!main.TryAttach(route));
-            },
-            cancellationToken);
+        var dispatcher = new Dispatcher([route], TimeSpan.Zero, (_, _) => { });
+        using var slotStream = streams.Open(client, slot, dispatcher, sent: null);
+        await slotStream.RunAsync(ReadUntilAttachedAsync, cancellationToken);
+
+        async Task ReadUntilAttachedAsync(CancellationToken token)
+        {
+            // The main stream moves on meanwhile, so catching up with it can take a few tries.
+            do
+                await slotStream.Reader.RunAsync(handled => handled >= main.Reached, token);
+            while (!main.TryAttach(route));
+        }
     }
 }

@@ -20,16 +20,16 @@ namespace CdcService.Replication.Running;
 /// <param name="Requests">Takes the requests that commands leave in the state.</param>
 /// <param name="Resync">Compares and repairs the sinks that need it.</param>
 /// <param name="Snapshot">Copies the tables for a new slot.</param>
-/// <param name="Watchers">What runs beside every phase.</param>
-/// <param name="BesideStream">What runs beside the stream, the watchers included.</param>
+/// <param name="Watchers">The jobs that run during the snapshot, the bulk reading and the stream alike.</param>
+/// <param name="BesideStream">All the jobs that run beside the stream, the watchers included.</param>
 internal sealed record SessionJobs(
     TableTracker Tracker, BackfillRequests Requests, SinkResync Resync, InitialSnapshot Snapshot,
     Func<CancellationToken, Task>[] Watchers, Func<CancellationToken, Task>[] BesideStream);
 
 /// <summary>Wires up each connection's jobs, and keeps what they must remember from one connection to the next.</summary>
 internal sealed class JobFactory(
-    PipelineOptions options, PipelineState state, Checkpointer checkpointer, SinkSet sinks, BackfillMeter meter, PipelineMonitor monitor,
-    WarningLog warnings, bool untilCaughtUp)
+    PipelineOptions options, PipelineState state, Checkpointer checkpointer, SinkSet sinks, BackfillMeter meter,
+    PipelineMonitor monitor, WarningLog warnings, bool untilCaughtUp)
 {
     private readonly SourceOptions _source = options.Source;
     private readonly ILogger _logger = warnings.Logger;
@@ -41,14 +41,16 @@ internal sealed class JobFactory(
 
     public OpenWriters Writers { get; } = new();
 
-    public SessionJobs Create(SourceDatabase database, PreparedSource source, SlotOwner owner, StreamFactory streams, Dispatcher dispatcher)
+    public SessionJobs Create(
+        SourceDatabase database, PreparedSource source, SlotOwner owner, StreamFactory streams, Dispatcher dispatcher)
     {
         var backfills = state.Backfills;
         var requests = new BackfillRequests(options, state, checkpointer, sinks, database, dispatcher, _logger);
         var tracker = NewTracker(database, source, owner, requests);
         var retention = new RetentionWatch(database, _source, state, monitor, _logger);
 
-        var planner = new ChunkPlanner(backfills, state.Catalog, _source.SnapshotWorkers, new ChunkSizer(_source.SnapshotRowsPerSecond));
+        var sizer = new ChunkSizer(_source.SnapshotRowsPerSecond);
+        var planner = new ChunkPlanner(backfills, state.Catalog, _source.SnapshotWorkers, sizer);
         var reader = new ChunkReader(database, backfills, planner, _rate, meter, monitor.Metrics);
         var sender = new ChunkSender(backfills, dispatcher, sinks, meter, warnings);
         var snapshot = new InitialSnapshot(backfills, planner, reader, sender);

@@ -20,7 +20,11 @@ public sealed class Pipeline
 
     private readonly PipelineOptions _options;
     private readonly ILogger _logger;
+
+    // The fence that this instance set when it last took the state. See ChangeBatch.Fence.
     private long _fence;
+
+    // The sinks that had changes under way when this instance lost the state, and that cannot refuse stale ones.
     private List<string> _unfenced = [];
 
     /// <summary>Checks the options. Nothing is opened until the pipeline runs.</summary>
@@ -28,13 +32,14 @@ public sealed class Pipeline
     public Pipeline(PipelineOptions options, ILogger? logger = null)
     {
         options.Validate();
-        (_options, _logger) = (options, logger ?? NullLogger.Instance);
+        _options = options;
+        _logger = logger ?? NullLogger.Instance;
         Monitor = new PipelineMonitor(options, _logger);
     }
 
     internal PipelineMonitor Monitor { get; }
 
-    /// <summary>Gets the progress of snapshots and backfills. The default logs it.</summary>
+    /// <summary>Receives the progress of snapshots and backfills. By default it is logged.</summary>
     internal Action<BackfillProgress>? Progress { get; init; }
 
     /// <summary>
@@ -43,22 +48,27 @@ public sealed class Pipeline
     /// </summary>
     /// <param name="stop">Asks for a clean stop: the sinks drain, the position is confirmed, and the task succeeds.</param>
     /// <exception cref="CdcException">Something needs the operator. Nothing unacknowledged has been confirmed.</exception>
-    public Task RunAsync(CancellationToken stop = default) => Task.Run(() => RunAsync(untilCaughtUp: false, stop), CancellationToken.None);
+    public Task RunAsync(CancellationToken stop = default) =>
+        Task.Run(() => RunAsync(untilCaughtUp: false, stop), CancellationToken.None);
 
     /// <summary>
     /// Like <see cref="RunAsync(CancellationToken)"/>, but ends once the snapshot, the backfills and all that was
     /// committed before the start are acknowledged and confirmed.
     /// </summary>
-    public Task RunUntilCaughtUpAsync(CancellationToken stop = default) => Task.Run(() => RunAsync(untilCaughtUp: true, stop), CancellationToken.None);
+    public Task RunUntilCaughtUpAsync(CancellationToken stop = default) =>
+        Task.Run(() => RunAsync(untilCaughtUp: true, stop), CancellationToken.None);
 
-    /// <summary>It comes once the sinks are closed, so the next holder need not wait for this one.</summary>
+    /// <summary>
+    /// Saves the state a last time, with any lasting gap, and marks it as no longer held. The sinks must be closed by
+    /// now, because the next instance will not wait for this one's lease to run out.
+    /// </summary>
     private static async Task ReleaseAsync(Checkpointer checkpointer, GapException? gap)
     {
         var state = checkpointer.State;
         var remembered = gap is { IsLasting: true } ? new Trouble(DateTime.UtcNow, gap.Cause) : null;
         await state.SaveIdentityAsync(state.Identity with { Gap = remembered, IsHeld = false });
 
-        // The horizon moves at each look, and is not worth a save of its own until now.
+        // The horizon moves at each look at the catalog, which is too often to save it for its own sake. It is saved now.
         state.Backfills.UpdateIf(() => state.Backfills.Horizon is not null);
         await checkpointer.SaveAsync();
     }
@@ -69,7 +79,10 @@ public sealed class Pipeline
         WarnOfLateWrites();
     }
 
-    /// <summary>What a sink had been handed cannot be called back. It does harm only if another instance has sent newer changes first.</summary>
+    /// <summary>
+    /// Warns of the changes that sinks had been handed when this instance lost the state, since those cannot be called
+    /// back. They do harm only if another instance has sent newer changes first.
+    /// </summary>
     private void WarnOfLateWrites()
     {
         foreach (var sink in _unfenced)
@@ -82,16 +95,21 @@ public sealed class Pipeline
         _unfenced = [];
     }
 
-    /// <summary>The clock keeps the fence rising when the state was restored or lost.</summary>
+    /// <summary>Marks the state as held by this instance, under a fence that is higher than any earlier one.</summary>
     private async Task FenceAsync(PipelineState state)
     {
-        var (identity, lease) = (state.Identity, state.Store.Lease);
-        if (identity.Fence != _fence)
+        var identity = state.Identity;
+        var lease = state.Store.Lease;
+        var isFenceOfAnother = identity.Fence != _fence;
+        if (isFenceOfAnother)
             WarnOfLateWrites();
         _unfenced = [];
-        if (identity.IsHeld && identity.Fence != _fence)
+        if (identity.IsHeld && isFenceOfAnother)
             lease.WaitForPredecessor();
-        lease.Fence = _fence = Math.Max(identity.Fence + 1, DateTimeOffset.UtcNow.ToUnixTimeMilliseconds());
+
+        // The clock keeps the fence rising even when the state was restored from a backup, or lost.
+        _fence = Math.Max(identity.Fence + 1, DateTimeOffset.UtcNow.ToUnixTimeMilliseconds());
+        lease.Fence = _fence;
         await state.SaveIdentityAsync(identity with { Fence = _fence, IsHeld = true });
     }
 
@@ -106,7 +124,10 @@ public sealed class Pipeline
                 await using var store = _options.OpenState();
                 await store.AcquireAsync(_logger, () => hasReachedState = true, StandBy, stop);
                 Monitor.Enter(Phase.Starting);
-                await TaskGroup.RunAsync(token => RunAsHolderAsync(store, untilCaughtUp, stop, token), [store.HoldAsync], CancellationToken.None);
+                await TaskGroup.RunAsync(
+                    token => RunAsHolderAsync(store, untilCaughtUp, stop, token),
+                    [store.HoldAsync],
+                    CancellationToken.None);
                 return;
             }
             catch (LeaseLostException e) when (hasReachedState)
@@ -123,12 +144,16 @@ public sealed class Pipeline
         }
     }
 
-    private async Task RunAsHolderAsync(StateStore store, bool untilCaughtUp, CancellationToken stopToken, CancellationToken cancellationToken)
+    private async Task RunAsHolderAsync(
+        StateStore store, bool untilCaughtUp, CancellationToken stopToken, CancellationToken cancellationToken)
     {
         var state = await PipelineState.LoadAsync(store);
         state.Identity.RequireNoGap();
         await FenceAsync(state);
-        var checkpointer = new Checkpointer(state) { Notes = () => Monitor.Sinks.ToDictionary(sink => sink.Key, sink => sink.Value.Note()) };
+        var checkpointer = new Checkpointer(state)
+        {
+            Notes = () => Monitor.Sinks.ToDictionary(sink => sink.Key, sink => sink.Value.Note()),
+        };
         using var sinks = new SinkSet(_options, state, checkpointer, Monitor.Sinks, Monitor.Waits, _logger);
         Monitor.Checkpointer = checkpointer;
         state.Backfills.Overrun += table =>
@@ -140,23 +165,16 @@ public sealed class Pipeline
         var jobs = new JobFactory(_options, state, checkpointer, sinks, meter, Monitor, warnings, untilCaughtUp);
         var session = new Session(_options, state, checkpointer, sinks, stop, jobs, Monitor, warnings);
         var reconnector = new Reconnector(session, state, sinks, stop, Monitor, _logger);
+        Func<CancellationToken, Task>[] companions =
+        [
+            checkpointer.RunAsync,
+            sinks.RunAsync,
+            token => SavedWaits.KeepAsync(store, Monitor.Waits, token),
+            token => meter.RunAsync(Progress ?? new ProgressLog(_logger).Report, token),
+        ];
         try
         {
-            await TaskGroup.RunAsync(
-                async token =>
-                {
-                    // A sink that is wrongly configured should say so before a slot starts to hold WAL for it.
-                    await sinks.Tried.WaitAsync(OpenTimeout, token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-                    await reconnector.RunAsync(token);
-                    sinks.WarnOfUnacknowledged();
-                },
-                [
-                    checkpointer.RunAsync,
-                    sinks.RunAsync,
-                    token => SavedWaits.KeepAsync(store, Monitor.Waits, token),
-                    token => meter.RunAsync(Progress ?? new ProgressLog(_logger).Report, token),
-                ],
-                cancellationToken);
+            await TaskGroup.RunAsync(RunSessionsAsync, companions, cancellationToken);
         }
         catch (Exception e) when (e is LeaseLostException || cancellationToken.IsCancellationRequested)
         {
@@ -165,7 +183,8 @@ public sealed class Pipeline
         }
         catch (CdcException e)
         {
-            // What was acknowledged before the failure need not come again. The failure says more than one to save.
+            // Saving keeps what was acknowledged before the failure from being sent again. An error in saving is
+            // ignored, because the first failure tells the operator more.
             await ReleaseAsync(checkpointer, e as GapException).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
             throw;
         }
@@ -173,5 +192,13 @@ public sealed class Pipeline
         await ReleaseAsync(checkpointer, gap: null);
         if (sinks.Failure is { } failure)
             throw failure;
+
+        async Task RunSessionsAsync(CancellationToken token)
+        {
+            // A sink that is wrongly configured should say so before a slot starts to hold WAL for it.
+            await sinks.Tried.WaitAsync(OpenTimeout, token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            await reconnector.RunAsync(token);
+            sinks.WarnOfUnacknowledged();
+        }
     }
 }

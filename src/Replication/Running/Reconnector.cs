@@ -16,6 +16,7 @@ namespace CdcService.Replication.Running;
 internal sealed class Reconnector(
     Session session, PipelineState state, SinkSet sinks, StopCondition stop, PipelineMonitor monitor, ILogger logger)
 {
+    // A session that lasted longer than this was working, so its failure is treated as a first one.
     private static readonly TimeSpan Healthy = TimeSpan.FromSeconds(5);
 
     public async Task RunAsync(CancellationToken cancellationToken)
@@ -42,7 +43,7 @@ internal sealed class Reconnector(
             {
                 break;
             }
-            catch (Exception e) when ((ErrorPolicy.IsTransient(e) && ((waitsForServer |= session.HasConnected) || EndsByItself(e))) || IsRotation(e))
+            catch (Exception e) when (IsWorthRetrying(e, waitsForServer || session.HasConnected))
             {
                 if (Stopwatch.GetElapsedTime(started) > Healthy)
                 {
@@ -52,8 +53,9 @@ internal sealed class Reconnector(
 
                 var pause = backoff.Next();
                 var level = IsExpected(e) ? LogLevel.Information : LogLevel.Warning;
-                monitor.Enter(Phase.Reconnecting, $"Not streaming: {ErrorPolicy.Describe(e).TrimEnd('.')}. It is tried again; cdc doctor checks the server.");
-                logger.Reconnecting(level, ErrorPolicy.Describe(e), pause.TotalSeconds);
+                var cause = ErrorPolicy.Describe(e);
+                monitor.Enter(Phase.Reconnecting, $"Not streaming: {cause.TrimEnd('.')}. It is tried again; cdc doctor checks the server.");
+                logger.Reconnecting(level, cause, pause.TotalSeconds);
                 await Task.Delay(pause, waiting.Token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 cancellationToken.ThrowIfCancellationRequested();
             }
@@ -66,12 +68,29 @@ internal sealed class Reconnector(
         await stop.DrainAsync(sinks, cancellationToken);
     }
 
+    private bool IsWorthRetrying(Exception error, bool waitsForServer)
+    {
+        if (ErrorPolicy.IsTransient(error) && (waitsForServer || EndsByItself(error)))
+            return true;
+        return IsRotation(error);
+    }
+
     private static bool IsExpected(Exception error) =>
-        error is SourceUnavailableException { IsExpected: true } or PostgresException { SqlState: PostgresErrorCodes.AdminShutdown or PostgresErrorCodes.CannotConnectNow };
+        error is SourceUnavailableException { IsExpected: true }
+            or PostgresException { SqlState: PostgresErrorCodes.AdminShutdown or PostgresErrorCodes.CannotConnectNow };
 
-    /// <summary>A password that has worked was changed. The next connection reads it again. Under <c>sslmode=prefer</c> the error may be that of a second try, without TLS.</summary>
-    private bool IsRotation(Exception error) => sinks.HasBegun && error is PostgresException { SqlState: PostgresErrorCodes.InvalidPassword or PostgresErrorCodes.InvalidAuthorizationSpecification };
+    /// <summary>
+    /// Whether a password that has worked in this run is now refused, as it is after a rotation. The next connection reads
+    /// the password again. Under <c>sslmode=prefer</c> the error may be that of a second try without TLS, so a general
+    /// refusal to authorize counts too.
+    /// </summary>
+    private bool IsRotation(Exception error) =>
+        sinks.HasBegun
+        && error is PostgresException refusal
+        && refusal.SqlState is PostgresErrorCodes.InvalidPassword or PostgresErrorCodes.InvalidAuthorizationSpecification;
 
+    /// <summary>Whether the cause passes without the operator's help, so that even a first run waits for it.</summary>
     private static bool EndsByItself(Exception error) =>
-        error is SourceUnavailableException { EndsByItself: true } or PostgresException { SqlState: PostgresErrorCodes.CannotConnectNow };
+        error is SourceUnavailableException { EndsByItself: true }
+            or PostgresException { SqlState: PostgresErrorCodes.CannotConnectNow };
 }

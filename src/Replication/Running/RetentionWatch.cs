@@ -6,7 +6,10 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Running;
 
-/// <summary>Measures the log for the status, and warns while the slot holds so much that the server's disk, or the slot itself, is at risk.</summary>
+/// <summary>
+/// Measures the WAL for the status, and warns while the slot holds so much that the server's disk, or the slot itself,
+/// is at risk.
+/// </summary>
 internal sealed class RetentionWatch(
     SourceDatabase database, SourceOptions source, PipelineState state, PipelineMonitor monitor, ILogger logger)
 {
@@ -14,18 +17,36 @@ internal sealed class RetentionWatch(
 
     public async Task RunAsync(CancellationToken cancellationToken)
     {
-        var interval = monitor.IsWatched ? TimeSpan.FromSeconds(Math.Min(1, source.PollInterval.TotalSeconds)) : source.PollInterval;
-        for (long quietUntil = 0; ; await Task.Delay(interval, cancellationToken))
+        var interval = monitor.IsWatched
+            ? TimeSpan.FromSeconds(Math.Min(1, source.PollInterval.TotalSeconds))
+            : source.PollInterval;
+        long quietUntil = 0;
+        while (true)
         {
-            if (await MeasureAsync(cancellationToken) is not { Retained: { } retained } use)
-                continue;
-            monitor.Measured(use.End, retained);
-            foreach (var sink in monitor.Sinks.Values)
-                database.Waits.Set(sink, sink.Note() is { State: SinkState.Stalled, LastError: { } stall } ? $"The sink \"{sink.Name}\" is stalled. {stall.Message}" : null);
-            if (use.Risk(source.RetainedWalWarningBytes) is not { } risk || Environment.TickCount64 < quietUntil)
-                continue;
-            logger.WalRetained(source.Slot, retained >> 20, risk, state.LastSaved!.Checkpoints.MinBy(sink => sink.Value.Resume).Key);
-            quietUntil = Environment.TickCount64 + RepeatMilliseconds;
+            if (await MeasureAsync(cancellationToken) is { Retained: { } retained } use)
+            {
+                monitor.Measured(use.End, retained);
+                ReportStalledSinks();
+                if (use.Risk(source.RetainedWalWarningBytes) is { } risk && Environment.TickCount64 >= quietUntil)
+                {
+                    var slowestSink = state.LastSaved!.Checkpoints.MinBy(sink => sink.Value.Resume).Key;
+                    logger.WalRetained(source.Slot, megabytes: retained >> 20, risk, slowestSink);
+                    quietUntil = Environment.TickCount64 + RepeatMilliseconds;
+                }
+            }
+
+            await Task.Delay(interval, cancellationToken);
+        }
+    }
+
+    private void ReportStalledSinks()
+    {
+        foreach (var sink in monitor.Sinks.Values)
+        {
+            var wait = sink.Note() is { State: SinkState.Stalled, LastError: { } stall }
+                ? $"The sink \"{sink.Name}\" is stalled. {stall.Message}"
+                : null;
+            database.Waits.Set(sink, wait);
         }
     }
 

@@ -18,19 +18,22 @@ namespace CdcService.Replication.Running;
 /// <see cref="Reconnector"/> runs it again when a connection is lost.
 /// </summary>
 internal sealed class Session(
-    PipelineOptions options, PipelineState state, Checkpointer checkpointer, SinkSet sinks, StopCondition stop, JobFactory jobFactory,
-    PipelineMonitor monitor, WarningLog warnings)
+    PipelineOptions options, PipelineState state, Checkpointer checkpointer, SinkSet sinks, StopCondition stop,
+    JobFactory jobFactory, PipelineMonitor monitor, WarningLog warnings)
 {
     private readonly SourceOptions _source = options.Source;
     private readonly ILogger _logger = warnings.Logger;
 
-    /// <summary>Whether the server has accepted both connections at some time in this run.</summary>
+    /// <summary>Whether the server has accepted both the ordinary and the replication connection at some time in this run.</summary>
     public bool HasConnected { get; private set; }
 
-    /// <summary>Off for the connection that follows a <see cref="StreamingUnsafeException"/>.</summary>
+    /// <summary>
+    /// Whether the server may send a large transaction before it commits. This is off for the connection that follows a
+    /// <see cref="StreamingUnsafeException"/>.
+    /// </summary>
     public bool StreamsOpenTransactions { get; set; } = true;
 
-    /// <summary>Returns when the run is over. Any other end is an exception.</summary>
+    /// <summary>Returns only when the whole run is over. A session that ends in any other way throws.</summary>
     public async Task RunAsync(CancellationToken cancellationToken)
     {
         using var untilStop = stop.Or(cancellationToken);
@@ -46,8 +49,9 @@ internal sealed class Session(
         }
         catch (Exception e) when (ErrorPolicy.MayBeOfSlot(e) && state.LastSaved is not null)
         {
-            // The slot itself says better than the server's error why it cannot be read.
-            Continuity.CheckSlot(_source.Slot, await SlotInfo.FindAsync(database, _source.Slot, cancellationToken), needed: null);
+            // The slot's own state explains why it cannot be read better than the server's error does.
+            var slot = await SlotInfo.FindAsync(database, _source.Slot, cancellationToken);
+            Continuity.CheckSlot(_source.Slot, slot, needed: null);
             throw;
         }
         finally
@@ -67,8 +71,12 @@ internal sealed class Session(
         return client;
     }
 
-    /// <summary>Shows that the source can go on where the state ends, or sets up a first run. Then the sinks may check their side.</summary>
-    private async Task<Connection> ProveContinuityAsync(SourceDatabase database, ReplicationClient client, CancellationToken cancellationToken)
+    /// <summary>
+    /// Shows that the source can go on where the state ends, or sets up a first run. After that, the sinks may check
+    /// their own side for a gap.
+    /// </summary>
+    private async Task<Connection> ProveContinuityAsync(
+        SourceDatabase database, ReplicationClient client, CancellationToken cancellationToken)
     {
         var owner = new SlotOwner(options, state, database, warnings);
         var setup = new SourceSetup(database, client, options, state, sinks, jobFactory.Publications, owner, warnings);
@@ -100,10 +108,13 @@ internal sealed class Session(
         if (state.Backfills.Unsent() is [_, ..] backfills)
         {
             monitor.Enter(Phase.Snapshot);
-            _logger.SnapshotBegins(backfills.DistinctBy(backfill => backfill.Sent.Table).Count());
+            var tableCount = backfills.DistinctBy(backfill => backfill.Sent.Table).Count();
+            _logger.SnapshotBegins(tableCount);
             connection.Dispatcher.Restart();
             await TaskGroup.RunAsync(
-                token => connection.Jobs.Snapshot.RunAsync(backfills, slot.SnapshotName, token), connection.Jobs.Watchers, cancellationToken);
+                token => connection.Jobs.Snapshot.RunAsync(backfills, slot.SnapshotName, token),
+                connection.Jobs.Watchers,
+                cancellationToken);
         }
 
         await connection.Client.EndSnapshotAsync(cancellationToken);
@@ -132,7 +143,8 @@ internal sealed class Session(
 
         async Task ReadAndDrainAsync(CancellationToken token)
         {
-            await TaskGroup.RunAsync(reading => ReadAsync(stream.Reader, connection.Jobs, reading), connection.Jobs.BesideStream, token);
+            var jobs = connection.Jobs;
+            await TaskGroup.RunAsync(reading => ReadAsync(stream.Reader, jobs, reading), jobs.BesideStream, token);
             await DrainAsync(stream, token);
         }
     }
@@ -141,7 +153,8 @@ internal sealed class Session(
     private async Task DrainAsync(SlotStream stream, CancellationToken cancellationToken)
     {
         await stop.DrainAsync(sinks, cancellationToken);
-        _logger.Stopped(await stream.Confirmer.FinishAsync(cancellationToken));
+        var confirmed = await stream.Confirmer.FinishAsync(cancellationToken);
+        _logger.Stopped(confirmed);
     }
 
     private async Task ReadAsync(ChangeReader reader, SessionJobs jobs, CancellationToken cancellationToken)
@@ -149,12 +162,15 @@ internal sealed class Session(
         using var reading = stop.ReadingOverOr(cancellationToken);
         try
         {
-            await reader.RunAsync(handled => stop.IsRequested || (handled.Lsn >= stop.Target && IsSettled(jobs)), reading.Token);
+            await reader.RunAsync(handled => stop.IsRequested || HasCaughtUp(handled.Lsn), reading.Token);
         }
         catch (OperationCanceledException) when (stop.IsRequested)
         {
             _logger.StoppingMidway();
         }
+
+        // A run that goes on until it is stopped has no target, and a comparison with null is false.
+        bool HasCaughtUp(Lsn handled) => handled >= stop.Target && IsSettled(jobs);
     }
 
     /// <summary>Whether all that was committed before the run's target is dealt with.</summary>
@@ -162,28 +178,43 @@ internal sealed class Session(
     {
         var target = stop.Target.GetValueOrDefault();
 
-        // An enum's label is noticed only when a sink writes it, and it may call for a repair. So this is asked first.
-        var areLabelsSeen = !state.Catalog.Types.HasEnums
-            || options.Sinks.All(sink => sinks.HasStopped(sink.Name) || checkpointer.AcknowledgedBy(sink.Name).Last.Lsn >= target);
+        // An enum's label is noticed only when a sink writes it, and it may call for a repair. So the sinks must have
+        // written everything before it makes sense to ask whether any repair is left.
+        var areLabelsSeen = !state.Catalog.Types.HasEnums || options.Sinks.All(sink => HasFinishedWriting(sink.Name));
         return areLabelsSeen && jobs.Tracker.IsCurrent && !jobs.Requests.HasEvents && sinks.AreInStep(target);
+
+        bool HasFinishedWriting(string sink) => sinks.HasStopped(sink) || checkpointer.AcknowledgedBy(sink).Last.Lsn >= target;
     }
 
-    /// <summary>A service that has run before waits for the operator, or for a failover tool that sets the name only for a while.</summary>
+    /// <summary>
+    /// Checks the connection limit, and refuses to stream if the server would take cdc for a synchronous standby without
+    /// having been told to by name.
+    /// </summary>
     private async Task RequireHarmlessAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
         ConnectionBudget.Require(options, database.Server);
         if (ConnectionBudget.ProblemOf(options, database.Server) is { } tooFew)
             warnings.Once(tooFew);
+
         var standbys = await SynchronousStandbys.ReadAsync(database, cancellationToken);
         if (standbys.AreAskedFor)
             warnings.Once(SynchronousStandbys.Warning);
         if (!standbys.WouldIncludeCdc)
             return;
+
         var harm = await standbys.ExplainAsync(database, cancellationToken);
-        throw state.LastSaved is null || stop.UntilCaughtUp ? new CdcException(CdcErrorKind.Failure, harm) : new SourceUnavailableException(harm);
+        if (state.LastSaved is null || stop.UntilCaughtUp)
+            throw new CdcException(CdcErrorKind.Failure, harm);
+
+        // A service that has run before keeps trying. The operator may correct the setting, or a failover tool may have
+        // set it only for a while.
+        throw new SourceUnavailableException(harm);
     }
 
-    /// <summary>The server moves a start that is too early up to the slot's position, silently. So the slot is checked again once nobody else can move it.</summary>
+    /// <summary>
+    /// Waits until this session's walsender holds the slot, so that nobody else can move it, and then checks the slot
+    /// again. If the slot had moved past the requested start, the server would silently start at the slot's position.
+    /// </summary>
     private async Task HoldSlotAsync(SourceDatabase database, int pid, Task firstRead, CancellationToken cancellationToken)
     {
         var backoff = new Backoff(TimeSpan.FromMilliseconds(1), TimeSpan.FromMilliseconds(200));
@@ -207,8 +238,8 @@ internal sealed class Session(
         }
     }
 
-    /// <summary>What the later phases have from the first two.</summary>
+    /// <summary>What connecting and proving continuity produce for the later phases.</summary>
     private sealed record Connection(
-        SourceDatabase Database, ReplicationClient Client, CreatedSlot? NewSlot, StreamFactory Streams, Dispatcher Dispatcher,
-        SessionJobs Jobs);
+        SourceDatabase Database, ReplicationClient Client, CreatedSlot? NewSlot, StreamFactory Streams,
+        Dispatcher Dispatcher, SessionJobs Jobs);
 }

@@ -12,7 +12,10 @@ using Npgsql;
 
 namespace CdcService.Replication.Running;
 
-/// <summary>On each connection: creates what a first run needs, or checks that a later one can go on without a gap.</summary>
+/// <summary>
+/// Prepares the source on each connection. It creates what a first run needs, or checks that a later run can go on
+/// without a gap.
+/// </summary>
 internal sealed class SourceSetup(
     SourceDatabase database, ReplicationClient client, PipelineOptions options, PipelineState state, SinkSet sinks,
     Publications publications, SlotOwner owner, WarningLog warnings)
@@ -20,7 +23,7 @@ internal sealed class SourceSetup(
     private readonly SourceOptions _source = options.Source;
     private readonly SavedState? _saved = state.LastSaved;
 
-    /// <summary>Cancelling while the slot is created leaves none behind.</summary>
+    /// <summary>Cancelling while the slot is being created leaves no slot behind.</summary>
     public async Task<PreparedSource> PrepareAsync(CancellationToken cancellationToken)
     {
         var server = await client.IdentifyAsync(cancellationToken);
@@ -29,15 +32,28 @@ internal sealed class SourceSetup(
             Continuity.CheckHistory(_saved.Source, sinks.Given, server, database.Server, slot);
         slot?.RequireUsableFrom(database.Server.Database);
         await owner.CheckAsync(cancellationToken);
-        if (await SlotLock.TakeAsync(database, client, _source.Slot, state.Store, _saved?.Source.Sender, cancellationToken) is { } pid)
-            throw new SourceUnavailableException($"the slot \"{_source.Slot}\" is in use by the server process {pid}") { EndsByItself = true };
+        var holder = await SlotLock.TakeAsync(database, client, _source.Slot, state.Store, _saved?.Source.Sender, cancellationToken);
+        if (holder is { } pid)
+        {
+            throw new SourceUnavailableException($"the slot \"{_source.Slot}\" is in use by the server process {pid}")
+            {
+                EndsByItself = true,
+            };
+        }
 
         slot = await SlotInfo.FindAsync(database, _source.Slot, cancellationToken);
         var published = await ProveContinuityAsync(slot, cancellationToken);
         await owner.ClaimAsync(server.SystemId, cancellationToken);
         if (!sinks.HasBegun)
-            await RefuseMistakesAsync(checksSource: published?.IsOwned != false, remembersNames: owner.Found?.Tables is not null, cancellationToken);
-        using (database.Waits.Begin("Creating the publication waits for a table's lock, or for a synchronous standby to confirm it. With thousands of tables it also takes this long."))
+        {
+            await RefuseMistakesAsync(
+                checksSource: published?.IsOwned != false, remembersNames: owner.Found?.Tables is not null, cancellationToken);
+        }
+
+        const string PublicationWait =
+            "Creating the publication waits for a table's lock, or for a synchronous standby to confirm it. "
+            + "With thousands of tables it also takes this long.";
+        using (database.Waits.Begin(PublicationWait))
             published ??= await publications.CreateAsync(database, cancellationToken);
 
         await new DdlTrigger(database, _source).ApplyAsync(published, warnings.Logger, cancellationToken);
@@ -49,12 +65,20 @@ internal sealed class SourceSetup(
             created = await SlotCreator.CreateAsync(_source, database, client, warnings, cancellationToken);
         }
 
-        var epoch = created is not null ? SourceIdentity.NewEpoch() : _saved?.Source.Epoch ?? owner.Found?.Epoch ?? 0;
+        var earlierEpoch = _saved?.Source.Epoch ?? owner.Found?.Epoch ?? 0;
+        var epoch = created is not null ? SourceIdentity.NewEpoch() : earlierEpoch;
+        var identity = SourceIdentity.Of(server, database.Server, published, client.Pid, epoch);
+        var slotPosition = created?.Start ?? slot!.Confirmed;
+
+        // The source remembers an earlier slot, a new one had to be made, and no operator has accepted the gap between them.
         var hasLostSlot = created is not null && owner.Found?.Epoch is not null && state.Identity.AcceptedGap is null;
-        return new PreparedSource(SourceIdentity.Of(server, database.Server, published, client.Pid, epoch), published, created?.Start ?? slot!.Confirmed, created, hasLostSlot);
+        return new PreparedSource(identity, published, slotPosition, created, hasLostSlot);
     }
 
-    /// <summary>Returns the publications. Null on a first run that has none.</summary>
+    /// <summary>
+    /// Checks that the slot and the publications can continue from the saved state. Returns the publications, or null on
+    /// a first run that has none yet.
+    /// </summary>
     private async Task<PublicationSet?> ProveContinuityAsync(SlotInfo? slot, CancellationToken cancellationToken)
     {
         if (_saved is null)
@@ -66,14 +90,23 @@ internal sealed class SourceSetup(
             return found ?? throw SlotWithoutPublication();
         }
 
-        Continuity.CheckSlot(_source.Slot, slot, _saved.Checkpoints.Values.Min(checkpoint => checkpoint.Resume));
+        var earliestNeeded = _saved.Checkpoints.Values.Min(checkpoint => checkpoint.Resume);
+        Continuity.CheckSlot(_source.Slot, slot, earliestNeeded);
         var published = await publications.RequireAsync(database, _saved.Source.Publications, cancellationToken);
-        if (_saved.Source.StartedAt != database.Server.StartedAt)
-            await HistoryProof.RequireAsync(database, _source, sinks.Given.MaxBy(bookmark => bookmark.CommitLsn)!, warnings.Logger, cancellationToken);
+        var hasServerRestarted = _saved.Source.StartedAt != database.Server.StartedAt;
+        if (hasServerRestarted)
+        {
+            var furthest = sinks.Given.MaxBy(bookmark => bookmark.CommitLsn)!;
+            await HistoryProof.RequireAsync(database, _source, furthest, warnings.Logger, cancellationToken);
+        }
+
         return published;
     }
 
-    /// <summary>It comes before anything is created on the server.</summary>
+    /// <summary>
+    /// Checks the table patterns, the sinks' rules and the right to read the tables. This runs before anything is created
+    /// on the server, so that a mistake leaves nothing behind.
+    /// </summary>
     private async Task RefuseMistakesAsync(bool checksSource, bool remembersNames, CancellationToken cancellationToken)
     {
         List<PublishedTable> captured;
@@ -88,7 +121,10 @@ internal sealed class SourceSetup(
         }
 
         await PatternCheck.RunAsync(options, state.Backfills, warnings, database, captured, checksSource, cancellationToken);
-        if (options.Sinks.Where(sink => sink.RequiresKey || sink.WhyRefused is not null || sink.Rules.Tables.Count > 0).ToList() is [_, ..] particular)
+        var particular = options.Sinks
+            .Where(sink => sink.RequiresKey || sink.WhyRefused is not null || sink.Rules.Tables.Count > 0)
+            .ToList();
+        if (particular.Count > 0)
         {
             await state.Catalog.LoadAsync(database, captured, cancellationToken);
             var tables = captured.ConvertAll(state.Catalog.Describe);
@@ -99,13 +135,15 @@ internal sealed class SourceSetup(
 
         if (_saved is null && _source.Snapshot == SnapshotMode.Initial)
         {
-            foreach (var table in await ReadAccess.DoubtfulAsync(database, captured.FindAll(table => options.SinksOf(table, state.Catalog).Any()), cancellationToken))
+            var toCopy = captured.FindAll(table => options.SinksOf(table, state.Catalog).Any());
+            foreach (var table in await ReadAccess.DoubtfulAsync(database, toCopy, cancellationToken))
                 await ReadAccess.RequireAsync(database, table, where: null, cancellationToken);
         }
     }
 
     private CdcException SlotWithoutPublication() => new(
         CdcErrorKind.Configuration,
-        $"The slot \"{_source.Slot}\" exists and the publication \"{_source.Publication}\" does not. A publication created now could not decode what the slot holds. "
+        $"The slot \"{_source.Slot}\" exists and the publication \"{_source.Publication}\" does not. "
+        + "A publication created now could not decode what the slot holds. "
         + $"Set source.publication to the slot's publication, or drop the slot: SELECT pg_drop_replication_slot('{_source.Slot}');");
 }

@@ -2,7 +2,9 @@ using CdcService.Replication.Delivery;
 
 namespace CdcService.Replication.Running;
 
-/// <summary>When a run ends: on request, or once it has caught up. After a request, the sinks have a set time to drain.</summary>
+/// <summary>
+/// Decides when a run ends: on request, or once it has caught up. After a request, the sinks have a set time to drain.
+/// </summary>
 internal sealed class StopCondition : IDisposable
 {
     private readonly CancellationToken _requested;
@@ -28,10 +30,16 @@ internal sealed class StopCondition : IDisposable
 
     public bool IsRequested => _requested.IsCancellationRequested;
 
-    public CancellationTokenSource Or(CancellationToken cancellationToken) => CancellationTokenSource.CreateLinkedTokenSource(_requested, cancellationToken);
+    /// <summary>Returns a source that is cancelled by the request to stop, or by the given token.</summary>
+    public CancellationTokenSource Or(CancellationToken cancellationToken) =>
+        CancellationTokenSource.CreateLinkedTokenSource(_requested, cancellationToken);
 
-    /// <summary>A reader has a little of the time to finish its transaction. The rest is the sinks'.</summary>
-    public CancellationTokenSource ReadingOverOr(CancellationToken cancellationToken) => CancellationTokenSource.CreateLinkedTokenSource(_readingOver.Token, cancellationToken);
+    /// <summary>
+    /// Like <see cref="Or"/>, but a reader first gets a fifth of the drain timeout to finish its transaction. The rest of
+    /// that time is left for the sinks.
+    /// </summary>
+    public CancellationTokenSource ReadingOverOr(CancellationToken cancellationToken) =>
+        CancellationTokenSource.CreateLinkedTokenSource(_readingOver.Token, cancellationToken);
 
     /// <summary>Waits until the sinks have acknowledged all they have, or are out of time.</summary>
     public async Task DrainAsync(SinkSet sinks, CancellationToken cancellationToken)

@@ -4,20 +4,28 @@ using CdcService.Replication.State;
 namespace CdcService.Replication.Snapshots;
 
 /// <summary>How far the present run of copying has come.</summary>
-/// <param name="Rows">Rows read so far.</param>
-/// <param name="Fraction">From 0 to 1, by the tables' pages.</param>
-/// <param name="Elapsed">Since it began.</param>
-/// <param name="TablesLeft">Zero when it has ended.</param>
+/// <param name="Rows">The rows that have been read so far.</param>
+/// <param name="Fraction">The share that is done, from 0 to 1, measured in the tables' pages.</param>
+/// <param name="Elapsed">The time since copying began.</param>
+/// <param name="TablesLeft">The tables that are not finished. Zero means that copying has ended.</param>
 internal sealed record BackfillProgress(long Rows, double Fraction, TimeSpan Elapsed, int TablesLeft)
 {
     public override string ToString()
     {
-        var rate = $"{Rows:N0} {(Rows == 1 ? "row" : "rows")}, {Rows / Math.Max(Elapsed.TotalSeconds, 0.001):N0} a second";
+        var noun = Rows == 1 ? "row" : "rows";
+        var rowsPerSecond = Rows / Math.Max(Elapsed.TotalSeconds, 0.001);
+        var rate = $"{Rows:N0} {noun}, {rowsPerSecond:N0} a second";
         if (TablesLeft == 0)
             return $"{rate}, in {Clock(Elapsed.TotalSeconds)}";
-        return $"{Fraction * 100:0}%, {rate}, {TablesLeft} table(s) and {(Fraction > 0 ? Clock(Elapsed.TotalSeconds * (1 - Fraction) / Fraction) : "?")} left";
 
-        static string Clock(double seconds) => $"{(long)seconds / 3600}:{(long)seconds / 60 % 60:00}:{(long)seconds % 60:00}";
+        var timeLeft = Fraction > 0 ? Clock(Elapsed.TotalSeconds * (1 - Fraction) / Fraction) : "?";
+        return $"{Fraction * 100:0}%, {rate}, {TablesLeft} table(s) and {timeLeft} left";
+
+        static string Clock(double seconds)
+        {
+            var whole = (long)seconds;
+            return $"{whole / 3600}:{whole / 60 % 60:00}:{whole % 60:00}";
+        }
     }
 }
 
@@ -29,6 +37,7 @@ internal sealed class BackfillMeter(BackfillState backfillState)
 
     public void Add(int rows) => Interlocked.Add(ref _rows, rows);
 
+    /// <summary>Counts the row addresses (<c>ctid</c>) that a scan has passed, from which the share that is done follows.</summary>
     public void Passed(long addresses) => Interlocked.Add(ref _addresses, addresses);
 
     public async Task RunAsync(Action<BackfillProgress> report, CancellationToken cancellationToken)
@@ -41,18 +50,35 @@ internal sealed class BackfillMeter(BackfillState backfillState)
             {
                 while (!backfillState.IsIdle)
                 {
-                    var jobs = backfillState.Unsent().Select(backfill => backfill.Sent).DistinctBy(job => job.Id).ToList();
-                    var fraction = jobs.Count == 0 ? 1 : (double)_addresses / Math.Max(1, _addresses + jobs.Sum(job => job.Remaining()));
-                    report(new BackfillProgress(_rows, fraction, Stopwatch.GetElapsedTime(start), Math.Max(1, jobs.Count)));
+                    report(Measure(start));
                     await Task.Delay(TimeSpan.FromMilliseconds(200), cancellationToken);
                 }
             }
             finally
             {
                 if (backfillState.IsIdle)
-                    report(new BackfillProgress(Interlocked.Exchange(ref _rows, 0), 1, Stopwatch.GetElapsedTime(start), 0));
+                {
+                    var rows = Interlocked.Exchange(ref _rows, 0);
+                    report(new BackfillProgress(rows, Fraction: 1, Stopwatch.GetElapsedTime(start), TablesLeft: 0));
+                }
+
                 _addresses = 0;
             }
         }
+    }
+
+    private BackfillProgress Measure(long start)
+    {
+        var jobs = backfillState.Unsent()
+            .Select(backfill => backfill.Sent)
+            .DistinctBy(job => job.Id)
+            .ToList();
+        var fraction = jobs.Count == 0
+            ? 1
+            : (double)_addresses / Math.Max(1, _addresses + jobs.Sum(job => job.Remaining()));
+
+        // Zero tables would mean that copying has ended, but the last rows may still be unacknowledged.
+        var tablesLeft = Math.Max(1, jobs.Count);
+        return new BackfillProgress(_rows, fraction, Stopwatch.GetElapsedTime(start), tablesLeft);
     }
 }

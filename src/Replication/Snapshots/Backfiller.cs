@@ -12,8 +12,9 @@ using Npgsql;
 namespace CdcService.Replication.Snapshots;
 
 /// <summary>
-/// Copies tables beside the running stream, a round at a time. A round's chunks are read under one short snapshot, wait
-/// until the stream has sent all that the snapshot shows, are brought up to date, and enter the stream there.
+/// Copies tables beside the running stream, a round at a time. A round's chunks are read under one short snapshot. Once
+/// the stream has sent all that the snapshot shows, the rows are brought up to date with the changes that it does not
+/// show, and enter the stream at that point.
 /// </summary>
 internal sealed class Backfiller(
     SourceDatabase database, BackfillState backfills, Dispatcher dispatcher, TableTracker tracker, ChunkPlanner planner,
@@ -22,6 +23,7 @@ internal sealed class Backfiller(
     private const double ChunkCost = 4 * 1024 * 1024;
     private static readonly TimeSpan ShortPause = TimeSpan.FromMilliseconds(500);
 
+    // The OIDs of the tables whose failure is being reported.
     private readonly HashSet<uint> _failing = [];
 
     /// <summary>Whether a table that cannot be read ends the run, as it must when the run is to end once all is copied.</summary>
@@ -31,6 +33,7 @@ internal sealed class Backfiller(
     {
         while (true)
         {
+            // This is taken before looking for work, so that a copy that is planned in between is not missed.
             var planned = backfills.Planned.Next;
             var unsent = backfills.Unsent();
             var ready = unsent.FindAll(backfill => backfill.RetryAt <= Environment.TickCount64 && dispatcher.Serves(backfill.Sink));
@@ -38,7 +41,8 @@ internal sealed class Backfiller(
             ForgetFailures(unsent);
             if (planner.Group(ready, ChunkPlanner.MostJobs) is not [_, ..] steps)
             {
-                await planned.WaitAsync(unsent.Count > 0 ? ShortPause : Timeout.InfiniteTimeSpan, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+                var timeout = unsent.Count > 0 ? ShortPause : Timeout.InfiniteTimeSpan;
+                await planned.WaitAsync(timeout, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 cancellationToken.ThrowIfCancellationRequested();
                 continue;
             }
@@ -54,12 +58,14 @@ internal sealed class Backfiller(
         }
     }
 
-    /// <summary>Takes out the backfills whose tables have a writer that they must wait for.</summary>
+    /// <summary>Takes out the backfills that must wait for an open transaction that has written to their table.</summary>
     private async Task LeaveOutBlockedAsync(List<Backfill> ready, CancellationToken cancellationToken)
     {
-        foreach (var backfill in ready.Where(backfill => !backfill.KnowsWriters && backfill.Sent is { Left: null, Keys: null }))
+        var notYetChecked = ready.Where(backfill => !backfill.KnowsWriters && backfill.Sent is { Left: null, Keys: null });
+        foreach (var backfill in notYetChecked)
         {
-            if (backfills.Tables.GetValueOrDefault(backfill.Sent.Table) is { Leaves.Length: > PartitionTree.MostLocked } table)
+            // A table with this many partitions is published without locking them, so its open writers must be looked up.
+            if (TableOf(backfill) is { Leaves.Length: > PartitionTree.MostLocked } table)
                 await writers.FindWritersOfAsync(database, table, cancellationToken);
             backfill.KnowsWriters = true;
         }
@@ -68,40 +74,60 @@ internal sealed class Backfiller(
         if (!writers.IsEmpty)
         {
             writers.Forget(await Visibility.NowAsync(database, cancellationToken));
-            ready.RemoveAll(backfill => backfills.Tables.GetValueOrDefault(backfill.Sent.Table) is { } table && writers.WaitOf(table) is { } wait && (firstWait ??= wait) is not null);
+            ready.RemoveAll(backfill =>
+            {
+                var wait = TableOf(backfill) is { } table ? writers.WaitOf(table) : null;
+                firstWait ??= wait;
+                return wait is not null;
+            });
         }
 
         database.Waits.Set(this, firstWait);
     }
 
-    /// <summary>Ends the reports of tables that no longer have a copy.</summary>
+    private PublishedTable? TableOf(Backfill backfill) => backfills.Tables.GetValueOrDefault(backfill.Sent.Table);
+
+    /// <summary>Stops reporting the failures of tables that are no longer to be copied.</summary>
     private void ForgetFailures(List<Backfill> unsent)
     {
-        foreach (var table in _failing.Count == 0 ? [] : _failing.Except(unsent.Select(backfill => backfill.Sent.Table)).ToList())
+        if (_failing.Count == 0)
+            return;
+        var stillToCopy = unsent.Select(backfill => backfill.Sent.Table);
+        foreach (var table in _failing.Except(stillToCopy).ToList())
             SetFailure(table, null);
     }
 
+    /// <summary>Reports why a table's copy is failing. A null <paramref name="why"/> ends the report.</summary>
     private void SetFailure(uint table, string? why, bool isLogged = true)
     {
-        _ = why is null ? _failing.Remove(table) : _failing.Add(table);
+        if (why is null)
+            _failing.Remove(table);
+        else
+            _failing.Add(table);
         database.Waits.Set((this, table), why, isLogged);
     }
 
-    /// <summary>Pauses the stream once it has reached a position.</summary>
+    /// <summary>Pauses the stream once it has reached a position. It goes on when the result is disposed.</summary>
     private async Task<IDisposable> PauseAtAsync(Lsn mark, CancellationToken cancellationToken)
     {
-        using var wait = database.Waits.Begin($"Copying waits for the stream to reach {mark}. It is working through a backlog, or a sink is holding it up.");
+        using var wait = database.Waits.Begin(
+            $"Copying waits for the stream to reach {mark}. It is working through a backlog, or a sink is holding it up.");
         return await dispatcher.Gate.PauseAsync(mark, cancellationToken);
     }
 
-    /// <summary>Does the most urgent kind of step, and returns the steps that it tried.</summary>
-    private async Task<List<TableCopyStep>> StepAsync(List<TableCopyStep> steps, List<Backfill> ready, CancellationToken cancellationToken)
+    /// <summary>
+    /// Does the most urgent kind of work, and returns the steps that it tried. Truncate events come first, then measuring,
+    /// then a round of chunks. A table whose copy cannot be resumed is copied only when there is none of those to do.
+    /// </summary>
+    private async Task<List<TableCopyStep>> StepAsync(
+        List<TableCopyStep> steps, List<Backfill> ready, CancellationToken cancellationToken)
     {
         var resumable = steps.FindAll(step => step.IsResumable);
         if (resumable.FindAll(step => step.Before.Clears) is [_, ..] stale)
         {
-            // The truncate must come after every change of the table that used to have the name.
-            using var pause = await PauseAtAsync(await database.MarkAsync(cancellationToken), cancellationToken);
+            // The truncate event must follow every change of a table that had this name before.
+            var mark = await database.MarkAsync(cancellationToken);
+            using var pause = await PauseAtAsync(mark, cancellationToken);
             foreach (var step in stale)
                 await sender.ClearAsync(step, cancellationToken);
             return stale;
@@ -111,7 +137,7 @@ internal sealed class Backfiller(
         {
             foreach (var step in unmeasured)
             {
-                // A partition that cannot be read is found before the others are copied in vain.
+                // The probe finds a partition that cannot be read before the others are copied in vain.
                 await reader.ProbeAsync(step, cancellationToken);
                 if (step.Failure is null)
                     await reader.MeasureAsync(step, fromStart: true, cancellationToken);
@@ -121,7 +147,10 @@ internal sealed class Backfiller(
         }
 
         if (resumable.Count == 0)
-            return [await new WholeTableCopy(database, dispatcher, planner, reader, sender, sent, logger).RunAsync(steps[0], cancellationToken)];
+        {
+            var copy = new WholeTableCopy(database, dispatcher, planner, reader, sender, sent, logger);
+            return [await copy.RunAsync(steps[0], cancellationToken)];
+        }
 
         var round = planner.Plan(resumable, ready, ChunkCost);
         try
@@ -137,34 +166,48 @@ internal sealed class Backfiller(
 
     private async Task RunRoundAsync(List<TableCopyStep> round, CancellationToken cancellationToken)
     {
-        await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, sent, round.Select(step => step.Table), cancellationToken);
+        var tables = round.Select(step => step.Table);
+        await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, sent, tables, cancellationToken);
+
+        // The rows wait in memory until the stream reaches the snapshot, so their weight is limited.
         var held = new List<(TableCopyStep Step, ChangeBuffer Rows)>();
         var room = (long)(4 * ChunkCost * planner.Workers);
         try
         {
-            await reader.CopyAsync(round, snapshot.Name, (step, chunk, rows) =>
-            {
-                if (Interlocked.Add(ref room, -rows.Weight) < 0 && !chunk.IsOneRow)
-                    throw new ChunkTooLargeException();
-                rows.Retain();
-                lock (held)
-                    held.Add((step, rows));
-                return default;
-            }, cancellationToken);
+            await reader.CopyAsync(round, snapshot.Name, Hold, cancellationToken);
             await snapshot.ReleaseAsync(cancellationToken);
             planner.Adjust(wasTooLarge: room < 0);
 
             using var pause = await PauseAtAsync(snapshot.Mark, cancellationToken);
             foreach (var step in round.Where(step => step.Failure is null))
-                await PlaceAsync(step, held.Where(rows => rows.Step == step).Select(rows => rows.Rows), snapshot.Window, cancellationToken);
+            {
+                var buffers = held
+                    .Where(entry => entry.Step == step)
+                    .Select(entry => entry.Rows);
+                await PlaceAsync(step, buffers, snapshot.Window, cancellationToken);
+            }
         }
         finally
         {
-            held.ForEach(rows => rows.Rows.Release());
+            held.ForEach(entry => entry.Rows.Release());
+        }
+
+        ValueTask Hold(TableCopyStep step, Chunk chunk, ChangeBuffer rows)
+        {
+            // A chunk of one row cannot be made smaller, so it is taken whatever it weighs.
+            var roomLeft = Interlocked.Add(ref room, -rows.Weight);
+            if (roomLeft < 0 && !chunk.IsOneRow)
+                throw new ChunkTooLargeException();
+            rows.Retain();
+            lock (held)
+                held.Add((step, rows));
+            return default;
         }
     }
 
-    private async Task PlaceAsync(TableCopyStep step, IEnumerable<ChangeBuffer> buffers, ChangeWindow window, CancellationToken cancellationToken)
+    /// <summary>Brings a step's rows up to date with the window's changes, and sends them. The stream must be paused.</summary>
+    private async Task PlaceAsync(
+        TableCopyStep step, IEnumerable<ChangeBuffer> buffers, ChangeWindow window, CancellationToken cancellationToken)
     {
         if (window.IsSpoiled(step.Table))
         {
@@ -172,23 +215,31 @@ internal sealed class Backfiller(
             return;
         }
 
+        var isRepair = step.Before.Keys is not null;
         var overlay = new KeyedOverlay(window.ChangesOf(step.Table));
-        foreach (var rows in buffers.Select(overlay.Apply))
+        foreach (var copied in buffers)
         {
+            var rows = overlay.Apply(copied);
             foreach (ref var record in rows.Records)
-                record.IsRepair = step.Before.Keys is not null;
+                record.IsRepair = isRepair;
             await sender.SendAndReleaseAsync(step, rows, cancellationToken);
         }
 
+        // A repair asks for rows by key, and deletes from the sink those that the source no longer has.
+        if (isRepair)
+        {
+            var keys = step.Chunks.SelectMany(chunk => chunk.Keys!);
+            var deletes = overlay.DeletesFor(step.Table, keys, buffers);
+            await sender.SendAndReleaseAsync(step, deletes, cancellationToken);
+        }
 
-        if (step.Before.Keys is not null)
-            await sender.SendAndReleaseAsync(step, overlay.DeletesFor(step.Table, step.Chunks.SelectMany(chunk => chunk.Keys!), buffers), cancellationToken);
         step.Targets.RemoveAll(target => !dispatcher.Serves(target.Sink));
         sender.Credit(step);
     }
 
     private async Task RecoverAsync(TableCopyStep step, CancellationToken cancellationToken)
     {
+        // The planner already knows, and makes the next round's chunks smaller.
         if (step.Failure is ChunkTooLargeException)
             return;
 
@@ -201,26 +252,42 @@ internal sealed class Backfiller(
             return;
         }
 
-        var why = ErrorPolicy.IsLockConflict(step.Failure!) ? "waits for a lock that another session holds on it" : "starts again and again, since the table keeps being altered, truncated or updated in bulk";
+        var why = ErrorPolicy.IsLockConflict(step.Failure!)
+            ? "waits for a lock that another session holds on it"
+            : "starts again and again, since the table keeps being altered, truncated or updated in bulk";
         SetFailure(step.Source.Oid, $"Copying {step.Source} {why}.");
-        foreach (var current in planner.Group(step.Targets).Where(current => current is { IsResumable: true, Before.Left: not null }))
+
+        // The table may have been rewritten, so a copy that has begun is measured again.
+        var begun = planner.Group(step.Targets).Where(current => current is { IsResumable: true, Before.Left: not null });
+        foreach (var current in begun)
             await reader.MeasureAsync(current, fromStart: false, cancellationToken);
-        step.Targets.ForEach(target => target.RetryAt = Environment.TickCount64 + (long)ShortPause.TotalMilliseconds);
+        foreach (var target in step.Targets)
+            target.RetryAt = Environment.TickCount64 + (long)ShortPause.TotalMilliseconds;
     }
 
+    /// <summary>
+    /// Deals with a table that the server refuses to read. A backfill whose condition is at fault is dropped. Any other
+    /// starts again after a pause, which doubles with each refusal.
+    /// </summary>
     private void GiveUp(TableCopyStep step, PostgresException refusal)
     {
-        // The server's text for a value that a condition chokes on may quote that value.
+        // For a condition only the SQLSTATE is reported, since the server's message may quote the value that it failed on.
         var isWhere = step.Before.Where is not null && refusal.SqlState != PostgresErrorCodes.InsufficientPrivilege;
         var problem = isWhere
-            ? $"The backfill of {step.Source} is abandoned: its condition failed with SQLSTATE {refusal.SqlState}. Correct --where, and ask again."
+            ? $"The backfill of {step.Source} is abandoned: its condition failed with SQLSTATE {refusal.SqlState}. "
+                + "Correct --where, and ask again."
             : $"{ReadAccess.Explain(step.Source, database.Server.Role, refusal)} The copy stays due.";
         foreach (var target in step.Targets)
         {
             if (isWhere)
+            {
                 backfills.Remove(target);
+            }
             else
-                backfills.Restart(target, TimeSpan.FromSeconds(Math.Clamp(target.LastPause.TotalSeconds * 2, 10, 1800)));
+            {
+                var pauseSeconds = Math.Clamp(target.LastPause.TotalSeconds * 2, 10, 1800);
+                backfills.Restart(target, TimeSpan.FromSeconds(pauseSeconds));
+            }
         }
 
         if (FailsOnRefusal)

@@ -13,6 +13,7 @@ internal sealed class ChunkReader(
 {
     private readonly ChunkCopier _copier = new(database);
 
+    /// <summary>Checks that the table can be read. If it cannot, the error becomes the step's failure.</summary>
     public async Task ProbeAsync(TableCopyStep step, CancellationToken cancellationToken)
     {
         try
@@ -25,25 +26,41 @@ internal sealed class ChunkReader(
         }
     }
 
-    /// <summary>Sets the ranges to scan. A leaf that was rewritten starts again, and one that is gone is dropped.</summary>
+    /// <summary>
+    /// Sets the ranges of row addresses to scan, one for each leaf, which is a partition or else the table itself. When a
+    /// copy has begun, a leaf that was rewritten since starts again, and one that is gone is dropped.
+    /// </summary>
     public async Task MeasureAsync(TableCopyStep step, bool fromStart, CancellationToken cancellationToken)
     {
-        var (job, leaves) = (step.Before, step.Source.Leaves.Select(leaf => leaf.Oid));
+        var job = step.Before;
+        var leaves = step.Source.Leaves.Select(leaf => leaf.Oid);
         var started = fromStart ? null : job.Left;
 
-        // Rows are followed from before the measuring, so that none can move past the measured end unseen.
+        // Updates are watched from before the measuring, so that no row can move past the measured end unnoticed.
         if (step.IsResumable)
-            step.Targets.ForEach(target => backfills.Locked(() => target.Rereads ??= new RereadSet(job.Keys)));
+        {
+            foreach (var target in step.Targets)
+                backfills.Locked(() => target.Rereads ??= new RereadSet(job.Keys));
+        }
+
         try
         {
-            var only = started?.Select(segment => segment.Leaf) ?? (step.IsResumable ? job.Partitions : null);
-            var whole = await _copier.MeasureAsync(leaves.Intersect(only ?? leaves), cancellationToken);
+            var partitions = step.IsResumable ? job.Partitions : null;
+            var wanted = started?.Select(segment => segment.Leaf) ?? partitions ?? leaves;
+            var whole = await _copier.MeasureAsync(leaves.Intersect(wanted), cancellationToken);
+
+            // A leaf keeps its progress only under the same filenode, since a rewrite gives its rows new addresses.
             var begun = (started ?? []).ToDictionary(segment => (segment.Leaf, segment.Filenode));
             Segment[] left = [.. whole.Select(now => begun.GetValueOrDefault((now.Leaf, now.Filenode), now))];
+
             uint[] written = job.Keys is null ? [.. whole.Select(segment => segment.Leaf)] : [.. leaves];
             if (written.Length > 0)
                 backfills.Update(() => backfills.Evidence.AddWritten([step.Source.Oid, .. written]));
-            step.Targets.ForEach(target => target.Sent = job with { Left = left, Size = Math.Max(fromStart ? 0 : job.Size, left.Sum(segment => segment.End - segment.Next)) });
+
+            var remaining = left.Sum(segment => segment.End - segment.Next);
+            var size = Math.Max(fromStart ? 0 : job.Size, remaining);
+            foreach (var target in step.Targets)
+                target.Sent = job with { Left = left, Size = size };
         }
         catch (Exception e) when (IsOfTable(e))
         {
@@ -51,32 +68,42 @@ internal sealed class ChunkReader(
         }
     }
 
-    /// <summary>Copies a round's chunks. A table's own error becomes its step's <see cref="TableCopyStep.Failure"/>.</summary>
-    public Task CopyAsync(List<TableCopyStep> round, string snapshot, Func<TableCopyStep, Chunk, ChangeBuffer, ValueTask> take, CancellationToken cancellationToken) =>
-        Parallel.ForEachAsync(
-            round.SelectMany(step => step.Chunks, (step, chunk) => (Step: step, Chunk: chunk)),
-            new ParallelOptions { MaxDegreeOfParallelism = planner.Workers, CancellationToken = cancellationToken },
-            async (work, token) =>
-            {
-                try
-                {
-                    if (work.Step.Failure is not null)
-                        return;
-                    var cost = await _copier.CopyAsync(work.Chunk, snapshot, rows => take(work.Step, work.Chunk, rows), token);
-                    planner.Sizer.Learn(work.Chunk, cost);
-                    meter.Add(cost.Rows);
-                    metrics.Copied(work.Chunk.Table, cost.Rows);
+    /// <summary>
+    /// Copies a round's chunks in parallel, and passes each buffer of rows to <paramref name="take"/>. An error that
+    /// concerns only one table becomes its step's <see cref="TableCopyStep.Failure"/>.
+    /// </summary>
+    public Task CopyAsync(
+        List<TableCopyStep> round, string snapshot, Func<TableCopyStep, Chunk, ChangeBuffer, ValueTask> take,
+        CancellationToken cancellationToken)
+    {
+        var chunks = round.SelectMany(step => step.Chunks, (step, chunk) => (Step: step, Chunk: chunk));
+        var parallelism = new ParallelOptions { MaxDegreeOfParallelism = planner.Workers, CancellationToken = cancellationToken };
+        return Parallel.ForEachAsync(chunks, parallelism, (work, token) => CopyChunkAsync(work.Step, work.Chunk, token));
 
-                    // The pause comes after the chunk's transaction, so that it holds no lock.
-                    await rate.PayAsync(cost.Rows, token);
-                }
-                catch (Exception e) when (IsOfTable(e))
-                {
-                    work.Step.Failure ??= e;
-                }
-            });
+        async ValueTask CopyChunkAsync(TableCopyStep step, Chunk chunk, CancellationToken token)
+        {
+            try
+            {
+                if (step.Failure is not null)
+                    return;
+                var cost = await _copier.CopyAsync(chunk, snapshot, rows => take(step, chunk, rows), token);
+                planner.Sizer.Learn(chunk, cost);
+                meter.Add(cost.Rows);
+                metrics.Copied(chunk.Table, cost.Rows);
+
+                // The rate limit's pause comes after the chunk's transaction, so that no lock is held during it.
+                await rate.PayAsync(cost.Rows, token);
+            }
+            catch (Exception e) when (IsOfTable(e))
+            {
+                step.Failure ??= e;
+            }
+        }
+    }
 
     /// <summary>Whether an error concerns one table, and not the connection.</summary>
     private static bool IsOfTable(Exception error) =>
-        error is TableChangedException or ChunkTooLargeException || ErrorPolicy.IsLockConflict(error) || (error is PostgresException && !ErrorPolicy.IsTransient(error));
+        error is TableChangedException or ChunkTooLargeException
+        || ErrorPolicy.IsLockConflict(error)
+        || (error is PostgresException && !ErrorPolicy.IsTransient(error));
 }

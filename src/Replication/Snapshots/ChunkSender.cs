@@ -6,9 +6,13 @@ using CdcService.Replication.State;
 namespace CdcService.Replication.Snapshots;
 
 /// <summary>Hands copied rows to the sinks, and moves their backfill jobs on once the rows are acknowledged.</summary>
-internal sealed class ChunkSender(BackfillState backfills, Dispatcher dispatcher, SinkSet sinkSet, BackfillMeter meter, WarningLog warnings)
+internal sealed class ChunkSender(
+    BackfillState backfills, Dispatcher dispatcher, SinkSet sinkSet, BackfillMeter meter, WarningLog warnings)
 {
-    /// <summary>The stream must be paused, or not yet started.</summary>
+    /// <summary>
+    /// Queues rows for the step's sinks, and takes out of the step any sink that did not get them. The stream must be
+    /// paused, or not yet started.
+    /// </summary>
     public async ValueTask SendAsync(TableCopyStep step, ChangeBuffer rows, CancellationToken cancellationToken)
     {
         List<string> sinks;
@@ -31,13 +35,21 @@ internal sealed class ChunkSender(BackfillState backfills, Dispatcher dispatcher
         }
     }
 
-    /// <summary>Sends the truncate event that a job asks for, or that a table without a key needs for its rows not to count twice.</summary>
+    /// <summary>
+    /// Sends a truncate event. A job can ask for one, and a table without a key needs one so that the sink does not end up
+    /// with its rows twice.
+    /// </summary>
     public async Task ClearAsync(TableCopyStep step, CancellationToken cancellationToken)
     {
-        foreach (var sink in sinkSet.Registrations.Where(sink => step.Targets.Exists(target => target.Sink == sink.Name)))
+        var sinks = sinkSet.Registrations.Where(sink => step.Targets.Exists(target => target.Sink == sink.Name));
+        foreach (var sink in sinks)
         {
             if (sink.Rules.Skips(Operation.Truncate, step.Table) || sink.Rules.Skips(Operation.Read, step.Table))
-                warnings.Once($"The sink \"{sink.Name}\" skips truncates or reads, so it is not cleared of {step.Source}, and may keep stale rows.");
+            {
+                warnings.Once(
+                    $"The sink \"{sink.Name}\" skips truncates or reads, "
+                    + $"so it is not cleared of {step.Source}, and may keep stale rows.");
+            }
         }
 
         var truncate = new ChangeBuffer();
@@ -47,28 +59,36 @@ internal sealed class ChunkSender(BackfillState backfills, Dispatcher dispatcher
         Credit(step);
     }
 
-    /// <summary>Moves the targets' jobs on to <see cref="TableCopyStep.After"/>: at once for planning, and in the state when the sink has acknowledged the rows.</summary>
+    /// <summary>
+    /// Moves the targets' jobs on to <see cref="TableCopyStep.After"/>. The planner sees that at once, but the saved state
+    /// moves only when the sink has acknowledged the rows.
+    /// </summary>
     public void Credit(TableCopyStep step)
     {
         var after = step.After;
-        meter.Passed(step.Chunks.Sum(chunk => chunk.Range?.End - chunk.Range?.Next ?? 0));
+        var addresses = step.Chunks.Sum(chunk => chunk.Range is { } range ? range.End - range.Next : 0);
+        meter.Passed(addresses);
         foreach (var target in step.Targets)
         {
             step.Rereads.Remove(target, out var reread);
             var isLast = backfills.Locked(() =>
             {
-                (target.Sent, target.IsScanned) = (after, after.Left is []);
-                return target.IsSent = target.IsScanned && target.Rereads?.HasWaiting != true;
+                target.Sent = after;
+                target.IsScanned = after.Left is [];
+                target.IsSent = target.IsScanned && target.Rereads?.HasWaiting != true;
+                return target.IsSent;
             });
-            sinkSet.AfterAcknowledgement(target.Sink, () => backfills.Update(() =>
+            sinkSet.AfterAcknowledgement(target.Sink, () => backfills.Update(RecordAcknowledgement));
+
+            void RecordAcknowledgement()
             {
-                // A copy that cannot be resumed starts from nothing after a restart.
+                // A copy that cannot be resumed saves no progress, so that it starts from nothing after a restart.
                 if (step.IsResumable)
                     target.Acknowledged = after;
                 reread.Set?.Settle(reread.Keys, wereDelivered: true);
                 if (isLast)
                     backfills.Remove(target);
-            }));
+            }
         }
     }
 

@@ -3,7 +3,7 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Snapshots;
 
-/// <summary>Reports copying as a log line every few seconds, and one at the end.</summary>
+/// <summary>Logs the progress of copying: every five seconds for a minute, then every thirty, and once at the end.</summary>
 internal sealed class ProgressLog(ILogger logger)
 {
     private static readonly TimeSpan Interval = TimeSpan.FromSeconds(5);
@@ -20,7 +20,8 @@ internal sealed class ProgressLog(ILogger logger)
         else if (progress.Elapsed >= _next)
         {
             logger.Copying(progress.ToString());
-            _next = progress.Elapsed + (progress.Elapsed < 12 * Interval ? Interval : 6 * Interval);
+            var pause = progress.Elapsed < 12 * Interval ? Interval : 6 * Interval;
+            _next = progress.Elapsed + pause;
         }
     }
 }

@@ -2,7 +2,10 @@ using CdcService.Replication.Events;
 
 namespace CdcService.Replication.Snapshots;
 
-/// <summary>Sends the initial snapshot's rows with their <see cref="SnapshotPlace"/>. To know a last row, it keeps each table's latest buffer until the round ends.</summary>
+/// <summary>
+/// Sends the initial snapshot's rows, each marked with its <see cref="SnapshotPlace"/>. Which row is a table's last is
+/// known only when the round ends, so each table's latest buffer is held back until then.
+/// </summary>
 internal sealed class SnapshotMarker(ChunkSender sender) : IDisposable
 {
     private readonly SemaphoreSlim _turn = new(1);
@@ -26,20 +29,27 @@ internal sealed class SnapshotMarker(ChunkSender sender) : IDisposable
         }
     }
 
-    /// <summary>It must come before the round's rows are credited.</summary>
+    /// <summary>Sends the buffers that were held back. Call it before the round's rows are credited to the sinks.</summary>
     public async Task EndRoundAsync(bool isLast, CancellationToken cancellationToken)
     {
         foreach (var step in _held.Keys.ToList())
-        {
-            var end = step is not { Failure: null, After.Left: [] } ? SnapshotPlace.Within : isLast && _held.Count == 1 ? SnapshotPlace.Last : SnapshotPlace.LastOfTable;
-            await SendHeldAsync(step, end, cancellationToken);
-        }
+            await SendHeldAsync(step, PlaceOfLastRow(step, isLast), cancellationToken);
     }
 
     public void Dispose()
     {
         foreach (var rows in _held.Values)
             rows.Release();
+    }
+
+    private SnapshotPlace PlaceOfLastRow(TableCopyStep step, bool isLastRound)
+    {
+        var isTableFinished = step is { Failure: null, After.Left: [] };
+        if (!isTableFinished)
+            return SnapshotPlace.Within;
+
+        // Buffers are removed as they are sent, so the only one left in the last round ends the whole snapshot.
+        return isLastRound && _held.Count == 1 ? SnapshotPlace.Last : SnapshotPlace.LastOfTable;
     }
 
     private async ValueTask SendHeldAsync(TableCopyStep step, SnapshotPlace end, CancellationToken cancellationToken)

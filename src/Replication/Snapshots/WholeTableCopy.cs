@@ -9,22 +9,24 @@ using Microsoft.Extensions.Logging;
 namespace CdcService.Replication.Snapshots;
 
 /// <summary>
-/// Copies a table beside the running stream under one snapshot, for tables whose chunks cannot be taken under several.
-/// Without a key, a truncate event goes first, so that the sink ends with each row exactly as often as the table has it.
+/// Copies a whole table under one snapshot, beside the running stream. It is for the tables whose chunks cannot be read
+/// under several snapshots: see <see cref="TableCopyStep.IsResumable"/>. Without a key, a truncate event goes first, so
+/// that the sink ends with each row exactly as often as the table has it.
 /// </summary>
 internal sealed class WholeTableCopy(
-    SourceDatabase database, Dispatcher dispatcher, ChunkPlanner planner, ChunkReader reader, ChunkSender sender, RecentCommits sent,
-    ILogger logger)
+    SourceDatabase database, Dispatcher dispatcher, ChunkPlanner planner, ChunkReader reader, ChunkSender sender,
+    RecentCommits sent, ILogger logger)
 {
     private const double ChunkCost = 8 * 1024 * 1024;
 
     /// <summary>Returns the last step that it tried.</summary>
     public async Task<TableCopyStep> RunAsync(TableCopyStep step, CancellationToken cancellationToken)
     {
-        var (source, table) = (step.Source, step.Table);
+        var source = step.Source;
+        var table = step.Table;
         await using var snapshot = await LiveSnapshot.TakeAsync(database, dispatcher, sent, [table], cancellationToken);
 
-        // A table that cannot be read must not be emptied in the sink.
+        // The probe comes before the truncate event, so that a table that cannot be read is not emptied in the sink.
         await reader.ProbeAsync(step, cancellationToken);
         if (step.Failure is not null)
             return step;
@@ -41,16 +43,22 @@ internal sealed class WholeTableCopy(
             await sender.SendAndReleaseAsync(step, overlay.Added(table), cancellationToken);
         }
 
-        // Inserts may come in any order. A delete must not overtake its row, so with updates published the stream waits.
+        // Inserts may reach the sink in any order, so the stream can go on when updates are not published.
+        // A delete must not overtake its row, so with updates published the stream waits for the whole copy.
         if (!source.PublishesUpdates)
             pause.Dispose();
         else
             logger.Notice($"The stream waits while {source} is copied, since the table has no key. With a primary key it would not.");
         if (step.Targets.Count > 0)
-            await reader.MeasureAsync(step = new TableCopyStep(step.Targets, source, table), fromStart: true, cancellationToken);
+        {
+            step = new TableCopyStep(step.Targets, source, table);
+            await reader.MeasureAsync(step, fromStart: true, cancellationToken);
+        }
+
         while (step is { Failure: null, Targets: [{ IsSent: false }, ..] })
         {
-            step = planner.Plan([new TableCopyStep(step.Targets, source, table)], [], ChunkCost)[0];
+            var next = new TableCopyStep(step.Targets, source, table);
+            step = planner.Plan([next], others: [], ChunkCost)[0];
             await reader.CopyAsync([step], snapshot.Name, SendAsync, cancellationToken);
             if (step.Failure is null)
                 sender.Credit(step);
@@ -60,6 +68,7 @@ internal sealed class WholeTableCopy(
 
         async ValueTask SendAsync(TableCopyStep current, Chunk chunk, ChangeBuffer rows)
         {
+            // Rows can be placed only while the stream is paused. If it was let go above, it is paused for each buffer.
             using var turn = source.PublishesUpdates ? null : await dispatcher.Gate.PauseAsync(default, cancellationToken);
             if (snapshot.Window.IsSpoiled(table))
                 throw new TableChangedException();
