@@ -10,7 +10,7 @@ internal enum DifferenceKind
     Extra,
 }
 
-/// <summary>One table in a comparison, and what was found. A table that only the sink has is one without a source.</summary>
+/// <summary>One table in a comparison, and what was found. A table that only the sink has is given no source.</summary>
 internal sealed class ComparedTable(int index, PublishedTable? source, Table table, Table? unruled = null)
 {
     // Beyond this many rows, copying the table is the cheaper repair.
@@ -23,21 +23,22 @@ internal sealed class ComparedTable(int index, PublishedTable? source, Table tab
 
     public PublishedTable? Source => source;
 
-    /// <summary>As the sink sees it.</summary>
+    /// <summary>The table as the sink sees it, after the sink's rules.</summary>
     public Table Table => table;
 
-    /// <summary>As the source has it.</summary>
+    /// <summary>The table as the source has it, before the sink's rules.</summary>
     public Table Unruled => unruled ?? table;
 
-    /// <summary>Why nothing can be said of the table. It continues a sentence.</summary>
+    /// <summary>Why the table is not compared, as text that continues a message. Null if it is compared.</summary>
     public string? Skipped { get; set; }
 
-    /// <summary>A truncate came after the sink's checkpoint.</summary>
+    /// <summary>Whether a truncate came after the sink's checkpoint, which puts every row in flight.</summary>
     public bool IsAllInFlight { get; set; }
 
-    /// <summary>The sink's rows from before this do not count.</summary>
+    /// <summary>The position of the last truncate in the sink's log. The sink's rows from before it do not count.</summary>
     public Position TruncatedAt { get; set; }
 
+    /// <summary>For a table without a key, the id of the last event that was counted. It shows which events are repeats.</summary>
     public Position LastKeylessId { get; set; }
 
     public long Matching { get; set; }
@@ -47,16 +48,22 @@ internal sealed class ComparedTable(int index, PublishedTable? source, Table tab
     /// <summary>How many rows differ, by <see cref="DifferenceKind"/>.</summary>
     public long[] Differences { get; } = new long[3];
 
-    /// <summary>The <see cref="RowKey"/>s of the rows to send again. Null when they are too many, or have no key that names the source's row.</summary>
+    /// <summary>
+    /// The <see cref="RowKey"/>s of the rows to send again. Null if the whole table must be sent, because the rows are
+    /// too many or have no key that names the source's row.
+    /// </summary>
     public HashSet<string>? ToResend { get; private set; } = [];
 
-    /// <summary>The keys of the extra rows, as JSON gives them.</summary>
+    /// <summary>The keys of the extra rows, in the form that <see cref="RowDigest.KeyOf"/> makes from their JSON.</summary>
     public List<string> ToRemove { get; } = [];
 
-    /// <summary>Another pipeline may write the table's destination too, as each does that reads a part of a table through a row filter.</summary>
+    /// <summary>
+    /// Whether another pipeline may write to the table's destination too. That is assumed behind a row filter, since
+    /// several pipelines may each read a part of the table.
+    /// </summary>
     public bool MayBeShared { get; set; } = source?.RowFilter is not null;
 
-    /// <summary>The extra rows may be another pipeline's, so none is removed.</summary>
+    /// <summary>Whether there are extra rows that are not removed, because they may be another pipeline's.</summary>
     public bool KeepsExtraRows => MayBeShared && Differences[(int)DifferenceKind.Extra] > 0;
 
     public void Add(DifferenceKind kind, long rows, string key, string? rowKey)

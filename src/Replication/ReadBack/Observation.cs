@@ -14,31 +14,36 @@ internal enum ObservationKind : byte
     /// <summary>The sink removed the key.</summary>
     Deleted,
 
-    /// <summary>The row changed after the sink's checkpoint, so nothing can be said of it.</summary>
+    /// <summary>The row changed after the sink's checkpoint, so it cannot be compared.</summary>
     InFlight,
 }
 
-/// <summary>One thing that is known of one key.</summary>
+/// <summary>One fact about one key of a table, learnt from the source, the sink or the stream.</summary>
 internal readonly record struct Observation(ObservationKind Kind, int Table, string Key)
 {
-    /// <summary>When the sink got it, to be compared with the table's last truncate.</summary>
+    /// <summary>Where the event stands in the sink's order. It does not count if the table's last truncate is later.</summary>
     public Position Position { get; init; }
 
     public ColumnDigest[] Columns { get; init; } = [];
 
-    /// <summary>In the source: the <see cref="RowKey"/>. In the sink: the old key that unchanged columns come from.</summary>
+    /// <summary>
+    /// For a row in the source, its <see cref="RowKey"/>. For a stored row whose key changed, the old key, under which the
+    /// values of its unchanged columns are found.
+    /// </summary>
     public string? Text { get; init; }
 
     public static Observation Read(BinaryReader reader)
     {
-        var observation = new Observation((ObservationKind)reader.ReadByte(), reader.Read7BitEncodedInt(), reader.ReadString())
-        {
-            Position = new Position(new Lsn((ulong)reader.Read7BitEncodedInt64()), reader.Read7BitEncodedInt64(), reader.Read7BitEncodedInt64()),
-            Text = reader.ReadBoolean() ? reader.ReadString() : null,
-            Columns = new ColumnDigest[reader.Read7BitEncodedInt()],
-        };
-        reader.ReadExactly(MemoryMarshal.AsBytes(observation.Columns.AsSpan()));
-        return observation;
+        var kind = (ObservationKind)reader.ReadByte();
+        var table = reader.Read7BitEncodedInt();
+        var key = reader.ReadString();
+        var lsn = new Lsn((ulong)reader.Read7BitEncodedInt64());
+        var ordinal = reader.Read7BitEncodedInt64();
+        var sequence = reader.Read7BitEncodedInt64();
+        var text = reader.ReadBoolean() ? reader.ReadString() : null;
+        var columns = new ColumnDigest[reader.Read7BitEncodedInt()];
+        reader.ReadExactly(MemoryMarshal.AsBytes(columns.AsSpan()));
+        return new Observation(kind, table, key) { Position = new Position(lsn, ordinal, sequence), Text = text, Columns = columns };
     }
 
     public void Write(BinaryWriter writer)

@@ -2,22 +2,29 @@ using System.Runtime.InteropServices;
 
 namespace CdcService.Replication.ReadBack;
 
-/// <summary>Folds one group of observations, and says of each key whether the sink has it right.</summary>
+/// <summary>Replays one group of observations, and decides for each key whether the sink has its row right.</summary>
 internal static class RowComparer
 {
-    /// <param name="observations">A group.</param>
-    /// <param name="tables">They get the counts.</param>
+    /// <param name="observations">One group from <see cref="ObservationLog.Groups"/>.</param>
+    /// <param name="tables">The compared tables, whose counts are updated.</param>
     /// <param name="report">Gets each difference, with the key's values. A row without a key has none.</param>
-    public static void Compare(IEnumerable<Observation> observations, IReadOnlyList<ComparedTable> tables, Action<DifferenceKind, Table, string[]> report)
+    public static void Compare(
+        IEnumerable<Observation> observations, IReadOnlyList<ComparedTable> tables, Action<DifferenceKind, Table, string[]> report)
     {
         var rows = new Dictionary<(int Table, string Key), RowState>();
         foreach (var observation in observations)
         {
             var table = tables[observation.Table];
-            if (table.Skipped is not null || (observation.Kind is ObservationKind.Stored or ObservationKind.Deleted && observation.Position < table.TruncatedAt))
+            var isFromSink = observation.Kind is ObservationKind.Stored or ObservationKind.Deleted;
+            if (table.Skipped is not null || (isFromSink && observation.Position < table.TruncatedAt))
                 continue;
-            var former = observation is { Kind: ObservationKind.Stored, Text: { } oldKey } ? rows.GetValueOrDefault((observation.Table, oldKey)).Stored : null;
-            Apply(ref CollectionsMarshal.GetValueRefOrAddDefault(rows, (observation.Table, observation.Key), out _), observation, former, isCounted: table.Table.Key.Length == 0);
+            var former = observation is { Kind: ObservationKind.Stored, Text: { } oldKey }
+                ? rows.GetValueOrDefault((observation.Table, oldKey)).Stored
+                : null;
+            ref var row = ref CollectionsMarshal.GetValueRefOrAddDefault(rows, (observation.Table, observation.Key), out _);
+
+            // A table without a key can have several equal rows, so those are counted.
+            Apply(ref row, observation, former, isCounted: table.Table.Key.Length == 0);
         }
 
         foreach (var ((index, key), row) in rows)
@@ -33,8 +40,14 @@ internal static class RowComparer
             }
             else
             {
-                var kind = row.InSource > row.InSink ? DifferenceKind.Missing : row.InSource < row.InSink ? DifferenceKind.Extra : DifferenceKind.Stale;
-                table.Add(kind, Math.Max(1, Math.Abs(row.InSource - row.InSink)), key, row.RowKey);
+                var surplus = row.InSink - row.InSource;
+                var kind = surplus switch
+                {
+                    < 0 => DifferenceKind.Missing,
+                    > 0 => DifferenceKind.Extra,
+                    _ => DifferenceKind.Stale,
+                };
+                table.Add(kind, Math.Max(1, Math.Abs(surplus)), key, row.RowKey);
                 report(kind, table.Table, table.Table.Key.Length > 0 ? key.Split('\0') : []);
             }
         }
@@ -45,13 +58,16 @@ internal static class RowComparer
         switch (observation.Kind)
         {
             case ObservationKind.InSource:
-                (row.InSource, row.Source, row.RowKey) = (row.InSource + 1, observation.Columns, observation.Text);
+                row.InSource++;
+                row.Source = observation.Columns;
+                row.RowKey = observation.Text;
                 break;
             case ObservationKind.Stored:
-                (row.InSink, row.Stored) = (isCounted ? row.InSink + 1 : 1, Complete(observation.Columns, former, row.Stored));
+                row.InSink = isCounted ? row.InSink + 1 : 1;
+                row.Stored = Complete(observation.Columns, former, row.Stored);
                 break;
             case ObservationKind.Deleted:
-                // The columns stay known, since a tombstone comes ahead of the change of key that carries them over.
+                // The columns are kept: when a key changes, the old key's tombstone comes before the event that needs them.
                 row.InSink = isCounted ? Math.Max(0, row.InSink - 1) : 0;
                 break;
             default:
@@ -60,10 +76,37 @@ internal static class RowComparer
         }
     }
 
-    /// <summary>An unchanged column has the value that it had under the old key or, when the event is a repeat, under the new one.</summary>
-    private static ColumnDigest[] Complete(ColumnDigest[] columns, ColumnDigest[]? former, ColumnDigest[]? current) => Array.TrueForAll(columns, column => column.Value != 0)
-        ? columns
-        : Array.ConvertAll(columns, column => column.Value != 0 ? column : (former ?? []).Concat(current ?? []).FirstOrDefault(known => known.Name == column.Name && known.Value != 0, column));
+    /// <summary>
+    /// Fills in the unchanged columns. Each has the value that it had under the old key or, when the event is a repeat,
+    /// under the new one.
+    /// </summary>
+    private static ColumnDigest[] Complete(ColumnDigest[] columns, ColumnDigest[]? former, ColumnDigest[]? current)
+    {
+        if (Array.TrueForAll(columns, column => column.Value != 0))
+            return columns;
+
+        var completed = new ColumnDigest[columns.Length];
+        for (var i = 0; i < columns.Length; i++)
+        {
+            var column = columns[i];
+            if (column.Value == 0)
+                column = FindKnown(former, column.Name) ?? FindKnown(current, column.Name) ?? column;
+            completed[i] = column;
+        }
+
+        return completed;
+    }
+
+    private static ColumnDigest? FindKnown(ColumnDigest[]? columns, int name)
+    {
+        foreach (var column in columns ?? [])
+        {
+            if (column.Name == name && column.Value != 0)
+                return column;
+        }
+
+        return null;
+    }
 
     private struct RowState
     {

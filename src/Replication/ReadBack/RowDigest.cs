@@ -21,22 +21,37 @@ internal static class RowDigest
         var columns = new List<ColumnDigest>(row.GetPropertyCount());
         foreach (var column in row.EnumerateObject())
         {
-            var name = JsonMarshal.GetRawUtf8PropertyName(column);
-            if (column.Value.ValueKind != JsonValueKind.Null)
-                columns.Add(new ColumnDigest(Hash(name.Contains((byte)'\\') ? Encoding.UTF8.GetBytes(column.Name) : name), Hash(JsonMarshal.GetRawUtf8Value(column.Value)) | 1));
+            if (column.Value.ValueKind == JsonValueKind.Null)
+                continue;
+
+            // A name with JSON escapes is hashed in its unescaped form.
+            var rawName = JsonMarshal.GetRawUtf8PropertyName(column);
+            var nameHash = Hash(rawName.Contains((byte)'\\') ? Encoding.UTF8.GetBytes(column.Name) : rawName);
+
+            // The lowest bit is set because zero stands for an unchanged value.
+            var valueHash = Hash(JsonMarshal.GetRawUtf8Value(column.Value)) | 1;
+            columns.Add(new ColumnDigest(nameHash, valueHash));
         }
 
         return [.. columns];
     }
 
-    public static ColumnDigest[] Unchanged(JsonElement names) => [.. names.EnumerateArray().Select(name => new ColumnDigest(Hash(Encoding.UTF8.GetBytes(name.GetString()!)), 0))];
+    /// <summary>Returns the digests of the columns that an event lists as unchanged.</summary>
+    public static ColumnDigest[] Unchanged(JsonElement names) => [.. names.EnumerateArray().Select(UnchangedColumn)];
 
-    /// <summary>The key's values with zeros between or, without a key, a digest of the whole row.</summary>
-    public static string KeyOf(Table table, JsonElement row) => table.Key.Length > 0
-        ? string.Join('\0', table.Key.Select(column => row.TryGetProperty(column.Name, out var value) ? JsonValues.TextOf(value) : ""))
-        : Convert.ToBase64String(MemoryMarshal.AsBytes(Sorted(Of(row))));
+    /// <summary>Returns the key's values joined by NUL characters or, for a table without a key, a digest of the whole row.</summary>
+    public static string KeyOf(Table table, JsonElement row)
+    {
+        if (table.Key.Length == 0)
+            return Convert.ToBase64String(MemoryMarshal.AsBytes(Sorted(Of(row))));
+        var values = table.Key.Select(column => row.TryGetProperty(column.Name, out var value) ? JsonValues.TextOf(value) : "");
+        return string.Join('\0', values);
+    }
 
-    public static bool AreEqual(ColumnDigest[] left, ColumnDigest[] right) => left.AsSpan().SequenceEqual(right) || Sorted(left).SequenceEqual(Sorted(right));
+    public static bool AreEqual(ColumnDigest[] left, ColumnDigest[] right) =>
+        left.AsSpan().SequenceEqual(right) || Sorted(left).SequenceEqual(Sorted(right));
+
+    private static ColumnDigest UnchangedColumn(JsonElement name) => new(Hash(Encoding.UTF8.GetBytes(name.GetString()!)), Value: 0);
 
     private static ReadOnlySpan<ColumnDigest> Sorted(ColumnDigest[] columns) => columns.OrderBy(column => column.Name).ToArray();
 

@@ -5,7 +5,9 @@ using CdcService.Shared;
 
 namespace CdcService.Replication;
 
-/// <summary>Takes what an <see cref="ISinkReader"/> finds: rows from a store, or events from a log. It keeps them on disk, not in memory.</summary>
+/// <summary>
+/// Takes what an <see cref="ISinkReader"/> finds: rows from a store, or events from a log. It keeps them on disk, not in memory.
+/// </summary>
 public sealed class SinkContents
 {
     private readonly ObservationLog _observations;
@@ -15,7 +17,9 @@ public sealed class SinkContents
 
     internal SinkContents(ObservationLog observations, List<ComparedTable> tables, IEnumerable<TableName> former, bool ownsDestination)
     {
-        (_observations, _ownsDestination, Tables) = (observations, ownsDestination, [.. tables]);
+        _observations = observations;
+        _ownsDestination = ownsDestination;
+        Tables = [.. tables];
         _tables = tables.ToDictionary(table => (table.Table.Schema, table.Table.Name));
         FormerTables = [.. former.Select(name => Table.Former(name, keyColumns: []))];
     }
@@ -29,7 +33,7 @@ public sealed class SinkContents
     /// <summary>The tables that were asked for, and then those that only the sink has.</summary>
     internal List<ComparedTable> Tables { get; }
 
-    /// <summary>Only some of the sink's tables were asked for, so any other is no leftover.</summary>
+    /// <summary>Whether only some of the sink's tables were asked for, so that the others must not count as leftovers.</summary>
     internal bool IgnoresLeftovers { get; init; }
 
     /// <summary>Adds a stored row of a table that the sink does not take.</summary>
@@ -44,7 +48,7 @@ public sealed class SinkContents
 
     /// <summary>Says that a table cannot be read back, so that it is reported as not compared.</summary>
     /// <param name="table">One of the tables that were asked for.</param>
-    /// <param name="reason">A sentence.</param>
+    /// <param name="reason">Why it cannot be read, as a full sentence.</param>
     public void Skip(Table table, string reason) => _tables[(table.Schema, table.Name)].Skipped ??= reason;
 
     /// <summary>Says that another pipeline writes the table's destination too. Its extra rows are then listed, and never removed.</summary>
@@ -54,24 +58,36 @@ public sealed class SinkContents
     /// <summary>Adds a stored row.</summary>
     /// <param name="table">Its table.</param>
     /// <param name="key">What it is stored under: for each key column, a JSON string's content or any other JSON value's text.</param>
-    /// <param name="row">A JSON object, as <see cref="Row.WriteJson"/> wrote it. Empty says that the key was deleted.</param>
+    /// <param name="row">A JSON object, as <see cref="Row.WriteJson"/> wrote it. If it is empty, the key was deleted.</param>
     public void AddRow(Table table, IEnumerable<string> key, ReadOnlyMemory<byte> row)
     {
         var compared = _tables[(table.Schema, table.Name)];
         using var document = row.IsEmpty ? null : JsonValues.Parse(row);
-        var observation = new Observation(document is null ? ObservationKind.Deleted : ObservationKind.Stored, compared.Index, string.Join('\0', key)) { Position = new Position(new Lsn(ulong.MaxValue), 0) };
-        _observations.Add(observation with { Columns = document is null ? [] : RowDigest.Of(document.RootElement) });
+        var kind = document is null ? ObservationKind.Deleted : ObservationKind.Stored;
+        _observations.Add(new Observation(kind, compared.Index, string.Join('\0', key))
+        {
+            // This is what the destination holds now, so it comes after any truncate.
+            Position = new Position(new Lsn(ulong.MaxValue), 0),
+            Columns = document is null ? [] : RowDigest.Of(document.RootElement),
+        });
     }
 
-    /// <summary>Adds a stored row whose key has other columns than the table's has now. A repair sends a delete with just that key, and need not empty the table.</summary>
+    /// <summary>
+    /// Adds a stored row whose key has other columns than the table's key has now. A repair sends a delete with just that
+    /// key, and need not empty the table.
+    /// </summary>
     /// <param name="table">Its table.</param>
-    /// <param name="key">A JSON object with at least one member: the <see cref="Change.Key"/> of a delete that would remove the row.</param>
+    /// <param name="key">
+    /// A JSON object with at least one member: the <see cref="Change.Key"/> of a delete that would remove the row.
+    /// </param>
     public void AddStrayRow(Table table, string key) => AddRow(table, StrayKey.PartsOf(table, key), "{}"u8.ToArray());
 
-    /// <summary>Adds the next event of a log in the native JSON format. Events of other tables are passed over, unless they are leftovers.</summary>
+    /// <summary>
+    /// Adds the next event of a log in the native JSON format. Events of other tables are passed over, unless they are leftovers.
+    /// </summary>
     /// <param name="json">The event.</param>
     /// <param name="isLogOrdered">False if the log keeps order only per key, so that a truncate must be placed by its id.</param>
-    /// <exception cref="JsonException">It is no event.</exception>
+    /// <exception cref="JsonException">The JSON is not an event.</exception>
     public void AddEvent(ReadOnlyMemory<byte> json, bool isLogOrdered = true)
     {
         using var document = JsonValues.Parse(json);
@@ -80,7 +96,10 @@ public sealed class SinkContents
             var change = document.RootElement;
             if (change.GetProperty("op"u8).ValueEquals("ddl"u8))
                 return;
-            if (change.GetProperty("table"u8).GetString() is { } name && TableOf(change.GetProperty("schema"u8).GetString()!, name, change) is { } table)
+            if (change.GetProperty("table"u8).GetString() is not { } name)
+                return;
+            var schema = change.GetProperty("schema"u8).GetString()!;
+            if (TableOf(schema, name, change) is { } table)
                 Apply(table, change, isLogOrdered);
         }
         catch (Exception e) when (e is KeyNotFoundException or InvalidOperationException or FormatException)
@@ -98,16 +117,21 @@ public sealed class SinkContents
         if (!_ownsDestination && !FormerTables.Any(former => (former.Schema, former.Name) == (schema, name)))
             return null;
 
-        // A first truncate names no key. It removes nothing either, unless the log is not in order.
-        var key = change.TryGetProperty("key"u8, out var found) && found.ValueKind == JsonValueKind.Object ? found.EnumerateObject().Select(column => column.Name) : [];
+        // A truncate that is a table's first event does not show the key's columns. It removes nothing either, unless the
+        // log is not in order.
+        var hasKey = change.TryGetProperty("key"u8, out var found) && found.ValueKind == JsonValueKind.Object;
+        var key = hasKey ? found.EnumerateObject().Select(column => column.Name) : [];
         var isTruncate = change.GetProperty("op"u8).ValueEquals("truncate"u8);
         return isTruncate && _ownsDestination ? null : Leftover(new TableName(schema, name), key);
     }
 
     private ComparedTable Leftover(TableName name, IEnumerable<string> keyColumns)
     {
-        if (!_tables.TryGetValue((name.Schema, name.Name), out var table))
-            Tables.Add(_tables[(name.Schema, name.Name)] = table = new ComparedTable(Tables.Count, null, Table.Former(name, keyColumns)));
+        if (_tables.TryGetValue((name.Schema, name.Name), out var known))
+            return known;
+        var table = new ComparedTable(Tables.Count, null, Table.Former(name, keyColumns));
+        _tables[(name.Schema, name.Name)] = table;
+        Tables.Add(table);
         return table;
     }
 
@@ -122,25 +146,35 @@ public sealed class SinkContents
             return;
         }
 
-        var (before, after) = (change.GetProperty("before"u8), change.GetProperty("after"u8));
-        if (table.Table.Key.Length == 0)
+        var before = change.GetProperty("before"u8);
+        var after = change.GetProperty("after"u8);
+        var isKeyless = table.Table.Key.Length == 0;
+        if (isKeyless)
         {
-            // Equal rows are counted, so an event that came twice must count once.
-            if (IdOf(change) <= table.LastKeylessId)
+            // Without a key, equal rows are counted, so an event that was delivered twice must count only once.
+            var id = IdOf(change);
+            if (id <= table.LastKeylessId)
                 return;
-            table.LastKeylessId = IdOf(change);
+            table.LastKeylessId = id;
         }
 
+        // Without a key, an update counts as a delete of the old row and an insert of the new one.
         var oldKey = before.ValueKind == JsonValueKind.Object ? RowDigest.KeyOf(table.Table, before) : null;
-        if (after.ValueKind != JsonValueKind.Object || (table.Table.Key.Length == 0 && oldKey is not null))
+        var isDelete = after.ValueKind != JsonValueKind.Object;
+        if (isDelete || (isKeyless && oldKey is not null))
             _observations.Add(new Observation(ObservationKind.Deleted, table.Index, oldKey ?? "") { Position = order });
-        if (after.ValueKind != JsonValueKind.Object)
+        if (isDelete)
             return;
 
         var key = RowDigest.KeyOf(table.Table, after);
         var unchanged = change.TryGetProperty("unchanged"u8, out var names) ? RowDigest.Unchanged(names) : [];
-        var movedFrom = table.Table.Key.Length > 0 && oldKey != key ? oldKey : null;
-        _observations.Add(new Observation(ObservationKind.Stored, table.Index, key) { Position = order, Columns = [.. RowDigest.Of(after), .. unchanged], Text = unchanged.Length > 0 ? movedFrom : null });
+        var movedFrom = !isKeyless && oldKey != key ? oldKey : null;
+        _observations.Add(new Observation(ObservationKind.Stored, table.Index, key)
+        {
+            Position = order,
+            Columns = [.. RowDigest.Of(after), .. unchanged],
+            Text = unchanged.Length > 0 ? movedFrom : null,
+        });
         if (movedFrom is not null)
             _observations.Add(new Observation(ObservationKind.Deleted, table.Index, movedFrom) { Position = order });
     }

@@ -13,11 +13,21 @@ internal static class BackfillRequester
 {
     /// <summary>Returns the tables that were asked for.</summary>
     public static async Task<List<string>> RequestAsync(
-        PipelineOptions options, string[] patterns, string? sink, string? where, bool clears, ILogger logger, CancellationToken cancellationToken)
+        PipelineOptions options,
+        string[] patterns,
+        string? sink,
+        string? where,
+        bool clears,
+        ILogger logger,
+        CancellationToken cancellationToken)
     {
         var sinks = options.Sinks.Where(candidate => sink is null || candidate.Name == sink).ToList();
         if (sinks.Count == 0)
-            throw Invalid($"There is no sink \"{sink}\". The sinks are: {string.Join(", ", options.Sinks.Select(known => known.Name))}.");
+        {
+            var sinkNames = string.Join(", ", options.Sinks.Select(known => known.Name));
+            throw Invalid($"There is no sink \"{sink}\". The sinks are: {sinkNames}.");
+        }
+
         if (clears && where is not null)
             throw Invalid("--truncate with --where would remove the other rows from the sinks. Leave one of them out.");
 
@@ -26,18 +36,36 @@ internal static class BackfillRequester
         await using var store = options.OpenState();
         var saved = await PipelineState.LoadAsync(store);
         var catalog = saved.Catalog;
-        var tables = (await new Publications(options.Source, new WarningLog(logger), catalog).CapturedAsync(database, cancellationToken)).FindAll(table => filter.Matches(table.Schema, table.Name));
+        var publications = new Publications(options.Source, new WarningLog(logger), catalog);
+        var captured = await publications.CapturedAsync(database, cancellationToken);
+        var tables = captured.FindAll(table => filter.Matches(table.Schema, table.Name));
         await catalog.LoadAsync(database, tables, cancellationToken);
         tables.RemoveAll(table => !sinks.Exists(candidate => candidate.Takes(table, catalog)));
 
-        // With --truncate, a name that no table has any more stands for the rows that the sinks have under it.
-        var gone = sinks.Where(_ => clears).SelectMany(candidate => saved.Backfills.Names.GoneFrom(candidate.Name).Keys).Select(TableName.Parse).Where(name => filter.Matches(name.Schema, name.Name));
-        var names = tables.Select(table => new TableName(table.Schema, table.Name)).Union(gone).ToList();
+        // With --truncate, a pattern can also match a name that no table has any more, to remove the sinks' rows under it.
+        var gone = sinks
+            .Where(_ => clears)
+            .SelectMany(candidate => saved.Backfills.Names.GoneFrom(candidate.Name).Keys)
+            .Select(TableName.Parse)
+            .Where(name => filter.Matches(name.Schema, name.Name));
+        var names = tables
+            .Select(table => new TableName(table.Schema, table.Name))
+            .Union(gone)
+            .ToList();
         if (filter.Unmatched(names.Select(name => (name.Schema, name.Name))).FirstOrDefault() is { } unmatched)
-            throw Invalid($"\"{unmatched}\" matches no table that is captured and goes to {(sink is null ? "a sink" : $"the sink \"{sink}\"")}. Check its spelling and case, and the lists of tables in the configuration.");
+        {
+            var target = sink is null ? "a sink" : $"the sink \"{sink}\"";
+            throw Invalid(
+                $"\"{unmatched}\" matches no table that is captured and goes to {target}. "
+                + "Check its spelling and case, and the lists of tables in the configuration.");
+        }
+
         if (where is not null && tables.Find(table => !table.HasKey()) is { } keyless)
             throw Invalid($"{keyless} has no key, so a sink would count the rows of a --where twice. Backfill the whole table.");
-        foreach (var table in where is null ? await ReadAccess.DoubtfulAsync(database, tables, cancellationToken) : tables)
+
+        // A condition is tried on every table. Without one, only the tables that may not be readable need a probe.
+        var toProbe = where is null ? await ReadAccess.DoubtfulAsync(database, tables, cancellationToken) : tables;
+        foreach (var table in toProbe)
             await ReadAccess.RequireAsync(database, table, where, cancellationToken);
 
         await store.PostAsync(new BackfillRequest(StateJson.Version, [.. names.Select(name => name.Quoted())], sink, where, clears));

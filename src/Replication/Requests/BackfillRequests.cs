@@ -12,7 +12,7 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Requests;
 
-/// <summary>Takes the requests that commands leave in the state.</summary>
+/// <summary>Carries out the requests that commands leave in the state: backfills, missed messages and removals of rows.</summary>
 internal sealed class BackfillRequests(
     PipelineOptions options, PipelineState state, Checkpointer checkpointer, SinkSet sinks, SourceDatabase database, Dispatcher dispatcher,
     ILogger logger)
@@ -30,7 +30,7 @@ internal sealed class BackfillRequests(
         }
     }
 
-    /// <summary>The requests that have not been taken yet.</summary>
+    /// <summary>Lists the names of the requests that have not been accepted yet.</summary>
     public async Task<List<string>> ListAsync()
     {
         List<string> taken;
@@ -39,14 +39,20 @@ internal sealed class BackfillRequests(
         return [.. (await _store.RequestsAsync()).Except(taken)];
     }
 
-    /// <summary>Plans a request's copies, against the tables as the backfill state has them.</summary>
-    /// <param name="name">The request.</param>
-    /// <param name="isInStep">If not, a table that is missing may yet be published, and its request waits.</param>
+    /// <summary>
+    /// Plans a request's copies, against the tables as the backfill state has them. A request for a message or a removal
+    /// is queued for <see cref="SendEventsAsync"/> instead.
+    /// </summary>
+    /// <param name="name">The request's name in the state.</param>
+    /// <param name="isInStep">
+    /// Whether the publications are up to date. If not, a table that is missing may yet be published, so its request waits.
+    /// </param>
     public async Task AcceptAsync(string name, bool isInStep)
     {
         if (await _store.LoadAsync(name, StateJson.Default.BackfillRequest) is not { } request)
             return;
-        if (request is not { Message: null, Removal: null } && options.Sinks.Any(sink => sink.Name == request.Sink))
+        var isForEvents = request.Message is not null || request.Removal is not null;
+        if (isForEvents && options.Sinks.Any(sink => sink.Name == request.Sink))
         {
             lock (_events)
                 _events[name] = request;
@@ -61,10 +67,21 @@ internal sealed class BackfillRequests(
         foreach (var quotedName in request.Tables)
         {
             var wasGone = request.Clears && ClearGoneName(quotedName, request.Sink);
-            if (tables.GetValueOrDefault(quotedName) is not { } table || options.SinksOf(table, state.Catalog).Select(sink => sink.Name).Where(sink => sink == (request.Sink ?? sink)).ToList() is not [_, ..] takers)
+            var table = tables.GetValueOrDefault(quotedName);
+            var tableSinks = table is null ? [] : options.SinksOf(table, state.Catalog);
+            var takers = tableSinks
+                .Select(sink => sink.Name)
+                .Where(sink => request.Sink is null || sink == request.Sink)
+                .ToList();
+            if (table is null || takers.Count == 0)
             {
                 if (!wasGone)
-                    logger.Problem($"The backfill of {quotedName} is dropped: with the configuration that the service runs on, the table goes to no such sink.");
+                {
+                    logger.Problem(
+                        $"The backfill of {quotedName} is dropped: "
+                        + "with the configuration that the service runs on, the table goes to no such sink.");
+                }
+
                 continue;
             }
 
@@ -74,12 +91,15 @@ internal sealed class BackfillRequests(
                 backfillState.SetDue(quotedName, null);
         }
 
-        // A crash between the two repeats the backfill, and never forgets it.
+        // The copies are saved before the request is deleted, so a crash in between repeats the backfill and never loses it.
         await checkpointer.SaveAsync();
         await _store.DeleteAsync(name);
     }
 
-    /// <summary>Sends the messages and removals that were asked for, oldest first. A request stays in the state until its events are acknowledged.</summary>
+    /// <summary>
+    /// Sends the messages and removals that were asked for, oldest first. A request stays in the state until its events
+    /// are acknowledged.
+    /// </summary>
     public async Task SendEventsAsync(CancellationToken cancellationToken)
     {
         while (true)
@@ -100,18 +120,33 @@ internal sealed class BackfillRequests(
         }
     }
 
-    /// <summary>Has the sinks emptied that have rows under a name which no table has any more. Returns whether there is one.</summary>
+    /// <summary>
+    /// Plans a truncate for the sinks that have rows under a name which no table has any more, unless they keep removed
+    /// rows. Returns whether any sink has rows under that name.
+    /// </summary>
     private bool ClearGoneName(string name, string? only)
     {
         var backfillState = state.Backfills;
-        var holders = backfillState.Locked(() => backfillState.Names.Sinks.Where(sink => sink == (only ?? sink)).Select(backfillState.Names.GoneFrom).Where(gone => gone.ContainsKey(name)).ToList());
-        backfillState.Update(() => holders.FindAll(gone => gone.GetValueOrDefault(name)?.Remedy == GoneRemedy.Due).ForEach(gone => gone[name] = new GoneName(GoneRemedy.Clear)));
+        var holders = backfillState.Locked(() => backfillState.Names.Sinks
+            .Where(sink => only is null || sink == only)
+            .Select(backfillState.Names.GoneFrom)
+            .Where(gone => gone.ContainsKey(name))
+            .ToList());
+        backfillState.Update(() =>
+        {
+            foreach (var gone in holders)
+            {
+                if (gone.GetValueOrDefault(name)?.Remedy == GoneRemedy.Due)
+                    gone[name] = new GoneName(GoneRemedy.Clear);
+            }
+        });
         return holders.Count > 0;
     }
 
     private async Task<bool> TrySendAsync(BackfillRequest request, CancellationToken cancellationToken)
     {
-        using var pause = await dispatcher.Gate.PauseAsync(await database.MarkAsync(cancellationToken), cancellationToken);
+        var mark = await database.MarkAsync(cancellationToken);
+        using var pause = await dispatcher.Gate.PauseAsync(mark, cancellationToken);
         var buffer = new ChangeBuffer();
         if (request.Message is { } message)
             buffer.AddMessage(Encoding.UTF8.GetBytes(message.Prefix), message.Content);
@@ -122,16 +157,29 @@ internal sealed class BackfillRequests(
         return served.Count > 0;
     }
 
-    /// <summary>It adds nothing if the table has come or gone since the removal was asked for.</summary>
+    /// <summary>
+    /// Adds the deletes or the truncate of a removal. It adds nothing if the table has come or gone since the removal was asked for.
+    /// </summary>
     private void AddRemoval(ChangeBuffer buffer, SinkRegistration sink, Removal removal)
     {
         var catalog = state.Catalog;
-        var live = state.Backfills.Tables.Values.FirstOrDefault(table => new TableName(table.Schema, table.Name) == removal.Table && sink.Takes(table, catalog));
+        var live = state.Backfills.Tables.Values.FirstOrDefault(table =>
+            new TableName(table.Schema, table.Name) == removal.Table && sink.Takes(table, catalog));
         if (removal.AreKeysJson)
-            Array.ForEach(live is null ? [] : removal.Keys!, key => StrayKey.AddDelete(buffer, removal.Table, key));
+        {
+            if (live is null)
+                return;
+            foreach (var key in removal.Keys!)
+                StrayKey.AddDelete(buffer, removal.Table, key);
+        }
         else if (removal.Keys is null && live is null)
+        {
             buffer.Add(new ChangeRecord(Operation.Truncate, Table.Former(removal.Table, keyColumns: []), default));
+        }
         else if (live is not null && sink.Rules.For(catalog.Describe(live))?.Table is { } shaped)
-            Array.ForEach(removal.Keys ?? [], key => RowKey.AddDelete(buffer, shaped, key));
+        {
+            foreach (var key in removal.Keys ?? [])
+                RowKey.AddDelete(buffer, shaped, key);
+        }
     }
 }

@@ -7,24 +7,28 @@ using CdcService.Replication.State;
 namespace CdcService.Replication.SchemaChanges;
 
 /// <summary>Turns a look at the catalog into work: the copies for new tables and sinks, and the repairs after DDL.</summary>
-/// <param name="options">Has the sinks.</param>
-/// <param name="state">Has the tables as of the last look, and gets the planned copies.</param>
+/// <param name="options">The pipeline's options, which list the sinks.</param>
+/// <param name="state">Holds the tables as of the last look, and receives the planned copies.</param>
 /// <param name="repairs">Does the repairs.</param>
-/// <param name="evidence">Is told of what only the stream can settle.</param>
+/// <param name="evidence">Receives the findings that can only be judged by what the stream sends.</param>
 /// <param name="source">The source.</param>
-/// <param name="warnings">Is told of each table that a sink does not take.</param>
+/// <param name="warnings">Receives a warning for each table that a sink does not take.</param>
 internal sealed class RepairPlanner(
     PipelineOptions options, PipelineState state, Repairs repairs, EvidenceReview evidence, PreparedSource source, WarningLog warnings)
 {
     private readonly SourceOptions _source = options.Source;
     private bool _isForSnapshot = source.NewSlot is not null;
 
+    /// <summary>Stores the tables in the backfill state and plans the work for them, all under that state's lock.</summary>
     /// <param name="tables">All published tables.</param>
-    /// <param name="changes">How those that were read again differ.</param>
-    /// <param name="look">The look that they were read after.</param>
+    /// <param name="changes">How the tables that were read again differ from the last look.</param>
+    /// <param name="look">The look after which they were read.</param>
     /// <param name="addedByPoll">The tables that this look has published.</param>
-    /// <param name="at">A position that the stream will reach, past all that was read.</param>
-    public void Plan(List<PublishedTable> tables, List<TableChanges> changes, CatalogLook look, HashSet<uint> addedByPoll, Lsn at) => state.Backfills.Update(() =>
+    /// <param name="at">A position after all that was read, which the stream will reach.</param>
+    public void Plan(List<PublishedTable> tables, List<TableChanges> changes, CatalogLook look, HashSet<uint> addedByPoll, Lsn at) =>
+        state.Backfills.Update(() => PlanLocked(tables, changes, look, addedByPoll, at));
+
+    private void PlanLocked(List<PublishedTable> tables, List<TableChanges> changes, CatalogLook look, HashSet<uint> addedByPoll, Lsn at)
     {
         var preexisting = KeepPreexisting(look);
         var former = state.Backfills.Tables;
@@ -32,9 +36,11 @@ internal sealed class RepairPlanner(
         var arrivals = Follow(look, at);
         foreach (var table in changes)
         {
-            // A table's first copy does for a sink, unless the stream may have sent rows under the new name that are gone by now.
-            var mayBeStale = table.Before?.QuotedName() != table.After.QuotedName() && table.Changes.Exists(change => change.Clears);
-            var copied = arrivals[table.After.Oid].Where(_ => !mayBeStale).Select(arrival => arrival.Sink);
+            // A sink that gets its first copy of the table needs no repair as well, unless the stream may have sent it
+            // rows under the new name that are gone by now.
+            var hasNewName = table.Before?.QuotedName() != table.After.QuotedName();
+            var mayBeStale = hasNewName && table.Changes.Exists(change => change.Clears);
+            var copied = mayBeStale ? [] : arrivals[table.After.Oid].Select(arrival => arrival.Sink);
             if (table.Before is not null)
                 Repair(table, [.. options.SinksOf(table.After, state.Catalog).Except(copied)], at);
             else if (table.MayHaveHadRows && !preexisting.Contains(table.After.Oid))
@@ -42,7 +48,10 @@ internal sealed class RepairPlanner(
             evidence.Expect(table, at);
         }
 
-        foreach (var same in arrivals.SelectMany(arrival => arrival).GroupBy(arrival => (arrival.Table, arrival.IsStale), arrival => arrival.Sink))
+        var sinksByTable = arrivals
+            .SelectMany(ofTable => ofTable)
+            .GroupBy(arrival => (arrival.Table, arrival.IsStale), arrival => arrival.Sink);
+        foreach (var same in sinksByTable)
         {
             var (table, isStale) = same.Key;
             var isCreated = source.Publications.IsOwned && !former.ContainsKey(table.Oid) && !preexisting.Contains(table.Oid);
@@ -51,19 +60,30 @@ internal sealed class RepairPlanner(
 
         state.Backfills.Evidence.Keep(look.Tables.Relations.ContainsKey);
         _isForSnapshot = false;
-    });
+    }
 
-    /// <summary>OIDs wrap around, so a table is known to be old only by a list of those that were there.</summary>
+    /// <summary>
+    /// Updates and returns the tables that were there at the first start and still exist. They have to be listed, since
+    /// OIDs wrap around and so do not show a table's age.
+    /// </summary>
     private HashSet<uint> KeepPreexisting(CatalogLook look)
     {
         var relations = look.Tables.Relations;
-        var kept = state.Backfills.Preexisting?.Where(relations.ContainsKey).ToArray() ?? [.. relations.Keys.Where(oid => !(oid >= state.Backfills.FirstNewOid))];
-        if (kept.Length != state.Backfills.Preexisting?.Length)
-            (state.Backfills.Preexisting, state.Backfills.FirstNewOid) = (kept, null);
+        var backfills = state.Backfills;
+
+        // Without a list, every table counts as old, except those from the FirstNewOid of a version 1 state on.
+        var kept = backfills.Preexisting?.Where(relations.ContainsKey).ToArray()
+            ?? [.. relations.Keys.Where(oid => !(oid >= backfills.FirstNewOid))];
+        if (kept.Length != backfills.Preexisting?.Length)
+        {
+            backfills.Preexisting = kept;
+            backfills.FirstNewOid = null;
+        }
+
         return [.. kept];
     }
 
-    /// <summary>Sets which tables each sink takes, and returns those that are new to one, by their OIDs.</summary>
+    /// <summary>Records which tables each sink takes, and returns those that are new to a sink, by the table's OID.</summary>
     private ILookup<uint, Arrival> Follow(CatalogLook look, Lsn at)
     {
         var arrivals = new List<Arrival>();
@@ -76,7 +96,8 @@ internal sealed class RepairPlanner(
             state.Backfills.RemoveAll(backfill => backfill.Sink == sink.Name && !taken.ContainsKey(backfill.Sent.Table));
             foreach (var (name, oid) in left.Where(name => !state.Backfills.Names.GoneFrom(sink.Name).ContainsKey(name.Key)))
             {
-                // A table that only left the configuration keeps its rows in the sinks.
+                // A name is just forgotten if the sink has no rows of its table, and is removed if the table no longer has
+                // it or has become a partition. A table that only left the configuration keeps its rows in the sinks.
                 if (oid != 0 && !state.Backfills.Evidence.Written.ContainsKey(oid))
                     state.Backfills.Names.FollowedBy(sink.Name).Remove(name);
                 else if (!existing.Value.TryGetValue(name, out var holder) || (oid != 0 && holder != oid) || IsPartitionNow(look, holder))
@@ -87,17 +108,24 @@ internal sealed class RepairPlanner(
         return arrivals.ToLookup(arrival => arrival.Table.Oid);
     }
 
-    private bool IsPartitionNow(CatalogLook look, uint table) => look.Tables.RootOf(table) is var root && root != table && state.Backfills.Tables.ContainsKey(root);
+    private bool IsPartitionNow(CatalogLook look, uint table)
+    {
+        var root = look.Tables.RootOf(table);
+        return root != table && state.Backfills.Tables.ContainsKey(root);
+    }
 
-    /// <summary>Returns the tables that a sink takes, and says why it does not take others that its list has.</summary>
+    /// <summary>Returns the tables that a sink takes, and warns of each one that its list matches but that it does not take.</summary>
     private Dictionary<uint, PublishedTable> Admit(SinkRegistration sink)
     {
-        var (taken, passedOver) = (new Dictionary<uint, PublishedTable>(), new Dictionary<string, string>());
+        var taken = new Dictionary<uint, PublishedTable>();
+        var passedOver = new Dictionary<string, string>();
         foreach (var table in state.Backfills.Tables.Values.Where(table => sink.Filter?.Matches(table.Schema, table.Name) != false))
         {
             if (!sink.Lists(table, state.Catalog))
             {
-                warnings.Once($"{table} does not go to the sink \"{sink.Name}\", which excludes it by an earlier name. To send it, list it by its name in the sink's tables.");
+                warnings.Once(
+                    $"{table} does not go to the sink \"{sink.Name}\", which excludes it by an earlier name. "
+                    + "To send it, list it by its name in the sink's tables.");
             }
             else if (sink.WhyPassedOver(table, state.Catalog) is { } why)
             {
@@ -124,7 +152,7 @@ internal sealed class RepairPlanner(
             repairs.ReportDue(name, Advice);
         }
 
-        // One copy of the whole table does for all that can be put right without the operator.
+        // One copy of the whole table repairs everything that does not need the operator, so only the gravest change is acted on.
         var whole = table.Changes.FindAll(change => change is { NeedsOperator: false, Partitions: null });
         if (whole.MaxBy(change => (change.MissedChanges, change.Clears)) is { } gravest)
         {
@@ -133,20 +161,29 @@ internal sealed class RepairPlanner(
             repairs.Repair(table.After, gravest, sinks, at);
         }
 
+        // Emptying the table settles the other changes too. A plain copy settles only those that do not need the operator.
         var isCleared = repairs.IsAutomatic && whole.Exists(change => change.Clears);
-        foreach (var change in table.Changes.Except(whole).Where(change => !isCleared && (change.NeedsOperator || whole.Count == 0)))
+        if (isCleared)
+            return;
+        var remaining = table.Changes
+            .Except(whole)
+            .Where(change => change.NeedsOperator || whole.Count == 0);
+        foreach (var change in remaining)
             repairs.Repair(table.After, change, sinks, at);
     }
 
     private void NoteLateStart(PublishedTable table, bool isAddedByPoll, Lsn at)
     {
-        // A publication of all tables has each from its creation, and so does the event trigger.
+        // A publication of all tables captures each table from its creation, and so does the event trigger.
         if (table.Membership == 0 || (_source.DdlTrigger && !isAddedByPoll))
             return;
         var hint = _source.DdlTrigger || !source.Publications.IsOwned ? "" : " source.ddlTrigger captures a table from its creation.";
-        repairs.NoteGap(table, [.. options.SinksOf(table, state.Catalog)], $"The early history of {table} is missing: it was written before it was published, by {at}. Its rows are read as they are now.{hint}");
+        var gap = $"The early history of {table} is missing: it was written before it was published, by {at}. "
+            + $"Its rows are read as they are now.{hint}";
+        repairs.NoteGap(table, [.. options.SinksOf(table, state.Catalog)], gap);
     }
 
+    /// <summary>Plans a table's first copy for the sinks that it is new to, or reports that a backfill is due.</summary>
     private void Welcome(PublishedTable table, PublishedTable? before, bool isStale, bool isCreated, List<SinkRegistration> sinks, Lsn at)
     {
         var change = new SilentChange("the sinks have rows of an earlier table, or an earlier time, under its name", Clears: isStale);
@@ -154,7 +191,8 @@ internal sealed class RepairPlanner(
         var isRenamed = before is not null && before.QuotedName() != table.QuotedName();
         var isOnlyReported = !repairs.IsAutomatic && at != default && (isRenamed || (isStale && isCreated));
 
-        // Even without snapshots: the rows that a new table got before the service could publish it are changes since the start.
+        // A newly created table is copied even when snapshots are off: the rows that it got before the service could
+        // publish it are changes since the start.
         if (!isOnlyReported && (_source.Snapshot == SnapshotMode.Initial || isCreated))
             repairs.Copy(table, sinks.FindAll(sink => isStale || !sink.Rules.Skips(Operation.Read, table: null)), change, at);
         else if (isStale)
@@ -163,5 +201,6 @@ internal sealed class RepairPlanner(
             repairs.Repair(table, new SilentChange("it was renamed"), sinks, at);
     }
 
+    /// <summary>A table that is new to a sink under its name. It is stale if the sink already has rows under that name.</summary>
     private sealed record Arrival(SinkRegistration Sink, PublishedTable Table, bool IsStale);
 }

@@ -7,12 +7,14 @@ using CdcService.Replication.State;
 
 namespace CdcService.Replication.SchemaChanges;
 
-/// <summary>Reads the tables that a look at the catalog found changed: publishes them as they should be, and has their copies planned.</summary>
+/// <summary>
+/// Reads the tables that a look at the catalog found changed, publishes them as they should be, and has their copies planned.
+/// </summary>
 internal sealed class TableRefresher(
     SourceDatabase database, SourceOptions options, PipelineState state, Publications publications, PreparedSource source,
     SlotOwner owner, Repairs repairs, RepairPlanner planner, WarningLog warnings)
 {
-    // The tables that this poll has published. The set outlasts a look that fails halfway.
+    // The tables that this poll has published. It is a field so that they are not forgotten when a look fails halfway.
     private readonly HashSet<uint> _added = [];
     private bool _hasLooked;
 
@@ -31,19 +33,20 @@ internal sealed class TableRefresher(
         _added.UnionWith(reconciled.Added);
         var read = await PublishedTableReader.ListAsync(database, source.Publications, scope, cancellationToken);
 
-        // What is learnt here is still known when a backlog outlives a table or its types.
+        // The catalog keeps what is loaded here, so a backlog can be decoded even after a table or its types are dropped.
         await state.Catalog.LoadAsync(database, read, cancellationToken);
         read.ForEach(table => PublicationWarnings.OfTable(table, warnings));
         ReportDueOnce();
 
-        // A table that was read may have taken its name from another since the look. Then all are read.
+        // Since the look, a table that was read may have taken the name of one that was not. If so, all tables are read.
         var unread = scope is null ? [] : KnownTablesOutside(scope.Concat(read.Select(table => table.Oid)));
         var readNames = read.Select(table => (table.Schema, table.Name));
         if (unread.IntersectBy(readNames, table => (table.Schema, table.Name)).Any())
             return await RefreshAsync(look, scope: null, cancellationToken);
 
         var changes = await TableChanges.FindAsync(database, state.Backfills, read, options.DdlTrigger, cancellationToken);
-        planner.Plan([.. unread, .. read], changes, look, _added, await database.MarkAsync(cancellationToken));
+        var at = await database.MarkAsync(cancellationToken);
+        planner.Plan([.. unread, .. read], changes, look, _added, at);
         _added.Clear();
         ReportPostponed(look, reconciled.Postponed);
         Unsettled = [.. reconciled.Postponed, .. reconciled.Refused];
@@ -65,7 +68,9 @@ internal sealed class TableRefresher(
 
     private void ReportPostponed(CatalogLook look, IEnumerable<uint> postponed)
     {
-        var name = postponed.Select(oid => look.Tables.Relations.GetValueOrDefault(oid)?.Name.Quoted()).FirstOrDefault();
+        var name = postponed
+            .Select(oid => look.Tables.Relations.GetValueOrDefault(oid)?.Name.Quoted())
+            .FirstOrDefault();
         var wait = name is null ? null : $"Publishing {name} waits, most likely for another session's lock on it. The log has the cause.";
         database.Waits.Set(this, wait, isLogged: false);
     }

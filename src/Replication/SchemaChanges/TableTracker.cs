@@ -6,7 +6,10 @@ using CdcService.Replication.State;
 
 namespace CdcService.Replication.SchemaChanges;
 
-/// <summary>Looks at the catalog now and then: keeps the service's publications in step, and has the copies planned that new tables, new sinks, DDL and requests call for.</summary>
+/// <summary>
+/// Polls the catalog. It keeps the service's publications in step with the tables, and has the copies planned that new
+/// tables, new sinks, DDL and requests call for.
+/// </summary>
 internal sealed class TableTracker(
     SourceDatabase database, SourceOptions source, PipelineState state, Checkpointer checkpointer, TableRefresher tables,
     EvidenceReview review, BackfillRequests requests, RecentCommits sent, OpenWriters writers)
@@ -18,10 +21,13 @@ internal sealed class TableTracker(
     private readonly DroppedObjects _dropped = new(database, state.Catalog);
     private bool _isInStep;
 
-    /// <summary>Whether the run ends once all is current, which makes it look more often.</summary>
+    /// <summary>Whether the run ends once it has caught up. The tracker then looks more often, so that the run ends sooner.</summary>
     public bool UntilCaughtUp { get; init; }
 
-    /// <summary>False while a table that should be published is not, a look has failed, or the stream has shown something that no look has reviewed.</summary>
+    /// <summary>
+    /// False while a table that should be published is not, after a look has failed, and while the stream has shown
+    /// something that no look has reviewed.
+    /// </summary>
     public bool IsCurrent => _isInStep && !review.IsPending;
 
     public async Task RunAsync(CancellationToken cancellationToken)
@@ -32,7 +38,8 @@ internal sealed class TableTracker(
         for (var sinceLook = tick; ; sinceLook += tick)
         {
             await Task.Delay(tick, cancellationToken);
-            if (sinceLook < pollInterval && (IsCurrent || !UntilCaughtUp) && await requests.ListAsync() is [])
+            var isLookDue = sinceLook >= pollInterval || (!IsCurrent && UntilCaughtUp);
+            if (!isLookDue && await requests.ListAsync() is [])
                 continue;
             sinceLook = TimeSpan.Zero;
             await LookAsync(cancellationToken);
@@ -54,11 +61,14 @@ internal sealed class TableTracker(
                 isInStep = await tables.RefreshAsync(look, scope, cancellationToken);
                 await _dropped.FindAsync(cancellationToken);
             }
+
             if (!evidence.IsEmpty)
                 review.Review(evidence, look, await database.MarkAsync(cancellationToken));
             review.Prune(evidence);
             state.Backfills.Locked(() => state.Backfills.Horizon = look.Horizon);
             _watch.Accept(look);
+
+            // The result is not needed: the call also forgets the commits that the look sees.
             sent.OldestUnseenBy(look.Visibility);
             writers.Forget(look.Visibility);
             _dropped.ForgetUpTo(checkpointer.Confirmable);
@@ -69,9 +79,10 @@ internal sealed class TableTracker(
         }
         catch (Exception e) when (ErrorPolicy.IsTransient(e) || ErrorPolicy.IsRaceWithDdl(e))
         {
-            // A server with no connection to spare is no reason to end a stream that works.
+            // A passing failure, such as a server with no connection to spare, is no reason to end a stream that works.
             _isInStep = false;
-            database.Waits.Set(_watch, $"New and altered tables are not followed, since each look at the catalog fails: {ErrorPolicy.Describe(e).TrimEnd('.')}.");
+            var cause = ErrorPolicy.Describe(e).TrimEnd('.');
+            database.Waits.Set(_watch, $"New and altered tables are not followed, since each look at the catalog fails: {cause}.");
         }
         finally
         {

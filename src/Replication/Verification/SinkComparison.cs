@@ -5,7 +5,7 @@ namespace CdcService.Replication.Verification;
 
 /// <summary>What one comparison of a sink with the source found.</summary>
 /// <param name="Tables">Each table's counts.</param>
-/// <param name="Damages">What would repair the sink.</param>
+/// <param name="Damages">What must be repaired in the sink.</param>
 /// <param name="End">The rows in flight are those that changed between the sink's checkpoint and this position.</param>
 internal sealed record SinkComparison(List<ComparedTable> Tables, List<Damage> Damages, Lsn End)
 {

@@ -11,7 +11,7 @@ using Microsoft.Extensions.Logging;
 namespace CdcService.Replication.Verification;
 
 /// <summary>
-/// Brings the sinks that have a <see cref="ResyncJob"/> level with the source, beside the running stream. A sink that can be
+/// Makes each sink that has a <see cref="ResyncJob"/> match the source again, while the stream runs. A sink that can be
 /// read back is compared and repaired. Any other is sent the rows again.
 /// </summary>
 internal sealed class SinkResync(
@@ -19,22 +19,30 @@ internal sealed class SinkResync(
 {
     private const int MostTries = 3;
 
-    // Each round scans both sides, and removes a tenth of this at most.
+    // With more differences than this, the tables that differ are emptied and copied instead: each round of repairs scans
+    // both sides, and removes at most a tenth of this many rows.
     private const int MostRemovedInPlace = 1_000_000;
     private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(100);
 
     private BackfillState Backfills => state.Backfills;
 
-    /// <summary>A snapshot says nothing of the rows that were deleted before it. A sink with a bookmark finds out for itself whether it has any.</summary>
+    /// <summary>
+    /// Asks for a resync of the sinks that can be read back, since the new snapshot says nothing of the rows that were
+    /// deleted before it. A sink with a bookmark finds out for itself whether it has such rows.
+    /// </summary>
     public void AfterLostSlot()
     {
         const string Cause = "The pipeline has run before, and its state and its slot are gone.";
-        logger.Notice($"{Cause} The changes since its last run are lost, so a sink that keeps no bookmark may hold rows that were deleted.");
-        foreach (var sink in options.Sinks.Where(sink => sink is { Reader: not null, KeepsHistory: false } && options.Source.Snapshot == SnapshotMode.Initial))
+        logger.Notice(
+            $"{Cause} The changes since its last run are lost, "
+            + "so a sink that keeps no bookmark may hold rows that were deleted.");
+        if (options.Source.Snapshot != SnapshotMode.Initial)
+            return;
+        foreach (var sink in options.Sinks.Where(sink => sink is { Reader: not null, KeepsHistory: false }))
             state.Backfills.SetResync(sink.Name, new ResyncJob(Cause, MayBeShared: true));
     }
 
-    /// <summary>One sink at a time, since a comparison takes a slot and scans the source.</summary>
+    /// <summary>Runs the jobs one sink at a time, since a comparison takes a slot and scans the source.</summary>
     public async Task RunAsync(CancellationToken cancellationToken)
     {
         while (true)
@@ -47,13 +55,16 @@ internal sealed class SinkResync(
                 continue;
             }
 
-            await planned.WaitAsync(due.Count > 0 ? Tick : Timeout.InfiniteTimeSpan, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            var timeout = due.Count > 0 ? Tick : Timeout.InfiniteTimeSpan;
+            await planned.WaitAsync(timeout, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
             cancellationToken.ThrowIfCancellationRequested();
         }
     }
 
     private bool IsReady(SinkRegistration sink) =>
-        sinks.IsWorking(sink.Name) && !Backfills.HasCopiesFor(sink.Name) && checkpointer.AcknowledgedBy(sink.Name).Resume >= Backfills.ResyncOf(sink.Name)!.After;
+        sinks.IsWorking(sink.Name)
+        && !Backfills.HasCopiesFor(sink.Name)
+        && checkpointer.AcknowledgedBy(sink.Name).Resume >= Backfills.ResyncOf(sink.Name)!.After;
 
     private async Task TryAsync(SinkRegistration sink, ResyncJob job, CancellationToken cancellationToken)
     {
@@ -69,11 +80,14 @@ internal sealed class SinkResync(
         }
         catch (SinkNotWorkingException)
         {
-            // The job stays, and the other sinks have their turn.
+            // The job is kept for later, and the other sinks have their turn meanwhile.
         }
     }
 
-    /// <summary>Finishes a repair after DDL. A table that cannot be shown to be level this way is emptied and copied, as for any other sink.</summary>
+    /// <summary>
+    /// Finishes a repair after DDL by comparing the job's tables and removing their stale rows. A table that cannot be
+    /// shown to match the source this way is emptied and copied, as it would be for any other sink.
+    /// </summary>
     private async Task RemoveStaleRowsAsync(SinkRegistration sink, ResyncJob job, CancellationToken cancellationToken)
     {
         logger.ResyncBegins(sink.Name, job.Cause);
@@ -83,17 +97,22 @@ internal sealed class SinkResync(
         {
             var found = await CompareAsync(sink, job, isFirst: true, cancellationToken);
             if (found.Differences <= MostRemovedInPlace)
-                found = await RepairRounds.RunAsync(found, damages => RepairRequest.RequestAsync(state.Store, sink.Name, damages), () => CompareAsync(sink, job, isFirst: false, cancellationToken));
-            unproven.ExceptWith(found.Tables.Where(table => table.Skipped is null && table.Differences.Sum() == 0).Select(table => table.Table.Oid));
+                found = await RepairInRoundsAsync(sink, job, found, cancellationToken);
+            var proven = found.Tables
+                .Where(table => table.Skipped is null && table.Differences.Sum() == 0)
+                .Select(table => table.Table.Oid);
+            unproven.ExceptWith(proven);
         }
         catch (CdcException e) when (e is not (GapException or LeaseLostException))
         {
             why = $"It could not be compared. {e.Message}";
         }
 
-        // After more DDL, a new job has these tables too.
-        foreach (var table in TablesOf(sink).Where(table => unproven.Contains(table.Oid) && ReferenceEquals(Backfills.ResyncOf(sink.Name), job)))
+        foreach (var table in TablesOf(sink).Where(table => unproven.Contains(table.Oid)))
         {
+            // If more DDL has replaced the job, the new job covers these tables too.
+            if (!ReferenceEquals(Backfills.ResyncOf(sink.Name), job))
+                continue;
             logger.Notice($"{table} is emptied in the sink \"{sink.Name}\" and sent again. {why}");
             Backfills.Add([sink.Name], table.Oid, clears: true);
         }
@@ -106,7 +125,7 @@ internal sealed class SinkResync(
         try
         {
             first = await CompareAsync(sink, job, isFirst: true, cancellationToken);
-            last = await RepairRounds.RunAsync(first, damages => RepairRequest.RequestAsync(state.Store, sink.Name, damages), () => CompareAsync(sink, job, isFirst: false, cancellationToken));
+            last = await RepairInRoundsAsync(sink, job, first, cancellationToken);
         }
         catch (CdcException e) when (e is not (GapException or LeaseLostException))
         {
@@ -118,28 +137,54 @@ internal sealed class SinkResync(
         foreach (var table in unproven)
         {
             if (table is { Skipped: { } why, Source: { } skipped })
+            {
                 Resend(sink, [skipped], why, isDue: sink.Rules.WhyNotAMirror(table.Unruled) is null);
+            }
             else if (table.KeepsExtraRows)
-                ReportDue(table.Source, $"{table.Table} has extra rows in the sink \"{sink.Name}\". They were not removed, since they may be another pipeline's.", isDue: false);
+            {
+                var problem = $"{table.Table} has extra rows in the sink \"{sink.Name}\". "
+                    + "They were not removed, since they may be another pipeline's.";
+                ReportDue(table.Source, problem, isDue: false);
+            }
             else
-                ReportDue(table.Source, $"{table.Table} still differs in the sink \"{sink.Name}\" after a repair. cdc verify --sink {sink.Name} lists the rows.", isDue: true);
+            {
+                var problem = $"{table.Table} still differs in the sink \"{sink.Name}\" after a repair. "
+                    + $"cdc verify --sink {sink.Name} lists the rows.";
+                ReportDue(table.Source, problem, isDue: true);
+            }
         }
 
         if (unproven.Count == 0)
             logger.ResyncEnded(sink.Name, first.Differences);
     }
 
-    /// <summary>Waits for the sink's repairs to end first. A table that DDL or a copy disturbs, and a failure that may pass, get more tries.</summary>
+    private Task<SinkComparison> RepairInRoundsAsync(
+        SinkRegistration sink, ResyncJob job, SinkComparison found, CancellationToken cancellationToken) =>
+        RepairRounds.RunAsync(
+            found,
+            repair: damages => RepairRequest.RequestAsync(state.Store, sink.Name, damages),
+            compare: () => CompareAsync(sink, job, isFirst: false, cancellationToken));
+
+    /// <summary>
+    /// Waits for the sink's repairs to end, and then compares it with the source. It tries again if DDL or a copy
+    /// disturbed a table, and after a failure that may pass.
+    /// </summary>
     private async Task<SinkComparison> CompareAsync(SinkRegistration sink, ResyncJob job, bool isFirst, CancellationToken cancellationToken)
     {
-        var verifier = new Verifier(options, sink, sink.Reader!, logger) { MayBeShared = job.MayBeShared, ResendsIncomplete = isFirst, Only = job.Tables, Waits = waits };
+        var verifier = new Verifier(options, sink, sink.Reader!, logger)
+        {
+            MayBeShared = job.MayBeShared,
+            ResendsIncomplete = isFirst,
+            Only = job.Tables,
+            Waits = waits,
+        };
         for (var tries = 1; ; tries++)
         {
             await SettleAsync(sink, cancellationToken);
             try
             {
                 var found = await verifier.RunAsync((_, _, _) => { }, cancellationToken);
-                if (tries == MostTries || found.Tables.TrueForAll(table => table.Skipped is null || sink.Rules.WhyNotAMirror(table.Unruled) is not null))
+                if (tries == MostTries || !HasDisturbedTable(found))
                     return found;
             }
             catch (Exception e) when (!cancellationToken.IsCancellationRequested && e is not GapException)
@@ -152,17 +197,32 @@ internal sealed class SinkResync(
 
             await Task.Delay(TimeSpan.FromSeconds(2 * tries), cancellationToken);
         }
+
+        // Another try cannot help a table that is skipped because the sink's rules do not mirror it.
+        bool HasDisturbedTable(SinkComparison found) =>
+            found.Tables.Exists(table => table.Skipped is not null && sink.Rules.WhyNotAMirror(table.Unruled) is null);
     }
 
-    /// <summary>Returns once the sink has no request, copy or truncate left, and the state says so.</summary>
+    /// <summary>Waits until the sink has no request, copy or truncate left, and then saves the state so that it shows this.</summary>
     private async Task SettleAsync(SinkRegistration sink, CancellationToken cancellationToken)
     {
-        while (await state.Store.HasRequestsForAsync(sink.Name) || Backfills.HasCopiesFor(sink.Name) || Backfills.Locked(() => Backfills.Names.HasEventsFor(sink.Name)))
-            await (sinks.IsWorking(sink.Name) ? Task.Delay(Tick, cancellationToken) : throw new SinkNotWorkingException());
+        while (await HasWorkLeftAsync(sink.Name))
+        {
+            if (!sinks.IsWorking(sink.Name))
+                throw new SinkNotWorkingException();
+            await Task.Delay(Tick, cancellationToken);
+        }
+
         await checkpointer.SaveAsync();
     }
 
-    private List<PublishedTable> TablesOf(SinkRegistration sink) => [.. Backfills.Tables.Values.Where(table => sink.Takes(table, state.Catalog))];
+    private async Task<bool> HasWorkLeftAsync(string sink) =>
+        await state.Store.HasRequestsForAsync(sink)
+        || Backfills.HasCopiesFor(sink)
+        || Backfills.Locked(() => Backfills.Names.HasEventsFor(sink));
+
+    private List<PublishedTable> TablesOf(SinkRegistration sink) =>
+        [.. Backfills.Tables.Values.Where(table => sink.Takes(table, state.Catalog))];
 
     private void Resend(SinkRegistration sink, List<PublishedTable> tables, string why, bool isDue)
     {
@@ -170,7 +230,9 @@ internal sealed class SinkResync(
         {
             if (!sink.Rules.Skips(Operation.Read, table: null))
                 Backfills.Add([sink.Name], table.Oid, clears: false);
-            ReportDue(table, $"The sink \"{sink.Name}\" is sent the rows of {table} again, and is not told of those that were deleted meanwhile. {why}", isDue);
+            var problem = $"The sink \"{sink.Name}\" is sent the rows of {table} again, "
+                + $"and is not told of those that were deleted meanwhile. {why}";
+            ReportDue(table, problem, isDue);
         }
     }
 

@@ -10,29 +10,43 @@ using Npgsql;
 
 namespace CdcService.Replication.Verification;
 
-/// <summary>What the source says: its rows, and as a sink of its stream, which of them have changed since a checkpoint.</summary>
-internal sealed class SourceObserver(ObservationLog observations, IEnumerable<ComparedTable> tables, SinkRules rules, ISinkReader reader) : ISink
+/// <summary>
+/// Records the source's side of a comparison. It scans the source's rows, and it acts as a sink of the stream to learn
+/// which of them have changed since a checkpoint.
+/// </summary>
+internal sealed class SourceObserver(
+    ObservationLog observations, IEnumerable<ComparedTable> tables, SinkRules rules, ISinkReader reader) : ISink
 {
     private const double ChunkWeight = 16 * 1024 * 1024;
 
     private readonly Dictionary<uint, ComparedTable> _tables = tables.ToDictionary(table => table.Table.Oid);
     private readonly PooledList<byte> _json = new();
 
-    /// <summary>Whether a row in flight is sent again if its change lacks a value, which is right only if the sink had the row right before.</summary>
+    /// <summary>
+    /// Whether to resend a row in flight whose change leaves out an unchanged value. Such a change gives the right row only
+    /// if the sink had the row right before it.
+    /// </summary>
     public bool ResendsIncomplete { get; init; }
 
-    /// <summary>Each chunk has a short transaction of its own. A row that moves between two of them is in flight anyway.</summary>
+    /// <summary>
+    /// Records every row of a table. Each chunk is read in a short transaction of its own, which is safe because a row
+    /// that moves from one chunk to another is in flight anyway.
+    /// </summary>
     public async Task ScanAsync(SourceDatabase database, ComparedTable table, int rowsPerSecond, CancellationToken cancellationToken)
     {
         var source = table.Source!;
-        var (copier, sizer, rate) = (new ChunkCopier(database), new ChunkSizer(rowsPerSecond), new RateLimit(rowsPerSecond));
+        var copier = new ChunkCopier(database);
+        var sizer = new ChunkSizer(rowsPerSecond);
+        var rate = new RateLimit(rowsPerSecond);
         try
         {
             foreach (var whole in await copier.MeasureAsync(source.Leaves.Select(leaf => leaf.Oid), cancellationToken))
             {
-                for (var range = whole with { End = 0 }; range.End < whole.End;)
+                var range = whole with { End = 0 };
+                while (range.End < whole.End)
                 {
-                    range = range with { Next = range.End, End = Math.Min(whole.End, range.End + (long)sizer.SizeOf(source, ChunkWeight)) };
+                    var size = (long)sizer.SizeOf(source, ChunkWeight);
+                    range = range with { Next = range.End, End = Math.Min(whole.End, range.End + size) };
                     var chunk = new Chunk(source, table.Unruled, Where: null, range, Keys: null);
                     var cost = await copier.CopyAsync(chunk, snapshot: null, rows => AddAll(table, rows), cancellationToken);
                     sizer.Learn(chunk, cost);
@@ -50,7 +64,7 @@ internal sealed class SourceObserver(ObservationLog observations, IEnumerable<Co
         }
     }
 
-    /// <summary>The key as JSON gives it.</summary>
+    /// <summary>Returns a row's key in the form that a comparison uses, which is made from the sink's JSON.</summary>
     public string KeyOf(Table table, Row row)
     {
         using var document = Parse(table, row);
@@ -66,8 +80,15 @@ internal sealed class SourceObserver(ObservationLog observations, IEnumerable<Co
             if (ResendsIncomplete && change is { HasUnchanged: true, Key: { } key })
                 table.Resend(RowKey.Of(key));
             table.IsAllInFlight |= change.Operation == Operation.Truncate;
-            foreach (var row in (table.Table.Key.Length > 0 ? new[] { change.OldKey, change.Key } : [change.Before, change.After]).OfType<Row>())
-                Add(ObservationKind.InFlight, table, row, key: null);
+
+            // A row of a table without a key is identified by all its values.
+            var hasKey = table.Table.Key.Length > 0;
+            var oldIdentity = hasKey ? change.OldKey : change.Before;
+            var newIdentity = hasKey ? change.Key : change.After;
+            if (oldIdentity is { } oldRow)
+                Add(ObservationKind.InFlight, table, oldRow, key: null);
+            if (newIdentity is { } newRow)
+                Add(ObservationKind.InFlight, table, newRow, key: null);
         }
 
         return new(Acknowledgement.Now);
@@ -87,7 +108,8 @@ internal sealed class SourceObserver(ObservationLog observations, IEnumerable<Co
         var shaped = new ChangeBuffer();
         for (var i = 0; i < rows.Count; i++)
         {
-            if (rules.OperationOf(new Change(rows, i)) is not null && rules.Apply(new Change(rows, i), shaped) is { After: { } row } read)
+            var change = new Change(rows, i);
+            if (rules.OperationOf(change) is not null && rules.Apply(change, shaped) is { After: { } row } read)
                 Add(ObservationKind.InSource, table, row, read.Key);
         }
 

@@ -31,7 +31,7 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
     /// <summary>See <see cref="ResyncJob.Tables"/>.</summary>
     public uint[]? Only { get; init; }
 
-    /// <summary>Those of the service, if it is the one that compares.</summary>
+    /// <summary>Where the service reports what it waits for. Null unless the service itself is comparing.</summary>
     public Waits? Waits { get; init; }
 
     /// <param name="report">Gets each difference.</param>
@@ -43,22 +43,21 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         await using var client = await ReplicationClient.ConnectAsync(database, cancellationToken);
         var copy = $"cdc_verify_{client.Pid}";
 
-        // The copy comes first, so that it is not past the checkpoint that is read next.
+        // The slot is copied before the state is read, so that the copy cannot be past the checkpoint in that state.
         if (await SlotInfo.FindAsync(database, options.Source.Slot, cancellationToken) is { Invalidation: null, Plugin: not null })
             await client.CopySlotAsync(options.Source.Slot, copy, cancellationToken);
         var before = await LoadCheckedStateAsync(database, client, cancellationToken);
-        var publications = await new Publications(options.Source, new WarningLog(logger)).RequireAsync(database, before.LastSaved!.Source.Publications, cancellationToken);
+        var publications = await new Publications(options.Source, new WarningLog(logger))
+            .RequireAsync(database, before.LastSaved!.Source.Publications, cancellationToken);
         var sources = await ListAsync(database, publications, before.Catalog, cancellationToken);
         await before.Catalog.LoadAsync(database, sources, cancellationToken);
-        var warnings = new WarningLog(logger);
-        foreach (var table in sources.Where(_ => Only is null))
-        {
-            if (sink.WhyPassedOver(table, before.Catalog) is { } why)
-                RuleCheck.WarnOfPassingOver(sink, table, why, warnings);
-        }
+        if (Only is null)
+            WarnOfPassedOver(sources, before.Catalog);
 
         sources.RemoveAll(table => !sink.Takes(table, before.Catalog));
-        var tables = sources.Select((published, index) => Describe(index, published, before.Catalog.Describe(published))).ToList();
+        var tables = sources
+            .Select((published, index) => Describe(index, published, before.Catalog.Describe(published)))
+            .ToList();
         var writers = new OpenWriters();
         await writers.FindCommittingAsync(database, hasEarlierRun: true, cancellationToken);
         await writers.WaitForAsync(database, sources, cancellationToken);
@@ -66,97 +65,170 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         using var observations = new ObservationLog(_space);
         var backfillState = before.Backfills.ToSaved();
         var source = new SourceObserver(observations, tables, sink.Rules, reader) { ResendsIncomplete = ResendsIncomplete };
-        var contents = new SinkContents(observations, tables, Only is null ? FormerNames(backfillState, sources) : [], reader.OwnsDestination) { IgnoresLeftovers = Only is not null };
-        await TaskGroup.AllAsync(
-            [
-                token => reader.ReadAsync(tables.ConvertAll(table => table.Table), contents, token),
-                async token =>
-                {
-                    foreach (var table in tables.Where(table => table.Skipped is null))
-                        await source.ScanAsync(database, table, options.Source.SnapshotRowsPerSecond, token);
-                },
-            ],
-            cancellationToken);
+        var formerNames = Only is null ? FormerNames(backfillState, sources) : [];
+        var contents = new SinkContents(observations, tables, formerNames, reader.OwnsDestination) { IgnoresLeftovers = Only is not null };
+        await ScanBothAsync(database, tables, source, contents, cancellationToken);
 
-        // A row that waits to be read again holds the sink's place in the stream, so it is in flight too.
+        // A row that waits to be read again holds back the sink's resume position, so starting there counts it as in flight too.
         var start = Checkpoint.At(before.LastSaved.Checkpoints[sink.Name].Resume);
         var end = await database.MarkAsync(cancellationToken);
-        using (database.Waits.Begin($"The comparison of the sink \"{sink.Name}\" reads the changes that are in flight, from {start.Resume} to {end}."))
-            await ReadInFlightAsync(database, client.Start(copy, publications.Names, start.Resume, streaming: false), before.Catalog, start, end, new RuledSink(source, sink.Rules), cancellationToken);
+        var wait = $"The comparison of the sink \"{sink.Name}\" reads the changes that are in flight, from {start.Resume} to {end}.";
+        using (database.Waits.Begin(wait))
+        {
+            var stream = client.Start(copy, publications.Names, start.Resume, streaming: false);
+            await ReadInFlightAsync(database, stream, before.Catalog, start, end, new RuledSink(source, sink.Rules), cancellationToken);
+        }
 
         await using var store = options.OpenStateToRead();
-        var now = (await ListAsync(database, publications, before.Catalog, cancellationToken)).FindAll(table => sink.Takes(table, before.Catalog) || !backfillState.Tables.ContainsKey(table.Oid));
-        SkipUnsettled(contents.Tables, backfillState, await SavedBackfillState.In(store).LoadAsync() ?? backfillState, now);
-        foreach (var table in contents.Tables.Where(_ => MayBeShared && !reader.OwnsDestination))
-            table.MayBeShared = true;
+        var listed = await ListAsync(database, publications, before.Catalog, cancellationToken);
+        var now = listed.FindAll(table => sink.Takes(table, before.Catalog) || !backfillState.Tables.ContainsKey(table.Oid));
+        var backfillStateNow = await SavedBackfillState.In(store).LoadAsync() ?? backfillState;
+        SkipUnsettled(contents.Tables, backfillState, backfillStateNow, now);
+        foreach (var table in contents.Tables)
+            table.MayBeShared |= MayBeShared && !reader.OwnsDestination;
         foreach (var group in observations.Groups())
             RowComparer.Compare(group, contents.Tables, report);
 
+        // A table that only the sink has is reported only if it still has rows.
         tables = contents.Tables.FindAll(table => table.Source is not null || table.Differences.Sum() > 0);
-        return new SinkComparison(tables, await RepairPlan.OfAsync(database, tables, source, cancellationToken), end);
+        var damages = await RepairPlan.OfAsync(database, tables, source, cancellationToken);
+        return new SinkComparison(tables, damages, end);
     }
 
-    private async Task<List<PublishedTable>> ListAsync(SourceDatabase database, PublicationSet publications, TableCatalog catalog, CancellationToken cancellationToken)
+    private void WarnOfPassedOver(List<PublishedTable> sources, TableCatalog catalog)
+    {
+        var warnings = new WarningLog(logger);
+        foreach (var table in sources)
+        {
+            if (sink.WhyPassedOver(table, catalog) is { } why)
+                RuleCheck.WarnOfPassingOver(sink, table, why, warnings);
+        }
+    }
+
+    /// <summary>Reads the sink and scans the source at the same time.</summary>
+    private Task ScanBothAsync(
+        SourceDatabase database,
+        List<ComparedTable> tables,
+        SourceObserver source,
+        SinkContents contents,
+        CancellationToken cancellationToken)
+    {
+        return TaskGroup.AllAsync([ReadSinkAsync, ScanSourceAsync], cancellationToken);
+
+        Task ReadSinkAsync(CancellationToken token) => reader.ReadAsync(tables.ConvertAll(table => table.Table), contents, token);
+
+        async Task ScanSourceAsync(CancellationToken token)
+        {
+            foreach (var table in tables.Where(table => table.Skipped is null))
+                await source.ScanAsync(database, table, options.Source.SnapshotRowsPerSecond, token);
+        }
+    }
+
+    private async Task<List<PublishedTable>> ListAsync(
+        SourceDatabase database, PublicationSet publications, TableCatalog catalog, CancellationToken cancellationToken)
     {
         var only = Only?.ToHashSet();
-        return (await PublishedTableReader.ListAsync(database, publications, cancellationToken)).FindAll(table => only?.Contains(table.Oid) != false && sink.Lists(table, catalog));
+        var published = await PublishedTableReader.ListAsync(database, publications, cancellationToken);
+        return published.FindAll(table => only?.Contains(table.Oid) != false && sink.Lists(table, catalog));
     }
 
     private ComparedTable Describe(int index, PublishedTable published, Table table) =>
         new(index, published, sink.Rules.For(table)?.Table ?? table, table) { Skipped = sink.Rules.WhyNotAMirror(table) };
 
-    private IEnumerable<TableName> FormerNames(SavedBackfillState backfillState, List<PublishedTable> sources) =>
-        (backfillState.Followed.GetValueOrDefault(sink.Name)?.Keys.AsEnumerable() ?? []).Except(sources.Select(table => table.QuotedName())).Select(TableName.Parse);
+    /// <summary>Returns the names under which the sink once took a table, and which none of its present tables has.</summary>
+    private IEnumerable<TableName> FormerNames(SavedBackfillState backfillState, List<PublishedTable> sources)
+    {
+        var followed = backfillState.Followed.GetValueOrDefault(sink.Name) ?? [];
+        return followed.Keys
+            .Except(sources.Select(table => table.QuotedName()))
+            .Select(TableName.Parse);
+    }
 
-    private async Task<PipelineState> LoadCheckedStateAsync(SourceDatabase database, ReplicationClient client, CancellationToken cancellationToken)
+    private async Task<PipelineState> LoadCheckedStateAsync(
+        SourceDatabase database, ReplicationClient client, CancellationToken cancellationToken)
     {
         await using var store = options.OpenStateToRead();
         var saved = await PipelineState.LoadAsync(store);
-        await StoredContinuity.RequireAsync(saved, options.Source, database, await client.IdentifyAsync(cancellationToken), cancellationToken);
-        return saved.LastSaved?.Checkpoints.ContainsKey(sink.Name) == true
-            ? saved
-            : throw new CdcException(CdcErrorKind.Failure, $"The sink \"{sink.Name}\" has never run, so there is nothing to verify. Run cdc run first.");
+        var identity = await client.IdentifyAsync(cancellationToken);
+        await StoredContinuity.RequireAsync(saved, options.Source, database, identity, cancellationToken);
+        if (saved.LastSaved?.Checkpoints.ContainsKey(sink.Name) != true)
+        {
+            throw new CdcException(
+                CdcErrorKind.Failure, $"The sink \"{sink.Name}\" has never run, so there is nothing to verify. Run cdc run first.");
+        }
+
+        return saved;
     }
 
+    /// <summary>
+    /// Gives <paramref name="changes"/> what the sink would be sent from its checkpoint up to <paramref name="mark"/>,
+    /// through a delivery path of its own.
+    /// </summary>
     private async Task ReadInFlightAsync(
-        SourceDatabase database, ReplicationStream stream, TableCatalog catalog, Checkpoint checkpoint, Lsn mark, ISink changes, CancellationToken cancellationToken)
+        SourceDatabase database,
+        ReplicationStream stream,
+        TableCatalog catalog,
+        Checkpoint checkpoint,
+        Lsn mark,
+        ISink changes,
+        CancellationToken cancellationToken)
     {
         var recorder = new SinkRegistration(sink.Name, _ => new ValueTask<ISink>(changes));
         using var queue = new SinkQueue(sink);
         var dispatcher = new Dispatcher([new Route(sink, queue, checkpoint)], TimeSpan.Zero, (_, _) => { });
         using var assembler = new TransactionAssembler(_space, dispatcher.Restart().Last);
         using var filler = new BufferFiller(database, options.Source.Slot, catalog, dispatcher, sent: null, checkpoint.Resume);
-        await TaskGroup.RunAsync(
-            async token =>
-            {
-                await new ChangeReader(stream, assembler, filler, dispatcher.Gate, logger).RunAsync(handled => handled.Lsn >= mark, token);
-                await queue.Removed.WaitUntilAsync(() => queue.IsEmpty, token);
-            },
-            [new SinkWorker(recorder, guard: null, queue, new SinkMonitor(sink.Name, metrics: null), (_, _) => { }, logger).RunAsync],
-            cancellationToken);
+        var monitor = new SinkMonitor(sink.Name, metrics: null);
+        var worker = new SinkWorker(recorder, guard: null, queue, monitor, (_, _) => { }, logger);
+        await TaskGroup.RunAsync(ReadToMarkAsync, [worker.RunAsync], cancellationToken);
+
+        async Task ReadToMarkAsync(CancellationToken token)
+        {
+            var changeReader = new ChangeReader(stream, assembler, filler, dispatcher.Gate, logger);
+            await changeReader.RunAsync(handled => handled.Lsn >= mark, token);
+            await queue.Removed.WaitUntilAsync(() => queue.IsEmpty, token);
+        }
     }
 
-    /// <summary>A copy and some DDL change rows with no events, so the stream cannot say which of those are in flight.</summary>
+    /// <summary>
+    /// Skips the tables that are being copied or were altered. A copy and some DDL change rows without events, so the
+    /// stream cannot say which of their rows are in flight.
+    /// </summary>
     private void SkipUnsettled(List<ComparedTable> tables, SavedBackfillState before, SavedBackfillState after, List<PublishedTable> now)
     {
         var current = now.ToDictionary(table => table.Oid);
-        var copying = (before.Jobs.GetValueOrDefault(sink.Name) ?? []).Values.Select(job => job.Table).ToHashSet();
+        var jobs = before.Jobs.GetValueOrDefault(sink.Name) ?? [];
+        var copying = jobs.Values.Select(job => job.Table).ToHashSet();
         foreach (var table in tables)
         {
             if (table.Source is not { } source)
             {
-                // A table that was created meanwhile is no leftover.
+                // The sink's rows are not leftovers if their table was created during the comparison.
                 if (now.Exists(live => (live.Schema, live.Name) == (table.Table.Schema, table.Table.Name)))
                     table.Skipped = "It is new.";
                 continue;
             }
 
-            if (copying.Contains(source.Oid) || before.LastJobs?.GetValueOrDefault(source.Oid) != after.LastJobs?.GetValueOrDefault(source.Oid))
+            if (IsBeingCopied(source))
                 table.Skipped ??= "It is being copied. Verify again when that has ended.";
-            else if (before.Followed.GetValueOrDefault(sink.Name)?.GetValueOrDefault(source.QuotedName()) != source.Oid || SilentChange.Between(before.Tables[source.Oid], source).Any())
+            else if (IsUnseenByService(source))
                 table.Skipped ??= "It is new or was altered, and the service has not seen that yet. Verify again when it has.";
-            else if (current.GetValueOrDefault(source.Oid) is not { } last || last.Fingerprint != source.Fingerprint || SilentChange.Between(source, last).Any())
+            else if (WasAlteredMeanwhile(source))
                 table.Skipped ??= "It was altered during the comparison. Verify again.";
         }
+
+        // A different last job shows a copy that was planned during the comparison, even if it has ended.
+        bool IsBeingCopied(PublishedTable source) =>
+            copying.Contains(source.Oid)
+            || before.LastJobs?.GetValueOrDefault(source.Oid) != after.LastJobs?.GetValueOrDefault(source.Oid);
+
+        bool IsUnseenByService(PublishedTable source) =>
+            before.Followed.GetValueOrDefault(sink.Name)?.GetValueOrDefault(source.QuotedName()) != source.Oid
+            || SilentChange.Between(before.Tables[source.Oid], source).Any();
+
+        bool WasAlteredMeanwhile(PublishedTable source) =>
+            current.GetValueOrDefault(source.Oid) is not { } last
+            || last.Fingerprint != source.Fingerprint
+            || SilentChange.Between(source, last).Any();
     }
 }
