@@ -9,7 +9,7 @@ public sealed class CsvPlugin : ISinkPlugin
 {
     public SinkRegistration Register(SinkSetup setup)
     {
-        var directory = Path.GetFullPath(setup.Setting("directory") ?? "csv", setup.Directory);
+        var directory = setup.Settings.FullPath("directory", "Where the files are.", "csv");
 
         // A CSV cell cannot say "unchanged", so the pipeline is asked to fetch such values.
         return new SinkRegistration(setup.Name, _ => new ValueTask<ISink>(new CsvSink(directory))) { Unchanged = UnchangedValues.Fetch };

@@ -1,5 +1,4 @@
 using CdcService.Replication;
-using CdcService.Replication.Status;
 
 namespace CdcService.Hosting;
 
@@ -43,11 +42,11 @@ public sealed class ChangeHub
         var wasCutOff = false;
         pipeline.Monitor.Entered += phase =>
         {
-            if (phase == Phase.Reconnecting)
+            if (phase == PipelinePhase.Reconnecting)
             {
                 wasCutOff = true;
             }
-            else if (phase == Phase.Streaming && wasCutOff)
+            else if (phase == PipelinePhase.Streaming && wasCutOff)
             {
                 Open().ForEach(subscription => subscription.TellOfReconnect());
                 wasCutOff = false;

@@ -1,6 +1,5 @@
 using System.Text.RegularExpressions;
 using CdcService.Replication.Connections;
-using CdcService.Replication.Events;
 using CdcService.Replication.Monitoring;
 using CdcService.Replication.Primitives;
 using Microsoft.Extensions.Logging;

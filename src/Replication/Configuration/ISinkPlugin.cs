@@ -1,9 +1,14 @@
 namespace CdcService.Replication;
 
-/// <summary>A type of sink that <c>cdc</c> loads from its plugin directory. <see cref="SinkPluginAttribute"/> declares it, and it needs a constructor without parameters.</summary>
+/// <summary>
+/// A type of sink in <c>cdc.json</c>: one that is built in, or one from the plugin directory. <see cref="SinkPluginAttribute"/>
+/// declares it, and it needs a constructor without parameters.
+/// </summary>
 public interface ISinkPlugin
 {
-    /// <summary>Reads one sink's settings. It is called for every command, so it must open nothing: that is for the registration's function.</summary>
+    /// <summary>
+    /// Reads one sink's settings. It is called for every command, so it must open nothing: the registration's function does that.
+    /// </summary>
     /// <exception cref="CdcException">The settings are wrong.</exception>
     SinkRegistration Register(SinkSetup setup);
 }

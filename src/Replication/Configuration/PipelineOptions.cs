@@ -1,6 +1,5 @@
 using CdcService.Replication.Catalog;
 using CdcService.Replication.Connections;
-using CdcService.Replication.Events;
 using CdcService.Replication.Storage;
 using CdcService.Replication.Transactions;
 

@@ -3,7 +3,7 @@ namespace CdcService.Replication;
 /// <summary>Declares an assembly's <see cref="ISinkPlugin"/>. It is read before any of the assembly's code runs.</summary>
 /// <param name="type">The class.</param>
 /// <param name="id">What a sink's <c>type</c> is set to.</param>
-/// <param name="version">The plugin's own version.</param>
+/// <param name="version">The plugin's own version. Empty takes that of its assembly.</param>
 /// <param name="description">One line, for <c>cdc plugins</c>.</param>
 /// <param name="apiVersion">Pass <see cref="CurrentApiVersion"/>.</param>
 [AttributeUsage(AttributeTargets.Assembly, AllowMultiple = true)]

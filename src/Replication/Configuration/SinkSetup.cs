@@ -1,30 +1,52 @@
+using CdcService.Replication.Connections;
 using Microsoft.Extensions.Logging;
+using Microsoft.Extensions.Logging.Abstractions;
 
 namespace CdcService.Replication;
 
-/// <summary>One entry of <c>sinks</c>, as a plugin sees it.</summary>
+/// <summary>One entry of <c>sinks</c>, as its <see cref="ISinkPlugin"/> sees it.</summary>
 public sealed class SinkSetup
 {
-    private readonly Func<string, string?> _setting;
+    private readonly Lazy<ChangeFormat> _format;
+    private readonly HashSet<string> _targets;
 
-    internal SinkSetup(string name, string directory, ChangeFormat format, ILogger logger, Func<string, string?> setting) =>
-        (Name, Directory, Format, Logger, _setting) = (name, directory, format, logger, setting);
+    internal SinkSetup(
+        string name, SettingsSection settings, SourceOptions source, Func<SinkSetup, ChangeFormat> readFormat, HashSet<string> targets)
+    {
+        Name = name;
+        Settings = settings;
+        Source = source;
+        _format = new(() => readFormat(this));
+        _targets = targets;
+    }
 
     /// <summary>The name to register the sink under.</summary>
     public string Name { get; }
 
+    /// <summary>The entry's keys. Those that every sink has, such as its tables and rules, are applied to the registration later.</summary>
+    public SettingsSection Settings { get; }
+
+    /// <summary>Where the changes come from. Do not change it.</summary>
+    public SourceOptions Source { get; }
+
+    /// <summary>The name of the source's database.</summary>
+    public string Database => ConnectionText.DatabaseOf(Source.Connection);
+
     /// <summary>Where relative paths start.</summary>
-    public string Directory { get; }
+    public string Directory { get; internal init; } = "";
 
     /// <summary>The format that the entry asks for. Pass it to <see cref="Change.Encode"/>.</summary>
-    public ChangeFormat Format { get; }
+    public ChangeFormat Format => _format.Value;
 
     /// <summary>The service's log. Keep row data and secrets out of it.</summary>
-    public ILogger Logger { get; }
+    public ILogger Logger { get; internal init; } = NullLogger.Instance;
 
-    /// <summary>
-    /// A key of the entry, or null. A key that <see cref="ISinkPlugin.Register"/> does not ask for is reported as unknown. Asking
-    /// again when the sink is opened reads a secret anew.
-    /// </summary>
-    public string? Setting(string key) => _setting(key);
+    /// <summary>Whether the pipeline has no other sink.</summary>
+    public bool IsOnlySink { get; internal init; }
+
+    /// <summary>A text of <see cref="Settings"/>, or null.</summary>
+    public string? Setting(string key) => Settings.Text(key, meaning: "");
+
+    /// <summary>Claims a destination that two sinks cannot share, such as a file. False if another sink has claimed it.</summary>
+    public bool TryClaim(string destination) => _targets.Add(destination);
 }

@@ -1,5 +1,4 @@
 using System.Text;
-using CdcService.Replication.Connections;
 
 namespace CdcService.Replication;
 
@@ -60,14 +59,14 @@ public sealed class SourceOptions
     /// <summary>How long the stream may be silent before the server is asked whether the connection is still alive.</summary>
     public TimeSpan Timeout { get; set; } = TimeSpan.FromSeconds(30);
 
+    /// <summary>Row filters and column lists for the publications that the pipeline makes itself.</summary>
+    public List<PublicationFilter> Filters { get; } = [];
+
     /// <summary>Gives the connection anew each time that it is used, so that a secret in a file can change.</summary>
     internal Func<string>? RereadConnection { get; set; }
 
     /// <summary>The slot ends with its connection, and no state is kept.</summary>
     internal bool IsTemporary { get; init; }
-
-    /// <summary>Row filters and column lists for the service's own publications.</summary>
-    internal List<PublicationFilter> Filters { get; } = [];
 
     internal IEnumerable<string> Problems()
     {

@@ -1,6 +1,5 @@
 using System.Runtime.CompilerServices;
 using CdcService.Replication.Events;
-using CdcService.Replication.Rules;
 using CdcService.Replication.State;
 
 namespace CdcService.Replication.Delivery;

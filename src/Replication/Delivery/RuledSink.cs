@@ -1,6 +1,5 @@
 using CdcService.Replication.Events;
 using CdcService.Replication.Primitives;
-using CdcService.Replication.Rules;
 
 namespace CdcService.Replication.Delivery;
 

@@ -8,6 +8,12 @@ namespace CdcService.Replication;
 /// </summary>
 public abstract class ChangeFormat
 {
+    /// <summary>Whether the events need <see cref="Change.TransactionCount"/>.</summary>
+    public virtual bool CountsTransactions => false;
+
+    /// <summary>Whether the format has events for an operation. A sink in this format is not given the others.</summary>
+    public virtual bool Writes(Operation operation) => true;
+
     /// <summary>Writes the change's event, with no line break. A format that makes none of it writes nothing; one that makes several puts a line break between them.</summary>
     /// <remarks>The change marks the start and end of its transaction only for a sink that <see cref="SinkRegistration.CountsTransactions"/>.</remarks>
     public abstract void Write(Change change, IBufferWriter<byte> output);

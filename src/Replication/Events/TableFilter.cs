@@ -1,17 +1,20 @@
 using System.Text.RegularExpressions;
+using CdcService.Replication.Events;
 using CdcService.Replication.Primitives;
 
-namespace CdcService.Replication.Events;
+namespace CdcService.Replication;
 
 /// <summary>
 /// A list of <c>schema.table</c> patterns. Names match by exact case, <c>*</c> matches any run of characters, a name
 /// in double quotes is literal, and a pattern without a schema means <c>public</c>. Between slashes stands a regular
 /// expression for the whole of <c>schema.table</c> in any case. After <c>!</c> a pattern excludes.
 /// </summary>
-internal sealed partial class TableFilter(IEnumerable<string> patterns)
+/// <exception cref="CdcException">A pattern is malformed.</exception>
+public sealed partial class TableFilter(IEnumerable<string> patterns)
 {
     private readonly Pattern[] _patterns = [.. patterns.Select(Parse)];
 
+    /// <summary>Whether a pattern includes the table, and none excludes it.</summary>
     public bool Matches(string schema, string table) =>
         _patterns.Any(pattern => !pattern.Excludes && pattern.Matches(schema, table)) && !_patterns.Any(pattern => pattern.Excludes && pattern.Matches(schema, table));
 
@@ -19,25 +22,25 @@ internal sealed partial class TableFilter(IEnumerable<string> patterns)
     /// A table that was excluded by its own name stays excluded when it is renamed, until a pattern includes it by its new
     /// one. An exclusion with a star is about names, as for scratch tables, and does not follow.
     /// </summary>
-    public bool Matches(string schema, string table, IEnumerable<TableName> formerNames) =>
+    internal bool Matches(string schema, string table, IEnumerable<TableName> formerNames) =>
         Matches(schema, table) && (!formerNames.Any(ExcludesByName) || Names(schema, table));
 
-    public bool ExcludesByName(TableName name) => _patterns.Any(pattern => pattern is { Excludes: true, IsLiteral: true } && pattern.Matches(name.Schema, name.Name));
+    internal bool ExcludesByName(TableName name) => _patterns.Any(pattern => pattern is { Excludes: true, IsLiteral: true } && pattern.Matches(name.Schema, name.Name));
 
     /// <summary>Whether a pattern includes the table by its name, and not by a wildcard.</summary>
-    public bool Names(string schema, string table) => _patterns.Any(pattern => pattern is { Excludes: false, IsLiteral: true } && pattern.Matches(schema, table));
+    internal bool Names(string schema, string table) => _patterns.Any(pattern => pattern is { Excludes: false, IsLiteral: true } && pattern.Matches(schema, table));
 
     /// <summary>The patterns that include, and match none of these tables.</summary>
-    public IEnumerable<string> Unmatched(IEnumerable<(string Schema, string Name)> tables) => Unmatched(tables, pattern => !pattern.Excludes);
+    internal IEnumerable<string> Unmatched(IEnumerable<(string Schema, string Name)> tables) => Unmatched(tables, pattern => !pattern.Excludes);
 
     /// <summary>The patterns that exclude a table by a name that none of these has.</summary>
-    public IEnumerable<string> UnmatchedExclusions(IEnumerable<(string Schema, string Name)> tables) => Unmatched(tables, pattern => pattern is { Excludes: true, IsLiteral: true });
+    internal IEnumerable<string> UnmatchedExclusions(IEnumerable<(string Schema, string Name)> tables) => Unmatched(tables, pattern => pattern is { Excludes: true, IsLiteral: true });
 
     /// <summary>
     /// <see cref="Matches(string, string)"/> as a SQL condition on two texts. The server's regular expressions differ from
     /// ours, so where one that is not plain would decide, the answer is <paramref name="ifUnsure"/>.
     /// </summary>
-    public string ToSql(string schema, string table, bool ifUnsure)
+    internal string ToSql(string schema, string table, bool ifUnsure)
     {
         return $"({Any(excludes: false)}) and not ({Any(excludes: true)})";
 

@@ -1,7 +1,11 @@
-namespace CdcService.Replication.Monitoring;
+using CdcService.Replication.Monitoring;
 
-internal enum SinkState
+namespace CdcService.Replication;
+
+/// <summary>How a sink is doing.</summary>
+public enum SinkState
 {
+    /// <summary>The sink acknowledges what it is given.</summary>
     Ok,
 
     /// <summary>The sink has not failed, but it acknowledges nothing.</summary>
@@ -17,35 +21,50 @@ internal enum SinkState
     Stopped,
 }
 
-/// <summary>What the state keeps of a sink's health, for <c>cdc status</c>.</summary>
-/// <param name="State">How the sink was doing.</param>
-/// <param name="CurrentAt">The sink has all that was committed before this time.</param>
-/// <param name="LastError">The sink's latest error.</param>
-internal sealed record SinkNote(SinkState State, DateTime? CurrentAt, Trouble? LastError);
-
-/// <summary>
-/// One sink in a pipeline's status. The last three counts begin when the process starts, and only the running process
-/// knows them.
-/// </summary>
-internal sealed record SinkStatus(
-    string Name,
-    SinkState State,
-    Lsn? Position,
-    long? LagBytes,
-    double? LagSeconds,
-    Trouble? LastError,
-    long? BufferBytes = null,
-    long? Changes = null,
-    long? Retries = null,
-    long? DeadLetters = null)
+/// <summary>One sink in a pipeline's status. The counts begin when the process starts, and only the running process knows them.</summary>
+public sealed record SinkStatus
 {
-    /// <summary>Why the sink is to be compared with the source and repaired. Null if no resync is due.</summary>
-    public string? ResyncDue { get; init; }
+    private SinkStatus()
+    {
+    }
 
-    /// <summary>The tables that the sink lists but cannot take, each with the reason.</summary>
-    public IReadOnlyDictionary<string, string> PassedOver { get; init; } = new Dictionary<string, string>();
+    /// <summary>The sink's name.</summary>
+    public string Name { get; internal init; } = "";
 
-    public static SinkStatus Of(string name, SinkNote? note, Lsn? position, Lsn? walEnd, bool isWaiting = false)
+    /// <summary>How it is doing, or was when the pipeline last ran.</summary>
+    public SinkState State { get; internal init; }
+
+    /// <summary>Where its stream goes on. Null if it has never run.</summary>
+    public Lsn? Position { get; internal init; }
+
+    /// <summary>The WAL that it has not passed.</summary>
+    public long? LagBytes { get; internal init; }
+
+    /// <summary>How long ago it last had everything.</summary>
+    public double? LagSeconds { get; internal init; }
+
+    /// <summary>Its latest error.</summary>
+    public Trouble? LastError { get; internal init; }
+
+    /// <summary>The changes in memory that wait for its acknowledgement.</summary>
+    public long? BufferBytes { get; internal init; }
+
+    /// <summary>The changes that it has acknowledged.</summary>
+    public long? Changes { get; internal init; }
+
+    /// <summary>The failures after which it was opened again.</summary>
+    public long? Retries { get; internal init; }
+
+    /// <summary>The events that were set aside.</summary>
+    public long? DeadLetters { get; internal init; }
+
+    /// <summary>Why it is to be compared with the source and repaired. Null if no resync is due.</summary>
+    public string? ResyncDue { get; internal init; }
+
+    /// <summary>The tables that it lists but cannot take, each with the reason.</summary>
+    public IReadOnlyDictionary<string, string> PassedOver { get; internal init; } = new Dictionary<string, string>();
+
+    internal static SinkStatus Of(string name, SinkNote? note, Lsn? position, Lsn? walEnd, bool isWaiting = false)
     {
         long? bytes = null;
         if (position is { } at && walEnd is { } end)
@@ -53,7 +72,15 @@ internal sealed record SinkStatus(
 
         var isCurrent = bytes == 0 && !isWaiting;
         var seconds = isCurrent ? 0 : SecondsSince(note?.CurrentAt);
-        return new SinkStatus(name, note?.State ?? SinkState.Ok, position, bytes, seconds, note?.LastError);
+        return new SinkStatus
+        {
+            Name = name,
+            State = note?.State ?? SinkState.Ok,
+            Position = position,
+            LagBytes = bytes,
+            LagSeconds = seconds,
+            LastError = note?.LastError,
+        };
     }
 
     private static double? SecondsSince(DateTime? time)

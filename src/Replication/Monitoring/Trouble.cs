@@ -1,4 +1,6 @@
-namespace CdcService.Replication.Monitoring;
+namespace CdcService.Replication;
 
-/// <summary>An error and its remedy, with no row data.</summary>
-internal sealed record Trouble(DateTime At, string Message);
+/// <summary>An error or a long wait, with no row data.</summary>
+/// <param name="At">When it happened or began, in UTC.</param>
+/// <param name="Message">Its cause and any remedy.</param>
+public sealed record Trouble(DateTime At, string Message);

@@ -29,7 +29,7 @@ internal sealed class SinkRepair(PipelineOptions options, string sink, ILogger l
             var state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState);
             if (state?.PositionOf(sink) >= position)
                 return true;
-            if (state?.Sinks?.GetValueOrDefault(sink)?.State == SinkState.Stopped || (await StoredStatus.ReadAsync(options, cancellationToken)).State == Phase.Stopped)
+            if (state?.Sinks?.GetValueOrDefault(sink)?.State == SinkState.Stopped || (await StoredStatus.ReadAsync(options, cancellationToken)).State == PipelinePhase.Stopped)
                 break;
         }
 
@@ -73,7 +73,7 @@ internal sealed class SinkRepair(PipelineOptions options, string sink, ILogger l
             {
                 var holder = pipeline.Monitor.Checkpointer;
                 var requests = await reading.HasRequestsForAsync(sink) || holder is null ? 1 : 0;
-                isDone = requests == 0 && pipeline.Monitor.Phase == Phase.Streaming && holder!.State.Backfills.IsIdleFor(sink, position) && pipeline.Monitor.Sinks[sink].Status().Position >= position;
+                isDone = requests == 0 && pipeline.Monitor.Phase == PipelinePhase.Streaming && holder!.State.Backfills.IsIdleFor(sink, position) && pipeline.Monitor.Sinks[sink].Status().Position >= position;
                 if (isDone)
                     break;
                 RequireProgress(requests, holder?.State.Backfills.ToSaved(), holder?.State.LastSaved, position, pipeline.Monitor.Sinks[sink].Note());

@@ -1,7 +1,6 @@
 using System.Security.Cryptography;
 using CdcService.Replication.Catalog;
 using CdcService.Replication.Connections;
-using CdcService.Replication.Events;
 using CdcService.Replication.Monitoring;
 using CdcService.Replication.Primitives;
 using CdcService.Replication.State;

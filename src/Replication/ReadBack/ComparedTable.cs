@@ -3,13 +3,6 @@ using CdcService.Replication.Copying;
 
 namespace CdcService.Replication.ReadBack;
 
-internal enum DifferenceKind
-{
-    Missing,
-    Stale,
-    Extra,
-}
-
 /// <summary>One table in a comparison, and what was found. A table that only the sink has is given no source.</summary>
 internal sealed class ComparedTable(int index, PublishedTable? source, Table table, Table? unruled = null)
 {

@@ -1,25 +1,54 @@
 using System.Globalization;
 
-namespace CdcService.Replication.Rules;
+namespace CdcService.Replication;
 
-internal enum Comparison
+/// <summary>How a <see cref="Condition"/> compares a column's value with its operands.</summary>
+public enum Comparison
 {
+    /// <summary>It equals one of them.</summary>
     Eq,
+
+    /// <summary>It equals none of them.</summary>
     Ne,
+
+    /// <summary>It is less than the operand.</summary>
     Lt,
+
+    /// <summary>It is less or equal.</summary>
     Le,
+
+    /// <summary>It is greater.</summary>
     Gt,
+
+    /// <summary>It is greater or equal.</summary>
     Ge,
 }
 
-/// <summary>A test of one column. Numbers compare by value; anything else by its text as the event has it, character by character.</summary>
-/// <param name="Column">Its name in the source.</param>
-/// <param name="Comparison">The test.</param>
-/// <param name="Operands">Any of them may be equal, and none for <see cref="Comparison.Ne"/>. Null is NULL.</param>
-internal sealed record Condition(string Column, Comparison Comparison, string?[] Operands)
+/// <summary>A test of one column. Numbers compare by value, and anything else by its text in the event, character by character.</summary>
+public sealed class Condition
 {
+    /// <summary>Makes a test.</summary>
+    /// <param name="column">The column's name in the source.</param>
+    /// <param name="comparison">The test.</param>
+    /// <param name="operands">One value as text, or several for equality and inequality. Those two also take null for NULL.</param>
+    /// <exception cref="CdcException">The operands do not fit the comparison.</exception>
+    public Condition(string column, Comparison comparison, params IEnumerable<string?> operands)
+    {
+        Column = column;
+        Comparison = comparison;
+        Operands = [.. operands];
+        if (Operands.Length == 0 || (comparison > Comparison.Ne && Operands is not [not null]))
+            throw new CdcException(CdcErrorKind.Configuration, "A condition must have one value, or for eq and ne a list of them.");
+    }
+
+    internal string Column { get; }
+
+    private Comparison Comparison { get; }
+
+    private string?[] Operands { get; }
+
     /// <summary>Null when the value is not known.</summary>
-    public bool? Test(Row row)
+    internal bool? Test(Row row)
     {
         var value = row[Column];
 
@@ -42,10 +71,10 @@ internal sealed record Condition(string Column, Comparison Comparison, string?[]
     }
 
     /// <summary>The test with its operands spelt as the column's values are. Null if one cannot be such a value: it would silently match nothing, or under "ne" everything.</summary>
-    public Condition? For(Column column)
+    internal Condition? For(Column column)
     {
         var spelt = Array.ConvertAll(Operands, operand => operand is null ? null : Spell(operand, column));
-        return spelt.Count(operand => operand is null) == Operands.Count(operand => operand is null) ? this with { Column = column.Name, Operands = spelt } : null;
+        return spelt.Count(operand => operand is null) == Operands.Count(operand => operand is null) ? new Condition(column.Name, Comparison, spelt) : null;
     }
 
     private static string? Spell(string operand, Column column) => column.DataType.Name switch

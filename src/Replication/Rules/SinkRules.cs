@@ -1,36 +1,38 @@
 using System.IO.Enumeration;
 using System.Runtime.CompilerServices;
 using CdcService.Replication.Events;
+using CdcService.Replication.Rules;
 
-namespace CdcService.Replication.Rules;
+namespace CdcService.Replication;
 
-/// <summary>
-/// Which changes a sink gets, and in what shape. The route asks <see cref="OperationOf"/>, so that transactions begin and
-/// end right. <see cref="Apply"/> comes just ahead of the sink, after unchanged values are fetched under their own names.
-/// </summary>
-internal sealed class SinkRules
+/// <summary>Which changes a sink gets, and in what shape. Do not change them once the pipeline is made.</summary>
+// The route asks OperationOf, so that transactions begin and end at the right changes. Apply comes just ahead of the sink, after
+// unchanged values have been fetched under their own names.
+public sealed class SinkRules
 {
     private readonly ConditionalWeakTable<Table, Projection?> _projections = [];
 
+    /// <summary>The operations that the sink does not get, of any table.</summary>
     public HashSet<Operation> SkippedOperations { get; } = [];
 
-    /// <summary>Replication origins, in which <c>*</c> matches any run of characters.</summary>
+    /// <summary>The replication origins whose changes are skipped, in which <c>*</c> matches any run of characters.</summary>
     public List<string> SkippedOrigins { get; } = [];
 
-    /// <summary>Prefixes of logical messages, likewise. Null leaves it to the sink's list of tables.</summary>
-    public List<string>? Messages { get; set; }
+    /// <summary>The prefixes of the logical messages to take, likewise. Null takes all, or none if the sink has a list of tables.</summary>
+    public IReadOnlyList<string>? Messages { get; set; }
 
+    /// <summary>The rules for particular tables. All that match a table apply.</summary>
     public List<TableRule> Tables { get; } = [];
 
-    public bool IsEmpty => SkippedOperations.Count + SkippedOrigins.Count + Tables.Count == 0 && Messages is null;
+    internal bool IsEmpty => SkippedOperations.Count + SkippedOrigins.Count + Tables.Count == 0 && Messages is null;
 
     /// <summary>Null when no rule matches the table.</summary>
-    public Projection? For(Table? table) => table is null or { IsSinksOwn: true } || Tables.Count == 0
+    internal Projection? For(Table? table) => table is null or { IsSinksOwn: true } || Tables.Count == 0
         ? null
         : _projections.GetOrAdd(table, static (table, rules) => rules.FindAll(rule => rule.Matches(table)) is [_, ..] matching ? new Projection(table, matching) : null, Tables);
 
     /// <summary>What the sink gets the change as. Null when it does not get it.</summary>
-    public Operation? OperationOf(Change change)
+    internal Operation? OperationOf(Change change)
     {
         if (change.Record is { IsRepair: true, Operation: Operation.Message })
             return Operation.Message;
@@ -51,11 +53,11 @@ internal sealed class SinkRules
         };
     }
 
-    public bool Skips(Operation operation, Table? table) => SkippedOperations.Contains(operation) || For(table)?.SkippedOperations.Contains(operation) == true;
+    internal bool Skips(Operation operation, Table? table) => SkippedOperations.Contains(operation) || For(table)?.SkippedOperations.Contains(operation) == true;
 
     /// <summary>The change as the sink gets it, in <paramref name="buffer"/> if it differs.</summary>
     /// <exception cref="SinkException">A rule does not fit the table.</exception>
-    public Change Apply(Change change, ChangeBuffer buffer, bool passesIfUnknown = false)
+    internal Change Apply(Change change, ChangeBuffer buffer, bool passesIfUnknown = false)
     {
         if (change.Operation != Operation.Ddl)
             return For(change.Table)?.Apply(change, buffer, passesIfUnknown) ?? change;
@@ -68,15 +70,15 @@ internal sealed class SinkRules
         return withheld;
     }
 
-    public bool HasRuleNaming(Table table) => Tables.Exists(rule => table.KnownNames.Any(name => rule.Filter.Names(name.Schema, name.Name)));
+    internal bool HasRuleNaming(Table table) => Tables.Exists(rule => table.KnownNames.Any(name => rule.Filter.Names(name.Schema, name.Name)));
 
     /// <summary>Whether the sink is meant to keep rows that leave a table.</summary>
-    public bool KeepsRemovedRows(TableName table) =>
+    internal bool KeepsRemovedRows(TableName table) =>
         SkippedOperations.Concat(Tables.Where(rule => rule.Filter.Matches(table.Schema, table.Name)).SelectMany(rule => rule.SkippedOperations))
             .Any(skipped => skipped is Operation.Truncate or Operation.Read or Operation.Delete);
 
     /// <summary>Why the sink is not meant to mirror a table, as a sentence. Null if it is.</summary>
-    public string? WhyNotAMirror(Table table) =>
+    internal string? WhyNotAMirror(Table table) =>
         For(table) is { Problem: { } problem } ? problem
         : For(table) is { MergesRows: true } ? "The sink's rules hide its key."
         : SkippedOrigins.Count > 0 || For(table)?.SkipsUpdates == true || SkippedOperations.Concat(For(table)?.SkippedOperations ?? []).Any(skipped => skipped is not (Operation.Message or Operation.Truncate or Operation.Ddl))
@@ -85,5 +87,5 @@ internal sealed class SinkRules
 
     private IEnumerable<TableRule> RulesOf(Table table) => Tables.Where(rule => rule.Matches(table));
 
-    private static bool AnyMatches(List<string> patterns, string text) => patterns.Exists(pattern => FileSystemName.MatchesSimpleExpression(pattern, text, ignoreCase: false));
+    private static bool AnyMatches(IReadOnlyList<string> patterns, string text) => patterns.Any(pattern => FileSystemName.MatchesSimpleExpression(pattern, text, ignoreCase: false));
 }

@@ -1,39 +1,42 @@
-using CdcService.Replication.Events;
-
-namespace CdcService.Replication.Rules;
+namespace CdcService.Replication;
 
 /// <summary>What one sink gets of some tables. Columns are named as in the source. All rules that match a table apply.</summary>
-internal sealed class TableRule(IReadOnlyList<string> tables)
+/// <param name="tables">Patterns as in <see cref="SourceOptions.Tables"/>.</param>
+public sealed class TableRule(IReadOnlyList<string> tables)
 {
     private readonly TableFilter _filter = new(tables);
 
-    public IReadOnlyList<string> Tables => tables;
-
+    /// <summary>The operations that the sink does not get.</summary>
     public IReadOnlyCollection<Operation> SkippedOperations { get; init; } = [];
 
-    /// <summary>Null keeps all.</summary>
+    /// <summary>The columns to keep. Null keeps all.</summary>
     public IReadOnlyList<string>? Columns { get; init; }
 
+    /// <summary>The columns to drop.</summary>
     public IReadOnlyList<string> ExcludedColumns { get; init; } = [];
 
+    /// <summary>New names, by column.</summary>
     public Dictionary<string, string> Renames { get; init; } = [];
 
+    /// <summary>Masks, by column.</summary>
     public Dictionary<string, Mask> Masks { get; init; } = [];
 
-    /// <summary>A row must meet them all.</summary>
+    /// <summary>The conditions that a row must all meet.</summary>
     public IReadOnlyList<Condition> Where { get; init; } = [];
 
     /// <summary>An update that is known to change none of these is skipped. Null skips none.</summary>
     public IReadOnlyList<string>? OnlyIfChanged { get; init; }
 
-    public IEnumerable<string> NamedColumns => [.. Columns ?? [], .. ExcludedColumns, .. Renames.Keys, .. Masks.Keys, .. Where.Select(condition => condition.Column), .. OnlyIfChanged ?? []];
+    internal IReadOnlyList<string> Tables => tables;
 
-    public IEnumerable<string> HiddenColumns => ExcludedColumns.Union(Masks.Keys);
+    internal IEnumerable<string> NamedColumns => [.. Columns ?? [], .. ExcludedColumns, .. Renames.Keys, .. Masks.Keys, .. Where.Select(condition => condition.Column), .. OnlyIfChanged ?? []];
 
-    public TableFilter Filter => _filter;
+    internal IEnumerable<string> HiddenColumns => ExcludedColumns.Union(Masks.Keys);
+
+    internal TableFilter Filter => _filter;
 
     /// <summary>A rule follows its table through a rename, which would otherwise lift its masks.</summary>
-    public bool Matches(Table table) => _filter.Matches(table.Schema, table.Name) || table.KnownNames.Any(name => _filter.Matches(name.Schema, name.Name));
+    internal bool Matches(Table table) => _filter.Matches(table.Schema, table.Name) || table.KnownNames.Any(name => _filter.Matches(name.Schema, name.Name));
 
 
 }

@@ -41,7 +41,7 @@ internal sealed class BulkReader(
         if (!slot.IsFarBehind(start.Resume, end) || !await slot.AllowsBulkAsync(start.Resume, cancellationToken))
             return;
 
-        monitor.Enter(Phase.Streaming);
+        monitor.Enter(PipelinePhase.Streaming);
         var megabytesBehind = (end.Value - start.Resume.Value) >> 20;
         logger.ReadingInBulk(megabytesBehind, start.Resume);
         try

@@ -75,7 +75,7 @@ public sealed class Pipeline
 
     private void StandBy()
     {
-        Monitor.Enter(Phase.Standby);
+        Monitor.Enter(PipelinePhase.Standby);
         WarnOfLateWrites();
     }
 
@@ -123,7 +123,7 @@ public sealed class Pipeline
             {
                 await using var store = _options.OpenState();
                 await store.AcquireAsync(_logger, () => hasReachedState = true, StandBy, stop);
-                Monitor.Enter(Phase.Starting);
+                Monitor.Enter(PipelinePhase.Starting);
                 await TaskGroup.RunAsync(
                     token => RunAsHolderAsync(store, untilCaughtUp, stop, token),
                     [store.HoldAsync],
@@ -133,7 +133,7 @@ public sealed class Pipeline
             catch (LeaseLostException e) when (hasReachedState)
             {
                 Monitor.Checkpointer = null;
-                Monitor.Enter(Phase.Reconnecting, $"{e.Message}.");
+                Monitor.Enter(PipelinePhase.Reconnecting, $"{e.Message}.");
                 _logger.Reconnecting(LogLevel.Warning, e.Message, LeasePause.TotalSeconds);
                 await Task.Delay(LeasePause, stop).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
             }

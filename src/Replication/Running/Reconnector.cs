@@ -54,7 +54,7 @@ internal sealed class Reconnector(
                 var pause = backoff.Next();
                 var level = IsExpected(e) ? LogLevel.Information : LogLevel.Warning;
                 var cause = ErrorPolicy.Describe(e);
-                monitor.Enter(Phase.Reconnecting, $"Not streaming: {cause.TrimEnd('.')}. It is tried again; cdc doctor checks the server.");
+                monitor.Enter(PipelinePhase.Reconnecting, $"Not streaming: {cause.TrimEnd('.')}. It is tried again; cdc doctor checks the server.");
                 logger.Reconnecting(level, cause, pause.TotalSeconds);
                 await Task.Delay(pause, waiting.Token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 cancellationToken.ThrowIfCancellationRequested();

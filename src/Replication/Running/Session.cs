@@ -56,7 +56,7 @@ internal sealed class Session(
         }
         finally
         {
-            monitor.Waits.EndAll(except: Phase.Reconnecting);
+            monitor.Waits.EndAll(except: PipelinePhase.Reconnecting);
         }
     }
 
@@ -107,7 +107,7 @@ internal sealed class Session(
             return;
         if (state.Backfills.Unsent() is [_, ..] backfills)
         {
-            monitor.Enter(Phase.Snapshot);
+            monitor.Enter(PipelinePhase.Snapshot);
             var tableCount = backfills.DistinctBy(backfill => backfill.Sent.Table).Count();
             _logger.SnapshotBegins(tableCount);
             connection.Dispatcher.Restart();
@@ -137,7 +137,7 @@ internal sealed class Session(
         var database = connection.Database;
         using var stream = connection.Streams.Open(connection.Client, _source.Slot, connection.Dispatcher, jobFactory.Sent);
         await HoldSlotAsync(database, connection.Client.Pid, stream.Reader.FirstRead, untilStop);
-        monitor.Enter(Phase.Streaming);
+        monitor.Enter(PipelinePhase.Streaming);
         _logger.Streaming(database.Server.Database, database.Address, stream.Start, _source.Slot);
         await stream.RunAsync(ReadAndDrainAsync, cancellationToken);
 

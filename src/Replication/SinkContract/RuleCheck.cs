@@ -1,5 +1,4 @@
 using CdcService.Replication.Catalog;
-using CdcService.Replication.Events;
 using CdcService.Replication.Monitoring;
 
 namespace CdcService.Replication.SinkContract;

@@ -1,6 +1,4 @@
 using CdcService.Replication.Catalog;
-using CdcService.Replication.Events;
-using CdcService.Replication.Rules;
 using CdcService.Replication.Types;
 
 namespace CdcService.Replication;
@@ -53,6 +51,24 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// </summary>
     public bool KeepsHistory { get; set; }
 
+    /// <summary>
+    /// The format that the sink writes, if it has one. Setting it also has the pipeline leave out the operations that the format
+    /// does not write, and count transactions if the format needs that.
+    /// </summary>
+    public ChangeFormat? Format
+    {
+        get;
+        set
+        {
+            field = value;
+            CountsTransactions |= value?.CountsTransactions == true;
+            Rules.SkippedOperations.UnionWith(Enum.GetValues<Operation>().Where(operation => value?.Writes(operation) == false));
+        }
+    }
+
+    /// <summary>Which changes of its tables the sink gets, and in what shape.</summary>
+    public SinkRules Rules { get; } = new();
+
     /// <summary>For <c>cdc doctor</c>: throws if the destination cannot be reached, and changes nothing.</summary>
     public Func<CancellationToken, Task>? Check { get; set; }
 
@@ -66,8 +82,6 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     public Func<Change, SinkException, CancellationToken, ValueTask>? DeadLetter { get; set; }
 
 
-
-    internal SinkRules Rules { get; } = new();
 
     internal bool TakesMessages => Tables is null || Rules.Messages is not null;
 
@@ -121,6 +135,8 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
             yield return Invalid("has a list of tables that includes none. List at least one pattern, or leave the list out to take all tables");
         if (TakesDdl && RequiresKey)
             yield return Invalid("keeps rows by key, and has no place for DDL events. Give those to another sink");
+        if (TakesDdl && Format?.Writes(Operation.Ddl) == false)
+            yield return Invalid("asks for DDL events, and its format has no such record. Give those to a sink in another format");
         if (BatchBytes < 1 || BufferBytes < 1)
             yield return Invalid("needs a batch size and a buffer size above zero");
 

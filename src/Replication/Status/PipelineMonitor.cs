@@ -8,7 +8,7 @@ namespace CdcService.Replication.Status;
 internal sealed class PipelineMonitor
 {
     private readonly string _slot;
-    private volatile Tuple<Lsn, long>? _wal;
+    private volatile MeasuredWal? _wal;
 
     public PipelineMonitor(PipelineOptions options, ILogger logger)
     {
@@ -19,7 +19,7 @@ internal sealed class PipelineMonitor
     }
 
     /// <summary>Raised with each new phase.</summary>
-    public event Action<Phase>? Entered;
+    public event Action<PipelinePhase>? Entered;
 
     public Metrics Metrics { get; }
 
@@ -30,7 +30,7 @@ internal sealed class PipelineMonitor
     /// <summary>Someone looks often, so the log's end is measured each second.</summary>
     public bool IsWatched { get; set; }
 
-    public Phase Phase { get; private set; }
+    public PipelinePhase Phase { get; private set; }
 
     public Trouble? LastError { get; private set; }
 
@@ -45,10 +45,12 @@ internal sealed class PipelineMonitor
         return meter;
     }
 
-    public void Enter(Phase phase, string? trouble = null)
+    public void Enter(PipelinePhase phase, string? trouble = null)
     {
-        (Phase, LastError) = (phase, trouble is null ? LastError : new Trouble(DateTime.UtcNow, trouble));
-        Waits.Set(Phase.Reconnecting, phase == Phase.Reconnecting ? trouble : null, isLogged: false);
+        Phase = phase;
+        if (trouble is not null)
+            LastError = new Trouble(DateTime.UtcNow, trouble);
+        Waits.Set(PipelinePhase.Reconnecting, phase == PipelinePhase.Reconnecting ? trouble : null, isLogged: false);
         Entered?.Invoke(phase);
     }
 
@@ -62,13 +64,19 @@ internal sealed class PipelineMonitor
 
     public PipelineStatus Status()
     {
-        var (holder, wal) = (Checkpointer, _wal);
-        var backfillState = holder?.State.Backfills.ToSaved();
-        SinkStatus[] sinks = holder is null ? [] : [.. Sinks.Values.Select(sink => PipelineStatus.Complete(sink.Status(), backfillState))];
-        return new PipelineStatus(
-            Phase, _slot, wal?.Item1, holder?.Confirmable, wal?.Item2, sinks, CopyStatus.Of(backfillState), backfillState?.AllDue() ?? [], sinks.Select(sink => sink.LastError).Append(LastError).MaxBy(error => error?.At))
+        var holder = Checkpointer;
+        var wal = _wal;
+        var sinks = holder is null ? [] : Sinks.Values.Select(sink => sink.Status());
+        return new PipelineStatus(sinks, holder?.State.Backfills.ToSaved(), LastError)
         {
+            State = Phase,
+            Slot = _slot,
+            WalEnd = wal?.End,
+            Confirmed = holder?.Confirmable,
+            RetainedWalBytes = wal?.RetainedBytes,
             Waits = Waits.Long,
         };
     }
+
+    private sealed record MeasuredWal(Lsn End, long RetainedBytes);
 }

@@ -1,5 +1,4 @@
 using System.Diagnostics.Metrics;
-using CdcService.Replication.Monitoring;
 
 namespace CdcService.Replication.Status;
 
@@ -17,7 +16,7 @@ internal sealed class StatusGauges(string slot, Func<PipelineStatus> status)
         meter.CreateObservableCounter("cdc.sink.retries", () => BySink(sink => sink.Retries), "{retry}", "Failures after which a sink was opened again.");
         meter.CreateObservableCounter("cdc.sink.dead_letters", () => BySink(sink => sink.DeadLetters), "{event}", "Events that were set aside.");
         meter.CreateObservableGauge<long>("cdc.wal.retained", () => status().RetainedWalBytes is { } bytes ? [new(bytes, Slot)] : [], "By", "WAL that the server keeps for the slot.");
-        meter.CreateObservableGauge("cdc.active", () => new Measurement<int>(status().State is Phase.Snapshot or Phase.Streaming ? 1 : 0, Slot), description: "Whether this instance reads the source.");
+        meter.CreateObservableGauge("cdc.active", () => new Measurement<int>(status().State is PipelinePhase.Snapshot or PipelinePhase.Streaming ? 1 : 0, Slot), description: "Whether this instance reads the source.");
         meter.CreateObservableGauge(
             "cdc.snapshot.progress",
             () => status().Snapshots.DistinctBy(copy => (copy.Sink, copy.Table)).Select(copy => new Measurement<double>(copy.Fraction, Slot, new("sink", copy.Sink), new("table", copy.Table))),

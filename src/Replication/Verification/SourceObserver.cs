@@ -4,7 +4,6 @@ using CdcService.Replication.Copying;
 using CdcService.Replication.Events;
 using CdcService.Replication.Primitives;
 using CdcService.Replication.ReadBack;
-using CdcService.Replication.Rules;
 using CdcService.Shared;
 using Npgsql;
 

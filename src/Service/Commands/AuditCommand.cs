@@ -1,7 +1,6 @@
 using System.CommandLine;
 using System.Globalization;
 using CdcService.Replication;
-using CdcService.Replication.Events;
 using CdcService.Replication.Monitoring;
 using CdcService.Replication.State;
 using CdcService.Sinks.Audit;

@@ -1,5 +1,5 @@
 using System.CommandLine;
-using CdcService.Replication.Requests;
+using CdcService.Replication;
 
 namespace CdcService.Commands;
 
@@ -14,8 +14,8 @@ internal static class BackfillCommand
         var command = new Command("backfill", "Send existing rows again. The running service does it, or the next run.") { tables, sink, where, truncate };
         command.SetAction(async (parsed, options, logger) =>
         {
-            var requested = await BackfillRequester.RequestAsync(
-                options, parsed.GetRequiredValue(tables), parsed.GetValue(sink), parsed.GetValue(where), parsed.GetValue(truncate), logger, CancellationToken.None);
+            var requested = await new PipelineAdmin(options, logger).BackfillAsync(
+                parsed.GetRequiredValue(tables), parsed.GetValue(sink), parsed.GetValue(where), parsed.GetValue(truncate));
             CommandLine.Say($"Asked for a backfill of {string.Join(", ", requested)}. The running service does it, or the next run.");
             return ExitCode.Success;
         });

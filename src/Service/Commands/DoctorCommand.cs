@@ -1,5 +1,5 @@
 using System.CommandLine;
-using CdcService.Replication.Diagnosis;
+using CdcService.Replication;
 using CdcService.Telemetry;
 
 namespace CdcService.Commands;
@@ -11,9 +11,11 @@ internal static class DoctorCommand
         var command = new Command("doctor", "Check the server, the role, the tables and each sink, and say how to fix what is wrong. It changes nothing.") { CommandLine.Json };
         command.SetAction(async (parsed, options, _) =>
         {
-            var findings = await Doctor.RunAsync(options, CancellationToken.None);
+            var findings = await new PipelineAdmin(options).DiagnoseAsync();
             var failures = findings.Count(finding => finding.Verdict == Verdict.Failure);
-            findings.ForEach(parsed.GetValue(CommandLine.Json) ? PrintJson : PrintText);
+            Action<Finding> print = parsed.GetValue(CommandLine.Json) ? PrintJson : PrintText;
+            foreach (var finding in findings)
+                print(finding);
             if (!parsed.GetValue(CommandLine.Json))
                 CommandLine.Say(failures > 0 ? $"{failures} problem(s) must be fixed." : "Ready for cdc run.");
             return failures > 0 ? ExitCode.Failure : ExitCode.Success;

@@ -2,7 +2,6 @@ using System.CommandLine;
 using CdcService.Configuration;
 using CdcService.Replication;
 using CdcService.Replication.Connections;
-using CdcService.Replication.Events;
 using CdcService.Sinks.Formats;
 
 namespace CdcService.Commands;

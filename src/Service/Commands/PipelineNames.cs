@@ -43,8 +43,16 @@ internal sealed record PipelineNames(string? Pipeline, string Slot, string Publi
         try
         {
             var root = ConfigFile.Open(path, []).Root;
-            var source = root.Child("source");
-            return source.IsPresent ? new(root.Text("name"), source.Text("slot") ?? "cdc", source.Text("publication") ?? "cdc", root.Child("state").Text("directory") ?? ".cdc") : null;
+            var source = root.Section("source");
+            if (!source.IsPresent)
+                return null;
+
+            // Only these are read, since the others may run commands for their secrets.
+            return new PipelineNames(
+                root.Text("name", meaning: ""),
+                source.Text("slot", meaning: "", "cdc"),
+                source.Text("publication", meaning: "", "cdc"),
+                root.Section("state").Text("directory", meaning: "", ".cdc"));
         }
         catch (CdcException)
         {

@@ -1,5 +1,6 @@
 using System.CommandLine;
 using CdcService.Configuration;
+using CdcService.Plugins;
 
 namespace CdcService.Commands;
 
@@ -12,8 +13,7 @@ internal static class PluginsCommand
         {
             var path = parsed.GetRequiredValue(CommandLine.Config);
             var plugins = path == ConfigFile.DefaultPath && !File.Exists(path) && EnvironmentOverrides.Current() is [] ? [] : ConfigFile.LoadPlugins(path);
-            var own = typeof(PluginsCommand).Assembly.GetName().Version!.ToString(3);
-            foreach (var (id, version, description, origin) in SinkConfig.BuiltIn.Select(sink => (sink.Key, own, sink.Value, "built in")).Concat(plugins.Select(plugin => (plugin.Id, plugin.Version, plugin.Description, plugin.Path))))
+            foreach (var (id, version, description, origin, _) in PluginLoader.BuiltIn.Concat(plugins))
             {
                 if (!parsed.GetValue(CommandLine.Json))
                 {

@@ -1,7 +1,6 @@
 using System.CommandLine;
 using CdcService.Configuration;
 using CdcService.Replication;
-using CdcService.Replication.Requests;
 using CdcService.Telemetry;
 
 namespace CdcService.Commands;
@@ -18,11 +17,8 @@ internal static class ReplayCommand
             var (config, name) = (ConfigFile.Load(parsed.GetRequiredValue(CommandLine.Config), logging.Logger), parsed.GetRequiredValue(sink));
             var directory = config.DeadLetters.GetValueOrDefault(name)
                 ?? throw new CdcException(CdcErrorKind.Configuration, $"There is no sink \"{name}\" with a deadLetters directory. Check --sink.");
-            var letters = directory.Read();
-            await using var store = config.Pipeline.OpenState();
-            await RepairRequest.RequestAsync(store, name, letters.Select(letter => letter.Damage));
-            letters.ForEach(directory.MarkReplayed);
-            CommandLine.Say(letters.Count == 0 ? "There are no dead letters." : $"Asked for a replay of {letters.Count} dead letter(s). The running service does it, or the next run.");
+            var count = await new PipelineAdmin(config.Pipeline, logging.Logger).ReplayAsync(directory);
+            CommandLine.Say(count == 0 ? "There are no dead letters." : $"Asked for a replay of {count} dead letter(s). The running service does it, or the next run.");
             return ExitCode.Success;
         });
         return command;

@@ -1,6 +1,5 @@
 using System.CommandLine;
 using CdcService.Replication;
-using CdcService.Replication.Operations;
 
 namespace CdcService.Commands;
 
@@ -16,7 +15,7 @@ internal static class ResetCommand
                 : "source.snapshot is \"never\", so the next run sends only new changes; cdc backfill --truncate sends the rows.";
             if (!CommandLine.IsConfirmed(parsed, $"This drops the slot \"{options.Source.Slot}\" with the changes that it holds. {next}"))
                 return ExitCode.Failure;
-            await StartOver.ResetAsync(options, logger, CancellationToken.None);
+            await new PipelineAdmin(options, logger).ResetAsync();
             CommandLine.Say($"The slot and the position are gone. {next}");
             return ExitCode.Success;
         });

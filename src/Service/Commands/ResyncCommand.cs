@@ -1,5 +1,5 @@
 using System.CommandLine;
-using CdcService.Replication.Operations;
+using CdcService.Replication;
 
 namespace CdcService.Commands;
 
@@ -14,7 +14,7 @@ internal static class ResyncCommand
         {
             if (!CommandLine.IsConfirmed(parsed, $"This drops the slot \"{options.Source.Slot}\" with the changes that it holds, and makes a new one. {Next}"))
                 return ExitCode.Failure;
-            var isKept = await StartOver.ResyncAsync(options, logger, CancellationToken.None);
+            var isKept = await new PipelineAdmin(options, logger).ResyncAsync();
             CommandLine.Say($"{(isKept ? "The slot that came through the upgrade is kept, with its changes." : "The new slot holds every change from now on.")} {Next}");
             return ExitCode.Success;
         });

@@ -1,7 +1,6 @@
 using System.CommandLine;
 using System.Text.Json;
-using CdcService.Replication.Monitoring;
-using CdcService.Replication.Status;
+using CdcService.Replication;
 using CdcService.Telemetry;
 
 namespace CdcService.Commands;
@@ -13,7 +12,7 @@ internal static class StatusCommand
         var command = new Command("status", "Show the lag, the WAL that the slot holds, each sink and each snapshot.") { CommandLine.Json };
         command.SetAction(async (parsed, options, _) =>
         {
-            var status = await StoredStatus.ReadAsync(options, CancellationToken.None);
+            var status = await new PipelineAdmin(options).GetStatusAsync();
             if (parsed.GetValue(CommandLine.Json))
                 Console.WriteLine(JsonSerializer.Serialize(status, StatusJson.Default.PipelineStatus));
             else
@@ -30,7 +29,7 @@ internal static class StatusCommand
         foreach (var sink in status.Sinks)
         {
             CommandLine.Say($"Sink {(sink.Name + ":").PadRight(width + 1)} " + (sink.Position is null ? "has never run."
-                : $"{(status.State == Phase.Stopped ? "was " : "")}{Word(sink.State)}, at {sink.Position}, {Size(sink.LagBytes)} and {sink.LagSeconds:0.0} s behind."));
+                : $"{(status.State == PipelinePhase.Stopped ? "was " : "")}{Word(sink.State)}, at {sink.Position}, {Size(sink.LagBytes)} and {sink.LagSeconds:0.0} s behind."));
             if (sink.ResyncDue is { } cause)
                 CommandLine.Say($"  It is not yet level with the source. {cause}");
             foreach (var (table, why) in sink.PassedOver)
@@ -49,7 +48,7 @@ internal static class StatusCommand
             CommandLine.Say(last.Message);
     }
 
-    private static string Word(Enum state) => state switch { Phase.Stopped => "not running", Phase.Snapshot => "taking the snapshot", SinkState.CatchingUp => "catching up", _ => state.ToString().ToLowerInvariant() };
+    private static string Word(Enum state) => state switch { PipelinePhase.Stopped => "not running", PipelinePhase.Snapshot => "taking the snapshot", SinkState.CatchingUp => "catching up", _ => state.ToString().ToLowerInvariant() };
 
     private static string Size(long? bytes) => bytes switch
     {

@@ -1,5 +1,5 @@
 using System.CommandLine;
-using CdcService.Replication.Operations;
+using CdcService.Replication;
 
 namespace CdcService.Commands;
 
@@ -12,7 +12,7 @@ internal static class TeardownCommand
         {
             if (!CommandLine.IsConfirmed(parsed, $"This drops the slot \"{options.Source.Slot}\" with the changes that it holds, the publications that cdc created, and the state."))
                 return ExitCode.Failure;
-            var publications = await StartOver.TearDownAsync(options, logger, CancellationToken.None);
+            var publications = await new PipelineAdmin(options, logger).TearDownAsync();
             CommandLine.Say($"The slot and the state are gone. {(publications.Count > 0 ? $"So are the publications {string.Join(" and ", publications)}." : "No publication was cdc's to drop.")}");
             return ExitCode.Success;
         });

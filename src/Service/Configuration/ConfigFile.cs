@@ -1,8 +1,6 @@
 using System.Net;
 using CdcService.Plugins;
 using CdcService.Replication;
-using CdcService.Replication.Catalog;
-using CdcService.Replication.Connections;
 using Microsoft.Extensions.Logging;
 using Serilog.Events;
 
@@ -22,7 +20,7 @@ internal static class ConfigFile
         root.ReportUnknownKeys();
 
         // A sink that could not be read is missing from the options, which is no second problem.
-        reading.Problems.AddRange(config.Pipeline.Problems().Where(problem => !problem.StartsWith("There is no sink", StringComparison.Ordinal) || root.Settings["sinks"].Sections.Count == 0).Select(problem => $"{path}: {problem}"));
+        reading.Problems.AddRange(config.Pipeline.Problems().Where(problem => !problem.StartsWith("There is no sink", StringComparison.Ordinal) || root.Declared["sinks"].Sections.Count == 0).Select(problem => $"{path}: {problem}"));
         Finish(reading);
         reading.Logger = logger;
         return config;
@@ -39,7 +37,7 @@ internal static class ConfigFile
         return plugins;
     }
 
-    public static (Section Root, Reading Reading) Open(string path, List<(string Name, string Value)> variables)
+    public static (ConfigSection Root, Reading Reading) Open(string path, List<(string Name, string Value)> variables)
     {
         // The variables alone may be the whole configuration.
         var isAbsent = path == DefaultPath && !File.Exists(path);
@@ -47,30 +45,35 @@ internal static class ConfigFile
             throw new CdcException(CdcErrorKind.Configuration, $"There is no {path}. Write one with cdc init CONNECTION, or name another file with --config.");
         var file = isAbsent ? new Node("the environment") { Members = [] } : Node.Parse(TextFile.Read(path), path);
         var reading = new Reading(Path.GetDirectoryName(Path.GetFullPath(path))!);
-        return (new Section(file.Members is null ? file : EnvironmentOverrides.Apply(file, variables), "", path, reading), reading);
+        return (new ConfigSection(file.Members is null ? file : EnvironmentOverrides.Apply(file, variables), "", path, reading), reading);
     }
 
-    public static ServiceConfig Read(Section root, ILogger logger)
+    public static ServiceConfig Read(ConfigSection root, ILogger logger)
     {
-        root.Text("$schema");
-        var options = new PipelineOptions { Name = root.Text("name"), Source = ReadSource(root.Child("source")) };
-        var state = root.Child("state");
-        options.StateDirectory = state.FullPath("directory", options.StateDirectory)!;
-        options.RereadStateConnection = ConnectionConfig.Read(state);
-        options.StateTable = state.Text("table") ?? options.StateTable;
-        state.Try("table", () => new OwnTable(options.StateTable));
-        var spool = root.Child("spool");
-        options.SpoolDirectory = spool.FullPath("directory", options.StateConnection is null ? null : Path.GetTempPath());
-        options.SpoolMemoryBytes = spool.Size("memory") ?? options.SpoolMemoryBytes;
-        options.DetachAfter = root.Duration("detachAfter") ?? options.DetachAfter;
-        options.DrainTimeout = root.Duration("drainTimeout") ?? options.DrainTimeout;
-        var (log, listen, plugins) = (root.Child("log"), ReadListen(root.Child("http")), ReadPlugins(root));
-        var entries = root.Children("sinks");
+        root.Text("$schema", "The JSON Schema, for editors.");
+        var options = new PipelineOptions
+        {
+            Name = root.Text("name", "Tells this pipeline from another that has the same slot, tables and sinks."),
+            Source = SourceConfig.Read(root.Section("source")),
+        };
+        ReadState(root.Section("state"), options);
+        ReadSpool(root.Section("spool"), options);
+        options.DetachAfter = root.Duration(
+            "detachAfter", "How long a sink with a full buffer may hold the others up.", options.DetachAfter);
+        options.DrainTimeout = root.Duration("drainTimeout", "How long a stop waits for acknowledgements.", options.DrainTimeout);
+        var listen = ReadListen(root.Section("http"));
+
+        var log = root.Section("log");
+        var level = log.OneOf(
+            "level", "debug adds a trace of message kinds and LSNs.", ["debug", "information", "warning", "error"], "information");
+        var format = log.Choice<LogFormat>("format", "auto is text on a terminal, and JSON otherwise.");
+
+        var plugins = ReadPlugins(root);
+        var entries = root.Sections("sinks");
         var sinks = new SinkConfig(options.Source, plugins, entries.Count, logger);
         foreach (var sink in entries.Select(sinks.Read).OfType<SinkRegistration>())
             options.Sinks.Add(sink);
-        var level = Enum.Parse<LogEventLevel>(log.Choice("level", "debug", "information", "warning", "error") ?? "information", ignoreCase: true);
-        return new ServiceConfig(options, listen, level, log.Choice<LogFormat>("format") ?? LogFormat.Auto, sinks.DeadLetters);
+        return new ServiceConfig(options, listen, Enum.Parse<LogEventLevel>(level, ignoreCase: true), format, sinks.DeadLetters);
     }
 
     private static void Finish(Reading reading)
@@ -80,38 +83,28 @@ internal static class ConfigFile
         reading.IsOver = true;
     }
 
-    private static SourceOptions ReadSource(Section section)
+    private static void ReadState(ConfigSection section, PipelineOptions options)
     {
-        section.RequiredText("connection", "postgres://user:password@host/database");
-
-        // One that is wrong has been reported, and must not be again by all that parses it.
-        var source = new SourceOptions { Connection = "postgres://", RereadConnection = ConnectionConfig.Read(section) };
-        source.Slot = section.Text("slot") ?? source.Slot;
-        source.Publication = section.Text("publication") ?? source.Publication;
-        source.Tables = section.Tables("tables") ?? source.Tables;
-        source.Timeout = section.Duration("timeout") ?? source.Timeout;
-        source.Snapshot = section.Choice<SnapshotMode>("snapshot") ?? source.Snapshot;
-        source.SnapshotWorkers = section.Number("snapshotWorkers") ?? source.SnapshotWorkers;
-        source.SnapshotRowsPerSecond = section.Number("snapshotRowsPerSecond") ?? source.SnapshotRowsPerSecond;
-        source.AutoBackfill = section.Flag("autoBackfill") ?? source.AutoBackfill;
-        source.DdlTrigger = section.Flag("ddlTrigger") ?? source.DdlTrigger;
-        source.PollInterval = section.Duration("pollInterval") ?? source.PollInterval;
-        source.Failover = section.Flag("failover") ?? source.Failover;
-        source.BulkReadBytes = section.Size("bulkReadSize") ?? source.BulkReadBytes;
-        source.BulkReadWorkers = section.Number("bulkReadWorkers") ?? source.BulkReadWorkers;
-        source.RetainedWalWarningBytes = section.Size("retainedWalWarning") ?? source.RetainedWalWarningBytes;
-        foreach (var filter in section.Children("filters"))
-        {
-            source.Filters.Add(new PublicationFilter(filter.Tables("tables") ?? [], filter.Text("where"), filter.List("columns")));
-            filter.Require("tables", "[\"orders\"]");
-        }
-
-        return source;
+        options.StateDirectory = section.FullPath("directory", "Where checkpoints are kept.", options.StateDirectory);
+        options.RereadStateConnection = ConnectionConfig.Read(
+            section, "A database that keeps them instead, for instances on several machines.");
+        options.StateTable = section.Text("table", "The table in that database.", options.StateTable);
+        section.Check("table", () => SinkDatabase.Quote(options.StateTable));
     }
 
-    private static IPEndPoint? ReadListen(Section section)
+    private static void ReadSpool(ConfigSection section, PipelineOptions options)
     {
-        if (section.Text("listen")?.Trim() is not { } text)
+        options.SpoolDirectory = section.FullPath(
+            "directory",
+            "Where large transactions wait for their commit. "
+            + "The default is the state directory, or with state.connection the system's temporary one.");
+        options.SpoolDirectory ??= options.StateConnection is null ? null : Path.GetFullPath(Path.GetTempPath());
+        options.SpoolMemoryBytes = section.Size("memory", "How much of them stays in memory.", options.SpoolMemoryBytes);
+    }
+
+    private static IPEndPoint? ReadListen(ConfigSection section)
+    {
+        if (section.Text("listen", "The address and port of the status page, the health routes and /metrics.")?.Trim() is not { } text)
             return null;
         var address = text.All(char.IsAsciiDigit) ? $"127.0.0.1:{text}" : text.Split(':') switch { ["localhost", var port] => $"127.0.0.1:{port}", ["" or "*", var port] => $"0.0.0.0:{port}", _ => text };
         if (!IPEndPoint.TryParse(address, out var endpoint) || endpoint.Port == 0)
@@ -119,12 +112,13 @@ internal static class ConfigFile
         return endpoint;
     }
 
-    private static List<LoadedPlugin> ReadPlugins(Section root)
+    private static List<LoadedPlugin> ReadPlugins(ConfigSection root)
     {
-        var section = root.Child("plugins");
-        var (directory, checksums) = (section.FullPath("directory"), section.FullPath("checksums"));
+        var section = root.Section("plugins");
+        var directory = section.FullPath("directory", "Where sink plugins are loaded from.");
+        var checksums = section.FullPath("checksums", "A sha256sum file that every file there must match.");
         if (directory is null && checksums is not null)
             section.Problem("directory", "is missing. Add it, or remove checksums");
-        return directory is null ? [] : section.Try("directory", () => PluginLoader.Load(directory, checksums, SinkConfig.BuiltIn.Keys)) ?? [];
+        return directory is null ? [] : section.Try("directory", () => PluginLoader.Load(directory, checksums)) ?? [];
     }
 }

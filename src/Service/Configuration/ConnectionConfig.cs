@@ -8,9 +8,11 @@ namespace CdcService.Configuration;
 internal static class ConnectionConfig
 {
     /// <summary>Returns what gives the connection's text, with its secrets as they are at each call. Null if there is none, or it is wrong.</summary>
-    public static Func<string>? Read(Section section)
+    public static Func<string>? Read(ConfigSection section, string meaning)
     {
-        var (text, usesIam, region) = (section.Text("connection"), section.Flag("rdsIam") ?? false, section.Text("rdsRegion"));
+        var text = section.Text("connection", meaning);
+        var usesIam = section.Flag("rdsIam", "Whether to log in with an [RDS IAM token](managed.md#tokens-in-place-of-a-password).");
+        var region = section.Text("rdsRegion", "The region for that token. The default is the one in the host's name, or AWS_REGION.");
         if (text is null || section.Try("connection", () => ConnectionText.Parse(text)) is not { } settings)
             return null;
         if (!usesIam)
@@ -26,7 +28,7 @@ internal static class ConnectionConfig
         var last = section.Try("rdsIam", () => iam.WithToken(text));
         return last is null ? null : WithNewToken;
 
-        string Current() => section.Text("connection")!;
+        string Current() => section.Text("connection", meaning)!;
 
         string WithNewToken()
         {

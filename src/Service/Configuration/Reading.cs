@@ -14,6 +14,9 @@ internal sealed class Reading(string directory)
     /// <summary>From then on a setting is read again only for its secrets, from any task, and one that cannot be keeps its last value.</summary>
     public bool IsOver { get; set; }
 
+    /// <summary>Whether an empty list of objects is given one entry, so that the settings of its entries are declared too.</summary>
+    public bool DeclaresAll { get; set; }
+
     /// <summary>Is told when a secret cannot be read again.</summary>
     public ILogger Logger { get; set; } = NullLogger.Instance;
 
@@ -23,29 +26,4 @@ internal sealed class Reading(string directory)
     public string PathOf(string given) => given is "~" or ['~', '/', ..]
         ? Path.GetFullPath(Environment.GetFolderPath(Environment.SpecialFolder.UserProfile, Environment.SpecialFolderOption.DoNotVerify) + given[1..])
         : Path.GetFullPath(given, directory);
-}
-
-internal enum SettingKind
-{
-    Text,
-    Flag,
-    Number,
-    Duration,
-    Size,
-    List,
-    Choice,
-    Choices,
-
-    /// <summary>An object whose keys are the user's own.</summary>
-    Map,
-    Child,
-    Children,
-}
-
-/// <summary>A key that the reader has asked for. The JSON Schema is made from these.</summary>
-internal sealed record Setting(string Key, SettingKind Kind, string[] Choices)
-{
-    public bool IsRequired { get; set; }
-
-    public List<Section> Sections { get; } = [];
 }

@@ -1,81 +1,111 @@
 using CdcService.Replication;
-using CdcService.Replication.Rules;
 
 namespace CdcService.Configuration;
 
 /// <summary>Reads which changes a sink gets, and in what shape.</summary>
 internal static class RuleConfig
 {
-    private const int ShortestHashKey = 16;
-
-    public static void Read(Section section, SinkRegistration sink)
+    public static void Read(ConfigSection section, SinkRegistration sink)
     {
-        var (tables, excluded, rules) = (section.Tables("tables") ?? sink.Tables, section.Tables("excludeTables"), sink.Rules);
+        var rules = sink.Rules;
+        var tables = section.Tables("tables", "Patterns of the tables that it gets. The default is all.") ?? sink.Tables;
+        var excluded = section.Tables("excludeTables", "Patterns of the tables that it does not get.");
         sink.Tables = excluded is null ? tables : [.. tables ?? ["*.*"], .. excluded.Select(pattern => "!" + pattern)];
-        rules.Messages = section.List("messages") ?? rules.Messages ?? (tables is null && excluded is not null ? ["*"] : null);
         rules.SkippedOperations.UnionWith(SkippedOperations(section));
-        var isDdlListed = section.Choices<Operation>("operations")?.Contains(Operation.Ddl) == true;
-        sink.TakesDdl = (section.Flag("ddl") ?? (sink.TakesDdl || isDdlListed)) && section.Choices<Operation>("excludeOperations")?.Contains(Operation.Ddl) != true;
-        rules.SkippedOrigins.AddRange(section.List("excludeOrigins") ?? []);
-        rules.Tables.AddRange(section.Children("rules").Select(ReadRule));
+
+        var isDdlListed = Operations(section)?.Contains(Operation.Ddl) == true;
+        var asksForDdl = section.Flag(
+            "ddl",
+            "Whether it gets [DDL events](migrations.md#ddl-events). Listing ddl in its operations does the same.",
+            sink.TakesDdl || isDdlListed);
+        sink.TakesDdl = asksForDdl && ExcludedOperations(section)?.Contains(Operation.Ddl) != true;
+
+        var messages = section.List(
+            "messages",
+            "Prefixes of the pg_logical_emit_message messages that it gets, with * for any characters. "
+            + "The default is all, or none if the sink has a list of tables.");
+
+        // Excluding tables has given the sink a list, which must not cost it its messages.
+        rules.Messages = messages ?? rules.Messages ?? (tables is null && excluded is not null ? ["*"] : null);
+        rules.SkippedOrigins.AddRange(
+            section.List("excludeOrigins", "Replication origins whose changes are skipped. * skips all that have one.") ?? []);
+        rules.Tables.AddRange(section.Sections("rules").Select(ReadRule));
     }
 
-    private static List<Operation> SkippedOperations(Section section) =>
-        [.. section.Choices<Operation>("operations") is { } only ? Enum.GetValues<Operation>().Except(only) : [], .. section.Choices<Operation>("excludeOperations") ?? []];
+    public static bool ListsTruncates(ConfigSection section) => Operations(section)?.Contains(Operation.Truncate) == true;
 
-    private static TableRule ReadRule(Section section)
+    private static List<Operation>? Operations(ConfigSection section) =>
+        section.Choices<Operation>("operations", "The operations that pass. The default is all.");
+
+    private static List<Operation>? ExcludedOperations(ConfigSection section) =>
+        section.Choices<Operation>("excludeOperations", "The operations that do not pass.");
+
+    private static List<Operation> SkippedOperations(ConfigSection section)
     {
-        var (tables, masks, where) = (section.Tables("tables"), section.Open("mask"), section.Open("where"));
+        var unlisted = Operations(section) is { } listed ? Enum.GetValues<Operation>().Except(listed) : [];
+        return [.. unlisted, .. ExcludedOperations(section) ?? []];
+    }
+
+    private static TableRule ReadRule(ConfigSection section)
+    {
+        var tables = section.Tables("tables", "The tables that a rule is for.");
         section.Require("tables", "[\"users\"]");
+        var masks = section.OpenSection("mask", "By column, an object with one of constant, keepLast and hashKey.");
+        var where = section.OpenSection("where", "By column, a value, a list of values, or an object with eq, ne, lt, le, gt or ge.");
         return new TableRule(tables ?? [])
         {
+            Columns = section.List("columns", "The columns to keep. The default is all."),
+            ExcludedColumns = section.List("excludeColumns", "The columns to drop.") ?? [],
+            Renames = section.Map("rename", "New names, by column."),
+            Masks = masks.Keys.ToDictionary(column => column, column => ReadMask(masks, column) ?? Mask.Constant("")),
+            Where = [.. where.Keys.SelectMany(column => ReadConditions(where, column)).OfType<Condition>()],
+            OnlyIfChanged = section.List("onlyIfChanged", "Updates that change none of these columns are skipped."),
             SkippedOperations = SkippedOperations(section),
-            Columns = section.List("columns"),
-            ExcludedColumns = section.List("excludeColumns") ?? [],
-            Renames = section.Map("rename"),
-            Masks = masks.Keys.ToDictionary(column => column, column => ReadMask(masks, column)),
-            Where = [.. where.Keys.SelectMany(column => ReadConditions(where, column))],
-            OnlyIfChanged = section.List("onlyIfChanged"),
         };
     }
 
-    private static Mask ReadMask(Section masks, string column)
+    /// <summary>Null for a mask that is wrong, which has been reported.</summary>
+    private static Mask? ReadMask(ConfigSection masks, string column)
     {
-        var section = masks.Child(column);
-        switch (section.Text("constant"), section.Number("keepLast"), section.Text("hashKey"))
+        var section = masks.Section(column);
+        var constant = section.Text("constant", "The text that stands for every value.");
+        var keepLast = section.Number("keepLast", "How many characters at the end stay visible.");
+        var hashKey = section.Text("hashKey", "The secret of an HMAC.");
+        switch (constant, keepLast, hashKey)
         {
-            case ({ } constant, null, null):
-                return Mask.Constant(constant);
+            case ({ } text, null, null):
+                return Mask.Constant(text);
             case (null, { } count, null):
                 return Mask.KeepLast(count);
-            case (null, null, { } key):
-                if (key.Length < ShortestHashKey)
-                    section.Problem("hashKey", $"must have at least {ShortestHashKey} characters, or the values could be guessed");
+            case (null, null, { Length: >= Mask.ShortestHashKey } key):
                 return Mask.Hash(key);
+            case (null, null, not null):
+                section.Problem("hashKey", $"must have at least {Mask.ShortestHashKey} characters, or the values could be guessed");
+                return null;
             default:
                 masks.Problem(column, "must have one of constant, keepLast and hashKey, as in { \"keepLast\": 4 }");
-                return Mask.Constant("");
+                return null;
         }
     }
 
-    /// <summary>A value, a list of values, or an object of comparisons.</summary>
-    private static IEnumerable<Condition> ReadConditions(Section where, string column)
+    /// <summary>Reads a value, a list of values, or an object of comparisons.</summary>
+    private static List<Condition?> ReadConditions(ConfigSection where, string column)
     {
         if (where.Raw(column)!.Members is null)
-            return [Of(where, column, Comparison.Eq)];
-        var tests = where.Child(column);
-        tests.IgnoreOtherKeys();
-        var known = tests.Keys.Select(key => (Key: key, Comparison: Enum.GetValues<Comparison>().Cast<Comparison?>().FirstOrDefault(comparison => $"{comparison}".Equals(key, StringComparison.OrdinalIgnoreCase)))).ToList();
-        if (known.Count == 0 || known.Exists(test => test.Comparison is null))
-            where.Problem(column, "must have only the comparisons eq, ne, lt, le, gt and ge");
-        return known.Select(test => Of(tests, test.Key, test.Comparison ?? default));
+            return [ReadCondition(where, column, column, Comparison.Eq)];
 
-        Condition Of(Section section, string key, Comparison comparison)
-        {
-            var operands = (section.Raw(key)!.Items ?? [section.Raw(key)!]).ConvertAll(value => value.IsNull ? null : section.TextOf(key, value));
-            if (operands.Count == 0 || (comparison > Comparison.Ne && operands is not [not null]))
-                section.Problem(key, "must be one value, or for eq and ne a list of them");
-            return new Condition(column, comparison, [.. operands]);
-        }
+        var tests = where.Section(column);
+        tests.IgnoreOtherKeys();
+        var comparisons = Enum.GetValues<Comparison>().ToDictionary(known => $"{known}", StringComparer.OrdinalIgnoreCase);
+        if (!tests.Keys.Any() || !tests.Keys.All(comparisons.ContainsKey))
+            where.Problem(column, "must have only the comparisons eq, ne, lt, le, gt and ge");
+        return [.. tests.Keys.Select(key => ReadCondition(tests, key, column, comparisons.GetValueOrDefault(key)))];
+    }
+
+    private static Condition? ReadCondition(ConfigSection section, string key, string column, Comparison comparison)
+    {
+        var written = section.Raw(key)!;
+        var operands = (written.Items ?? [written]).ConvertAll(value => value.IsNull ? null : section.TextOf(key, value));
+        return section.Try(key, () => new Condition(column, comparison, operands));
     }
 }

@@ -1,5 +1,4 @@
 using System.Net;
-using CdcService.DeadLetters;
 using CdcService.Replication;
 using Serilog.Events;
 

@@ -28,6 +28,17 @@ internal static partial class Units
         _ => null,
     });
 
+    public static string Write(TimeSpan duration) => Write((long)duration.TotalMilliseconds, ("min", 60_000), ("s", 1000), ("ms", 1));
+
+    public static string Write(long bytes) => Write(bytes, ("GB", 1L << 30), ("MB", 1L << 20), ("KB", 1L << 10), ("", 1));
+
+    /// <summary>Uses the largest unit that gives a whole number.</summary>
+    private static string Write(long amount, params (string Name, long Factor)[] units)
+    {
+        var (name, factor) = Array.Find(units, unit => amount % unit.Factor == 0);
+        return amount == 0 ? "0" : FormattableString.Invariant($"{amount / factor}{name}");
+    }
+
     private static long? Scale(string text, Func<string, long?> factorOf) =>
         Quantity().Match(text) is { Success: true } match
         && decimal.Parse(match.Groups[1].ValueSpan, CultureInfo.InvariantCulture) * factorOf(match.Groups[2].Value.ToLowerInvariant()) is <= long.MaxValue and var value

@@ -1,7 +1,7 @@
 using System.Text;
 using System.Text.Json.Nodes;
 using CdcService.Replication;
-using CdcService.Sinks.Formats.Debezium;
+using CdcService.Sinks;
 
 namespace CdcService.Import;
 

@@ -1,7 +1,6 @@
 using System.Text.Json.Nodes;
 using System.Text.RegularExpressions;
 using CdcService.Replication;
-using CdcService.Replication.Events;
 
 namespace CdcService.Import;
 

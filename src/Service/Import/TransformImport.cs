@@ -92,7 +92,7 @@ internal sealed class TransformImport(Connector connector, JsonObject sink, stri
         outbox.PutText("payload", connector.Map(prefix + "table.field.event.payload", Target));
         outbox.PutText("routeBy", connector.Map(prefix + "route.by.field", Target));
         var topic = connector.Map(prefix + "route.topic.replacement", Target);
-        outbox.PutText("topic", topic?.Replace("${routedByValue}", Outbox.RoutePlaceholder, StringComparison.Ordinal));
+        outbox.PutText("topic", topic?.Replace("${routedByValue}", OutboxRouter.RoutePlaceholder, StringComparison.Ordinal));
         outbox.Put("tombstoneOnEmptyPayload", connector.Flag(prefix + "route.tombstone.on.empty.payload", Target));
         connector.Dismiss(prefix + "table.field.event.type", "Debezium does not use it either");
         connector.Dismiss(prefix + "table.op.invalid.behavior", "updates of the outbox are passed over");

@@ -5,6 +5,11 @@ namespace CdcService.Plugins;
 /// <summary>A plugin that has been checked. None of its code runs until a sink of its type is configured.</summary>
 internal sealed record LoadedPlugin(string Id, string Version, string Description, string Path, Type Type)
 {
+    /// <summary>What stands for the <see cref="Path"/> of a type that comes with cdc.</summary>
+    public const string BuiltInPath = "built in";
+
+    public bool IsBuiltIn => Path == BuiltInPath;
+
     public SinkRegistration Register(SinkSetup setup)
     {
         try

@@ -17,12 +17,14 @@ internal sealed class PluginContext(string path, Checksums? checksums) : Assembl
 
     private readonly AssemblyDependencyResolver _resolver = new(path);
 
+    public static bool IsShared(string? assembly) => Shared.Contains(assembly);
+
     public Assembly LoadFile(string file) =>
         checksums is null ? LoadFromAssemblyPath(file) : LoadFromStream(new MemoryStream(checksums.Read(file)));
 
     protected override Assembly? Load(AssemblyName name)
     {
-        if (Shared.Contains(name.Name))
+        if (IsShared(name.Name))
             return null;
         return _resolver.ResolveAssemblyToPath(name) is { } file ? LoadFile(file) : null;
     }

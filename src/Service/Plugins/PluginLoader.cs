@@ -1,5 +1,6 @@
 using System.Reflection;
 using CdcService.Replication;
+using CdcService.Sinks;
 
 namespace CdcService.Plugins;
 
@@ -8,7 +9,14 @@ internal static class PluginLoader
 {
     private const string Manifest = ".deps.json";
 
-    public static List<LoadedPlugin> Load(string directory, string? checksumFile, IEnumerable<string> builtIn)
+    // A sink in a package of its own adds its assembly here.
+    private static readonly Assembly[] BuiltInAssemblies = [typeof(BuiltInSinks).Assembly];
+
+    /// <summary>The types of sink that come with cdc. They declare themselves as any plugin does.</summary>
+    public static List<LoadedPlugin> BuiltIn { get; } =
+        [.. BuiltInAssemblies.SelectMany(assembly => DeclaredIn(assembly, LoadedPlugin.BuiltInPath)).OrderBy(type => type.Id)];
+
+    public static List<LoadedPlugin> Load(string directory, string? checksumFile)
     {
         directory = Path.TrimEndingDirectorySeparator(directory);
         if (!Directory.Exists(directory))
@@ -22,7 +30,7 @@ internal static class PluginLoader
                 .SelectMany(MainAssemblies)
                 .SelectMany(path => Declared(path, checksums))
                 .ToList();
-            var owners = builtIn.ToDictionary(id => id, _ => "a built-in sink", StringComparer.OrdinalIgnoreCase);
+            var owners = BuiltIn.ToDictionary(type => type.Id, _ => "a built-in sink", StringComparer.OrdinalIgnoreCase);
             foreach (var plugin in plugins)
             {
                 if (!owners.TryAdd(plugin.Id, plugin.Path))
@@ -45,7 +53,13 @@ internal static class PluginLoader
     {
         var manifests = Directory.GetFiles(directory, "*" + Manifest);
         if (manifests.Length == 0)
-            return Directory.GetFiles(directory, "*.dll").Order(StringComparer.Ordinal);
+        {
+            // A plugin's output has copies of cdc's own libraries, with the built-in sinks in them.
+            return Directory.GetFiles(directory, "*.dll")
+                .Where(file => !PluginContext.IsShared(Path.GetFileNameWithoutExtension(file)))
+                .Order(StringComparer.Ordinal);
+        }
+
         return manifests
             .Order(StringComparer.Ordinal)
             .Select(manifest => manifest[..^Manifest.Length] + ".dll");
@@ -65,10 +79,7 @@ internal static class PluginLoader
                     $"The plugin {path} is built for cdc {built.ToString(3)}, and this is {own.Version.ToString(3)}. Upgrade cdc");
             }
 
-            var declared = assembly.GetCustomAttributesData()
-                .Where(attribute => attribute.AttributeType == typeof(SinkPluginAttribute))
-                .Select(attribute => Check(path, attribute))
-                .ToList();
+            var declared = DeclaredIn(assembly, path);
             if (declared.Count == 0 && File.Exists(Path.ChangeExtension(path, Manifest)))
                 throw Refused($"{path} declares no plugin. It needs [assembly: SinkPlugin(…)]");
             return declared;
@@ -79,6 +90,11 @@ internal static class PluginLoader
             throw Refused($"The plugin {path} cannot be loaded: {e.Message.Trim()}");
         }
     }
+
+    private static List<LoadedPlugin> DeclaredIn(Assembly assembly, string path) => assembly.GetCustomAttributesData()
+        .Where(attribute => attribute.AttributeType == typeof(SinkPluginAttribute))
+        .Select(attribute => Check(path, attribute))
+        .ToList();
 
     private static LoadedPlugin Check(string path, CustomAttributeData attribute)
     {
@@ -104,6 +120,7 @@ internal static class PluginLoader
                 + "which must be an ISinkPlugin with a public constructor without parameters");
         }
 
+        version = version.Length > 0 ? version : type.Assembly.GetName().Version!.ToString(3);
         return new LoadedPlugin(id, version, description, path, type);
     }
 

@@ -1,4 +1,4 @@
-using CdcService.Replication.Monitoring;
+using CdcService.Replication;
 using CdcService.Replication.Status;
 using Microsoft.AspNetCore.Builder;
 using Microsoft.AspNetCore.Http;
@@ -47,10 +47,10 @@ internal static class Routes
         var sinks = status.Sinks
             .Where(sink => only is null || sink.Name == only)
             .ToDictionary(sink => sink.Name, sink => sink.State);
-        if (sinks.Count == 0 && status.Sinks.Length > 0)
+        if (sinks.Count == 0 && status.Sinks.Count > 0)
             return Results.NotFound();
-        var isWell = status.State != Phase.Reconnecting && sinks.Values.All(state => state is SinkState.Ok or SinkState.CatchingUp);
-        var isReady = isWell && status.State is Phase.Streaming or Phase.Snapshot;
+        var isWell = status.State != PipelinePhase.Reconnecting && sinks.Values.All(state => state is SinkState.Ok or SinkState.CatchingUp);
+        var isReady = isWell && status.State is PipelinePhase.Streaming or PipelinePhase.Snapshot;
         var health = new Health(isWell ? "ok" : "degraded", status.State, sinks);
         return Results.Json(health, StatusJson.Default.Health, statusCode: asksReadiness && !isReady ? 503 : 200);
     }

@@ -1,14 +1,13 @@
 using System.Text.Json;
 using System.Text.Json.Serialization;
-using CdcService.Replication.Monitoring;
+using CdcService.Replication;
 using CdcService.Replication.State;
-using CdcService.Replication.Status;
 
 namespace CdcService.Telemetry;
 
 [JsonSourceGenerationOptions(
     PropertyNamingPolicy = JsonKnownNamingPolicy.CamelCase,
-    Converters = [typeof(StateJson.LsnConverter), typeof(Names<Phase>), typeof(Names<SinkState>)])]
+    Converters = [typeof(StateJson.LsnConverter), typeof(Names<PipelinePhase>), typeof(Names<SinkState>)])]
 [JsonSerializable(typeof(PipelineStatus))]
 [JsonSerializable(typeof(Health))]
 internal sealed partial class StatusJson : JsonSerializerContext
@@ -21,4 +20,4 @@ internal sealed partial class StatusJson : JsonSerializerContext
 /// <param name="Status"><c>ok</c>, or <c>degraded</c> while the source or a sink is in trouble.</param>
 /// <param name="State">The state of the pipeline.</param>
 /// <param name="Sinks">The state of each sink, by its name.</param>
-internal sealed record Health(string Status, Phase State, Dictionary<string, SinkState> Sinks);
+internal sealed record Health(string Status, PipelinePhase State, Dictionary<string, SinkState> Sinks);

@@ -1,7 +1,7 @@
 using System.Globalization;
 using CdcService.Replication;
 using CdcService.Shared;
-using CdcService.Sinks.Files;
+using CdcService.Sinks.Lines;
 
 namespace CdcService.Sinks.Audit;
 

@@ -28,14 +28,15 @@ internal sealed partial class AuditSink : IBookmarkSink
 
     public bool CanBeRefilled => false;
 
+    /// <exception cref="CdcException">The options are wrong.</exception>
+    public static void Validate(AuditSinkOptions options) => _ = AuditStore.For(options);
+
     /// <summary>
     /// <paramref name="connection"/> is called each time that the sink is opened, since its password may change. The key is read
     /// only once, because a chain keeps the same key for its whole life.
     /// </summary>
     public static SinkRegistration Register(string name, AuditSinkOptions options, Func<string?> connection, ILogger? logger)
     {
-        // This throws now if the options are invalid.
-        _ = AuditStore.For(options);
         return new SinkRegistration(name, token =>
         {
             options.Connection = connection();

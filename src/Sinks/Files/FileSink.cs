@@ -1,5 +1,6 @@
 using CdcService.Replication;
 using CdcService.Shared;
+using CdcService.Sinks.Lines;
 
 namespace CdcService.Sinks.Files;
 
@@ -17,6 +18,7 @@ internal sealed class FileSink(string path, ChangeFormat? format = null) : IBook
     public static SinkRegistration Register(string name, string path, ChangeFormat format) =>
         new(name, _ => new(new FileSink(path, format)))
         {
+            Format = format,
             Reader = format is JsonFormat json ? new FileSinkReader(path, json) : null,
             Check = token => Task.Run(() => Disk.RequireWritable(path), token),
         };

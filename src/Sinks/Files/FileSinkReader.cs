@@ -1,4 +1,5 @@
 using CdcService.Replication;
+using CdcService.Sinks.Lines;
 
 namespace CdcService.Sinks.Files;
 

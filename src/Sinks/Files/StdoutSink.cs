@@ -9,7 +9,7 @@ internal sealed partial class StdoutSink(Stream output, ChangeFormat format) : I
     private readonly LineWriter _lines = new(format);
 
     public static SinkRegistration Register(string name, ChangeFormat format) =>
-        new(name, _ => new(new StdoutSink(Console.OpenStandardOutput(), format)));
+        new(name, _ => new(new StdoutSink(Console.OpenStandardOutput(), format))) { Format = format };
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {

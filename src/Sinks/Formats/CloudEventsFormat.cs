@@ -2,15 +2,16 @@ using System.Buffers;
 using System.Runtime.CompilerServices;
 using System.Text;
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
 
-namespace CdcService.Sinks.Formats;
+namespace CdcService.Sinks;
 
 /// <summary>A CloudEvent 1.0 in the structured JSON form, whose data is the native event.</summary>
 /// <param name="source">A URI reference. With the id it tells events apart, so each pipeline needs its own.</param>
 /// <param name="data">The native format.</param>
-internal sealed class CloudEventsFormat(string source, JsonFormat data) : ChangeFormat
+public sealed class CloudEventsFormat(string source, JsonFormat data) : ChangeFormat
 {
-    public const string ContentType = "application/cloudevents+json";
+    internal const string ContentType = "application/cloudevents+json";
 
     private static readonly ConditionalWeakTable<Table, byte[]> Subjects = [];
 
@@ -18,8 +19,9 @@ internal sealed class CloudEventsFormat(string source, JsonFormat data) : Change
         $"{{\"specversion\":\"1.0\",\"source\":{JsonText.Quote(source)},"
         + "\"datacontenttype\":\"application/json\",\"subject\":");
 
-    public JsonFormat Data => data;
+    internal JsonFormat Data => data;
 
+    /// <inheritdoc/>
     public override void Write(Change change, IBufferWriter<byte> output)
     {
         output.Write(_head);

@@ -1,6 +1,4 @@
 using CdcService.Replication;
-using CdcService.Sinks.Formats;
-using CdcService.Sinks.Formats.Debezium;
 using Microsoft.Extensions.Logging;
 using Microsoft.Extensions.Logging.Abstractions;
 
@@ -40,6 +38,8 @@ internal sealed class KafkaSink : IBookmarkSink
         var isReadable = options.Format is JsonFormat or CloudEventsFormat or DebeziumFormat && options.Outbox is null;
         return new(name, _ => new(Open()))
         {
+            Format = options.Format,
+
             // librdkafka keeps a copy of each record that waits.
             BufferBytes = 4 * 1024 * 1024,
             Reader = isReadable ? new KafkaSinkReader(options) : null,

@@ -11,10 +11,11 @@ public sealed class KafkaSinkOptions
     public required string BootstrapServers { get; set; }
 
     /// <summary>The topic of a table's changes, in which <c>{schema}</c> and <c>{table}</c> are replaced.</summary>
-    public string Topic { get; set; } = "cdc.{schema}.{table}";
+    /// <remarks>The default is <c>cdc.{schema}.{table}</c>. In Debezium's format each default topic begins with its prefix.</remarks>
+    public string Topic { get => field ?? $"{DebeziumPrefix ?? "cdc"}.{{schema}}.{{table}}"; set; }
 
     /// <summary>The topic of logical messages.</summary>
-    public string MessageTopic { get; set; } = "cdc.messages";
+    public string MessageTopic { get => field ?? (DebeziumPrefix is { } prefix ? $"{prefix}.message" : "cdc.messages"); set; }
 
     /// <summary>
     /// Whether a record without a value follows a delete, and precedes a change of key, so that compaction drops the old key.
@@ -46,13 +47,16 @@ public sealed class KafkaSinkOptions
     public IDictionary<string, string> TopicSettings { get; } = new Dictionary<string, string>();
 
     /// <summary>The topic of Debezium's transaction boundaries.</summary>
-    internal string TransactionTopic { get; set; } = "cdc.transaction";
+    public string TransactionTopic { get => field ?? $"{DebeziumPrefix ?? "cdc"}.transaction"; set; }
 
-    /// <summary>Applied in turn to each topic's name.</summary>
-    internal List<(Regex Pattern, string Replacement)> TopicRenames { get; } = [];
+    /// <summary>Replacements that are applied in turn to each topic's name.</summary>
+    public List<(Regex Pattern, string Replacement)> TopicRenames { get; } = [];
 
-    internal Outbox? Outbox { get; set; }
+    /// <summary>Routes the application's own events, as Debezium's outbox router does. Null routes none.</summary>
+    public Outbox? Outbox { get; set; }
 
     /// <summary>The limit on a batch's size. It is kept here so that the next producer starts with what this one has learnt.</summary>
     internal BatchLimit BatchLimit { get; } = new();
+
+    private string? DebeziumPrefix => Format is DebeziumFormat debezium ? DebeziumFormat.TopicPart(debezium.Settings.Prefix) : null;
 }

@@ -4,7 +4,6 @@ using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
-using CdcService.Sinks.Formats;
 using CdcService.Sinks.Formats.Debezium;
 using Confluent.Kafka;
 

@@ -1,14 +1,7 @@
-using System.Text;
-using System.Text.Json;
-using CdcService.Replication;
-using CdcService.Shared;
-using CdcService.Sinks.Formats;
-using CdcService.Sinks.Formats.Debezium;
-
-namespace CdcService.Sinks.Kafka;
+namespace CdcService.Sinks;
 
 /// <summary>How an outbox record's key or value is written.</summary>
-internal enum OutboxEncoding
+public enum OutboxEncoding
 {
     /// <summary>Byte for byte, as Connect's string and byte converters do.</summary>
     Raw,
@@ -21,150 +14,41 @@ internal enum OutboxEncoding
 }
 
 /// <summary>
-/// Routes an application's own events, which are rows of an outbox table or logical messages in JSON. The defaults are
-/// those of Debezium's router.
+/// Describes an application's own events, which are rows of an outbox table or logical messages in JSON. The defaults are those of
+/// Debezium's router.
 /// </summary>
-internal sealed record Outbox
+public sealed class Outbox
 {
-    public const string RoutePlaceholder = "{route}";
+    /// <summary>Patterns of the outbox tables. The default is <c>*.outbox</c> and <c>*.outboxevent</c>, or none with a prefix.</summary>
+    public IReadOnlyList<string> Tables { get => field ?? (MessagePrefix is null ? ["*.outbox", "*.outboxevent"] : []); set; }
 
-    private static readonly DebeziumSettings Connect = new("", "") { UnknownTypes = true };
+    /// <summary>Logical messages with this prefix are outbox events.</summary>
+    public string? MessagePrefix { get; set; }
 
-    public Func<Table, bool> IsTable { get; init; } = _ => false;
+    /// <summary>An event's topic, in which <c>{route}</c> is replaced.</summary>
+    public string Topic { get; set; } = "outbox.event.{route}";
 
-    public string? MessagePrefix { get; init; }
+    /// <summary>The field that fills <c>{route}</c>.</summary>
+    public string RouteBy { get; set; } = "aggregatetype";
 
-    public string Topic { get; init; } = "outbox.event." + RoutePlaceholder;
+    /// <summary>The field that is the record's key.</summary>
+    public string Key { get; set; } = "aggregateid";
 
-    public string RouteBy { get; init; } = "aggregatetype";
+    /// <summary>The field that is the header <c>id</c>.</summary>
+    public string Id { get; set; } = "id";
 
-    public string Key { get; init; } = "aggregateid";
+    /// <summary>The field that is the record's value.</summary>
+    public string Payload { get; set; } = "payload";
 
-    public string Id { get; init; } = "id";
+    /// <summary>More fields, by the name of their header.</summary>
+    public IDictionary<string, string> Headers { get; } = new Dictionary<string, string>();
 
-    public string Payload { get; init; } = "payload";
+    /// <summary>Whether a blank payload makes a tombstone.</summary>
+    public bool TombstoneOnEmptyPayload { get; set; }
 
-    /// <summary>Each header's name and field.</summary>
-    public Dictionary<string, string> Headers { get; init; } = [];
+    /// <summary>How the key is written.</summary>
+    public OutboxEncoding KeyEncoding { get; set; }
 
-    public bool TombstoneOnEmptyPayload { get; init; }
-
-    public OutboxEncoding KeyEncoding { get; init; }
-
-    public OutboxEncoding PayloadEncoding { get; init; }
-
-    public bool Takes(Change change) => change.Table is { } table
-        ? IsTable(table) && change.Operation != Operation.Ddl
-        : change.MessagePrefix == MessagePrefix;
-
-    /// <summary>Adds the record of an outbox event. A row is an event only once: its later update or deletion adds nothing.</summary>
-    public void Add(Change change, TopicNames topics, (string, byte[]?)[] moreHeaders, List<KafkaRecord> records)
-    {
-        if (change.Operation is not (Operation.Insert or Operation.Read or Operation.Message))
-            return;
-        var fields = change.After is { } row ? FieldsOf(row) : FieldsOf(change);
-        var route = Required(RouteBy).Text;
-        if (string.IsNullOrEmpty(route))
-            throw Refused(change, $"has no {RouteBy}, so it has no topic");
-        var payload = Required(Payload);
-
-        List<(string, byte[]?)> headers =
-        [
-            ("id", Required(Id).Bytes),
-            .. Headers.Select(header => (header.Key, Required(header.Value).Bytes)),
-            ("cdc.id", RecordHeaders.IdOf(change)),
-        ];
-        if (TraceOf(fields, change) is { } trace && !Headers.ContainsKey(TraceParent.Name))
-            headers.Add(RecordHeaders.Text(TraceParent.Name, trace));
-
-        var value = TombstoneOnEmptyPayload && string.IsNullOrWhiteSpace(payload.Text) ? null : payload.Encode(PayloadEncoding);
-        var topic = topics.OfRoute(Topic, route, change.Position);
-        var key = Required(Key).Encode(KeyEncoding);
-        records.Add(new KafkaRecord(topic, key, value, [.. headers, .. moreHeaders], change));
-
-        Field Required(string name)
-        {
-            if (fields.TryGetValue(name, out var field))
-                return field;
-
-            // A message may leave a field out.
-            if (change.Table is null)
-                return new Field(null);
-
-            // A table that lacks the column fails for every row, so the error names no row's position.
-            throw new SinkException(
-                $"The outbox table {change.Table} has no column \"{name}\". Name the right one in the sink's outbox settings.");
-        }
-    }
-
-    private static Dictionary<string, Field> FieldsOf(Row row)
-    {
-        return row.ToDictionary(value => value.Column.Name, value => new Field(BytesOf(value), value));
-
-        static byte[]? BytesOf(Value value)
-        {
-            if (value.Kind != ValueKind.Present)
-                return null;
-            return value.Column.DataType.Name == "bytea" ? value.Get<byte[]>() : value.Text.ToArray();
-        }
-    }
-
-    private static Dictionary<string, Field> FieldsOf(Change message)
-    {
-        static byte[]? BytesOf(JsonElement value) =>
-            value.ValueKind == JsonValueKind.Null ? null : Encoding.UTF8.GetBytes(JsonValues.TextOf(value));
-
-        try
-        {
-            return JsonElement.Parse(message.MessageContent)
-                .EnumerateObject()
-                .ToDictionary(member => member.Name, member => new Field(BytesOf(member.Value)));
-        }
-        catch (Exception e) when (e is JsonException or InvalidOperationException or ArgumentException)
-        {
-            throw Refused(message, "is not a JSON object with each field once");
-        }
-    }
-
-    private static string? TraceOf(Dictionary<string, Field> fields, Change change) =>
-        TraceParent.Valid(fields.GetValueOrDefault(TraceParent.Name)?.Text)
-        ?? TraceParent.Valid(TraceInSpanContext(fields))
-        ?? TraceParent.Of(change);
-
-    /// <summary>Reads the trace from Debezium's own column, which holds Java properties, one a line.</summary>
-    private static string? TraceInSpanContext(Dictionary<string, Field> fields)
-    {
-        const string Prefix = "traceparent=";
-        var properties = fields.GetValueOrDefault("tracingspancontext")?.Text;
-        var lines = properties?.Split('\n', StringSplitOptions.TrimEntries);
-        var found = lines?.FirstOrDefault(line => line.StartsWith(Prefix, StringComparison.Ordinal));
-        return found?[Prefix.Length..];
-    }
-
-    private static SinkException Refused(Change change, string problem)
-    {
-        var message = $"The outbox event {change} {problem}. "
-            + "Correct the application, and give the sink a deadLetters directory to pass it.";
-        return new SinkException(message) { Position = change.Position };
-    }
-
-    private sealed record Field(byte[]? Bytes, Value? Source = null)
-    {
-        public string? Text => Bytes is null ? null : Encoding.UTF8.GetString(Bytes);
-
-        public byte[]? Encode(OutboxEncoding encoding)
-        {
-            if (encoding == OutboxEncoding.Raw)
-                return Bytes;
-            var column = Source is { } value ? ConnectField.Of(value.Column, 0, Connect) : null;
-            var schema = column?.Schema ?? DebeziumSchemas.Text.OrNull;
-            var wrapper = schema.Wrapper(encoding == OutboxEncoding.JsonSchema);
-            var json = new ConnectJson().Raw(wrapper);
-            if (column is null)
-                json.String(Text);
-            else
-                column.Write(Source!.Value, json);
-            return json.Raw(wrapper is null ? default : "}"u8).Take();
-        }
-    }
+    /// <summary>How the value is written.</summary>
+    public OutboxEncoding PayloadEncoding { get; set; }
 }

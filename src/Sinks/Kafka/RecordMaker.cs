@@ -1,5 +1,4 @@
 using CdcService.Replication;
-using CdcService.Sinks.Formats.Debezium;
 
 namespace CdcService.Sinks.Kafka;
 
@@ -7,14 +6,14 @@ namespace CdcService.Sinks.Kafka;
 internal sealed class RecordMaker
 {
     private readonly TopicNames _topics;
-    private readonly Outbox? _outbox;
+    private readonly OutboxRouter? _outbox;
     private readonly EventRecords _events;
     private readonly DebeziumRecords? _debezium;
 
     public RecordMaker(KafkaSinkOptions options)
     {
         _topics = new TopicNames(options);
-        _outbox = options.Outbox;
+        _outbox = options.Outbox is { } outbox ? new OutboxRouter(outbox) : null;
         _events = new EventRecords(options.Format, _topics, options.Tombstones);
         _debezium = options.Format is DebeziumFormat format ? new DebeziumRecords(format, _topics, options.Tombstones) : null;
     }

@@ -2,7 +2,6 @@ using System.Globalization;
 using System.Runtime.CompilerServices;
 using System.Text;
 using CdcService.Replication;
-using CdcService.Sinks.Formats.Debezium;
 
 namespace CdcService.Sinks.Kafka;
 
@@ -26,8 +25,8 @@ internal sealed class TopicNames
         Transactions = Legal(Renamed(options.TransactionTopic));
         if (options.Outbox is { } outbox)
         {
-            var fixedText = outbox.Topic.Replace(Outbox.RoutePlaceholder, "", StringComparison.Ordinal);
-            Require(outbox.Topic, fixedText, $", and {Outbox.RoutePlaceholder}");
+            var fixedText = outbox.Topic.Replace(OutboxRouter.RoutePlaceholder, "", StringComparison.Ordinal);
+            Require(outbox.Topic, fixedText, $", and {OutboxRouter.RoutePlaceholder}");
         }
     }
 
@@ -47,7 +46,7 @@ internal sealed class TopicNames
     {
         var isOnlyDots = route.Trim('.').Length == 0;
         var escaped = isOnlyDots ? Escape(route) : string.Join('.', route.Split('.').Select(EscapeOnlyIllegal));
-        var expanded = template.Replace(Outbox.RoutePlaceholder, escaped, StringComparison.Ordinal);
+        var expanded = template.Replace(OutboxRouter.RoutePlaceholder, escaped, StringComparison.Ordinal);
         var topic = Shorten(Renamed(expanded));
         if (TwinOf(topic) is not { } twin)
             return topic;

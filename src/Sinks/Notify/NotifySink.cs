@@ -8,32 +8,31 @@ namespace CdcService.Sinks.Notify;
 /// <summary>Sends each change to a LISTEN channel. PostgreSQL keeps none for a listener that is not connected.</summary>
 internal sealed class NotifySink(NpgsqlConnection connection, NameTemplate channel, string messageChannel, ChangeFormat format) : ISink
 {
-    public const string DefaultChannel = "{table}_changes";
-
     private const int LongestPayload = 7999, LongestChannel = 63;
 
-    /// <param name="name">The sink's name.</param>
-    /// <param name="connection">Returns the connection string. It is called for each connection, since the password may change.</param>
-    /// <param name="channel">The channel for a table's changes, as a <see cref="NameTemplate"/>.</param>
-    /// <param name="messageChannel">The channel for logical messages.</param>
-    /// <param name="format">The format of the payloads.</param>
-    public static SinkRegistration Register(
-        string name, Func<string> connection, string channel, string messageChannel, ChangeFormat format)
+    /// <exception cref="CdcException">The options are wrong.</exception>
+    public static void Validate(NotifySinkOptions options)
     {
-        var template = new NameTemplate(channel, name => name);
-        if (channel.Length == 0 || messageChannel.Length == 0 || template.FixedText.Contains('{'))
+        var hasOtherPlaceholder = new NameTemplate(options.Channel, name => name).FixedText.Contains('{');
+        if (options.Channel.Length == 0 || options.MessageChannel.Length == 0 || hasOtherPlaceholder)
         {
             throw new CdcException(
                 CdcErrorKind.Configuration,
                 "A notify sink's channel must be a name, in which {schema} and {table} are replaced.");
         }
+    }
 
+    /// <summary>The connection is asked for each time that the sink is opened, since its password may change.</summary>
+    public static SinkRegistration Register(string name, NotifySinkOptions options, Func<string> connection)
+    {
+        var template = new NameTemplate(options.Channel, name => name);
         return new SinkRegistration(name, async token =>
         {
             var opened = await SinkDatabase.ConnectAsync(connection(), token);
-            return new NotifySink(opened, template, messageChannel, format);
+            return new NotifySink(opened, template, options.MessageChannel, options.Format);
         })
         {
+            Format = options.Format,
             Check = async token =>
             {
                 var opened = await SinkDatabase.ConnectAsync(connection(), token);

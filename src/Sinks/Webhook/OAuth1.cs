@@ -2,14 +2,14 @@ using System.Globalization;
 using System.Security.Cryptography;
 using System.Text;
 
-namespace CdcService.Sinks.Webhook;
+namespace CdcService.Sinks;
 
 /// <summary>Signs requests by RFC 5849, with HMAC-SHA1. A JSON body is no part of such a signature.</summary>
-internal sealed class OAuth1(string consumerKey, string consumerSecret, string? token, string? tokenSecret)
+public sealed class OAuth1(string consumerKey, string consumerSecret, string? token = null, string? tokenSecret = null)
 {
     /// <summary>What follows <c>OAuth</c> in the Authorization header.</summary>
     [System.Diagnostics.CodeAnalysis.SuppressMessage("Security", "CA5350", Justification = "The protocol prescribes it.")]
-    public string Sign(HttpMethod method, Uri url, long timestamp, string nonce)
+    internal string Sign(HttpMethod method, Uri url, long timestamp, string nonce)
     {
         (string Name, string Value)[] own =
         [

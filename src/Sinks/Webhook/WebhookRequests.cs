@@ -3,19 +3,18 @@ using System.Net.Http.Headers;
 using System.Security.Cryptography;
 using System.Text;
 using CdcService.Replication;
-using CdcService.Sinks.Formats;
 
 namespace CdcService.Sinks.Webhook;
 
 /// <summary>Makes a webhook's requests: address, headers and credentials.</summary>
 internal sealed class WebhookRequests
 {
-    private readonly WebhookOptions _options;
+    private readonly WebhookSinkOptions _options;
     private readonly ChangeTemplate[] _templates;
     private readonly AuthenticationHeaderValue? _authorization;
     private readonly byte[]? _signingKey;
 
-    public WebhookRequests(WebhookOptions options)
+    public WebhookRequests(WebhookSinkOptions options)
     {
         // A placeholder is not legal in a host, so no row can choose where a request goes.
         if (!Uri.TryCreate(options.Url, UriKind.Absolute, out var url) || url.Scheme is not ("http" or "https") || url.UserInfo.Length > 0)

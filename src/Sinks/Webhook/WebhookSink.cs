@@ -10,23 +10,37 @@ namespace CdcService.Sinks.Webhook;
 /// POSTs events as JSON arrays, one request at a time. Any 2xx answer acknowledges them. No error repeats the URL's path, which
 /// may be a secret.
 /// </summary>
-internal sealed class WebhookSink(WebhookOptions options) : ISink
+/// <param name="options">The settings.</param>
+/// <param name="accepted">
+/// The last change that the receiver accepted from an unfinished batch. It outlives the sink, so that a retry goes on from there.
+/// </param>
+internal sealed class WebhookSink(WebhookSinkOptions options, StrongBox<Position?> accepted) : ISink
 {
     private static readonly TimeSpan LongestPause = TimeSpan.FromHours(1);
 
     private readonly WebhookRequests _requests = new(options);
     private readonly HttpClient _http = HttpClients.Create(options.Timeout, options.CaCertificate);
 
-    /// <summary>The options are asked for each time that the sink is opened, since their secrets may change.</summary>
-    public static SinkRegistration Register(string name, Func<WebhookOptions> options)
+    /// <exception cref="CdcException">The options are wrong.</exception>
+    public static void Validate(WebhookSinkOptions options)
     {
-        var server = new WebhookRequests(options()).Server;
+        _ = new WebhookRequests(options);
+        if (options.MaxEvents < 1 || options.Timeout <= TimeSpan.Zero)
+            throw new CdcException(CdcErrorKind.Configuration, "A webhook's most events and its timeout must be above zero.");
+    }
+
+    /// <summary>The options are asked for each time that the sink is opened, since their secrets may change.</summary>
+    public static SinkRegistration Register(string name, Func<WebhookSinkOptions> options)
+    {
         var accepted = new StrongBox<Position?>();
-        return new SinkRegistration(name, _ => new(new WebhookSink(options() with { Accepted = accepted })))
+        return new SinkRegistration(name, _ => new(new WebhookSink(options(), accepted)))
         {
+            Format = options().Format,
+
             // The check only connects, since any request might have an effect.
             Check = async token =>
             {
+                var server = new WebhookRequests(options()).Server;
                 using var client = new TcpClient();
                 await client.ConnectAsync(server.IdnHost, server.Port, token);
             },
@@ -38,7 +52,7 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
         var changes = batch.Where(change => !change.Encode(options.Format).IsEmpty).ToArray();
 
         // A retry skips what the receiver has accepted already.
-        var lastAccepted = Array.FindIndex(changes, change => change.Position == options.Accepted.Value);
+        var lastAccepted = Array.FindIndex(changes, change => change.Position == accepted.Value);
         changes = changes[(lastAccepted + 1)..];
 
         // Neighbouring changes with the same URL and headers share a request.
@@ -51,7 +65,7 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
             start = end;
         }
 
-        options.Accepted.Value = null;
+        accepted.Value = null;
         return Acknowledgement.Now;
     }
 
@@ -67,7 +81,7 @@ internal sealed class WebhookSink(WebhookOptions options) : ISink
         var (status, retryAfter) = await PostAsync(target, changes, cancellationToken);
         if ((int)status is >= 200 and < 300)
         {
-            options.Accepted.Value = changes[^1].Position;
+            accepted.Value = changes[^1].Position;
             return;
         }
 

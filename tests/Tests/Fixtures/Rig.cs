@@ -1,8 +1,5 @@
 using System.Runtime.CompilerServices;
 using CdcService.Configuration;
-using CdcService.Replication.Operations;
-using CdcService.Replication.Requests;
-using CdcService.Replication.Status;
 using CdcService.Sinks;
 
 namespace CdcService.Tests;
@@ -45,6 +42,8 @@ public sealed class Rig : IAsyncDisposable
     /// <summary>The port on which the program listens for HTTP, or null for none.</summary>
     public int? HttpPort { get; set; }
 
+    public PipelineAdmin Admin => new(Options, Log);
+
     public Task Running { get; private set; } = Task.CompletedTask;
 
     public static async Task<Rig> CreateAsync(string schema = Items, string databaseOptions = "") =>
@@ -82,7 +81,7 @@ public sealed class Rig : IAsyncDisposable
     public void SetRules(string json, string? sink = null)
     {
         var reading = new Reading(Cdc.Directory.Root);
-        var section = new Section(Node.Parse(json.Replace('\'', '"'), "rules"), "", "rules", reading);
+        var section = new ConfigSection(Node.Parse(json.Replace('\'', '"'), "rules"), "", "rules", reading);
         var registration = Options.Sinks.First(known => sink is null || known.Name == sink);
         RuleConfig.Read(section, registration);
         Assert.Empty(reading.Problems);
@@ -108,14 +107,13 @@ public sealed class Rig : IAsyncDisposable
     public Task<string?> IndexDifferenceAsync(string table = "items", TestDatabase? source = null) =>
         Fold.DifferenceAsync(source ?? Db, $"select * from {table}", SqliteIndex.Rows(Cdc.Directory["search.db"], table));
 
-    public Task<(bool IsOk, string Verdict)> VerifyAsync(string sink, bool repairs = false)
+    public async Task<(bool IsOk, string Verdict)> VerifyAsync(string sink, bool repairs = false)
     {
-        var registration = Options.Sinks.Single(known => known.Name == sink);
-        var verification = new SinkVerification(Options, registration, registration.Reader!, Log);
-        return verification.RunAsync(repairs, (_, _, _) => { }, _ => { }, default).InTime();
+        var result = await Admin.VerifyAsync(sink, repairs).InTime();
+        return (result.IsOk, result.Verdict);
     }
 
-    internal Task<PipelineStatus> StatusAsync() => StoredStatus.ReadAsync(Options, default);
+    public Task<PipelineStatus> StatusAsync() => Admin.GetStatusAsync();
 
     /// <summary>Waits until <c>cdc status</c> shows a wait with this text.</summary>
     public Task WaitingAsync(string text) =>
@@ -132,7 +130,7 @@ public sealed class Rig : IAsyncDisposable
 
     public void LoseState() => Directory.Delete(Options.StateDirectory, recursive: true);
 
-    public Task ResyncAsync() => StartOver.ResyncAsync(Options, Log, default).InTime();
+    public Task ResyncAsync() => Admin.ResyncAsync().InTime();
 
     public void Start()
     {
@@ -171,7 +169,7 @@ public sealed class Rig : IAsyncDisposable
     }
 
     public Task BackfillAsync(string table, string? sink = null, string? where = null, bool truncate = false) =>
-        BackfillRequester.RequestAsync(Options, [table], sink, where, truncate, Log, default);
+        Admin.BackfillAsync([table], sink, where, truncate);
 
     /// <summary>Waits until a running pipeline has made the sink equal to the tables.</summary>
     public async Task ConvergedAsync(params string[] tables)

@@ -33,7 +33,7 @@ public sealed class ConfigFileTests : IDisposable
     [InlineData($"{{ 'source': {{ 'connection': 'Host=h', 'slot': 'My-Slot' }}, {Sinks} }}", "is not a slot name")]
     [InlineData($"{{ 'source': {{ 'connection': 'Host=h', 'tables': ['a.b.c'] }}, {Sinks} }}", "is not a table pattern")]
     [InlineData($"{{ {Source}, {Sinks}, 'sinks': [] }}", "sinks is there twice")]
-    [InlineData($"{{ {Source}, 'sinks': [{{ 'type': 'kafak' }}] }}", "sinks[0].type must be one of: kafka")]
+    [InlineData($"{{ {Source}, 'sinks': [{{ 'type': 'kafak' }}] }}", "sinks[0].type must be one of: audit, elasticsearch")]
     [InlineData($"{{ {Source}, 'sinks': [{{ 'type': 'file', 'pth': 'x' }}] }}", "sinks[0].pth is not a setting")]
     [InlineData(
         $"{{ {Source}, 'sinks': [{{ 'type': 'file', 'path': 'x' }}, {{ 'type': 'file', 'path': 'y' }}] }}",

@@ -1,4 +1,5 @@
 using System.Text.Json.Nodes;
+using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
@@ -63,7 +64,7 @@ public sealed class DeadLetterTests
         var path = Path.Combine(Directory.CreateDirectory(directory["s"]).FullName, "a.json");
         const string Letter = """{"version":1,"sink":"s","refusedAt":"2026-01-05T09:30:00Z","error":"","keys":[["5"],["6"]],"event":"""
             + """{"schema":"public","table":"items"}}""";
-        var letters = new DeadLetters.DeadLetterDirectory(directory.Root, "s");
+        var letters = new DeadLetterDirectory(directory.Root, "s", new JsonFormat());
 
         File.WriteAllText(path, Letter);
         Assert.Equal(["'5", "'6"], Assert.Single(letters.Read()).Damage.Keys);

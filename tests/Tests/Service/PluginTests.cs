@@ -70,7 +70,7 @@ public sealed class PluginTests : IDisposable
             $"{Convert.ToHexStringLower(SHA256.HashData(File.ReadAllBytes(file)))}  ./csv/{Path.GetFileName(file)}\r";
     }
 
-    private List<LoadedPlugin> Load(string? checksums = null) => PluginLoader.Load(_directory["plugins"], checksums, ["kafka"]);
+    private List<LoadedPlugin> Load(string? checksums = null) => PluginLoader.Load(_directory["plugins"], checksums);
 
     private void AddSample(string name)
     {

@@ -6,7 +6,6 @@ using CdcService.Sinks.Audit;
 using CdcService.Sinks.Elasticsearch;
 using CdcService.Sinks.Files;
 using CdcService.Sinks.Kafka;
-using CdcService.Sinks.Notify;
 using CdcService.Sinks.Sqlite;
 using CdcService.Sinks.Webhook;
 using CdcService.Testing;
@@ -129,7 +128,7 @@ public sealed class ConformanceTests : IDisposable
     {
         await using var web = await WebServer.StartAsync();
         await RunAsync(
-            () => new WebhookSink(new(web.Url, new JsonFormat())),
+            () => new WebhookSink(new() { Url = web.Url }, accepted: new()),
             () => web.Accepted.SelectMany(request => JsonNode.Parse(request.Body)!.AsArray()).Select(change => change!.ToJsonString()),
             () =>
             {
@@ -149,9 +148,7 @@ public sealed class ConformanceTests : IDisposable
         await listener.RunAsync("listen items_changes");
         await SinkConformance.RunAsync(new()
         {
-            Open = token => NotifySink
-                .Register("n", () => rig.Db.UrlAt(proxy.Port), NotifySink.DefaultChannel, "m", new JsonFormat())
-                .OpenAsync(token),
+            Open = token => BuiltInSinks.Notify("n", new() { Connection = rig.Db.UrlAt(proxy.Port) }).OpenAsync(token),
             Read = async () =>
             {
                 // Notifications that are committed arrive ahead of a query's end.

@@ -1,7 +1,7 @@
 using System.Text;
 using System.Text.Json.Nodes;
 using CdcService.Replication.Events;
-using CdcService.Sinks.Formats.Debezium;
+using CdcService.Sinks;
 using CdcService.Sinks.Kafka;
 
 namespace CdcService.Tests;
@@ -164,8 +164,8 @@ public sealed class DebeziumEventTests
             buffer.Add(table, new Position(new Lsn(9), index + 1), 1, "a", operation);
         var flatten = new Flattening(
             Enum.Parse<FlatDeletes>(deletes),
-            [AddedField.Parse("op", "__")!, AddedField.Parse("table:t", "__")!],
-            [AddedField.Parse("source.db", "__")!]);
+            ["op", "table:t"],
+            ["source.db"]);
 
         var records = Records(Plain with { Flatten = flatten }, [.. buffer.Batch()]);
 

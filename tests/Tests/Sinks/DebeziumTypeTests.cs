@@ -1,5 +1,6 @@
 using System.Text;
 using System.Text.Json.Nodes;
+using CdcService.Sinks;
 using CdcService.Sinks.Formats.Debezium;
 
 namespace CdcService.Tests;

@@ -1,6 +1,5 @@
 using System.Text;
 using CdcService.Sinks;
-using CdcService.Sinks.Formats;
 using CdcService.Sinks.Kafka;
 using CloudNative.CloudEvents.SystemTextJson;
 
@@ -61,7 +60,7 @@ public sealed class OutboxTests
             "select pg_logical_emit_message(true, 'outbox', '[]')");
         var outbox = new Outbox
         {
-            IsTable = _ => true,
+            Tables = ["*.*"],
             MessagePrefix = "outbox",
             KeyEncoding = OutboxEncoding.Json,
             PayloadEncoding = OutboxEncoding.JsonSchema,
@@ -74,7 +73,8 @@ public sealed class OutboxTests
                 + """{"schema":{"type":"string","optional":true,"name":"io.debezium.data.Json","version":1},"payload":"{}"}""",
             $"{record.Topic} {Encoding.UTF8.GetString(record.Key!)} {Encoding.UTF8.GetString(record.Value.Span)}");
         Assert.All(changes[1..], change => Assert.Equal(change.Position, Assert.Throws<SinkException>(() => Add(outbox, change)).Position));
-        var error = Assert.Throws<SinkException>(() => Add(outbox with { Payload = "body" }, changes[0]));
+        outbox.Payload = "body";
+        var error = Assert.Throws<SinkException>(() => Add(outbox, changes[0]));
         Assert.Contains("no column \"body\"", error.Message);
 
         static List<KafkaRecord> Add(Outbox outbox, Change change)

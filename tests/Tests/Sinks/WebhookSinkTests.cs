@@ -35,8 +35,9 @@ public sealed class WebhookSinkTests
     {
         await using var web = await WebServer.StartAsync();
         web.AnswerWith(request => JsonNode.Parse(request.Body)!.AsArray().Count > 3 ? 413 : 200);
-        await using var sink = new WebhookSink(new(web.Url, new JsonFormat())
+        await using var sink = Open(new()
         {
+            Url = web.Url,
             MaxEvents = 6,
             Username = "u",
             Password = "p",
@@ -59,8 +60,9 @@ public sealed class WebhookSinkTests
     public async Task Row_data_stays_text_in_the_URL_and_in_headers()
     {
         await using var web = await WebServer.StartAsync();
-        await using var sink = new WebhookSink(new(web.Url + "/in/{row.note}?t={table}", new JsonFormat())
+        await using var sink = Open(new()
         {
+            Url = web.Url + "/in/{row.note}?t={table}",
             Headers = { ["X-Note"] = "{op} {row.note}" },
         });
 
@@ -71,15 +73,15 @@ public sealed class WebhookSinkTests
             ("/in/..%2Fa%3Fb%23c%0D%0AX-Evil%3A%20%C3%A9%25?t=items", "insert ../a?b#c%0D%0AX-Evil: %C3%A9%25"),
             (request.Target, request.Headers["X-Note"]));
         Assert.NotNull((await Assert.ThrowsAsync<SinkException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 1, "..")))).Position);
-        Assert.Throws<CdcException>(() => new WebhookSink(new("http://{row.note}/", new JsonFormat())));
+        Assert.Throws<CdcException>(() => BuiltInSinks.Webhook("hook", new() { Url = "http://{row.note}/" }));
     }
 
     [Fact]
     public async Task A_redirect_is_not_followed_a_silent_server_times_out_and_a_refused_event_is_named()
     {
         await using var web = await WebServer.StartAsync();
-        await using var sink = new WebhookSink(new(web.Url + "/hunter2", new JsonFormat()));
-        await using var impatient = new WebhookSink(new(web.Url, new JsonFormat()) { Timeout = TimeSpan.FromMilliseconds(100) });
+        await using var sink = Open(new() { Url = web.Url + "/hunter2" });
+        await using var impatient = Open(new() { Url = web.Url, Timeout = TimeSpan.FromMilliseconds(100) });
         web.Answer = (_, response) =>
         {
             response.Headers.Location = "/elsewhere";
@@ -125,13 +127,16 @@ public sealed class WebhookSinkTests
     {
         await using var web = await WebServer.StartAsync();
         web.AnswerWith(_ => web.Requests.Count == 2 ? 429 : 200);
-        var options = new WebhookOptions(web.Url, new JsonFormat()) { MaxEvents = 1 };
-        await using WebhookSink first = new(options), second = new(options);
+        var options = new WebhookSinkOptions { Url = web.Url, MaxEvents = 1 };
+        var sink = BuiltInSinks.Webhook("hook", options);
+        await using ISink first = await sink.OpenAsync(default), second = await sink.OpenAsync(default);
         await Assert.ThrowsAsync<HttpRequestException>(() => first.DeliverAsync(Synthetic.Inserts(1, 4)));
         await second.DeliverAsync(Synthetic.Inserts(1, 4));
 
         Assert.Equal(["1", "2", "3", "4"], web.Accepted.Select(Ids));
     }
+
+    private static WebhookSink Open(WebhookSinkOptions options) => new(options, accepted: new());
 
     private static string Ids(WebRequest request) =>
         string.Join(' ', JsonNode.Parse(request.Body)!.AsArray().Select(change => change!["key"]!["id"]));

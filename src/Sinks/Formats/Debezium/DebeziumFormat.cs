@@ -4,20 +4,14 @@ using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
+using CdcService.Sinks.Formats.Debezium;
 
-namespace CdcService.Sinks.Formats.Debezium;
-
-/// <summary>One record as Debezium would write it.</summary>
-/// <param name="Key">The record's key, or null when there is none.</param>
-/// <param name="Value">The record's value, or <c>default</c> for a tombstone.</param>
-/// <param name="Headers">The headers that are particular to this record.</param>
-internal readonly record struct DebeziumEvent(byte[]? Key, ReadOnlyMemory<byte> Value, (string Name, byte[]? Value)[] Headers);
+namespace CdcService.Sinks;
 
 /// <summary>
 /// Debezium's events for PostgreSQL, as Kafka Connect's JSON converter writes them. A change may make none or several.
-/// Transaction metadata is written for changes that have a <see cref="Change.TransactionCount"/>.
 /// </summary>
-internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
+public sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
 {
     [ThreadStatic]
     private static ConnectJson? _scratch;
@@ -30,13 +24,24 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
     private readonly byte[]? _boundary = DebeziumSchemas.Boundary.Wrapper(settings.Schemas);
     private readonly byte[]? _boundaryKey = DebeziumSchemas.BoundaryKey.Wrapper(settings.KeySchemas);
 
-    public DebeziumSettings Settings => settings;
+    /// <inheritdoc/>
+    public override bool CountsTransactions => settings.Transactions;
+
+    internal DebeziumSettings Settings => settings;
 
     private static ConnectJson Scratch => (_scratch ??= new ConnectJson()).Clear();
 
     /// <summary>Replaces each character that a topic's name cannot have with an underscore.</summary>
-    public static string TopicPart(string name) =>
+    internal static string TopicPart(string name) =>
         string.Concat(name.Select(c => char.IsAsciiLetterOrDigit(c) || c is '.' or '-' ? c : '_'));
+
+    /// <inheritdoc/>
+    public override bool Writes(Operation operation) => operation switch
+    {
+        Operation.Truncate => settings.Truncates,
+        Operation.Ddl => false,
+        _ => true,
+    };
 
     /// <summary>Writes the events' values, one a line. Keys, headers and tombstones exist only in Kafka.</summary>
     public override void Write(Change change, IBufferWriter<byte> output)
@@ -55,7 +60,7 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
         }
     }
 
-    public void AddEvents(Change change, bool tombstones, List<DebeziumEvent> events)
+    internal void AddEvents(Change change, bool tombstones, List<DebeziumEvent> events)
     {
         var json = Scratch;
         if (change.Table is { } table)
@@ -70,10 +75,10 @@ internal sealed class DebeziumFormat(DebeziumSettings settings) : ChangeFormat
     }
 
     /// <summary>The event that begins a transaction, if the change is its first. It has a topic of its own.</summary>
-    public DebeziumEvent? BeginOf(Change change) =>
+    internal DebeziumEvent? BeginOf(Change change) =>
         change is { StartsTransaction: true, TransactionCount: not null } ? Boundary(change, isEnd: false, Scratch) : null;
 
-    public DebeziumEvent? EndOf(Change change) =>
+    internal DebeziumEvent? EndOf(Change change) =>
         change is { EndsTransaction: true, TransactionCount: not null } ? Boundary(change, isEnd: true, Scratch) : null;
 
     private static byte[]? Wrap(byte[]? wrapper, byte[]? payload) =>

@@ -1,4 +1,3 @@
-using CdcService.Replication.Connections;
 using CdcService.Replication.Diagnosis;
 using CdcService.Replication.Operations;
 using CdcService.Replication.Primitives;

@@ -1,5 +1,3 @@
-using CdcService.Replication.Connections;
-
 namespace CdcService.Tests;
 
 /// <summary>A table that only a wildcard matched is passed over when it does not fit a filter, a rule or a sink.</summary>

@@ -1,5 +1,3 @@
-using CdcService.Replication.Events;
-
 namespace CdcService.Tests;
 
 [Trait("Suite", "Core")]

@@ -1,5 +1,4 @@
 using System.Text.Json.Nodes;
-using CdcService.Replication.Connections;
 using CdcService.Replication.Operations;
 
 namespace CdcService.Tests;

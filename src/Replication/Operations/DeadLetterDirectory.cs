@@ -1,24 +1,29 @@
 using System.Text;
 using System.Text.Json;
-using CdcService.Replication;
 using CdcService.Replication.Copying;
 using CdcService.Replication.Primitives;
 using CdcService.Replication.Requests;
 using CdcService.Replication.State;
 using CdcService.Replication.Storage;
 using CdcService.Replication.Types;
-using CdcService.Sinks;
 
-namespace CdcService.DeadLetters;
+namespace CdcService.Replication;
 
-/// <summary>A file for each event that one sink refused, named by the event's id. docs/failures.md has the format.</summary>
-internal sealed class DeadLetterDirectory(string root, string sink)
+/// <summary>
+/// Keeps each event that one sink refuses as a file, until <see cref="PipelineAdmin.ReplayAsync"/> has it sent again.
+/// docs/failures.md has the files' format.
+/// </summary>
+/// <param name="root">The directory. The sink gets one of its own inside it.</param>
+/// <param name="sink">The sink's name.</param>
+/// <param name="nativeFormat">A <c>new JsonFormat()</c>, from the package of the built-in sinks. No other can be replayed.</param>
+public sealed class DeadLetterDirectory(string root, string sink, ChangeFormat nativeFormat)
 {
     private const int Version = 1;
-    private static readonly JsonFormat Format = new();
-
     private readonly string _directory = Path.Combine(root, sink);
 
+    internal string Sink => sink;
+
+    /// <summary>Durably keeps one event. Assign it to <see cref="SinkRegistration.DeadLetter"/>.</summary>
     public ValueTask KeepAsync(Change change, SinkException refusal, CancellationToken cancellationToken)
     {
         using var letter = new MemoryStream();
@@ -43,7 +48,7 @@ internal sealed class DeadLetterDirectory(string root, string sink)
 
             json.WriteEndArray();
             json.WritePropertyName("event");
-            var encoded = change.Encode(Format).Span;
+            var encoded = change.Encode(nativeFormat).Span;
             if (BadBytes.AreIn(encoded))
                 encoded = Encoding.UTF8.GetBytes(BadBytes.Replace(Encoding.UTF8.GetString(encoded)));
             json.WriteRawValue(encoded, skipInputValidation: true);
@@ -56,7 +61,7 @@ internal sealed class DeadLetterDirectory(string root, string sink)
     }
 
     /// <summary>The letters that have not been replayed, oldest first.</summary>
-    public List<(string Path, Damage Damage)> Read()
+    internal List<(string Path, Damage Damage)> Read()
     {
         if (!Directory.Exists(_directory))
             return [];
@@ -64,7 +69,7 @@ internal sealed class DeadLetterDirectory(string root, string sink)
         return [.. paths.Select(path => (path, Parse(path)))];
     }
 
-    public void MarkReplayed((string Path, Damage Damage) letter)
+    internal void MarkReplayed((string Path, Damage Damage) letter)
     {
         var replayed = Directory.CreateDirectory(Path.Combine(_directory, "replayed"));
         var destination = Path.Combine(replayed.FullName, Path.GetFileName(letter.Path));

@@ -1,4 +1,4 @@
-namespace CdcService.Sinks.Files;
+namespace CdcService.Sinks.Lines;
 
 /// <summary>One line of a file. Its bytes are valid until the next line is read.</summary>
 /// <param name="Bytes">The line without its line break.</param>

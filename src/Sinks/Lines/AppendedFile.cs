@@ -1,7 +1,7 @@
 using CdcService.Shared;
 using Microsoft.Win32.SafeHandles;
 
-namespace CdcService.Sinks.Files;
+namespace CdcService.Sinks.Lines;
 
 /// <summary>A file that takes new writes while the earlier ones are being synced. One sync covers all the writes before it.</summary>
 internal sealed class AppendedFile(FileStream file) : IAsyncDisposable
