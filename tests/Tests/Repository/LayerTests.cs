@@ -10,10 +10,26 @@ public sealed partial class LayerTests
     private const string Library = "src/Replication";
     private const int WidestLine = 140;
 
-    // What only a program needs: its own command line, configuration file, HTTP routes and terminal.
     private static readonly string[] InternalsOfProgram =
     [
-        "ALLOWED",
+        // Reading cdc.json, whose secrets can change.
+        "SettingsSection..ctor", "SinkSetup..ctor", "SinkSetup.set_Directory", "SinkSetup.set_IsOnlySink", "SinkSetup.set_Logger",
+        "FormatSettings", "PipelineOptions.Problems", "SinkRegistration.set_Destination", "SourceOptions.set_RereadConnection",
+        "PipelineOptions.set_RereadStateConnection", "ConnectionText",
+
+        // The terminal, the log and the HTTP routes.
+        "BackfillProgress", "Pipeline.set_Progress", "Pipeline.get_Monitor", "PipelineMonitor", "LsnConverter", "Log", "ErrorPolicy",
+        "JsonText",
+
+        // cdc run sets up the state's serializer on another core.
+        "StateJson", "SavedState", "SavedBackfillState", "SavedCatalog", "SavedPatch",
+
+        // The commands init, tail and import.
+        "FreeNames", "Tail", "AddedField", "DebeziumFormat.TopicPart",
+
+        // The commands audit and search.
+        "AuditGap", "AuditLog", "AuditVerdict", "ColumnChange", "HistoryStep", "RowHistory", "StoredRecord", "SearchHit", "SearchIndex",
+        "PipelineOptions.OpenStateToRead", "PipelineState", "SinkRecord", "StateStore",
     ];
 
     [Fact]
