@@ -1,6 +1,9 @@
 namespace CdcService.Replication.Events;
 
-/// <summary>Where one value's text lies in a <see cref="ChangeBuffer"/>, or why there is none.</summary>
+/// <summary>
+/// Where one value's text lies in a <see cref="ChangeBuffer"/>. A negative length means that there is no text, and is
+/// the negated <see cref="ValueKind"/> that says why.
+/// </summary>
 internal readonly record struct Cell(int Offset, int Length)
 {
     public static Cell Null => Without(ValueKind.Null);

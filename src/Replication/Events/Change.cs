@@ -13,7 +13,11 @@ public readonly struct Change
     private readonly ChangeBuffer _buffer;
     private readonly int _index;
 
-    internal Change(ChangeBuffer buffer, int index) => (_buffer, _index) = (buffer, index);
+    internal Change(ChangeBuffer buffer, int index)
+    {
+        _buffer = buffer;
+        _index = index;
+    }
 
     /// <summary>What was done.</summary>
     public Operation Operation => Record.Operation;
@@ -21,7 +25,10 @@ public readonly struct Change
     /// <summary>Where the change stands in commit order. Its text is the event's id.</summary>
     public Position Position => Record.Position;
 
-    /// <summary>The change's own place in the log, which is neither unique nor in commit order. For a read, that of its <see cref="Position"/>.</summary>
+    /// <summary>
+    /// The change's own place in the log, which is neither unique nor in commit order. A read does not come from the log,
+    /// so it has the LSN of its <see cref="Position"/>.
+    /// </summary>
     public Lsn Lsn => Record.Lsn != default ? Record.Lsn : Position.Lsn;
 
     /// <summary>For a read, where it stands in the initial snapshot.</summary>
@@ -36,10 +43,15 @@ public readonly struct Change
     /// <summary>Whether this is the first change of its transaction that is routed to this sink.</summary>
     public bool StartsTransaction { get; internal init; }
 
-    /// <summary>Whether this is the last change of its transaction that is routed to this sink. A large transaction spans batches.</summary>
+    /// <summary>
+    /// Whether this is the last change of its transaction that is routed to this sink. A large transaction spans batches.
+    /// </summary>
     public bool EndsTransaction { get; internal init; }
 
-    /// <summary>Null outside a transaction, and unless <see cref="SinkRegistration.CountsTransactions"/> is set.</summary>
+    /// <summary>
+    /// The running count of the transaction's changes. Null outside a transaction, and for a sink that does not set
+    /// <see cref="SinkRegistration.CountsTransactions"/>.
+    /// </summary>
     public TransactionCount? TransactionCount { get; internal init; }
 
     /// <summary>The key: for an update, the new one. Null when the table has none, and for a truncate or a message.</summary>
@@ -69,8 +81,11 @@ public readonly struct Change
     /// <summary>For DDL, the server's tag of the command, such as <c>ALTER TABLE</c>. Null for other changes.</summary>
     public string? DdlCommand => Operation == Operation.Ddl ? Encoding.UTF8.GetString(MessagePart(0)) : null;
 
-    /// <summary>For DDL, the statement. Null for other changes, and where the text could show more than the sink may see.</summary>
-    public string? DdlStatement => Operation == Operation.Ddl && MessagePart(1) is { IsEmpty: false } text ? Encoding.UTF8.GetString(text) : null;
+    /// <summary>
+    /// For DDL, the statement. Null for other changes, and when the statement could reveal data that the sink may not see.
+    /// </summary>
+    public string? DdlStatement =>
+        Operation == Operation.Ddl && MessagePart(1) is { IsEmpty: false } text ? Encoding.UTF8.GetString(text) : null;
 
     internal ref readonly ChangeRecord Record => ref _buffer[_index];
 
@@ -84,22 +99,28 @@ public readonly struct Change
         if (TransactionCount is null)
             return _buffer.Encode(_index, format);
 
-        // The counts are this sink's own, so no other can use the result.
+        // The transaction counts differ from sink to sink, so this encoding cannot be shared.
         var own = new ArrayBufferWriter<byte>();
         WriteIn(format, own);
         return own.WrittenMemory;
     }
 
-    /// <summary>Writes what <see cref="Encode"/> gives. It keeps no copy unless another sink may want one, so it suits a sink with a buffer of its own.</summary>
+    /// <summary>
+    /// Writes the same bytes that <see cref="Encode"/> returns. It keeps no copy unless another sink may want one, so it
+    /// suits a sink that has a buffer of its own.
+    /// </summary>
     public void WriteTo(IBufferWriter<byte> output, ChangeFormat format)
     {
         if (!_buffer.IsShared)
         {
-            (TransactionCount is null ? new Change(_buffer, _index) : this).WriteIn(format, output);
+            // As in Encode, the format sees where a transaction starts and ends only if the sink counts transactions.
+            var change = TransactionCount is null ? new Change(_buffer, _index) : this;
+            change.WriteIn(format, output);
             return;
         }
 
-        // Room is asked for at once, a line break's too, so that a huge event does not make the output double.
+        // The extra byte is for a line break after the event. Without it, adding one to a huge event could make the
+        // output double its size.
         var bytes = Encode(format).Span;
         bytes.CopyTo(output.GetSpan(bytes.Length + 1));
         output.Advance(bytes.Length);
@@ -117,26 +138,38 @@ public readonly struct Change
         {
             format.Write(this, output);
         }
-        catch (Exception e) when (e is FormatException or OverflowException or InvalidCastException or IndexOutOfRangeException or ArgumentException)
+        catch (Exception e) when (
+            e is FormatException or OverflowException or InvalidCastException or IndexOutOfRangeException or ArgumentException)
         {
             // The parsers' messages quote the value, which must not reach a log.
-            throw new SinkException($"A value of {this} cannot be written in the sink's format ({e.GetType().Name}). Exclude its column with a rule, or give the sink a deadLetters directory.")
-            {
-                Position = Position,
-            };
+            var message = $"A value of {this} cannot be written in the sink's format ({e.GetType().Name}). "
+                + "Exclude its column with a rule, or give the sink a deadLetters directory.";
+            throw new SinkException(message) { Position = Position };
         }
     }
 
-    /// <summary>A copy in another buffer, whose unchanged values are taken from a row where that has them.</summary>
+    /// <summary>
+    /// Copies the change to another buffer, and fills in its unchanged values from <paramref name="known"/>. A value that
+    /// is absent from that row stays unchanged.
+    /// </summary>
     internal Change CompletedFrom(Row known, ChangeBuffer buffer)
     {
         var record = Record;
-        var values = After!.Value.Select(value => value.Kind == ValueKind.Unchanged && known[value.Column.Name] is { Kind: not ValueKind.Absent } found ? found : value).ToList();
+        var values = After!.Value.Select(Complete).ToList();
         record.Before = buffer.CopyRow(_buffer, record.Before, record.CellsPerRow);
         record.After = buffer.Store(values);
         record.HasUnchanged = values.Exists(value => value.Kind == ValueKind.Unchanged);
         buffer.Add(record);
         return AsLastOf(buffer);
+
+        Value Complete(Value value)
+        {
+            if (value.Kind != ValueKind.Unchanged)
+                return value;
+
+            var found = known[value.Column.Name];
+            return found.Kind == ValueKind.Absent ? value : found;
+        }
     }
 
     internal Change CopyTo(ChangeBuffer buffer)
@@ -145,12 +178,26 @@ public readonly struct Change
         return AsLastOf(buffer);
     }
 
-    /// <summary>The last change of a buffer, in this one's place in its transaction.</summary>
-    internal Change AsLastOf(ChangeBuffer buffer) => new(buffer, buffer.Count - 1) { StartsTransaction = StartsTransaction, EndsTransaction = EndsTransaction, TransactionCount = TransactionCount };
+    /// <summary>
+    /// Returns the change that was last added to a buffer, with this change's transaction boundaries and count. A buffer
+    /// does not store those, because they differ from sink to sink.
+    /// </summary>
+    internal Change AsLastOf(ChangeBuffer buffer) => new(buffer, buffer.Count - 1)
+    {
+        StartsTransaction = StartsTransaction,
+        EndsTransaction = EndsTransaction,
+        TransactionCount = TransactionCount,
+    };
 
-    internal Row? WholeRow(int first) => first != ChangeRecord.NoRow && Record is { Table: { } table, Operation: not Operation.Ddl } ? new Row(_buffer, table, table.AllColumns, first) : null;
+    internal Row? WholeRow(int first) =>
+        first != ChangeRecord.NoRow && Record is { Table: { } table, Operation: not Operation.Ddl }
+            ? new Row(_buffer, table, table.AllColumns, first)
+            : null;
 
-    private Row? KeyOf(int first) => first != ChangeRecord.NoRow && Record.Table is { Key.Length: > 0 } table ? new Row(_buffer, table, table.Key, first) : null;
+    private Row? KeyOf(int first) =>
+        first != ChangeRecord.NoRow && Record.Table is { Key.Length: > 0 } table
+            ? new Row(_buffer, table, table.Key, first)
+            : null;
 
     private ReadOnlySpan<byte> MessagePart(int part) => _buffer.Text(_buffer.Row(Record.After, 2)[part]);
 }

@@ -8,7 +8,7 @@ namespace CdcService.Replication.Events;
 /// </summary>
 internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
 {
-    /// <summary>The weight at which a buffer is closed.</summary>
+    /// <summary>The <see cref="Weight"/> at which a buffer counts as full.</summary>
     public const int TargetWeight = 512 * 1024;
 
     // What a change costs besides its names and values: its record, and its envelope once encoded.
@@ -23,22 +23,22 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
 
     public int Count => _records.Count;
 
-    /// <summary>About how many bytes the changes take when encoded. All memory limits count in it.</summary>
+    /// <summary>About how many bytes the changes take when encoded. All memory limits are measured in this unit.</summary>
     public long Weight { get; private set; }
 
     public bool IsFull => Weight >= TargetWeight;
 
-    /// <summary>It is offered to several sinks, so an encoding is worth keeping.</summary>
+    /// <summary>Whether the buffer is offered to several sinks, which makes an encoding worth keeping.</summary>
     public bool IsShared { get; set; }
 
-    /// <summary>How much is in use: the best guess at what the next buffer needs.</summary>
+    /// <summary>How much of the buffer is in use, which is the best guess at what the next buffer will need.</summary>
     public Sizes Used => new(Math.Min(_bytes.Count, TargetWeight), _cells.Count, _records.Count);
 
     public PooledList<byte> Bytes => _bytes;
 
     public PooledList<Cell> Cells => _cells;
 
-    /// <summary>Only for the task that fills the buffer.</summary>
+    /// <summary>The records, open to change. Only the task that fills the buffer may use this.</summary>
     public Span<ChangeRecord> Records => _records.Span;
 
     public ref readonly ChangeRecord this[int index]
@@ -50,11 +50,16 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
         }
     }
 
-    /// <summary>Adds a change whose cells are in place.</summary>
+    /// <summary>Adds a change whose cells have already been stored in this buffer.</summary>
     public void Add(in ChangeRecord record)
     {
         _records.Add(record);
-        Weight += _records[Count - 1].Weight = ChangeOverhead + (record.Context?.Length ?? 0) + RowWeight(record, record.Before) + RowWeight(record, record.After);
+        var weight = ChangeOverhead
+            + (record.Context?.Length ?? 0)
+            + RowWeight(record, record.Before)
+            + RowWeight(record, record.After);
+        _records[Count - 1].Weight = weight;
+        Weight += weight;
     }
 
     /// <summary>Adds a change of another buffer, with its values.</summary>
@@ -67,7 +72,8 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
     }
 
     /// <summary>Adds a <see cref="Operation.Read"/> that has no position yet.</summary>
-    public void AddRead(Table table, IEnumerable<Value> values) => Add(new ChangeRecord(Operation.Read, table, default) { After = Store(values) });
+    public void AddRead(Table table, IEnumerable<Value> values) =>
+        Add(new ChangeRecord(Operation.Read, table, default) { After = Store(values) });
 
     /// <summary>Adds a <see cref="Operation.Message"/> that has no position yet, and that no rule skips.</summary>
     public void AddMessage(ReadOnlySpan<byte> prefix, ReadOnlySpan<byte> content)
@@ -78,14 +84,17 @@ internal sealed class ChangeBuffer(ChangeBuffer.Sizes sizes = default)
         Add(record);
     }
 
-    /// <summary>Numbers the changes, which came from no log, on from a position.</summary>
+    /// <summary>
+    /// Gives the changes consecutive positions, starting at <paramref name="first"/>. This is for changes that did not come
+    /// from the log, and so have no position of their own.
+    /// </summary>
     public void Place(Position first)
     {
         for (var i = 0; i < Count; i++)
             _records[i].Position = first with { Sequence = first.Sequence + i };
     }
 
-    /// <summary>Stores a row, and returns its first cell.</summary>
+    /// <summary>Stores a row, and returns the index of its first cell.</summary>
     public int Store(IEnumerable<Value> values)
     {
         var first = _cells.Count;

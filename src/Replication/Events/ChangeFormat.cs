@@ -14,7 +14,13 @@ public abstract class ChangeFormat
     /// <summary>Whether the format has events for an operation. A sink in this format is not given the others.</summary>
     public virtual bool Writes(Operation operation) => true;
 
-    /// <summary>Writes the change's event, with no line break. A format that makes none of it writes nothing; one that makes several puts a line break between them.</summary>
-    /// <remarks>The change marks the start and end of its transaction only for a sink that <see cref="SinkRegistration.CountsTransactions"/>.</remarks>
+    /// <summary>
+    /// Writes the change's event, with no line break after it. If the format has no event for the change, it writes nothing.
+    /// If it has several, it puts a line break between them.
+    /// </summary>
+    /// <remarks>
+    /// The change marks the start and end of its transaction only for a sink that sets
+    /// <see cref="SinkRegistration.CountsTransactions"/>.
+    /// </remarks>
     public abstract void Write(Change change, IBufferWriter<byte> output);
 }

@@ -9,10 +9,10 @@ internal struct ChangeRecord(Operation operation, Table? table, Position positio
     public readonly Table? Table = table;
     public Position Position = position;
 
-    /// <summary>The default value, with xid 0, stands for none.</summary>
+    /// <summary>The change's transaction. The default value, with xid 0, means that there is none.</summary>
     public Transaction Transaction;
 
-    /// <summary>The change's own place in the log. Zero for one that is not from it.</summary>
+    /// <summary>The change's own place in the log. Zero for a change that did not come from the log.</summary>
     public Lsn Lsn;
 
     /// <summary>Where the stream can resume once the change's whole transaction is acknowledged.</summary>
@@ -24,7 +24,10 @@ internal struct ChangeRecord(Operation operation, Table? table, Position positio
     public byte[]? Context;
     public int Before = NoRow;
 
-    /// <summary>For a message: two cells, the prefix and the content. For DDL: the command and the statement.</summary>
+    /// <summary>
+    /// The new row. A message has two cells here instead, its prefix and its content, and DDL has its command and its
+    /// statement.
+    /// </summary>
     public int After = NoRow;
 
     public bool BeforeIsKeyOnly;
@@ -32,10 +35,15 @@ internal struct ChangeRecord(Operation operation, Table? table, Position positio
     public bool HasUnchanged;
     public SnapshotPlace SnapshotPlace;
 
-    /// <summary>A read of a row that the sink may hold although its rules no longer pass it, or a message that cdc itself sends.</summary>
+    /// <summary>
+    /// Marks a read that repairs a sink, which may still hold the row although the row no longer passes its rules. It also
+    /// marks a message that cdc itself sends.
+    /// </summary>
     public bool IsRepair;
 
-    /// <summary>A condition on an unchanged value counts as met, since the row meets it now.</summary>
+    /// <summary>
+    /// Whether a condition on an unchanged value counts as met, because the row met it when it was fetched from the source.
+    /// </summary>
     public bool PassesByFetch;
 
     public readonly int CellsPerRow => Operation >= Operation.Message ? 2 : Table!.AllColumns.Length;

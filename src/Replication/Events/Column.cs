@@ -8,7 +8,12 @@ public sealed class Column
 {
     internal Column(int index, string name, uint typeOid, DataType dataType, PgType type, ColumnMetadata? metadata = null)
     {
-        (Index, Name, TypeOid, DataType, Type, Metadata) = (index, name, typeOid, dataType, type, metadata);
+        Index = index;
+        Name = name;
+        TypeOid = typeOid;
+        DataType = dataType;
+        Type = type;
+        Metadata = metadata;
         JsonName = JsonWriter.PropertyName(name);
     }
 
@@ -21,13 +26,19 @@ public sealed class Column
     /// <summary>The column's type.</summary>
     public DataType DataType { get; }
 
-    /// <summary>False for NOT NULL. The stream does not carry this, nor the default, so both are the catalog's and may be newer than a change.</summary>
+    /// <summary>
+    /// False for a NOT NULL column. The stream carries neither this nor the default, so both are read from the catalog and
+    /// may be newer than a change.
+    /// </summary>
     public bool IsNullable => Metadata?.IsNotNull != true;
 
     /// <summary>The default as SQL, such as <c>'new'::text</c>. Null when there is none.</summary>
     public string? Default => Metadata?.Default;
 
-    /// <summary>Where the column stands in the declaration of the primary key or identity index, from 1. Zero outside it.</summary>
+    /// <summary>
+    /// Where the column stands in the declaration of the primary key or identity index, counted from 1. Zero for a column
+    /// that is not part of it.
+    /// </summary>
     public int KeyOrdinal => Metadata?.KeyOrdinal ?? 0;
 
     internal int Index { get; }
@@ -36,7 +47,7 @@ public sealed class Column
 
     internal ColumnMetadata? Metadata { get; }
 
-    /// <summary><c>"name":</c>, escaped once.</summary>
+    /// <summary>The column's name as the start of a JSON property, <c>"name":</c>, so that it is escaped only once.</summary>
     internal byte[] JsonName { get; }
 
     /// <inheritdoc/>

@@ -1,8 +1,27 @@
 namespace CdcService.Replication.Events;
 
-/// <summary>What the catalog says of a column, and a Relation message does not.</summary>
-internal sealed record ColumnMetadata(short Number, string Name, bool IsNotNull, string? Default, int KeyOrdinal, string[]? FormerNames = null, bool IsGeneratedKey = false)
+/// <summary>The facts about a column that are read from the catalog, because a Relation message does not carry them.</summary>
+internal sealed record ColumnMetadata(
+    short Number,
+    string Name,
+    bool IsNotNull,
+    string? Default,
+    int KeyOrdinal,
+    string[]? FormerNames = null,
+    bool IsGeneratedKey = false)
 {
-    public ColumnMetadata After(ColumnMetadata? earlier) =>
-        earlier is null ? this : this with { FormerNames = earlier.Name == Name ? earlier.FormerNames : [.. (earlier.FormerNames ?? []).Union([earlier.Name])] };
+    /// <summary>
+    /// Takes over the former names from an earlier reading of the same column. If the column has been renamed since, the
+    /// name that it had then is added to them.
+    /// </summary>
+    public ColumnMetadata After(ColumnMetadata? earlier)
+    {
+        if (earlier is null)
+            return this;
+        if (earlier.Name == Name)
+            return this with { FormerNames = earlier.FormerNames };
+
+        var formerNames = earlier.FormerNames ?? [];
+        return this with { FormerNames = [.. formerNames.Union([earlier.Name])] };
+    }
 }

@@ -3,7 +3,13 @@ namespace CdcService.Replication;
 /// <summary>A column's type, with each domain replaced by its base type.</summary>
 public sealed class DataType
 {
-    internal DataType(string name, int modifier, DataType? element = null, string[]? labels = null) => (Name, Modifier, Element, Labels) = (name, modifier, element, labels?.AsReadOnly());
+    internal DataType(string name, int modifier, DataType? element = null, string[]? labels = null)
+    {
+        Name = name;
+        Modifier = modifier;
+        Element = element;
+        Labels = labels?.AsReadOnly();
+    }
 
     /// <summary>The name as in <c>pg_type</c>, such as <c>int4</c> or <c>_text</c>.</summary>
     public string Name { get; }
@@ -17,6 +23,6 @@ public sealed class DataType
     /// <summary>An enum's labels in order, as the catalog had them when the table was last described. Otherwise null.</summary>
     public IReadOnlyList<string>? Labels { get; }
 
-    /// <summary>The quoted schema of the equality operator that an extension's type has.</summary>
+    /// <summary>For an extension's type, the quoted name of the schema that holds its equality operator.</summary>
     internal string? OperatorSchema { get; init; }
 }

@@ -11,13 +11,15 @@ internal sealed class EncodedChanges : IBufferWriter<byte>, IDisposable
     private readonly int _blockSize;
     private PooledList<byte> _block;
 
-    // Where in the block the event that is being written starts.
+    // The offset in the current block at which the event that is being written starts.
     private int _start;
 
     public EncodedChanges(ChangeFormat format, int count, long weight)
     {
+        Format = format;
+
         // The shared pool keeps only so many arrays of a size, so a buffer should need one block, not several.
-        (Format, _blockSize) = (format, (int)Math.Min(weight, ChangeBuffer.TargetWeight));
+        _blockSize = (int)Math.Min(weight, ChangeBuffer.TargetWeight);
         _block = new PooledList<byte>(_blockSize);
         _encoded = new PooledList<ReadOnlyMemory<byte>>(count);
         _encoded.GetSpan(count)[..count].Clear();
@@ -32,10 +34,11 @@ internal sealed class EncodedChanges : IBufferWriter<byte>, IDisposable
         if (!encoded.IsEmpty)
             return encoded;
 
-        // A format that failed may have left a part behind.
+        // If the format threw on an earlier call, it may have left part of an event behind.
         _block.Truncate(_start);
         new Change(buffer, index).WriteIn(Format, this);
-        (encoded, _start) = (_block.Count > _start ? _block.Memory[_start..] : Array.Empty<byte>(), _block.Count);
+        encoded = _block.Count > _start ? _block.Memory[_start..] : Array.Empty<byte>();
+        _start = _block.Count;
         return encoded;
     }
 
@@ -52,7 +55,10 @@ internal sealed class EncodedChanges : IBufferWriter<byte>, IDisposable
         _encoded.Dispose();
     }
 
-    /// <summary>Sinks hold slices of a block, so one that has a whole event never grows. The unfinished event moves instead.</summary>
+    /// <summary>
+    /// Returns the block to write to. Sinks hold slices of a block, so one that contains a finished event must never grow.
+    /// When such a block runs out of room, the unfinished event moves to a new one.
+    /// </summary>
     private PooledList<byte> BlockFor(int size)
     {
         if (_start > 0 && _block.Capacity - _block.Count < Math.Max(size, 1))

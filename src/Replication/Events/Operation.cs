@@ -21,6 +21,9 @@ public enum Operation
     /// <summary>A call of <c>pg_logical_emit_message</c>.</summary>
     Message,
 
-    /// <summary>A statement that created, altered or dropped a table. Only a sink with <see cref="SinkRegistration.TakesDdl"/> gets these.</summary>
+    /// <summary>
+    /// A statement that created, altered or dropped a table. Only a sink with <see cref="SinkRegistration.TakesDdl"/> gets
+    /// these.
+    /// </summary>
     Ddl,
 }

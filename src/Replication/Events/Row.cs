@@ -15,7 +15,13 @@ public readonly struct Row : IReadOnlyList<Value>
     private readonly Column[] _columns;
     private readonly int _first;
 
-    internal Row(ChangeBuffer buffer, Table table, Column[] columns, int first) => (_buffer, _table, _columns, _first) = (buffer, table, columns, first);
+    internal Row(ChangeBuffer buffer, Table table, Column[] columns, int first)
+    {
+        _buffer = buffer;
+        _table = table;
+        _columns = columns;
+        _first = first;
+    }
 
     /// <summary>How many values there are: one for each column of the table, or of its key.</summary>
     public int Count => _columns.Length;
@@ -41,7 +47,9 @@ public readonly struct Row : IReadOnlyList<Value>
     /// <summary>A column's value as a .NET type. See <see cref="Value.Get{T}"/>.</summary>
     public T? Get<T>(string name) => this[name].Get<T>();
 
-    /// <summary>Writes what the server's <c>to_json</c> gives for the row, on one line. Unchanged and absent columns are left out.</summary>
+    /// <summary>
+    /// Writes what the server's <c>to_json</c> gives for the row, on one line. Unchanged and absent columns are left out.
+    /// </summary>
     /// <param name="output">Receives UTF-8.</param>
     /// <param name="bigNumbersAsStrings">Quote <c>bigint</c> and <c>numeric</c> values, which JavaScript would round.</param>
     public void WriteJson(IBufferWriter<byte> output, bool bigNumbersAsStrings = false)
@@ -85,6 +93,6 @@ public readonly struct Row : IReadOnlyList<Value>
 
     IEnumerator IEnumerable.GetEnumerator() => GetEnumerator();
 
-    /// <summary>The same row, with all other columns absent.</summary>
+    /// <summary>Narrows the row to some columns. All others are then absent.</summary>
     internal Row Only(Column[] columns) => new(_buffer, _table, columns, _first);
 }

@@ -10,11 +10,18 @@ namespace CdcService.Replication;
 /// </summary>
 public sealed class Table
 {
+    private const uint TextOid = 25;
+
     private FrozenDictionary<string, Column>? _byName;
 
     internal Table(uint oid, string schema, string name, ReplicaIdentity identity, Column[] columns, Column[] key)
     {
-        (Oid, Schema, Name, ReplicaIdentity, AllColumns, Key) = (oid, schema, name, identity, columns, key);
+        Oid = oid;
+        Schema = schema;
+        Name = name;
+        ReplicaIdentity = identity;
+        AllColumns = columns;
+        Key = key;
         Columns = columns.AsReadOnly();
         KeyColumns = key.AsReadOnly();
         NameBytes = schema.Length + name.Length + columns.Concat(key).Sum(column => column.JsonName.Length);
@@ -26,7 +33,7 @@ public sealed class Table
     /// <summary>The schema's name, unquoted.</summary>
     public string Schema { get; }
 
-    /// <summary>The table's name, unquoted. A partition's rows carry the root's.</summary>
+    /// <summary>The table's name, unquoted. A partition's rows carry the name of the root table.</summary>
     public string Name { get; }
 
     /// <summary>What updates and deletes tell of the old row.</summary>
@@ -41,16 +48,19 @@ public sealed class Table
     /// <summary>Each name that the table has been seen with.</summary>
     internal TableName[] KnownNames { get; init; } = [];
 
-    /// <summary>The columns as they were last seen, which may be after the change.</summary>
+    /// <summary>The columns as they were last read from the catalog, which may have been after the change was made.</summary>
     internal ColumnMetadata[] PresentColumns { get; init; } = [];
 
-    /// <summary>See <c>Relation.Partition</c>. Zero if there is none.</summary>
+    /// <summary>
+    /// For a partitioned table, the OID of the partition whose first change this description was sent for. Zero if there is
+    /// none. See <c>Relation.Partition</c>.
+    /// </summary>
     internal uint Partition { get; init; }
 
-    /// <summary>A rule has masked or removed a key column, so the key does not name the source's row.</summary>
+    /// <summary>Whether a rule has masked or removed a key column, so that the key cannot be looked up in the source.</summary>
     internal bool HidesKey { get; init; }
 
-    /// <summary>It is a table as one sink holds it, so no rule or filter applies to it again.</summary>
+    /// <summary>Whether this describes the table as one sink holds it, so that no rule or filter applies to it again.</summary>
     internal bool IsSinksOwn { get; init; }
 
     internal Column[] AllColumns { get; }
@@ -63,12 +73,18 @@ public sealed class Table
     /// <inheritdoc/>
     public override string ToString() => $"{Schema}.{Name}";
 
-    /// <summary>Stands for a table that only a sink has. Its rows are known by their keys alone.</summary>
+    /// <summary>Describes a table that only a sink still has. Its rows are known only by their keys, which are read as text.</summary>
     internal static Table Former(TableName name, IEnumerable<string> keyColumns)
     {
-        Column[] key = [.. keyColumns.Select((column, place) => new Column(place, column, 25, new DataType("text", -1), PgType.Text))];
+        Column[] key = [.. keyColumns.Select(TextColumn)];
         return new Table(0, name.Schema, name.Name, ReplicaIdentity.Default, key, key) { IsSinksOwn = true };
+
+        static Column TextColumn(string column, int index) => new(index, column, TextOid, new DataType("text", -1), PgType.Text);
     }
 
-    internal Column? Find(string name) => (_byName ??= AllColumns.ToFrozenDictionary(column => column.Name)).GetValueOrDefault(name);
+    internal Column? Find(string name)
+    {
+        _byName ??= AllColumns.ToFrozenDictionary(column => column.Name);
+        return _byName.GetValueOrDefault(name);
+    }
 }

@@ -10,8 +10,10 @@ internal sealed record TableName(string Schema, string Name)
     /// <summary>Reads what <see cref="Quoted"/> wrote.</summary>
     public static TableName Parse(string quoted)
     {
-        // A quote inside a name is doubled, and no name has a zero byte.
-        var parts = quoted[1..^1].Replace("\"\"", "\0", StringComparison.Ordinal).Split("\".\"");
+        // A quote inside a name is doubled. No name contains a zero byte, so that can stand in for it during the split.
+        var parts = quoted[1..^1]
+            .Replace("\"\"", "\0", StringComparison.Ordinal)
+            .Split("\".\"");
         return new TableName(parts[0].Replace('\0', '"'), parts[1].Replace('\0', '"'));
     }
 }

@@ -7,9 +7,17 @@ public readonly struct Transaction
 {
     private readonly ReplicationOrigin? _origin;
 
-    internal Transaction(uint xid, Lsn commitLsn, DateTime committedAt, ReplicationOrigin? origin) => (Xid, CommitLsn, CommittedAt, _origin) = (xid, commitLsn, committedAt, origin);
+    internal Transaction(uint xid, Lsn commitLsn, DateTime committedAt, ReplicationOrigin? origin)
+    {
+        Xid = xid;
+        CommitLsn = commitLsn;
+        CommittedAt = committedAt;
+        _origin = origin;
+    }
 
-    /// <summary>The server's 32-bit transaction id. It wraps around, so it neither orders nor identifies for long.</summary>
+    /// <summary>
+    /// The server's 32-bit transaction id. It wraps around, so it cannot order transactions, or identify one for long.
+    /// </summary>
     public uint Xid { get; }
 
     /// <summary>Where the commit record starts. It identifies and orders transactions.</summary>
@@ -27,6 +35,6 @@ public readonly struct Transaction
     /// <summary>The replication origin, when the transaction was itself replicated from elsewhere.</summary>
     public string? Origin => _origin?.Name;
 
-    /// <summary>Its commit LSN on that origin.</summary>
+    /// <summary>The transaction's commit LSN on its <see cref="Origin"/>.</summary>
     public Lsn? OriginLsn => _origin?.Lsn;
 }

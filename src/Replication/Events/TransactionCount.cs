@@ -1,29 +1,34 @@
 namespace CdcService.Replication;
 
 /// <summary>
-/// How many of a transaction's changes a sink has been routed, up to and including one. It is the same on every replay.
-/// An update that changes the key counts twice, as a delete and an insert would.
+/// How many of a transaction's changes have been routed to a sink, up to and including the change that has this count.
+/// It is the same on every replay. An update that changes the key counts twice, as a delete and an insert would.
 /// </summary>
 public sealed class TransactionCount
 {
     private readonly OrderedDictionary<string, long> _byTable;
 
-    /// <param name="earlier">The count at the change before. Null for the first.</param>
-    /// <param name="table">Null for a message.</param>
-    /// <param name="events">What the change counts for.</param>
+    /// <param name="earlier">The count of the previous change. Null for the first change of a transaction.</param>
+    /// <param name="table">The change's table. Null for a message.</param>
+    /// <param name="events">How many events the change counts as.</param>
     internal TransactionCount(TransactionCount? earlier, Table? table, int events)
     {
         var name = table?.ToString() ?? "";
-        (_byTable, Total) = (earlier?._byTable ?? [], (earlier?.Total ?? 0) + events);
-        OfTable = _byTable[name] = _byTable.GetValueOrDefault(name) + events;
+        _byTable = earlier?._byTable ?? [];
+        Total = (earlier?.Total ?? 0) + events;
+        OfTable = _byTable.GetValueOrDefault(name) + events;
+        _byTable[name] = OfTable;
     }
 
-    /// <summary>Of all tables, and messages.</summary>
+    /// <summary>The count over all tables, messages included.</summary>
     public long Total { get; }
 
-    /// <summary>Of this change's table.</summary>
+    /// <summary>The count for this change's table.</summary>
     public long OfTable { get; }
 
-    /// <summary>The counts by <c>schema.table</c>, with the messages' under the empty name. Read it only at <see cref="Change.EndsTransaction"/>.</summary>
+    /// <summary>
+    /// The counts by <c>schema.table</c>, with messages under the empty name. All counts of a transaction share this
+    /// dictionary, so read it only at <see cref="Change.EndsTransaction"/>.
+    /// </summary>
     public IReadOnlyDictionary<string, long> ByTable => _byTable;
 }

@@ -11,7 +11,12 @@ public readonly struct Value
     private readonly ChangeBuffer _buffer;
     private readonly Cell _cell;
 
-    internal Value(ChangeBuffer buffer, Column column, Cell cell) => (_buffer, Column, _cell) = (buffer, column, cell);
+    internal Value(ChangeBuffer buffer, Column column, Cell cell)
+    {
+        _buffer = buffer;
+        Column = column;
+        _cell = cell;
+    }
 
     /// <summary>The column.</summary>
     public Column Column { get; }
@@ -41,9 +46,12 @@ public readonly struct Value
         {
             // The parsers' messages quote the value, which must not reach a log.
             var type = Nullable.GetUnderlyingType(typeof(T)) ?? typeof(T);
-            throw new InvalidCastException(Kind == ValueKind.Null
-                ? $"Column \"{Column}\" is NULL. Read it as a nullable {type.Name}."
-                : $"This value of column \"{Column}\" ({Column.DataType.Name}) does not fit {type.Name} exactly. Read it as a wider type, or as a string.");
+            if (Kind == ValueKind.Null)
+                throw new InvalidCastException($"Column \"{Column}\" is NULL. Read it as a nullable {type.Name}.");
+
+            throw new InvalidCastException(
+                $"This value of column \"{Column}\" ({Column.DataType.Name}) does not fit {type.Name} exactly. "
+                + "Read it as a wider type, or as a string.");
         }
     }
 

@@ -5,22 +5,22 @@ namespace CdcService.Replication;
 /// <summary>How a <see cref="Condition"/> compares a column's value with its operands.</summary>
 public enum Comparison
 {
-    /// <summary>It equals one of them.</summary>
+    /// <summary>The value equals one of the operands.</summary>
     Eq,
 
-    /// <summary>It equals none of them.</summary>
+    /// <summary>The value equals none of the operands.</summary>
     Ne,
 
-    /// <summary>It is less than the operand.</summary>
+    /// <summary>The value is less than the operand.</summary>
     Lt,
 
-    /// <summary>It is less or equal.</summary>
+    /// <summary>The value is less than or equal to the operand.</summary>
     Le,
 
-    /// <summary>It is greater.</summary>
+    /// <summary>The value is greater than the operand.</summary>
     Gt,
 
-    /// <summary>It is greater or equal.</summary>
+    /// <summary>The value is greater than or equal to the operand.</summary>
     Ge,
 }
 
@@ -47,18 +47,19 @@ public sealed class Condition
 
     private string?[] Operands { get; }
 
-    /// <summary>Null when the value is not known.</summary>
+    /// <summary>Whether a row meets the condition. Null when that depends on a value that is unchanged or absent.</summary>
     internal bool? Test(Row row)
     {
         var value = row[Column];
 
-        // An unchanged value is a large one, and so is not NULL.
+        // Only large (TOASTed) values are left out as unchanged, so such a value is known not to be NULL.
         if (value.Kind == ValueKind.Unchanged && Operands is [null])
             return Comparison == Comparison.Ne;
         if (value.Kind is ValueKind.Unchanged or ValueKind.Absent)
             return null;
+
         var text = value.Kind == ValueKind.Null ? null : TextOf(value);
-        var orders = Operands.Select(operand => text is null || operand is null ? (text == operand ? 0 : default(int?)) : IsNumber(value.Column) ? CompareNumbers(text, operand) : string.CompareOrdinal(text, operand));
+        var orders = Operands.Select(operand => Compare(text, operand, value.Column));
         return Comparison switch
         {
             Comparison.Eq => orders.Contains(0),
@@ -70,13 +71,18 @@ public sealed class Condition
         };
     }
 
-    /// <summary>The test with its operands spelt as the column's values are. Null if one cannot be such a value: it would silently match nothing, or under "ne" everything.</summary>
+    /// <summary>
+    /// Fits the condition to a column, by spelling its operands the way that the column's values are spelt. Returns null if
+    /// an operand cannot be a value of the column, because it would silently match nothing, or everything under "ne".
+    /// </summary>
     internal Condition? For(Column column)
     {
         var spelt = Array.ConvertAll(Operands, operand => operand is null ? null : Spell(operand, column));
-        return spelt.Count(operand => operand is null) == Operands.Count(operand => operand is null) ? new Condition(column.Name, Comparison, spelt) : null;
+        var allFit = spelt.Count(operand => operand is null) == Operands.Count(operand => operand is null);
+        return allFit ? new Condition(column.Name, Comparison, spelt) : null;
     }
 
+    /// <summary>Spells an operand as an event would. Returns null if it cannot be a value of the column.</summary>
     private static string? Spell(string operand, Column column) => column.DataType.Name switch
     {
         _ when IsNumber(column) => double.TryParse(operand, NumberStyles.Float, CultureInfo.InvariantCulture, out _) ? operand : null,
@@ -89,12 +95,21 @@ public sealed class Condition
         _ => operand,
     };
 
-    private static string? Time(string operand, string format) =>
-        operand is "infinity" or "-infinity" ? operand
-        : operand is [_, _, _, _, '-', ..] && DateTimeOffset.TryParse(operand, CultureInfo.InvariantCulture, DateTimeStyles.AssumeUniversal, out var time) ? time.UtcDateTime.ToString(format, CultureInfo.InvariantCulture)
-        : null;
+    private static string? Time(string operand, string format)
+    {
+        if (operand is "infinity" or "-infinity")
+            return operand;
 
-    private static bool IsNumber(Column column) => column.DataType.Name is "int2" or "int4" or "int8" or "numeric" or "float4" or "float8" or "oid";
+        var startsWithYear = operand is [_, _, _, _, '-', ..];
+        if (!startsWithYear)
+            return null;
+        if (!DateTimeOffset.TryParse(operand, CultureInfo.InvariantCulture, DateTimeStyles.AssumeUniversal, out var time))
+            return null;
+        return time.UtcDateTime.ToString(format, CultureInfo.InvariantCulture);
+    }
+
+    private static bool IsNumber(Column column) =>
+        column.DataType.Name is "int2" or "int4" or "int8" or "numeric" or "float4" or "float8" or "oid";
 
     private static string TextOf(Value value) => value.Column.DataType.Name switch
     {
@@ -103,9 +118,33 @@ public sealed class Condition
         _ => value.ToString(),
     };
 
-    // A double has the range, and NaN. A decimal tells apart the long numbers that it takes for equal.
-    private static int CompareNumbers(string left, string right) =>
-        double.Parse(left, CultureInfo.InvariantCulture).CompareTo(double.Parse(right, CultureInfo.InvariantCulture)) is not 0 and var order ? order
-        : decimal.TryParse(left, NumberStyles.Float, CultureInfo.InvariantCulture, out var one) && decimal.TryParse(right, NumberStyles.Float, CultureInfo.InvariantCulture, out var other) ? one.CompareTo(other)
-        : 0;
+    /// <summary>
+    /// Orders a value against an operand. NULL equals NULL, but has no order against anything else, so the result is null
+    /// when only one of them is NULL.
+    /// </summary>
+    private static int? Compare(string? text, string? operand, Column column)
+    {
+        if (text is null || operand is null)
+            return text == operand ? 0 : null;
+        return IsNumber(column) ? CompareNumbers(text, operand) : string.CompareOrdinal(text, operand);
+    }
+
+    private static int CompareNumbers(string left, string right)
+    {
+        // Doubles are compared first, because they have the wider range and can hold NaN.
+        var leftDouble = double.Parse(left, CultureInfo.InvariantCulture);
+        var rightDouble = double.Parse(right, CultureInfo.InvariantCulture);
+        var order = leftDouble.CompareTo(rightDouble);
+        if (order != 0)
+            return order;
+
+        // Two long numbers can round to the same double. Decimals have more digits, and tell them apart.
+        if (decimal.TryParse(left, NumberStyles.Float, CultureInfo.InvariantCulture, out var leftDecimal)
+            && decimal.TryParse(right, NumberStyles.Float, CultureInfo.InvariantCulture, out var rightDecimal))
+        {
+            return leftDecimal.CompareTo(rightDecimal);
+        }
+
+        return 0;
+    }
 }

@@ -21,22 +21,32 @@ public sealed class TableRule(IReadOnlyList<string> tables)
     /// <summary>Masks, by column.</summary>
     public Dictionary<string, Mask> Masks { get; init; } = [];
 
-    /// <summary>The conditions that a row must all meet.</summary>
+    /// <summary>The conditions on a row, all of which it must meet.</summary>
     public IReadOnlyList<Condition> Where { get; init; } = [];
 
-    /// <summary>An update that is known to change none of these is skipped. Null skips none.</summary>
+    /// <summary>The columns to watch. An update that is known to change none of them is skipped. Null skips no update.</summary>
     public IReadOnlyList<string>? OnlyIfChanged { get; init; }
 
     internal IReadOnlyList<string> Tables => tables;
 
-    internal IEnumerable<string> NamedColumns => [.. Columns ?? [], .. ExcludedColumns, .. Renames.Keys, .. Masks.Keys, .. Where.Select(condition => condition.Column), .. OnlyIfChanged ?? []];
+    internal IEnumerable<string> NamedColumns =>
+    [
+        .. Columns ?? [],
+        .. ExcludedColumns,
+        .. Renames.Keys,
+        .. Masks.Keys,
+        .. Where.Select(condition => condition.Column),
+        .. OnlyIfChanged ?? [],
+    ];
 
     internal IEnumerable<string> HiddenColumns => ExcludedColumns.Union(Masks.Keys);
 
     internal TableFilter Filter => _filter;
 
-    /// <summary>A rule follows its table through a rename, which would otherwise lift its masks.</summary>
-    internal bool Matches(Table table) => _filter.Matches(table.Schema, table.Name) || table.KnownNames.Any(name => _filter.Matches(name.Schema, name.Name));
-
-
+    /// <summary>
+    /// Whether the rule applies to a table, under its present name or any other that it has had. Otherwise, renaming a table
+    /// would lift its masks.
+    /// </summary>
+    internal bool Matches(Table table) =>
+        _filter.Matches(table.Schema, table.Name) || table.KnownNames.Any(name => _filter.Matches(name.Schema, name.Name));
 }

@@ -1,6 +1,6 @@
 namespace CdcService.Replication;
 
-/// <summary>A sink's word on when a batch is durable.</summary>
+/// <summary>A sink's answer to a write, which tells the pipeline when the batch is durable.</summary>
 public sealed class Acknowledgement
 {
     private Acknowledgement(Task durable) => Durable = durable;

@@ -7,8 +7,8 @@ using CdcService.Replication.Storage;
 namespace CdcService.Replication;
 
 /// <summary>
-/// Committed changes for one sink, in commit order, and never none. A batch may hold many transactions or part of
-/// one. It is valid until it is acknowledged; after that it throws <see cref="ObjectDisposedException"/>.
+/// One or more committed changes for one sink, in commit order. A batch may hold many transactions or part of one.
+/// It is valid until it is acknowledged; after that it throws <see cref="ObjectDisposedException"/>.
 /// </summary>
 public sealed class ChangeBatch : IReadOnlyList<Change>
 {
@@ -17,16 +17,19 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
 
     internal ChangeBatch(PooledList<Change> changes, int sliceCount, BatchOrigin origin)
     {
-        (_changes, _origin) = (changes, origin);
-        (Count, SliceCount) = (changes.Count, sliceCount);
+        _changes = changes;
+        _origin = origin;
+        Count = changes.Count;
+        SliceCount = sliceCount;
     }
 
     /// <summary>How many changes there are.</summary>
     public int Count { get; }
 
     /// <summary>
-    /// Positions compare only within an epoch. Each new slot begins one, since the server may have been restored to an
-    /// earlier point of its log. Zero when the slot was there before the state, and then the epoch is whichever it was.
+    /// Positions can only be compared within one epoch. Each new slot begins a new epoch, since the server may have been
+    /// restored to an earlier point of its log. Zero means that the slot is older than the state, so its epoch is not known
+    /// and may be the same as any other.
     /// </summary>
     public long Epoch => _origin.History.Epoch;
 
@@ -42,11 +45,12 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
     /// </summary>
     public long Fence => _origin.Lease.Fence;
 
-    /// <summary>Where the destination stands before this batch.</summary>
+    /// <summary>The destination's bookmark before this batch.</summary>
     internal Bookmark? Earlier { get; set; }
 
     internal Lease Lease => _origin.Lease;
 
+    /// <summary>How many slices of the sink's queue the batch covers. They leave the queue when it is acknowledged.</summary>
     internal int SliceCount { get; }
 
     /// <summary>The change at an index below <see cref="Count"/>.</summary>
@@ -69,17 +73,19 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
     IEnumerator IEnumerable.GetEnumerator() => GetEnumerator();
 
     /// <summary>
-    /// Throws unless this instance is sure that no other has taken over. The pipeline checks that before each batch; call it
-    /// before each further request that a batch takes.
+    /// Throws unless this instance is sure that no other has taken over. The pipeline checks that before each batch. If a
+    /// batch takes several requests, call this before each further one.
     /// </summary>
-    /// <exception cref="IOException">It is not sure. The batch is written again if the doubt passes.</exception>
+    /// <exception cref="IOException">
+    /// Another instance may have taken over. If it turns out that none has, the batch is written again.
+    /// </exception>
     public void ThrowIfDeposed()
     {
         if (!Lease.IsValid)
             throw new IOException("this instance cannot confirm that it still holds the state, so it sends nothing");
     }
 
-    /// <summary>A batch of other changes from the same source.</summary>
+    /// <summary>Makes a batch of other changes, with this one's origin and earlier bookmark.</summary>
     internal ChangeBatch With(PooledList<Change> changes) => new(changes, 0, _origin) { Earlier = Earlier };
 
     /// <summary>The bookmark of a destination that stood at <paramref name="earlier"/> and has taken this batch.</summary>
@@ -89,7 +95,7 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
         return earlier.After(_changes.Span) with { History = _origin.History };
     }
 
-    /// <summary>Copies that stay valid, and share their memory.</summary>
+    /// <summary>Copies the changes to one new buffer, so that they stay valid after the batch is acknowledged.</summary>
     internal Change[] Copy()
     {
         var buffer = new ChangeBuffer();

@@ -2,18 +2,19 @@ namespace CdcService.Replication;
 
 /// <summary>
 /// A sink that keeps a <see cref="Bookmark"/> in its destination. Each time that the sink is opened, the pipeline compares
-/// that with its state and with the server. So it notices a destination that was deleted, restored or filled from elsewhere,
-/// and it leaves out the changes that the destination already has.
+/// that bookmark with its state and with the server. This is how it notices a destination that was deleted, restored or
+/// filled from elsewhere, and how it leaves out the changes that the destination already has.
 /// </summary>
 /// <remarks>
 /// Store <see cref="ChangeBatch.Bookmark"/> before you acknowledge the batch, and never before its changes are durable. If
-/// you store both in one transaction, each change is applied once. Keep it where it is lost or restored with the data.
+/// you store both in one transaction, each change is applied once. Keep the bookmark with the data, so that the two are
+/// lost or restored together.
 /// </remarks>
 public interface IBookmarkSink : ISink
 {
     /// <summary>
-    /// Whether a destination that lacks changes is put right from the source's present rows, as an index can be. If not, the
-    /// sink stops until the operator restores the destination or accepts the gap.
+    /// Whether a destination that lacks changes can be repaired from the source's present rows, as a search index can. If
+    /// not, the sink stops until the operator restores the destination or accepts the gap.
     /// </summary>
     bool CanBeRefilled => true;
 
@@ -21,11 +22,16 @@ public interface IBookmarkSink : ISink
     /// <param name="history">The history that the coming changes belong to.</param>
     /// <param name="tables">The tables that the sink takes now.</param>
     /// <param name="cancellationToken">Cancels reading.</param>
-    /// <returns>The stored bookmark, <see cref="Bookmark.Unknown"/> or <see cref="Bookmark.NotKept"/>. Null if the destination is empty.</returns>
+    /// <returns>
+    /// The stored bookmark, <see cref="Bookmark.Unknown"/> or <see cref="Bookmark.NotKept"/>. Null if the destination is empty.
+    /// </returns>
     ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken);
 
-    /// <summary>Durably replaces the bookmark after a gap, and leaves the data as it is. A log should also record that there was a gap.</summary>
-    /// <param name="bookmark">Where the changes go on.</param>
+    /// <summary>
+    /// Durably replaces the bookmark after a gap, and leaves the data as it is. A destination that is a log of changes should
+    /// also record that there was a gap.
+    /// </summary>
+    /// <param name="bookmark">The bookmark from which the changes continue.</param>
     /// <param name="cause">What happened, in sentences without row data.</param>
     /// <param name="cancellationToken">Cancels writing.</param>
     ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken);

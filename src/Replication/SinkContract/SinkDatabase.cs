@@ -4,11 +4,11 @@ using Npgsql;
 
 namespace CdcService.Replication;
 
-/// <summary>For sinks that write to PostgreSQL.</summary>
+/// <summary>Connections and tables for sinks that write to PostgreSQL.</summary>
 public static class SinkDatabase
 {
     /// <summary>Opens a connection, given as in <see cref="SourceOptions.Connection"/>, whose commits are durable.</summary>
-    /// <exception cref="CdcException">Retrying will not help.</exception>
+    /// <exception cref="CdcException">Connecting failed in a way that retrying will not cure.</exception>
     public static async Task<NpgsqlConnection> ConnectAsync(string connection, CancellationToken cancellationToken)
     {
         try
@@ -22,13 +22,17 @@ public static class SinkDatabase
         }
     }
 
-    /// <summary>Creates a table if it is missing. It is marked so that its changes are never captured, which makes it safe to keep in the source database.</summary>
-    /// <param name="connection">An open one.</param>
+    /// <summary>
+    /// Creates a table if it is missing. The table is marked so that its changes are never captured, which makes it safe to
+    /// keep in the source database.
+    /// </summary>
+    /// <param name="connection">An open connection.</param>
     /// <param name="table"><c>schema.table</c>, unquoted.</param>
     /// <param name="columns">The SQL between the parentheses of CREATE TABLE.</param>
     /// <param name="cancellationToken">Cancels the statements.</param>
-    /// <exception cref="CdcException">Retrying will not help.</exception>
-    public static async Task CreateTableAsync(NpgsqlConnection connection, string table, string columns, CancellationToken cancellationToken)
+    /// <exception cref="CdcException">Creating the table failed in a way that retrying will not cure.</exception>
+    public static async Task CreateTableAsync(
+        NpgsqlConnection connection, string table, string columns, CancellationToken cancellationToken)
     {
         try
         {
@@ -40,16 +44,20 @@ public static class SinkDatabase
         }
     }
 
-    /// <summary>For <see cref="SinkRegistration.Check"/>: throws unless <see cref="CreateTableAsync"/> would work, and the role may then use the table. It changes nothing.</summary>
-    /// <param name="connection">An open one.</param>
+    /// <summary>
+    /// Throws unless <see cref="CreateTableAsync"/> would work and the role could then use the table. It changes nothing, so
+    /// it suits <see cref="SinkRegistration.Check"/>.
+    /// </summary>
+    /// <param name="connection">An open connection.</param>
     /// <param name="table"><c>schema.table</c>, unquoted.</param>
-    /// <param name="privileges">What the sink does with it, such as <c>SELECT</c> and <c>INSERT</c>.</param>
+    /// <param name="privileges">The privileges that the sink needs on the table, such as <c>SELECT</c> and <c>INSERT</c>.</param>
     /// <param name="cancellationToken">Cancels the query.</param>
-    /// <exception cref="CdcException">The message has the statements that would allow it.</exception>
-    public static Task CheckTableAsync(NpgsqlConnection connection, string table, IEnumerable<string> privileges, CancellationToken cancellationToken) =>
+    /// <exception cref="CdcException">The check failed. The message has the statements that would make it pass.</exception>
+    public static Task CheckTableAsync(
+        NpgsqlConnection connection, string table, IEnumerable<string> privileges, CancellationToken cancellationToken) =>
         new OwnTable(table).RequireUsableAsync(connection, [.. privileges], cancellationToken);
 
     /// <summary>Quotes <c>schema.table</c> for SQL.</summary>
-    /// <exception cref="CdcException">It is no such name.</exception>
+    /// <exception cref="CdcException">The text is not such a name.</exception>
     public static string Quote(string table) => new OwnTable(table).Sql;
 }

@@ -18,7 +18,11 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     public IReadOnlyList<string>? Tables
     {
         get;
-        set => (_filter, field) = (value is null ? null : new TableFilter(value), value);
+        set
+        {
+            _filter = value is null ? null : new TableFilter(value);
+            field = value;
+        }
     }
 
     /// <summary>About how large a batch may be when encoded. A single change that is larger comes alone.</summary>
@@ -30,12 +34,16 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// <summary>Whether large values that an update left unchanged are read from the source.</summary>
     public UnchangedValues Unchanged { get; set; }
 
-    /// <summary>Whether the sink keeps rows by key, and so refuses a table without one as under <see cref="WhyRefused"/>.</summary>
+    /// <summary>
+    /// Whether the sink keeps rows by key. If so, a table without a key is treated like one that <see cref="WhyRefused"/>
+    /// refuses.
+    /// </summary>
     public bool RequiresKey { get; set; }
 
     /// <summary>
-    /// Says why the sink cannot take a table, in sentences with the fix, or gives null. Such a table is an error at the start
-    /// if a list has it by name. Otherwise it is passed over with a warning, and backfilled once it can be taken.
+    /// Says why the sink cannot take a table and how to fix that, in full sentences, or returns null if it can. A refused
+    /// table is an error at the start if the source or the sink lists it by name. Otherwise it is passed over with a warning,
+    /// and backfilled once it can be taken.
     /// </summary>
     public Func<Table, string?>? WhyRefused { get; set; }
 
@@ -46,8 +54,8 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     public bool CountsTransactions { get; set; }
 
     /// <summary>
-    /// Whether the sink is a record of who changed what. Then no value that was fetched later is put into a change. Where
-    /// another sink would get one, this gets the whole row afterwards, as an <see cref="Operation.Read"/>.
+    /// Whether the sink is a record of who changed what. If so, a value that was fetched later is never put into a change.
+    /// Where another sink would get such a value, this one gets the whole row afterwards, as an <see cref="Operation.Read"/>.
     /// </summary>
     public bool KeepsHistory { get; set; }
 
@@ -62,7 +70,8 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
         {
             field = value;
             CountsTransactions |= value?.CountsTransactions == true;
-            Rules.SkippedOperations.UnionWith(Enum.GetValues<Operation>().Where(operation => value?.Writes(operation) == false));
+            var unwritten = Enum.GetValues<Operation>().Where(operation => value?.Writes(operation) == false);
+            Rules.SkippedOperations.UnionWith(unwritten);
         }
     }
 
@@ -72,16 +81,14 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// <summary>For <c>cdc doctor</c>: throws if the destination cannot be reached, and changes nothing.</summary>
     public Func<CancellationToken, Task>? Check { get; set; }
 
-    /// <summary>Reads the destination back, so that it can be compared with the source. Null if it cannot be.</summary>
+    /// <summary>Reads the destination back, so that it can be compared with the source. Null if it cannot be read.</summary>
     public ISinkReader? Reader { get; set; }
 
     /// <summary>
-    /// Durably keeps a change that the sink refuses for good, after which the sink goes on without it. Null stops the
-    /// sink instead. The change is valid until the task completes.
+    /// Durably keeps a change that the sink refuses for good, after which the sink goes on without it. If this is null, such
+    /// a change stops the sink instead. The change is valid until the task completes.
     /// </summary>
     public Func<Change, SinkException, CancellationToken, ValueTask>? DeadLetter { get; set; }
-
-
 
     internal bool TakesMessages => Tables is null || Rules.Messages is not null;
 
@@ -92,18 +99,31 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
 
     internal bool Lists(Table table) => _filter?.Matches(table.Schema, table.Name, table.KnownNames) ?? true;
 
-    internal bool Lists(PublishedTable table, TableCatalog catalog) => _filter?.Matches(table.Schema, table.Name, catalog.NamesOf(table.Oid)) ?? true;
+    internal bool Lists(PublishedTable table, TableCatalog catalog) =>
+        _filter?.Matches(table.Schema, table.Name, catalog.NamesOf(table.Oid)) ?? true;
 
     internal bool Takes(Table table) => Lists(table) && WhyPassedOver(table) is null;
 
     internal bool Takes(PublishedTable table, TableCatalog catalog) => Lists(table, catalog) && WhyPassedOver(table, catalog) is null;
 
-    internal string? WhyPassedOver(PublishedTable table, TableCatalog catalog) =>
-        RequiresKey && table.UnsentKeyColumn is { } column ? $"It needs a key for each row, and the server does not send the key column \"{column}\" of {table}, which is generated or not published."
-        : RequiresKey || WhyRefused is not null || Rules.Tables.Count > 0 ? WhyPassedOver(catalog.Describe(table))
-        : WhyUnreadable(table.Schema, table.Name, table.Columns.Select(column => column.Name));
+    internal string? WhyPassedOver(PublishedTable table, TableCatalog catalog)
+    {
+        if (RequiresKey && table.UnsentKeyColumn is { } unsent)
+        {
+            return $"It needs a key for each row, and the server does not send the key column \"{unsent}\" of {table}, "
+                + "which is generated or not published.";
+        }
 
-    /// <summary>Null if the sink can take the table. A rule that is for the table by name and does not fit stops the sink instead, so that no change is missed.</summary>
+        var needsDescription = RequiresKey || WhyRefused is not null || Rules.Tables.Count > 0;
+        if (needsDescription)
+            return WhyPassedOver(catalog.Describe(table));
+        return WhyUnreadable(table.Schema, table.Name, table.Columns.Select(column => column.Name));
+    }
+
+    /// <summary>
+    /// Says why the sink passes over a table, or returns null if it does not. If a rule lists the table by name and the rules
+    /// do not fit, the table is not passed over. The sink stops instead, so that it misses no change.
+    /// </summary>
     internal string? WhyPassedOver(Table table)
     {
         var projection = Rules.For(table);
@@ -113,13 +133,18 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
             return $"It needs a key for each row, and {table} has none. Add a primary key, or list the sink's tables without it.";
         if (RequiresKey && projection?.MergesRows == true)
             return $"It needs a key for each row, and its rules hide that of {table}. Keep the key's columns, or mask them with a hash.";
+
         var shaped = projection?.Table ?? table;
-        return WhyUnreadable(shaped.Schema, shaped.Name, shaped.Columns.Select(column => column.Name)) ?? WhyRefused?.Invoke(shaped);
+        var columnNames = shaped.Columns.Select(column => column.Name);
+        return WhyUnreadable(shaped.Schema, shaped.Name, columnNames) ?? WhyRefused?.Invoke(shaped);
     }
 
     internal ValueTask<ISink> OpenAsync(CancellationToken cancellationToken) => open(cancellationToken);
 
-    /// <summary>Whether the sink needs the unchanged values of a change. An insert has some when an update moved the row into a publication's filter.</summary>
+    /// <summary>
+    /// Whether the sink needs the unchanged values of a change. Even an insert can have some, because the server sends an
+    /// update that moves a row into a publication's row filter as an insert.
+    /// </summary>
     internal bool NeedsWholeRow(Change change) =>
         change is { HasUnchanged: true, Key: not null }
         && (Unchanged == UnchangedValues.Fetch
@@ -132,7 +157,11 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
         if (name.Length is 0 or > 64 || !name.All(c => char.IsLetterOrDigit(c) || c is '.' or '_' or '-'))
             yield return Invalid("needs a name of 1 to 64 letters, digits, dots, underscores and hyphens");
         if (Tables?.All(pattern => pattern.StartsWith('!')) == true)
-            yield return Invalid("has a list of tables that includes none. List at least one pattern, or leave the list out to take all tables");
+        {
+            yield return Invalid(
+                "has a list of tables that includes none. List at least one pattern, or leave the list out to take all tables");
+        }
+
         if (TakesDdl && RequiresKey)
             yield return Invalid("keeps rows by key, and has no place for DDL events. Give those to another sink");
         if (TakesDdl && Format?.Writes(Operation.Ddl) == false)
@@ -143,6 +172,10 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
         string Invalid(string problem) => $"The sink \"{name}\" {problem}.";
     }
 
-    /// <summary>A sink with dead letters keeps each such event as one.</summary>
-    private string? WhyUnreadable(string schema, string table, IEnumerable<string> columns) => DeadLetter is null ? BadBytes.WhyNamesAreUnreadable(schema, table, columns) : null;
+    /// <summary>
+    /// Says why a table's names cannot be written. A sink with dead letters takes such a table anyway, and keeps each of its
+    /// events as a dead letter.
+    /// </summary>
+    private string? WhyUnreadable(string schema, string table, IEnumerable<string> columns) =>
+        DeadLetter is null ? BadBytes.WhyNamesAreUnreadable(schema, table, columns) : null;
 }

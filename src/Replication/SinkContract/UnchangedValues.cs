@@ -1,14 +1,20 @@
 namespace CdcService.Replication;
 
-/// <summary>What becomes of a large value that an update left unchanged. One that is fetched from the source may be newer than its event.</summary>
+/// <summary>
+/// What becomes of a large value that an update left unchanged. A value that is fetched from the source may be newer than
+/// its event.
+/// </summary>
 public enum UnchangedValues
 {
-    /// <summary>It stays <see cref="ValueKind.Unchanged"/>.</summary>
+    /// <summary>The value stays <see cref="ValueKind.Unchanged"/>.</summary>
     Omit,
 
-    /// <summary>It is fetched.</summary>
+    /// <summary>The value is fetched from the source.</summary>
     Fetch,
 
-    /// <summary>It is fetched when the update changes the key, after which a replay could not find it under the old one.</summary>
+    /// <summary>
+    /// The value is fetched when the update changes the key. If such an update is replayed, the sink can no longer find the
+    /// value under the old key.
+    /// </summary>
     FetchOnKeyChange,
 }

@@ -34,6 +34,8 @@ internal sealed class ArrayType(PgType element, char delimiter) : PgType
     private static LiteralReader Open(ReadOnlySpan<byte> text)
     {
         var reader = new LiteralReader(text, "array");
+
+        // An array whose lower bounds are not 1 starts with its bounds, as in [0:1]={7,8}. They are skipped.
         if (reader.Sees('['))
             reader.Bare('{', '{');
         return reader;
@@ -70,7 +72,11 @@ internal sealed class ArrayType(PgType element, char delimiter) : PgType
         isNull = false;
         if (reader.Sees('"'))
             return reader.Quoted();
-        if (reader.Sees('{') || reader.Bare(delimiter, '}') is not { IsEmpty: false } item)
+        if (reader.Sees('{'))
+            throw reader.Malformed("an element");
+
+        var item = reader.Bare(delimiter, '}');
+        if (item.IsEmpty)
             throw reader.Malformed("an element");
         isNull = item.SequenceEqual("NULL"u8);
         return item;

@@ -2,7 +2,10 @@ namespace CdcService.Replication.Types;
 
 internal readonly record struct CompositeField(byte[] JsonName, PgType Type);
 
-/// <summary><c>("1 High St",,7)</c> becomes an object. The text has no names, so they come from a layout with as many fields.</summary>
+/// <summary>
+/// <c>("1 High St",,7)</c> becomes an object. The text has no field names, so they are taken from the first known layout
+/// that has the same number of fields.
+/// </summary>
 /// <param name="layouts">The layouts that the type is known to have had, the likeliest first.</param>
 internal sealed class CompositeType(CompositeField[][] layouts) : PgType
 {
@@ -10,7 +13,8 @@ internal sealed class CompositeType(CompositeField[][] layouts) : PgType
     {
         if (LayoutOf(text) is not { } fields)
         {
-            // The type had a shape of which no record is left. Its text is exact; names would be a guess.
+            // The value was written under a definition of the type that cdc has no record of. Field names would be a
+            // guess, so the exact text is sent instead.
             json.WriteString(text);
             return;
         }

@@ -4,17 +4,16 @@ using System.Text;
 namespace CdcService.Replication.Types;
 
 /// <summary>
-/// Writes an enum's label, and reports each one that it was not told of, once. A label can be added, used and renamed
-/// between two looks at the catalog, and then only the value itself shows that a sink has the old name.
+/// Writes an enum's label, and reports each unknown label once. A label can be added, used and renamed between two readings
+/// of the catalog. In that case, only the value itself shows that a sink holds the old name.
 /// </summary>
 internal sealed class EnumType(string[] labels, Action<string> reportUnknown) : PgType
 {
-    private readonly ConcurrentDictionary<string, bool>.AlternateLookup<ReadOnlySpan<char>> _seen =
-        new ConcurrentDictionary<string, bool>(1, labels.Select(label => KeyValuePair.Create(label, true)), StringComparer.Ordinal).GetAlternateLookup<ReadOnlySpan<char>>();
+    private readonly ConcurrentDictionary<string, bool>.AlternateLookup<ReadOnlySpan<char>> _seen = LookupOf(labels);
 
     public override void WriteJson(ref JsonWriter json, ReadOnlySpan<byte> text)
     {
-        // A label has at most 63 bytes in the server's encoding, and so no more characters.
+        // A label has at most 63 bytes in the server's encoding, so it has at most 63 characters and fits this buffer.
         Span<char> buffer = stackalloc char[128];
         if (Encoding.UTF8.TryGetChars(text, buffer, out var length) && !_seen.ContainsKey(buffer[..length]))
         {
@@ -23,5 +22,13 @@ internal sealed class EnumType(string[] labels, Action<string> reportUnknown) : 
         }
 
         json.WriteString(text);
+    }
+
+    /// <summary>Makes a set of labels that can be searched by a span, so that checking a value allocates no string.</summary>
+    private static ConcurrentDictionary<string, bool>.AlternateLookup<ReadOnlySpan<char>> LookupOf(string[] known)
+    {
+        var entries = known.Select(label => KeyValuePair.Create(label, true));
+        var set = new ConcurrentDictionary<string, bool>(concurrencyLevel: 1, entries, StringComparer.Ordinal);
+        return set.GetAlternateLookup<ReadOnlySpan<char>>();
     }
 }

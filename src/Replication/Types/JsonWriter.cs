@@ -13,7 +13,9 @@ internal ref struct JsonWriter(IBufferWriter<byte> output, bool bigNumbersAsStri
 {
     private const int SmallestSpan = 256;
 
-    private static readonly SearchValues<byte> Escaped = SearchValues.Create([.. Enumerable.Range(0, 0x20).Select(c => (byte)c), (byte)'"', (byte)'\\']);
+    // The bytes that a JSON string must escape: the control characters, the quote and the backslash.
+    private static readonly SearchValues<byte> Escaped =
+        SearchValues.Create([.. Enumerable.Range(0, 0x20).Select(c => (byte)c), (byte)'"', (byte)'\\']);
 
     private Span<byte> _span;
     private int _written;
@@ -79,7 +81,10 @@ internal ref struct JsonWriter(IBufferWriter<byte> output, bool bigNumbersAsStri
     private void WriteEscape(byte value)
     {
         Write('\\');
-        if ("\"\\\b\f\n\r\t"u8.IndexOf(value) is >= 0 and var index)
+
+        // Some characters have a short escape, which stands at the same index in the second string.
+        var index = "\"\\\b\f\n\r\t"u8.IndexOf(value);
+        if (index >= 0)
         {
             Write("\"\\bfnrt"[index]);
             return;

@@ -33,16 +33,20 @@ internal ref struct LiteralReader(ReadOnlySpan<byte> text, string what) : IDispo
             throw Malformed("the end");
     }
 
-    /// <summary>Reads up to one of two characters, or to the end.</summary>
+    /// <summary>Reads an unquoted item, up to either of two characters or to the end of the text.</summary>
     public ReadOnlySpan<byte> Bare(char stop, char otherStop)
     {
-        var length = _rest.IndexOfAny((byte)stop, (byte)otherStop) is >= 0 and var index ? index : _rest.Length;
+        var index = _rest.IndexOfAny((byte)stop, (byte)otherStop);
+        var length = index >= 0 ? index : _rest.Length;
         var item = _rest[..length];
         _rest = _rest[length..];
         return item;
     }
 
-    /// <summary>Reads a quoted item, valid until the next. Arrays and hstore escape with a backslash; composites double the character.</summary>
+    /// <summary>
+    /// Reads a quoted item, which is valid until the next one is read. Arrays and hstore escape a character with a backslash,
+    /// and composites by doubling it.
+    /// </summary>
     public ReadOnlySpan<byte> Quoted()
     {
         Expect('"');
@@ -55,6 +59,8 @@ internal ref struct LiteralReader(ReadOnlySpan<byte> text, string what) : IDispo
             var run = _rest[..index];
             var closes = _rest[index..] is [(byte)'"'] or [(byte)'"', not (byte)'"', ..];
             _rest = _rest[(index + 1)..];
+
+            // An item without escapes needs no copy.
             if (closes && length == 0)
                 return run;
 
@@ -68,7 +74,8 @@ internal ref struct LiteralReader(ReadOnlySpan<byte> text, string what) : IDispo
         }
     }
 
-    public readonly FormatException Malformed(string expected) => new($"Malformed {what}: expected {expected} at offset {_length - _rest.Length}.");
+    public readonly FormatException Malformed(string expected) =>
+        new($"Malformed {what}: expected {expected} at offset {_length - _rest.Length}.");
 
     public void Dispose()
     {

@@ -1,13 +1,18 @@
 namespace CdcService.Replication.Types;
 
-/// <summary>Turns one type's text form, under the settings that every connection pins, into what <c>to_json</c> gives.</summary>
+/// <summary>
+/// Turns the text form of one type into the JSON that <c>to_json</c> gives. That text form is known, because every
+/// connection fixes the session settings that affect it.
+/// </summary>
 internal abstract class PgType
 {
     public static PgType Text { get; } = new TextType();
 
     public static PgType Json { get; } = new JsonType();
 
-    /// <summary>The built-in types that <c>to_json</c> does not write as their quoted text, by name.</summary>
+    /// <summary>
+    /// Finds the converter for a built-in type that <c>to_json</c> does not write as quoted text. Returns null for any other.
+    /// </summary>
     public static PgType? BuiltIn(string name) => name switch
     {
         "bool" => new BooleanType(),
@@ -21,7 +26,10 @@ internal abstract class PgType
         _ => null,
     };
 
-    /// <summary>A type of which only the name is known. What is not built in, nor hstore, is written as its text.</summary>
+    /// <summary>
+    /// Chooses the converter for a type of which only the name is known. A type that is neither built in nor hstore is
+    /// written as its text.
+    /// </summary>
     public static PgType Named(string? schema, string? name) => name switch
     {
         "hstore" => new HstoreType(),
@@ -40,14 +48,15 @@ internal abstract class PgType
 
     private sealed class BooleanType : PgType
     {
-        public override void WriteJson(ref JsonWriter json, ReadOnlySpan<byte> text) => json.Write(text is [(byte)'t'] ? "true"u8 : "false"u8);
+        public override void WriteJson(ref JsonWriter json, ReadOnlySpan<byte> text) =>
+            json.Write(text is [(byte)'t'] ? "true"u8 : "false"u8);
     }
 
     private sealed class NumberType(bool isBig) : PgType
     {
         public override void WriteJson(ref JsonWriter json, ReadOnlySpan<byte> text)
         {
-            // NaN and the infinities are the only forms that do not end in a digit.
+            // JSON has no number for NaN or the infinities, so they are quoted. Only they do not end in a digit.
             if (text is [.., >= (byte)'0' and <= (byte)'9'] && !(isBig && json.BigNumbersAsStrings))
                 json.Write(text);
             else
@@ -84,7 +93,7 @@ internal abstract class PgType
     {
         public override void WriteJson(ref JsonWriter json, ReadOnlySpan<byte> text)
         {
-            // In valid JSON a raw line break can only be white space.
+            // An event must be one line. In valid JSON a raw line break can only be white space, so a space can replace it.
             while (text.IndexOfAny((byte)'\n', (byte)'\r') is >= 0 and var index)
             {
                 json.Write(text[..index]);
