@@ -7,7 +7,8 @@ namespace CdcService.Replication;
 public interface ISinkPlugin
 {
     /// <summary>
-    /// Reads one sink's settings. It is called for every command, so it must open nothing: the registration's function does that.
+    /// Reads one sink's settings. It is called for every command, so it must not open connections or files. Leave that to the
+    /// function in the registration, which opens the sink.
     /// </summary>
     /// <exception cref="CdcException">The settings are wrong.</exception>
     SinkRegistration Register(SinkSetup setup);

@@ -8,10 +8,15 @@ namespace CdcService.Replication;
 /// <summary>Everything that a <see cref="Pipeline"/> needs. Do not change it once the pipeline is made.</summary>
 public sealed class PipelineOptions
 {
-    /// <summary>Tells this pipeline from another that has the same slot, tables and sinks, and names it in that one's errors.</summary>
+    /// <summary>
+    /// A name that tells this pipeline from another with the same slot, tables and sinks. The other pipeline's errors show it.
+    /// </summary>
     public string? Name { get; set; }
 
-    /// <summary>Whether a slot, publication or state that another pipeline has marked as its own is taken all the same. One that is in use never is.</summary>
+    /// <summary>
+    /// Whether to take over a slot, publication or state that another pipeline has marked as its own. One that is in use is never
+    /// taken over.
+    /// </summary>
     public bool TakesOver { get; set; }
 
     /// <summary>Where changes come from.</summary>
@@ -23,13 +28,22 @@ public sealed class PipelineOptions
     /// <summary>Where checkpoints are kept. One pipeline uses it at a time.</summary>
     public string StateDirectory { get; set; } = ".cdc";
 
-    /// <summary>A connection to a database that keeps the state instead of <see cref="StateDirectory"/>, so that instances on several machines can share it.</summary>
+    /// <summary>
+    /// A connection to a database that keeps the state instead of <see cref="StateDirectory"/>, so that instances on several
+    /// machines can share it.
+    /// </summary>
     public string? StateConnection { get => RereadStateConnection?.Invoke() ?? field; set; }
 
-    /// <summary>The table in that database, as <c>schema.table</c>. It is created if need be, and pipelines with different slot names can share it.</summary>
+    /// <summary>
+    /// The table for the state in the database of <see cref="StateConnection"/>, as <c>schema.table</c>. It is created if it does
+    /// not exist, and pipelines with different slot names can share it.
+    /// </summary>
     public string StateTable { get; set; } = "cdc.state";
 
-    /// <summary>Where transactions that do not fit in <see cref="SpoolMemoryBytes"/> wait for their commit. The default is <see cref="StateDirectory"/>.</summary>
+    /// <summary>
+    /// Where transactions that do not fit in <see cref="SpoolMemoryBytes"/> wait for their commit. The default is
+    /// <see cref="StateDirectory"/>.
+    /// </summary>
     public string? SpoolDirectory { get; set; }
 
     /// <summary>How much memory the transactions that wait for their commit may take together.</summary>
@@ -57,7 +71,7 @@ public sealed class PipelineOptions
             : new DirectoryStateStore(StateDirectory);
     }
 
-    /// <summary>A store that only reads, and creates nothing.</summary>
+    /// <summary>Opens the state for a caller that only reads it. Nothing is created if the state does not exist yet.</summary>
     internal StateStore OpenStateToRead() =>
         StateConnection is { } connection ? new PostgresStateStore(connection, StateTable, Source.Slot) { Creates = false } : OpenState();
 
@@ -67,27 +81,43 @@ public sealed class PipelineOptions
 
     internal void Validate()
     {
-        _ = (new TableFilter(Source.Tables), ConnectionText.Parse(Source.Connection));
+        // These values are parsed only for the exception that a malformed one causes.
+        _ = new TableFilter(Source.Tables);
+        _ = ConnectionText.Parse(Source.Connection);
         if (StateConnection is not null)
-            _ = (ConnectionText.Parse(StateConnection), new OwnTable(StateTable));
-        if (Problems().ToList() is [_, ..] problems)
+        {
+            _ = ConnectionText.Parse(StateConnection);
+            _ = new OwnTable(StateTable);
+        }
+
+        var problems = Problems().ToList();
+        if (problems.Count > 0)
             throw new CdcException(CdcErrorKind.Configuration, string.Join('\n', problems));
     }
 
-    /// <summary>What is wrong, apart from texts that cannot be parsed.</summary>
+    /// <summary>Lists what is wrong with the options, except for texts that cannot be parsed. <see cref="Validate"/> finds those.</summary>
     internal IEnumerable<string> Problems()
     {
-        foreach (var problem in Source.Problems().Concat(Sinks.SelectMany(sink => sink.Problems())))
+        foreach (var problem in Source.Problems())
+            yield return problem;
+        foreach (var problem in Sinks.SelectMany(sink => sink.Problems()))
             yield return problem;
         if (Name is { } name && (name.Length is 0 or > 100 || name.Any(char.IsControl)))
             yield return "name must have 1 to 100 characters, and no control characters.";
         if (SpoolMemoryBytes is < 0 or > 1L << 30)
             yield return "spool.memory must be at most 1GB.";
         if (!Source.DdlTrigger && Sinks.FirstOrDefault(sink => sink.TakesDdl) is { } asking)
-            yield return $"The sink \"{asking.Name}\" asks for DDL events, which only the event trigger makes. Set source.ddlTrigger to true.";
+        {
+            yield return $"The sink \"{asking.Name}\" asks for DDL events, which only the event trigger makes. "
+                + "Set source.ddlTrigger to true.";
+        }
+
         if (Sinks.Count == 0)
             yield return "There is no sink. Add one to \"sinks\", such as { \"name\": \"out\", \"type\": \"stdout\" }.";
-        if (Sinks.GroupBy(sink => sink.Name).FirstOrDefault(same => same.Count() > 1) is { } repeated)
+        var repeated = Sinks
+            .GroupBy(sink => sink.Name)
+            .FirstOrDefault(same => same.Count() > 1);
+        if (repeated is not null)
             yield return $"Two sinks are named \"{repeated.Key}\". A checkpoint is kept by name, so give each its own.";
     }
 

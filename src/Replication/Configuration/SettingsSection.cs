@@ -3,13 +3,13 @@ using System.Diagnostics.CodeAnalysis;
 namespace CdcService.Replication;
 
 /// <summary>
-/// One object of <c>cdc.json</c>. Reading a key also declares it, with its meaning and its default: a key that nothing reads is
-/// reported as unknown, and the JSON Schema and the manual's tables are made from these declarations. So read every key,
-/// whatever the others say.
+/// One object of <c>cdc.json</c>. Reading a key also declares it, with its meaning and its default. The JSON Schema and the
+/// manual's tables are made from these declarations, and a key that nothing reads is reported as unknown. So always read every
+/// key, even one that the values of other keys make irrelevant.
 /// </summary>
 /// <remarks>
-/// A wrong value is recorded and gives the default, so that all mistakes are reported at once. Reading a text again when the
-/// sink is opened reads its secrets anew.
+/// Reading a wrong value records the mistake and returns the default, so that all mistakes can be reported at once. If a text is
+/// read again when the sink is opened, the secrets that it refers to are read again too.
 /// </remarks>
 public abstract class SettingsSection
 {
@@ -17,7 +17,7 @@ public abstract class SettingsSection
     {
     }
 
-    /// <summary>Whether the configuration has this object. One that is left out gives the defaults.</summary>
+    /// <summary>Whether the configuration has this object. If it does not, every read returns its default.</summary>
     public abstract bool IsPresent { get; }
 
     /// <summary>The keys as they are written.</summary>
@@ -30,10 +30,15 @@ public abstract class SettingsSection
     [return: NotNullIfNotNull(nameof(otherwise))]
     public abstract string? Text(string key, string meaning, string? otherwise = null);
 
-    /// <summary>A text that must be there if this object is. Without it the error shows the example, and the result is empty.</summary>
+    /// <summary>
+    /// A text that is required whenever this object is present. If it is missing, the recorded error shows the example, and the
+    /// result is empty.
+    /// </summary>
     public abstract string RequiredText(string key, string meaning, string example);
 
-    /// <summary>A path, made absolute. It starts at the configuration file, or after <c>~</c> at the home folder.</summary>
+    /// <summary>
+    /// A path, made absolute. A relative path starts at the configuration file's folder, and <c>~</c> stands for the home folder.
+    /// </summary>
     [return: NotNullIfNotNull(nameof(otherwise))]
     public abstract string? FullPath(string key, string meaning, string? otherwise = null);
 
@@ -63,8 +68,8 @@ public abstract class SettingsSection
     public abstract IReadOnlyList<string>? Tables(string key, string meaning, IReadOnlyList<string>? otherwise = null);
 
     /// <summary>
-    /// Texts under keys of the user's choice. A key that only an environment variable gives is in lower case, with
-    /// <paramref name="separator"/> for each underscore.
+    /// Texts under keys that the user chooses. A key that comes only from an environment variable is returned in lower case, with
+    /// <paramref name="separator"/> in place of each underscore.
     /// </summary>
     public abstract IReadOnlyDictionary<string, string> Map(string key, string meaning, char separator = '_');
 
@@ -74,10 +79,10 @@ public abstract class SettingsSection
     /// <summary>An object with settings of its own.</summary>
     public abstract SettingsSection Section(string key);
 
-    /// <summary>A list of such objects.</summary>
+    /// <summary>A list of objects, each with settings of its own.</summary>
     public abstract IReadOnlyList<SettingsSection> Sections(string key);
 
-    /// <summary>Reports a key that has been read as missing, unless it has a value. The example is JSON.</summary>
+    /// <summary>Records a mistake if a key that has already been read has no value. The example is JSON.</summary>
     public abstract void Require(string key, string example);
 
     /// <summary>Records a mistake. The text continues a sentence that begins with the key, and must not repeat a secret.</summary>

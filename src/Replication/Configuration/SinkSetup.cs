@@ -44,7 +44,7 @@ public sealed class SinkSetup
     /// <summary>Whether the pipeline has no other sink.</summary>
     public bool IsOnlySink { get; internal init; }
 
-    /// <summary>A text of <see cref="Settings"/>, or null.</summary>
+    /// <summary>Reads a text from <see cref="Settings"/>. Returns null if the key has no value.</summary>
     public string? Setting(string key) => Settings.Text(key, meaning: "");
 
     /// <summary>Claims a destination that two sinks cannot share, such as a file. False if another sink has claimed it.</summary>

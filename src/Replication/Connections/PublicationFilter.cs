@@ -16,9 +16,21 @@ public sealed class PublicationFilter(IReadOnlyList<string> tables, string? wher
 
     internal IReadOnlyList<string>? Columns => columns;
 
-    /// <summary>What follows the table's name in CREATE PUBLICATION. A comment in the condition ends at the line break.</summary>
-    internal string Sql => (columns is null ? "" : $" ({Names(columns)})") + (where is null ? "" : $" where ({where}\n)");
+    /// <summary>
+    /// The text that follows the table's name in CREATE PUBLICATION. The line break after the condition ends any <c>--</c> comment in
+    /// it, which would otherwise hide the closing parenthesis.
+    /// </summary>
+    internal string Sql
+    {
+        get
+        {
+            var columnList = columns is null ? "" : $" ({Names(columns)})";
+            var rowFilter = where is null ? "" : $" where ({where}\n)";
+            return columnList + rowFilter;
+        }
+    }
 
+    /// <summary>Whether the filter lists the table by its name, and does not only match it with a wildcard.</summary>
     internal bool IsFor(TableName table) => _filter.Names(table.Schema, table.Name);
 
     internal bool Matches(TableName table) => _filter.Matches(table.Schema, table.Name);

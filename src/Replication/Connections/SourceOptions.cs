@@ -5,7 +5,7 @@ namespace CdcService.Replication;
 /// <summary>Where changes come from.</summary>
 public sealed class SourceOptions
 {
-    /// <summary>A name may have 63 bytes, and the companion publication's has a suffix.</summary>
+    /// <summary>A PostgreSQL name has at most 63 bytes, and the companion publication's name adds the suffix <c>_inserts</c>.</summary>
     internal const int LongestPublication = 63 - 8;
 
     /// <summary>A <c>postgres://</c> URL, libpq's keywords and values, or an Npgsql connection string.</summary>
@@ -17,7 +17,10 @@ public sealed class SourceOptions
     /// <summary>The publication. It is created if it does not exist; one that someone else created is used as it is.</summary>
     public string Publication { get; set; } = "cdc";
 
-    /// <summary>The tables to publish, as <c>schema.table</c> patterns in which <c>*</c> matches any run of characters. One that starts with <c>!</c> excludes.</summary>
+    /// <summary>
+    /// The tables to publish, as <c>schema.table</c> patterns in which <c>*</c> matches any run of characters. A pattern that starts
+    /// with <c>!</c> excludes tables.
+    /// </summary>
     public IReadOnlyList<string> Tables { get; set; } = ["public.*"];
 
     /// <summary>Whether sinks get the rows that exist already.</summary>
@@ -29,15 +32,17 @@ public sealed class SourceOptions
     /// <summary>The most rows a second that snapshots and backfills read, all together. Zero is no limit.</summary>
     public int SnapshotRowsPerSecond { get; set; }
 
-    /// <summary>Whether DDL that changes rows without sending any starts a backfill. If not, the log says that one is due.</summary>
+    /// <summary>
+    /// Whether a backfill starts by itself after DDL that changes rows without sending changes. If not, the log says that one is due.
+    /// </summary>
     public bool AutoBackfill { get; set; } = true;
 
     /// <summary>How often the catalog is checked for new and altered tables.</summary>
     public TimeSpan PollInterval { get; set; } = TimeSpan.FromSeconds(5);
 
     /// <summary>
-    /// Whether an event trigger publishes each new table as it is created, moves one that loses its key at once, and
-    /// records DDL for the sinks that take it. Installing it takes a superuser.
+    /// Whether to install an event trigger, which takes a superuser. The trigger publishes each new table as it is created, at once
+    /// moves a table that loses its key to the publication for inserts only, and records DDL for the sinks that take it.
     /// </summary>
     public bool DdlTrigger { get; set; }
 
@@ -45,12 +50,13 @@ public sealed class SourceOptions
     public bool Failover { get; set; } = true;
 
     /// <summary>
-    /// A backlog of over a quarter of this is first read through SQL, which can be several times as fast as the stream, in
-    /// stretches of at most this much WAL. The server keeps each stretch's changes in a temporary file. Zero only streams.
+    /// The most WAL that one query decodes when a backlog is read through SQL, which can be several times as fast as the stream.
+    /// A backlog of more than a quarter of this size is read that way first, in stretches. The server keeps each stretch's changes
+    /// in a temporary file. Zero turns this off, so that everything is streamed.
     /// </summary>
     public long BulkReadBytes { get; set; } = 128 * 1024 * 1024;
 
-    /// <summary>How many connections decode such stretches at once, each on a temporary copy of the slot.</summary>
+    /// <summary>How many connections decode stretches of a backlog at once, each on a temporary copy of the slot.</summary>
     public int BulkReadWorkers { get; set; } = 2;
 
     /// <summary>The log warns while the slot holds more WAL than this.</summary>
@@ -62,15 +68,15 @@ public sealed class SourceOptions
     /// <summary>Row filters and column lists for the publications that the pipeline makes itself.</summary>
     public List<PublicationFilter> Filters { get; } = [];
 
-    /// <summary>Gives the connection anew each time that it is used, so that a secret in a file can change.</summary>
+    /// <summary>Reads the connection string again each time that it is used, so that a secret in a file can be rotated.</summary>
     internal Func<string>? RereadConnection { get; set; }
 
-    /// <summary>The slot ends with its connection, and no state is kept.</summary>
+    /// <summary>Whether the slot is dropped when its connection ends and no state is kept, as for <c>cdc tail</c>.</summary>
     internal bool IsTemporary { get; init; }
 
     internal IEnumerable<string> Problems()
     {
-        if (Slot.Length is 0 or > 63 || !Slot.All(c => char.IsAsciiLetterLower(c) || char.IsAsciiDigit(c) || c == '_'))
+        if (Slot.Length is 0 or > 63 || !Slot.All(IsSlotCharacter))
             yield return $"source.slot \"{Slot}\" is not a slot name. Use 1 to 63 lower-case letters, digits and underscores.";
         if (Encoding.UTF8.GetByteCount(Publication) is 0 or > LongestPublication || Publication.Any(char.IsControl))
             yield return $"source.publication must have 1 to {LongestPublication} bytes, and no control characters.";
@@ -86,6 +92,7 @@ public sealed class SourceOptions
             yield return "source.bulkReadWorkers must be from 1 to 4.";
         if (SnapshotWorkers is < 1 or > 32 || SnapshotRowsPerSecond < 0)
             yield return "source.snapshotWorkers must be from 1 to 32, and source.snapshotRowsPerSecond must not be negative.";
-
     }
+
+    private static bool IsSlotCharacter(char c) => char.IsAsciiLetterLower(c) || char.IsAsciiDigit(c) || c == '_';
 }

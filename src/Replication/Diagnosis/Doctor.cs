@@ -13,31 +13,48 @@ internal static class Doctor
 
     public static async Task<List<Finding>> RunAsync(PipelineOptions options, CancellationToken cancellationToken)
     {
-        var sinks = Task.WhenAll(options.Sinks.Select(sink => Task.Run(() => CheckAsync(sink, cancellationToken), cancellationToken)));
+        // The sinks are checked in the background, while the state and the source are checked here.
+        var sinkChecks = options.Sinks.Select(sink => Task.Run(() => CheckAsync(sink, cancellationToken), cancellationToken));
+        var sinks = Task.WhenAll(sinkChecks);
         var findings = new List<Finding>();
         await using var store = options.OpenStateToRead();
+
+        // If the saved state cannot be read, the source is still checked, against this empty state.
         var saved = await PipelineState.LoadAsync(new MemoryStateStore());
-        findings.AddRange(await Finding.TryAsync("state", async () =>
+        findings.AddRange(await Finding.TryAsync("state", LoadStateAsync));
+        findings.AddRange(await Finding.TryAsync("connection", () => CheckSourceAsync(options, saved, cancellationToken)));
+        foreach (var ofSink in await sinks)
+            findings.AddRange(ofSink);
+        return findings;
+
+        async Task<IEnumerable<Finding>> LoadStateAsync()
         {
             await RequireUsableStateAsync(options, cancellationToken);
             saved = await PipelineState.LoadAsync(store);
-            return [new("state", Verdict.Ok, saved.LastSaved is null ? $"Nothing is saved yet in {store}." : $"The checkpoints are in {store}.")];
-        }));
-        findings.AddRange(await Finding.TryAsync("connection", async () =>
-        {
-            await using var database = await SourceDatabase.ConnectAsync(options.Source, cancellationToken);
-            var (server, tables) = (new ServerChecks(options, database, saved, cancellationToken), new TableChecks(options, database, saved, cancellationToken));
-            return
-            [
-                new("connection", Verdict.Ok, $"Connected to {database.Server.Database} on {database.Address} as {database.Server.Role}."),
-                .. await Finding.TryAsync("server", server.SettingsAsync), .. await Finding.TryAsync("replication", server.ReplicationAsync), .. await Finding.TryAsync("owner", server.OwnerAsync),
-                .. await Finding.TryAsync("slot", server.SlotAsync), .. await Finding.TryAsync("synchronous", server.SynchronousAsync),
-                .. await Finding.TryAsync("feedback", server.FeedbackAsync),
-                .. await Finding.TryAsync("publication", tables.PublicationAsync), .. await Finding.TryAsync("tables", tables.TablesAsync),
-                .. await Finding.TryAsync("ddl_trigger", tables.DdlTriggerAsync),
-            ];
-        }));
-        return [.. findings, .. (await sinks).SelectMany(found => found)];
+            var found = saved.LastSaved is null ? $"Nothing is saved yet in {store}." : $"The checkpoints are in {store}.";
+            return [new("state", Verdict.Ok, found)];
+        }
+    }
+
+    private static async Task<IEnumerable<Finding>> CheckSourceAsync(
+        PipelineOptions options, PipelineState saved, CancellationToken cancellationToken)
+    {
+        await using var database = await SourceDatabase.ConnectAsync(options.Source, cancellationToken);
+        var server = new ServerChecks(options, database, saved, cancellationToken);
+        var tables = new TableChecks(options, database, saved, cancellationToken);
+        return
+        [
+            new("connection", Verdict.Ok, $"Connected to {database.Server.Database} on {database.Address} as {database.Server.Role}."),
+            .. await Finding.TryAsync("server", server.SettingsAsync),
+            .. await Finding.TryAsync("replication", server.ReplicationAsync),
+            .. await Finding.TryAsync("owner", server.OwnerAsync),
+            .. await Finding.TryAsync("slot", server.SlotAsync),
+            .. await Finding.TryAsync("synchronous", server.SynchronousAsync),
+            .. await Finding.TryAsync("feedback", server.FeedbackAsync),
+            .. await Finding.TryAsync("publication", tables.PublicationAsync),
+            .. await Finding.TryAsync("tables", tables.TablesAsync),
+            .. await Finding.TryAsync("ddl_trigger", tables.DdlTriggerAsync),
+        ];
     }
 
     private static async Task RequireUsableStateAsync(PipelineOptions options, CancellationToken cancellationToken)
@@ -51,26 +68,39 @@ internal static class Doctor
 
         await using var database = await SourceDatabase.ConnectAsync(text, cancellationToken);
         if (database.Server.IsStandby)
-            throw new CdcException(CdcErrorKind.Configuration, $"state.connection leads to the standby {database.Address}, which cannot be written. Give it a primary.");
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                $"state.connection leads to the standby {database.Address}, which cannot be written. Give it a primary.");
+        }
+
         await using var connection = await database.OpenAsync(cancellationToken);
-        await new OwnTable(options.StateTable).RequireUsableAsync(connection, ["SELECT", "INSERT", "UPDATE", "DELETE"], cancellationToken);
+        var table = new OwnTable(options.StateTable);
+        await table.RequireUsableAsync(connection, ["SELECT", "INSERT", "UPDATE", "DELETE"], cancellationToken);
     }
 
-    private static Task<IEnumerable<Finding>> CheckAsync(SinkRegistration sink, CancellationToken cancellationToken) => Finding.TryAsync($"sink {sink.Name}", async () =>
+    private static Task<IEnumerable<Finding>> CheckAsync(SinkRegistration sink, CancellationToken cancellationToken)
     {
-        if (sink.Check is null)
-            return [new($"sink {sink.Name}", Verdict.Ok, "It has nothing to check.")];
-        using var patience = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);
-        patience.CancelAfter(SinkTimeout);
-        try
-        {
-            await sink.Check(patience.Token).WaitAsync(patience.Token);
-        }
-        catch (Exception e) when (e is not CdcException)
-        {
-            throw new IOException($"{(e is OperationCanceledException ? "It does not answer" : e.Message.TrimEnd('.'))}. Check the sink's settings, and that its destination is up.", e);
-        }
+        var check = $"sink {sink.Name}";
+        return Finding.TryAsync(check, ReachAsync);
 
-        return [new($"sink {sink.Name}", Verdict.Ok, "It can be reached.")];
-    });
+        async Task<IEnumerable<Finding>> ReachAsync()
+        {
+            if (sink.Check is null)
+                return [new(check, Verdict.Ok, "It has nothing to check.")];
+            using var patience = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);
+            patience.CancelAfter(SinkTimeout);
+            try
+            {
+                await sink.Check(patience.Token).WaitAsync(patience.Token);
+            }
+            catch (Exception e) when (e is not CdcException)
+            {
+                var cause = e is OperationCanceledException ? "It does not answer" : e.Message.TrimEnd('.');
+                throw new IOException($"{cause}. Check the sink's settings, and that its destination is up.", e);
+            }
+
+            return [new(check, Verdict.Ok, "It can be reached.")];
+        }
+    }
 }

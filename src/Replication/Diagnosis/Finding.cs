@@ -31,12 +31,14 @@ public sealed class Finding
     /// <summary>How it ended.</summary>
     public Verdict Verdict { get; }
 
-    /// <summary>What was found and, unless it is fine, the fix.</summary>
+    /// <summary>What was found. For a warning or a failure, it also says how to fix it.</summary>
     public string Message { get; }
 
-    internal static Finding Of(string check, bool isOk, string found, string fix, Verdict otherwise = Verdict.Failure) => isOk ? new(check, Verdict.Ok, found) : new(check, otherwise, $"{found} {fix}");
+    /// <summary>Makes the finding of a check that passes or not. The message includes the fix only if it does not pass.</summary>
+    internal static Finding Of(string check, bool isOk, string found, string fix, Verdict otherwise = Verdict.Failure) =>
+        isOk ? new(check, Verdict.Ok, found) : new(check, otherwise, $"{found} {fix}");
 
-    /// <summary>Runs checks, and turns what they throw into a failure.</summary>
+    /// <summary>Runs a group of checks. If they throw, the result is one failure that describes the exception.</summary>
     internal static async Task<IEnumerable<Finding>> TryAsync(string check, Func<Task<IEnumerable<Finding>>> find)
     {
         try

@@ -10,12 +10,14 @@ using CdcService.Replication.Types;
 namespace CdcService.Replication;
 
 /// <summary>
-/// Keeps each event that one sink refuses as a file, until <see cref="PipelineAdmin.ReplayAsync"/> has it sent again.
-/// docs/failures.md has the files' format.
+/// Keeps each event that one sink refuses as a file, called a dead letter, until <see cref="PipelineAdmin.ReplayAsync"/> asks for
+/// it to be sent again. docs/failures.md describes the files' format.
 /// </summary>
-/// <param name="root">The directory. The sink gets one of its own inside it.</param>
+/// <param name="root">The parent directory. The sink's letters go in a subdirectory that has the sink's name.</param>
 /// <param name="sink">The sink's name.</param>
-/// <param name="nativeFormat">A <c>new JsonFormat()</c>, from the package of the built-in sinks. No other can be replayed.</param>
+/// <param name="nativeFormat">
+/// A <c>new JsonFormat()</c>, from the package of the built-in sinks. Letters in any other format cannot be replayed.
+/// </param>
 public sealed class DeadLetterDirectory(string root, string sink, ChangeFormat nativeFormat)
 {
     private const int Version = 1;
@@ -35,9 +37,11 @@ public sealed class DeadLetterDirectory(string root, string sink, ChangeFormat n
             json.WriteString("refusedAt", DateTime.UtcNow);
             json.WriteString("error", refusal.Message);
 
-            // The keys are kept as PostgreSQL's text too, which JSON does not give back for every type.
+            // The keys are also kept as PostgreSQL's text, because for some types that text cannot be recovered from the event's JSON.
             json.WriteStartArray("keys");
-            var keys = new[] { change.OldKey, change.Key }.OfType<Row>().Where(_ => !change.Table!.HidesKey);
+            var keys = new[] { change.OldKey, change.Key }
+                .OfType<Row>()
+                .Where(_ => !change.Table!.HidesKey);
             foreach (var key in keys)
             {
                 json.WriteStartArray();
@@ -60,7 +64,7 @@ public sealed class DeadLetterDirectory(string root, string sink, ChangeFormat n
         return default;
     }
 
-    /// <summary>The letters that have not been replayed, oldest first.</summary>
+    /// <summary>Returns the letters that have not been replayed, oldest first.</summary>
     internal List<(string Path, Damage Damage)> Read()
     {
         if (!Directory.Exists(_directory))
@@ -91,15 +95,16 @@ public sealed class DeadLetterDirectory(string root, string sink, ChangeFormat n
 
             var change = letter.GetProperty("event");
 
-            // DDL cannot be read from the source again, so its event comes as a message's content.
+            // DDL cannot be read from the source again, so the stored event is replayed as the content of a logical message.
             if (change.TryGetProperty("op", out var op) && op.ValueEquals("ddl"))
                 return new Damage(null, [], new MissedMessage("cdc.ddl", Encoding.UTF8.GetBytes(change.GetRawText())));
             if (change.GetProperty("table").GetString() is { } table)
             {
                 var keys = letter.GetProperty("keys")
                     .EnumerateArray()
-                    .Select(key => RowKey.Of(key.EnumerateArray().Select(value => value.GetString()!)));
-                return new Damage(Sql.Identifier(change.GetProperty("schema").GetString()!, table), [.. keys]);
+                    .Select(ParseKey);
+                var quotedTable = Sql.Identifier(change.GetProperty("schema").GetString()!, table);
+                return new Damage(quotedTable, [.. keys]);
             }
 
             var content = change.TryGetProperty("content", out var text)
@@ -114,4 +119,6 @@ public sealed class DeadLetterDirectory(string root, string sink, ChangeFormat n
                 CdcErrorKind.Failure, $"{path} cannot be read as a dead letter. Move it out of the directory, and run again.", e);
         }
     }
+
+    private static string ParseKey(JsonElement key) => RowKey.Of(key.EnumerateArray().Select(value => value.GetString()!));
 }

@@ -7,59 +7,83 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Operations;
 
-/// <summary>Has the running service repair a sink, or runs the pipeline itself when none is running. It waits for as long as the sink makes progress.</summary>
+/// <summary>
+/// Asks the running service to repair a sink, or runs the pipeline itself if no service is running. It waits for as long as the
+/// sink makes progress.
+/// </summary>
 internal sealed class SinkRepair(PipelineOptions options, string sink, ILogger logger)
 {
     private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(250);
 
-    // How long a sink may go without progress: while it is failing, and while it seems well.
-    private static readonly TimeSpan PatienceWithFailing = TimeSpan.FromSeconds(15), Patience = TimeSpan.FromMinutes(2);
+    // How long a sink that is failing may go without progress.
+    private static readonly TimeSpan PatienceWithFailing = TimeSpan.FromSeconds(15);
+
+    // How long a sink that seems healthy may go without progress.
+    private static readonly TimeSpan Patience = TimeSpan.FromMinutes(2);
 
     private readonly Stopwatch _sinceProgress = new();
     private object? _progress;
     private long _copied;
 
-    /// <summary>Whether the sink passes a position within a few seconds, as one that is keeping up does.</summary>
+    /// <summary>Returns whether the sink reaches a position within a few seconds, which shows that it is keeping up.</summary>
     public async Task<bool> PassesAsync(Lsn position, CancellationToken cancellationToken)
     {
-        // With the state in a table, idle progress is saved only every ten seconds.
         await using var store = options.OpenStateToRead();
-        for (var waited = Stopwatch.StartNew(); waited.Elapsed < PatienceWithFailing; await Task.Delay(Tick, cancellationToken))
+
+        // When the state is in a table, an idle sink's progress is saved only every ten seconds, so the wait must be longer than that.
+        var waited = Stopwatch.StartNew();
+        while (waited.Elapsed < PatienceWithFailing)
         {
             var state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState);
             if (state?.PositionOf(sink) >= position)
                 return true;
-            if (state?.Sinks?.GetValueOrDefault(sink)?.State == SinkState.Stopped || (await StoredStatus.ReadAsync(options, cancellationToken)).State == PipelinePhase.Stopped)
+            if (state?.Sinks?.GetValueOrDefault(sink)?.State == SinkState.Stopped)
                 break;
+            var status = await StoredStatus.ReadAsync(options, cancellationToken);
+            if (status.State == PipelinePhase.Stopped)
+                break;
+            await Task.Delay(Tick, cancellationToken);
         }
 
         return false;
     }
 
-    /// <summary>Repairs the damages, and returns once the sink has also passed a position.</summary>
-    /// <exception cref="CdcException">The sink does not get there. The repair stays due.</exception>
+    /// <summary>Repairs the damages, and returns once that is done and the sink has also reached <paramref name="position"/>.</summary>
+    /// <exception cref="CdcException">The sink has stopped or makes no progress. The request for the repair remains.</exception>
     public async Task RunAsync(List<Damage> damages, Lsn position, CancellationToken cancellationToken)
     {
         await using (var store = options.OpenState())
         {
             await RepairRequest.RequestAsync(store, sink, damages);
             var ours = await store.RequestsAsync();
-            for (_sinceProgress.Restart(); !await store.TryAcquireAsync(cancellationToken); await Task.Delay(Tick, cancellationToken))
+            _sinceProgress.Restart();
+
+            // While the state cannot be acquired, a running service holds it and carries out the requests.
+            while (!await store.TryAcquireAsync(cancellationToken))
             {
-                // A request becomes a job before it is deleted, so with them read in this order one of the two shows.
-                var requests = (await store.RequestsAsync()).Intersect(ours).Count();
+                // The service turns a request into a job before it deletes the request. Reading the requests first and the jobs
+                // second therefore finds unfinished work in at least one of the two.
+                var allRequests = await store.RequestsAsync();
+                var requests = allRequests.Intersect(ours).Count();
                 var backfillState = await SavedBackfillState.In(store).LoadAsync();
                 var state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState);
-                if (requests == 0 && backfillState?.Jobs.ContainsKey(sink) != true && backfillState?.Resyncs?.ContainsKey(sink) != true && state?.PositionOf(sink) >= position)
+                var hasWorkLeft = requests > 0
+                    || backfillState?.Jobs.ContainsKey(sink) == true
+                    || backfillState?.Resyncs?.ContainsKey(sink) == true;
+                if (!hasWorkLeft && state?.PositionOf(sink) >= position)
                     return;
                 RequireProgress(requests, backfillState, state, position, state?.Sinks?.GetValueOrDefault(sink));
+                await Task.Delay(Tick, cancellationToken);
             }
         }
 
         await RunPipelineAsync(position, cancellationToken);
     }
 
-    /// <summary>Another sink that is down would keep the pipeline from catching up, so it is stopped as soon as this one is done.</summary>
+    /// <summary>
+    /// Runs the pipeline, and stops it as soon as this sink is done. Waiting for the whole pipeline to catch up would never end
+    /// while another sink is down.
+    /// </summary>
     private async Task RunPipelineAsync(Lsn position, CancellationToken cancellationToken)
     {
         await using var reading = options.OpenStateToRead();
@@ -69,14 +93,22 @@ internal sealed class SinkRepair(PipelineOptions options, string sink, ILogger l
         var isDone = false;
         try
         {
-            for (_sinceProgress.Restart(); !running.IsCompleted; await Task.Delay(Tick, cancellationToken))
+            _sinceProgress.Restart();
+            while (!running.IsCompleted)
             {
+                // There is no checkpointer until the pipeline holds the state. That counts as a request that is still waiting.
                 var holder = pipeline.Monitor.Checkpointer;
-                var requests = await reading.HasRequestsForAsync(sink) || holder is null ? 1 : 0;
-                isDone = requests == 0 && pipeline.Monitor.Phase == PipelinePhase.Streaming && holder!.State.Backfills.IsIdleFor(sink, position) && pipeline.Monitor.Sinks[sink].Status().Position >= position;
+                var isWaiting = await reading.HasRequestsForAsync(sink) || holder is null;
+                var sinkMonitor = pipeline.Monitor.Sinks[sink];
+                isDone = !isWaiting
+                    && pipeline.Monitor.Phase == PipelinePhase.Streaming
+                    && holder!.State.Backfills.IsIdleFor(sink, position)
+                    && sinkMonitor.Status().Position >= position;
                 if (isDone)
                     break;
-                RequireProgress(requests, holder?.State.Backfills.ToSaved(), holder?.State.LastSaved, position, pipeline.Monitor.Sinks[sink].Note());
+                var requests = isWaiting ? 1 : 0;
+                RequireProgress(requests, holder?.State.Backfills.ToSaved(), holder?.State.LastSaved, position, sinkMonitor.Note());
+                await Task.Delay(Tick, cancellationToken);
             }
         }
         finally
@@ -85,27 +117,38 @@ internal sealed class SinkRepair(PipelineOptions options, string sink, ILogger l
             await running.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         }
 
-        // What has stopped another sink is not this one's failure.
+        // Once this sink is done, an error of the pipeline is ignored: whatever stopped another sink is no failure of this repair.
         if (!isDone)
             await running;
     }
 
+    /// <summary>Notes any progress since the last call, and throws if the sink has stopped or has gone too long without any.</summary>
     private void RequireProgress(int requests, SavedBackfillState? backfillState, SavedState? state, Lsn position, SinkNote? note)
     {
         BackfillJob[] jobs = [.. (backfillState?.Jobs.GetValueOrDefault(sink) ?? []).Values];
-        var copied = state?.Records?.GetValueOrDefault(sink)?.Held.Last.Sequence;
-        var progress = (requests, jobs.Length, jobs.Sum(job => job.Remaining()), Lsn.Min(state?.PositionOf(sink) ?? default, position));
-        var isWell = note?.State is null or SinkState.Ok or SinkState.CatchingUp;
+        var remaining = jobs.Sum(job => job.Remaining());
+        var reached = Lsn.Min(state?.PositionOf(sink) ?? default, position);
+        var progress = (requests, jobs.Length, remaining, reached);
 
-        // A comparison shows no progress, and the copy of a table without a key shows it only in the sink's last change.
-        var isBusy = isWell && jobs.Length == 0 && backfillState?.Resyncs?.ContainsKey(sink) == true && note?.CurrentAt > DateTime.UtcNow - Patience;
+        // The copy of a table without a key shows its progress only in the last change that the sink holds.
+        var copied = state?.Records?.GetValueOrDefault(sink)?.Held.Last.Sequence;
+
+        // The comparison of a resync shows no progress at all. It counts as busy while the sink is healthy and was current recently.
+        var isWell = note?.State is null or SinkState.Ok or SinkState.CatchingUp;
+        var isComparing = jobs.Length == 0 && backfillState?.Resyncs?.ContainsKey(sink) == true;
+        var isBusy = isWell && isComparing && note?.CurrentAt > DateTime.UtcNow - Patience;
         if (isBusy || !progress.Equals(_progress) || copied > _copied)
             _sinceProgress.Restart();
-        (_progress, _copied) = (progress, Math.Max(_copied, copied ?? 0));
-        if (note?.State == SinkState.Stopped || _sinceProgress.Elapsed > (isWell ? Patience : PatienceWithFailing))
+        _progress = progress;
+        _copied = Math.Max(_copied, copied ?? 0);
+
+        var hasStopped = note?.State == SinkState.Stopped;
+        var patience = isWell ? Patience : PatienceWithFailing;
+        if (hasStopped || _sinceProgress.Elapsed > patience)
         {
+            var trouble = hasStopped ? "has stopped" : "makes no progress";
             var cause = isWell ? "See cdc status and the service's log." : note!.LastError?.Message;
-            throw new CdcException(CdcErrorKind.Failure, $"The repair stays due, since the sink \"{sink}\" {(note?.State == SinkState.Stopped ? "has stopped" : "makes no progress")}. {cause}");
+            throw new CdcException(CdcErrorKind.Failure, $"The repair stays due, since the sink \"{sink}\" {trouble}. {cause}");
         }
     }
 }

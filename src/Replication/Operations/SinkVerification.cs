@@ -4,7 +4,9 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Operations;
 
-/// <summary>Compares a sink with the source, repairs it if asked to, and says exactly as much as was shown.</summary>
+/// <summary>
+/// Compares a sink with the source, and repairs it if asked to. The verdict claims no more than the comparison has shown.
+/// </summary>
 internal sealed class SinkVerification(PipelineOptions options, SinkRegistration sink, ISinkReader reader, ILogger logger)
 {
     private readonly Verifier _verifier = new(options, sink, reader, logger);
@@ -15,26 +17,38 @@ internal sealed class SinkVerification(PipelineOptions options, SinkRegistration
     /// <param name="compared">Gets the tables' counts, before any repair.</param>
     /// <param name="cancellationToken">Cancels the work.</param>
     /// <returns>Whether the sink passed, and a sentence that says why.</returns>
-    public async Task<(bool IsOk, string Verdict)> RunAsync(bool repairs, Action<DifferenceKind, Table, string[]> report, Action<List<ComparedTable>> compared, CancellationToken cancellationToken)
+    public async Task<(bool IsOk, string Verdict)> RunAsync(
+        bool repairs,
+        Action<DifferenceKind, Table, string[]> report,
+        Action<List<ComparedTable>> compared,
+        CancellationToken cancellationToken)
     {
         var found = await _verifier.RunAsync(report, cancellationToken);
+
+        // Rows that are in flight were not compared, which is acceptable only if the sink is about to receive their changes.
         var keepsUp = found.InFlight == 0 || (found.Differences == 0 && await _repair.PassesAsync(found.End, cancellationToken));
         if (repairs && !keepsUp && found.Differences == 0)
         {
+            // The sink is only behind. A repair without damages makes it catch up, so that those rows can be compared.
             await _repair.RunAsync([], found.End, cancellationToken);
-            (found, keepsUp) = (await _verifier.RunAsync(report, cancellationToken), true);
+            found = await _verifier.RunAsync(report, cancellationToken);
+            keepsUp = true;
         }
         else if (keepsUp && found.Differences == 0 && found.Tables.Exists(table => table is { Matching: 0, InFlight: > 0 }))
         {
-            // The sink has the rows by now that were all in flight.
+            // All rows of some table were in flight, so none of them was compared. The sink has received them by now.
             found = await _verifier.RunAsync(report, cancellationToken);
         }
 
         compared(found.Tables);
         if (!repairs || found.Damages.Count == 0)
             return VerdictOf(found, keepsUp, isRepaired: false);
+
         var end = found.End;
-        found = await RepairRounds.RunAsync(found, damages => _repair.RunAsync(damages, end, cancellationToken), () => _verifier.RunAsync((_, _, _) => { }, cancellationToken));
+        found = await RepairRounds.RunAsync(
+            found,
+            repair: damages => _repair.RunAsync(damages, end, cancellationToken),
+            compare: () => _verifier.RunAsync(report: (_, _, _) => { }, cancellationToken));
         return VerdictOf(found, keepsUp: true, isRepaired: true);
     }
 
@@ -46,7 +60,12 @@ internal sealed class SinkVerification(PipelineOptions options, SinkRegistration
         if (found.Damages.Count > 0)
             return (false, $"The sink {sink.Name} differs from the source. To repair it: cdc verify --sink {sink.Name} --repair");
         if (found.Tables.Find(table => table.KeepsExtraRows) is { } shared)
-            return (false, $"The extra rows of {shared.Table} are not removed, since they may be another pipeline's that shares the destination. If they are not: cdc backfill --truncate");
+        {
+            var verdict = $"The extra rows of {shared.Table} are not removed, "
+                + "since they may be another pipeline's that shares the destination. If they are not: cdc backfill --truncate";
+            return (false, verdict);
+        }
+
         if (found.Tables.Count == 0)
             return (false, $"The sink {sink.Name} takes no table, so nothing was compared.");
         if (found.Tables.Exists(table => table.Skipped is not null))
@@ -54,14 +73,23 @@ internal sealed class SinkVerification(PipelineOptions options, SinkRegistration
         if (found.InFlight == 0)
             return (true, isRepaired ? $"Repaired the sink {sink.Name}." : $"OK: the sink {sink.Name} matches the source.");
         if (!keepsUp)
-            return (false, $"The sink {sink.Name} is behind, so {found.InFlight:N0} row(s) were not compared. Start the service, or see cdc status, and verify again.");
+        {
+            var verdict = $"The sink {sink.Name} is behind, so {found.InFlight:N0} row(s) were not compared. "
+                + "Start the service, or see cdc status, and verify again.";
+            return (false, verdict);
+        }
+
         return found.Matching == 0
             ? (false, $"All {found.InFlight:N0} row(s) were changing, so nothing was compared. Verify again when fewer are.")
             : (true, $"{clean} in {found.Matching:N0} row(s). {found.InFlight:N0} more were changing, and were not compared.");
     }
 
-    private string WhyRepairFails() =>
-        sink.DeadLetter is not null ? "See its dead letters."
-        : sink.Rules.Skips(Operation.Truncate, table: null) ? "It skips truncates, which some repairs need."
-        : "Something else may be writing to its destination, or changing what it stores.";
+    private string WhyRepairFails()
+    {
+        if (sink.DeadLetter is not null)
+            return "See its dead letters.";
+        if (sink.Rules.Skips(Operation.Truncate, table: null))
+            return "It skips truncates, which some repairs need.";
+        return "Something else may be writing to its destination, or changing what it stores.";
+    }
 }

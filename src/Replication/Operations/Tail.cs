@@ -5,17 +5,19 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Operations;
 
-/// <summary>Streams live changes through a temporary slot, which the server drops when the connection ends, however it does.</summary>
+/// <summary>Streams live changes through a temporary slot, which the server drops when the connection ends for any reason.</summary>
 internal static class Tail
 {
     public const string Prefix = "cdc_tail_";
 
     private static readonly TimeSpan CleanUpTimeout = TimeSpan.FromSeconds(10);
 
-    /// <summary>Without a <paramref name="publication"/>, it makes its own and drops it at the end.</summary>
-    public static async Task RunAsync(string connection, IReadOnlyList<string> tables, string? publication, SinkRegistration sink, ILogger logger, CancellationToken stop)
+    /// <summary>Streams until it is stopped. Without a <paramref name="publication"/>, it makes its own and drops it at the end.</summary>
+    public static async Task RunAsync(
+        string connection, IReadOnlyList<string> tables, string? publication, SinkRegistration sink, ILogger logger, CancellationToken stop)
     {
-        // The connections carry the publication's name, by which a later tail tells a live one's from one that was killed.
+        // The connections have the publication's name as their application_name. That is how a later tail tells the publication
+        // of a running tail from one that a killed tail left behind.
         var name = Prefix + Guid.NewGuid().ToString("N")[..12];
         var settings = ConnectionText.Parse(connection);
         settings.ApplicationName = name;
@@ -29,7 +31,14 @@ internal static class Tail
             PollInterval = TimeSpan.FromSeconds(2),
             IsTemporary = true,
         };
-        var pipeline = new Pipeline(new PipelineOptions { Source = source, SpoolDirectory = Path.GetTempPath(), DrainTimeout = TimeSpan.FromSeconds(1), Sinks = { sink } }, logger);
+        var options = new PipelineOptions
+        {
+            Source = source,
+            SpoolDirectory = Path.GetTempPath(),
+            DrainTimeout = TimeSpan.FromSeconds(1),
+            Sinks = { sink },
+        };
+        var pipeline = new Pipeline(options, logger);
         await PrepareAsync(source, mustExist: publication is not null, logger, stop);
         try
         {
@@ -37,7 +46,10 @@ internal static class Tail
         }
         catch (CdcException e) when (e.Kind == CdcErrorKind.Gap)
         {
-            throw new CdcException(CdcErrorKind.Gap, "The connection was lost, and its temporary slot with it, so changes would be missed. Run cdc tail again.", e);
+            throw new CdcException(
+                CdcErrorKind.Gap,
+                "The connection was lost, and its temporary slot with it, so changes would be missed. Run cdc tail again.",
+                e);
         }
         finally
         {
@@ -49,20 +61,29 @@ internal static class Tail
         }
     }
 
-    /// <summary>The slot names of the tails that were killed and left their publications.</summary>
+    /// <summary>Lists the publications that killed tails have left behind. Each has the name that its tail's slot had.</summary>
     public static Task<List<string>> OrphansAsync(SourceDatabase database, CancellationToken cancellationToken) => database.QueryAsync(
-        $"select pubname::text from pg_publication where pubname ~ '^{Prefix}[0-9a-f]{{12}}$' and pubname::text not in (select application_name from pg_stat_activity where application_name is not null)",
-        [], row => row.GetString(0), cancellationToken);
+        $"select pubname::text from pg_publication where pubname ~ '^{Prefix}[0-9a-f]{{12}}$' "
+        + "and pubname::text not in (select application_name from pg_stat_activity where application_name is not null)",
+        [],
+        row => row.GetString(0),
+        cancellationToken);
 
     private static async Task PrepareAsync(SourceOptions source, bool mustExist, ILogger logger, CancellationToken cancellationToken)
     {
         await using var database = await SourceDatabase.ConnectAsync(source, cancellationToken);
         if (mustExist && await new Publications(source, new WarningLog(logger)).FindAsync(database, cancellationToken) is null)
-            throw new CdcException(CdcErrorKind.Configuration, $"There is no publication \"{source.Publication}\". Check --publication, or leave it out.");
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration, $"There is no publication \"{source.Publication}\". Check --publication, or leave it out.");
+        }
 
-        // One that another role left is not this role's to drop.
         foreach (var orphan in await OrphansAsync(database, cancellationToken))
-            await DropAsync(new SourceOptions { Connection = source.Connection, Slot = orphan, Publication = orphan }, logger, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        {
+            // A failure is ignored, because this role may not drop a publication that another role left behind.
+            var orphanSource = new SourceOptions { Connection = source.Connection, Slot = orphan, Publication = orphan };
+            await DropAsync(orphanSource, logger, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        }
     }
 
     private static async Task DropAsync(SourceOptions source, ILogger logger, CancellationToken cancellationToken)

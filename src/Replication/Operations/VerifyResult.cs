@@ -2,7 +2,7 @@ using CdcService.Replication.ReadBack;
 
 namespace CdcService.Replication;
 
-/// <summary>What <see cref="PipelineAdmin.VerifyAsync"/> has shown.</summary>
+/// <summary>The result of <see cref="PipelineAdmin.VerifyAsync"/>.</summary>
 public sealed class VerifyResult
 {
     internal VerifyResult(bool isOk, string verdict)
@@ -11,7 +11,9 @@ public sealed class VerifyResult
         Verdict = verdict;
     }
 
-    /// <summary>Whether the sink is equal to the source, in all rows that were not changing. It is false if that could not be shown.</summary>
+    /// <summary>
+    /// Whether the sink is equal to the source in all rows that were not changing. It is also false if that could not be shown.
+    /// </summary>
     public bool IsOk { get; }
 
     /// <summary>A sentence or two that say why.</summary>
@@ -48,18 +50,18 @@ public sealed class TableComparison
     /// <summary>The table, as the sink has it.</summary>
     public Table Table => _compared.Table;
 
-    /// <summary>Whether the sink has rows under this name, and takes no such table of the source.</summary>
+    /// <summary>Whether the sink has rows under this name, although it receives no table of that name from the source.</summary>
     public bool IsOnlyInSink => _compared.Source is null;
 
-    /// <summary>The rows that are equal.</summary>
+    /// <summary>The number of rows that are equal.</summary>
     public long Matching => _compared.Matching;
 
-    /// <summary>The rows that were changing, and so were not compared.</summary>
+    /// <summary>The number of rows that were changing, and so were not compared.</summary>
     public long InFlight => _compared.InFlight;
 
     /// <summary>Why the table was not compared. Null if it was.</summary>
     public string? Skipped => _compared.Skipped;
 
-    /// <summary>The rows that differ in one way.</summary>
+    /// <summary>Returns the number of rows that have this kind of difference.</summary>
     public long CountOf(DifferenceKind kind) => _compared.Differences[(int)kind];
 }

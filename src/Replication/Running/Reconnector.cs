@@ -54,7 +54,8 @@ internal sealed class Reconnector(
                 var pause = backoff.Next();
                 var level = IsExpected(e) ? LogLevel.Information : LogLevel.Warning;
                 var cause = ErrorPolicy.Describe(e);
-                monitor.Enter(PipelinePhase.Reconnecting, $"Not streaming: {cause.TrimEnd('.')}. It is tried again; cdc doctor checks the server.");
+                var trouble = $"Not streaming: {cause.TrimEnd('.')}. It is tried again; cdc doctor checks the server.";
+                monitor.Enter(PipelinePhase.Reconnecting, trouble);
                 logger.Reconnecting(level, cause, pause.TotalSeconds);
                 await Task.Delay(pause, waiting.Token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 cancellationToken.ThrowIfCancellationRequested();

@@ -27,7 +27,7 @@ internal sealed class PipelineMonitor
 
     public Dictionary<string, SinkMonitor> Sinks { get; }
 
-    /// <summary>Someone looks often, so the log's end is measured each second.</summary>
+    /// <summary>Whether the status is served over HTTP or as metrics. If so, the end of the WAL is measured at least each second.</summary>
     public bool IsWatched { get; set; }
 
     public PipelinePhase Phase { get; private set; }
@@ -37,7 +37,7 @@ internal sealed class PipelineMonitor
     /// <summary>Null unless this instance holds the state.</summary>
     public Checkpointer? Checkpointer { get; set; }
 
-    /// <summary>The pipeline's instruments exist until the result is disposed.</summary>
+    /// <summary>Creates the pipeline's instruments. They exist until the result is disposed.</summary>
     public IDisposable PublishMetrics()
     {
         var meter = Metrics.Publish();
@@ -50,7 +50,8 @@ internal sealed class PipelineMonitor
         Phase = phase;
         if (trouble is not null)
             LastError = new Trouble(DateTime.UtcNow, trouble);
-        Waits.Set(PipelinePhase.Reconnecting, phase == PipelinePhase.Reconnecting ? trouble : null, isLogged: false);
+        var reasonToWait = phase == PipelinePhase.Reconnecting ? trouble : null;
+        Waits.Set(PipelinePhase.Reconnecting, reasonToWait, isLogged: false);
         Entered?.Invoke(phase);
     }
 

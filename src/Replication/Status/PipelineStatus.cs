@@ -40,18 +40,28 @@ public sealed record CopyStatus
     /// <summary>How much the sink has acknowledged, from 0 to 1.</summary>
     public double Fraction { get; internal init; }
 
-    internal static CopyStatus[] Of(SavedBackfillState? backfills) =>
-    [
-        .. (backfills?.Jobs ?? []).SelectMany(sink => sink.Value.Values, (sink, job) => new CopyStatus
+    internal static CopyStatus[] Of(SavedBackfillState? backfills)
+    {
+        var copies = new List<CopyStatus>();
+        foreach (var (sink, jobs) in backfills?.Jobs ?? [])
         {
-            Table = backfills!.Tables.GetValueOrDefault(job.Table)?.ToString() ?? "?",
-            Sink = sink.Key,
-            Fraction = FractionOf(job),
-        }),
-    ];
+            foreach (var job in jobs.Values)
+            {
+                var table = backfills!.Tables.GetValueOrDefault(job.Table)?.ToString() ?? "?";
+                copies.Add(new CopyStatus { Table = table, Sink = sink, Fraction = FractionOf(job) });
+            }
+        }
 
-    private static double FractionOf(BackfillJob job) =>
-        job.Left is null || job.Size == 0 ? 0 : Math.Round(Math.Max(0, 1 - ((double)job.Remaining() / job.Size)), 4);
+        return [.. copies];
+    }
+
+    private static double FractionOf(BackfillJob job)
+    {
+        if (job.Left is null || job.Size == 0)
+            return 0;
+        var fractionLeft = (double)job.Remaining() / job.Size;
+        return Math.Round(Math.Max(0, 1 - fractionLeft), 4);
+    }
 }
 
 /// <summary>How a pipeline is doing. <c>/status</c> and <c>cdc status --json</c> have these fields.</summary>
@@ -62,7 +72,10 @@ public sealed record PipelineStatus
         Sinks = [.. sinks.Select(sink => Complete(sink, backfills))];
         Snapshots = CopyStatus.Of(backfills);
         BackfillsDue = backfills?.AllDue() ?? [];
-        LastError = Sinks.Select(sink => sink.LastError).Append(pipelineError).MaxBy(error => error?.At);
+        LastError = Sinks
+            .Select(sink => sink.LastError)
+            .Append(pipelineError)
+            .MaxBy(error => error?.At);
     }
 
     /// <summary>What it is doing.</summary>
@@ -71,7 +84,7 @@ public sealed record PipelineStatus
     /// <summary>Its slot's name.</summary>
     public string Slot { get; internal init; } = "";
 
-    /// <summary>The end of the server's log.</summary>
+    /// <summary>The end of the server's WAL.</summary>
     public Lsn? WalEnd { get; internal init; }
 
     /// <summary>The position that is confirmed to the server. Null without a slot.</summary>
@@ -80,16 +93,16 @@ public sealed record PipelineStatus
     /// <summary>The WAL that the server keeps for the slot.</summary>
     public long? RetainedWalBytes { get; internal init; }
 
-    /// <summary>Each sink.</summary>
+    /// <summary>The status of each sink.</summary>
     public IReadOnlyList<SinkStatus> Sinks { get; internal init; }
 
     /// <summary>The copies that are not finished.</summary>
     public IReadOnlyList<CopyStatus> Snapshots { get; internal init; }
 
-    /// <summary>The tables that need an operator to ask for a backfill, each with the advice.</summary>
+    /// <summary>The tables for which an operator should ask for a backfill, each with advice on what to do.</summary>
     public IReadOnlyDictionary<string, string> BackfillsDue { get; internal init; }
 
-    /// <summary>The gap, or else the latest error of the pipeline or a sink.</summary>
+    /// <summary>The <see cref="Gap"/> if there is one, and otherwise the latest error of the pipeline or a sink.</summary>
     public Trouble? LastError { get => Gap ?? field; private init; }
 
     /// <summary>A gap that keeps the pipeline from running.</summary>
@@ -98,10 +111,10 @@ public sealed record PipelineStatus
     /// <summary>What it has been waiting for, or trying again, for more than a few seconds.</summary>
     public IReadOnlyList<Trouble> Waits { get; internal init; } = [];
 
-    /// <summary>The WAL that the slowest sink has not passed.</summary>
+    /// <summary>How many bytes of WAL the slowest sink is behind.</summary>
     public long? LagBytes => Sinks.Max(sink => sink.LagBytes);
 
-    /// <summary>How long ago the slowest sink last had everything.</summary>
+    /// <summary>How many seconds ago the slowest sink last had every change.</summary>
     public double? LagSeconds => Sinks.Max(sink => sink.LagSeconds);
 
     /// <summary>Adds what the backfill state knows of a sink to its status.</summary>

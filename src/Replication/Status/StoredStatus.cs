@@ -5,7 +5,7 @@ using CdcService.Replication.State;
 
 namespace CdcService.Replication.Status;
 
-/// <summary>A pipeline's status as another process can tell it: from the state and the server.</summary>
+/// <summary>Works out a pipeline's status from its saved state and the server, so that another process can report it.</summary>
 internal static class StoredStatus
 {
     public static async Task<PipelineStatus> ReadAsync(PipelineOptions options, CancellationToken cancellationToken)
@@ -17,10 +17,13 @@ internal static class StoredStatus
         var slot = await SlotInfo.FindAsync(database, options.Source.Slot, cancellationToken);
         var wal = await WalUse.MeasureAsync(database, options.Source.Slot, cancellationToken);
 
-        var phase = await PhaseOfAsync(database, slot, state?.Source.Sender ?? 0, backfillState?.Jobs.Count > 0, cancellationToken);
+        var senderPid = state?.Source.Sender ?? 0;
+        var hasCopies = backfillState?.Jobs.Count > 0;
+        var phase = await PhaseOfAsync(database, slot, senderPid, hasCopies, cancellationToken);
         var sinks = options.Sinks.Select(
             sink => SinkStatus.Of(sink.Name, state?.Sinks?.GetValueOrDefault(sink.Name), state?.PositionOf(sink.Name), wal.End));
-        var gap = (await store.LoadAsync(SavedIdentity.Name, StateJson.Default.SavedIdentity))?.Gap;
+        var identity = await store.LoadAsync(SavedIdentity.Name, StateJson.Default.SavedIdentity);
+        var gap = identity?.Gap;
         if (state is not null && slot is not { Invalidation: null })
             gap ??= new Trouble(DateTime.UtcNow, $"The slot \"{options.Source.Slot}\" is gone or was invalidated.");
         return new PipelineStatus(sinks, backfillState, pipelineError: null)
@@ -38,11 +41,12 @@ internal static class StoredStatus
     private static async Task<PipelinePhase> PhaseOfAsync(
         SourceDatabase database, SlotInfo? slot, int senderPid, bool hasCopies, CancellationToken cancellationToken)
     {
+        // While a backlog is read in bulk, the slot is inactive and the pipeline reads from a temporary copy of it.
         var bulkCopy = await SlotInfo.FindAsync(database, BulkSource.CopyName(senderPid, index: 0), cancellationToken);
         if (slot?.ActivePid is not null || bulkCopy is not null)
             return PipelinePhase.Streaming;
 
-        // During the initial snapshot the slot has no reader yet, and the connection that made it is still there.
+        // During the initial snapshot the slot has no reader yet, but the connection that created the slot is still open.
         var senders = await database.QueryAsync(
             "select from pg_stat_activity where pid = $1 and datname = current_database()", [senderPid], _ => 0, cancellationToken);
         return senders.Count > 0 && hasCopies ? PipelinePhase.Snapshot : PipelinePhase.Stopped;

@@ -2,9 +2,17 @@ using CdcService.Replication;
 using CdcService.Sinks.Elasticsearch;
 
 [assembly: SinkPlugin(
-    typeof(ElasticsearchPlugin), "elasticsearch", version: "", "An Elasticsearch index for each table.", SinkPluginAttribute.CurrentApiVersion)]
+    typeof(ElasticsearchPlugin),
+    "elasticsearch",
+    version: "",
+    "An Elasticsearch index for each table.",
+    SinkPluginAttribute.CurrentApiVersion)]
 [assembly: SinkPlugin(
-    typeof(ElasticsearchPlugin), "opensearch", version: "", "An OpenSearch index for each table.", SinkPluginAttribute.CurrentApiVersion)]
+    typeof(ElasticsearchPlugin),
+    "opensearch",
+    version: "",
+    "An OpenSearch index for each table.",
+    SinkPluginAttribute.CurrentApiVersion)]
 
 namespace CdcService.Sinks.Elasticsearch;
 

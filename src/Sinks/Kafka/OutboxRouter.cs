@@ -40,7 +40,8 @@ internal sealed class OutboxRouter(Outbox outbox)
         if (TraceOf(fields, change) is { } trace && !outbox.Headers.ContainsKey(TraceParent.Name))
             headers.Add(RecordHeaders.Text(TraceParent.Name, trace));
 
-        var value = outbox.TombstoneOnEmptyPayload && string.IsNullOrWhiteSpace(payload.Text) ? null : payload.Encode(outbox.PayloadEncoding);
+        var isTombstone = outbox.TombstoneOnEmptyPayload && string.IsNullOrWhiteSpace(payload.Text);
+        var value = isTombstone ? null : payload.Encode(outbox.PayloadEncoding);
         var topic = topics.OfRoute(outbox.Topic, route, change.Position);
         var key = Required(outbox.Key).Encode(outbox.KeyEncoding);
         records.Add(new KafkaRecord(topic, key, value, [.. headers, .. moreHeaders], change));

@@ -42,9 +42,10 @@ public sealed class LibraryTests
     {
         await using var rig = await Rig.CreateAsync();
         var settings = new DebeziumSettings("shop", rig.Db.Name) { Schemas = false };
+        var withEverything = settings with { Transactions = true, Truncates = true };
         rig.Use(
             BuiltInSinks.File("plain", rig.Cdc.Directory["plain"], new DebeziumFormat(settings)),
-            BuiltInSinks.File("all", rig.Cdc.Directory["all"], new DebeziumFormat(settings with { Transactions = true, Truncates = true })));
+            BuiltInSinks.File("all", rig.Cdc.Directory["all"], new DebeziumFormat(withEverything)));
 
         await rig.CaptureAsync("insert into items values (1, 'a'); truncate items");
 

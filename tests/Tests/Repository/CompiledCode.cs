@@ -75,7 +75,8 @@ internal sealed partial class CompiledCode(string project, string assembly) : ID
         _ => [type],
     };
 
-    [GeneratedRegex(@"^(public|internal)[a-z ]* (class|record|struct|enum|interface|delegate \S+) (?<name>[A-Z]\w*)", RegexOptions.Multiline)]
+    [GeneratedRegex(
+        @"^(public|internal)[a-z ]* (class|record|struct|enum|interface|delegate \S+) (?<name>[A-Z]\w*)", RegexOptions.Multiline)]
     private static partial Regex Declaration();
 
     [GeneratedRegex(@"^namespace (.*);", RegexOptions.Multiline)]

@@ -27,25 +27,48 @@ public sealed partial class SchemaTests : IDisposable
     public void Each_example_in_the_manual_and_in_docker_is_valid_and_a_mistake_is_not()
     {
         var schema = JsonSchema.FromText(Checkout.Read("cdc.schema.json"));
-        var manifests = Checkout.Read("docker/kubernetes.yml").Split("\n---\n").Select(text => new Deserializer().Deserialize<Dictionary<string, object>>(text)).ToList();
-        var pages = Directory.GetFiles(Checkout.PathOf("docs"), "*.md").Append(Checkout.PathOf("README.md")).Select(File.ReadAllText);
-        List<string> examples =
-        [
-            Checkout.Read("cdc.json"), Checkout.Read("docker/cdc.json"), (string)((Dictionary<object, object>)manifests[0]["data"])["cdc.json"],
-            .. pages.SelectMany(page => Example().Matches(page)).Select(match => match.Groups[1].Value).Where(json => !json.Contains("\"plugins\"")),
-        ];
+        var manifests = Checkout.Read("docker/kubernetes.yml")
+            .Split("\n---\n")
+            .Select(ParseYaml)
+            .ToList();
+        var configMap = (Dictionary<object, object>)manifests[0]["data"];
+        var inManual = Directory.GetFiles(Checkout.PathOf("docs"), "*.md")
+            .Append(Checkout.PathOf("README.md"))
+            .Select(File.ReadAllText)
+            .SelectMany(page => Example().Matches(page))
+            .Select(match => match.Groups[1].Value)
+            .Where(json => !json.Contains("\"plugins\""));
+        List<string> examples = [Checkout.Read("cdc.json"), Checkout.Read("docker/cdc.json"), (string)configMap["cdc.json"], .. inManual];
 
         Assert.True(examples.Count > 10);
-        Assert.All(examples.Select(json => json.Contains("\"source\": {") ? json : $$"""{ "source": { "connection": "host=h" }, "sinks": [{{json}}] }"""), json =>
+        Assert.All(examples.Select(AsWholeFile), json =>
         {
             Assert.True(IsValid(json), json);
-            File.WriteAllText(_directory["cdc.json"], Placeholder().Replace(json, match => match.Value.Contains("DATABASE") || match.Value.Contains("connection") ? "host=h" : "c2l4dGVlbiBsZXR0ZXJzIQ=="));
+            File.WriteAllText(_directory["cdc.json"], Placeholder().Replace(json, StandInFor));
             ConfigFile.Load(_directory["cdc.json"], new TestLog());
         });
         Assert.False(IsValid("""{ "source": { "connection": "host=h" }, "sinks": [{ "type": "file", "path": "x", "topic": "y" }] }"""));
-        Assert.Equal(["postgres", "kafka", "opensearch", "cdc"], ((Dictionary<object, object>)new Deserializer().Deserialize<Dictionary<string, object>>(Checkout.Read("docker/compose.yml"))["services"]).Keys);
+        var services = (Dictionary<object, object>)ParseYaml(Checkout.Read("docker/compose.yml"))["services"];
+        Assert.Equal(["postgres", "kafka", "opensearch", "cdc"], services.Keys);
 
-        bool IsValid(string json) => schema.Evaluate(JsonElement.Parse(json, new JsonDocumentOptions { CommentHandling = JsonCommentHandling.Skip })).IsValid;
+        bool IsValid(string json)
+        {
+            var config = JsonElement.Parse(json, new JsonDocumentOptions { CommentHandling = JsonCommentHandling.Skip });
+            return schema.Evaluate(config).IsValid;
+        }
+    }
+
+    private static Dictionary<string, object> ParseYaml(string text) => new Deserializer().Deserialize<Dictionary<string, object>>(text);
+
+    /// <summary>An example without a source shows only a sink, so it gets a minimal configuration around it.</summary>
+    private static string AsWholeFile(string json) =>
+        json.Contains("\"source\": {") ? json : $$"""{ "source": { "connection": "host=h" }, "sinks": [{{json}}] }""";
+
+    /// <summary>Returns a value for a <c>${…}</c> reference: a connection string, or else a secret in base64.</summary>
+    private static string StandInFor(Match placeholder)
+    {
+        var isConnection = placeholder.Value.Contains("DATABASE") || placeholder.Value.Contains("connection");
+        return isConnection ? "host=h" : "c2l4dGVlbiBsZXR0ZXJzIQ==";
     }
 
     [GeneratedRegex("```jsonc\n(.*?)```", RegexOptions.Singleline)]
@@ -61,7 +84,10 @@ public sealed partial class SchemaTests : IDisposable
         Assert.True(text == Checkout.Read(file), $"{file} is out of date. Run: CDC_TEST_WRITE_SCHEMA=1 scripts/test -class '*SchemaTests'");
     }
 
-    /// <summary>Reads a configuration with a sink of each type. Its names stand for the user's in the defaults that depend on them.</summary>
+    /// <summary>
+    /// Reads a configuration with a sink of each type, which declares every setting. Some defaults depend on the names of the
+    /// database, the slot and the sink, so those are the placeholders that the manual shows: DATABASE, SLOT and SINK.
+    /// </summary>
     private ConfigSection DeclareAll()
     {
         var sinks = PluginLoader.BuiltIn.Select(type => new { type = type.Id, name = "SINK" });

@@ -61,7 +61,10 @@ internal static partial class SettingsSchema
         static JsonObject ListOf(JsonObject item) => new() { ["type"] = ArrayOf("array", "string"), ["items"] = item };
     }
 
-    /// <summary>A plugin has keys of its own, so only the built-in types are checked. A setting that several share is defined once.</summary>
+    /// <summary>
+    /// Returns the schema of a sink. A plugin has keys of its own, so only the built-in types are checked. A setting that several
+    /// types share is defined once.
+    /// </summary>
     private static JsonObject Sinks(List<ConfigSection> sections)
     {
         var shared = new JsonObject();

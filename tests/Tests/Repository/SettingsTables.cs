@@ -3,7 +3,10 @@ using CdcService.Configuration;
 
 namespace CdcService.Tests;
 
-/// <summary>Writes the tables of docs/configuration.md from the settings that have been declared. Each follows a comment that names it.</summary>
+/// <summary>
+/// Writes the tables of docs/configuration.md from the settings that have been declared. In that page, each table follows an HTML
+/// comment that names it.
+/// </summary>
 internal sealed partial class SettingsTables(ConfigSection root)
 {
     private readonly Dictionary<string, List<string>> _byType =
