@@ -17,34 +17,50 @@ internal static class AuditCommand
 
     private static Command Verify()
     {
-        var head = new Option<string>("--head") { Description = "A head hash from an earlier check, kept elsewhere. It shows a tail that was cut off.", HelpName = "HASH" };
-        var command = new Command("verify", "Check the chain, and name the first record that breaks it.") { head, CommandLine.Sink, CommandLine.Json };
+        var head = new Option<string>("--head")
+        {
+            Description = "A head hash from an earlier check, kept elsewhere. It shows a tail that was cut off.",
+            HelpName = "HASH",
+        };
+        var command = new Command("verify", "Check the chain, and name the first record that breaks it.")
+        {
+            head,
+            CommandLine.Sink,
+            CommandLine.Json,
+        };
         command.SetAction(async (parsed, options, logger) =>
         {
             if (parsed.GetValue(head)?.Trim() is { } given && (given.Length != 64 || !given.All(char.IsAsciiHexDigit)))
                 throw new CdcException(CdcErrorKind.Configuration, "--head must be the 64 hex digits that cdc audit verify printed.");
             var (sink, log) = CommandLine.ReaderOf<AuditLog>(parsed, options, "audit");
 
-            // The state comes first, since the log may grow meanwhile.
-            var (acknowledged, gaps) = (await RecordOfAsync(options, sink.Name, logger), new List<AuditGap>());
+            // The state is read first, because a running service may append meanwhile. A state that was read after the log
+            // could be ahead of it, and the log would seem to have lost its end.
+            var acknowledged = await RecordOfAsync(options, sink.Name, logger);
+            var gaps = new List<AuditGap>();
             var verdict = await log.VerifyAsync(parsed.GetValue(head), record => AddGap(record, gaps), CancellationToken.None);
             if (verdict.Problem is null && acknowledged is { AcceptedGap: null } && acknowledged.FaultOf(verdict.End) is { } fault)
                 verdict = verdict with { Problem = $"The log {fault}." };
+
             if (parsed.GetValue(CommandLine.Json))
             {
+                var gapRecords = string.Join(',', gaps.Select(gap => gap.Record));
                 JsonLine.Print(json =>
                 {
                     json.WriteBoolean("ok", verdict.Problem is null);
                     json.WriteNumber("records", verdict.Records);
                     json.WriteString("head", verdict.Head);
                     json.WriteString("problem", verdict.Problem);
-                    json.WriteRaw("gaps", $"[{string.Join(',', gaps.Select(gap => gap.Record))}]");
+                    json.WriteRaw("gaps", $"[{gapRecords}]");
                 });
             }
             else
             {
-                CommandLine.Say(verdict.Problem is { } problem ? $"BROKEN after {verdict.Records:N0} sound record(s). {problem}" : $"OK: {verdict.Records:N0} record(s), head {verdict.Head}");
-                gaps.ForEach(gap => CommandLine.Say(Describe(gap)));
+                CommandLine.Say(verdict.Problem is { } problem
+                    ? $"BROKEN after {verdict.Records:N0} sound record(s). {problem}"
+                    : $"OK: {verdict.Records:N0} record(s), head {verdict.Head}");
+                foreach (var gap in gaps)
+                    CommandLine.Say(Describe(gap));
             }
 
             return verdict.Problem is null ? ExitCode.Success : ExitCode.Failure;
@@ -56,14 +72,27 @@ internal static class AuditCommand
     {
         var table = new Argument<string>("TABLE") { Description = "Such as orders or shop.orders." };
         var key = new Argument<string>("KEY") { Description = "Such as 7, or region=eu,id=7, or a JSON object." };
-        var at = new Option<string>("--at") { Description = "Stop at this time (ISO 8601, UTC unless it says otherwise), and show the row as it was then.", HelpName = "TIME" };
-        var command = new Command("history", "Show who changed what in one row, and when.") { table, key, at, CommandLine.Sink, CommandLine.Json };
+        var at = new Option<string>("--at")
+        {
+            Description = "Stop at this time (ISO 8601, UTC unless it says otherwise), and show the row as it was then.",
+            HelpName = "TIME",
+        };
+        var command = new Command("history", "Show who changed what in one row, and when.")
+        {
+            table,
+            key,
+            at,
+            CommandLine.Sink,
+            CommandLine.Json,
+        };
         command.SetAction(async (parsed, options, logger) =>
         {
             var until = parsed.GetValue(at) is { } time ? ParseTime(time) : default(DateTime?);
-            var history = new RowHistory(new TableFilter([parsed.GetRequiredValue(table)]).Matches, parsed.GetRequiredValue(key), until ?? DateTime.MaxValue);
+            var filter = new TableFilter([parsed.GetRequiredValue(table)]);
+            var history = new RowHistory(filter.Matches, parsed.GetRequiredValue(key), until ?? DateTime.MaxValue);
             var gaps = new List<AuditGap>();
-            var verdict = await CommandLine.ReaderOf<AuditLog>(parsed, options, "audit").Reader.VerifyAsync(
+            var log = CommandLine.ReaderOf<AuditLog>(parsed, options, "audit").Reader;
+            var verdict = await log.VerifyAsync(
                 head: null,
                 record =>
                 {
@@ -71,11 +100,14 @@ internal static class AuditCommand
                     AddGap(record, gaps);
                 },
                 CancellationToken.None);
-            gaps.ForEach(gap => logger.Notice(Describe(gap)));
+            foreach (var gap in gaps)
+                logger.Notice(Describe(gap));
+
             if (parsed.GetValue(CommandLine.Json))
                 PrintJson(history, until);
             else
                 PrintText(history, until);
+
             if (verdict.Problem is { } problem)
                 throw new CdcException(CdcErrorKind.Failure, $"The log is damaged, so this history ends there: {problem}");
             if (history.Steps.Count == 0 && until is null)
@@ -85,14 +117,18 @@ internal static class AuditCommand
         return command;
     }
 
-    /// <summary>What the state says that the log has acknowledged. An auditor may have the log and no state.</summary>
+    /// <summary>
+    /// Reads from the pipeline's state what the log has acknowledged. An auditor may have the log but not the state, so a
+    /// state that is missing or unreadable gives only a notice and null.
+    /// </summary>
     private static async Task<SinkRecord?> RecordOfAsync(PipelineOptions options, string sink, ILogger logger)
     {
         var why = "There is no state that knows this log.";
         try
         {
             await using var store = options.OpenStateToRead();
-            if ((await PipelineState.LoadAsync(store)).Records.GetValueOrDefault(sink) is { } record)
+            var state = await PipelineState.LoadAsync(store);
+            if (state.Records.GetValueOrDefault(sink) is { } record)
                 return record;
         }
         catch (CdcException e)
@@ -110,13 +146,17 @@ internal static class AuditCommand
             gaps.Add(gap);
     }
 
-    private static string Describe(AuditGap gap) => $"Record {gap.Record:N0} says that changes before {gap.At:u} may be missing. {gap.Cause}";
+    private static string Describe(AuditGap gap) =>
+        $"Record {gap.Record:N0} says that changes before {gap.At:u} may be missing. {gap.Cause}";
 
-    // Only year-first forms, since 01/02/2026 could be either month.
-    private static DateTime ParseTime(string text) =>
-        text is [_, _, _, _, '-', ..] && DateTimeOffset.TryParse(text, CultureInfo.InvariantCulture, DateTimeStyles.AssumeUniversal, out var time)
-            ? time.UtcDateTime
-            : throw new CdcException(CdcErrorKind.Configuration, "--at is not a time. Write it as 2026-01-05T09:30:00Z.");
+    private static DateTime ParseTime(string text)
+    {
+        // Only forms that start with the year are accepted, because 01/02/2026 could be in January or in February.
+        var startsWithYear = text is [_, _, _, _, '-', ..];
+        if (startsWithYear && DateTimeOffset.TryParse(text, CultureInfo.InvariantCulture, DateTimeStyles.AssumeUniversal, out var time))
+            return time.UtcDateTime;
+        throw new CdcException(CdcErrorKind.Configuration, "--at is not a time. Write it as 2026-01-05T09:30:00Z.");
+    }
 
     private static string NothingFound(string table, string[]? keyColumns) => keyColumns switch
     {
@@ -129,32 +169,50 @@ internal static class AuditCommand
     {
         if (until is null)
         {
-            history.Steps.ForEach(step => Console.WriteLine(step.Record.GetRawText()));
+            foreach (var step in history.Steps)
+                Console.WriteLine(step.Record.GetRawText());
             return;
         }
 
         JsonLine.Print(json =>
         {
             json.WriteString("at", until.Value);
-            json.WriteRaw("row", history.Row is { } row ? $"{{{string.Join(',', row.Select(column => $"{JsonText.Quote(column.Key)}:{column.Value}"))}}}" : "null");
+            json.WriteRaw("row", history.Row is { } row ? ToJson(row) : "null");
         });
+
+        // The row's values are JSON text already, so only the names need quoting.
+        static string ToJson(OrderedDictionary<string, string> row)
+        {
+            var members = row.Select(column => $"{JsonText.Quote(column.Key)}:{column.Value}");
+            return "{" + string.Join(',', members) + "}";
+        }
     }
 
     private static void PrintText(RowHistory history, DateTime? until)
     {
         foreach (var step in history.Steps)
         {
-            CommandLine.Say($"{step.At:yyyy-MM-dd HH:mm:ss.ffffff}Z  {step.Operation}{(step.Context is { } context ? $"  by {context}" : "")}");
+            var author = step.Context is { } context ? $"  by {context}" : "";
+            CommandLine.Say($"{step.At:yyyy-MM-dd HH:mm:ss.ffffff}Z  {step.Operation}{author}");
             foreach (var (name, before, after) in step.Changes)
-                CommandLine.Say(before is null ? $"  + {name}: {Brief(after!)}" : after is null ? $"  - {name}: {Brief(before)}" : $"  ~ {name}: {Brief(before)} → {Brief(after)}");
+            {
+                if (before is null)
+                    CommandLine.Say($"  + {name}: {Brief(after!)}");
+                else if (after is null)
+                    CommandLine.Say($"  - {name}: {Brief(before)}");
+                else
+                    CommandLine.Say($"  ~ {name}: {Brief(before)} → {Brief(after)}");
+            }
         }
 
         if (until is null)
             return;
-        CommandLine.Say($"As of {until:yyyy-MM-dd HH:mm:ss.ffffff}Z{(history.Row is null ? " the log has no such row." : ":")}");
+        var ending = history.Row is null ? " the log has no such row." : ":";
+        CommandLine.Say($"As of {until:yyyy-MM-dd HH:mm:ss.ffffff}Z{ending}");
         foreach (var (name, value) in history.Row ?? [])
             CommandLine.Say($"    {name}: {Brief(value)}");
 
-        static string Brief(string value) => value.Length <= LongestValue ? value : $"{value[..LongestValue]}… ({value.Length:N0} characters)";
+        static string Brief(string value) =>
+            value.Length <= LongestValue ? value : $"{value[..LongestValue]}… ({value.Length:N0} characters)";
     }
 }

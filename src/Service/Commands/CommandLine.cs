@@ -7,36 +7,54 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Commands;
 
-/// <summary>What all commands share: the configuration option, and how errors become a message and an exit code.</summary>
+/// <summary>Holds what the commands share: their common options, and how an error becomes a message and an exit code.</summary>
 internal static class CommandLine
 {
-    public static Option<string> Config { get; } = new("--config") { Description = "The configuration file.", HelpName = "FILE", DefaultValueFactory = _ => ConfigFile.DefaultPath };
+    public static Option<string> Config { get; } = new("--config")
+    {
+        Description = "The configuration file.",
+        HelpName = "FILE",
+        DefaultValueFactory = _ => ConfigFile.DefaultPath,
+    };
 
     public static Option<bool> Json { get; } = new("--json") { Description = "Print JSON, one object a line." };
 
-    public static Option<string> Sink { get; } = new("--sink") { Description = "The sink, if several could be meant.", HelpName = "NAME" };
+    public static Option<string> Sink { get; } = new("--sink")
+    {
+        Description = "The sink, if several could be meant.",
+        HelpName = "NAME",
+    };
 
-    public static Option<string[]> Tables { get; } = new("--table") { Description = "A table or a pattern. It may be given several times. The default is public.*", HelpName = "PATTERN" };
+    public static Option<string[]> Tables { get; } = new("--table")
+    {
+        Description = "A table or a pattern. It may be given several times. The default is public.*",
+        HelpName = "PATTERN",
+    };
 
     public static Option<bool> Yes { get; } = new("--yes") { Description = "Do not ask." };
 
-    public static Option<bool> TakeOver { get; } = new("--take-over") { Description = "Take the slot, the publication and the state even if another pipeline has marked them as its own." };
+    public static Option<bool> TakeOver { get; } = new("--take-over")
+    {
+        Description = "Take the slot, the publication and the state even if another pipeline has marked them as its own.",
+    };
 
     public static async Task<int> RunAsync(RootCommand root, string[] args)
     {
-        // An argument that starts with @ is text, and names no file of more arguments.
+        // Response files are turned off, so that an argument which starts with @ is plain text and not a file of more arguments.
         var parsed = root.Parse(args, new ParserConfiguration { ResponseFileTokenReplacer = null });
         if (parsed.Action is System.CommandLine.Invocation.ParseErrorAction)
         {
-            // An argument that is out of place may be a connection with a password.
-            await ReportAsync(string.Join('\n', parsed.Errors.Select(error => args.Where(IsConnection).Aggregate(error.Message, (text, secret) => text.Replace(secret, "…", StringComparison.Ordinal)))) + " See cdc --help.");
+            // A parse error quotes the argument that is out of place, which may be a connection string with a password.
+            var messages = parsed.Errors.Select(error => HideConnections(error.Message, args));
+            await ReportAsync(string.Join('\n', messages) + " See cdc --help.");
             return ExitCode.Usage;
         }
 
         try
         {
-            // Commands handle signals themselves, so that a stop can take the time to drain.
-            return await parsed.InvokeAsync(new InvocationConfiguration { EnableDefaultExceptionHandler = false, ProcessTerminationTimeout = null });
+            // There is no termination timeout: the commands handle signals themselves, so that a stop has time to drain.
+            var invocation = new InvocationConfiguration { EnableDefaultExceptionHandler = false, ProcessTerminationTimeout = null };
+            return await parsed.InvokeAsync(invocation);
         }
         catch (Exception error) when (ErrorPolicy.Explain(error) is { } e)
         {
@@ -55,7 +73,10 @@ internal static class CommandLine
         }
     }
 
-    /// <summary>For commands other than <c>run</c>: loads the configuration, with warnings going to standard error.</summary>
+    /// <summary>
+    /// Adds <see cref="Config"/> to a command, and gives it an action that receives the loaded configuration. Warnings go to
+    /// standard error. <c>cdc run</c> does not use this, because it sets up its log from the configuration.
+    /// </summary>
     public static void SetAction(this Command command, Func<ParseResult, PipelineOptions, ILogger, Task<int>> action)
     {
         command.Add(Config);
@@ -68,18 +89,30 @@ internal static class CommandLine
         });
     }
 
-    /// <summary>The sink that <see cref="Sink"/> names, or else the only one that has such a reader.</summary>
+    /// <summary>
+    /// Finds the sink that <see cref="Sink"/> names, among those whose reader is a <typeparamref name="T"/>. The option may be
+    /// left out if there is only one such sink.
+    /// </summary>
     public static (SinkRegistration Sink, T Reader) ReaderOf<T>(ParseResult parsed, PipelineOptions options, string kind)
     {
         var candidates = options.Sinks.Where(sink => sink.Reader is T).ToList();
-        if (candidates.FindAll(sink => sink.Name == (parsed.GetValue(Sink) ?? sink.Name)) is [var chosen])
+        if (candidates.Count == 0)
+        {
+            var hint = kind == "readable"
+                ? " Files in the json format, Kafka topics without an outbox, audit logs and search indexes can be read back."
+                : "";
+            throw new CdcException(CdcErrorKind.Configuration, $"The configuration has no {kind} sink.{hint}");
+        }
+
+        var wanted = parsed.GetValue(Sink);
+        if (candidates.FindAll(sink => wanted is null || sink.Name == wanted) is [var chosen])
             return (chosen, (T)chosen.Reader!);
-        throw new CdcException(
-            CdcErrorKind.Configuration,
-            candidates.Count == 0 ? $"The configuration has no {kind} sink.{(kind == "readable" ? " Files in the json format, Kafka topics without an outbox, audit logs and search indexes can be read back." : "")}" : $"Name one of the {kind} sinks with --sink: {string.Join(", ", candidates.Select(sink => sink.Name))}.");
+
+        var names = string.Join(", ", candidates.Select(sink => sink.Name));
+        throw new CdcException(CdcErrorKind.Configuration, $"Name one of the {kind} sinks with --sink: {names}.");
     }
 
-    /// <summary>Asks on a terminal, unless <see cref="Yes"/> is given.</summary>
+    /// <summary>Asks the user whether to go ahead, unless <see cref="Yes"/> is given. Without a terminal, that option is needed.</summary>
     public static bool IsConfirmed(ParseResult parsed, string consequence)
     {
         if (parsed.GetValue(Yes))
@@ -92,8 +125,19 @@ internal static class CommandLine
 
     public static void Say(string line) => Console.WriteLine(TerminalText.Escape(line));
 
-    private static bool IsConnection(string argument) => argument.Contains("://", StringComparison.Ordinal) || argument.Contains("password", StringComparison.OrdinalIgnoreCase);
+    private static string HideConnections(string message, string[] args)
+    {
+        foreach (var connection in args.Where(IsConnection))
+            message = message.Replace(connection, "…", StringComparison.Ordinal);
+        return message;
+    }
 
-    private static Task ReportAsync(string message) =>
-        Console.Error.WriteLineAsync("error: " + string.Join("\n       ", message.Split('\n').Select(TerminalText.Escape)));
+    private static bool IsConnection(string argument) =>
+        argument.Contains("://", StringComparison.Ordinal) || argument.Contains("password", StringComparison.OrdinalIgnoreCase);
+
+    private static Task ReportAsync(string message)
+    {
+        var lines = message.Split('\n').Select(TerminalText.Escape);
+        return Console.Error.WriteLineAsync("error: " + string.Join("\n       ", lines));
+    }
 }

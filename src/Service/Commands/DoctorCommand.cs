@@ -8,7 +8,9 @@ internal static class DoctorCommand
 {
     public static Command Create()
     {
-        var command = new Command("doctor", "Check the server, the role, the tables and each sink, and say how to fix what is wrong. It changes nothing.") { CommandLine.Json };
+        const string description =
+            "Check the server, the role, the tables and each sink, and say how to fix what is wrong. It changes nothing.";
+        var command = new Command("doctor", description) { CommandLine.Json };
         command.SetAction(async (parsed, options, _) =>
         {
             var findings = await new PipelineAdmin(options).DiagnoseAsync();
@@ -32,7 +34,14 @@ internal static class DoctorCommand
 
     private static void PrintText(Finding finding)
     {
-        var (word, colour) = finding.Verdict switch { Verdict.Ok => ("ok  ", Colour.Green), Verdict.Warning => ("warn", Colour.Yellow), _ => ("FAIL", Colour.Red) };
-        Console.WriteLine($"{TerminalText.Paint(word, colour)}  {TerminalText.Escape($"{finding.Check,-12} {finding.Message}")}");
+        var (word, colour) = finding.Verdict switch
+        {
+            Verdict.Ok => ("ok  ", Colour.Green),
+            Verdict.Warning => ("warn", Colour.Yellow),
+            _ => ("FAIL", Colour.Red),
+        };
+        var label = TerminalText.Paint(word, colour);
+        var text = TerminalText.Escape($"{finding.Check,-12} {finding.Message}");
+        Console.WriteLine($"{label}  {text}");
     }
 }

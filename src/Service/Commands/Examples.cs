@@ -4,7 +4,7 @@ using System.CommandLine.Invocation;
 
 namespace CdcService.Commands;
 
-/// <summary>Adds examples to the help.</summary>
+/// <summary>Wraps the action of <c>--help</c>, and prints examples after the usual help.</summary>
 internal sealed class Examples(HelpAction help) : SynchronousCommandLineAction
 {
     private static readonly string[] Lines =
@@ -40,11 +40,22 @@ internal sealed class Examples(HelpAction help) : SynchronousCommandLineAction
     public override int Invoke(ParseResult parseResult)
     {
         var code = help.Invoke(parseResult);
-        var command = parseResult.CommandResult.Command;
-        var shown = command is RootCommand ? Lines.DistinctBy(line => line.Split(' ')[0]).Take(5) : Lines.Where(line => line.StartsWith(PathOf(command), StringComparison.Ordinal));
-        Console.WriteLine($"Examples:\n{string.Join('\n', shown.Select(line => $"  cdc {line}"))}");
+        var shown = LinesFor(parseResult.CommandResult.Command).Select(line => $"  cdc {line}");
+        Console.WriteLine("Examples:\n" + string.Join('\n', shown));
         return code;
+    }
 
-        static string PathOf(Command command) => command.Parents.First() is Command parent and not RootCommand ? $"{parent.Name} {command.Name}" : command.Name;
+    /// <summary>Picks all of a command's examples. The root command gets one example each of the first five commands.</summary>
+    private static IEnumerable<string> LinesFor(Command command)
+    {
+        if (command is RootCommand)
+        {
+            return Lines
+                .DistinctBy(line => line.Split(' ')[0])
+                .Take(5);
+        }
+
+        var path = command.Parents.First() is Command parent and not RootCommand ? $"{parent.Name} {command.Name}" : command.Name;
+        return Lines.Where(line => line.StartsWith(path, StringComparison.Ordinal));
     }
 }

@@ -8,9 +8,18 @@ internal static class ImportCommand
 {
     public static Command Create()
     {
-        var file = new Argument<string>("FILE") { Description = "A connector's JSON or .properties file, or Debezium Server's application.properties." };
-        var brokers = new Option<string>("--bootstrap-servers") { Description = "The Kafka brokers, which a connector's file does not name.", HelpName = "HOSTS" };
-        var command = new Command("debezium", "Print the cdc.json that takes over a Debezium connector's slot, publication and topics. What became of each property goes to standard error.") { file, brokers };
+        var file = new Argument<string>("FILE")
+        {
+            Description = "A connector's JSON or .properties file, or Debezium Server's application.properties.",
+        };
+        var brokers = new Option<string>("--bootstrap-servers")
+        {
+            Description = "The Kafka brokers, which a connector's file does not name.",
+            HelpName = "HOSTS",
+        };
+        const string description = "Print the cdc.json that takes over a Debezium connector's slot, publication and topics. "
+            + "What became of each property goes to standard error.";
+        var command = new Command("debezium", description) { file, brokers };
         command.SetAction(parsed =>
         {
             var connector = Connector.Read(parsed.GetRequiredValue(file));

@@ -10,33 +10,65 @@ internal static class InitCommand
 {
     public static Command Create()
     {
-        var connection = new Argument<string>("CONNECTION") { Description = "Such as postgres://user@host/database. Without it, the file refers to ${DATABASE_URL}.", Arity = ArgumentArity.ZeroOrOne };
+        var connection = new Argument<string>("CONNECTION")
+        {
+            Description = "Such as postgres://user@host/database. Without it, the file refers to ${DATABASE_URL}.",
+            Arity = ArgumentArity.ZeroOrOne,
+        };
         var force = new Option<bool>("--force") { Description = "Replace a file that is there." };
-        var command = new Command("init", "Write a commented configuration file, with no password in it.") { connection, CommandLine.Tables, force, CommandLine.Config };
+        var command = new Command("init", "Write a commented configuration file, with no password in it.")
+        {
+            connection,
+            CommandLine.Tables,
+            force,
+            CommandLine.Config,
+        };
         command.SetAction(async (parsed, _) =>
         {
-            var (path, given, tables) = (parsed.GetRequiredValue(CommandLine.Config), parsed.GetValue(connection), parsed.GetValue(CommandLine.Tables) is [_, ..] named ? named : ["public.*"]);
+            var path = parsed.GetRequiredValue(CommandLine.Config);
+            var given = parsed.GetValue(connection);
+            var tables = parsed.GetValue(CommandLine.Tables) is [_, ..] named ? named : ["public.*"];
             Check(given, tables);
+
             var (text, hadPassword) = given is null ? (null, false) : ConnectionText.WithoutPassword(given);
             var names = await PipelineNames.ChooseAsync(path, given ?? Environment.GetEnvironmentVariable("DATABASE_URL"));
-            Write(path, Template(names, text is null ? "\"${DATABASE_URL}\"" : Quote(text), string.Join(", ", tables.Select(Quote))), parsed.GetValue(force));
-            var note = !names.AreChecked ? $" The server was not reached, so cdc doctor must tell whether the slot \"{names.Slot}\" is free."
-                : names.Slot != "cdc" ? $" Its slot and publication are named \"{names.Slot}\"."
-                : "";
-            CommandLine.Say($"Wrote {path}.{note}{(hadPassword ? " The password is not in it: set PGPASSWORD, or put it in ~/.pgpass." : "")} Next: cdc doctor, and then cdc run.");
+            var connectionJson = text is null ? "\"${DATABASE_URL}\"" : Quote(text);
+            var tablesJson = string.Join(", ", tables.Select(Quote));
+            Write(path, Template(names, connectionJson, tablesJson), parsed.GetValue(force));
+
+            var passwordNote = hadPassword ? " The password is not in it: set PGPASSWORD, or put it in ~/.pgpass." : "";
+            CommandLine.Say($"Wrote {path}.{SlotNote(names)}{passwordNote} Next: cdc doctor, and then cdc run.");
             return ExitCode.Success;
         });
         return command;
     }
 
-    private static void Check(string? connection, string[] tables) => _ = (connection is null ? null : ConnectionText.Parse(connection), new TableFilter(tables));
+    /// <summary>Throws if the connection or a table pattern cannot be parsed, so that no file is written with it.</summary>
+    private static void Check(string? connection, string[] tables)
+    {
+        if (connection is not null)
+            _ = ConnectionText.Parse(connection);
+        _ = new TableFilter(tables);
+    }
 
+    private static string SlotNote(PipelineNames names)
+    {
+        if (!names.AreChecked)
+            return $" The server was not reached, so cdc doctor must tell whether the slot \"{names.Slot}\" is free.";
+        return names.Slot == "cdc" ? "" : $" Its slot and publication are named \"{names.Slot}\".";
+    }
+
+    /// <summary>Makes a JSON string in which nothing is taken for a <c>${…}</c> reference when the file is loaded.</summary>
     private static string Quote(string text) => JsonText.Quote(Placeholders.Escape(text));
 
     private static void Write(string path, string content, bool replaces)
     {
         if (!replaces && Path.Exists(path))
-            throw new CdcException(CdcErrorKind.Configuration, $"{path} exists. Name another file with --config, or replace it with --force.");
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration, $"{path} exists. Name another file with --config, or replace it with --force.");
+        }
+
         try
         {
             File.WriteAllText(path, content);

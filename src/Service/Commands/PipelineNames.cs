@@ -6,38 +6,62 @@ using CdcService.Replication.Ownership;
 
 namespace CdcService.Commands;
 
-/// <summary>The names that <c>cdc init</c> gives a pipeline, so that it meets no other.</summary>
-/// <param name="Pipeline">Null to keep a pipeline without a name so.</param>
-/// <param name="Slot">The slot.</param>
-/// <param name="Publication">The publication.</param>
-/// <param name="StateDirectory">The state's directory.</param>
-/// <param name="AreChecked">Whether the server was asked.</param>
+/// <summary>The names that <c>cdc init</c> gives a pipeline, chosen so that they collide with no other pipeline's.</summary>
+/// <param name="Pipeline">The pipeline's name. It is null if the file that is replaced had none, so that it stays unnamed.</param>
+/// <param name="Slot">The name of the replication slot.</param>
+/// <param name="Publication">The name of the publication.</param>
+/// <param name="StateDirectory">The directory of the state.</param>
+/// <param name="AreChecked">False if new names were chosen without an answer from the server, so they may be taken.</param>
 internal sealed record PipelineNames(string? Pipeline, string Slot, string Publication, string StateDirectory, bool AreChecked = true)
 {
     private static readonly TimeSpan Patience = TimeSpan.FromSeconds(5);
 
-    /// <summary>A second pipeline in one folder needs its own file as well.</summary>
+    /// <summary>The path of the file sink. A second pipeline in one folder needs a file of its own, as well as a state.</summary>
     public string File => StateDirectory == ".cdc" ? "changes.jsonl" : $"changes_{Slot}.jsonl";
 
-    /// <param name="path">The configuration file. If it is there, its pipeline is the one that is meant.</param>
-    /// <param name="connection">Null if there is none to ask.</param>
+    /// <param name="path">The configuration file. If it exists and its pipeline has a state directory, its names are kept.</param>
+    /// <param name="connection">The server to ask which names are free, or null if none is known.</param>
     public static async Task<PipelineNames> ChooseAsync(string path, string? connection)
     {
-        var folder = Path.GetDirectoryName(Path.GetFullPath(path))!;
+        var fullPath = Path.GetFullPath(path);
+        var folder = Path.GetDirectoryName(fullPath)!;
         if (Of(path) is { } replaced && Directory.Exists(Path.Combine(folder, replaced.StateDirectory)))
             return replaced;
 
-        var neighbours = (Directory.Exists(folder) ? Directory.GetFiles(folder, "*.json") : []).Where(other => other != Path.GetFullPath(path)).Select(Of).OfType<PipelineNames>().ToList();
+        // Another configuration in this folder may not have run yet, in which case the server does not know its slot.
+        var files = Directory.Exists(folder) ? Directory.GetFiles(folder, "*.json") : [];
+        var neighbours = files
+            .Where(other => other != fullPath)
+            .Select(Of)
+            .OfType<PipelineNames>()
+            .ToList();
         var free = await AskAsync(connection, IsTakenHere);
-        var slot = free ?? Enumerable.Range(1, neighbours.Count + 1).Select(FreeNames.NameOf).First(name => !IsTakenHere(name));
+        var slot = free ?? FirstFreeHere();
+
         var isFirstHere = neighbours.Count == 0 && !Directory.Exists(Path.Combine(folder, ".cdc"));
-        var stem = string.Concat(Path.GetFileName(folder).Where(c => char.IsAsciiLetterOrDigit(c) || c is '-' or '_').Take(40));
-        return new PipelineNames($"{(stem.Length > 0 ? stem : "cdc")}-{RandomNumberGenerator.GetHexString(6, lowercase: true)}", slot, slot, isFirstHere || slot == "cdc" ? ".cdc" : $".{slot}", free is not null);
+        var stateDirectory = isFirstHere || slot == "cdc" ? ".cdc" : $".{slot}";
+        return new PipelineNames(NewPipelineName(folder), slot, slot, stateDirectory, AreChecked: free is not null);
 
         bool IsTakenHere(string name) => neighbours.Exists(other => other.Slot == name);
+
+        string FirstFreeHere() => Enumerable.Range(1, neighbours.Count + 1)
+            .Select(FreeNames.NameOf)
+            .First(name => !IsTakenHere(name));
     }
 
-    /// <summary>Null for a file that is no configuration.</summary>
+    /// <summary>Makes a name from the folder's name and six random hex digits.</summary>
+    private static string NewPipelineName(string folder)
+    {
+        var characters = Path.GetFileName(folder)
+            .Where(c => char.IsAsciiLetterOrDigit(c) || c is '-' or '_')
+            .Take(40);
+        var stem = string.Concat(characters);
+        if (stem.Length == 0)
+            stem = "cdc";
+        return $"{stem}-{RandomNumberGenerator.GetHexString(6, lowercase: true)}";
+    }
+
+    /// <summary>Reads the names from a configuration file. Returns null if the file cannot be read or is not a configuration.</summary>
     private static PipelineNames? Of(string path)
     {
         try
@@ -47,7 +71,7 @@ internal sealed record PipelineNames(string? Pipeline, string Slot, string Publi
             if (!source.IsPresent)
                 return null;
 
-            // Only these are read, since the others may run commands for their secrets.
+            // Only these settings are read, because reading the others could run the commands that fetch their secrets.
             return new PipelineNames(
                 root.Text("name", meaning: ""),
                 source.Text("slot", meaning: "", "cdc"),
@@ -60,11 +84,14 @@ internal sealed record PipelineNames(string? Pipeline, string Slot, string Publi
         }
     }
 
+    /// <summary>Asks the server for a free name. Returns null if there is no connection, or the server gives no answer.</summary>
     private static async Task<string?> AskAsync(string? connection, Func<string, bool> isTakenHere)
     {
+        if (connection is null)
+            return null;
         try
         {
-            return connection is null ? null : await FreeNames.FindAsync(connection, isTakenHere, CancellationToken.None).WaitAsync(Patience);
+            return await FreeNames.FindAsync(connection, isTakenHere, CancellationToken.None).WaitAsync(Patience);
         }
         catch (Exception e) when (ErrorPolicy.Explain(e) is not null)
         {

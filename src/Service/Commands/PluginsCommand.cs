@@ -8,11 +8,18 @@ internal static class PluginsCommand
 {
     public static Command Create()
     {
-        var command = new Command("plugins", "List the types of sink: those built in, and those of the configured plugins.") { CommandLine.Config, CommandLine.Json };
+        var command = new Command("plugins", "List the types of sink: those built in, and those of the configured plugins.")
+        {
+            CommandLine.Config,
+            CommandLine.Json,
+        };
         command.SetAction(parsed =>
         {
             var path = parsed.GetRequiredValue(CommandLine.Config);
-            var plugins = path == ConfigFile.DefaultPath && !File.Exists(path) && EnvironmentOverrides.Current() is [] ? [] : ConfigFile.LoadPlugins(path);
+
+            // The built-in types can be listed without any configuration.
+            var hasNoConfiguration = path == ConfigFile.DefaultPath && !File.Exists(path) && EnvironmentOverrides.Current() is [];
+            var plugins = hasNoConfiguration ? [] : ConfigFile.LoadPlugins(path);
             foreach (var (id, version, description, origin, _) in PluginLoader.BuiltIn.Concat(plugins))
             {
                 if (!parsed.GetValue(CommandLine.Json))

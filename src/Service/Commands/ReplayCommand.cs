@@ -9,16 +9,30 @@ internal static class ReplayCommand
 {
     public static Command Create()
     {
-        var sink = new Option<string>("--sink") { Description = "The sink whose dead letters to replay.", HelpName = "NAME", Required = true };
-        var command = new Command("replay", "Repair what a sink's dead letters left out, with the rows as they are now. The running service does it, or the next run.") { sink, CommandLine.Config };
+        var sink = new Option<string>("--sink")
+        {
+            Description = "The sink whose dead letters to replay.",
+            HelpName = "NAME",
+            Required = true,
+        };
+        const string description = "Repair what a sink's dead letters left out, with the rows as they are now. "
+            + "The running service does it, or the next run.";
+        var command = new Command("replay", description) { sink, CommandLine.Config };
         command.SetAction(async (parsed, _) =>
         {
             using var logging = new Logging();
-            var (config, name) = (ConfigFile.Load(parsed.GetRequiredValue(CommandLine.Config), logging.Logger), parsed.GetRequiredValue(sink));
-            var directory = config.DeadLetters.GetValueOrDefault(name)
-                ?? throw new CdcException(CdcErrorKind.Configuration, $"There is no sink \"{name}\" with a deadLetters directory. Check --sink.");
+            var config = ConfigFile.Load(parsed.GetRequiredValue(CommandLine.Config), logging.Logger);
+            var name = parsed.GetRequiredValue(sink);
+            if (!config.DeadLetters.TryGetValue(name, out var directory))
+            {
+                throw new CdcException(
+                    CdcErrorKind.Configuration, $"There is no sink \"{name}\" with a deadLetters directory. Check --sink.");
+            }
+
             var count = await new PipelineAdmin(config.Pipeline, logging.Logger).ReplayAsync(directory);
-            CommandLine.Say(count == 0 ? "There are no dead letters." : $"Asked for a replay of {count} dead letter(s). The running service does it, or the next run.");
+            CommandLine.Say(count == 0
+                ? "There are no dead letters."
+                : $"Asked for a replay of {count} dead letter(s). The running service does it, or the next run.");
             return ExitCode.Success;
         });
         return command;

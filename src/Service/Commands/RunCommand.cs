@@ -13,9 +13,19 @@ internal static class RunCommand
 {
     public static Command Create()
     {
-        var untilCaughtUp = new Option<bool>("--until-caught-up") { Description = "Exit once the snapshot, the backfills and all that was committed before the start are delivered and confirmed." };
-        var command = new Command("run", "Stream changes to the configured sinks.") { CommandLine.Config, untilCaughtUp, CommandLine.TakeOver };
-        command.SetAction((parsed, _) => RunAsync(parsed.GetRequiredValue(CommandLine.Config), parsed.GetValue(untilCaughtUp), parsed.GetValue(CommandLine.TakeOver)));
+        var untilCaughtUp = new Option<bool>("--until-caught-up")
+        {
+            Description = "Exit once the snapshot, the backfills and all that was committed before the start "
+                + "are delivered and confirmed.",
+        };
+        var command = new Command("run", "Stream changes to the configured sinks.")
+        {
+            CommandLine.Config,
+            untilCaughtUp,
+            CommandLine.TakeOver,
+        };
+        command.SetAction((parsed, _) => RunAsync(
+            parsed.GetRequiredValue(CommandLine.Config), parsed.GetValue(untilCaughtUp), parsed.GetValue(CommandLine.TakeOver)));
         return command;
     }
 
@@ -23,17 +33,24 @@ internal static class RunCommand
     {
         NativeHeap.Tune();
 
-        // The state's serializer takes a fifth of the start to set up, which another core can do meanwhile.
-        _ = Task.Run(() => (StateJson.Default.SavedState, StateJson.Default.SavedBackfillState, StateJson.Default.SavedCatalog, StateJson.Default.SavedPatch));
+        // Setting up the state's serializer takes a fifth of the start-up time, so another core does it in the background.
+        _ = Task.Run(WarmUpStateSerializer);
+
         using var logging = new Logging();
         var config = ConfigFile.Load(configPath, logging.Logger);
         config.Pipeline.TakesOver = takesOver;
         logging.Apply(config.LogLevel, config.LogFormat);
-        var pipeline = new Pipeline(config.Pipeline, logging.Logger) { Progress = StatusLine.IsAvailable && !logging.IsJson ? new ProgressBar(logging.Status, logging.Logger).Report : null };
+
+        var showsProgress = StatusLine.IsAvailable && !logging.IsJson;
+        var pipeline = new Pipeline(config.Pipeline, logging.Logger)
+        {
+            Progress = showsProgress ? new ProgressBar(logging.Status, logging.Logger).Report : null,
+        };
         try
         {
-            // The host turns SIGTERM and Ctrl-C into this token.
             using var host = await ServiceHost.StartAsync(config.Listen, pipeline.Monitor, logging);
+
+            // The host cancels this token on SIGTERM and Ctrl-C.
             var stopping = host.Services.GetRequiredService<IHostApplicationLifetime>().ApplicationStopping;
             await (untilCaughtUp ? pipeline.RunUntilCaughtUpAsync(stopping) : pipeline.RunAsync(stopping));
             await host.StopAsync();
@@ -41,8 +58,18 @@ internal static class RunCommand
         }
         catch (CdcException e) when (logging.IsJson)
         {
+            // The error goes through the logger, so that a JSON log does not end with a line of plain text.
             logging.Logger.Problem(e.Message);
             return ExitCode.Of(e.Kind);
         }
+    }
+
+    /// <summary>Reads each of these properties once, which makes the serializer build the metadata of that type.</summary>
+    private static void WarmUpStateSerializer()
+    {
+        _ = StateJson.Default.SavedState;
+        _ = StateJson.Default.SavedBackfillState;
+        _ = StateJson.Default.SavedCatalog;
+        _ = StateJson.Default.SavedPatch;
     }
 }

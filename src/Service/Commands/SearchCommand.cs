@@ -10,13 +10,21 @@ internal static class SearchCommand
     public static Command Create()
     {
         var words = new Argument<string[]>("WORDS") { Description = "A row must have all of them.", Arity = ArgumentArity.OneOrMore };
-        var limit = new Option<int>("--limit") { Description = "The most hits to show.", HelpName = "N", DefaultValueFactory = _ => 10 };
+        var limit = new Option<int>("--limit")
+        {
+            Description = "The most hits to show.",
+            HelpName = "N",
+            DefaultValueFactory = _ => 10,
+        };
         var command = new Command("search", "Query the embedded search index.") { words, limit, CommandLine.Sink, CommandLine.Json };
         command.SetAction((parsed, options, _) =>
         {
             if (parsed.GetValue(limit) < 1)
                 throw new CdcException(CdcErrorKind.Configuration, "--limit must be 1 or more.");
-            var hits = CommandLine.ReaderOf<SearchIndex>(parsed, options, "sqlite").Reader.Search(string.Join(' ', parsed.GetRequiredValue(words)), parsed.GetValue(limit));
+
+            var index = CommandLine.ReaderOf<SearchIndex>(parsed, options, "sqlite").Reader;
+            var query = string.Join(' ', parsed.GetRequiredValue(words));
+            var hits = index.Search(query, parsed.GetValue(limit));
             hits.ForEach(parsed.GetValue(CommandLine.Json) ? PrintJson : PrintText);
             if (hits.Count == 0)
                 Console.Error.WriteLine("No row has all these words.");
@@ -37,9 +45,17 @@ internal static class SearchCommand
 
     private static void PrintText(SearchHit hit)
     {
-        var (start, end) = Console.IsOutputRedirected ? ("[", "]") : ("\e[1;33m", "\e[0m");
-        var pieces = hit.Snippet.ReplaceLineEndings(" ").Split(SearchHit.MatchStart, SearchHit.MatchEnd).Select(TerminalText.Escape);
+        // A match is bold and yellow on a terminal, and in brackets anywhere else.
+        var start = Console.IsOutputRedirected ? "[" : "\e[1;33m";
+        var end = Console.IsOutputRedirected ? "]" : "\e[0m";
+
+        // The snippet is split at the markers around its matches, so every second piece is a match.
+        var pieces = hit.Snippet
+            .ReplaceLineEndings(" ")
+            .Split(SearchHit.MatchStart, SearchHit.MatchEnd)
+            .Select(TerminalText.Escape)
+            .Select((piece, index) => index % 2 == 1 ? start + piece + end : piece);
         CommandLine.Say($"{hit.Schema}.{hit.Table} {hit.Key}");
-        Console.WriteLine("  " + string.Concat(pieces.Select((piece, index) => index % 2 == 1 ? start + piece + end : piece)));
+        Console.WriteLine("  " + string.Concat(pieces));
     }
 }

@@ -24,12 +24,20 @@ internal static class StatusCommand
 
     private static void Print(PipelineStatus status)
     {
-        CommandLine.Say($"Slot {status.Slot}: " + (status.Confirmed is null ? "does not exist." : $"{Word(status.State)}, confirmed up to {status.Confirmed}, holding {Size(status.RetainedWalBytes)} of WAL."));
+        var slot = status.Confirmed is null
+            ? "does not exist."
+            : $"{Word(status.State)}, confirmed up to {status.Confirmed}, holding {Size(status.RetainedWalBytes)} of WAL.";
+        CommandLine.Say($"Slot {status.Slot}: {slot}");
+
+        var tense = status.State == PipelinePhase.Stopped ? "was " : "";
         var width = status.Sinks.Max(sink => sink.Name.Length);
         foreach (var sink in status.Sinks)
         {
-            CommandLine.Say($"Sink {(sink.Name + ":").PadRight(width + 1)} " + (sink.Position is null ? "has never run."
-                : $"{(status.State == PipelinePhase.Stopped ? "was " : "")}{Word(sink.State)}, at {sink.Position}, {Size(sink.LagBytes)} and {sink.LagSeconds:0.0} s behind."));
+            var label = (sink.Name + ":").PadRight(width + 1);
+            var progress = sink.Position is null
+                ? "has never run."
+                : $"{tense}{Word(sink.State)}, at {sink.Position}, {Size(sink.LagBytes)} and {sink.LagSeconds:0.0} s behind.";
+            CommandLine.Say($"Sink {label} {progress}");
             if (sink.ResyncDue is { } cause)
                 CommandLine.Say($"  It is not yet level with the source. {cause}");
             foreach (var (table, why) in sink.PassedOver)
@@ -44,11 +52,19 @@ internal static class StatusCommand
             CommandLine.Say($"Copying {copy.Table} to {copy.Sink}: {copy.Fraction * 100:0}%.");
         foreach (var (table, advice) in status.BackfillsDue)
             CommandLine.Say($"A backfill of {table} is due: {advice}");
+
+        // An error that belongs to a sink has been printed with that sink.
         if (status.LastError is { } last && status.Sinks.All(sink => sink.LastError != last))
             CommandLine.Say(last.Message);
     }
 
-    private static string Word(Enum state) => state switch { PipelinePhase.Stopped => "not running", PipelinePhase.Snapshot => "taking the snapshot", SinkState.CatchingUp => "catching up", _ => state.ToString().ToLowerInvariant() };
+    private static string Word(Enum state) => state switch
+    {
+        PipelinePhase.Stopped => "not running",
+        PipelinePhase.Snapshot => "taking the snapshot",
+        SinkState.CatchingUp => "catching up",
+        _ => state.ToString().ToLowerInvariant(),
+    };
 
     private static string Size(long? bytes) => bytes switch
     {

@@ -12,28 +12,44 @@ internal static class TailCommand
     public static Command Create()
     {
         var connection = new Argument<string>("CONNECTION") { Description = "Such as postgres://user@host/database." };
-        var publication = new Option<string>("--publication") { Description = "Use this publication instead of making one, which takes the tables' owner.", HelpName = "NAME" };
-        var command = new Command("tail", "Print live changes. It needs no configuration, and leaves nothing behind.") { connection, CommandLine.Tables, publication, CommandLine.Json };
+        var publication = new Option<string>("--publication")
+        {
+            Description = "Use this publication instead of making one, which takes the tables' owner.",
+            HelpName = "NAME",
+        };
+        var command = new Command("tail", "Print live changes. It needs no configuration, and leaves nothing behind.")
+        {
+            connection,
+            CommandLine.Tables,
+            publication,
+            CommandLine.Json,
+        };
         command.SetAction(async (parsed, _) =>
         {
             using var logging = new Logging();
             using var stop = new CancellationTokenSource();
-            var signals = Array.ConvertAll([PosixSignal.SIGINT, PosixSignal.SIGTERM, PosixSignal.SIGHUP], signal => PosixSignalRegistration.Create(signal, context =>
-            {
-                context.Cancel = true;
-                stop.Cancel();
-            }));
-            var (tables, existing) = (parsed.GetValue(CommandLine.Tables) is [_, ..] named ? named : null, parsed.GetValue(publication));
-            ChangeFormat format = Console.IsOutputRedirected || parsed.GetValue(CommandLine.Json) ? new JsonFormat() : new TerminalFormat();
+            var signals = CancelOnSignals(stop);
+            var tables = parsed.GetValue(CommandLine.Tables) is [_, ..] named ? named : null;
+            var existing = parsed.GetValue(publication);
+            var asJson = Console.IsOutputRedirected || parsed.GetValue(CommandLine.Json);
+            ChangeFormat format = asJson ? new JsonFormat() : new TerminalFormat();
             var sink = BuiltInSinks.Stdout("tail", format);
+
+            // A publication that this command makes has only the wanted tables. An existing one is used as it is, so then
+            // the sink must do the filtering.
             sink.Tables = existing is null ? null : tables;
             try
             {
-                await Tail.RunAsync(parsed.GetRequiredValue(connection), tables ?? ["public.*"], existing, sink, logging.Logger, stop.Token);
+                var patterns = tables ?? ["public.*"];
+                await Tail.RunAsync(parsed.GetRequiredValue(connection), patterns, existing, sink, logging.Logger, stop.Token);
             }
-            catch (Exception e) when (e is CdcException { InnerException: SinkException } || (e is OperationCanceledException && stop.IsCancellationRequested))
+            catch (CdcException e) when (e.InnerException is SinkException)
             {
-                // A reader that has seen enough, as head does, is a normal end.
+                // The sink fails when a reader such as head has seen enough and closes the pipe. That is a normal end.
+            }
+            catch (OperationCanceledException) when (stop.IsCancellationRequested)
+            {
+                // A stop by a signal is a normal end too.
             }
             finally
             {
@@ -43,5 +59,22 @@ internal static class TailCommand
             return ExitCode.Success;
         });
         return command;
+    }
+
+    /// <summary>Makes the signals cancel the command instead of ending the process, so that it can drop its publications.</summary>
+    private static PosixSignalRegistration[] CancelOnSignals(CancellationTokenSource stop)
+    {
+        return
+        [
+            PosixSignalRegistration.Create(PosixSignal.SIGINT, Cancel),
+            PosixSignalRegistration.Create(PosixSignal.SIGTERM, Cancel),
+            PosixSignalRegistration.Create(PosixSignal.SIGHUP, Cancel),
+        ];
+
+        void Cancel(PosixSignalContext context)
+        {
+            context.Cancel = true;
+            stop.Cancel();
+        }
     }
 }

@@ -10,16 +10,29 @@ internal static class VerifyCommand
 
     public static Command Create()
     {
-        var repair = new Option<bool>("--repair") { Description = "Repair the rows that differ, through the normal delivery path, and compare again." };
-        var command = new Command("verify", "Compare a sink with the source, while writes go on.") { CommandLine.Sink, repair, CommandLine.Json };
+        var repair = new Option<bool>("--repair")
+        {
+            Description = "Repair the rows that differ, through the normal delivery path, and compare again.",
+        };
+        var command = new Command("verify", "Compare a sink with the source, while writes go on.")
+        {
+            CommandLine.Sink,
+            repair,
+            CommandLine.Json,
+        };
         command.SetAction(async (parsed, options, logger) =>
         {
             var sink = CommandLine.ReaderOf<ISinkReader>(parsed, options, "readable").Sink;
-            var (asJson, listed) = (parsed.GetValue(CommandLine.Json), 0L);
-            var result = await new PipelineAdmin(options, logger).VerifyAsync(sink.Name, parsed.GetValue(repair), Report, Summarise);
+            var asJson = parsed.GetValue(CommandLine.Json);
+            var repairs = parsed.GetValue(repair);
+            var listed = 0L;
+            var result = await new PipelineAdmin(options, logger).VerifyAsync(sink.Name, repairs, Report, Summarise);
+
+            // The JSON output has no verdict. So a failure is logged if the listed differences do not explain it: either
+            // there are none, or they are from before the repair.
             if (!asJson)
                 CommandLine.Say(result.Verdict);
-            else if (!result.IsOk && (listed == 0 || parsed.GetValue(repair)))
+            else if (!result.IsOk && (listed == 0 || repairs))
                 logger.Problem(result.Verdict);
             return result.IsOk ? ExitCode.Success : ExitCode.Failure;
 
@@ -46,13 +59,24 @@ internal static class VerifyCommand
 
     private static string NameOf(DifferenceKind kind) => kind.ToString().ToLowerInvariant();
 
-    private static string KeyOf(RowDifference difference) => difference.Key.Count == 0
-        ? "(a row without a key)"
-        : string.Join(", ", Named(difference.Table, difference.Key).Select(part => $"{part.Name}={part.Value}"));
+    private static string KeyOf(RowDifference difference)
+    {
+        if (difference.Key.Count == 0)
+            return "(a row without a key)";
+        var parts = Named(difference.Table, difference.Key).Select(part => $"{part.Name}={part.Value}");
+        return string.Join(", ", parts);
+    }
 
-    // An extra document's id may have more parts than the table's key has columns.
-    private static IEnumerable<(string Name, string Value)> Named(Table table, IReadOnlyList<string> key) =>
-        key.Count == table.KeyColumns.Count ? table.KeyColumns.Select(column => column.Name).Zip(key) : [("(id)", string.Join(' ', key).Trim())];
+    /// <summary>Pairs each value of a key with the name of its column.</summary>
+    private static IEnumerable<(string Name, string Value)> Named(Table table, IReadOnlyList<string> key)
+    {
+        // The id of a document that only the sink has may have more parts than the table's key has columns.
+        if (key.Count != table.KeyColumns.Count)
+            return [("(id)", string.Join(' ', key).Trim())];
+        return table.KeyColumns
+            .Select(column => column.Name)
+            .Zip(key);
+    }
 
     private static void PrintDifference(RowDifference difference) => JsonLine.Print(json =>
     {
@@ -76,8 +100,22 @@ internal static class VerifyCommand
         json.WriteString("skipped", table.Skipped);
     });
 
-    private static void PrintText(TableComparison table) => CommandLine.Say(table.Skipped is { } why
-        ? $"{table.Table}: not compared. {why}"
-        : table.IsOnlyInSink ? $"{table.Table}: {table.CountOf(DifferenceKind.Extra):N0} extra. The sink has rows of this table, and takes none of that name."
-        : $"{table.Table}: {table.Matching:N0} matching, {string.Join(", ", Enum.GetValues<DifferenceKind>().Select(kind => $"{table.CountOf(kind):N0} {NameOf(kind)}"))}, {table.InFlight:N0} in flight");
+    private static void PrintText(TableComparison table)
+    {
+        if (table.Skipped is { } why)
+        {
+            CommandLine.Say($"{table.Table}: not compared. {why}");
+        }
+        else if (table.IsOnlyInSink)
+        {
+            var extra = table.CountOf(DifferenceKind.Extra);
+            CommandLine.Say($"{table.Table}: {extra:N0} extra. The sink has rows of this table, and takes none of that name.");
+        }
+        else
+        {
+            var counts = Enum.GetValues<DifferenceKind>().Select(kind => $"{table.CountOf(kind):N0} {NameOf(kind)}");
+            var differences = string.Join(", ", counts);
+            CommandLine.Say($"{table.Table}: {table.Matching:N0} matching, {differences}, {table.InFlight:N0} in flight");
+        }
+    }
 }

@@ -6,7 +6,7 @@ using Serilog.Events;
 
 namespace CdcService.Configuration;
 
-/// <summary>Reads cdc.json, and the variables that override it.</summary>
+/// <summary>Reads cdc.json, and the environment variables that override it.</summary>
 internal static class ConfigFile
 {
     public const string DefaultPath = "cdc.json";
@@ -19,14 +19,19 @@ internal static class ConfigFile
         var config = Read(root, logger);
         root.ReportUnknownKeys();
 
-        // A sink that could not be read is missing from the options, which is no second problem.
-        reading.Problems.AddRange(config.Pipeline.Problems().Where(problem => !problem.StartsWith("There is no sink", StringComparison.Ordinal) || root.Declared["sinks"].Sections.Count == 0).Select(problem => $"{path}: {problem}"));
+        // A sink that could not be read has been reported and left out of the options. The complaint that there is no
+        // sink would only repeat that, so it is kept only if the configuration really lists none.
+        var listsNoSink = root.Declared["sinks"].Sections.Count == 0;
+        var problems = config.Pipeline.Problems()
+            .Where(problem => listsNoSink || !problem.StartsWith("There is no sink", StringComparison.Ordinal))
+            .Select(problem => $"{path}: {problem}");
+        reading.Problems.AddRange(problems);
         Finish(reading);
         reading.Logger = logger;
         return config;
     }
 
-    /// <summary>Reads <c>plugins</c> alone, which needs none of the secrets.</summary>
+    /// <summary>Reads only the <c>plugins</c> section, so that the secrets of the other settings need not be available.</summary>
     public static List<LoadedPlugin> LoadPlugins(string path)
     {
         var (root, reading) = Open(path, EnvironmentOverrides.Current());
@@ -37,15 +42,24 @@ internal static class ConfigFile
         return plugins;
     }
 
+    /// <summary>Parses the file and applies the variables. It reads no setting yet, so no secret is fetched.</summary>
     public static (ConfigSection Root, Reading Reading) Open(string path, List<(string Name, string Value)> variables)
     {
-        // The variables alone may be the whole configuration.
+        // The default file may be missing, because the variables alone can be the whole configuration.
         var isAbsent = path == DefaultPath && !File.Exists(path);
         if (isAbsent && variables.Count == 0)
-            throw new CdcException(CdcErrorKind.Configuration, $"There is no {path}. Write one with cdc init CONNECTION, or name another file with --config.");
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                $"There is no {path}. Write one with cdc init CONNECTION, or name another file with --config.");
+        }
+
         var file = isAbsent ? new Node("the environment") { Members = [] } : Node.Parse(TextFile.Read(path), path);
         var reading = new Reading(Path.GetDirectoryName(Path.GetFullPath(path))!);
-        return (new ConfigSection(file.Members is null ? file : EnvironmentOverrides.Apply(file, variables), "", path, reading), reading);
+
+        // A file that is not a JSON object is left as it is, for the section to report.
+        var root = file.Members is null ? file : EnvironmentOverrides.Apply(file, variables);
+        return (new ConfigSection(root, "", path, reading), reading);
     }
 
     public static ServiceConfig Read(ConfigSection root, ILogger logger)
@@ -71,15 +85,25 @@ internal static class ConfigFile
         var plugins = ReadPlugins(root);
         var entries = root.Sections("sinks");
         var sinks = new SinkConfig(options.Source, plugins, entries.Count, logger);
-        foreach (var sink in entries.Select(sinks.Read).OfType<SinkRegistration>())
-            options.Sinks.Add(sink);
+        foreach (var entry in entries)
+        {
+            if (sinks.Read(entry) is { } sink)
+                options.Sinks.Add(sink);
+        }
+
         return new ServiceConfig(options, listen, Enum.Parse<LogEventLevel>(level, ignoreCase: true), format, sinks.DeadLetters);
     }
 
+    /// <summary>Throws one error with the problems that were collected, or else marks the reading as over.</summary>
     private static void Finish(Reading reading)
     {
         if (reading.Problems.Count > 0)
-            throw new CdcException(CdcErrorKind.Configuration, string.Join('\n', reading.Problems.Take(MostProblems)) + (reading.Problems.Count > MostProblems ? "\nThere are more." : ""));
+        {
+            var listed = string.Join('\n', reading.Problems.Take(MostProblems));
+            var more = reading.Problems.Count > MostProblems ? "\nThere are more." : "";
+            throw new CdcException(CdcErrorKind.Configuration, listed + more);
+        }
+
         reading.IsOver = true;
     }
 
@@ -104,12 +128,25 @@ internal static class ConfigFile
 
     private static IPEndPoint? ReadListen(ConfigSection section)
     {
-        if (section.Text("listen", "The address and port of the status page, the health routes and /metrics.")?.Trim() is not { } text)
+        var text = section.Text("listen", "The address and port of the status page, the health routes and /metrics.");
+        if (text is null)
             return null;
-        var address = text.All(char.IsAsciiDigit) ? $"127.0.0.1:{text}" : text.Split(':') switch { ["localhost", var port] => $"127.0.0.1:{port}", ["" or "*", var port] => $"0.0.0.0:{port}", _ => text };
-        if (!IPEndPoint.TryParse(address, out var endpoint) || endpoint.Port == 0)
+        if (!IPEndPoint.TryParse(ExpandAddress(text.Trim()), out var endpoint) || endpoint.Port == 0)
             section.Problem("listen", "must be an IP address and a port, such as \"127.0.0.1:8686\"");
         return endpoint;
+    }
+
+    /// <summary>Spells out the short forms: a bare port and localhost mean loopback, and a star or no host means all interfaces.</summary>
+    private static string ExpandAddress(string text)
+    {
+        if (text.All(char.IsAsciiDigit))
+            return $"127.0.0.1:{text}";
+        return text.Split(':') switch
+        {
+            ["localhost", var port] => $"127.0.0.1:{port}",
+            ["" or "*", var port] => $"0.0.0.0:{port}",
+            _ => text,
+        };
     }
 
     private static List<LoadedPlugin> ReadPlugins(ConfigSection root)
@@ -119,6 +156,8 @@ internal static class ConfigFile
         var checksums = section.FullPath("checksums", "A sha256sum file that every file there must match.");
         if (directory is null && checksums is not null)
             section.Problem("directory", "is missing. Add it, or remove checksums");
-        return directory is null ? [] : section.Try("directory", () => PluginLoader.Load(directory, checksums)) ?? [];
+        if (directory is null)
+            return [];
+        return section.Try("directory", () => PluginLoader.Load(directory, checksums)) ?? [];
     }
 }

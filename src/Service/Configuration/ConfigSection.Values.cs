@@ -5,7 +5,7 @@ using CdcService.Replication;
 
 namespace CdcService.Configuration;
 
-// This part reads the values.
+// This part of the class reads single values and lists, and converts them to their types.
 internal sealed partial class ConfigSection
 {
     private readonly ConcurrentDictionary<Node, string> _lastTexts = [];
@@ -27,8 +27,10 @@ internal sealed partial class ConfigSection
     public override string? FullPath(string key, string meaning, string? otherwise = null)
     {
         var setting = new Setting(key, SettingKind.Text, meaning, otherwise);
-        var path = Parse(setting, text => text.Length == 0 || text.Contains('\0') ? null : text, "a path") ?? otherwise;
+        var path = Parse(setting, ValidPath, "a path") ?? otherwise;
         return path is null ? null : _reading.PathOf(path);
+
+        static string? ValidPath(string text) => text.Length == 0 || text.Contains('\0') ? null : text;
     }
 
     public override bool Flag(string key, string meaning, bool otherwise = false)
@@ -73,10 +75,12 @@ internal sealed partial class ConfigSection
     public string? OneOf(string key, string meaning, string[] choices, string? otherwise = null)
     {
         var text = TextOf(new Setting(key, SettingKind.Choice, meaning, otherwise) { Choices = choices });
-        return (text is null ? null : Choose(key, text, choices)) ?? otherwise;
+        if (text is null)
+            return otherwise;
+        return Choose(key, text, choices) ?? otherwise;
     }
 
-    /// <summary>A list of an enum's members.</summary>
+    /// <summary>Reads a list of an enum's members, by their names. Returns null if the key has no value.</summary>
     public List<T>? Choices<T>(string key, string meaning)
         where T : struct, Enum
     {
@@ -96,19 +100,31 @@ internal sealed partial class ConfigSection
     public override IReadOnlyList<string>? Tables(string key, string meaning, IReadOnlyList<string>? otherwise = null)
     {
         var patterns = List(key, meaning, otherwise);
-        return patterns is not null && Check(key, () => _ = new TableFilter(patterns)) ? patterns : otherwise;
+        if (patterns is null)
+            return otherwise;
+        var areValid = Check(key, () => _ = new TableFilter(patterns));
+        return areValid ? patterns : otherwise;
     }
 
     public override Dictionary<string, string> Map(string key, string meaning, char separator = '_')
     {
         var map = OpenSection(key, meaning);
-        return map._values.ToDictionary(entry => NameOf(entry.Key, entry.Value), entry => map.Text(entry.Key, meaning) ?? "");
+        return map._values.ToDictionary(
+            entry => NameOf(entry.Key, entry.Value),
+            entry => map.Text(entry.Key, meaning) ?? "");
 
-        string NameOf(string written, Node value) =>
-            value.IsFromEnvironment && !written.Any(char.IsLower) ? written.ToLowerInvariant().Replace('_', separator) : written;
+        // A key in capitals that comes from a variable's name is converted, so SASL_PASSWORD can stand for sasl.password.
+        string NameOf(string written, Node value)
+        {
+            var isVariableName = value.IsFromEnvironment && !written.Any(char.IsLower);
+            return isVariableName ? written.ToLowerInvariant().Replace('_', separator) : written;
+        }
     }
 
-    /// <summary>A value's text, with its references filled in. If one cannot be read any more, this is the text that it last had.</summary>
+    /// <summary>
+    /// Returns a value's text, with its <c>${…}</c> references filled in. If a reference can no longer be read, it returns the
+    /// last text that was complete.
+    /// </summary>
     public string? TextOf(string key, Node value)
     {
         if (value.Text is null)
@@ -145,7 +161,7 @@ internal sealed partial class ConfigSection
         return null;
     }
 
-    /// <summary>A lone text is a list of one. In a variable, commas part the entries.</summary>
+    /// <summary>Reads a list. A single text counts as a list of one, except in a variable, where commas separate the entries.</summary>
     private List<string>? ListOf(Setting setting)
     {
         var value = Declare(setting);
@@ -156,6 +172,7 @@ internal sealed partial class ConfigSection
         return value.IsFromEnvironment ? [.. text.Split(',', StringSplitOptions.TrimEntries)] : [text];
     }
 
+    /// <summary>Reads a setting and converts it. If <paramref name="parse"/> returns null, the value is reported as wrong.</summary>
     private T? Parse<T>(Setting setting, Func<string, T?> parse, string expected)
     {
         if (TextOf(setting) is not { } text)

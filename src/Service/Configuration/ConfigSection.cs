@@ -4,8 +4,8 @@ using CdcService.Replication.Monitoring;
 namespace CdcService.Configuration;
 
 /// <summary>
-/// One object of the configuration. Problems are collected rather than thrown, so that all are reported at once, and
-/// none repeats a value, which may be a secret. This part has the keys and the nested objects.
+/// One JSON object of the configuration. Problems are collected rather than thrown, so that all are reported at once. No
+/// problem quotes a value, because it may be a secret. This part of the class handles the keys and the nested objects.
 /// </summary>
 internal sealed partial class ConfigSection : SettingsSection
 {
@@ -18,11 +18,11 @@ internal sealed partial class ConfigSection : SettingsSection
     private readonly Reading _reading;
     private bool _takesAnyKey;
 
-    /// <param name="node">Null for an object that is left out.</param>
-    /// <param name="path">Such as <c>sinks[0]</c>.</param>
-    /// <param name="origin">Where its parent is.</param>
-    /// <param name="reading">What all sections share.</param>
-    /// <param name="hasUserKeys">Whether its keys are names of the user's, such as columns, whose case counts.</param>
+    /// <param name="node">The object, or null if the configuration leaves it out.</param>
+    /// <param name="path">The object's path in messages, such as <c>sinks[0]</c>.</param>
+    /// <param name="origin">Where its parent was written. Messages point there if the object is left out.</param>
+    /// <param name="reading">What all sections of this configuration share.</param>
+    /// <param name="hasUserKeys">Whether the user chooses its keys, such as column names. Such keys are case-sensitive.</param>
     public ConfigSection(Node? node, string path, string origin, Reading reading, bool hasUserKeys = false)
     {
         _path = path;
@@ -32,7 +32,11 @@ internal sealed partial class ConfigSection : SettingsSection
         _values = new(hasUserKeys ? StringComparer.Ordinal : StringComparer.OrdinalIgnoreCase);
         IsPresent = node is not null;
         if (node is { Members: null })
-            reading.Problems.Add($"{_origin}: {(path.Length > 0 ? path : "the file")} must be an object, in braces.");
+        {
+            var subject = path.Length > 0 ? path : "the file";
+            reading.Problems.Add($"{_origin}: {subject} must be an object, in braces.");
+        }
+
         foreach (var (key, value) in node?.Members ?? [])
         {
             if (!_values.TryAdd(key, value))
@@ -46,17 +50,24 @@ internal sealed partial class ConfigSection : SettingsSection
 
     public string Directory => _reading.Directory;
 
-    /// <summary>What has been declared so far.</summary>
+    /// <summary>The settings that have been declared so far, by key. Reading a key declares it.</summary>
     public OrderedDictionary<string, Setting> Declared { get; } = [];
 
     public override bool Has(string key) => Raw(key) is { IsNull: false };
 
-    /// <summary>A value as it was written, a JSON null too.</summary>
-    public Node? Raw(string key) =>
-        _values.GetValueOrDefault(key)
-        ?? _values.FirstOrDefault(value => value.Value.IsFromEnvironment && EnvironmentOverrides.IsSame(key, value.Key)).Value;
+    /// <summary>Returns a key's value as it was written, even if that is a JSON null. This does not declare the key.</summary>
+    public Node? Raw(string key)
+    {
+        if (_values.TryGetValue(key, out var written))
+            return written;
 
-    /// <summary>A key's first problem hides those that follow from it.</summary>
+        // A key that only a variable gives is spelled as in the variable's name, such as BATCH_SIZE for batchSize.
+        return _values
+            .FirstOrDefault(entry => entry.Value.IsFromEnvironment && EnvironmentOverrides.IsSame(key, entry.Key))
+            .Value;
+    }
+
+    /// <summary>Records only the first problem of each key, because the later ones follow from it.</summary>
     public override void Problem(string key, string problem)
     {
         if (!_reading.IsOver && _faulty.Add(key))
@@ -66,7 +77,7 @@ internal sealed partial class ConfigSection : SettingsSection
     /// <summary>Logs that a secret cannot be read again. It does nothing while the configuration is first read.</summary>
     public void Warn(string key, string problem) => _reading.Logger.Notice($"{PathOf(key)} {problem}. Its last value is used.");
 
-    /// <summary>Like <see cref="SettingsSection.Check"/>, for something that has a result.</summary>
+    /// <summary>Works like <see cref="SettingsSection.Check"/>, but returns the function's result, or the default if it failed.</summary>
     public T? Try<T>(string key, Func<T> parse)
     {
         T? result = default;
@@ -94,21 +105,27 @@ internal sealed partial class ConfigSection : SettingsSection
         var sections = Declared[key].Sections;
         if (sections.Count == 0)
         {
-            var items = list?.Items ?? (_reading.DeclaresAll ? [new Node(_origin) { Members = [] }] : []);
-            sections.AddRange(items.Select((item, index) => new ConfigSection(item, $"{PathOf(key)}[{index}]", _origin, _reading)));
+            var items = list?.Items ?? [];
+            if (list?.Items is null && _reading.DeclaresAll)
+                items = [new Node(_origin) { Members = [] }];
+            for (var index = 0; index < items.Count; index++)
+                sections.Add(new ConfigSection(items[index], $"{PathOf(key)}[{index}]", _origin, _reading));
         }
 
         return sections;
     }
 
-    /// <summary>For an object of which it is not known what keys it may have.</summary>
+    /// <summary>Turns off the report of unknown keys, for an object whose valid keys are not known.</summary>
     public void IgnoreOtherKeys() => _takesAnyKey = true;
 
     /// <summary>Reports each key that nothing has declared, here and in the nested objects.</summary>
     public void ReportUnknownKeys()
     {
         var known = Declared.Keys.Select(Raw).ToHashSet();
-        foreach (var (key, _) in _values.Where(value => !_takesAnyKey && !known.Contains(value.Value)).Take(MostUnknownKeys))
+        var unknown = _values
+            .Where(entry => !_takesAnyKey && !known.Contains(entry.Value))
+            .Take(MostUnknownKeys);
+        foreach (var (key, _) in unknown)
         {
             var hint = Spelling.Nearest(key, Declared.Keys) is { } meant
                 ? $"The nearest is \"{meant}\""
@@ -124,7 +141,10 @@ internal sealed partial class ConfigSection : SettingsSection
 
     private void MarkRequired(string key) => Declared[key].IsRequired = true;
 
-    /// <summary>A section that is read again is the same one, with the texts that it last had.</summary>
+    /// <summary>
+    /// Declares a nested object and returns its section. A later call returns the same section, which still knows the last
+    /// text of each of its secrets.
+    /// </summary>
     private ConfigSection Adopt(Setting setting, bool hasUserKeys)
     {
         var node = Declare(setting);
@@ -134,7 +154,7 @@ internal sealed partial class ConfigSection : SettingsSection
         return sections[0];
     }
 
-    /// <summary>Returns the key's value. Null if it has none.</summary>
+    /// <summary>Records that the setting exists, and returns its value, or null if it has none.</summary>
     private Node? Declare(Setting setting)
     {
         if (!_reading.IsOver)

@@ -7,7 +7,10 @@ namespace CdcService.Configuration;
 /// <summary>Reads a section's <c>connection</c>, with the settings that say how to log in.</summary>
 internal static class ConnectionConfig
 {
-    /// <summary>Returns what gives the connection's text, with its secrets as they are at each call. Null if there is none, or it is wrong.</summary>
+    /// <summary>
+    /// Returns a function that gives the connection string. Each call reads the secrets anew, so that they can be rotated
+    /// without a restart. Returns null if the section has no connection, or a wrong one.
+    /// </summary>
     public static Func<string>? Read(ConfigSection section, string meaning)
     {
         var text = section.Text("connection", meaning);
@@ -17,6 +20,7 @@ internal static class ConnectionConfig
             return null;
         if (!usesIam)
             return Current;
+
         region ??= RdsIam.RegionOf(settings.Host!) ?? Environment.GetEnvironmentVariable("AWS_REGION");
         if (string.IsNullOrWhiteSpace(region) || !region.All(c => char.IsAsciiLetterOrDigit(c) || c == '-'))
         {
@@ -34,7 +38,8 @@ internal static class ConnectionConfig
         {
             try
             {
-                return last = iam.WithToken(Current());
+                last = iam.WithToken(Current());
+                return last;
             }
             catch (CdcException e)
             {

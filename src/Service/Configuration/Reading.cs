@@ -3,27 +3,43 @@ using Microsoft.Extensions.Logging.Abstractions;
 
 namespace CdcService.Configuration;
 
-/// <summary>What all sections of one configuration share.</summary>
-/// <param name="directory">Where relative paths start.</param>
+/// <summary>The state that all sections of one configuration share while it is read.</summary>
+/// <param name="directory">The directory at which relative paths start.</param>
 internal sealed class Reading(string directory)
 {
     public string Directory => directory;
 
     public List<string> Problems { get; } = [];
 
-    /// <summary>From then on a setting is read again only for its secrets, from any task, and one that cannot be keeps its last value.</summary>
+    /// <summary>
+    /// Whether the configuration has been loaded. From then on, a setting is read again only to refresh its secrets, and any
+    /// task may do so. A secret that cannot be read then keeps its last value.
+    /// </summary>
     public bool IsOver { get; set; }
 
-    /// <summary>Whether an empty list of objects is given one entry, so that the settings of its entries are declared too.</summary>
+    /// <summary>
+    /// Whether a list of objects that is left out gets one empty entry, so that the settings of its entries are declared too.
+    /// This serves to generate the JSON Schema and the manual's tables.
+    /// </summary>
     public bool DeclaresAll { get; set; }
 
-    /// <summary>Is told when a secret cannot be read again.</summary>
+    /// <summary>The logger that gets a notice when a secret cannot be read again.</summary>
     public ILogger Logger { get; set; } = NullLogger.Instance;
 
-    /// <summary>What each command printed. Until the reading is over, a command is run only once, however often its setting is asked for.</summary>
+    /// <summary>
+    /// The output of each secret command. While the configuration is being loaded, a command runs only once, however often its
+    /// setting is read.
+    /// </summary>
     public Dictionary<string, string> Outputs { get; } = [];
 
-    public string PathOf(string given) => given is "~" or ['~', '/', ..]
-        ? Path.GetFullPath(Environment.GetFolderPath(Environment.SpecialFolder.UserProfile, Environment.SpecialFolderOption.DoNotVerify) + given[1..])
-        : Path.GetFullPath(given, directory);
+    /// <summary>Makes a path absolute. It starts at <see cref="Directory"/>, or after <c>~</c> at the home folder.</summary>
+    public string PathOf(string given)
+    {
+        var startsAtHome = given is "~" or ['~', '/', ..];
+        if (!startsAtHome)
+            return Path.GetFullPath(given, directory);
+
+        var home = Environment.GetFolderPath(Environment.SpecialFolder.UserProfile, Environment.SpecialFolderOption.DoNotVerify);
+        return Path.GetFullPath(home + given[1..]);
+    }
 }

@@ -10,7 +10,10 @@ internal static class RuleConfig
         var rules = sink.Rules;
         var tables = section.Tables("tables", "Patterns of the tables that it gets. The default is all.") ?? sink.Tables;
         var excluded = section.Tables("excludeTables", "Patterns of the tables that it does not get.");
-        sink.Tables = excluded is null ? tables : [.. tables ?? ["*.*"], .. excluded.Select(pattern => "!" + pattern)];
+        if (excluded is null)
+            sink.Tables = tables;
+        else
+            sink.Tables = [.. tables ?? ["*.*"], .. excluded.Select(pattern => "!" + pattern)];
         rules.SkippedOperations.UnionWith(SkippedOperations(section));
 
         var isDdlListed = Operations(section)?.Contains(Operation.Ddl) == true;
@@ -25,8 +28,10 @@ internal static class RuleConfig
             "Prefixes of the pg_logical_emit_message messages that it gets, with * for any characters. "
             + "The default is all, or none if the sink has a list of tables.");
 
-        // Excluding tables has given the sink a list, which must not cost it its messages.
-        rules.Messages = messages ?? rules.Messages ?? (tables is null && excluded is not null ? ["*"] : null);
+        // By default, a sink with a list of tables gets no messages. One that only excludes tables was given such a list
+        // above, so it must ask for all messages to keep getting them.
+        var onlyExcludes = tables is null && excluded is not null;
+        rules.Messages = messages ?? rules.Messages ?? (onlyExcludes ? ["*"] : null);
         rules.SkippedOrigins.AddRange(
             section.List("excludeOrigins", "Replication origins whose changes are skipped. * skips all that have one.") ?? []);
         rules.Tables.AddRange(section.Sections("rules").Select(ReadRule));
@@ -64,7 +69,7 @@ internal static class RuleConfig
         };
     }
 
-    /// <summary>Null for a mask that is wrong, which has been reported.</summary>
+    /// <summary>Reads a column's mask. If the mask is wrong, it reports the problem and returns null.</summary>
     private static Mask? ReadMask(ConfigSection masks, string column)
     {
         var section = masks.Section(column);
@@ -88,7 +93,7 @@ internal static class RuleConfig
         }
     }
 
-    /// <summary>Reads a value, a list of values, or an object of comparisons.</summary>
+    /// <summary>Reads a column's conditions, which are written as a value, a list of values, or an object of comparisons.</summary>
     private static List<Condition?> ReadConditions(ConfigSection where, string column)
     {
         if (where.Raw(column)!.Members is null)
@@ -105,7 +110,8 @@ internal static class RuleConfig
     private static Condition? ReadCondition(ConfigSection section, string key, string column, Comparison comparison)
     {
         var written = section.Raw(key)!;
-        var operands = (written.Items ?? [written]).ConvertAll(value => value.IsNull ? null : section.TextOf(key, value));
+        var values = written.Items ?? [written];
+        var operands = values.ConvertAll(value => value.IsNull ? null : section.TextOf(key, value));
         return section.Try(key, () => new Condition(column, comparison, operands));
     }
 }

@@ -12,5 +12,10 @@ internal enum LogFormat
     Json,
 }
 
-/// <summary>All that cdc.json says.</summary>
-internal sealed record ServiceConfig(PipelineOptions Pipeline, IPEndPoint? Listen, LogEventLevel LogLevel, LogFormat LogFormat, Dictionary<string, DeadLetterDirectory> DeadLetters);
+/// <summary>The whole configuration of the service, as it was read from cdc.json.</summary>
+internal sealed record ServiceConfig(
+    PipelineOptions Pipeline,
+    IPEndPoint? Listen,
+    LogEventLevel LogLevel,
+    LogFormat LogFormat,
+    Dictionary<string, DeadLetterDirectory> DeadLetters);

@@ -11,17 +11,21 @@ internal enum SettingKind
     Choice,
     Choices,
 
-    /// <summary>An object whose keys are the user's own.</summary>
+    /// <summary>An object whose keys the user chooses, such as column names.</summary>
     Map,
+
+    /// <summary>A nested object with settings of its own.</summary>
     Child,
+
+    /// <summary>A list of such objects.</summary>
     Children,
 }
 
-/// <summary>A key that a reader has declared. The JSON Schema and the manual's tables are made from these.</summary>
+/// <summary>A key that was declared by being read. The JSON Schema and the manual's tables are made from these.</summary>
 /// <param name="Key">The key.</param>
 /// <param name="Kind">What its value must be.</param>
-/// <param name="Meaning">Sentences for the manual.</param>
-/// <param name="Default">The default as it would be written. Null if there is none.</param>
+/// <param name="Meaning">The sentences that describe it in the manual.</param>
+/// <param name="Default">The default as a user would write it, or null if there is none.</param>
 internal sealed record Setting(string Key, SettingKind Kind, string Meaning = "", string? Default = null)
 {
     public string[] Choices { get; init; } = [];

@@ -6,23 +6,28 @@ using Microsoft.Extensions.Logging;
 
 namespace CdcService.Configuration;
 
-/// <summary>Reads the entries of <c>sinks</c>: each type's plugin reads its own settings, and this class those that every sink has.</summary>
+/// <summary>
+/// Reads the entries of <c>sinks</c>. This class reads the settings that every sink has, and the plugin of each type reads
+/// that type's own.
+/// </summary>
 internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugins, int count, ILogger logger)
 {
     private readonly List<LoadedPlugin> _types = [.. PluginLoader.BuiltIn, .. plugins];
     private readonly HashSet<string> _claimed = [];
 
-    /// <summary>The directories of the sinks that have been read, by name.</summary>
+    /// <summary>The dead-letter directories of the sinks that have been read so far, by the sink's name.</summary>
     public Dictionary<string, DeadLetterDirectory> DeadLetters { get; } = [];
 
-    /// <summary>Null for an entry whose type is wrong, which has been reported.</summary>
+    /// <summary>Reads one entry. If its type is wrong or cannot be set up, it reports the problem and returns null.</summary>
     public SinkRegistration? Read(ConfigSection section)
     {
         var id = section.OneOf("type", "A built-in type, or a plugin's id.", [.. _types.Select(type => type.Id)]);
         section.Require("type", "\"stdout\"");
         var name = section.Text("name", "The name that its checkpoint is kept under, by default the type. A new name is a new sink.");
-        if (id is null || Register(_types.Find(type => type.Id == id)!, name ?? id, section) is not { } sink)
+        var sink = id is null ? null : Register(_types.Find(type => type.Id == id)!, name ?? id, section);
+        if (id is null || sink is null)
         {
+            // The entry's other keys may not have been declared, so they would be reported as unknown even if they are right.
             section.IgnoreOtherKeys();
             return null;
         }
@@ -38,8 +43,9 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
             "deadLetters", "A directory for events that the sink refuses for good. Without it, such an event stops the sink.");
         if (deadLetters is not null)
         {
-            DeadLetters[sink.Name] = new DeadLetterDirectory(deadLetters, sink.Name, new JsonFormat());
-            sink.DeadLetter = DeadLetters[sink.Name].KeepAsync;
+            var directory = new DeadLetterDirectory(deadLetters, sink.Name, new JsonFormat());
+            DeadLetters[sink.Name] = directory;
+            sink.DeadLetter = directory.KeepAsync;
         }
 
         sink.BatchBytes = section.Size("batchSize", "About how large a batch may be.", sink.BatchBytes);
@@ -48,8 +54,9 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
     }
 
     /// <summary>
-    /// Where the sink writes, from its settings as they are written, so that it is the same in each container and has no secret.
-    /// Its hash is stored, so these keys must stay as they are.
+    /// Describes where the sink writes, which helps to tell two pipelines apart. It uses the settings as they are written,
+    /// without filling in references, so that the result is the same in each container and holds no secret. A hash of the
+    /// result is stored, so the list of keys must not change.
     /// </summary>
     private static string DestinationOf(string type, ConfigSection section)
     {
@@ -67,7 +74,8 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
             IsOnlySink = count == 1,
         };
 
-        // A loaded plugin may ask for its format only when its sink is opened, which is too late to read settings.
+        // The format of an external plugin is read now. The plugin might not ask for it until its sink is opened, and by then
+        // it is too late to read settings.
         var format = type.IsBuiltIn ? null : setup.Format;
         var sink = section.Try("type", () => type.Register(setup));
         sink?.Format ??= format;

@@ -2,12 +2,13 @@ using CdcService.Replication;
 
 namespace CdcService.Configuration;
 
-/// <summary>Reads <c>source</c>.</summary>
+/// <summary>Reads the <c>source</c> section.</summary>
 internal static class SourceConfig
 {
     public static SourceOptions Read(ConfigSection section)
     {
-        // A wrong connection has been reported. The stand-in keeps everything else that parses it from reporting it again.
+        // ConnectionConfig reports a wrong connection. "postgres://" is a valid stand-in for that case, so that other code which
+        // parses the connection does not report it again.
         var source = new SourceOptions
         {
             Connection = "postgres://",
