@@ -78,13 +78,15 @@ conda_opensearch() {
   conda_server opensearch opensearch=2.19.1 openjdk=21 && mkdir -p "$CDC_TEST_SERVERS/opensearch/libexec/opensearch/plugins"
 }
 
-# AWS's own signer for JavaScript, which cdc's RDS tokens are compared with.
+# AWS's own signers for JavaScript, which cdc's RDS and MSK tokens are compared with.
 need_rds_signer() {
-  [ ! -d "$CDC_TEST_SERVERS/rds-signer/node_modules/@aws-sdk/rds-signer" ] || return 0
+  local modules="$CDC_TEST_SERVERS/rds-signer/node_modules"
+  [ ! -d "$modules/@aws-sdk/rds-signer" ] || [ ! -d "$modules/aws-msk-iam-sasl-signer-js" ] || return 0
   need npm npm node
-  echo "Installing @aws-sdk/rds-signer" >&2
+  echo "Installing @aws-sdk/rds-signer and aws-msk-iam-sasl-signer-js" >&2
   mkdir -p "$CDC_TEST_SERVERS/rds-signer"
-  quietly npm install --prefix "$CDC_TEST_SERVERS/rds-signer" --ignore-scripts --no-audit --no-fund @aws-sdk/rds-signer@3
+  quietly npm install --prefix "$CDC_TEST_SERVERS/rds-signer" --ignore-scripts --no-audit --no-fund \
+    @aws-sdk/rds-signer@3 aws-msk-iam-sasl-signer-js@1
 }
 
 # postgres_bin MAJOR: prints the directory of that version's programs, which are the system's or else conda-forge's.

@@ -4,13 +4,23 @@ using Confluent.Kafka.Admin;
 
 namespace CdcService.Support;
 
+/// <summary>The protocol's numbers for the requests that tests make fail.</summary>
+public enum KafkaRequest
+{
+    Produce = 0,
+    Fetch = 1,
+    FindCoordinator = 10,
+    InitProducerId = 22,
+    AddPartitionsToTxn = 24,
+    EndTxn = 26,
+}
+
 /// <summary>
 /// The real cluster that <c>CDC_TEST_KAFKA</c> names, or else a stand-in: librdkafka's mock cluster, which speaks the
 /// wire protocol over TCP and keeps only the last few megabytes of each partition.
 /// </summary>
 public sealed partial class KafkaCluster : IDisposable
 {
-    private const short ProduceRequest = 0;
     private const int AllBrokers = -1;
 
     private readonly nint _owner;
@@ -53,7 +63,7 @@ public sealed partial class KafkaCluster : IDisposable
             return;
         }
 
-        using var admin = new AdminClientBuilder(new AdminClientConfig { BootstrapServers = BootstrapServers }).Build();
+        using var admin = Admin();
         var specification = new TopicSpecification { Name = topic, NumPartitions = partitions, ReplicationFactor = -1, Configs = settings };
         await admin.CreateTopicsAsync([specification]);
         await Wait.Until(() => admin.GetMetadata(TimeSpan.FromSeconds(10)).Topics.Any(IsCreatedWithLeaders));
@@ -62,8 +72,31 @@ public sealed partial class KafkaCluster : IDisposable
     }
 
     /// <summary>The next produce requests get these errors, one each.</summary>
-    public void FailProduceRequests(params ErrorCode[] errors) =>
-        rd_kafka_mock_push_request_errors_array(_mock, ProduceRequest, errors.Length, Array.ConvertAll(errors, error => (int)error));
+    public void FailProduceRequests(params ErrorCode[] errors) => FailRequests(KafkaRequest.Produce, errors);
+
+    /// <summary>The next requests of a kind get these errors, one each.</summary>
+    public void FailRequests(KafkaRequest kind, params ErrorCode[] errors) =>
+        rd_kafka_mock_push_request_errors_array(_mock, (short)kind, errors.Length, Array.ConvertAll(errors, error => (int)error));
+
+    public void StopFailing(KafkaRequest kind) => rd_kafka_mock_clear_request_errors(_mock, (short)kind);
+
+    /// <summary>Delays each answer.</summary>
+    public void SetRoundTrip(int milliseconds) => Check(rd_kafka_mock_broker_set_rtt(_mock, AllBrokers, milliseconds));
+
+    public IAdminClient Admin() => new AdminClientBuilder(new AdminClientConfig { BootstrapServers = BootstrapServers }).Build();
+
+    public async Task DeleteTopicAsync(string topic)
+    {
+        if (IsStandIn)
+        {
+            Check(rd_kafka_mock_topic_delete(_mock, topic));
+            return;
+        }
+
+        using var admin = Admin();
+        await admin.DeleteTopicsAsync([topic]);
+        await Wait.Until(() => admin.GetMetadata(Wait.Deadline).Topics.All(found => found.Topic != topic));
+    }
 
     public void SetDown(int broker = AllBrokers)
     {
@@ -79,7 +112,7 @@ public sealed partial class KafkaCluster : IDisposable
     public void Advertise(int proxyPort)
     {
         rd_kafka_mock_broker_set_host_port(_mock, 1, "127.0.0.1", proxyPort);
-        Check(rd_kafka_mock_set_apiversion(_mock, ProduceRequest, 0, 7));
+        Check(rd_kafka_mock_set_apiversion(_mock, (short)KafkaRequest.Produce, 0, 7));
         BootstrapServers = $"127.0.0.1:{proxyPort}";
     }
 
@@ -125,6 +158,15 @@ public sealed partial class KafkaCluster : IDisposable
 
     [LibraryImport("librdkafka")]
     private static partial void rd_kafka_mock_push_request_errors_array(nint cluster, short apiKey, nint count, int[] errors);
+
+    [LibraryImport("librdkafka")]
+    private static partial void rd_kafka_mock_clear_request_errors(nint cluster, short apiKey);
+
+    [LibraryImport("librdkafka", StringMarshalling = StringMarshalling.Utf8)]
+    private static partial int rd_kafka_mock_topic_delete(nint cluster, string topic);
+
+    [LibraryImport("librdkafka")]
+    private static partial int rd_kafka_mock_broker_set_rtt(nint cluster, int broker, int milliseconds);
 
     [LibraryImport("librdkafka")]
     private static partial int rd_kafka_mock_broker_set_down(nint cluster, int broker);

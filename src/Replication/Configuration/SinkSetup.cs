@@ -41,6 +41,10 @@ public sealed class SinkSetup
     /// <summary>The service's log. Keep row data and secrets out of it.</summary>
     public ILogger Logger { get; internal init; } = NullLogger.Instance;
 
+    /// <summary>Signs with the service's AWS credentials, which it finds as AWS's own tools do.</summary>
+    public AwsPresigner PresignForAws { get; internal init; } =
+        (_, _, _, _) => throw new CdcException(CdcErrorKind.Configuration, "This host has no AWS credentials.");
+
     /// <summary>Whether the pipeline has no other sink.</summary>
     public bool IsOnlySink { get; internal init; }
 

@@ -64,6 +64,9 @@ internal sealed class SinkWorker(
             if (!await queue.SetAsideAsync(position, KeepAsync))
                 throw;
             monitor.DeadLettered(position);
+
+            // A sink may have failed a few times to find the change to blame. That must not slow its search for the next.
+            _backoff.Reset();
             logger.DeadLettered(registration.Name, position, e.Message);
 
             ValueTask KeepAsync(Change change)

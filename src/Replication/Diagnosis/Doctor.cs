@@ -9,21 +9,20 @@ namespace CdcService.Replication.Diagnosis;
 /// <summary>Checks a set-up from end to end, and changes nothing.</summary>
 internal static class Doctor
 {
-    private static readonly TimeSpan SinkTimeout = TimeSpan.FromSeconds(10);
-
     public static async Task<List<Finding>> RunAsync(PipelineOptions options, CancellationToken cancellationToken)
     {
-        // The sinks are checked in the background, while the state and the source are checked here.
-        var sinkChecks = options.Sinks.Select(sink => Task.Run(() => CheckAsync(sink, cancellationToken), cancellationToken));
-        var sinks = Task.WhenAll(sinkChecks);
+        // The sinks are reached in the background, while the state and the source are checked here.
+        var sinks = options.Sinks.Select(sink => new SinkChecks(sink, cancellationToken)).ToList();
+        sinks.ForEach(sink => sink.Start());
+        var captured = new List<Table>();
         var findings = new List<Finding>();
         await using var store = options.OpenStateToRead();
 
         // If the saved state cannot be read, the source is still checked, against this empty state.
         var saved = await PipelineState.LoadAsync(new MemoryStateStore());
         findings.AddRange(await Finding.TryAsync("state", LoadStateAsync));
-        findings.AddRange(await Finding.TryAsync("connection", () => CheckSourceAsync(options, saved, cancellationToken)));
-        foreach (var ofSink in await sinks)
+        findings.AddRange(await Finding.TryAsync("connection", () => CheckSourceAsync(options, saved, captured, cancellationToken)));
+        foreach (var ofSink in await Task.WhenAll(sinks.Select(sink => sink.FinishAsync(captured, saved, options.Source.Slot))))
             findings.AddRange(ofSink);
         return findings;
 
@@ -37,7 +36,7 @@ internal static class Doctor
     }
 
     private static async Task<IEnumerable<Finding>> CheckSourceAsync(
-        PipelineOptions options, PipelineState saved, CancellationToken cancellationToken)
+        PipelineOptions options, PipelineState saved, List<Table> captured, CancellationToken cancellationToken)
     {
         await using var database = await SourceDatabase.ConnectAsync(options.Source, cancellationToken);
         var server = new ServerChecks(options, database, saved, cancellationToken);
@@ -52,7 +51,7 @@ internal static class Doctor
             .. await Finding.TryAsync("synchronous", server.SynchronousAsync),
             .. await Finding.TryAsync("feedback", server.FeedbackAsync),
             .. await Finding.TryAsync("publication", tables.PublicationAsync),
-            .. await Finding.TryAsync("tables", tables.TablesAsync),
+            .. await Finding.TryAsync("tables", () => tables.TablesAsync(captured)),
             .. await Finding.TryAsync("ddl_trigger", tables.DdlTriggerAsync),
         ];
     }
@@ -77,30 +76,5 @@ internal static class Doctor
         await using var connection = await database.OpenAsync(cancellationToken);
         var table = new OwnTable(options.StateTable);
         await table.RequireUsableAsync(connection, ["SELECT", "INSERT", "UPDATE", "DELETE"], cancellationToken);
-    }
-
-    private static Task<IEnumerable<Finding>> CheckAsync(SinkRegistration sink, CancellationToken cancellationToken)
-    {
-        var check = $"sink {sink.Name}";
-        return Finding.TryAsync(check, ReachAsync);
-
-        async Task<IEnumerable<Finding>> ReachAsync()
-        {
-            if (sink.Check is null)
-                return [new(check, Verdict.Ok, "It has nothing to check.")];
-            using var patience = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);
-            patience.CancelAfter(SinkTimeout);
-            try
-            {
-                await sink.Check(patience.Token).WaitAsync(patience.Token);
-            }
-            catch (Exception e) when (e is not CdcException)
-            {
-                var cause = e is OperationCanceledException ? "It does not answer" : e.Message.TrimEnd('.');
-                throw new IOException($"{cause}. Check the sink's settings, and that its destination is up.", e);
-            }
-
-            return [new(check, Verdict.Ok, "It can be reached.")];
-        }
     }
 }

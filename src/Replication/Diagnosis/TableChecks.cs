@@ -65,7 +65,8 @@ internal sealed class TableChecks(
         return findings;
     }
 
-    public async Task<IEnumerable<Finding>> TablesAsync()
+    /// <param name="described">Receives the captured tables, for the checks of the sinks.</param>
+    public async Task<IEnumerable<Finding>> TablesAsync(List<Table> described)
     {
         var warnings = new WarningLog(NullLogger.Instance);
         var publications = new Publications(_source, warnings, saved.Catalog);
@@ -74,6 +75,7 @@ internal sealed class TableChecks(
         var checksSource = published?.IsOwned != false;
         await PatternCheck.RunAsync(options, saved.Backfills, warnings, database, captured, checksSource, cancellationToken);
         await saved.Catalog.LoadAsync(database, captured, cancellationToken);
+        described.AddRange(captured.Select(saved.Catalog.Describe));
         foreach (var sink in options.Sinks)
             RuleCheck.Run(sink, _source, captured, saved.Catalog, isFirstRun: saved.LastSaved is null, warnings);
         foreach (var table in captured)

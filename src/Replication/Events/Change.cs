@@ -129,6 +129,38 @@ public readonly struct Change
     /// <summary>A copy that stays valid.</summary>
     public Change Clone() => CopyTo(new ChangeBuffer());
 
+    /// <summary>A copy that stays valid, in which some values of the old and the new row are replaced.</summary>
+    /// <param name="replace">
+    /// Gets each value that is present. It returns null to keep it, or else PostgreSQL's text for another value of the column's type.
+    /// </param>
+    public Change WithValues(Func<Value, string?> replace)
+    {
+        if (Table is null || Operation == Operation.Ddl)
+            return Clone();
+        var buffer = new ChangeBuffer();
+        var record = Record;
+        record.Before = Store(WholeRow(record.Before));
+        record.After = Store(WholeRow(record.After));
+        buffer.Add(record);
+        return AsLastOf(buffer);
+
+        int Store(Row? row)
+        {
+            if (row is not { } values)
+                return ChangeRecord.NoRow;
+            var first = buffer.Cells.Count;
+            foreach (var value in values)
+            {
+                if (value.Kind != ValueKind.Present)
+                    buffer.Cells.Add(Cell.Without(value.Kind));
+                else
+                    buffer.Cells.Add(buffer.Store(replace(value) is { } text ? Encoding.UTF8.GetBytes(text) : value.Text));
+            }
+
+            return first;
+        }
+    }
+
     /// <summary>The operation, table and id, without any row data.</summary>
     public override string ToString() => $"{Operation.ToString().ToLowerInvariant()} {Table?.ToString() ?? MessagePrefix} (id {Position})";
 

@@ -31,8 +31,8 @@ internal sealed class ComparedTable(int index, PublishedTable? source, Table tab
     /// <summary>The position of the last truncate in the sink's log. The sink's rows from before it do not count.</summary>
     public Position TruncatedAt { get; set; }
 
-    /// <summary>For a table without a key, the id of the last event that was counted. It shows which events are repeats.</summary>
-    public Position LastKeylessId { get; set; }
+    /// <summary>For a table without a key, the id of each partition's last event that was counted. It shows the repeats.</summary>
+    public Dictionary<int, Position> LastKeylessIds { get; } = [];
 
     public long Matching { get; set; }
 

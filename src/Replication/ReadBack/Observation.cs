@@ -24,6 +24,12 @@ internal readonly record struct Observation(ObservationKind Kind, int Table, str
     /// <summary>Where the event stands in the sink's order. It does not count if the table's last truncate is later.</summary>
     public Position Position { get; init; }
 
+    /// <summary>See <see cref="SinkContents.SetPlace"/>.</summary>
+    public int Partition { get; init; }
+
+    /// <summary>See <see cref="SinkContents.SetPlace"/>.</summary>
+    public Position Id { get; init; }
+
     public ColumnDigest[] Columns { get; init; } = [];
 
     /// <summary>
@@ -37,13 +43,13 @@ internal readonly record struct Observation(ObservationKind Kind, int Table, str
         var kind = (ObservationKind)reader.ReadByte();
         var table = reader.Read7BitEncodedInt();
         var key = reader.ReadString();
-        var lsn = new Lsn((ulong)reader.Read7BitEncodedInt64());
-        var ordinal = reader.Read7BitEncodedInt64();
-        var sequence = reader.Read7BitEncodedInt64();
+        var position = ReadPosition(reader);
+        var partition = reader.Read7BitEncodedInt();
+        var id = ReadPosition(reader);
         var text = reader.ReadBoolean() ? reader.ReadString() : null;
         var columns = new ColumnDigest[reader.Read7BitEncodedInt()];
         reader.ReadExactly(MemoryMarshal.AsBytes(columns.AsSpan()));
-        return new Observation(kind, table, key) { Position = new Position(lsn, ordinal, sequence), Text = text, Columns = columns };
+        return new Observation(kind, table, key) { Position = position, Partition = partition, Id = id, Text = text, Columns = columns };
     }
 
     public void Write(BinaryWriter writer)
@@ -51,13 +57,28 @@ internal readonly record struct Observation(ObservationKind Kind, int Table, str
         writer.Write((byte)Kind);
         writer.Write7BitEncodedInt(Table);
         writer.Write(Key);
-        writer.Write7BitEncodedInt64((long)Position.Lsn.Value);
-        writer.Write7BitEncodedInt64(Position.Ordinal);
-        writer.Write7BitEncodedInt64(Position.Sequence);
+        Write(writer, Position);
+        writer.Write7BitEncodedInt(Partition);
+        Write(writer, Id);
         writer.Write(Text is not null);
         if (Text is not null)
             writer.Write(Text);
         writer.Write7BitEncodedInt(Columns.Length);
         writer.Write(MemoryMarshal.AsBytes(Columns.AsSpan()));
+    }
+
+    private static Position ReadPosition(BinaryReader reader)
+    {
+        var lsn = new Lsn((ulong)reader.Read7BitEncodedInt64());
+        var ordinal = reader.Read7BitEncodedInt64();
+        var sequence = reader.Read7BitEncodedInt64();
+        return new Position(lsn, ordinal, sequence);
+    }
+
+    private static void Write(BinaryWriter writer, Position position)
+    {
+        writer.Write7BitEncodedInt64((long)position.Lsn.Value);
+        writer.Write7BitEncodedInt64(position.Ordinal);
+        writer.Write7BitEncodedInt64(position.Sequence);
     }
 }

@@ -34,7 +34,7 @@ internal static class RowComparer
             {
                 table.InFlight += Math.Max(1, row.InSource);
             }
-            else if (row.InSource == row.InSink && (row.InSource == 0 || RowDigest.AreEqual(row.Source!, row.Stored!)))
+            else if (row.InSource == row.InSink && (row.InSource == 0 || HasSourceValues(row)))
             {
                 table.Matching += row.InSource;
             }
@@ -53,8 +53,32 @@ internal static class RowComparer
         }
     }
 
+    private static bool HasSourceValues(RowState row) => RowDigest.AreEqual(row.Source!, Complete(row.Stored!, former: null, row.Older));
+
     private static void Apply(ref RowState row, Observation observation, ColumnDigest[]? former, bool isCounted)
     {
+        if (observation.Kind is ObservationKind.Stored or ObservationKind.Deleted)
+        {
+            var isOlder = observation.Partition != row.Partition && observation.Id < row.Id;
+            if (!isOlder)
+            {
+                row.Partition = observation.Partition;
+                row.Id = observation.Id;
+            }
+            else if (!isCounted)
+            {
+                // A newer event was read first. This one can still supply the values which that one left unchanged.
+                if (observation.Kind == ObservationKind.Stored)
+                    row.Older = Complete(observation.Columns, former, row.Older);
+                return;
+            }
+            else if (observation.Kind == ObservationKind.Stored && row.EarlyDeletes > 0)
+            {
+                row.EarlyDeletes--;
+                return;
+            }
+        }
+
         switch (observation.Kind)
         {
             case ObservationKind.InSource:
@@ -68,6 +92,7 @@ internal static class RowComparer
                 break;
             case ObservationKind.Deleted:
                 // The columns are kept: when a key changes, the old key's tombstone comes before the event that needs them.
+                row.EarlyDeletes += isCounted && row.InSink == 0 ? 1 : 0;
                 row.InSink = isCounted ? Math.Max(0, row.InSink - 1) : 0;
                 break;
             default:
@@ -115,6 +140,12 @@ internal static class RowComparer
         public bool IsInFlight;
         public ColumnDigest[]? Source;
         public ColumnDigest[]? Stored;
+        public ColumnDigest[]? Older;
+
+        // Deletes of a row without a key that found none. Its insert may be in a partition that is read later.
+        public int EarlyDeletes;
+        public int Partition;
+        public Position Id;
         public string? RowKey;
     }
 }

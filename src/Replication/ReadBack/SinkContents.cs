@@ -14,6 +14,8 @@ public sealed class SinkContents
     private readonly Dictionary<(string, string), ComparedTable> _tables;
     private readonly bool _ownsDestination;
     private long _order;
+    private int _partition;
+    private Position _id;
 
     internal SinkContents(ObservationLog observations, List<ComparedTable> tables, IEnumerable<TableName> former, bool ownsDestination)
     {
@@ -35,6 +37,18 @@ public sealed class SinkContents
 
     /// <summary>Whether only some of the sink's tables were asked for, so that the others must not count as leftovers.</summary>
     internal bool IgnoresLeftovers { get; init; }
+
+    /// <summary>
+    /// For a log that may have one key in several partitions: says where the rows and events are that are added next. Within a
+    /// partition a key's last event counts, and between partitions the one with the higher id.
+    /// </summary>
+    /// <param name="partition">The partition's number.</param>
+    /// <param name="id">The id of the event, or the default if it has none.</param>
+    public void SetPlace(int partition, Position id)
+    {
+        _partition = partition;
+        _id = id;
+    }
 
     /// <summary>Adds a stored row of a table that the sink does not take.</summary>
     /// <param name="schema">The schema's name.</param>
@@ -64,7 +78,7 @@ public sealed class SinkContents
         var compared = _tables[(table.Schema, table.Name)];
         using var document = row.IsEmpty ? null : JsonValues.Parse(row);
         var kind = document is null ? ObservationKind.Deleted : ObservationKind.Stored;
-        _observations.Add(new Observation(kind, compared.Index, string.Join('\0', key))
+        Add(new Observation(kind, compared.Index, string.Join('\0', key))
         {
             // This is what the destination holds now, so it comes after any truncate.
             Position = new Position(new Lsn(ulong.MaxValue), 0),
@@ -108,6 +122,8 @@ public sealed class SinkContents
         }
     }
 
+    private void Add(Observation observation) => _observations.Add(observation with { Partition = _partition, Id = _id });
+
     private ComparedTable? TableOf(string schema, string name, JsonElement change)
     {
         if (_tables.TryGetValue((schema, name), out var known))
@@ -142,7 +158,7 @@ public sealed class SinkContents
         {
             table.TruncatedAt = Position.Max(table.TruncatedAt, order);
             if (isLogOrdered)
-                table.LastKeylessId = default;
+                table.LastKeylessIds.Clear();
             return;
         }
 
@@ -153,30 +169,30 @@ public sealed class SinkContents
         {
             // Without a key, equal rows are counted, so an event that was delivered twice must count only once.
             var id = IdOf(change);
-            if (id <= table.LastKeylessId)
+            if (id <= table.LastKeylessIds.GetValueOrDefault(_partition))
                 return;
-            table.LastKeylessId = id;
+            table.LastKeylessIds[_partition] = id;
         }
 
         // Without a key, an update counts as a delete of the old row and an insert of the new one.
         var oldKey = before.ValueKind == JsonValueKind.Object ? RowDigest.KeyOf(table.Table, before) : null;
         var isDelete = after.ValueKind != JsonValueKind.Object;
         if (isDelete || (isKeyless && oldKey is not null))
-            _observations.Add(new Observation(ObservationKind.Deleted, table.Index, oldKey ?? "") { Position = order });
+            Add(new Observation(ObservationKind.Deleted, table.Index, oldKey ?? "") { Position = order });
         if (isDelete)
             return;
 
         var key = RowDigest.KeyOf(table.Table, after);
         var unchanged = change.TryGetProperty("unchanged"u8, out var names) ? RowDigest.Unchanged(names) : [];
         var movedFrom = !isKeyless && oldKey != key ? oldKey : null;
-        _observations.Add(new Observation(ObservationKind.Stored, table.Index, key)
+        Add(new Observation(ObservationKind.Stored, table.Index, key)
         {
             Position = order,
             Columns = [.. RowDigest.Of(after), .. unchanged],
             Text = unchanged.Length > 0 ? movedFrom : null,
         });
         if (movedFrom is not null)
-            _observations.Add(new Observation(ObservationKind.Deleted, table.Index, movedFrom) { Position = order });
+            Add(new Observation(ObservationKind.Deleted, table.Index, movedFrom) { Position = order });
     }
 
     private static Position IdOf(JsonElement change) => Position.Parse(change.GetProperty("id"u8).GetString()!);

@@ -73,6 +73,18 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
     IEnumerator IEnumerable.GetEnumerator() => GetEnumerator();
 
     /// <summary>
+    /// What a sink stores with the first <paramref name="count"/> changes, if it commits the batch in parts. A part must not end
+    /// between two changes that have the same position.
+    /// </summary>
+    public Bookmark BookmarkAfter(int count)
+    {
+        ObjectDisposedException.ThrowIf(_changes.Count != Count, this);
+        ArgumentOutOfRangeException.ThrowIfNegativeOrZero(count);
+        var earlier = Earlier ?? new Bookmark(default, default);
+        return earlier.After(_changes.Span[..count]) with { History = _origin.History };
+    }
+
+    /// <summary>
     /// Throws unless this instance is sure that no other has taken over. The pipeline checks that before each batch. If a
     /// batch takes several requests, call this before each further one.
     /// </summary>

@@ -81,6 +81,12 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// <summary>For <c>cdc doctor</c>: throws if the destination cannot be reached, and changes nothing.</summary>
     public Func<CancellationToken, Task>? Check { get; set; }
 
+    /// <summary>
+    /// For <c>cdc doctor</c>, once <see cref="Check"/> has passed: finds what would keep the destination from taking the sink's
+    /// tables, and changes nothing.
+    /// </summary>
+    public Func<SinkCheckup, CancellationToken, Task>? Examine { get; set; }
+
     /// <summary>Reads the destination back, so that it can be compared with the source. Null if it cannot be read.</summary>
     public ISinkReader? Reader { get; set; }
 

@@ -1,7 +1,9 @@
+using System.Collections.Concurrent;
 using Amazon;
 using Amazon.Runtime;
 using Amazon.Runtime.Credentials;
 using Amazon.Runtime.Signing;
+using CdcService.Replication;
 
 namespace CdcService.Aws;
 
@@ -12,22 +14,42 @@ namespace CdcService.Aws;
 /// </param>
 internal sealed class AwsSigner(string region, AWSCredentials? credentials = null)
 {
+    private static readonly ConcurrentDictionary<string, AwsSigner> ByRegion = new();
+
     private readonly Lazy<AWSCredentials> _credentials = new(
         () => credentials ?? DefaultAWSCredentialsIdentityResolver.GetCredentials(),
         LazyThreadSafetyMode.PublicationOnly);
 
+    /// <inheritdoc cref="AwsPresigner"/>
+    public static string PresignNow(string region, string service, Uri url, TimeSpan lifetime)
+    {
+        var signer = ByRegion.GetOrAdd(region, name => new AwsSigner(name));
+        return signer.Presign(service, url, lifetime, DateTime.UtcNow);
+    }
+
     /// <summary>A URL that proves, for a while, that these credentials asked for a GET of <paramref name="url"/>.</summary>
-    /// <exception cref="AmazonClientException">There are no credentials.</exception>
+    /// <exception cref="CdcException">There are no credentials.</exception>
     public string Presign(string service, Uri url, TimeSpan lifetime, DateTime now)
     {
-        var request = new AWSSigningRequest { HttpMethod = HttpMethod.Get, RequestUri = url };
-        var parameters = new AWSSigV4Parameters
+        try
         {
-            Credentials = _credentials.Value,
-            Region = RegionEndpoint.GetBySystemName(region),
-            Service = service,
-            SignedAt = now,
-        };
-        return AWSSigV4Signer.Presign(request, parameters, lifetime).Uri.AbsoluteUri;
+            var request = new AWSSigningRequest { HttpMethod = HttpMethod.Get, RequestUri = url };
+            var parameters = new AWSSigV4Parameters
+            {
+                Credentials = _credentials.Value,
+                Region = RegionEndpoint.GetBySystemName(region),
+                Service = service,
+                SignedAt = now,
+            };
+            return AWSSigV4Signer.Presign(request, parameters, lifetime).Uri.AbsoluteUri;
+        }
+        catch (Exception e) when (e is AmazonClientException or AmazonServiceException or InvalidOperationException)
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                "No AWS credentials were found. "
+                + "Set AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give the container or instance a role.",
+                e);
+        }
     }
 }

@@ -1,5 +1,4 @@
 using System.Text.RegularExpressions;
-using Amazon.Runtime;
 using CdcService.Replication;
 using CdcService.Replication.Connections;
 using Npgsql;
@@ -38,19 +37,8 @@ internal sealed partial class RdsIam(AwsSigner signer)
         }
 
         settings.SslMode = settings.SslMode == SslMode.Prefer ? SslMode.Require : settings.SslMode;
-        try
-        {
-            settings.Password = TokenFor(host, port, user, DateTime.UtcNow);
-            return settings.ConnectionString;
-        }
-        catch (Exception e) when (e is AmazonClientException or AmazonServiceException or InvalidOperationException)
-        {
-            throw new CdcException(
-                CdcErrorKind.Configuration,
-                "No AWS credentials were found. "
-                + "Set AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give the container or instance a role.",
-                e);
-        }
+        settings.Password = TokenFor(host, port, user, DateTime.UtcNow);
+        return settings.ConnectionString;
     }
 
     [GeneratedRegex(@"\.([a-z]{2}(?:-[a-z]+)+-[0-9])\.(?:rds\.)?amazonaws\.com(?:\.cn)?$")]

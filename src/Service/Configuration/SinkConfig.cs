@@ -1,3 +1,4 @@
+using CdcService.Aws;
 using CdcService.Plugins;
 using CdcService.Replication;
 using CdcService.Sinks;
@@ -72,6 +73,7 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
             Directory = section.Directory,
             Logger = logger,
             IsOnlySink = count == 1,
+            PresignForAws = AwsSigner.PresignNow,
         };
 
         // The format of an external plugin is read now. The plugin might not ask for it until its sink is opened, and by then

@@ -6,19 +6,16 @@ namespace CdcService.Sinks.Kafka;
 /// </summary>
 internal sealed class BatchLimit
 {
-    private const int Smallest = 1024;
-
     /// <summary>The <c>batch.size</c> to use. Null until a broker has refused a batch.</summary>
     public int? Bytes { get; private set; }
 
-    public bool SendsRecordsAlone => Bytes == 1;
-
-    public void Lower()
+    /// <summary>
+    /// Keeps batches well below a size that was refused. The next record that is as large then goes alone, and is blamed at
+    /// its first refusal.
+    /// </summary>
+    public void Lower(long refusedBytes)
     {
-        var quarter = (Bytes ?? 1_000_000) / 4;
-        Bytes = quarter > Smallest ? quarter : 1;
+        var quarter = Math.Min(refusedBytes / 4, Bytes ?? int.MaxValue);
+        Bytes = (int)Math.Max(1, quarter);
     }
-
-    /// <summary>Removes the limit. Call it when one record caused the refusals, since the batches were then not too large.</summary>
-    public void Reset() => Bytes = null;
 }

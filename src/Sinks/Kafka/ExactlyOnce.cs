@@ -1,55 +1,77 @@
-using System.Text;
-using System.Text.Json;
+using System.Diagnostics;
 using CdcService.Replication;
-using CdcService.Sinks.Formats;
 
 namespace CdcService.Sinks.Kafka;
 
 /// <summary>A log that commits records and a position together, or neither.</summary>
-internal interface ITransactionalLog : IDisposable
+internal interface ITransactionalLog : IAsyncDisposable
 {
+    /// <summary>How long a transaction may take.</summary>
+    TimeSpan Timeout { get; }
+
     /// <summary>Shuts out earlier writers, aborts what they left open, and returns the last committed position.</summary>
-    Task<byte[]?> TakeOverAsync(CancellationToken cancellationToken);
+    /// <param name="history">Completes when it is known whose position is wanted.</param>
+    /// <param name="cancellationToken">Cancels the takeover.</param>
+    Task<byte[]?> TakeOverAsync(Task<History> history, CancellationToken cancellationToken);
 
     /// <summary>Commits the records and the position together. After a failure it is not known whether they were committed.</summary>
     Task CommitAsync(List<KafkaRecord> records, KafkaRecord position, CancellationToken cancellationToken);
 }
 
-/// <summary>Writes each batch and its bookmark as one transaction.</summary>
+/// <summary>Writes each batch and its bookmark as one transaction, or as several if one would time out.</summary>
 internal sealed class ExactlyOnce : IBookmarkSink
 {
-    private const int Version = 1;
-
     private readonly ITransactionalLog _log;
     private readonly Action<Change, List<KafkaRecord>> _addRecords;
+    private readonly TransactionLimit _limit;
     private readonly CancellationTokenSource _closing = new();
+    private readonly TaskCompletionSource<History> _history = new(TaskCreationOptions.RunContinuationsAsynchronously);
     private readonly Task<byte[]?> _takeOver;
 
-    public ExactlyOnce(ITransactionalLog log, Action<Change, List<KafkaRecord>> addRecords)
+    public ExactlyOnce(ITransactionalLog log, Action<Change, List<KafkaRecord>> addRecords, TransactionLimit? limit = null)
     {
         _log = log;
         _addRecords = addRecords;
+        _limit = limit ?? new TransactionLimit();
 
         // The takeover starts now rather than at the first change, because a transaction that a dead producer left open
         // blocks read_committed consumers until then.
-        _takeOver = Task.Run(() => log.TakeOverAsync(_closing.Token));
+        _takeOver = Task.Run(() => log.TakeOverAsync(_history.Task, _closing.Token));
     }
 
     public async ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken)
     {
-        var stored = await _takeOver.WaitAsync(cancellationToken);
-        return Parse(stored);
+        var stored = await TakenOverAsync(history, cancellationToken);
+        return stored is null ? null : StoredPosition.Parse(stored);
     }
 
-    public ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) =>
-        CommitAsync([], bookmark, source: "", cause: default, cancellationToken);
+    public async ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken)
+    {
+        await TakenOverAsync(bookmark.History, cancellationToken);
+        await _log.CommitAsync([], StoredPosition.RecordOf(bookmark, source: "", cause: default), cancellationToken);
+    }
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
+        await TakenOverAsync(batch.Bookmark.History, cancellationToken);
         var records = new List<KafkaRecord>();
-        foreach (var change in batch)
-            _addRecords(change, records);
-        await CommitAsync(records, batch.Bookmark, batch.Source, batch[^1], cancellationToken);
+        var bytes = 0L;
+        for (var i = 0; i < batch.Count; i++)
+        {
+            var first = records.Count;
+            _addRecords(batch[i], records);
+            for (var added = first; added < records.Count; added++)
+                bytes += records[added].Size;
+
+            var isLast = i == batch.Count - 1;
+            if (!isLast && (bytes < _limit.Bytes || batch[i + 1].Position <= batch[i].Position))
+                continue;
+            var position = StoredPosition.RecordOf(batch.BookmarkAfter(i + 1), batch.Source, batch[i]);
+            await CommitAsync(records, bytes, position, cancellationToken);
+            records.Clear();
+            bytes = 0;
+        }
+
         return Acknowledgement.Now;
     }
 
@@ -57,47 +79,28 @@ internal sealed class ExactlyOnce : IBookmarkSink
     {
         await _closing.CancelAsync();
         await ((Task)_takeOver).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-        _log.Dispose();
+        await _log.DisposeAsync();
     }
 
-    private static Bookmark? Parse(byte[]? stored)
+    private Task<byte[]?> TakenOverAsync(History history, CancellationToken cancellationToken)
     {
-        if (stored is null)
-            return null;
+        _history.TrySetResult(history);
+        return _takeOver.WaitAsync(cancellationToken);
+    }
+
+    /// <summary>The limit goes by the time alone, since a timeout shows as any of several errors, fencing among them.</summary>
+    private async Task CommitAsync(List<KafkaRecord> records, long bytes, KafkaRecord position, CancellationToken cancellationToken)
+    {
+        var begunAt = Stopwatch.GetTimestamp();
+        var isCommitted = false;
         try
         {
-            var position = JsonElement.Parse(stored);
-            var version = position.GetProperty("version").GetInt32();
-            if (version != Version)
-            {
-                throw new SinkException(
-                    $"The position in Kafka has format version {version}, and this cdc reads version {Version}. Upgrade cdc.");
-            }
-
-            if (position.TryGetProperty("bookmark", out var bookmark))
-                return Bookmark.Parse(bookmark.ToString());
-
-            // A position that the first release stored has no bookmark, only a source, an epoch and an id.
-            var source = History.SourceOf(position.GetProperty("source").ToString());
-            var epoch = position.GetProperty("epoch").GetInt64();
-            var history = new History("", source, epoch, 0);
-            return new Bookmark(history, Position.Parse(position.GetProperty("id").ToString()));
+            await _log.CommitAsync(records, position, cancellationToken);
+            isCommitted = true;
         }
-        catch (Exception e) when (e is JsonException or KeyNotFoundException or InvalidOperationException or FormatException)
+        finally
         {
-            throw new SinkException(
-                "The last record of the position topic is not a position. Set transactionalId to a name whose topic is this sink's alone.",
-                e);
+            _limit.Learn(bytes, Stopwatch.GetElapsedTime(begunAt) / _log.Timeout, isCommitted);
         }
-    }
-
-    private async ValueTask CommitAsync(
-        List<KafkaRecord> records, Bookmark bookmark, string source, Change cause, CancellationToken cancellationToken)
-    {
-        await _takeOver.WaitAsync(cancellationToken);
-        var json = $"{{\"version\":{Version},\"source\":{JsonText.Quote(source)},\"epoch\":{bookmark.History.Epoch},"
-            + $"\"id\":\"{bookmark.Last}\",\"bookmark\":\"{bookmark}\"}}";
-        var position = new KafkaRecord("", [.. "position"u8], Encoding.UTF8.GetBytes(json), [], cause);
-        await _log.CommitAsync(records, position, cancellationToken);
     }
 }

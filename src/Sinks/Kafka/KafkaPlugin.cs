@@ -31,7 +31,11 @@ internal sealed class KafkaPlugin : ISinkPlugin
             "transactionTopic", "The topic of Debezium's transaction metadata.", options.TransactionTopic);
         options.Tombstones = settings.Flag("tombstones", "Whether a key that is gone gets a record without a value.", options.Tombstones);
         ReadProperties(settings, options);
+        options.GetToken = LoginSettings.Read(setup, options.BootstrapServers);
         options.TransactionalId = ReadTransactionalId(setup);
+        options.HasDefaultId = !settings.Has("transactionalId");
+        options.LargeRecords = settings.Choice<LargeRecords>(
+            "largeRecords", "mark sends a record that is over the size limit with [markers](kafka.md#large-records) for its large values.");
         ReadTopics(settings.Section("topics"), options);
         options.Outbox = ReadOutbox(settings.Section("outbox"));
         settings.Check("topic", () => _ = new TopicNames(options));
@@ -56,7 +60,8 @@ internal sealed class KafkaPlugin : ISinkPlugin
         var settings = setup.Settings;
         var delivery = settings.Choice<Delivery>("delivery", "exactlyOnce uses Kafka's transactions.");
         var otherwise = DebeziumFormat.TopicPart($"cdc.{setup.Database}.{setup.Source.Slot}.{setup.Name}");
-        var id = settings.Text("transactionalId", "For exactlyOnce. No other producer may use it.", otherwise);
+        var id = settings.Text(
+            "transactionalId", "For exactlyOnce. No other producer may use it. The pipeline's id is added to the default.", otherwise);
         if (delivery == Delivery.ExactlyOnce)
             return id;
         if (settings.Has("transactionalId"))
@@ -71,6 +76,7 @@ internal sealed class KafkaPlugin : ISinkPlugin
         options.Replicas = settings.Number("replicas", "Its replication factor, likewise.", least: 1, most: short.MaxValue);
         foreach (var setting in settings.Map("settings", "Its settings, such as cleanup.policy.", separator: '.'))
             options.TopicSettings.Add(setting);
+        options.TopicGroups.AddRange(settings.Sections("groups").Select(TopicGroupSettings.Read));
         foreach (var rename in settings.Sections("rename"))
         {
             var pattern = rename.RequiredText("pattern", "A regular expression for a whole topic name.", @"cdc\\.public\\.(.*)");

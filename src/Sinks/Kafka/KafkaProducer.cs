@@ -1,97 +1,110 @@
-using CdcService.Replication;
 using Confluent.Kafka;
-using Microsoft.Extensions.Logging;
 
 namespace CdcService.Sinks.Kafka;
 
 /// <summary>Sends records in order, and says when they are delivered. After a failure it is of no more use.</summary>
-internal sealed class KafkaProducer : IDisposable
+internal sealed class KafkaProducer : IAsyncDisposable
 {
     private static readonly TimeSpan QueueFullPause = TimeSpan.FromMilliseconds(5);
 
-    private readonly KafkaFailures _failures;
-    private readonly int _largestRecord;
+    private readonly KafkaAdmin _admin;
+    private readonly TopicWatch _watch;
+    private readonly FirstRecords? _firstRecords;
     private readonly RecordQueue _queue;
+    private readonly KafkaLog _log;
 
     // Fails every waiting delivery, in two cases. librdkafka would go on trying credentials that were refused, whereas a
     // new producer reads them again. And after a fatal error, a record that was in flight may never get its report.
     private readonly TaskCompletionSource _refused = new(TaskCreationOptions.RunContinuationsAsynchronously);
 
-    public KafkaProducer(KafkaSinkOptions options, ILogger logger)
+    public KafkaProducer(KafkaSinkOptions options, string? transactionalId, KafkaLog log)
     {
-        _failures = new KafkaFailures(options.BatchLimit);
-        _largestRecord = ProducerSettings.LargestRecord(options);
-        var log = new KafkaLog(logger);
-        try
-        {
-            Client = new ProducerBuilder<byte[]?, byte[]?>(ProducerSettings.Of(options))
-                // Errors are queued only if they have a handler. RecordQueue takes them first.
-                .SetErrorHandler((_, _) => { })
-                .SetLogHandler((_, message) => log.Report(message))
-                .Build();
-        }
-        catch (Exception e) when (e is ArgumentException or InvalidOperationException)
-        {
-            throw new CdcException(
-                CdcErrorKind.Configuration,
-                $"The Kafka properties are wrong: {e.Message.TrimEnd('.')}. librdkafka's CONFIGURATION.md lists them.",
-                e);
-        }
+        var settings = ProducerSettings.Of(options, transactionalId);
+        _log = log;
+        Client = KafkaClients.Producer(settings, options, log);
+        Failures = new KafkaFailures(options, transactionalId, log);
+        _admin = new KafkaAdmin(Client.Handle, options, log);
+        _watch = new TopicWatch(_admin, options.Memory, log);
+        Topics = new TopicCreator(_admin, options, _watch, log);
 
-        var admin = new DependentAdminClientBuilder(Client.Handle).Build();
-        Topics = new TopicCreator(admin, options, log);
-        _queue = new RecordQueue(Client.Handle, _failures, error =>
-        {
-            log.Report(error);
-            if (error.Code == ErrorCode.Local_Authentication)
-                _refused.TrySetException(new KafkaException(error));
-            else if (error.IsFatal)
-                _ = StopAsync(error);
-        });
+        // A transaction whose records are written out of order is aborted, so it needs no such care.
+        if (transactionalId is null)
+            _firstRecords = new FirstRecords(settings.GetValueOrDefault("topic.partitioner", settings["partitioner"]), Topics.PartitionsOf);
+        _queue = new RecordQueue(Client.Handle, Failures, new StallWatch(Client.Handle, options, transactionalId, log), OnError);
     }
 
     public IProducer<byte[]?, byte[]?> Client { get; }
 
+    public KafkaFailures Failures { get; }
+
     public TopicCreator Topics { get; }
 
-    /// <summary>Returns once the records are queued, with the task of their delivery.</summary>
+    /// <summary>
+    /// Refuses what is known to be refused, and creates the missing topics. All records are checked before any is produced, so
+    /// that setting a bad one aside does not send the others twice.
+    /// </summary>
+    public ValueTask PrepareAsync(List<KafkaRecord> records, CancellationToken cancellationToken)
+    {
+        foreach (var record in records)
+            Failures.RequireSendable(record);
+        return Topics.EnsureAsync(records, cancellationToken);
+    }
+
+    /// <summary>Returns once the prepared records are queued, with the task of their delivery. It may change the list.</summary>
     public async ValueTask<Task> SendAsync(List<KafkaRecord> records, CancellationToken cancellationToken)
     {
-        // All records are checked before any is produced, so that setting a bad one aside does not send the others twice.
-        foreach (var record in records)
+        if (_firstRecords?.TakeFrom(records) is { } firsts)
         {
-            if (record.Size > _largestRecord)
-                throw KafkaFailures.TooLarge(record.Cause, record.Topic, record.Size, "the producer's");
-            await Topics.EnsureAsync(record.Topic, cancellationToken);
+            var delivered = await QueueAsync(firsts, cancellationToken);
+            await delivered.WaitAsync(cancellationToken);
         }
 
-        if (records.Count == 0)
-            return Task.CompletedTask;
+        return records.Count == 0 ? Task.CompletedTask : await QueueAsync(records, cancellationToken);
+    }
+
+    public async ValueTask DisposeAsync()
+    {
+        await _watch.DisposeAsync();
+        _queue.Dispose();
+        _admin.Dispose();
+        Client.Dispose();
+    }
+
+    private async ValueTask<Task> QueueAsync(List<KafkaRecord> records, CancellationToken cancellationToken)
+    {
         var delivery = _queue.Begin(records);
+        var next = 0;
         try
         {
-            for (var i = 0; i < records.Count; i++)
+            for (; next < records.Count; next++)
             {
-                while (!_queue.TryAdd(delivery, i, records[i]))
+                while (!_queue.TryAdd(delivery, next, records[next]))
                     await Task.Delay(QueueFullPause, cancellationToken);
             }
         }
         catch (KafkaException e)
         {
             // The producer has stopped, and takes no more records. An earlier record's report may say why.
-            await _failures.FailWithCauseAsync(delivery, e.Error);
+            await Failures.FailWithCauseAsync(delivery, e.Error, records[next].Topic);
             await delivery.Task;
         }
 
         return Task.WhenAny(delivery.Task, _refused.Task).Unwrap();
     }
 
-    public void Dispose()
+    private void OnError(Error error)
     {
-        _queue.Dispose();
-        Topics.Dispose();
-        Client.Dispose();
+        _log.Report(error);
+        if (error.Code == ErrorCode.Local_Authentication)
+        {
+            _refused.TrySetException(new KafkaException(new Error(error.Code, KafkaAdvice.Unreachable(error.Reason))));
+        }
+        else if (error.IsFatal)
+        {
+            Failures.NoteFatal(error);
+            _ = StopAsync(error);
+        }
     }
 
-    private async Task StopAsync(Error error) => _refused.TrySetException(await _failures.CauseAsync(error));
+    private async Task StopAsync(Error error) => _refused.TrySetException(await Failures.CauseAsync(error));
 }

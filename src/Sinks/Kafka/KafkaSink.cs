@@ -10,8 +10,8 @@ namespace CdcService.Sinks.Kafka;
 /// </summary>
 internal sealed class KafkaSink : IBookmarkSink
 {
-    private readonly RecordMaker _maker;
-    private readonly KafkaProducer _producer;
+    private readonly RecordFitter _fitter;
+    private readonly KafkaProducer? _producer;
     private readonly ExactlyOnce? _exactlyOnce;
     private readonly List<KafkaRecord> _records = [];
 
@@ -19,11 +19,13 @@ internal sealed class KafkaSink : IBookmarkSink
     /// <exception cref="CdcException">The options are wrong.</exception>
     public KafkaSink(KafkaSinkOptions options, ILogger? logger = null)
     {
-        _maker = new RecordMaker(options);
-        var positionTopic = options.TransactionalId is { } id ? TopicNames.Legal($"{id}.position") : null;
-        _producer = new KafkaProducer(options, logger ?? NullLogger.Instance);
-        if (positionTopic is not null)
-            _exactlyOnce = new ExactlyOnce(new KafkaTransactions(_producer, options, positionTopic), _maker.Add);
+        var maker = new RecordMaker(options);
+        var log = new KafkaLog(logger ?? NullLogger.Instance);
+        _fitter = new RecordFitter(options, maker.Add, log);
+        if (options.TransactionalId is null)
+            _producer = new KafkaProducer(options, transactionalId: null, log);
+        else
+            _exactlyOnce = new ExactlyOnce(new KafkaTransactions(options, log), _fitter.Add, options.Memory.TransactionLimit);
     }
 
     /// <summary>
@@ -43,7 +45,8 @@ internal sealed class KafkaSink : IBookmarkSink
             // librdkafka keeps a copy of each record that waits.
             BufferBytes = 4 * 1024 * 1024,
             Reader = isReadable ? new KafkaSinkReader(options) : null,
-            Check = token => Task.Run(() => Check(options), token),
+            Check = token => KafkaCheckup.ReachAsync(options, token),
+            Examine = (checkup, token) => KafkaCheckup.ExamineAsync(options, checkup, token),
         };
 
         KafkaSink Open()
@@ -65,7 +68,8 @@ internal sealed class KafkaSink : IBookmarkSink
         if (_exactlyOnce is not null)
             return await _exactlyOnce.WriteAsync(batch, cancellationToken);
         for (var i = 0; i < batch.Count; i++)
-            _maker.Add(batch[i], _records);
+            _fitter.Add(batch[i], _records);
+        await _producer!.PrepareAsync(_records, cancellationToken);
         var delivered = await _producer.SendAsync(_records, cancellationToken);
         _records.Clear();
         return Acknowledgement.When(delivered);
@@ -75,13 +79,6 @@ internal sealed class KafkaSink : IBookmarkSink
     public async ValueTask DisposeAsync()
     {
         await (_exactlyOnce?.DisposeAsync() ?? default);
-        _producer.Dispose();
-    }
-
-    private static void Check(KafkaSinkOptions options)
-    {
-        _ = new TopicNames(options);
-        using var producer = new KafkaProducer(options, NullLogger.Instance);
-        producer.Topics.List();
+        await (_producer?.DisposeAsync() ?? default);
     }
 }

@@ -55,8 +55,23 @@ public sealed class KafkaSinkOptions
     /// <summary>Routes the application's own events, as Debezium's outbox router does. Null routes none.</summary>
     public Outbox? Outbox { get; set; }
 
-    /// <summary>The limit on a batch's size. It is kept here so that the next producer starts with what this one has learnt.</summary>
-    internal BatchLimit BatchLimit { get; } = new();
+    /// <summary>Settings for some of the created topics. The first group that matches a topic counts.</summary>
+    public List<KafkaTopicGroup> TopicGroups { get; } = [];
+
+    /// <summary>What becomes of a change whose record is over the producer's or the broker's size limit.</summary>
+    public LargeRecords LargeRecords { get; set; }
+
+    /// <summary>
+    /// Gives a token for SASL OAUTHBEARER, which is then the default mechanism. Each client calls it on a thread of its own, when
+    /// it starts and again before its token expires. If it throws, the exception's message is logged.
+    /// </summary>
+    public Func<KafkaToken>? GetToken { get; set; }
+
+    /// <summary>Whether <see cref="TransactionalId"/> is only the start of the id. See <see cref="TransactionalIds"/>.</summary>
+    internal bool HasDefaultId { get; set; }
+
+    /// <summary>It is kept here so that the next producer starts with what this one has learnt.</summary>
+    internal ClusterMemory Memory { get; } = new();
 
     private string? DebeziumPrefix => Format is DebeziumFormat debezium ? DebeziumFormat.TopicPart(debezium.Settings.Prefix) : null;
 }

@@ -15,46 +15,40 @@ namespace CdcService.Sinks.Kafka;
 /// </summary>
 internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
 {
-    private static readonly TimeSpan Patience = TimeSpan.FromSeconds(30);
-
     private readonly DebeziumEvents? _debezium = options.Format is DebeziumFormat format ? new DebeziumEvents(format.Settings) : null;
 
     public bool BigNumbersAsStrings => JsonFormat.Behind(options.Format).BigNumbersAsStrings;
 
-    public Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken)
+    public async Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken)
     {
-        var settings = ProducerSettings.ForReading(options);
-        try
+        var names = new TopicNames(options);
+        var readable = new Dictionary<string, Table[]>();
+        foreach (var topic in tables.Concat(contents.FormerTables).GroupBy(names.Of))
         {
-            using var consumer = new ConsumerBuilder<byte[]?, byte[]?>(settings)
-                .SetLogHandler((_, _) => { })
-                .Build();
-            using var admin = new DependentAdminClientBuilder(consumer.Handle).Build();
-            var tablesByTopic = tables
-                .Concat(contents.FormerTables)
-                .GroupBy(table => new TopicNames(options).Of(table));
-            foreach (var topic in tablesByTopic)
-            {
-                var found = admin.GetMetadata(topic.Key, Patience).Topics.Single();
-                if (found.Error.IsError && found.Error.Code != ErrorCode.UnknownTopicOrPart)
-                    throw new KafkaException(found.Error);
-                Table[] live = [.. topic.Except(contents.FormerTables)];
-                Table[] named = live.Length > 0 ? live : [.. topic];
-                if (_debezium?.WhyUnreadable(named) is { } why)
-                    Array.ForEach(live, table => contents.Skip(table, why));
-                else
-                    Read(consumer, found, named, contents, cancellationToken);
-            }
-        }
-        catch (KafkaException e)
-        {
-            throw new CdcException(
-                CdcErrorKind.Failure,
-                $"Cannot read from Kafka: {e.Error.Reason}. Check that the brokers are up, and that the user may read the topics.",
-                e);
+            Table[] live = [.. topic.Except(contents.FormerTables)];
+            Table[] named = live.Length > 0 ? live : [.. topic];
+            if (_debezium?.WhyUnreadable(named) is { } why)
+                Skip(named, why);
+            else
+                readable[topic.Key] = named;
         }
 
-        return Task.CompletedTask;
+        var unfinished = await TopicScan.ReadAsync(options, readable.Keys, AddAtItsPlace, cancellationToken);
+        foreach (var topic in unfinished)
+            Skip(readable[topic], $"An open transaction hides the end of the topic {topic}. Verify again when that has ended.");
+
+        void Skip(Table[] skipped, string why)
+        {
+            foreach (var table in skipped.Except(contents.FormerTables))
+                contents.Skip(table, why);
+        }
+
+        // Once partitions are added to a topic, a key has records in two of them.
+        void AddAtItsPlace(ConsumeResult<byte[]?, byte[]?> record)
+        {
+            contents.SetPlace(record.Partition, TopicScan.IdOf(record));
+            Add(record, readable[record.Topic], contents);
+        }
     }
 
     public void WriteRow(Table table, Row row, IBufferWriter<byte> output)
@@ -63,31 +57,6 @@ internal sealed class KafkaSinkReader(KafkaSinkOptions options) : ISinkReader
             row.WriteJson(output, BigNumbersAsStrings);
         else
             _debezium.WriteRow(table, row, output);
-    }
-
-    private void Read(
-        IConsumer<byte[]?, byte[]?> consumer,
-        TopicMetadata topic,
-        Table[] tables,
-        SinkContents contents,
-        CancellationToken cancellationToken)
-    {
-        long EndOf(PartitionMetadata partition) =>
-            consumer.QueryWatermarkOffsets(new TopicPartition(topic.Topic, partition.PartitionId), Patience).High.Value;
-
-        var ends = topic.Partitions.ToDictionary(partition => partition.PartitionId, EndOf);
-        consumer.Assign(ends.Keys.Select(partition => new TopicPartitionOffset(topic.Topic, partition, Offset.Beginning)));
-        while (ends.Count > 0)
-        {
-            cancellationToken.ThrowIfCancellationRequested();
-            var record = consumer.Consume(Patience) ?? throw new KafkaException(ErrorCode.Local_TimedOut);
-            if (record.Topic != topic.Topic || !ends.TryGetValue(record.Partition, out var end))
-                continue;
-            if (record.IsPartitionEOF || record.Offset >= end)
-                ends.Remove(record.Partition);
-            else
-                Add(record, tables, contents);
-        }
     }
 
     private void Add(ConsumeResult<byte[]?, byte[]?> record, Table[] tables, SinkContents contents)

@@ -1,59 +1,100 @@
+using CdcService.Replication;
 using Confluent.Kafka;
-using Confluent.Kafka.Admin;
 
 namespace CdcService.Sinks.Kafka;
 
 /// <summary>Kafka's transactions, with the position in the first partition of a compacted topic that only this producer writes.</summary>
-internal sealed class KafkaTransactions(KafkaProducer producer, KafkaSinkOptions options, string positionTopic) : ITransactionalLog
+internal sealed class KafkaTransactions : ITransactionalLog
 {
     private static readonly TimeSpan Step = TimeSpan.FromSeconds(1);
-    private static readonly TimeSpan Patience = TimeSpan.FromSeconds(10);
 
+    private readonly KafkaSinkOptions _options;
+    private readonly KafkaLog _log;
+    private KafkaProducer? _producer;
+    private string _id;
+    private string _positionTopic;
     private bool _isOpen;
 
-    public async Task<byte[]?> TakeOverAsync(CancellationToken cancellationToken)
+    /// <exception cref="CdcException">The options are wrong.</exception>
+    public KafkaTransactions(KafkaSinkOptions options, KafkaLog log)
     {
-        var specification = new TopicSpecification
-        {
-            Name = positionTopic,
-            NumPartitions = 1,
-            ReplicationFactor = (short)(options.Replicas ?? -1),
-            Configs = new() { ["cleanup.policy"] = "compact", ["segment.bytes"] = "16777216" },
-        };
-        await producer.Topics.EnsureAsync(specification, cancellationToken);
-        await producer.Topics.WaitForAsync(positionTopic, cancellationToken);
+        _options = options;
+        _log = log;
+        _id = options.TransactionalId!;
+        _positionTopic = TransactionalIds.TopicOf(_id);
+        if (!options.HasDefaultId)
+            _producer = new KafkaProducer(options, _id, log);
+    }
+
+    public TimeSpan Timeout => ProducerSettings.TransactionTimeout(_options);
+
+    public async Task<byte[]?> TakeOverAsync(Task<History> history, CancellationToken cancellationToken)
+    {
+        using var reader = new PositionReader(_options, _log);
+        var ids = _options.HasDefaultId ? await ChooseIdAsync(reader, history, cancellationToken) : null;
+        _producer ??= new KafkaProducer(_options, _id, _log);
+        await _producer.Topics.EnsureAsync(TopicPlan.OfPosition(_positionTopic, _options), cancellationToken);
 
         // InitTransactions returns once the earlier producer's last transaction has ended, so the topic has nothing undecided.
-        await RepeatAsync(producer.Client.InitTransactions, cancellationToken);
-        return await Task.Run(() => ReadLast(cancellationToken), cancellationToken);
+        await RepeatAsync(_producer.Client.InitTransactions, cancellationToken);
+        var last = await Task.Run(() => reader.ReadLast(_positionTopic, _ => true, cancellationToken), cancellationToken);
+        if (last is null)
+            return _id == ids?.Own ? await Task.Run(ids.LeftUnderStem, cancellationToken) : null;
+        _ = WarnIfForeignAsync(last, history);
+        if (ids is null || _id == ids.Own || StoredPosition.IsOf(await history, last))
+            return last;
+        throw new IOException($"Another pipeline has just taken the transactional id {_id}, so this one moves to {ids.Own}");
     }
 
     public async Task CommitAsync(List<KafkaRecord> records, KafkaRecord position, CancellationToken cancellationToken)
     {
-        producer.Client.BeginTransaction();
+        var producer = _producer!;
+        await producer.PrepareAsync(records, cancellationToken);
+        await RepeatAsync(_ => producer.Client.BeginTransaction(), cancellationToken);
         _isOpen = true;
-        var positionRecord = position with { Topic = positionTopic, Partition = 0 };
+        var positionRecord = position with { Topic = _positionTopic, Partition = 0 };
         var delivered = await producer.SendAsync([.. records, positionRecord], cancellationToken);
         await delivered.WaitAsync(cancellationToken);
         await RepeatAsync(producer.Client.CommitTransaction, cancellationToken);
         _isOpen = false;
     }
 
-    public void Dispose()
+    public async ValueTask DisposeAsync()
     {
+        if (_producer is null)
+            return;
         try
         {
             if (_isOpen)
-                producer.Client.AbortTransaction(Step);
+                _producer.Client.AbortTransaction(Step);
         }
         catch (KafkaException)
         {
             // The next producer aborts it, or else the broker does when it times out.
         }
+
+        await _producer.DisposeAsync();
+    }
+
+    private async Task<TransactionalIds> ChooseIdAsync(PositionReader reader, Task<History> history, CancellationToken cancellationToken)
+    {
+        var ours = await history.WaitAsync(cancellationToken);
+        var topics = await reader.Admin.ListAsync(cancellationToken);
+        var ids = new TransactionalIds(_id, ours, topics.Keys, (topic, isWanted) => reader.ReadLast(topic, isWanted, cancellationToken));
+        _id = await Task.Run(ids.Choose, cancellationToken);
+        _positionTopic = TransactionalIds.TopicOf(_id);
+        return ids;
+    }
+
+    /// <summary>The pipeline stops at a position that is not its own, but does not know which setting led there.</summary>
+    private async Task WarnIfForeignAsync(byte[] last, Task<History> history)
+    {
+        if (!_options.HasDefaultId && !StoredPosition.IsOf(await history, last))
+            _log.Warn(TransactionCheck.Foreign(_id));
     }
 
     /// <summary>Repeats a blocking call of the transaction API. Made again after a timeout, such a call resumes where it was.</summary>
-    private static async Task RepeatAsync(Action<TimeSpan> call, CancellationToken cancellationToken)
+    private async Task RepeatAsync(Action<TimeSpan> call, CancellationToken cancellationToken)
     {
         for (var tries = 1; ; tries++)
         {
@@ -62,43 +103,16 @@ internal sealed class KafkaTransactions(KafkaProducer producer, KafkaSinkOptions
                 await Task.Run(() => call(Step), cancellationToken);
                 return;
             }
-            catch (KafkaRetriableException) when (tries < 60)
+            catch (KafkaRetriableException e) when (tries < 60)
             {
+                if (tries >= 10)
+                    _log.Waiting($"the transaction coordinator is not ready: {KafkaAdvice.Explain(e.Error, topic: null, _id)}");
                 await Task.Delay(20, cancellationToken);
             }
-        }
-    }
-
-    /// <summary>
-    /// Reads the last committed position. The topic may end in aborted records and transaction markers, so the search
-    /// starts further and further back.
-    /// </summary>
-    private byte[]? ReadLast(CancellationToken cancellationToken)
-    {
-        var settings = ProducerSettings.ForReading(options);
-        settings.AutoOffsetReset = AutoOffsetReset.Earliest;
-        using var consumer = new ConsumerBuilder<byte[]?, byte[]?>(settings)
-            .SetLogHandler((_, _) => { })
-            .Build();
-        var partition = new TopicPartition(positionTopic, 0);
-        var ends = consumer.QueryWatermarkOffsets(partition, Patience);
-        var low = ends.Low.Value;
-        var high = ends.High.Value;
-        byte[]? last = null;
-        for (long back = 64, from = high; last is null && from > low; back *= 16)
-        {
-            from = Math.Max(low, high - back);
-            consumer.Assign(new TopicPartitionOffset(partition, from));
-            while (true)
+            catch (KafkaException e)
             {
-                var record = consumer.Consume(Patience) ?? throw new KafkaException(ErrorCode.Local_TimedOut);
-                if (record.IsPartitionEOF)
-                    break;
-                cancellationToken.ThrowIfCancellationRequested();
-                last = record.Message.Value ?? last;
+                throw await _producer!.Failures.CauseAsync(e.Error);
             }
         }
-
-        return last;
     }
 }

@@ -56,20 +56,17 @@ internal static unsafe partial class Librdkafka
     }
 
     /// <summary>Reads the next report of a delivery event. Returns false when there are no more.</summary>
-    public static bool TryNextReport(nint deliveryEvent, out long tag, out ErrorCode error, out long offset)
+    public static bool TryNextReport(nint deliveryEvent, out RecordReport report)
     {
         var message = rd_kafka_event_message_next(deliveryEvent);
         if (message is null)
         {
-            tag = 0;
-            error = default;
-            offset = 0;
+            report = default;
             return false;
         }
 
-        tag = message->Opaque;
-        error = message->Error;
-        offset = message->Offset;
+        var detail = message->Error == ErrorCode.NoError ? null : Marshal.PtrToStringUTF8(rd_kafka_message_produce_errstr(message));
+        report = new RecordReport(message->Opaque, message->Error, message->Offset, detail);
         return true;
     }
 
@@ -154,6 +151,9 @@ internal static unsafe partial class Librdkafka
 
     [LibraryImport(Name)]
     private static partial Message* rd_kafka_event_message_next(nint anEvent);
+
+    [LibraryImport(Name)]
+    private static partial nint rd_kafka_message_produce_errstr(Message* message);
 
     [LibraryImport(Name)]
     private static partial ErrorCode rd_kafka_event_error(nint anEvent);

@@ -9,7 +9,6 @@ internal static class ProducerSettings
 {
     private static readonly Dictionary<string, string> Defaults = new()
     {
-        ["client.id"] = "cdc",
         ["compression.type"] = "lz4",
         ["linger.ms"] = "1",
 
@@ -32,11 +31,12 @@ internal static class ProducerSettings
         (["test.mock.num.brokers"], [], "records would go to a cluster inside this process"),
     ];
 
-    public static Dictionary<string, string> Of(KafkaSinkOptions options)
+    public static Dictionary<string, string> Of(KafkaSinkOptions options) => Of(options, options.TransactionalId);
+
+    public static Dictionary<string, string> Of(KafkaSinkOptions options, string? transactionalId)
     {
         if (string.IsNullOrWhiteSpace(options.BootstrapServers))
             throw new CdcException(CdcErrorKind.Configuration, "bootstrapServers is empty. Set it to a broker, such as localhost:9092.");
-        var settings = new Dictionary<string, string>(Defaults);
         foreach (var (name, value) in options.Properties)
         {
             var bareName = name.StartsWith("topic.", StringComparison.Ordinal) ? name[6..] : name;
@@ -45,20 +45,16 @@ internal static class ProducerSettings
                 throw new CdcException(
                     CdcErrorKind.Configuration, $"The Kafka property {name} cannot have this value: {reason}. Remove it.");
             }
-
-            // An alias is stored under the name that the defaults use, so that it replaces the default.
-            var key = name switch
-            {
-                "compression.codec" => "compression.type",
-                "queue.buffering.max.ms" => "linger.ms",
-                _ => name,
-            };
-            settings[key] = value;
         }
 
+        var settings = ConnectionSettings.Of(options);
+        foreach (var (name, value) in Defaults)
+            settings.TryAdd(name, value);
+        if (ForbidsAutoCreation(options))
+            settings.TryAdd("allow.auto.create.topics", "false");
         foreach (var (names, values, _) in Fixed.Where(rule => rule.Values.Length > 0))
             settings[names[0]] = values[0];
-        if (options.TransactionalId is { } id)
+        if (transactionalId is { } id)
         {
             // A transaction fails as a whole, at the latest when it times out, so it can leave no gap.
             settings.Remove("enable.gapless.guarantee");
@@ -66,22 +62,25 @@ internal static class ProducerSettings
             settings["transactional.id"] = id;
         }
 
-        settings["bootstrap.servers"] = options.BootstrapServers;
+        // See StallWatch.
+        settings["debug"] = settings.TryGetValue("debug", out var contexts) ? $"{contexts},msg" : "msg";
 
         // RecordQueue takes the reports itself, as events.
         settings["dotnet.producer.enable.background.poll"] = "false";
         settings["dotnet.producer.enable.delivery.reports"] = "false";
         settings["enabled_events"] = $"{Librdkafka.DeliveryEvent}";
-        if (options.BatchLimit.Bytes is { } bytes)
+        if (options.Memory.BatchLimit.Bytes is { } bytes)
             settings["batch.size"] = bytes.ToString(CultureInfo.InvariantCulture);
         return settings;
     }
 
-    public static ConsumerConfig ForReading(KafkaSinkOptions options) => new(new Dictionary<string, string>(options.Properties))
+    /// <summary>The reader needs no rights on its group, which librdkafka asks for and the reader never joins.</summary>
+    public static ConsumerConfig ForReading(KafkaSinkOptions options) => new(ConnectionSettings.Of(options))
     {
-        BootstrapServers = options.BootstrapServers,
         GroupId = options.TransactionalId ?? "cdc-verify",
         IsolationLevel = IsolationLevel.ReadCommitted,
+        AutoOffsetReset = AutoOffsetReset.Earliest,
+        AllowAutoCreateTopics = false,
         EnableAutoCommit = false,
         EnablePartitionEof = true,
         FetchWaitMaxMs = 50,
@@ -89,19 +88,25 @@ internal static class ProducerSettings
         FetchQueueBackoffMs = 10,
     };
 
+    /// <summary>A broker would bring a deleted topic back with its own defaults, before the sink could create it as configured.</summary>
+    public static bool ForbidsAutoCreation(KafkaSinkOptions options) =>
+        options.CreateTopics && options is not { Partitions: null, Replicas: null, TopicSettings.Count: 0, TopicGroups.Count: 0 };
+
+    public static TimeSpan TransactionTimeout(KafkaSinkOptions options) =>
+        TimeSpan.FromMilliseconds(NumberOf(options, "transaction.timeout.ms") ?? 60_000);
+
     /// <summary>The most that a key, a value and headers may have together. librdkafka also counts the record's framing.</summary>
     public static int LargestRecord(KafkaSinkOptions options)
     {
         const int DefaultLimit = 1_000_000;
         const int Framing = 200;
-        if (options.Properties.TryGetValue("message.max.bytes", out var text)
-            && int.TryParse(text, CultureInfo.InvariantCulture, out var limit))
-        {
-            return limit - Framing;
-        }
-
-        return DefaultLimit - Framing;
+        return (NumberOf(options, "message.max.bytes") ?? DefaultLimit) - Framing;
     }
+
+    private static int? NumberOf(KafkaSinkOptions options, string property) =>
+        options.Properties.TryGetValue(property, out var text) && int.TryParse(text, CultureInfo.InvariantCulture, out var number)
+            ? number
+            : null;
 
     private static string? Objection(string name, string value)
     {

@@ -12,6 +12,7 @@ internal sealed class RecordQueue : IDisposable
 {
     private readonly nint _client, _events;
     private readonly KafkaFailures _failures;
+    private readonly StallWatch _stalls;
     private readonly Action<Error> _onError;
     private readonly Dictionary<string, nint> _topics = [];
     private readonly ConcurrentDictionary<int, BatchDelivery> _deliveries = new();
@@ -19,10 +20,11 @@ internal sealed class RecordQueue : IDisposable
     private volatile bool _isClosed;
     private int _lastId;
 
-    public RecordQueue(Handle client, KafkaFailures failures, Action<Error> onError)
+    public RecordQueue(Handle client, KafkaFailures failures, StallWatch stalls, Action<Error> onError)
     {
         _client = HandleOf(client);
         _failures = failures;
+        _stalls = stalls;
         _onError = onError;
         _events = rd_kafka_queue_get_main(_client);
         _reporter = new Thread(Report) { IsBackground = true, Name = "Kafka reports" };
@@ -75,7 +77,8 @@ internal sealed class RecordQueue : IDisposable
     {
         while (!_isClosed)
         {
-            var happened = rd_kafka_queue_poll(_events, 1000);
+            _stalls.Look(_deliveries);
+            var happened = rd_kafka_queue_poll(_events, StallWatch.IntervalMilliseconds);
             if (happened == 0)
                 continue;
             if (rd_kafka_event_type(happened) == ErrorEvent)
@@ -86,15 +89,26 @@ internal sealed class RecordQueue : IDisposable
         }
     }
 
+    /// <summary>One event has the reports of one request, which the broker has taken or refused as a whole.</summary>
     private void Settle(nint reports)
     {
-        while (TryNextReport(reports, out var tag, out var code, out var offset))
+        List<FailedRecord>? failed = null;
+        HashSet<BatchDelivery>? spoilt = null;
+        while (TryNextReport(reports, out var report))
         {
-            var delivery = _deliveries[(int)(tag >> 32)];
-            if (KafkaFailures.Of(code, offset) is { } error)
-                _failures.Report(delivery, error, delivery[(int)tag]);
+            var delivery = _deliveries[(int)(report.Tag >> 32)];
+            if (KafkaFailures.Of(report.Code, report.Offset) is { } error)
+            {
+                (failed ??= []).Add(new FailedRecord(delivery[(int)report.Tag], error, report.Detail));
+                (spoilt ??= []).Add(delivery);
+            }
             else if (delivery.Delivered())
+            {
                 _deliveries.TryRemove(delivery.Id, out _);
+            }
         }
+
+        if (failed is not null)
+            _failures.Report(failed, spoilt!);
     }
 }

@@ -1,99 +1,100 @@
 using CdcService.Replication;
 using Confluent.Kafka;
-using Confluent.Kafka.Admin;
 
 namespace CdcService.Sinks.Kafka;
 
 /// <summary>Creates a topic before its first record, which would otherwise have the broker create it with its own defaults.</summary>
-internal sealed class TopicCreator(IAdminClient admin, KafkaSinkOptions options, KafkaLog log) : IDisposable
+internal sealed class TopicCreator(IKafkaAdmin admin, KafkaSinkOptions options, TopicWatch watch, KafkaLog log)
 {
-    private static readonly TimeSpan Patience = TimeSpan.FromSeconds(5);
+    private readonly HashSet<string> _ready = [];
+    private Dictionary<string, int>? _partitions;
 
-    private HashSet<string>? _known;
-    private long _tryAgainAt;
+    /// <summary>How many partitions a topic has. It must have been ensured.</summary>
+    public int PartitionsOf(string topic) => Math.Max(_partitions![topic], watch.PartitionsOf(topic) ?? 0);
 
-    public ValueTask EnsureAsync(string topic, CancellationToken cancellationToken)
+    /// <exception cref="SinkException">A topic can never be created. If its name is to blame, so is its first change.</exception>
+    /// <exception cref="KafkaException">A topic cannot be created now.</exception>
+    public ValueTask EnsureAsync(List<KafkaRecord> records, CancellationToken cancellationToken)
     {
-        if (!options.CreateTopics || Environment.TickCount64 < _tryAgainAt || _known?.Contains(topic) == true)
-            return default;
-
-        var specification = new TopicSpecification
+        OrderedDictionary<string, Wanted>? wanted = null;
+        foreach (var record in records)
         {
-            Name = topic,
-            NumPartitions = options.Partitions ?? -1,
-            ReplicationFactor = (short)(options.Replicas ?? -1),
-            Configs = new(options.TopicSettings),
+            if (!_ready.Contains(record.Topic) && wanted?.ContainsKey(record.Topic) != true)
+                (wanted ??= [])[record.Topic] = new Wanted(TopicPlan.Of(record.Topic, options), record.Cause.Position);
+        }
+
+        return wanted is null ? default : EnsureAllAsync([.. wanted.Values], cancellationToken);
+    }
+
+    public ValueTask EnsureAsync(TopicPlan topic, CancellationToken cancellationToken) =>
+        EnsureAllAsync([new Wanted(topic, FirstChange: null)], cancellationToken);
+
+    private static Exception Refusal(Wanted topic, Error error)
+    {
+        var message = TopicRefusals.Explain(topic.Plan.Name, error);
+        return error.Code switch
+        {
+            ErrorCode.TopicException => new SinkException(message) { Position = topic.FirstChange },
+            ErrorCode.InvalidConfig or ErrorCode.InvalidPartitions or ErrorCode.InvalidRequest or ErrorCode.Local_InvalidArg =>
+                new SinkException(message),
+
+            // The others may pass without a restart: rights may be granted, brokers may come back, and someone may create it.
+            _ => new KafkaException(new Error(error.Code, message)),
         };
-        return EnsureAsync(specification, cancellationToken);
     }
 
-    public async ValueTask EnsureAsync(TopicSpecification topic, CancellationToken cancellationToken)
+    private async ValueTask EnsureAllAsync(List<Wanted> wanted, CancellationToken cancellationToken)
     {
-        _known ??= await Task.Run(List, cancellationToken);
-        if (!_known.Add(topic.Name))
-            return;
+        _partitions ??= await admin.ListAsync(cancellationToken);
+        var missing = wanted.FindAll(topic => !_partitions.ContainsKey(topic.Plan.Name));
+        foreach (var (index, topic) in missing.Index())
+        {
+            var earlier = missing.Take(index).Select(other => other.Plan.Name);
+            if (TopicRefusals.CollisionOf(topic.Plan.Name, _partitions.Keys.Concat(earlier)) is { } collision)
+                throw Refusal(topic, collision);
+        }
 
-        // A topic without settings is the same whether this call or the broker creates it, so there is no need to wait.
-        // The producer holds the records of a topic that is still being created.
-        var creating = CreateAsync(topic);
-        if (topic is not { NumPartitions: -1, ReplicationFactor: -1, Configs.Count: 0 })
-            await creating.WaitAsync(cancellationToken);
+        var toCreate = missing.Select(topic => topic.Plan).Where(plan => options.CreateTopics || plan.IsForPosition).ToList();
+        var answers = toCreate.Count == 0 ? [] : await TopicRefusals.AskAsync(admin, toCreate, validateOnly: false, cancellationToken);
+        foreach (var (topic, _) in answers.Where(answer => !answer.Value.IsError))
+        {
+            watch.NoteNew(topic);
+            log.Created(topic);
+        }
+
+        foreach (var topic in missing)
+            _partitions[topic.Plan.Name] = await AwaitAsync(topic, answers.GetValueOrDefault(topic.Plan.Name), cancellationToken);
+        _ready.UnionWith(wanted.Select(topic => topic.Plan.Name));
+        watch.Follow(wanted.Select(topic => topic.Plan));
     }
 
-    /// <summary>Waits until the brokers know a topic that has just been created, or that they create when asked about it.</summary>
-    public async Task WaitForAsync(string topic, CancellationToken cancellationToken)
+    /// <summary>Acts on the answer to the request to create a topic, if one was made. Returns the topic's number of partitions.</summary>
+    private async Task<int> AwaitAsync(Wanted topic, Error? answer, CancellationToken cancellationToken)
     {
-        for (var tries = 0; ; tries++)
+        var name = topic.Plan.Name;
+
+        // RequestTimedOut means that the topic is still being created.
+        if (answer?.Code is ErrorCode.NoError or ErrorCode.TopicAlreadyExists or ErrorCode.RequestTimedOut)
         {
-            var found = await Task.Run(() => admin.GetMetadata(topic, Patience).Topics[0], cancellationToken);
-            if (found.Partitions is [{ Leader: >= 0 }, ..])
-                return;
-            if (tries >= 50)
-                throw new KafkaException(new Error(found.Error.Code, $"the topic {topic} cannot be used: {found.Error.Reason}"));
-            await Task.Delay(100, cancellationToken);
+            return await admin.WaitForAsync(name, brokerMayCreate: false, cancellationToken)
+                ?? throw new KafkaException(new Error(ErrorCode.LeaderNotAvailable, $"The new topic {name} has not reached the brokers"));
         }
+
+        // A cluster that refuses the request itself may still create a topic when it is asked about one.
+        if (answer is { Code: not (ErrorCode.UnsupportedVersion or ErrorCode.PolicyViolation) })
+            throw Refusal(topic, answer);
+        if (await admin.WaitForAsync(name, brokerMayCreate: true, cancellationToken) is not { } partitions)
+        {
+            throw answer is null
+                ? new KafkaException(new Error(ErrorCode.UnknownTopicOrPart, TopicRefusals.NotToBeCreated(name)))
+                : Refusal(topic, answer);
+        }
+
+        watch.NoteNew(name);
+        if (answer is not null && !topic.Plan.IsAllDefault)
+            log.NotCreated(name, answer.Reason);
+        return partitions;
     }
 
-    /// <summary>Asking for one topic by name could create it, so all are listed.</summary>
-    public HashSet<string> List() => [.. admin.GetMetadata(Patience).Topics.Select(found => found.Topic)];
-
-    public void Dispose() => admin.Dispose();
-
-    private async Task CreateAsync(TopicSpecification topic)
-    {
-        try
-        {
-            await admin.CreateTopicsAsync([topic], new CreateTopicsOptions { RequestTimeout = Patience, OperationTimeout = Patience / 2 });
-            log.Created(topic.Name);
-        }
-        catch (KafkaException e)
-        {
-            HandleRefusal(topic.Name, (e as CreateTopicsException)?.Results[0].Error ?? e.Error);
-        }
-    }
-
-    private void HandleRefusal(string topic, Error error)
-    {
-        // A cluster that has just listed its topics and names no controller has no admin API, at least for now.
-        var lacksApi = error.Code is ErrorCode.Local_UnsupportedFeature or ErrorCode.UnsupportedVersion
-            || error.Reason.Contains("waiting for controller", StringComparison.Ordinal);
-        switch (lacksApi ? ErrorCode.UnsupportedVersion : error.Code)
-        {
-            case ErrorCode.TopicAlreadyExists or ErrorCode.RequestTimedOut:
-                // RequestTimedOut means that the topic is still being created.
-                return;
-            case ErrorCode.TopicAuthorizationFailed or ErrorCode.ClusterAuthorizationFailed:
-            case ErrorCode.PolicyViolation or ErrorCode.UnsupportedVersion:
-                _tryAgainAt = Environment.TickCount64 + (lacksApi ? 60_000 : 0);
-                log.NotCreated(topic, error.Reason);
-                return;
-            case ErrorCode.InvalidConfig or ErrorCode.InvalidPartitions or ErrorCode.TopicException or ErrorCode.Local_InvalidArg:
-                throw new SinkException(
-                    $"The topic {topic} cannot be created: {error.Reason.TrimEnd('.')}. "
-                    + "Correct the sink's topics settings, or create it yourself.");
-            default:
-                // These errors may pass. One of them is too few brokers for the replicas, and brokers may come back.
-                throw new KafkaException(new Error(error.Code, $"the topic {topic} cannot be created: {error.Reason}"));
-        }
-    }
+    private sealed record Wanted(TopicPlan Plan, Position? FirstChange);
 }

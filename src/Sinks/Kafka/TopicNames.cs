@@ -14,7 +14,6 @@ internal sealed class TopicNames
     private readonly NameTemplate _template;
     private readonly string _messages;
     private readonly ConditionalWeakTable<Table, string> _topics = [];
-    private readonly Dictionary<string, string> _byMetricName = [];
 
     public TopicNames(KafkaSinkOptions options)
     {
@@ -48,11 +47,10 @@ internal sealed class TopicNames
         var escaped = isOnlyDots ? Escape(route) : string.Join('.', route.Split('.').Select(EscapeOnlyIllegal));
         var expanded = template.Replace(OutboxRouter.RoutePlaceholder, escaped, StringComparison.Ordinal);
         var topic = Shorten(Renamed(expanded));
-        if (TwinOf(topic) is not { } twin)
+        if (IsTopic(topic, topic))
             return topic;
 
-        var message = $"Kafka takes the outbox topic {topic} for {twin}, since it counts dots as underscores. "
-            + "Give the sink a deadLetters directory to pass it.";
+        var message = $"The outbox event {position} has a route that topics.rename turns into no legal topic. Correct the rename.";
         throw new SinkException(message) { Position = position };
     }
 
@@ -60,9 +58,12 @@ internal sealed class TopicNames
 
     private static bool IsLegal(char c) => char.IsAsciiLetterOrDigit(c) || c is '.' or '_' or '-';
 
+    private static bool IsTopic(string topic, string fixedText) =>
+        topic is not ("" or "." or "..") && fixedText.Length <= LongestTopic && fixedText.All(IsLegal);
+
     private static void Require(string topic, string fixedText, string more)
     {
-        if (topic is "" or "." or ".." || fixedText.Length > LongestTopic || !fixedText.All(IsLegal))
+        if (!IsTopic(topic, fixedText))
         {
             throw new CdcException(
                 CdcErrorKind.Configuration,
@@ -96,28 +97,7 @@ internal sealed class TopicNames
         return escaped.ToString();
     }
 
-    private string Expand(Table table)
-    {
-        var topic = Legal(Shorten(Renamed(_template.Expand(table))));
-        if (TwinOf(topic) is { } twin)
-        {
-            throw new SinkException(
-                $"Kafka takes the topic {topic} of {table} for {twin}, since it counts dots as underscores. "
-                + "Put a hyphen between {schema} and {table} in the topic.");
-        }
-
-        return topic;
-    }
-
-    /// <summary>Remembers a topic, and returns an earlier one that differs from it only in dots and underscores, if any.</summary>
-    private string? TwinOf(string topic)
-    {
-        var metricName = topic.Replace('.', '_');
-        if (_byMetricName.TryAdd(metricName, topic))
-            return null;
-        var earlier = _byMetricName[metricName];
-        return earlier != topic ? earlier : null;
-    }
+    private string Expand(Table table) => Legal(Shorten(Renamed(_template.Expand(table))));
 
     private static string Shorten(string topic) => NameTemplate.Shorten(topic, LongestTopic, "-");
 }

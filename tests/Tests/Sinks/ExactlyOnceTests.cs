@@ -33,7 +33,10 @@ public sealed class ExactlyOnceTests : IDisposable
                 // A new writer starts at any earlier checkpoint, mostly a recent one. One that was deposed may not know it yet.
                 if (writers.Count == 0 || random.Next(8) == 0)
                 {
-                    var writer = new ExactlyOnce(log.Open(), (change, records) => records.Add(new("t", null, null, [], change)));
+                    // Some writers commit a batch in parts, of which only the first may succeed.
+                    var limit = new TransactionLimit();
+                    limit.Learn(bytes: random.Next(2) == 0 ? 8 : 8000, shareOfTimeout: 1, isCommitted: false);
+                    var writer = new ExactlyOnce(log.Open(), (change, records) => records.Add(new("t", [0], null, [], change)), limit);
                     var earliest = random.Next(5) == 0 ? 1 : Math.Max(1, checkpoint - 8);
                     writers.Add((writer, random.Next(earliest, checkpoint + 1)));
                 }
@@ -91,6 +94,87 @@ public sealed class ExactlyOnceTests : IDisposable
     }
 
     [Fact]
+    public void Under_a_quota_transactions_shrink_until_they_fit_their_timeout_and_grow_when_it_is_lifted()
+    {
+        var limit = new TransactionLimit();
+        var timeouts = Enumerable.Range(0, 50).Count(_ => !Commits(bytesPerSecond: 20_000));
+        Assert.Equal(1, timeouts);
+        Assert.InRange(limit.Bytes, 20_000, 100_000);
+
+        Assert.All(Enumerable.Range(0, 10), _ => Assert.True(Commits(bytesPerSecond: 100_000_000)));
+        Assert.True(limit.Bytes > 1_000_000);
+
+        // A batch has a megabyte, and the timeout is ten seconds.
+        bool Commits(double bytesPerSecond)
+        {
+            var bytes = Math.Min(limit.Bytes, 1_000_000);
+            var share = bytes / bytesPerSecond / 10;
+            limit.Learn(bytes, Math.Min(share, 1), isCommitted: share < 1);
+            return share < 1;
+        }
+    }
+
+    [Theory]
+    [InlineData("", "s.0123456789abcdef", null)]
+    [InlineData("s=", "s", null)]
+    [InlineData("s=released", "s", null)]
+    [InlineData("s=shard", "s.0123456789abcdef", null)]
+    [InlineData("s=clone", "s.0123456789abcdef", null)]
+    [InlineData("s=released,shard", "s.0123456789abcdef", "released")]
+    [InlineData("s.0123456789abcdef= s=shard,released", "s.0123456789abcdef", "released")]
+    [InlineData("s.aaaaaaaaaaaaaaaa=shard s.bbbbbbbbbbbbbbbb=released", "s.bbbbbbbbbbbbbbbb", null)]
+    [InlineData("s.other=released", "s.0123456789abcdef", null)]
+    public void The_default_id_is_the_pipelines_own_unless_its_position_is_under_another(string existing, string id, string? inherited)
+    {
+        var topics = existing
+            .Split(' ', StringSplitOptions.RemoveEmptyEntries)
+            .Select(topic => topic.Split('='))
+            .ToDictionary(topic => $"{topic[0]}.position", topic => topic[1].Split(',', StringSplitOptions.RemoveEmptyEntries));
+        var ids = new TransactionalIds(
+            "s", Synthetic.History, topics.Keys, (topic, isWanted) => topics[topic].Select(PositionOf).LastOrDefault(isWanted));
+
+        Assert.Equal(id, ids.Choose());
+        if (id == ids.Own)
+            Assert.Equal(inherited is null ? null : PositionOf(inherited), ids.LeftUnderStem());
+
+        static byte[] PositionOf(string writer)
+        {
+            var source = writer == "shard" ? "another server" : "";
+            var epoch = writer == "clone" ? 2 : 1;
+            var json = $$"""{"version":1,"source":"{{source}}","epoch":{{epoch}},"id":"0000000000000001-0000000002"}""";
+            return System.Text.Encoding.UTF8.GetBytes(json);
+        }
+    }
+
+    [Fact]
+    public async Task Two_shards_with_the_same_names_keep_their_own_positions_and_one_goes_on_from_the_first_releases()
+    {
+        using var reader = await TopicReader.CreateAsync(_kafka, 1, _topic);
+        await _kafka.CreateTopicAsync($"{_topic}.position", 1);
+        var config = new ProducerConfig { BootstrapServers = _kafka.BootstrapServers };
+        using (var released = new ProducerBuilder<string, string>(config).Build())
+        {
+            var position = """{"version":1,"source":"","epoch":1,"id":"0000000000000001-0000000002"}""";
+            await released.ProduceAsync($"{_topic}.position", new() { Key = "position", Value = position });
+        }
+
+        Options.HasDefaultId = true;
+        var shard = new History("fedcba9876543210", History.SourceOf("another server"), 5, 1);
+        await using (var first = new KafkaSink(Options))
+        await using (var second = new KafkaSink(Options))
+        {
+            Assert.Equal(2, (await first.ReadBookmarkAsync(Synthetic.History, [], default))?.Last.Ordinal);
+            Assert.Null(await second.ReadBookmarkAsync(shard, [], default));
+            await second.RecordGapAsync(new Bookmark(shard, new Position(new Lsn(7), 7)), "", default);
+            await first.ResumeAsync(Synthetic.Inserts(1, 3));
+        }
+
+        await using var again = new KafkaSink(Options);
+        Assert.Equal(7, (await again.ReadBookmarkAsync(shard, [], default))?.Last.Ordinal);
+        Assert.Equal(["{\"id\":3}"], (await reader.ReadToEndAsync()).Select(record => record.Key));
+    }
+
+    [Fact]
     public async Task On_a_real_broker_an_open_transaction_is_aborted_and_an_older_producer_is_fenced()
     {
         Assert.SkipWhen(_kafka.IsStandIn, NeedsBroker);
@@ -109,7 +193,8 @@ public sealed class ExactlyOnceTests : IDisposable
         await using var newer = new KafkaSink(Options);
         await newer.ResumeAsync(Synthetic.Inserts(1, 4));
 
-        Assert.NotNull(await Record.ExceptionAsync(() => older.DeliverAsync(Synthetic.Inserts(3, 5))));
+        var fenced = await Assert.ThrowsAsync<KafkaException>(() => older.DeliverAsync(Synthetic.Inserts(3, 5)));
+        Assert.Contains("transactionalId", fenced.Message);
         var records = await reader.ReadToEndAsync();
         Assert.Equal(Enumerable.Range(1, 4).Select(id => $"{{\"id\":{id}}}"), records.Select(record => record.Key));
     }
@@ -161,7 +246,9 @@ public sealed class ExactlyOnceTests : IDisposable
 
         public sealed class Producer(ModelLog log, int epoch, byte[]? position) : ITransactionalLog
         {
-            public Task<byte[]?> TakeOverAsync(CancellationToken cancellationToken) => Task.FromResult(position);
+            public TimeSpan Timeout => TimeSpan.FromMinutes(1);
+
+            public Task<byte[]?> TakeOverAsync(Task<History> history, CancellationToken cancellationToken) => Task.FromResult(position);
 
             public Task CommitAsync(List<KafkaRecord> records, KafkaRecord position, CancellationToken cancellationToken)
             {
@@ -172,9 +259,7 @@ public sealed class ExactlyOnceTests : IDisposable
                 return log.Faults?.Next(8) == 0 ? throw new IOException("the answer was lost") : Task.CompletedTask;
             }
 
-            public void Dispose()
-            {
-            }
+            public ValueTask DisposeAsync() => default;
         }
     }
 }

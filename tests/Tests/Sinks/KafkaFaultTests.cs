@@ -10,6 +10,8 @@ public sealed class KafkaFaultTests : IDisposable
 {
     private readonly KafkaCluster _kafka = KafkaCluster.StandIn(brokers: 1);
 
+    private KafkaSinkOptions Options => field ??= new() { BootstrapServers = _kafka.BootstrapServers };
+
     public void Dispose() => _kafka.Dispose();
 
     [Fact]
@@ -60,11 +62,102 @@ public sealed class KafkaFaultTests : IDisposable
         await rig.FailsAsync(CdcErrorKind.Failure, "public.items, key {\"id\":7}, has");
     }
 
-    private async Task<Rig> CreateAsync()
+    [Fact]
+    public async Task No_record_overtakes_a_new_producers_first_request_to_a_partition_when_that_fails()
     {
-        var rig = await Rig.CreateAsync();
-        var options = new KafkaSinkOptions { BootstrapServers = _kafka.BootstrapServers };
-        rig.Options.Sinks.Add(new SinkRegistration("events", _ => new ValueTask<ISink>(new KafkaSink(options, rig.Log))));
+        using var reader = await TopicReader.CreateAsync(_kafka, 1, "cdc.public.items");
+        Options.Properties["batch.num.messages"] = "1";
+        _kafka.SetRoundTrip(20);
+        _kafka.FailProduceRequests(ErrorCode.NotLeaderForPartition);
+
+        await using (var sink = new KafkaSink(Options))
+            await sink.DeliverAsync(Synthetic.Inserts(1, 3));
+
+        Assert.Equal(["{\"id\":1}", "{\"id\":2}", "{\"id\":3}"], (await reader.ReadToEndAsync()).Select(record => record.Key));
+    }
+
+    [Fact]
+    public async Task A_refusal_that_librdkafka_retries_by_itself_is_logged_with_the_brokers_reason()
+    {
+        var log = new TestLog();
+        _kafka.FailProduceRequests([.. Enumerable.Repeat(ErrorCode.NotEnoughReplicas, 1000)]);
+        Options.Properties["retry.backoff.max.ms"] = "100";
+        await using var sink = new KafkaSink(Options, log);
+
+        var delivering = sink.DeliverAsync(Synthetic.Inserts(1, 1));
+
+        await Wait.Until(() => log.Count("Not enough in-sync replicas (topic cdc.public.items). Fewer replicas are in sync") > 0);
+        _kafka.StopFailing(KafkaRequest.Produce);
+        await delivering;
+    }
+
+    [Theory]
+    [InlineData(KafkaRequest.Fetch, ErrorCode.TopicAuthorizationFailed, "position topic t.position: .* Grant the user Read")]
+    [InlineData(KafkaRequest.InitProducerId, ErrorCode.TransactionalIdAuthorizationFailed, "Write on the transactional id t,")]
+    [InlineData(KafkaRequest.AddPartitionsToTxn, ErrorCode.InvalidProducerIdMapping, "has forgotten the transactional id t")]
+    [InlineData(KafkaRequest.AddPartitionsToTxn, ErrorCode.ProducerFenced, "its own transactionalId")]
+    [InlineData(KafkaRequest.EndTxn, ErrorCode.ProducerFenced, "its own transactionalId")]
+    public async Task A_transaction_that_is_refused_fails_with_the_cause_and_the_fix(KafkaRequest request, ErrorCode code, string expected)
+    {
+        Options.TransactionalId = "t";
+
+        // Unlike a broker, the stand-in sends the partition's end with an error, which librdkafka drops if there is nothing to read.
+        if (request == KafkaRequest.Fetch)
+        {
+            await using var earlier = new KafkaSink(Options);
+            await earlier.DeliverAsync(Synthetic.Inserts(1, 1));
+        }
+
+        _kafka.FailRequests(request, code);
+        await using var sink = new KafkaSink(Options);
+
+        var error = await Assert.ThrowsAsync<KafkaException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 1)));
+
+        Assert.Matches(expected, error.Message);
+    }
+
+    [Fact]
+    public async Task Topics_are_read_back_all_at_once_and_without_a_right_to_a_group()
+    {
+        var topics = Enumerable.Range(0, 500).Select(number => $"t{number}").ToList();
+        using (var producer = new ProducerBuilder<Null, string>(new ProducerConfig { BootstrapServers = _kafka.BootstrapServers }).Build())
+            await Task.WhenAll(topics.Select(topic => producer.ProduceAsync(topic, new() { Value = topic }))).InTime();
+
+        _kafka.FailRequests(KafkaRequest.FindCoordinator, [.. Enumerable.Repeat(ErrorCode.GroupAuthorizationFailed, 1000)]);
+        var read = new List<string>();
+
+        var unfinished = await TopicScan.ReadAsync(Options, [.. topics, "missing"], record => read.Add(record.Topic), default).InTime();
+
+        Assert.Empty(unfinished);
+        Assert.Equal(topics.Order(), read.Order());
+    }
+
+    [Fact]
+    public async Task Keyless_rows_for_a_compacted_topic_cost_one_refusal_and_a_good_record_behind_them_is_not_repeated()
+    {
+        await using var rig = await CreateAsync($"{Rig.Items}; create table bag (n int); alter table bag replica identity full");
+        using var reader = await TopicReader.CreateAsync(_kafka, 1, "all");
+        Options.Topic = "all";
+        var letters = new List<string>();
+        rig.Options.Sinks[^1].DeadLetter = (_, refusal, _) =>
+        {
+            letters.Add(refusal.Message);
+            return default;
+        };
+        await rig.CatchUpAsync();
+        _kafka.FailProduceRequests(ErrorCode.InvalidRecord);
+
+        await rig.CaptureAsync("insert into bag select generate_series(1, 10); insert into items values (1)");
+
+        Assert.Equal(10, letters.Count(letter => letter.Contains("the compacted topic all refuses it")));
+        Assert.Equal("{\"id\":1}", Assert.Single(await reader.ReadToEndAsync()).Key);
+        Assert.Equal(0, rig.Log.Count("The sink events failed"));
+    }
+
+    private async Task<Rig> CreateAsync(string schema = Rig.Items)
+    {
+        var rig = await Rig.CreateAsync(schema);
+        rig.Options.Sinks.Add(new SinkRegistration("events", _ => new ValueTask<ISink>(new KafkaSink(Options, rig.Log))));
         return rig;
     }
 

@@ -151,8 +151,6 @@ public sealed class KafkaSinkTests : IDisposable
         Assert.Equal(tables.Count, topics.Distinct().Count());
         Assert.All(topics, topic => Assert.Matches("^[A-Za-z0-9._-]{1,249}$", topic));
         Assert.Equal("cdc.my-app.Order-20Items", names.Of(Synthetic.Table("Order Items", "my-app")));
-        names.Of(Synthetic.Table("c", "a_b"));
-        Assert.Throws<SinkException>(() => names.Of(Synthetic.Table("b_c", "a")));
         Assert.Throws<CdcException>(() => new TopicNames(new() { BootstrapServers = "", Topic = "cdc.{tabel}" }));
 
         string Name() => new(random.GetItems<char>("-.2E é", random.Next(1, 4)));
