@@ -65,6 +65,7 @@ internal static class ConfigFile
     public static ServiceConfig Read(ConfigSection root, ILogger logger)
     {
         root.Text("$schema", "The JSON Schema, for editors.");
+        ReadUnsettled(root);
         var options = new PipelineOptions
         {
             Name = root.Text("name", "Tells this pipeline from another that has the same slot, tables and sinks."),
@@ -105,6 +106,19 @@ internal static class ConfigFile
         }
 
         reading.IsOver = true;
+    }
+
+    private static void ReadUnsettled(ConfigSection root)
+    {
+        var section = root.OpenSection(
+            "unsettled",
+            "What an [import](debezium-switch.md#unsettled-properties) could not map: a reason, by property. Any entry is an error.");
+        foreach (var property in section.Keys)
+        {
+            // A reason is only shown, so a reference in it is not filled in.
+            var reason = section.Raw(property)?.Text?.TrimEnd('.') ?? "no reason is given";
+            section.Problem(property, $"was not imported: {reason}. Once that is settled, remove this entry");
+        }
     }
 
     private static void ReadState(ConfigSection section, PipelineOptions options)

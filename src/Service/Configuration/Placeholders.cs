@@ -5,8 +5,9 @@ namespace CdcService.Configuration;
 
 /// <summary>
 /// Fills in the references in a setting's text. <c>${NAME}</c> reads an environment variable. <c>${file:PATH}</c> reads a file
-/// and <c>${command:PROGRAM ARGUMENTS}</c> a program's output, both without the line break at the end. <c>$${</c> is a
-/// literal <c>${</c>, and a number in braces, such as <c>${1}</c>, is left as it is.
+/// and <c>${command:PROGRAM ARGUMENTS}</c> a program's output, both without the line break at the end.
+/// <c>${properties:PATH:KEY}</c> reads one entry of a Java properties file. <c>$${</c> is a literal <c>${</c>, and a number in
+/// braces, such as <c>${1}</c>, is left as it is.
 /// </summary>
 internal static partial class Placeholders
 {
@@ -19,7 +20,7 @@ internal static partial class Placeholders
         if (match.Value == "${")
         {
             // This is an error, because a mistyped reference that stayed in the text would be used as the secret itself.
-            problem("has a ${ that is none of ${NAME}, ${file:PATH} and ${command:PROGRAM}. "
+            problem("has a ${ that is none of ${NAME}, ${file:PATH}, ${properties:PATH:KEY} and ${command:PROGRAM}. "
                 + "Correct it, or write $${ for the characters themselves");
             return "";
         }
@@ -28,6 +29,12 @@ internal static partial class Placeholders
         {
             if (match.Groups["path"] is { Success: true } path)
                 return TextFile.Read(reading.PathOf(path.Value)).TrimEnd('\r', '\n');
+            if (match.Groups["properties"] is { Success: true } properties)
+            {
+                var entry = EntryOf(reading.PathOf(properties.Value), match.Groups["key"].Value);
+                return IsQuotedKeyword(text, match) ? Regex.Replace(entry, @"['\\]", @"\$0") : entry;
+            }
+
             if (match.Groups["command"] is { Success: true } command)
             {
                 var isUrlPassword = IsUrlPassword(text, match);
@@ -41,7 +48,7 @@ internal static partial class Placeholders
         }
         catch (CdcException e)
         {
-            var kind = match.Groups["path"].Success ? "file" : "command";
+            var kind = match.Groups["command"].Success ? "command" : "file";
             problem($"refers to a {kind}. {e.Message.TrimEnd('.')}");
         }
 
@@ -59,6 +66,17 @@ internal static partial class Placeholders
         return isUrl && (before.EndsWith(":") || before.EndsWith("password="));
     }
 
+    /// <summary>Tells whether a reference is the quoted value of a libpq keyword, in which quotes and backslashes are escaped.</summary>
+    private static bool IsQuotedKeyword(string text, Match match) =>
+        text.AsSpan(0, match.Index).EndsWith("='") && text.AsSpan(match.Index + match.Length).StartsWith("'");
+
+    private static string EntryOf(string path, string key)
+    {
+        var entries = JavaProperties.Parse(TextFile.Read(path));
+        return entries.LastOrDefault(entry => entry.Key == key).Value
+            ?? throw new CdcException(CdcErrorKind.Configuration, $"{path} has no entry {key}. Add it.");
+    }
+
     private static string OutputOf(string command, Reading reading)
     {
         // Once the configuration is loaded, a setting is read only to get its current secret, so the command must run again.
@@ -74,6 +92,7 @@ internal static partial class Placeholders
         return output;
     }
 
-    [GeneratedRegex(@"\$\$\{|\$\{((?<name>[A-Za-z_][A-Za-z0-9_]*)|file:(?<path>[^}\0]+)|command:(?<command>[^}\0]+))\}|\$\{(?![0-9]+\})")]
+    [GeneratedRegex(@"\$\$\{|\$\{((?<name>[A-Za-z_][A-Za-z0-9_]*)|file:(?<path>[^}\0]+)|command:(?<command>[^}\0]+)"
+        + @"|properties:(?<properties>[^}\0]+):(?<key>[^}:]+))\}|\$\{(?![0-9]+\})")]
     private static partial Regex Syntax();
 }

@@ -1,17 +1,18 @@
-using System.Text;
+using System.Globalization;
 using System.Text.RegularExpressions;
 using CdcService.Configuration;
-using CdcService.Replication;
 
 namespace CdcService.Import;
 
 /// <summary>
-/// A connector's properties under Kafka Connect's names, and what the import did with each. The report leaves out the
-/// values, because they may be secrets.
+/// A connector's properties under Kafka Connect's names, and what the import did with each. A property that nothing accounts
+/// for is unsettled. The report leaves out the values, because they may be secrets.
 /// </summary>
 internal sealed partial class Connector
 {
-    private const string Unsupported = "unsupported", NotNeeded = "not needed";
+    public const string Mapped = "mapped";
+    public const string NotNeeded = "not needed";
+    public const string Unsettled = "unsettled";
 
     // Debezium Server has the same properties under other prefixes.
     private static readonly (string Prefix, string Replacement)[] ServerNames =
@@ -20,135 +21,184 @@ internal sealed partial class Connector
         ("debezium.sink.kafka.producer.", "producer.override."),
         ("debezium.format.key", "key.converter"),
         ("debezium.format.value", "value.converter"),
+        ("debezium.format.header", "header.converter"),
         ("debezium.transforms", "transforms"),
         ("debezium.predicates", "predicates"),
     ];
 
     private readonly OrderedDictionary<string, (string Name, string Value)> _properties = [];
-    private readonly Dictionary<string, (string Fate, string Detail)> _fates = [];
-    private readonly List<string> _notes = [];
+    private readonly OrderedDictionary<string, (string Fate, string Detail)> _fates = [];
+    private readonly List<string> _remarks = [];
 
-    public IEnumerable<string> Keys => _properties.Keys;
-
-    public static Connector Read(string path)
+    public Connector(IEnumerable<(string Name, string Value)> properties)
     {
-        var connector = new Connector();
-        var text = TextFile.Read(path, fallback: () =>
-        {
-            connector.Note("The file is not UTF-8, so it was read as ISO 8859-1, as Java reads properties."
-                + " Check any name that is not ASCII.");
-            return Encoding.Latin1;
-        });
-        var isJson = text.TrimStart() is ['{' or '[' or '/', ..];
-        var properties = isJson ? FromJson(Node.Parse(text, path)) : JavaProperties.Parse(text);
         foreach (var (name, value) in properties)
         {
             var (prefix, replacement) = Array.Find(ServerNames, known => name.StartsWith(known.Prefix, StringComparison.Ordinal));
             var key = prefix is null ? name : replacement + name[prefix.Length..];
-            connector._properties[key] = (name, value.Trim());
+            _properties[key] = (name, value.Trim());
+            IsOfServer |= prefix is not null;
         }
-
-        var isPostgres = connector.Peek("connector.class") is { } type
-            ? type.Contains("Postgres", StringComparison.OrdinalIgnoreCase)
-            : connector.Peek("database.dbname") is not null;
-        if (!isPostgres)
-        {
-            throw new CdcException(
-                CdcErrorKind.Configuration,
-                $"{path} is not the configuration of Debezium's PostgreSQL connector."
-                + " Its connector.class must be io.debezium.connector.postgresql.PostgresConnector.");
-        }
-
-        return connector;
     }
 
-    /// <summary>Converts a value for cdc.json: a reference to a variable stays a reference, and anything else is a literal.</summary>
-    public static string ToSetting(string value) =>
-        Variable().Match(value) is { Success: true } variable ? $"${{{variable.Groups["name"]}}}" : Placeholders.Escape(value);
+    /// <summary>Whether the properties are Debezium Server's, which has no Connect worker behind it.</summary>
+    public bool IsOfServer { get; }
 
-    public static bool IsVariable(string value) => Variable().IsMatch(value);
+    public bool IsPostgres => Peek("connector.class") is { } type
+        ? type is "io.debezium.connector.postgresql.PostgresConnector" or "PostgresConnector" or "Postgres"
+        : Peek("database.dbname") is not null;
 
-    /// <summary>Reads a property without marking it as mapped. Returns null if it is missing or empty.</summary>
+    /// <summary>The outcome of each property, under the name that it has in its file.</summary>
+    public List<(string Name, string Fate, string Detail)> Outcomes => [.. _properties.Keys.Union(_fates.Keys).Select(OutcomeOf)];
+
+    public List<string> KeysUnder(string prefix) => [.. _properties.Keys.Where(key => key.StartsWith(prefix, StringComparison.Ordinal))];
+
+    public bool Has(string key) => _properties.ContainsKey(key);
+
+    /// <summary>Sets a property that comes from elsewhere. The report shows it as <paramref name="name"/>.</summary>
+    public void Set(string key, string name, string value) => _properties[key] = (name, value.Trim());
+
+    /// <summary>Takes a property out of use, and keeps it in the report.</summary>
+    public void Retire(string key, string reason)
+    {
+        _properties.Remove(key, out var property);
+        _properties[$"retired {key}"] = property;
+        Dismiss($"retired {key}", reason);
+    }
+
+    /// <summary>Reads a property without accounting for it. Returns null if it is missing or empty.</summary>
     public string? Peek(string key) => _properties.GetValueOrDefault(key).Value is { Length: > 0 } value ? value : null;
 
-    /// <summary>Reads a property that becomes the setting <paramref name="target"/>.</summary>
+    /// <summary>Reads a property that the import must understand. A reference in it is unsettled, since its value is not known.</summary>
     public string? Map(string key, string target)
     {
-        _fates[key] = ("mapped", $"to {target}");
+        Account(key, target);
         var value = Peek(key);
-        var hasUnknownPlaceholder = value is not null && value.Contains("${", StringComparison.Ordinal) && !IsVariable(value);
-        if (hasUnknownPlaceholder && !key.EndsWith("replacement", StringComparison.Ordinal))
-            Refuse(key, $"its placeholder cannot be resolved here. Put the value in {target}, where ${{NAME}} and ${{file:PATH}} work");
-        return value;
+        if (value is null || !References.AreIn(value))
+            return value;
+        Block(key, $"its value is a reference, which cannot be resolved here. Write the value itself and import again, or set {target}");
+        return null;
+    }
+
+    /// <summary>Reads a property that is copied as it is, and returns it as a text of cdc.json, in which references still work.</summary>
+    public string? Text(string key, string target)
+    {
+        Account(key, target);
+        return Peek(key) is { } value ? References.Convert(value, Note) : null;
+    }
+
+    /// <summary>Returns a reference for a secret: its own if it is one, and otherwise one to <paramref name="variable"/>.</summary>
+    public string? Secret(string key, string target, string variable)
+    {
+        Account(key, target);
+        return Peek(key) is { } value ? Hide(value, key, variable) : null;
+    }
+
+    /// <summary>Works like <see cref="Secret"/>, for a secret that is a part of the property <paramref name="key"/>.</summary>
+    public string Hide(string secret, string key, string variable)
+    {
+        if (References.IsOne(secret))
+            return References.Convert(secret, Note);
+        Note($"The secret in {NameOf(key)} is not copied. Set the variable {variable}.");
+        return $"${{{variable}}}";
     }
 
     public bool? Flag(string key, string target) => Choice(key, target, "true", "false") is { } flag ? flag == "true" : null;
 
+    public int? Number(string key, string target, int least = 0, int most = int.MaxValue)
+    {
+        if (Map(key, target) is not { } text)
+            return null;
+        if (int.TryParse(text, NumberStyles.AllowLeadingSign, CultureInfo.InvariantCulture, out var number)
+            && number >= least && number <= most)
+        {
+            return number;
+        }
+
+        Block(key, $"{target} takes a whole number from {least} to {most}");
+        return null;
+    }
+
     /// <summary>Returns the one of <paramref name="choices"/> that matches the value, ignoring case, hyphens and underscores.</summary>
     public string? Choice(string key, string target, params string[] choices)
     {
-        var choice = Map(key, target) is { } value ? Array.Find(choices, choice => EnvironmentOverrides.IsSame(choice, value)) : null;
-        if (choice is null && Peek(key) is not null)
-            Refuse(key, $"{target} takes only {string.Join(", ", choices)}");
+        if (Map(key, target) is not { } value)
+            return null;
+        var choice = Array.Find(choices, choice => EnvironmentOverrides.IsSame(choice, value));
+        if (choice is null)
+            Block(key, $"only these values can be imported: {string.Join(", ", choices)}. Set {target} yourself");
         return choice;
     }
 
-    /// <summary>Reads a comma-separated list. A regular expression in it writes a comma of its own as <c>\,</c>.</summary>
-    public string[]? List(string key, string target)
+    public string[]? List(string key, string target) =>
+        Map(key, target)?.Split(',', StringSplitOptions.TrimEntries | StringSplitOptions.RemoveEmptyEntries);
+
+    /// <summary>Reads a list of Java's regular expressions. One that would not mean the same here is left out, and unsettled.</summary>
+    public List<string>? Expressions(string key, string target)
     {
         if (Map(key, target) is not { } value)
             return null;
-        return Comma().Split(value)
-            .Select(item => item.Trim().Replace(@"\,", ",", StringComparison.Ordinal))
-            .Where(item => item.Length > 0)
-            .ToArray();
+        return [.. JavaRegex.Split(value).Select(expression => Translate(key, expression, target)).OfType<string>()];
     }
 
-    public void Refuse(string key, string reason) => _fates[key] = (Unsupported, reason);
+    public string? Translate(string key, string expression, string target)
+    {
+        var translated = JavaRegex.Translate(expression);
+        if (translated is null)
+            Block(key, $"one of its regular expressions is malformed, or has syntax that only Java knows. Write it anew in {target}");
+        return translated;
+    }
 
-    public void Dismiss(string key, string reason) => _fates[key] = (NotNeeded, reason);
+    /// <summary>Leaves a property for the user to settle. Nothing later undoes that, and the first reason is kept.</summary>
+    public void Block(string key, string reason) => Settle(key, Unsettled, reason);
 
-    public bool IsSettled(string key) => _fates.ContainsKey(key);
+    public void Dismiss(string key, string reason)
+    {
+        if (Has(key))
+            Settle(key, NotNeeded, reason);
+    }
 
-    public void Note(string note) => _notes.Add(note);
+    public void Account(string key, string target)
+    {
+        if (Has(key))
+            Settle(key, Mapped, $"to {target}");
+    }
+
+    public bool IsAccountedFor(string key) => _fates.ContainsKey(key);
+
+    public void Note(string note) => _remarks.Add($"note: {note}");
+
+    /// <summary>Reports a value that the properties do not give, and that the import had to assume.</summary>
+    public void Guess(string guess) => _remarks.Add($"guess: {guess}");
 
     public IEnumerable<string> Report()
     {
-        var outcomes = _properties
-            .Select(property => OutcomeOf(property.Key, property.Value.Name))
-            .OrderBy(outcome => outcome.Fate, StringComparer.Ordinal)
-            .ToList();
-        var unsupported = outcomes.Count(outcome => outcome.Fate == Unsupported);
-        var verdict = unsupported == 0
+        var outcomes = Outcomes;
+        var unsettled = outcomes.Count(outcome => outcome.Fate == Unsettled);
+        var verdict = unsettled == 0
             ? "Every property is accounted for."
-            : $"WARNING: consumers may see a difference for the {unsupported} marked unsupported. Settle them before you switch.";
-        return
-        [
-            .. outcomes.Select(outcome => $"{outcome.Fate,-11}  {outcome.Name}: {outcome.Detail}"),
-            .. _notes.Select(note => $"note: {note}"),
-            verdict,
-        ];
-
-        (string Name, string Fate, string Detail) OutcomeOf(string key, string name)
-        {
-            var (fate, detail) = _fates.GetValueOrDefault(key, (Unsupported, "cdc has nothing like it"));
-            return (name, fate, detail);
-        }
+            : $"The file refuses to run until you settle the {unsettled} marked unsettled, and remove them from its \"unsettled\".";
+        var lines = outcomes
+            .OrderBy(outcome => outcome.Fate, StringComparer.Ordinal)
+            .Select(outcome => $"{outcome.Fate,-11}  {outcome.Name}: {outcome.Detail}");
+        return [.. lines, .. _remarks.Distinct().OrderByDescending(remark => remark[0]), verdict];
     }
 
-    /// <summary>Connect's REST API wraps the properties in <c>config</c>, beside the name and the tasks.</summary>
-    private static IEnumerable<(string, string)> FromJson(Node root)
+    private void Settle(string key, string fate, string detail)
     {
-        return (root.Members ?? [])
-            .SelectMany(member => member is { Key: "config", Value.Members: { } inner } ? inner : [member])
-            .Select(member => (member.Key, TextOf(member.Value)));
-
-        static string TextOf(Node value) => value.Text ?? string.Join(',', value.Items?.Select(item => item.Text) ?? []);
+        if (_fates.GetValueOrDefault(key).Fate != Unsettled)
+            _fates[key] = (fate, detail);
     }
 
-    [GeneratedRegex(@"^\$\{(env:)?(?<name>[A-Za-z_][A-Za-z0-9_]*)\}$")]
-    private static partial Regex Variable();
+    private (string Name, string Fate, string Detail) OutcomeOf(string key)
+    {
+        var (fate, detail) = _fates.GetValueOrDefault(key, (Unsettled, "cdc does not know this property, so it may change the records"));
+        return (NameOf(key), fate, detail);
+    }
 
-    [GeneratedRegex(@"(?<!\\),")]
-    private static partial Regex Comma();
+    /// <summary>A hash's salt is a secret that is part of the property's name.</summary>
+    private string NameOf(string key) => Salt().Replace(_properties.GetValueOrDefault(key).Name ?? key, "***");
+
+    [GeneratedRegex(@"(?<=\.salt\.).+", RegexOptions.IgnoreCase | RegexOptions.Singleline)]
+    private static partial Regex Salt();
 }

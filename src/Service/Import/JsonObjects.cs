@@ -1,4 +1,5 @@
 using System.Text.Json.Nodes;
+using CdcService.Configuration;
 
 namespace CdcService.Import;
 
@@ -11,13 +12,15 @@ internal static class JsonObjects
             settings[key] = value;
     }
 
-    public static void PutText(this JsonObject settings, string key, string? text) =>
-        settings.Put(key, text is null ? null : Connector.ToSetting(text));
+    /// <summary>Writes a text in which nothing is to be taken for a reference.</summary>
+    public static void PutLiteral(this JsonObject settings, string key, string? text) =>
+        settings.Put(key, text is null ? null : Placeholders.Escape(text));
 
-    public static void PutList(this JsonObject settings, string key, IEnumerable<string>? items) =>
-        settings.Put(key, new JsonArray([.. (items ?? []).Select(item => (JsonNode)Connector.ToSetting(item))]));
+    public static void PutList(this JsonObject settings, string key, IEnumerable<string>? literals) =>
+        settings.Put(key, new JsonArray([.. (literals ?? []).Select(item => (JsonNode)Placeholders.Escape(item))]));
+
+    public static void Append(this JsonObject settings, string key, JsonNode item) =>
+        ((JsonArray)(settings[key] ??= new JsonArray())).Add(item);
 
     public static JsonObject Child(this JsonObject settings, string key) => (JsonObject)(settings[key] ??= new JsonObject());
-
-    public static JsonArray Children(this JsonObject settings, string key) => (JsonArray)(settings[key] ??= new JsonArray());
 }

@@ -1,142 +1,193 @@
 using System.Text.Json.Nodes;
-using CdcService.Configuration;
-using CdcService.Sinks.Formats.Debezium;
-using CdcService.Sinks.Kafka;
+using CdcService.Replication;
+using CdcService.Sinks;
 
 namespace CdcService.Import;
 
-/// <summary>Imports the single message transforms for which cdc has an equivalent.</summary>
-internal sealed class TransformImport(Connector connector, JsonObject sink, string prefix)
+/// <summary>Imports one single message transform, with its predicate.</summary>
+internal sealed class TransformImport(Connector connector, string prefix)
 {
-    public static void Apply(Connector connector, JsonObject sink)
+    private const string Target = "debezium.transforms";
+    private const string Unwrap = "ExtractNewRecordState";
+    private const string Deletes = "delete.tombstone.handling.mode";
+
+    // Another vendor's class may have the same simple name, and do something else.
+    private static readonly string[] Packages =
+    [
+        "", "org.apache.kafka.connect.transforms", "org.apache.kafka.connect.transforms.predicates", "io.debezium.transforms",
+        "io.debezium.transforms.outbox", "io.debezium.transforms.partitions",
+    ];
+
+    private readonly Dictionary<string, string> _properties = [];
+
+    public static void Apply(Connector connector, JsonObject format)
     {
-        foreach (var name in connector.List("transforms", "the sink's settings") ?? [])
-            new TransformImport(connector, sink, $"transforms.{name}.").Apply();
+        var names = connector.List("transforms", Target) ?? [];
+        foreach (var name in names)
+            new TransformImport(connector, $"transforms.{name}.").AddTo(format, isAlone: names.Length == 1);
+
+        connector.Account("predicates", Target);
+        foreach (var key in connector.KeysUnder("transforms.").Where(key => !connector.IsAccountedFor(key)))
+            connector.Dismiss(key, "its transform is not in the list of transforms");
+        foreach (var key in connector.KeysUnder("predicates.").Where(key => !connector.IsAccountedFor(key)))
+            connector.Dismiss(key, "no transform uses it");
     }
 
-    private void Apply()
+    private void AddTo(JsonObject format, bool isAlone)
     {
-        var className = connector.Map(prefix + "type", "the sink's settings")?.Split('.')[^1];
-        switch (className)
+        var type = ClassOf(prefix + "type");
+        var when = Condition();
+        ReadProperties(type);
+        if (type is null)
+            return;
+        if (type == Unwrap && isAlone && when is null && AsFlattening(format) is { } flatten)
         {
-            case "ExtractNewRecordState":
-                Flatten(sink.Child("debezium").Child("flatten"));
-                break;
-            case "EventRouter":
-                Route(sink.Child("outbox"));
-                break;
-            case "RegexRouter":
-                Rename("regex", "replacement");
-                break;
-            case "ByLogicalTableRouter" or "ToLogicalTopicRouter":
-                Rename("topic.regex", "topic.replacement");
-                if (connector.Flag(prefix + "key.enforce.uniqueness", "topics.rename") != false)
-                {
-                    connector.Refuse(
-                        prefix + "type",
-                        "topics are renamed, but keys get no field for their table, and schemas keep their names");
-                }
-
-                break;
-            default:
-                connector.Refuse(prefix + "type", "cdc has no such transform, so records are written without it");
-                break;
+            format["flatten"] = flatten;
+            connector.KeysUnder(prefix).ForEach(key => connector.Account(key, "debezium.flatten"));
+            return;
         }
 
-        if (connector.Peek(prefix + "predicate") is not null)
+        try
         {
-            connector.Refuse(
-                prefix + "predicate",
-                "the transform is imported for all records. Narrow it, or split the tables over two sinks");
+            _ = new RecordTransform(type, _properties);
         }
+        catch (CdcException e)
+        {
+            connector.Block(prefix + "type", $"the transform is left out. {e.Message.TrimEnd('.')}");
+            return;
+        }
+
+        var transform = new JsonObject { ["type"] = type };
+        foreach (var (name, value) in _properties)
+            transform.Child("properties").PutLiteral(name, value);
+        transform.Put("when", when);
+        format.Append("transforms", transform);
     }
 
-    private void Flatten(JsonObject flatten)
+    /// <summary>Returns the simple name of a class of Connect or Debezium. Any other is unsettled.</summary>
+    private string? ClassOf(string key)
     {
-        const string Target = "debezium.flatten";
+        connector.Account(key, Target);
+        var name = connector.Peek(key) ?? "";
+        var dot = name.LastIndexOf('.');
+        if (name.Length > 0 && Packages.Contains(name[..Math.Max(dot, 0)]))
+            return name[(dot + 1)..];
+        connector.Block(key, "it names no class that cdc has an equal of, so the records would be written without its effect."
+            + $" Do its work in {Target}, in the sink's rules or in the consumers");
+        return null;
+    }
 
-        // Before Debezium 2.5, the handling of deletes was set by two properties instead of one.
+    private void ReadProperties(string? type)
+    {
+        foreach (var key in connector.KeysUnder(prefix))
+        {
+            var name = key[prefix.Length..];
+            if (name is "type" or "predicate" or "negate")
+                continue;
+            connector.Account(key, Target);
+            var value = connector.Peek(key) ?? "";
+            if (type is null)
+                connector.Dismiss(key, "its transform is unsettled");
+            else if (name == "plugin.version" || (type, name) is ("EventRouter", "table.field.event.type"))
+                connector.Dismiss(key, "it does not change the records");
+            else if (References.AreInTransform(value))
+                connector.Block(key, $"its value is a reference, which cannot be resolved here. Add the property in {Target}");
+            else
+                _properties[name] = value;
+        }
+
+        if (type == Unwrap)
+            ModernizeDeletes();
+    }
+
+    /// <summary>Before Debezium 2.5, the handling of deletes was set by two properties instead of one.</summary>
+    private void ModernizeDeletes()
+    {
+        _properties.Remove("delete.handling.mode");
+        _properties.Remove("drop.tombstones");
         var mode = connector.Choice(prefix + "delete.handling.mode", Target, "drop", "rewrite", "none");
         var dropsTombstones = connector.Flag(prefix + "drop.tombstones", Target);
-        string[] combinedModes = ["drop", "tombstone", "rewrite", "rewriteWithTombstone", "deleteToTombstone"];
-        var combinedMode = connector.Choice(prefix + "delete.tombstone.handling.mode", Target, combinedModes);
-        var deletes = combinedMode ?? (mode, dropsTombstones) switch
+        if (_properties.ContainsKey(Deletes) || (mode is null && dropsTombstones is null))
+            return;
+        connector.Guess("The connector is of a version that still reads delete.handling.mode and drop.tombstones. Debezium 3.7 does not.");
+        _properties[Deletes] = (mode, dropsTombstones) switch
         {
-            (null, null) => "tombstone",
-            ("rewrite", false) => "rewriteWithTombstone",
+            ("rewrite", false) => "rewrite-with-tombstone",
             ("rewrite", _) => "rewrite",
-            ("none", _) or (_, false) => "deleteToTombstone",
+            ("none", _) or (_, false) => "delete-to-tombstone",
             _ => "drop",
         };
-        flatten["deletes"] = deletes;
-        foreach (var (kind, one) in new[] { ("fields", "field"), ("headers", "header") })
-        {
-            var added = connector.List($"{prefix}add.{kind}", Target) ?? [];
-            flatten.PutList(kind, added.Where(field => AddedField.Parse(field, "") is not null));
-            if (connector.Keys.Contains($"{prefix}add.{kind}.prefix"))
-                flatten.PutText($"{one}Prefix", connector.Map($"{prefix}add.{kind}.prefix", Target) ?? "");
-        }
-
-        // Debezium's transform fills in defaults when it copies a row, which it does only in the modes that rewrite.
-        var replacesNull = connector.Flag(prefix + "replace.null.with.default", "debezium.replaceNullWithDefault") != false;
-        if (replacesNull && deletes.StartsWith("rewrite", StringComparison.Ordinal))
-            sink.Child("debezium").Remove("replaceNullWithDefault");
     }
 
-    private void Route(JsonObject outbox)
+    /// <summary>Returns the <c>debezium.flatten</c> that does the same, if there is one. <c>cdc verify</c> can read its records.</summary>
+    private JsonObject? AsFlattening(JsonObject format)
     {
-        const string Target = "the sink's outbox";
-        outbox["tables"] = new JsonArray("*.*");
-        outbox.PutText("id", connector.Map(prefix + "table.field.event.id", Target));
-        outbox.PutText("key", connector.Map(prefix + "table.field.event.key", Target));
-        outbox.PutText("payload", connector.Map(prefix + "table.field.event.payload", Target));
-        outbox.PutText("routeBy", connector.Map(prefix + "route.by.field", Target));
-        var topic = connector.Map(prefix + "route.topic.replacement", Target);
-        outbox.PutText("topic", topic?.Replace("${routedByValue}", OutboxRouter.RoutePlaceholder, StringComparison.Ordinal));
-        outbox.Put("tombstoneOnEmptyPayload", connector.Flag(prefix + "route.tombstone.on.empty.payload", Target));
-        connector.Dismiss(prefix + "table.field.event.type", "Debezium does not use it either");
-        connector.Dismiss(prefix + "table.op.invalid.behavior", "updates of the outbox are passed over");
-        foreach (var placement in connector.List(prefix + "table.fields.additional.placement", Target) ?? [])
+        string[] known = [Deletes, "add.fields", "add.headers", "add.fields.prefix", "add.headers.prefix"];
+        var mode = _properties.GetValueOrDefault(Deletes, "tombstone").ToLowerInvariant() switch
         {
-            var parts = placement.Split(':', StringSplitOptions.TrimEntries);
-            if (parts is [var column, "header", ..])
-                outbox.Child("headers").PutText(parts.ElementAtOrDefault(2) ?? column, column);
-            else
-                connector.Refuse(prefix + "table.fields.additional.placement", "fields can go only into headers");
-        }
-
-        var isExpanded = connector.Flag(prefix + "table.expand.json.payload", Target) == true;
-        outbox["keyEncoding"] = EncodingOf("key", "keySchemas");
-        var encoding = EncodingOf("value", "schemas");
-        outbox["payloadEncoding"] = isExpanded ? "raw" : encoding;
-        if (isExpanded && encoding == "jsonSchema")
-        {
-            connector.Refuse(prefix + "table.expand.json.payload", "the payload is sent as it is, and no schema is derived from it");
-        }
-        else if (isExpanded)
-        {
-            connector.Note("An expanded outbox payload is sent as it is."
-                + " Debezium removed its white space and, by default, its members that are null.");
-        }
-
-        string EncodingOf(string part, string schemas)
-        {
-            if (FormatImport.IsJson(connector, part))
-                return (bool)sink["debezium"]![schemas]! ? "jsonSchema" : "json";
-            var converter = connector.Peek($"{part}.converter")!.Split('.')[^1];
-            if (converter is "StringConverter" or "ByteArrayConverter" or "BinaryDataConverter" or "simplestring" or "binary")
-                connector.Map($"{part}.converter", Target);
-            return "raw";
-        }
-    }
-
-    private void Rename(string pattern, string replacement)
-    {
-        var rule = new JsonObject
-        {
-            ["pattern"] = Placeholders.Escape(connector.Map(prefix + pattern, "topics.rename") ?? ""),
-            ["to"] = Placeholders.Escape(connector.Map(prefix + replacement, "topics.rename") ?? ""),
+            var same and ("drop" or "tombstone" or "rewrite") => same,
+            "rewrite-with-tombstone" => "rewriteWithTombstone",
+            "delete-to-tombstone" => "deleteToTombstone",
+            _ => null,
         };
-        sink.Child("topics").Children("rename").Add((JsonNode)rule);
+        var fields = ListOf("add.fields");
+        var headers = ListOf("add.headers");
+        if (mode is null || _properties.Keys.Except(known).Any() || !AreInEnvelope([.. fields, .. headers]))
+            return null;
+
+        // The transform fills in defaults when it copies a row, even if the converter would not.
+        var copiesRow = fields.Length > 0 || mode.StartsWith("rewrite", StringComparison.Ordinal);
+        if (copiesRow && (bool?)format["replaceNullWithDefault"] == false)
+            return null;
+
+        var flatten = new JsonObject { ["deletes"] = mode };
+        flatten.PutList("fields", fields);
+        flatten.PutList("headers", headers);
+        flatten.PutLiteral("fieldPrefix", _properties.GetValueOrDefault("add.fields.prefix"));
+        flatten.PutLiteral("headerPrefix", _properties.GetValueOrDefault("add.headers.prefix"));
+        return flatten;
+
+        string[] ListOf(string name) =>
+            _properties.GetValueOrDefault(name, "").Split(',', StringSplitOptions.TrimEntries | StringSplitOptions.RemoveEmptyEntries);
+    }
+
+    private static bool AreInEnvelope(string[] fields)
+    {
+        try
+        {
+            _ = new Flattening(fields: fields);
+            return true;
+        }
+        catch (CdcException)
+        {
+            return false;
+        }
+    }
+
+    private JsonObject? Condition()
+    {
+        var negates = connector.Flag(prefix + "negate", Target);
+        if (connector.Map(prefix + "predicate", Target) is not { } name)
+            return null;
+        var predicate = $"predicates.{name}.";
+        var when = new JsonObject();
+        switch (ClassOf(predicate + "type"))
+        {
+            case "TopicNameMatches" when connector.Map(predicate + "pattern", Target) is { } pattern:
+                when.PutLiteral("topicMatches", connector.Translate(predicate + "pattern", pattern, Target));
+                break;
+            case "HasHeaderKey" when connector.Map(predicate + "name", Target) is { } header:
+                when.PutLiteral("hasHeader", header);
+                break;
+            case "RecordIsTombstone":
+                when["isTombstone"] = true;
+                break;
+            default:
+                connector.Block(predicate + "type", $"it is unknown or incomplete. Set the transform's \"when\" in {Target}");
+                break;
+        }
+
+        when.Put("negate", negates);
+        return when;
     }
 }

@@ -1,7 +1,7 @@
 using System.Globalization;
 using System.Text.RegularExpressions;
 
-namespace CdcService.Import;
+namespace CdcService.Configuration;
 
 /// <summary>Reads the format of <c>java.util.Properties</c>.</summary>
 internal static partial class JavaProperties
