@@ -14,6 +14,7 @@ var root = new RootCommand("Change data capture for PostgreSQL.")
     SearchCommand.Create(),
     ReplayCommand.Create(),
     ImportCommand.Create(),
+    DebeziumCommand.Create(),
     PluginsCommand.Create(),
     ResyncCommand.Create(),
     ResetCommand.Create(),

@@ -1,6 +1,7 @@
 using CdcService.Replication.Catalog;
 using CdcService.Replication.Connections;
 using CdcService.Replication.Monitoring;
+using CdcService.Replication.Status;
 using Microsoft.Extensions.Logging;
 
 namespace CdcService.Replication.Operations;
@@ -11,53 +12,63 @@ internal static class Tail
     public const string Prefix = "cdc_tail_";
 
     private static readonly TimeSpan CleanUpTimeout = TimeSpan.FromSeconds(10);
+    private static readonly TimeSpan Pause = TimeSpan.FromMilliseconds(10);
 
     /// <summary>Streams until it is stopped. Without a <paramref name="publication"/>, it makes its own and drops it at the end.</summary>
-    public static async Task RunAsync(
+    public static Task RunAsync(
         string connection, IReadOnlyList<string> tables, string? publication, SinkRegistration sink, ILogger logger, CancellationToken stop)
     {
-        // The connections have the publication's name as their application_name. That is how a later tail tells the publication
-        // of a running tail from one that a killed tail left behind.
-        var name = Prefix + Guid.NewGuid().ToString("N")[..12];
-        var settings = ConnectionText.Parse(connection);
-        settings.ApplicationName = name;
-        var source = new SourceOptions
+        var source = TemporarySource(connection, tables, publication);
+        return RunAsync(source, sink, "cdc tail", pipeline => pipeline.RunAsync(stop), logger, stop);
+    }
+
+    /// <summary>
+    /// Streams what a pipeline's source would, for a while, without touching its slot or its state. Its publication is used as
+    /// it is. If that does not exist, a temporary one stands in.
+    /// </summary>
+    /// <param name="model">The pipeline's source.</param>
+    /// <param name="sink">Gets the changes.</param>
+    /// <param name="window">Is started once changes are streamed. The stream goes on until it has passed the end of this task.</param>
+    /// <param name="logger">Gets warnings.</param>
+    /// <param name="cancellationToken">Gives up.</param>
+    /// <returns>Two positions. The sink has had every transaction that committed between them.</returns>
+    public static async Task<(Lsn Start, Lsn End)> SampleAsync(
+        SourceOptions model, SinkRegistration sink, Func<CancellationToken, Task> window, ILogger logger,
+        CancellationToken cancellationToken)
+    {
+        await using var database = await SourceDatabase.ConnectAsync(model, cancellationToken);
+        var existing = await new Publications(model, new WarningLog(logger)).FindAsync(database, cancellationToken);
+        var source = TemporarySource(model.Connection, model.Tables, existing is null ? null : model.Publication);
+        source.AutoBackfill = false;
+        source.PublishViaPartitionRoot = model.PublishViaPartitionRoot;
+        source.Filters.AddRange(existing is null ? model.Filters : []);
+        Lsn start = default;
+        Lsn end = default;
+        await RunAsync(source, sink, "the command", StreamAsync, logger, cancellationToken);
+        return (start, end);
+
+        async Task StreamAsync(Pipeline pipeline)
         {
-            Connection = settings.ConnectionString,
-            Slot = name,
-            Publication = publication ?? name,
-            Tables = tables,
-            Snapshot = SnapshotMode.Never,
-            PollInterval = TimeSpan.FromSeconds(2),
-            IsTemporary = true,
-        };
-        var options = new PipelineOptions
-        {
-            Source = source,
-            SpoolDirectory = Path.GetTempPath(),
-            DrainTimeout = TimeSpan.FromSeconds(1),
-            Sinks = { sink },
-        };
-        var pipeline = new Pipeline(options, logger);
-        await PrepareAsync(source, mustExist: publication is not null, logger, stop);
-        try
-        {
-            await pipeline.RunAsync(stop);
+            using var stop = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);
+            var running = pipeline.RunAsync(stop.Token);
+            var watching = WatchAsync(pipeline.Monitor, stop.Token);
+            await Task.WhenAny(running, watching);
+            await stop.CancelAsync();
+            await Task.WhenAll(running, watching).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            await running;
+            await watching;
         }
-        catch (CdcException e) when (e.Kind == CdcErrorKind.Gap)
+
+        async Task WatchAsync(PipelineMonitor monitor, CancellationToken token)
         {
-            throw new CdcException(
-                CdcErrorKind.Gap,
-                "The connection was lost, and its temporary slot with it, so changes would be missed. Run cdc tail again.",
-                e);
-        }
-        finally
-        {
-            using var patience = new CancellationTokenSource(CleanUpTimeout);
-            var dropping = DropAsync(source, logger, patience.Token);
-            await dropping.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-            if (!dropping.IsCompletedSuccessfully)
-                logger.Notice($"The publication {name} could not be dropped. The next cdc tail drops it.");
+            while (monitor.Phase != PipelinePhase.Streaming)
+                await Task.Delay(Pause, token);
+            var checkpointer = monitor.Checkpointer!;
+            start = checkpointer.Confirmable;
+            await window(token);
+            end = await database.MarkAsync(token);
+            while (checkpointer.AcknowledgedBy(sink.Name).Last.Lsn < end)
+                await Task.Delay(Pause, token);
         }
     }
 
@@ -68,6 +79,58 @@ internal static class Tail
         [],
         row => row.GetString(0),
         cancellationToken);
+
+    private static SourceOptions TemporarySource(string connection, IReadOnlyList<string> tables, string? publication)
+    {
+        // The connections have the publication's name as their application_name. That is how a later tail tells the publication
+        // of a running tail from one that a killed tail left behind.
+        var name = Prefix + Guid.NewGuid().ToString("N")[..12];
+        var settings = ConnectionText.Parse(connection);
+        settings.ApplicationName = name;
+        return new SourceOptions
+        {
+            Connection = settings.ConnectionString,
+            Slot = name,
+            Publication = publication ?? name,
+            Tables = tables,
+            Snapshot = SnapshotMode.Never,
+            PollInterval = TimeSpan.FromSeconds(2),
+            IsTemporary = true,
+        };
+    }
+
+    private static async Task RunAsync(
+        SourceOptions source, SinkRegistration sink, string command, Func<Pipeline, Task> run, ILogger logger, CancellationToken stop)
+    {
+        var options = new PipelineOptions
+        {
+            Source = source,
+            SpoolDirectory = Path.GetTempPath(),
+            DrainTimeout = TimeSpan.FromSeconds(1),
+            Sinks = { sink },
+        };
+        var pipeline = new Pipeline(options, logger);
+        await PrepareAsync(source, mustExist: source.Publication != source.Slot, logger, stop);
+        try
+        {
+            await run(pipeline);
+        }
+        catch (CdcException e) when (e.Kind == CdcErrorKind.Gap)
+        {
+            throw new CdcException(
+                CdcErrorKind.Gap,
+                $"The connection was lost, and its temporary slot with it, so changes would be missed. Run {command} again.",
+                e);
+        }
+        finally
+        {
+            using var patience = new CancellationTokenSource(CleanUpTimeout);
+            var dropping = DropAsync(source, logger, patience.Token);
+            await dropping.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            if (!dropping.IsCompletedSuccessfully)
+                logger.Notice($"The publication {source.Slot} could not be dropped. The next cdc tail drops it.");
+        }
+    }
 
     private static async Task PrepareAsync(SourceOptions source, bool mustExist, ILogger logger, CancellationToken cancellationToken)
     {

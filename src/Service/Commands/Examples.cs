@@ -23,6 +23,8 @@ internal sealed class Examples(HelpAction help) : SynchronousCommandLineAction
         "search blue cups",
         "replay --sink events",
         "import debezium connector.json --bootstrap-servers kafka:9092 > cdc.json",
+        "import debezium http://connect:8083 --connector shop --worker connect-distributed.properties > cdc.json",
+        "debezium compare --duration 5min",
         "plugins",
         "resync --yes",
         "reset --yes",

@@ -33,6 +33,7 @@ internal sealed partial class RegistryImport(Connector connector, JsonObject sin
         }
 
         registry[$"{part}s"] = encoding;
+        registry[part == "key" ? "values" : "keys"] ??= "none";
         registry.Put($"{part}Subject", Subject());
         var nulls = _prefix + "ignore.default.for.nullables";
         if (part == "key")
@@ -73,10 +74,7 @@ internal sealed partial class RegistryImport(Connector connector, JsonObject sin
 
         if (UserInfo().Match(urls) is { Success: true } user)
             SetUser(user.Groups["user"].Value, key);
-        var addresses = UserInfo().Replace(urls, "").Split(',', StringSplitOptions.TrimEntries);
-        _shared["url"] = References.Convert(addresses[0], connector.Note);
-        if (addresses.Length > 1)
-            connector.Note("Only the first URL of the schema registry is used. While that one is down, cdc waits.");
+        _shared["url"] = References.Convert(UserInfo().Replace(urls, ""), connector.Note);
     }
 
     private void ReadCredentials()
@@ -129,7 +127,7 @@ internal sealed partial class RegistryImport(Connector connector, JsonObject sin
             connector.Block(key, "cdc reads no Java key store. Set schemaRegistry.caCertificate (PEM) and clientCertificate (PKCS12)");
     }
 
-    [GeneratedRegex("(?<=://)(?<user>.*?)@(?=[^@]*(,\\s*https?://|$))")]
+    [GeneratedRegex("(?<=://)(?<user>((?!://).)*)@")]
     private static partial Regex UserInfo();
 
     [GeneratedRegex(@"^(?<user>(?>\$\{[^}]*\}|[^:])*):(?<password>.*)\z", RegexOptions.Singleline)]

@@ -24,8 +24,8 @@ public sealed partial class LayerTests
         // cdc run sets up the state's serializer on another core.
         "StateJson", "SavedState", "SavedBackfillState", "SavedCatalog", "SavedPatch",
 
-        // The commands init, tail and import.
-        "FreeNames", "Tail", "AddedField", "DebeziumFormat.TopicPart",
+        // The commands init, tail and debezium compare.
+        "FreeNames", "Tail",
 
         // The commands audit and search.
         "AuditGap", "AuditLog", "AuditVerdict", "ColumnChange", "HistoryStep", "RowHistory", "StoredRecord", "SearchHit", "SearchIndex",
