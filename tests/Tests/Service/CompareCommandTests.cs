@@ -1,4 +1,5 @@
 using System.Text.Json.Nodes;
+using CdcService.Sinks;
 
 namespace CdcService.Tests;
 

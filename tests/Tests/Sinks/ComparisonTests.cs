@@ -1,4 +1,5 @@
 using System.Text;
+using CdcService.Sinks;
 using CdcService.Sinks.Kafka.Comparison;
 
 namespace CdcService.Tests;
