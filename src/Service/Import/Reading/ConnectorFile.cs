@@ -16,7 +16,7 @@ internal static partial class ConnectorFile
             return Choose(ConnectorsIn(await ConnectApi.GetAsync(source)), name, "Connect's answer");
 
         var notes = new List<string>();
-        var text = ReadText(source, notes.Add);
+        var text = CarriageReturn().Replace(ReadText(source, notes.Add), "\n");
         var connector = Choose(Parse(text, source, notes.Add), name, source);
         notes.ForEach(connector.Note);
         return connector;
@@ -95,6 +95,9 @@ internal static partial class ConnectorFile
                 yield return inner;
         }
     }
+
+    [GeneratedRegex(@"\r\n?")]
+    private static partial Regex CarriageReturn();
 
     [GeneratedRegex(@"^([^#\n]*[\s|(;&])?curl(\.exe)?\s", RegexOptions.Multiline)]
     private static partial Regex Curl();

@@ -8,7 +8,7 @@ namespace CdcService.Import;
 /// Finds the JSON that a shell script sends with curl: in an argument, a variable, a here-document or a file. Nothing in the
 /// script is run. A variable that it does not plainly set becomes a reference to the environment.
 /// </summary>
-internal sealed partial class ShellScript(string text, string path, Action<string> note)
+internal sealed partial class ShellScript(string script, string path, Action<string> note)
 {
     // A variable that is given two values has null, since which of them holds depends on how the script runs.
     private readonly Dictionary<string, string?> _variables = [];
@@ -16,7 +16,6 @@ internal sealed partial class ShellScript(string text, string path, Action<strin
 
     public List<Node> Bodies()
     {
-        var script = text.ReplaceLineEndings("\n");
         var documents = HereDocument().Matches(script);
         var commands = HereDocument().Replace(script, "${rest}\n");
         var words = Word().Matches(commands)
@@ -107,7 +106,7 @@ internal sealed partial class ShellScript(string text, string path, Action<strin
     }
 
     [GeneratedRegex(
-        @"(?<!<|^[ \t]*#.*)<<-?[ \t]*(?<quote>['""\\]?)(?<end>\w+)['""]?(?<rest>.*)\n(?<body>(.*\n)*?)[ \t]*\k<end>[ \t]*$",
+        @"<<(?<!<<<|^[ \t]*#.*)-?[ \t]*(?<quote>['""\\]?)(?<end>\w+)['""]?(?<rest>.*)\n(?<body>(.*\n)*?)[ \t]*\k<end>[ \t]*$",
         RegexOptions.Multiline)]
     private static partial Regex HereDocument();
 
