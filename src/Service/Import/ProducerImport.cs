@@ -39,16 +39,37 @@ internal static partial class ProducerImport
         foreach (var name in SameName)
             properties.Put(name, connector.Text(Producer + name, Target));
         properties.Put("message.max.bytes", connector.Text(Producer + "max.request.size", Target));
-        Login(connector, properties);
+        if (UsesMskIam(connector))
+        {
+            sink["mskIam"] = true;
+            properties.Remove("sasl.mechanism");
+        }
+        else
+        {
+            Login(connector, properties);
+        }
+
         Tls(connector, properties);
         sink.Put("properties", properties);
+    }
+
+    private static bool UsesMskIam(Connector connector)
+    {
+        const string Jaas = Producer + "sasl.jaas.config";
+        if (connector.Peek(Producer + "sasl.mechanism") != "AWS_MSK_IAM")
+            return false;
+        foreach (var name in (string[])["mechanism", "jaas.config", "client.callback.handler.class"])
+            connector.Account($"{Producer}sasl.{name}", "the sink's mskIam");
+        if (JaasOption().IsMatch(connector.Peek(Jaas) ?? ""))
+            connector.Block(Jaas, "cdc takes its AWS credentials from the environment. Set AWS_PROFILE or the role there");
+        return true;
     }
 
     private static void Login(Connector connector, JsonObject properties)
     {
         const string Jaas = Producer + "sasl.jaas.config";
         const string Mechanism = Producer + "sasl.mechanism";
-        if (connector.Peek(Mechanism) is "AWS_MSK_IAM" or "OAUTHBEARER" or "GSSAPI")
+        if (connector.Peek(Mechanism) is "OAUTHBEARER" or "GSSAPI")
         {
             connector.Block(Mechanism, "its login is Java code. Set the sink's login as the manual's page on Kafka says");
             properties.Remove("sasl.mechanism");

@@ -6,6 +6,7 @@ namespace CdcService.Import;
 internal static class TopicImport
 {
     private const string Target = "the sink's topics";
+    private const string OwnCount = "a group cannot leave to the broker what the default group sets. Give it a count in topics.groups";
 
     public static void Apply(Connector connector, JsonObject sink)
     {
@@ -57,6 +58,14 @@ internal static class TopicImport
             group.PutList("include", connector.Expressions($"topic.creation.{name}.include", Target));
             group.PutList("exclude", connector.Expressions($"topic.creation.{name}.exclude", Target));
             ReadGroup(connector, name, group);
+
+            // Connect gives a group none of the default group's settings, and cdc gives it all unless it has its own.
+            if (topics.ContainsKey("settings"))
+                group.Child("settings");
+            if (topics.ContainsKey("partitions") && !group.ContainsKey("partitions"))
+                connector.Block($"topic.creation.{name}.partitions", OwnCount);
+            if (topics.ContainsKey("replicas") && !group.ContainsKey("replicas"))
+                connector.Block($"topic.creation.{name}.replication.factor", OwnCount);
 
             // A group that includes nothing takes no topic.
             if (group.ContainsKey("include"))

@@ -89,6 +89,16 @@ public sealed class ImportTests
         Assert.Contains("'groups':[{'include':['p.*'],'partitions':9,'replicas':3,'settings':{'retention.ms':'5'}}]", imported.Text);
     }
 
+    [Fact]
+    public void A_login_with_IAM_is_mapped_unless_it_names_a_role()
+    {
+        const string Login = $"{Producer}sasl.mechanism=AWS_MSK_IAM\n{Producer}sasl.jaas.config=IAMLoginModule required";
+
+        Assert.Contains("'mskIam':true", Imported.Of($"{Login};").Text);
+        Assert.Empty(Imported.Of($"{Login};").Unsettled);
+        Assert.Single(Imported.Of($"{Login} awsRoleArn=\"arn\";").Unsettled);
+    }
+
     [Theory]
     [InlineData("made.up=1", "made.up")]
     [InlineData("column.exclude.lists=a.b.c", "column.exclude.lists")]
