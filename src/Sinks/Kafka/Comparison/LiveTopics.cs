@@ -121,15 +121,26 @@ internal sealed class LiveTopics : IDisposable
     {
         var topics = _admin.GetMetadata(Patience).Topics.FindAll(topic => isWanted(topic.Topic) && topic.Partitions.Count > 0);
         _partitionCounts = topics.ToDictionary(topic => topic.Topic, topic => topic.Partitions.Count);
-
-        // The time -1 stands for the end. This asks each broker once, however many partitions it leads.
-        var latest = new Timestamp(-1, TimestampType.CreateTime);
-        var questions = topics
+        var partitions = topics
             .SelectMany(topic => topic.Partitions, (topic, partition) => (topic.Topic, Partition: partition))
             .Where(each => each.Partition.Leader >= 0)
-            .Select(each => new TopicPartitionTimestamp(each.Topic, each.Partition.PartitionId, latest))
+            .Select(each => new TopicPartition(each.Topic, each.Partition.PartitionId))
             .ToList();
-        var ends = questions.Count == 0 ? [] : _consumer.OffsetsForTimes(questions, Patience);
-        return ends.ToDictionary(end => end.TopicPartition, end => end.Offset.Value);
+        if (partitions.Count == 0)
+            return [];
+        try
+        {
+            // The time -1 stands for the end. This asks each broker once, however many partitions it leads.
+            var latest = new Timestamp(-1, TimestampType.CreateTime);
+            var ends = _consumer.OffsetsForTimes(partitions.Select(partition => new TopicPartitionTimestamp(partition, latest)), Patience);
+            return ends.ToDictionary(end => end.TopicPartition, end => end.Offset.Value);
+        }
+        catch (KafkaException e) when (e.Error.Code != ErrorCode.Local_TimedOut)
+        {
+            // One partition's error fails the whole request, and not every server answers for several partitions at once.
+            return partitions.ToDictionary(partition => partition, EndOf);
+        }
+
+        long EndOf(TopicPartition partition) => _consumer.QueryWatermarkOffsets(partition, Patience).High.Value;
     }
 }
