@@ -9,6 +9,11 @@ internal static partial class ColumnImport
 {
     private const string Mappers = "debezium.columnMappers";
 
+    private static readonly string[] Algorithms =
+    [
+        "MD5", "SHA", "SHA-1", "SHA-256", "SHA-384", "SHA-512", "SHA3-256", "SHA3-384", "SHA3-512",
+    ];
+
     public static void Apply(Connector connector, JsonObject format)
     {
         var (key, included, excluded) = TableLists.ReadPair(connector, "column", "debezium.includeColumns or excludeColumns");
@@ -52,6 +57,8 @@ internal static partial class ColumnImport
             mapper.PutLiteral("salt", key.Groups["salt"].Value);
             mapper["hashVersion"] = key.Groups["v2"].Success ? 2 : 1;
             hasAny |= Add(connector, format, key.Value, "columns", mapper);
+            if (!Algorithms.Contains(key.Groups["algorithm"].Value, StringComparer.OrdinalIgnoreCase))
+                connector.Block(key.Value, $"cdc has only the hashes {string.Join(", ", Algorithms)}. Choose one in {Mappers}");
             if (References.AreIn(key.Groups["salt"].Value))
                 connector.Block(key.Value, $"its salt looks like a reference, which Connect leaves as it is in a name. Check {Mappers}");
         }

@@ -14,7 +14,13 @@ internal static class TopicImport
         var prefix = (string)format["prefix"]!;
         var delimiter = connector.Text("topic.delimiter", "debezium.delimiter") ?? ".";
         if (delimiter != ".")
+        {
             format["delimiter"] = delimiter;
+
+            // Debezium names this one topic without its delimiter.
+            sink["messageTopic"] = $"{prefix}.message";
+        }
+
         if (connector.Text("topic.transaction", "the sink's transactionTopic") is { } transactions)
             sink["transactionTopic"] = prefix + delimiter + transactions;
         Heartbeats(connector, sink, delimiter + prefix);

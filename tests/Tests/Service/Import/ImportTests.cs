@@ -106,6 +106,7 @@ public sealed class ImportTests
     [InlineData("column.exclude.list={{ hidden }}", "column.exclude.list")]
     [InlineData("column.mask.with.3.chars=a.b.[a-z&&[^x]]", "column.mask.with.3.chars")]
     [InlineData("column.mask.hash.SHA-256.with.salt.pepper=(", "column.mask.hash.SHA-256.with.salt.***")]
+    [InlineData("column.mask.hash.MD2.with.salt.pepper=a", "column.mask.hash.MD2.with.salt.***")]
     [InlineData("table.include.list=a.b,a.(?<!x)c", "table.include.list")]
     [InlineData("schema.whitelist=a.*\ntable.whitelist=.*b", "schema.whitelist")]
     [InlineData("snapshot.mode=custom", "snapshot.mode")]
