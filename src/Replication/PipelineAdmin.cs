@@ -35,6 +35,10 @@ public sealed class PipelineAdmin
     public Task<PipelineStatus> GetStatusAsync(CancellationToken cancellationToken = default) =>
         ExplainAsync(StoredStatus.ReadAsync(_options, cancellationToken));
 
+    /// <summary>Lists the tables that are captured and go to a sink.</summary>
+    public async Task<IReadOnlyList<(string Schema, string Name)>> ListTablesAsync(CancellationToken cancellationToken = default) =>
+        await ExplainAsync(BackfillRequester.ListAsync(_options, _logger, cancellationToken));
+
     /// <summary>Asks for the existing rows of some tables to be sent again. The running pipeline does it, or the next run.</summary>
     /// <param name="tables">Patterns as in <see cref="SourceOptions.Tables"/>.</param>
     /// <param name="sink">The only sink to send them to. Null for all.</param>

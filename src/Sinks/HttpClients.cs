@@ -1,4 +1,5 @@
 using System.Net.Http.Headers;
+using System.Net.Security;
 using System.Security.Cryptography;
 using System.Security.Cryptography.X509Certificates;
 using System.Text;
@@ -11,7 +12,8 @@ internal static class HttpClients
 {
     /// <param name="timeout">The time that one request may take.</param>
     /// <param name="caCertificate">A PEM file with the authorities to trust instead of the system's.</param>
-    public static HttpClient Create(TimeSpan timeout, string? caCertificate)
+    /// <param name="identity">The client's certificate with its key, and the intermediate certificates, if a server asks.</param>
+    public static HttpClient Create(TimeSpan timeout, string? caCertificate, X509Certificate2Collection? identity = null)
     {
         var handler = new SocketsHttpHandler
         {
@@ -23,6 +25,8 @@ internal static class HttpClients
         };
         if (caCertificate is not null)
             handler.SslOptions.CertificateChainPolicy = TrustOnly(caCertificate);
+        if (identity?.FirstOrDefault(certificate => certificate.HasPrivateKey) is { } own)
+            handler.SslOptions.ClientCertificateContext = SslStreamCertificateContext.Create(own, identity, offline: true);
         return new HttpClient(handler) { Timeout = timeout };
     }
 

@@ -8,6 +8,8 @@ internal sealed record Output(Func<Destinations, Task<object>> PrepareAsync, Fun
 {
     public const int Partitions = 4;
 
+    private static readonly Lazy<Task<RegistryStandIn>> Registry = new(() => RegistryStandIn.StartAsync());
+
     public static Output Audit { get; } = new(
         _ => Task.FromResult<object>(new { name = "audit", type = "audit", directory = "audit" }),
         to => Directory.GetFiles(to.Directory["audit"], "*.jsonl").Sum(Lines));
@@ -16,8 +18,8 @@ internal sealed record Output(Func<Destinations, Task<object>> PrepareAsync, Fun
         _ => Task.FromResult<object>(new { name = $"file-{format}", type = "file", path = $"{format}.jsonl", format }),
         to => Lines(to.Directory[$"{format}.jsonl"]));
 
-    /// <summary>The Debezium format is without schemas.</summary>
-    public static Output Kafka(string format = "json") => new(
+    /// <summary>The Debezium format is without schemas. With <paramref name="avro"/>, keys and values are in Avro.</summary>
+    public static Output Kafka(string format = "json", bool avro = false) => new(
         async to =>
         {
             await to.Kafka.CreateTopicAsync(to.Topic, Partitions);
@@ -31,6 +33,8 @@ internal sealed record Output(Func<Destinations, Task<object>> PrepareAsync, Fun
             };
             if (format == "debezium")
                 sink["debezium"] = new { schemas = false };
+            if (avro)
+                sink["schemaRegistry"] = new { url = RegistryStandIn.RealUrl ?? (await Registry.Value).Url };
             return sink;
         },
         to =>

@@ -18,6 +18,8 @@ internal sealed class StreamWorkloads(PostgresServer server, long rows, int runs
             backlog.Cdc("cdc to Kafka", Output.Kafka()),
             backlog.Streaming("cdc to Kafka, without bulk reading", Output.Kafka()),
             backlog.Cdc("cdc to Kafka, Debezium format", Output.Kafka("debezium")),
+            backlog.Cdc("cdc to Kafka, Debezium format in Avro", Output.Kafka("debezium", avro: true)),
+            backlog.Cdc("cdc to Kafka, in Avro", Output.Kafka(avro: true)),
             backlog.Cdc("cdc to four sinks", Output.Kafka(), Output.File(), Output.File("cloudevents"), Output.Audit),
             backlog.DecodingOnly());
         if (chart is not null)

@@ -79,7 +79,7 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
 
         var candidates = await _wanted.CandidatesAsync(database, scope: null, cancellationToken);
         var logged = candidates.FindAll(table => table.IsLogged);
-        return await PublishedTableReader.PreviewAsync(database, logged, cancellationToken);
+        return await PublishedTableReader.PreviewAsync(database, logged, source.PublishViaPartitionRoot, cancellationToken);
     }
 
     /// <summary>When one of the service's two publications is missing, drops the other, so that both can be created anew.</summary>
@@ -116,7 +116,7 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
             throw Harm(harmed);
 
         var generatedOption = database.Server.Version >= 18 ? ", publish_generated_columns = stored" : "";
-        var options = "publish_via_partition_root = true" + generatedOption;
+        var options = $"publish_via_partition_root = {source.PublishViaPartitionRoot}{generatedOption}";
         try
         {
             await using (var connection = await database.OpenAsync(cancellationToken))
@@ -165,7 +165,11 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
         }
 
         if (scope is null)
+        {
             await PublicationEditor.PublishGeneratedColumnsAsync(database, publications, cancellationToken);
+            await WarnOfOtherPartitionNamesAsync(database, publications, cancellationToken);
+        }
+
         var wanted = await _wanted.ListAsync(database, scope, cancellationToken);
         return await _editor.ReconcileAsync(database, wanted, scope, cancellationToken);
     }
@@ -175,6 +179,22 @@ internal sealed class Publications(SourceOptions source, WarningLog warnings, Ta
         CdcErrorKind.Configuration,
         $"The filter of {table} would make the application's updates and deletes fail, since {table.FilterHarm}. "
         + "Correct source.filters, or use a sink's rules.");
+
+    /// <summary>Altering the option would rename every partitioned table in the sinks, so that is left to the operator.</summary>
+    private async Task WarnOfOtherPartitionNamesAsync(
+        SourceDatabase database, PublicationSet publications, CancellationToken cancellationToken)
+    {
+        var differing = await database.QueryAsync(
+            "select pubname::text from pg_publication where oid = $1 and pubviaroot <> $2",
+            [publications.Oids[0], source.PublishViaPartitionRoot],
+            row => row.GetString(0),
+            cancellationToken);
+        if (differing is [var name])
+        {
+            warnings.Once($"source.publishViaPartitionRoot has no effect, since the publication \"{name}\" exists. "
+                + "To apply it, run cdc teardown and start anew.");
+        }
+    }
 
     /// <summary>Adds the tables to the new publications, which are dropped again if the server refuses one.</summary>
     private async Task FillAsync(SourceDatabase database, List<CandidateTable> tables, CancellationToken cancellationToken)

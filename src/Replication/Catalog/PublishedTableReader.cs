@@ -44,7 +44,7 @@ internal static class PublishedTableReader
 
     /// <summary>Describes tables as the service's own publication will send them, whether it has them yet or not.</summary>
     public static async Task<List<PublishedTable>> PreviewAsync(
-        SourceDatabase database, List<CandidateTable> tables, CancellationToken cancellationToken)
+        SourceDatabase database, List<CandidateTable> tables, bool isViaRoot, CancellationToken cancellationToken)
     {
         await using var connection = await database.OpenAsync(cancellationToken);
         await connection.ExecuteAsync(SourceDatabase.BeginReadingSql, cancellationToken);
@@ -52,10 +52,12 @@ internal static class PublishedTableReader
         var membership = new Membership(0, PublishedOperations.None, SendsGenerated: database.Server.Version >= 18);
         var nodes = await TableNode.ReadAsync(connection, scope: null, cancellationToken);
         var members = nodes
-            .Where(node => wanted.Contains(node.Oid))
+            .Where(node => isViaRoot ? wanted.Contains(node.Oid) : !node.IsPartitioned && node.Ancestors().Append(node).Any(IsWanted))
             .Select(node => (node, membership))
             .ToList();
         return await DescribeAsync(connection, members, cancellationToken);
+
+        bool IsWanted(TableNode table) => wanted.Contains(table.Oid);
     }
 
     /// <summary>Reads the tables' columns, keys and types, and commits the transaction that the caller began.</summary>

@@ -19,7 +19,8 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
         select t.oid, t.typname::text, t.typdelim::text, t.typtype::text, t.typbasetype,
                case when t.typsubscript = 'pg_catalog.array_subscript_handler'::regproc then t.typelem else 0 end,
                a.names, a.types, a.xids, a.only_grew, {SourceDatabase.WalEndSql},
-               t.typtypmod, array(select enumlabel::text from pg_enum where enumtypid = t.oid order by enumsortorder),
+               case when t.oid = 'pg_catalog.money'::regtype then scale(0::money::numeric) else t.typtypmod end,
+               array(select enumlabel::text from pg_enum where enumtypid = t.oid order by enumsortorder),
                (select oprnamespace::regnamespace::text from pg_operator
                 where oprname = '=' and oprleft = t.oid and oprright = t.oid and oprnamespace = t.typnamespace and t.oid >= 16384)
         from used, lateral (select * from pg_type where oid = used.oid offset 0) t, lateral (
@@ -69,7 +70,13 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
             return Describe(type.Inner, modifier >= 0 ? modifier : type.Modifier);
 
         var element = type.Kind == TypeKind.Array ? Describe(type.Inner, modifier) : null;
-        return new DataType(type.Name, modifier, element, type.Labels) { OperatorSchema = type.OperatorSchema };
+        return new DataType(type.Name, modifier, element, type.Labels)
+        {
+            OperatorSchema = type.OperatorSchema,
+
+            // Money has no modifier of its own, so the query puts the locale's digits in its place.
+            MoneyDigits = type is { Kind: TypeKind.Scalar, Name: "money", Modifier: >= 0 } ? type.Modifier : null,
+        };
     }
 
     /// <summary>

@@ -11,11 +11,11 @@ public sealed class SinkSetup
     private readonly HashSet<string> _targets;
 
     internal SinkSetup(
-        string name, SettingsSection settings, SourceOptions source, Func<SinkSetup, ChangeFormat> readFormat, HashSet<string> targets)
+        string name, SettingsSection settings, PipelineOptions pipeline, Func<SinkSetup, ChangeFormat> readFormat, HashSet<string> targets)
     {
         Name = name;
         Settings = settings;
-        Source = source;
+        Pipeline = pipeline;
         _format = new(() => readFormat(this));
         _targets = targets;
     }
@@ -27,7 +27,10 @@ public sealed class SinkSetup
     public SettingsSection Settings { get; }
 
     /// <summary>Where the changes come from. Do not change it.</summary>
-    public SourceOptions Source { get; }
+    public SourceOptions Source => Pipeline.Source;
+
+    /// <summary>The whole pipeline's options, for a sink that asks it for backfills. They are complete once the sink is opened.</summary>
+    public PipelineOptions Pipeline { get; }
 
     /// <summary>The name of the source's database.</summary>
     public string Database => ConnectionText.DatabaseOf(Source.Connection);

@@ -55,7 +55,7 @@ internal static partial class LibpqText
             .TakeWhile(line => !line.StartsWith('['))
             .Where(line => line is not ("" or ['#', ..]))
             .Select(line => Cut(line, '='))
-            .DistinctBy(pair => pair.Before)
+            .DistinctBy(pair => pair.Before.Trim())
             .ToDictionary(pair => pair.Before.Trim(), pair => pair.After.Trim());
     }
 

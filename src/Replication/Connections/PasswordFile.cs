@@ -21,8 +21,8 @@ internal static partial class PasswordFile
         foreach (var line in File.ReadLines(path))
         {
             var fields = FieldsOf(line);
-            if (fields.Count == 5 && wanted.Zip(fields).All(pair => pair.Second == "*" || pair.Second == pair.First))
-                return fields[4];
+            if (fields.Count == 5 && wanted.Zip(fields).All(pair => pair.Second == "*" || Unescaped(pair.Second) == pair.First))
+                return Unescaped(fields[4]);
         }
 
         return null;
@@ -30,8 +30,10 @@ internal static partial class PasswordFile
 
     private static List<string> FieldsOf(string line) =>
         Entry().Match(line).Groups["field"].Captures
-            .Select(field => Escape().Replace(field.Value, "$1"))
+            .Select(field => field.Value)
             .ToList();
+
+    private static string Unescaped(string field) => Escape().Replace(field, "$1");
 
     [GeneratedRegex(@"^(?!#)((?<field>(?>[^:\\]|\\.)*):){4}(?<field>(?>[^:\\]|\\.)*)")]
     private static partial Regex Entry();

@@ -8,4 +8,10 @@ public enum SnapshotMode
 
     /// <summary>Only changes, and the backfills that are asked for.</summary>
     Never,
+
+    /// <summary>The rows are sent only if cdc creates the slot, as Debezium does on its first start.</summary>
+    NewSlot,
+
+    /// <summary>As <see cref="Initial"/>, and all rows are sent again each time that the pipeline starts.</summary>
+    Always,
 }

@@ -26,6 +26,12 @@ public sealed class SourceOptions
     /// <summary>Whether sinks get the rows that exist already.</summary>
     public SnapshotMode Snapshot { get; set; } = SnapshotMode.Initial;
 
+    /// <summary>
+    /// Whether a publication that cdc creates sends a partition's changes under its root's name. If not, each partition is a table
+    /// of its own. A publication that exists stays as it is.
+    /// </summary>
+    public bool PublishViaPartitionRoot { get; set; } = true;
+
     /// <summary>How many connections copy rows at once.</summary>
     public int SnapshotWorkers { get; set; } = 2;
 
@@ -73,6 +79,9 @@ public sealed class SourceOptions
 
     /// <summary>Whether the slot is dropped when its connection ends and no state is kept, as for <c>cdc tail</c>.</summary>
     internal bool IsTemporary { get; init; }
+
+    /// <summary>Whether each sink is meant to get all rows of its tables, whenever the sink or a table is new.</summary>
+    internal bool CopiesAllRows => Snapshot is SnapshotMode.Initial or SnapshotMode.Always;
 
     internal IEnumerable<string> Problems()
     {

@@ -11,4 +11,8 @@ namespace CdcService.Replication.Delivery;
 /// <param name="NewSlot">Set when the slot was created just now.</param>
 /// <param name="HasLostSlot">The pipeline has run before, and both its state and its slot are gone.</param>
 internal sealed record PreparedSource(
-    SourceIdentity Identity, PublicationSet Publications, Lsn SlotPosition, CreatedSlot? NewSlot, bool HasLostSlot);
+    SourceIdentity Identity, PublicationSet Publications, Lsn SlotPosition, CreatedSlot? NewSlot, bool HasLostSlot)
+{
+    /// <summary>Whether cdc made the slot, now or in a run that ended before it could save its plan for the snapshot.</summary>
+    public bool OwesSnapshot { get; init; }
+}

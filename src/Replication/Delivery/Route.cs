@@ -59,13 +59,13 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
             var routed = OperationOf(buffer, i);
             if (record.HasUnchanged || (routed is null && record.Operation == Operation.Update))
                 OnIncomplete?.Invoke(new Change(buffer, i), _handled.Resume);
-            if (routed is not { } operation)
+            if ((routed ?? AsBoundary(record)) is not { } operation)
                 continue;
 
             // A change that the sink already has is skipped only after this, since it still counts in its transaction.
             var startsTransaction = _transaction != transaction;
             if (sink.CountsTransactions)
-                _count = transaction is null ? null : CountOf(record, operation, startsTransaction);
+                _count = transaction is null ? null : CountOf(new Change(buffer, i), operation, startsTransaction);
             _transaction = transaction;
             _resumeAfterTransaction = record.ResumeAfter;
             if (record.Position <= _handled.Last)
@@ -145,12 +145,21 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     private Operation? OperationOf(ChangeBuffer buffer, int index) =>
         _rules is null ? buffer[index].Operation : _rules.OperationOf(new Change(buffer, index));
 
-    private TransactionCount CountOf(in ChangeRecord record, Operation operation, bool startsTransaction)
+    /// <summary>See <see cref="ChangeFormat.Counts"/>.</summary>
+    private Operation? AsBoundary(in ChangeRecord record)
+    {
+        var isUnwritten = record is { Operation: Operation.Truncate, Transaction.Xid: not 0 }
+            && sink.Format is { CountsTransactions: true } format
+            && !format.Writes(Operation.Truncate);
+        return isUnwritten && sink.Rules.SkippedOrigins.Count == 0 ? Operation.Truncate : null;
+    }
+
+    private TransactionCount CountOf(Change change, Operation operation, bool startsTransaction)
     {
         // An update that changes the key counts twice, as a delete and an insert would.
-        var events = record.KeyChanged && operation == Operation.Update ? 2 : 1;
+        var events = change.Record.KeyChanged && operation == Operation.Update ? 2 : 1;
         var earlier = startsTransaction ? null : _count;
-        return new TransactionCount(earlier, record.Table, events);
+        return new TransactionCount(earlier, change.Table, sink.Format?.Counts(change) == false ? 0 : events);
     }
 
     private void EndTransaction()

@@ -117,7 +117,7 @@ internal sealed class SinkGuard(
         }
 
         var hasLostState = record.Destination == DestinationKnowledge.Forgotten;
-        if (hasLostState && sink.CanBeRefilled && registration.Reader is not null && source.Snapshot == SnapshotMode.Initial)
+        if (hasLostState && sink.CanBeRefilled && registration.Reader is not null && source.CopiesAllRows)
             state.Backfills.SetResync(Name, new ResyncJob("The state was lost, so nothing shows that the sink has every change."));
         return found with { Begun = null };
     }
@@ -130,7 +130,7 @@ internal sealed class SinkGuard(
     {
         if (found is not null || Record.Destination != DestinationKnowledge.Untracked)
             return null;
-        var shouldHaveAllRows = sink.CanBeRefilled && registration.RequiresKey && source.Snapshot == SnapshotMode.Initial;
+        var shouldHaveAllRows = sink.CanBeRefilled && registration.RequiresKey && source.CopiesAllRows;
         return shouldHaveAllRows ? "is empty, though the sink has run before" : null;
     }
 
@@ -148,7 +148,7 @@ internal sealed class SinkGuard(
         // A sink that has stored nothing yet gets the rows from its snapshot, if it is to have them at all.
         var hasStored = Record.Destination is DestinationKnowledge.Stored or DestinationKnowledge.Untracked;
         var isOwn = Record.Destination == DestinationKnowledge.Stored || found?.History.IsSamePipeline(Record.Held.History) == true;
-        var shouldHaveRows = source.Snapshot == SnapshotMode.Initial || (isOwn && registration.RequiresKey);
+        var shouldHaveRows = source.CopiesAllRows || (isOwn && registration.RequiresKey);
         if (hasStored || (registration.Reader is not null && shouldHaveRows))
         {
             state.Backfills.SetResync(Name, new ResyncJob(cause, MayBeShared: !isOwn));

@@ -34,6 +34,9 @@ public sealed class Finding
     /// <summary>What was found. For a warning or a failure, it also says how to fix it.</summary>
     public string Message { get; }
 
+    /// <summary>The verdict, the check and the message, on one line.</summary>
+    public override string ToString() => $"{Verdict} {Check}: {Message}";
+
     /// <summary>Makes the finding of a check that passes or not. The message includes the fix only if it does not pass.</summary>
     internal static Finding Of(string check, bool isOk, string found, string fix, Verdict otherwise = Verdict.Failure) =>
         isOk ? new(check, Verdict.Ok, found) : new(check, otherwise, $"{found} {fix}");

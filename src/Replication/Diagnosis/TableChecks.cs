@@ -121,7 +121,7 @@ internal sealed class TableChecks(
     /// <summary>
     /// Whether cdc selects rows from the tables for this sink. With snapshots turned off, it does so only to fetch unchanged values.
     /// </summary>
-    private bool ReadsRows(SinkRegistration sink) => _source.Snapshot == SnapshotMode.Initial || sink.Unchanged != UnchangedValues.Omit;
+    private bool ReadsRows(SinkRegistration sink) => _source.Snapshot != SnapshotMode.Never || sink.Unchanged != UnchangedValues.Omit;
 
     private async Task<IEnumerable<Finding>> RightsAsync(List<CandidateTable> tables, bool mustCreate)
     {

@@ -87,6 +87,11 @@ public readonly struct Change
     public string? DdlStatement =>
         Operation == Operation.Ddl && MessagePart(1) is { IsEmpty: false } text ? Encoding.UTF8.GetString(text) : null;
 
+    /// <summary>Whether it is a heartbeat that the pipeline made, and not a message from the source.</summary>
+    public bool IsHeartbeat => Record is { IsRepair: true, Operation: Operation.Message } && MessagePart(0).SequenceEqual(HeartbeatPrefix);
+
+    internal static ReadOnlySpan<byte> HeartbeatPrefix => "cdc.heartbeat"u8;
+
     internal ref readonly ChangeRecord Record => ref _buffer[_index];
 
     /// <summary>

@@ -15,6 +15,12 @@ public abstract class ChangeFormat
     public virtual bool Writes(Operation operation) => true;
 
     /// <summary>
+    /// Whether a change counts in its <see cref="TransactionCount"/>. A format that counts also gets the truncates that it does not
+    /// write, so that it can still mark where their transactions begin and end.
+    /// </summary>
+    public virtual bool Counts(Change change) => Writes(change.Operation);
+
+    /// <summary>
     /// Writes the change's event, with no line break after it. If the format has no event for the change, it writes nothing.
     /// If it has several, it puts a line break between them.
     /// </summary>

@@ -23,6 +23,9 @@ public sealed class DataType
     /// <summary>An enum's labels in order, as the catalog had them when the table was last described. Otherwise null.</summary>
     public IReadOnlyList<string>? Labels { get; }
 
+    /// <summary>For <c>money</c>, how many digits follow the point under the server's <c>lc_monetary</c>. Otherwise null.</summary>
+    public int? MoneyDigits { get; internal init; }
+
     /// <summary>For an extension's type, the quoted name of the schema that holds its equality operator.</summary>
     internal string? OperatorSchema { get; init; }
 }

@@ -10,10 +10,12 @@ internal sealed record TableName(string Schema, string Name)
     /// <summary>Reads what <see cref="Quoted"/> wrote.</summary>
     public static TableName Parse(string quoted)
     {
-        // A quote inside a name is doubled. No name contains a zero byte, so that can stand in for it during the split.
-        var parts = quoted[1..^1]
-            .Replace("\"\"", "\0", StringComparison.Ordinal)
-            .Split("\".\"");
-        return new TableName(parts[0].Replace('\0', '"'), parts[1].Replace('\0', '"'));
+        // A quote inside a name is doubled, so the schema ends at the first one that is not.
+        var end = 1;
+        while (quoted[end] != '"' || quoted[end + 1] == '"')
+            end += quoted[end] == '"' ? 2 : 1;
+        return new TableName(Unescaped(quoted[1..end]), Unescaped(quoted[(end + 3)..^1]));
+
+        static string Unescaped(string name) => name.Replace("\"\"", "\"", StringComparison.Ordinal);
     }
 }

@@ -17,7 +17,8 @@ public sealed class TransactionCount
         _byTable = earlier?._byTable ?? [];
         Total = (earlier?.Total ?? 0) + events;
         OfTable = _byTable.GetValueOrDefault(name) + events;
-        _byTable[name] = OfTable;
+        if (events > 0)
+            _byTable[name] = OfTable;
     }
 
     /// <summary>The count over all tables, messages included.</summary>

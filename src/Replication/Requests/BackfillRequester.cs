@@ -11,6 +11,17 @@ namespace CdcService.Replication.Requests;
 /// <summary>Checks a request for a backfill against the source, and leaves it in the state.</summary>
 internal static class BackfillRequester
 {
+    /// <summary>Lists the tables that a backfill can be asked for.</summary>
+    public static async Task<List<(string, string)>> ListAsync(PipelineOptions options, ILogger logger, CancellationToken cancellationToken)
+    {
+        await using var database = await SourceDatabase.ConnectAsync(options.Source, cancellationToken);
+        var captured = await new Publications(options.Source, new WarningLog(logger)).CapturedAsync(database, cancellationToken);
+        return captured
+            .Where(table => options.Sinks.Any(sink => sink.Filter?.Matches(table.Schema, table.Name) != false))
+            .Select(table => (table.Schema, table.Name))
+            .ToList();
+    }
+
     /// <summary>Returns the tables that were asked for.</summary>
     public static async Task<List<string>> RequestAsync(
         PipelineOptions options,

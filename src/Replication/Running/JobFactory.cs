@@ -62,9 +62,13 @@ internal sealed class JobFactory(
         var detached = new DetachedSinks(database, _source.Slot, streams, dispatcher, sinks, monitor, _logger);
         var resync = new SinkResync(options, state, checkpointer, sinks, monitor.Waits, _logger);
         var tableEvents = new TableEventSender(backfills, sinks, database, dispatcher);
+        var heartbeats = new HeartbeatSender(options.Sinks, sinks, database, dispatcher, warnings);
         Func<CancellationToken, Task>[] watchers = [tracker.RunAsync, retention.RunAsync];
         Func<CancellationToken, Task>[] besideStream =
-            [.. watchers, requests.SendEventsAsync, backfiller.RunAsync, detached.RunAsync, resync.RunAsync, tableEvents.RunAsync];
+        [
+            .. watchers, requests.SendEventsAsync, backfiller.RunAsync, detached.RunAsync, resync.RunAsync, tableEvents.RunAsync,
+            .. heartbeats.Jobs,
+        ];
         return new SessionJobs(tracker, requests, resync, snapshot, watchers, besideStream);
     }
 

@@ -23,6 +23,7 @@ internal sealed class Session(
 {
     private readonly SourceOptions _source = options.Source;
     private readonly ILogger _logger = warnings.Logger;
+    private bool _hasPlannedSnapshot;
 
     /// <summary>Whether the server has accepted both the ordinary and the replication connection at some time in this run.</summary>
     public bool HasConnected { get; private set; }
@@ -92,12 +93,31 @@ internal sealed class Session(
 
         await owner.MarkAsync(source.Identity.SystemId, source.Identity.Epoch, cancellationToken);
         await jobs.Tracker.LookAsync(cancellationToken);
+        if (_source.Snapshot == SnapshotMode.Always && !_hasPlannedSnapshot)
+            PlanSnapshot();
         await checkpointer.SaveAsync();
         sinks.Connected(database.Server);
         await jobFactory.Writers.FindCommittingAsync(database, hasEarlierRun: source.NewSlot is null, cancellationToken);
         if (stop.UntilCaughtUp)
             stop.Target ??= await database.MarkAsync(cancellationToken);
         return new Connection(database, client, source.NewSlot, streams, dispatcher, jobs);
+    }
+
+    /// <summary>Plans a copy of each table for each sink that is not already waiting for one.</summary>
+    private void PlanSnapshot()
+    {
+        var backfills = state.Backfills;
+        backfills.Update(() =>
+        {
+            var planned = backfills.Unsent().Select(backfill => (backfill.Sink, backfill.Sent.Table)).ToHashSet();
+            foreach (var table in backfills.Tables.Values)
+            {
+                var readers = options.SinksOf(table, state.Catalog)
+                    .Where(sink => !sink.Rules.Skips(Operation.Read, table: null) && !planned.Contains((sink.Name, table.Oid)));
+                backfills.Add(readers.Select(sink => sink.Name), table.Oid, clears: false);
+            }
+        });
+        _hasPlannedSnapshot = true;
     }
 
     /// <summary>Copies the tables as they were at the start of a slot that was created just now.</summary>

@@ -62,6 +62,8 @@ internal sealed class SourceSetup(
         {
             await owner.MarkAsync(server.SystemId, owner.Found?.Epoch, cancellationToken);
             await publications.ReconcileAsync(database, published, scope: null, cancellationToken);
+            if (_source.Snapshot == SnapshotMode.NewSlot)
+                await state.SaveIdentityAsync(state.Identity with { HasCreatedSlot = true });
             created = await SlotCreator.CreateAsync(_source, database, client, warnings, cancellationToken);
         }
 
@@ -72,7 +74,10 @@ internal sealed class SourceSetup(
 
         // The source remembers an earlier slot, a new one had to be made, and no operator has accepted the gap between them.
         var hasLostSlot = created is not null && owner.Found?.Epoch is not null && state.Identity.AcceptedGap is null;
-        return new PreparedSource(identity, published, slotPosition, created, hasLostSlot);
+        return new PreparedSource(identity, published, slotPosition, created, hasLostSlot)
+        {
+            OwesSnapshot = created is not null || (_saved is null && state.Identity.HasCreatedSlot),
+        };
     }
 
     /// <summary>
@@ -133,7 +138,7 @@ internal sealed class SourceSetup(
                 particular.ForEach(sink => RuleCheck.WarnOfLookAlikes(sink, tables, warnings));
         }
 
-        if (_saved is null && _source.Snapshot == SnapshotMode.Initial)
+        if (_saved is null && _source.Snapshot != SnapshotMode.Never)
         {
             var toCopy = captured.FindAll(table => options.SinksOf(table, state.Catalog).Any());
             foreach (var table in await ReadAccess.DoubtfulAsync(database, toCopy, cancellationToken))

@@ -18,6 +18,7 @@ internal sealed class RepairPlanner(
 {
     private readonly SourceOptions _source = options.Source;
     private bool _isForSnapshot = source.NewSlot is not null;
+    private bool _copiesArrivals = options.Source.CopiesAllRows || (options.Source.Snapshot == SnapshotMode.NewSlot && source.OwesSnapshot);
 
     /// <summary>Stores the tables in the backfill state and plans the work for them, all under that state's lock.</summary>
     /// <param name="tables">All published tables.</param>
@@ -60,6 +61,7 @@ internal sealed class RepairPlanner(
 
         state.Backfills.Evidence.Keep(look.Tables.Relations.ContainsKey);
         _isForSnapshot = false;
+        _copiesArrivals = _source.CopiesAllRows;
     }
 
     /// <summary>
@@ -193,7 +195,7 @@ internal sealed class RepairPlanner(
 
         // A newly created table is copied even when snapshots are off: the rows that it got before the service could
         // publish it are changes since the start.
-        if (!isOnlyReported && (_source.Snapshot == SnapshotMode.Initial || isCreated))
+        if (!isOnlyReported && (_copiesArrivals || isCreated))
             repairs.Copy(table, sinks.FindAll(sink => isStale || !sink.Rules.Skips(Operation.Read, table: null)), change, at);
         else if (isStale)
             repairs.Repair(table, change, sinks, at);

@@ -16,7 +16,7 @@ internal sealed class Repairs(SourceOptions source, PipelineState state, ILogger
     // For each sink and quoted name: the changes that committed before these positions are covered by a repair.
     private readonly Dictionary<(string Sink, string Name), (Lsn Copied, Lsn Cleared)> _covered = [];
 
-    public bool IsAutomatic => source is { Snapshot: SnapshotMode.Initial, AutoBackfill: true };
+    public bool IsAutomatic => source is { CopiesAllRows: true, AutoBackfill: true };
 
     /// <summary>Whether a repair already covers a change that committed at <paramref name="lsn"/>.</summary>
     public bool Covers(string sink, string name, Lsn lsn, bool clears) =>

@@ -75,6 +75,9 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
         }
     }
 
+    /// <summary>Null sends no heartbeats.</summary>
+    public Heartbeat? Heartbeat { get; set; }
+
     /// <summary>Which changes of its tables the sink gets, and in what shape.</summary>
     public SinkRules Rules { get; } = new();
 
@@ -172,6 +175,8 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
             yield return Invalid("keeps rows by key, and has no place for DDL events. Give those to another sink");
         if (TakesDdl && Format?.Writes(Operation.Ddl) == false)
             yield return Invalid("asks for DDL events, and its format has no such record. Give those to a sink in another format");
+        if (Heartbeat is not null && (RequiresKey || Heartbeat.Interval <= TimeSpan.Zero || Heartbeat.Interval > TimeSpan.FromDays(30)))
+            yield return Invalid("cannot have this heartbeat. It needs an interval of up to 30 days, and a sink that takes messages");
         if (BatchBytes < 1 || BufferBytes < 1)
             yield return Invalid("needs a batch size and a buffer size above zero");
 

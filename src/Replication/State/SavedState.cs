@@ -71,6 +71,7 @@ internal sealed record SavedState(
 /// <param name="AcceptedGap">The cause of a gap that <c>cdc reset</c> has accepted, kept until the next run has made a slot.</param>
 /// <param name="Fence">See <see cref="ChangeBatch.Fence"/>.</param>
 /// <param name="IsHeld">True until the instance with that fence has shut down cleanly. Until then it may still be sending.</param>
+/// <param name="HasCreatedSlot">Whether the slot is cdc's own, and not one that it took over. Only <c>newSlot</c> needs it.</param>
 internal sealed record SavedIdentity(
     int Version,
     string? Id = null,
@@ -78,7 +79,8 @@ internal sealed record SavedIdentity(
     Trouble? Gap = null,
     string? AcceptedGap = null,
     long Fence = 0,
-    bool IsHeld = false)
+    bool IsHeld = false,
+    bool HasCreatedSlot = false)
 {
     public const string Name = "identity";
 

@@ -65,7 +65,9 @@ internal abstract class StateStore : IAsyncDisposable
         {
             using var document = JsonDocument.Parse(bytes);
             var version = document.RootElement.GetProperty("version").GetInt32();
-            if (version < 1 || version > newest)
+            if (version < 1)
+                throw new JsonException("Its version is below 1.");
+            if (version > newest)
             {
                 throw new CdcException(
                     CdcErrorKind.Failure,

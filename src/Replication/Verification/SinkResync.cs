@@ -36,7 +36,7 @@ internal sealed class SinkResync(
         logger.Notice(
             $"{Cause} The changes since its last run are lost, "
             + "so a sink that keeps no bookmark may hold rows that were deleted.");
-        if (options.Source.Snapshot != SnapshotMode.Initial)
+        if (options.Source.Snapshot == SnapshotMode.Never)
             return;
         foreach (var sink in options.Sinks.Where(sink => sink is { Reader: not null, KeepsHistory: false }))
             state.Backfills.SetResync(sink.Name, new ResyncJob(Cause, MayBeShared: true));

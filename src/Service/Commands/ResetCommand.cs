@@ -12,7 +12,7 @@ internal static class ResetCommand
         var command = new Command("reset", description) { CommandLine.Yes, CommandLine.TakeOver };
         command.SetAction(async (parsed, options, logger) =>
         {
-            var next = options.Source.Snapshot == SnapshotMode.Initial
+            var next = options.Source.Snapshot != SnapshotMode.Never
                 ? "The next run sends each sink a truncate event and a new snapshot of each table."
                 : "source.snapshot is \"never\", so the next run sends only new changes; cdc backfill --truncate sends the rows.";
             var consequence = $"This drops the slot \"{options.Source.Slot}\" with the changes that it holds. {next}";

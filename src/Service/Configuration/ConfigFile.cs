@@ -85,7 +85,7 @@ internal static class ConfigFile
 
         var plugins = ReadPlugins(root);
         var entries = root.Sections("sinks");
-        var sinks = new SinkConfig(options.Source, plugins, entries.Count, logger);
+        var sinks = new SinkConfig(options, plugins, entries.Count, logger);
         foreach (var entry in entries)
         {
             if (sinks.Read(entry) is { } sink)

@@ -13,7 +13,7 @@ internal static class EnvironmentOverrides
 
     // These are the only variables that need no double underscore. Any other CDC_ variable without one belongs to someone
     // else, such as those that Kubernetes makes for a service named cdc.
-    private static readonly string[] TopLevel = ["SINKS", "DETACHAFTER", "DRAINTIMEOUT"];
+    private static readonly string[] TopLevel = ["NAME", "SINKS", "DETACHAFTER", "DRAINTIMEOUT"];
 
     public static List<(string Name, string Value)> Current() => Environment.GetEnvironmentVariables()
         .Cast<System.Collections.DictionaryEntry>()

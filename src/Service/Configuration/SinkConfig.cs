@@ -11,7 +11,7 @@ namespace CdcService.Configuration;
 /// Reads the entries of <c>sinks</c>. This class reads the settings that every sink has, and the plugin of each type reads
 /// that type's own.
 /// </summary>
-internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugins, int count, ILogger logger)
+internal sealed class SinkConfig(PipelineOptions pipeline, List<LoadedPlugin> plugins, int count, ILogger logger)
 {
     private readonly List<LoadedPlugin> _types = [.. PluginLoader.BuiltIn, .. plugins];
     private readonly HashSet<string> _claimed = [];
@@ -49,9 +49,18 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
             sink.DeadLetter = directory.KeepAsync;
         }
 
+        sink.Heartbeat = ReadHeartbeat(section.Section("heartbeat"));
         sink.BatchBytes = section.Size("batchSize", "About how large a batch may be.", sink.BatchBytes);
         sink.BufferBytes = section.Size("bufferSize", "How much may wait for its acknowledgement.", sink.BufferBytes);
         return sink;
+    }
+
+    private static Heartbeat? ReadHeartbeat(SettingsSection section)
+    {
+        var interval = section.Duration(
+            "interval", "How often the sink gets a [heartbeat](events.md#heartbeats).", TimeSpan.FromMinutes(1));
+        var query = section.Text("query", "SQL that runs in the source ahead of each one.");
+        return section.IsPresent ? new Heartbeat(interval, query) : null;
     }
 
     /// <summary>
@@ -68,7 +77,7 @@ internal sealed class SinkConfig(SourceOptions source, List<LoadedPlugin> plugin
 
     private SinkRegistration? Register(LoadedPlugin type, string name, ConfigSection section)
     {
-        var setup = new SinkSetup(name, section, source, self => FormatSettings.Read(self, RuleConfig.ListsTruncates(section)), _claimed)
+        var setup = new SinkSetup(name, section, pipeline, self => FormatSettings.Read(self, RuleConfig.ListsTruncates(section)), _claimed)
         {
             Directory = section.Directory,
             Logger = logger,

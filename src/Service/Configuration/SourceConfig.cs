@@ -19,6 +19,10 @@ internal static class SourceConfig
         source.Publication = section.Text(
             "publication", "The publication. One that cdc did not create is used as it is.", source.Publication);
         source.Tables = section.Tables("tables", "Patterns of the tables to publish.", source.Tables);
+        source.PublishViaPartitionRoot = section.Flag(
+            "publishViaPartitionRoot",
+            "Whether a partition's changes carry its root's name. It counts when cdc creates the publication.",
+            source.PublishViaPartitionRoot);
         ReadCopying(section, source);
         ReadStreaming(section, source);
         source.Filters.AddRange(section.Sections("filters").Select(ReadFilter));
@@ -27,7 +31,7 @@ internal static class SourceConfig
 
     private static void ReadCopying(ConfigSection section, SourceOptions source)
     {
-        source.Snapshot = section.Choice("snapshot", "Whether sinks get the existing rows.", source.Snapshot);
+        source.Snapshot = section.Choice("snapshot", "When sinks get the [existing rows](snapshots.md).", source.Snapshot);
         source.SnapshotWorkers = section.Number("snapshotWorkers", "Connections that copy rows at once.", source.SnapshotWorkers).Value;
         source.SnapshotRowsPerSecond = section.Number(
             "snapshotRowsPerSecond", "A limit on copying and on cdc verify. Zero is none.", source.SnapshotRowsPerSecond).Value;

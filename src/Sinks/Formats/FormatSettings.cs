@@ -29,7 +29,7 @@ internal static class FormatSettings
         var debezium = DebeziumSettingsReader.Read(SectionOf(Name.Debezium, "debezium"), setup.Database, listsTruncates);
         return name switch
         {
-            Name.Debezium => new DebeziumFormat(debezium),
+            Name.Debezium => new DebeziumFormat(debezium) { Logger = setup.Logger },
             Name.Cloudevents => cloudEvents,
             _ => json,
         };

@@ -1,42 +1,56 @@
 using CdcService.Replication;
+using CdcService.Sinks.Formats.Connect;
 using CdcService.Sinks.Formats.Debezium;
 
 namespace CdcService.Sinks.Kafka;
 
-/// <summary>Puts Debezium's events in records, with the headers that its connector adds.</summary>
-internal sealed class DebeziumRecords(DebeziumFormat format, TopicNames topics, bool tombstones)
+/// <summary>Puts Debezium's events in records, with cdc's own headers.</summary>
+internal sealed class DebeziumRecords(DebeziumEncoder encoder, bool tombstones, bool hasTransforms)
 {
     private readonly List<DebeziumEvent> _events = [];
-    private readonly (string, byte[]?)[] _context = !format.Settings.ContextHeaders ? [] :
-    [
-        RecordHeaders.Text("__debezium.context.connectorLogicalName", format.Settings.Prefix),
-        RecordHeaders.Text("__debezium.context.taskId", "0"),
-        RecordHeaders.Text("__debezium.context.connectorName", "postgresql"),
-        RecordHeaders.Text("__debezium.context.runId", $"{Guid.CreateVersion7()}"),
-    ];
 
-    public (string, byte[]?)[] ContextOf(Change change) => change.Table is null ? [] : _context;
+    public (string, byte[]?)[] ContextOf(Change change) => change.Table is null ? [] : encoder.Context;
 
-    public void AddBegin(Change change, List<KafkaRecord> records) => AddBoundary(format.BeginOf(change), change, records);
+    public void AddBegin(Change change, List<KafkaRecord> records)
+    {
+        _events.Clear();
+        encoder.AddBegin(change, _events);
+        Move(change, records);
+    }
 
-    public void AddEnd(Change change, List<KafkaRecord> records) => AddBoundary(format.EndOf(change), change, records);
+    public void AddEnd(Change change, List<KafkaRecord> records)
+    {
+        _events.Clear();
+        encoder.AddEnd(change, _events);
+        Move(change, records);
+    }
 
     public void Add(Change change, List<KafkaRecord> records)
     {
         _events.Clear();
-        format.AddEvents(change, tombstones, _events);
-        var context = ContextOf(change);
-        foreach (var (key, value, headers) in _events)
-        {
-            var topic = topics.Of(change.Table);
-            var moreHeaders = headers.Length == 0 ? context : [.. headers, .. context];
-            records.Add(new(topic, key, value, RecordHeaders.Of(change, moreHeaders), change));
-        }
+        encoder.Add(change, tombstones, _events);
+        Move(change, records);
     }
 
-    private void AddBoundary(DebeziumEvent? boundary, Change change, List<KafkaRecord> records)
+    private void Move(Change change, List<KafkaRecord> records)
     {
-        if (boundary is var (key, value, _))
-            records.Add(new(topics.Transactions, key, value, RecordHeaders.Of(change, []), change));
+        foreach (var made in _events)
+        {
+            var headers = RecordHeaders.Of(change, made.Headers);
+            if (hasTransforms)
+            {
+                // A transform may name a topic after row data, and may add a header "id" that consumers depend on.
+                if (!TopicNames.IsTopic(made.Topic))
+                    throw new UnencodableException("A transform gives it a topic whose name Kafka does not allow.");
+                if (Array.Exists(made.Headers, header => header.Name == "id"))
+                    headers[0] = ("cdc.id", headers[0].Item2);
+            }
+
+            records.Add(new(made.Topic, made.Key, made.Value, headers, change)
+            {
+                Partition = made.Partition ?? KafkaRecord.AnyPartition,
+                Timestamp = made.Timestamp ?? 0,
+            });
+        }
     }
 }

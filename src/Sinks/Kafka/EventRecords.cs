@@ -2,11 +2,12 @@ using System.Buffers;
 using System.Text;
 using CdcService.Replication;
 using CdcService.Sinks.Formats;
+using CdcService.Sinks.Formats.Registry;
 
 namespace CdcService.Sinks.Kafka;
 
 /// <summary>Makes one record for each change, keyed by the row's key in JSON, and adds the tombstones that compaction needs.</summary>
-internal sealed class EventRecords(ChangeFormat format, TopicNames topics, bool tombstones)
+internal sealed class EventRecords(ChangeFormat format, TopicNames topics, bool tombstones, NativeEncoder? registry)
 {
     // A compacted topic refuses a record without a key.
     private static readonly byte[] TruncateKey = "{}"u8.ToArray();
@@ -21,9 +22,16 @@ internal sealed class EventRecords(ChangeFormat format, TopicNames topics, bool 
     {
         var topic = topics.Of(change.Table);
         var key = KeyOf(change);
+        if (registry is not null && key is not null)
+            key = registry.KeyOf(change, topic, change.Key, key);
         if (tombstones && change.OldKey is { } oldKey)
-            records.Add(new(topic, Serialize(oldKey), null, RecordHeaders.Of(change, []), change));
-        records.Add(new(topic, key, change.Encode(format), RecordHeaders.Of(change, _headers), change));
+        {
+            var json = Serialize(oldKey);
+            records.Add(new(topic, registry?.KeyOf(change, topic, oldKey, json) ?? json, null, RecordHeaders.Of(change, []), change));
+        }
+
+        var value = registry?.ValueOf(change, topic) ?? change.Encode(format);
+        records.Add(new(topic, key, value, RecordHeaders.Of(change, _headers), change));
         if (tombstones && change.Operation == Operation.Delete && key is not null)
             records.Add(new(topic, key, null, RecordHeaders.Of(change, []), change));
     }

@@ -1,4 +1,5 @@
 using CdcService.Replication;
+using CdcService.Sinks.Formats.Registry;
 using Confluent.Kafka;
 using Microsoft.Extensions.Logging.Abstractions;
 
@@ -8,7 +9,12 @@ namespace CdcService.Sinks.Kafka;
 internal static class KafkaCheckup
 {
     public static Task ReachAsync(KafkaSinkOptions options, CancellationToken cancellationToken) =>
-        WithAdminAsync(options, admin => admin.ListAsync(cancellationToken));
+        WithAdminAsync(options, async admin =>
+        {
+            await admin.ListAsync(cancellationToken);
+            using var registry = options.SchemaRegistry is { } used ? new RegistryClient(used) : null;
+            registry?.Check();
+        });
 
     public static Task ExamineAsync(KafkaSinkOptions options, SinkCheckup checkup, CancellationToken cancellationToken) =>
         WithAdminAsync(options, async admin =>

@@ -17,9 +17,10 @@ internal static class KafkaClients
         return Build(builder.Build, settings);
     }
 
-    public static IConsumer<byte[]?, byte[]?> Consumer(KafkaSinkOptions options, KafkaLog log)
+    public static IConsumer<byte[]?, byte[]?> Consumer(KafkaSinkOptions options, KafkaLog log, AutoOffsetReset? outOfRange = null)
     {
         var settings = ProducerSettings.ForReading(options);
+        settings.AutoOffsetReset = outOfRange ?? settings.AutoOffsetReset;
         var builder = new ConsumerBuilder<byte[]?, byte[]?>(settings)
             .SetErrorHandler((_, error) => log.Report(error))
             .SetLogHandler((_, message) => log.NoteCause(message));

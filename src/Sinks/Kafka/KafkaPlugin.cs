@@ -1,5 +1,6 @@
 using System.Text.RegularExpressions;
 using CdcService.Replication;
+using CdcService.Sinks.Formats.Registry;
 using CdcService.Sinks.Kafka;
 
 [assembly: SinkPlugin(
@@ -29,8 +30,10 @@ internal sealed class KafkaPlugin : ISinkPlugin
             "messageTopic", "The topic of logical messages; PREFIX.message in Debezium's format.", options.MessageTopic);
         options.TransactionTopic = settings.Text(
             "transactionTopic", "The topic of Debezium's transaction metadata.", options.TransactionTopic);
+        options.HeartbeatTopic = settings.Text(
+            "heartbeatTopic", "The topic of heartbeats in Debezium's format; __debezium-heartbeat.PREFIX.", options.HeartbeatTopic);
         options.Tombstones = settings.Flag("tombstones", "Whether a key that is gone gets a record without a value.", options.Tombstones);
-        ReadProperties(settings, options);
+        ReadSecrets(settings, options);
         options.GetToken = LoginSettings.Read(setup, options.BootstrapServers);
         options.TransactionalId = ReadTransactionalId(setup);
         options.HasDefaultId = !settings.Has("transactionalId");
@@ -38,21 +41,23 @@ internal sealed class KafkaPlugin : ISinkPlugin
             "largeRecords", "mark sends a record that is over the size limit with [markers](kafka.md#large-records) for its large values.");
         ReadTopics(settings.Section("topics"), options);
         options.Outbox = ReadOutbox(settings.Section("outbox"));
-        settings.Check("topic", () => _ = new TopicNames(options));
+        if (settings.Check("topic", () => _ = new TopicNames(options)))
+            settings.Check("schemaRegistry", () => _ = new RecordMaker(options));
         settings.Check("properties", () => ProducerSettings.Of(options));
 
-        var sink = KafkaSink.Register(setup.Name, options, () => ReadProperties(settings, options), setup.Logger);
+        var sink = KafkaSink.Register(setup.Name, options, () => ReadSecrets(settings, options), setup.Logger);
 
         // A sink with a list of tables takes no messages unless it asks for them.
         if (options.Outbox?.MessagePrefix is { } prefix && settings.Has("tables"))
             sink.Rules.Messages = [prefix];
-        return sink;
+        return DebeziumComparison.Track(sink, options);
     }
 
-    private static void ReadProperties(SettingsSection settings, KafkaSinkOptions options)
+    private static void ReadSecrets(SettingsSection settings, KafkaSinkOptions options)
     {
         foreach (var (key, value) in settings.Map("properties", "librdkafka's properties, such as those for SASL and TLS.", separator: '.'))
             options.Properties[key] = value;
+        options.SchemaRegistry = SchemaRegistrySettings.Read(settings.Section("schemaRegistry"));
     }
 
     private static string? ReadTransactionalId(SinkSetup setup)

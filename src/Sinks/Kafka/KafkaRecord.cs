@@ -10,8 +10,13 @@ namespace CdcService.Sinks.Kafka;
 internal readonly record struct KafkaRecord(
     string Topic, byte[]? Key, ReadOnlyMemory<byte> Value, (string Name, byte[]? Value)[] Headers, Change Cause)
 {
-    /// <summary>The partitioner chooses by default.</summary>
-    public int Partition { get; init; } = -1;
+    /// <summary>The partitioner chooses.</summary>
+    public const int AnyPartition = -1;
+
+    public int Partition { get; init; } = AnyPartition;
+
+    /// <summary>In milliseconds since 1970. Zero is the time when it is produced.</summary>
+    public long Timestamp { get; init; }
 
     public int Size
     {

@@ -1,4 +1,5 @@
 using CdcService.Replication;
+using CdcService.Sinks.Formats.Registry;
 using Microsoft.Extensions.Logging;
 using Microsoft.Extensions.Logging.Abstractions;
 
@@ -11,6 +12,7 @@ namespace CdcService.Sinks.Kafka;
 internal sealed class KafkaSink : IBookmarkSink
 {
     private readonly RecordFitter _fitter;
+    private readonly RegistryClient? _registry;
     private readonly KafkaProducer? _producer;
     private readonly ExactlyOnce? _exactlyOnce;
     private readonly List<KafkaRecord> _records = [];
@@ -19,7 +21,8 @@ internal sealed class KafkaSink : IBookmarkSink
     /// <exception cref="CdcException">The options are wrong.</exception>
     public KafkaSink(KafkaSinkOptions options, ILogger? logger = null)
     {
-        var maker = new RecordMaker(options);
+        _registry = options.SchemaRegistry is { } registry ? new RegistryClient(registry) : null;
+        var maker = new RecordMaker(options, _registry);
         var log = new KafkaLog(logger ?? NullLogger.Instance);
         _fitter = new RecordFitter(options, maker.Add, log);
         if (options.TransactionalId is null)
@@ -37,7 +40,8 @@ internal sealed class KafkaSink : IBookmarkSink
     /// <summary><paramref name="refresh"/> runs each time that the sink is opened, to read the options' secrets again.</summary>
     public static SinkRegistration Register(string name, KafkaSinkOptions options, Action refresh, ILogger? logger)
     {
-        var isReadable = options.Format is JsonFormat or CloudEventsFormat or DebeziumFormat && options.Outbox is null;
+        var isReadable = options.Format is JsonFormat or CloudEventsFormat or DebeziumFormat
+            && options is { Outbox: null, SchemaRegistry: null };
         return new(name, _ => new(Open()))
         {
             Format = options.Format,
@@ -80,5 +84,6 @@ internal sealed class KafkaSink : IBookmarkSink
     {
         await (_exactlyOnce?.DisposeAsync() ?? default);
         await (_producer?.DisposeAsync() ?? default);
+        _registry?.Dispose();
     }
 }

@@ -12,10 +12,10 @@ public sealed class KafkaSinkOptions
 
     /// <summary>The topic of a table's changes, in which <c>{schema}</c> and <c>{table}</c> are replaced.</summary>
     /// <remarks>The default is <c>cdc.{schema}.{table}</c>. In Debezium's format each default topic begins with its prefix.</remarks>
-    public string Topic { get => field ?? $"{DebeziumPrefix ?? "cdc"}.{{schema}}.{{table}}"; set; }
+    public string Topic { get => field ?? Joined("{schema}", "{table}"); set; }
 
     /// <summary>The topic of logical messages.</summary>
-    public string MessageTopic { get => field ?? (DebeziumPrefix is { } prefix ? $"{prefix}.message" : "cdc.messages"); set; }
+    public string MessageTopic { get => field ?? (Format is DebeziumFormat ? $"{Prefix}.message" : "cdc.messages"); set; }
 
     /// <summary>
     /// Whether a record without a value follows a delete, and precedes a change of key, so that compaction drops the old key.
@@ -47,7 +47,13 @@ public sealed class KafkaSinkOptions
     public IDictionary<string, string> TopicSettings { get; } = new Dictionary<string, string>();
 
     /// <summary>The topic of Debezium's transaction boundaries.</summary>
-    public string TransactionTopic { get => field ?? $"{DebeziumPrefix ?? "cdc"}.transaction"; set; }
+    public string TransactionTopic { get => field ?? Joined("transaction"); set; }
+
+    /// <summary>The topic of heartbeats in Debezium's format. In the others they are logical messages.</summary>
+    public string HeartbeatTopic { get => field ?? $"__debezium-heartbeat{Delimiter}{Prefix}"; set; }
+
+    /// <summary>A schema registry for the keys and the values. Null uses none.</summary>
+    public SchemaRegistryOptions? SchemaRegistry { get; set; }
 
     /// <summary>Replacements that are applied in turn to each topic's name.</summary>
     public List<(Regex Pattern, string Replacement)> TopicRenames { get; } = [];
@@ -73,5 +79,9 @@ public sealed class KafkaSinkOptions
     /// <summary>It is kept here so that the next producer starts with what this one has learnt.</summary>
     internal ClusterMemory Memory { get; } = new();
 
-    private string? DebeziumPrefix => Format is DebeziumFormat debezium ? DebeziumFormat.TopicPart(debezium.Settings.Prefix) : null;
+    private string Prefix => Format is DebeziumFormat debezium ? DebeziumFormat.TopicPart(debezium.Settings.Prefix) : "cdc";
+
+    private string Delimiter => Format is DebeziumFormat debezium ? debezium.Settings.Delimiter : ".";
+
+    private string Joined(params string[] parts) => string.Join(Delimiter, [Prefix, .. parts]);
 }

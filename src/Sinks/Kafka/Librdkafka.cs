@@ -20,7 +20,7 @@ internal static unsafe partial class Librdkafka
     /// <summary>Queues a copy of a record. <paramref name="tag"/> comes back in its report.</summary>
     public static Error? Produce(nint client, nint topic, in KafkaRecord record, long tag)
     {
-        const int Topic = 2, Partition = 3, Value = 4, Key = 5, Opaque = 6, Flags = 7, Headers = 10, Copy = 2;
+        const int Topic = 2, Partition = 3, Value = 4, Key = 5, Opaque = 6, Flags = 7, Timestamp = 8, Headers = 10, Copy = 2;
         var headers = HeadersOf(record.Headers);
         fixed (byte* key = &First(record.Key), value = &MemoryMarshal.GetReference(record.Value.Span))
         {
@@ -29,12 +29,13 @@ internal static unsafe partial class Librdkafka
                 new(Topic, topic),
                 new(Partition, record.Partition),
                 new(Flags, Copy),
+                new(Timestamp, (nint)record.Timestamp),
                 new(Opaque, (nint)tag),
                 new(Headers, headers),
                 new(Key, (nint)key, record.Key?.Length ?? 0),
                 new(Value, (nint)value, record.Value.Length),
             };
-            var failure = rd_kafka_produceva(client, arguments, 7);
+            var failure = rd_kafka_produceva(client, arguments, 8);
             if (failure != 0)
             {
                 var error = new Error(rd_kafka_error_code(failure), Marshal.PtrToStringUTF8(rd_kafka_error_string(failure)));

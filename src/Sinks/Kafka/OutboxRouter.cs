@@ -3,6 +3,7 @@ using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
 using CdcService.Sinks.Formats;
+using CdcService.Sinks.Formats.Connect;
 using CdcService.Sinks.Formats.Debezium;
 
 namespace CdcService.Sinks.Kafka;

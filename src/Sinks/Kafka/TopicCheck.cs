@@ -24,7 +24,9 @@ internal sealed class TopicCheck
         _options = options;
         _checkup = checkup;
 
-        // The topics of messages and outbox events are known only once there is one.
+        // The topics of messages and outbox events, and those that transforms choose, are known only once there is a record.
+        if (options.Format is DebeziumFormat { Settings.Transforms.Count: > 0 })
+            return;
         var names = new TopicNames(options);
         var outbox = options.Outbox is null ? null : new TableFilter(options.Outbox.Tables);
         foreach (var table in checkup.Tables.Where(table => outbox?.Matches(table.Schema, table.Name) != true))

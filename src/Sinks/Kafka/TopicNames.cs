@@ -22,6 +22,7 @@ internal sealed class TopicNames
         Require(options.Topic, _template.FixedText, ", and {schema} and {table}");
         _messages = Legal(Renamed(options.MessageTopic));
         Transactions = Legal(Renamed(options.TransactionTopic));
+        Heartbeats = Legal(Renamed(options.HeartbeatTopic));
         if (options.Outbox is { } outbox)
         {
             var fixedText = outbox.Topic.Replace(OutboxRouter.RoutePlaceholder, "", StringComparison.Ordinal);
@@ -30,6 +31,10 @@ internal sealed class TopicNames
     }
 
     public string Transactions { get; }
+
+    public string Heartbeats { get; }
+
+    public static bool IsTopic(string topic) => IsTopic(topic, topic);
 
     public static string Legal(string topic)
     {
@@ -47,7 +52,7 @@ internal sealed class TopicNames
         var escaped = isOnlyDots ? Escape(route) : string.Join('.', route.Split('.').Select(EscapeOnlyIllegal));
         var expanded = template.Replace(OutboxRouter.RoutePlaceholder, escaped, StringComparison.Ordinal);
         var topic = Shorten(Renamed(expanded));
-        if (IsTopic(topic, topic))
+        if (IsTopic(topic))
             return topic;
 
         var message = $"The outbox event {position} has a route that topics.rename turns into no legal topic. Correct the rename.";

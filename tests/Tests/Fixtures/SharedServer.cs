@@ -11,7 +11,10 @@ namespace CdcService.Tests;
 /// </summary>
 public sealed class SharedServer : IAsyncDisposable
 {
-    private static readonly Lazy<Task<PostgresServer>> Server = new(() => PostgresServer.StartAsync("max_connections = 200"));
+    // Autovacuum would start a worker in each of the hundreds of databases, every minute.
+    private static readonly Lazy<Task<PostgresServer>> Server =
+        new(() => PostgresServer.StartAsync("max_connections = 200", "autovacuum = off"));
+
     private static readonly Lazy<Task<OpenSearchServer?>> Search = new(OpenSearchServer.StartAsync);
 
     public static Task<PostgresServer> GetAsync() => Server.Value;

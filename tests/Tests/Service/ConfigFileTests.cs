@@ -149,6 +149,7 @@ public sealed class ConfigFileTests : IDisposable
             ("CDC_SOURCE__TABLES", "a, b"),
             ("CDC_SOURCE__SNAPSHOT_WORKERS", "5"),
             ("CDC_DRAINTIMEOUT", "1s"),
+            ("CDC_NAME", "shop"),
             ("CDC_HTTP__LISTEN", "[::1]:80"),
             ("CDC_SINKS__MY_OUT__BATCHSIZE", "1KB"),
             ("CDC_SINKS__1", """{ "type": "file", "path": "x" }"""),
@@ -157,6 +158,7 @@ public sealed class ConfigFileTests : IDisposable
 
         var source = config.Pipeline.Source;
         var sinks = config.Pipeline.Sinks;
+        Assert.Equal("shop", config.Pipeline.Name);
         Assert.Equal(("other", "a|b", 5), (source.Slot, string.Join('|', source.Tables), source.SnapshotWorkers));
         Assert.Equal((1, "[::1]:80"), (config.Pipeline.DrainTimeout.TotalSeconds, $"{config.Listen}"));
         Assert.Equal((1024, "second"), (sinks[0].BatchBytes, sinks[1].Name));

@@ -200,13 +200,13 @@ public sealed class DebeziumEventTests
         ];
         rig.ConfigureProgram(both[..sinks]);
         await rig.Cdc.CatchUpAsync();
-        await rig.Db.ExecuteAsync("insert into items values (1), (2)");
+        await rig.Db.ExecuteAsync("insert into items values (1); truncate items; insert into items values (2)", "truncate items");
         await rig.Cdc.CatchUpAsync();
 
         var written = rig.Cdc.Lines()
             .Select(line => JsonNode.Parse(line)!)
             .Select(value => $"{value["status"]}{value["op"]}{value["transaction"]?["total_order"]}{value["event_count"]}");
-        Assert.Equal(["BEGIN", "c1", "c2", "END2"], written);
+        Assert.Equal(["BEGIN", "c1", "c2", "END2", "BEGIN", "END0"], written);
     }
 
     private static List<KafkaRecord> Records(DebeziumSettings settings, List<Change> changes)

@@ -1,11 +1,12 @@
 using System.Text;
 using System.Text.Json.Nodes;
 using CdcService.Sinks;
+using CdcService.Sinks.Formats.Connect;
 using CdcService.Sinks.Formats.Debezium;
 
 namespace CdcService.Tests;
 
-/// <summary>The expected values are worked out from Debezium's source, not recorded from a run of it.</summary>
+/// <summary>The expected values follow Debezium's source and the records of Debezium 3.7.1.</summary>
 public sealed class DebeziumTypeTests
 {
     private static readonly DebeziumSettings Plain = new("shop", "db") { Schemas = false, KeySchemas = false };
@@ -52,8 +53,10 @@ public sealed class DebeziumTypeTests
                 ("money", "0.05", "\"0.05\""),
                 ("date", "2018-06-20", "\"2018-06-20Z\""),
                 ("date", "0044-03-15 BC", "\"-0043-03-15Z\""),
+                ("time", "24:00", "\"00:00:00Z\""),
                 ("time", "04:05:06.789", "\"04:05:06.789Z\""),
                 ("timestamp", "2018-06-20 15:13:16", "\"2018-06-20T15:13:16Z\""),
+                ("timestamp", "infinity", "\"+292278994-08-16T23:00:00Z\""),
                 ("bytea", @"\xfbff", "\"-_8=\""),
                 ("interval", "1 year 2 mons 3 days 04:05:06.78", "\"P1Y2M3DT4H5M6.78S\""),
                 ("interval", "-1 day +00:00:01", "\"P0Y0M-1DT0H0M1S\""),
@@ -202,8 +205,9 @@ public sealed class DebeziumTypeTests
         ("time", "24:00:00", "86400000000"),
         ("timestamp(3)", "2018-06-20 15:13:16.945", "1529507596945"),
         ("timestamp", "2018-06-20 15:13:16.945104", "1529507596945104"),
-        ("timestamp", "-infinity", "-9223372036832400000"),
-        ("timestamp", "infinity", "9223372036825200000"),
+        ("timestamp", "-infinity", "-9223372036854775808"),
+        ("timestamp(3)", "infinity", "9223372036825200000"),
+        ("int2vector", "1 2", "[1,2]"),
         ("timestamptz", "2018-06-20 15:13:16.9+02", "\"2018-06-20T13:13:16.900000Z\""),
         ("timestamptz(0)", "12018-06-20 15:13:00+00", "\"+12018-06-20T15:13:00Z\""),
         ("timestamptz", "infinity", "\"infinity\""),

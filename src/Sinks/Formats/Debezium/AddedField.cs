@@ -1,4 +1,4 @@
-using System.Text.Json;
+using CdcService.Sinks.Formats.Connect;
 
 namespace CdcService.Sinks.Formats.Debezium;
 
@@ -36,9 +36,9 @@ internal sealed record AddedField(string? Block, string Field, string Name, Conn
         return new AddedField(block, field, prefix + name, schema with { Optional = true, Default = null });
     }
 
-    public JsonElement In(JsonElement envelope)
+    public ConnectValue In(ConnectValue envelope)
     {
-        var block = Block is null ? envelope : envelope.GetProperty(Block);
-        return block.ValueKind == JsonValueKind.Object ? block.GetProperty(Field) : block;
+        var block = Block is null ? envelope : envelope.Member(Block);
+        return block.IsNull ? ConnectValue.Null(Schema) : block.Member(Field).As(Schema);
     }
 }

@@ -2,6 +2,7 @@ using System.Buffers.Binary;
 using System.Globalization;
 using System.Numerics;
 using System.Text;
+using CdcService.Sinks.Formats.Connect;
 
 namespace CdcService.Sinks.Formats.Debezium;
 
@@ -11,11 +12,9 @@ namespace CdcService.Sinks.Formats.Debezium;
 /// </summary>
 internal static class ConnectDecimals
 {
-    private const string DecimalName = "org.apache.kafka.connect.data.Decimal";
-
     public static ConnectType Double { get; } = new(
         new("double"),
-        (text, json) => json.Real(double.Parse(text, CultureInfo.InvariantCulture)),
+        (text, output) => output.Real(double.Parse(text, CultureInfo.InvariantCulture)),
         "0.0");
 
     public static ConnectType Numeric(int modifier, DecimalMode mode)
@@ -30,23 +29,28 @@ internal static class ConnectDecimals
     }
 
     /// <summary>
-    /// The text has a currency sign and separators that depend on the server's locale. Its digits alone are the
-    /// unscaled number.
+    /// The text has a currency sign and separators that depend on the server's locale. Its digits alone are the amount in the
+    /// locale's smallest unit. Only a precise decimal is rounded to <c>moneyDigits</c>.
     /// </summary>
-    public static ConnectType Money(DebeziumSettings settings)
+    public static ConnectType Money(int localeDigits, DebeziumSettings settings)
     {
         var plain = Fixed(settings.MoneyDigits, settings.Decimals);
-        return plain with
+        var isPrecise = settings.Decimals is DecimalMode.Precise or DecimalMode.Number;
+        return plain with { Write = Write };
+
+        void Write(ReadOnlySpan<byte> text, ValueOutput output)
         {
-            Write = (text, json) =>
-            {
-                var digits = string.Concat(Encoding.UTF8.GetString(text).Where(char.IsAsciiDigit));
-                var padded = digits.PadLeft(settings.MoneyDigits + 1, '0');
-                var amount = padded.Insert(padded.Length - settings.MoneyDigits, ".").TrimEnd('.');
-                var sign = text.ContainsAny("-("u8) ? "-" : "";
-                plain.Write(Encoding.UTF8.GetBytes(sign + amount), json);
-            },
-        };
+            var digits = string.Concat(Encoding.UTF8.GetString(text).Where(char.IsAsciiDigit));
+            var units = BigInteger.Parse(digits, CultureInfo.InvariantCulture);
+            var scale = isPrecise ? Math.Min(localeDigits, settings.MoneyDigits) : localeDigits;
+            var divisor = BigInteger.Pow(10, localeDigits - scale);
+            var rounded = (units + (divisor / 2)) / divisor;
+            var amount = ConnectDecimalText.Of((text.ContainsAny("-("u8) ? -rounded : rounded, scale));
+            if (settings.Decimals == DecimalMode.String)
+                output.String(amount);
+            else
+                plain.Write(Encoding.UTF8.GetBytes(amount), output);
+        }
     }
 
     private static ConnectType Fixed(int scale, DecimalMode mode, params (string, string)[] more) => mode switch
@@ -55,18 +59,18 @@ internal static class ConnectDecimals
         DecimalMode.String => ConnectType.WithZero(
             DebeziumSchemas.Text,
             Padded("0"u8, scale),
-            (text, json) => json.String(IsFinite(text) ? Padded(text, scale) : NameOfNonFinite(text))),
+            (text, output) => output.String(IsFinite(text) ? Padded(text, scale) : NameOfNonFinite(text))),
         _ => ConnectType.WithZero(
-            new("bytes", DecimalName, 1) { Parameters = [("scale", $"{scale}"), .. more] },
+            new("bytes", ConnectSchema.DecimalName, 1) { Parameters = [("scale", $"{scale}"), .. more] },
             "0",
-            (text, json) => WriteFixed(text, scale, mode, json)),
+            (text, output) => WriteFixed(text, scale, mode, output)),
     };
 
     private static ConnectType Variable()
     {
         var schema = ConnectSchema.Struct(
             "io.debezium.data.VariableScaleDecimal", 1, ("scale", new("int32")), ("value", new("bytes")));
-        return ConnectType.WithZero(schema with { Doc = "Variable scaled decimal" }, "0", (text, json) =>
+        return ConnectType.Composite(schema with { Doc = "Variable scaled decimal" }, "0", (text, json) =>
         {
             if (!IsFinite(text))
             {
@@ -109,17 +113,17 @@ internal static class ConnectDecimals
         return number + point + new string('0', scale - decimals);
     }
 
-    private static void WriteFixed(ReadOnlySpan<byte> text, int scale, DecimalMode mode, ConnectJson json)
+    private static void WriteFixed(ReadOnlySpan<byte> text, int scale, DecimalMode mode, ValueOutput output)
     {
         if (!IsFinite(text))
-            json.Raw("null"u8);
+            output.Null();
         else if (mode == DecimalMode.Number)
-            json.Raw(Padded(text, scale));
+            output.Json(Encoding.UTF8.GetBytes(Padded(text, scale)));
         else
-            WriteUnscaled(text, scale, json);
+            WriteUnscaled(text, scale, output);
     }
 
-    private static void WriteUnscaled(ReadOnlySpan<byte> text, int scale, ConnectJson json)
+    private static void WriteUnscaled(ReadOnlySpan<byte> text, int scale, ValueOutput output)
     {
         var shift = scale - ScaleOf(text);
         if (text.Length > 18 || shift != 0)
@@ -127,7 +131,7 @@ internal static class ConnectDecimals
             var digits = Encoding.UTF8.GetString(text).Replace(".", "", StringComparison.Ordinal);
             var big = BigInteger.Parse(digits, CultureInfo.InvariantCulture);
             var unscaled = shift >= 0 ? big * BigInteger.Pow(10, shift) : big / BigInteger.Pow(10, -shift);
-            json.Bytes(unscaled.ToByteArray(isBigEndian: true));
+            output.Bytes(unscaled.ToByteArray(isBigEndian: true));
             return;
         }
 
@@ -140,6 +144,6 @@ internal static class ConnectDecimals
 
         // Leading bytes that only repeat the sign are left out, but one sign bit must stay.
         var signBits = BitOperations.LeadingZeroCount((ulong)(value < 0 ? ~value : value));
-        json.Bytes(bytes[((signBits - 1) / 8)..]);
+        output.Bytes(bytes[((signBits - 1) / 8)..]);
     }
 }

@@ -1,6 +1,7 @@
 using System.Buffers.Binary;
 using System.Globalization;
 using System.Text;
+using CdcService.Sinks.Formats.Connect;
 
 namespace CdcService.Sinks.Formats.Debezium;
 
@@ -32,9 +33,9 @@ internal static class ConnectShapes
 
     public static ConnectType? Of(string type) => type switch
     {
-        "point" => ConnectType.WithZero(Point, "(0,0)", (text, json) => WritePoint(NumbersIn(text), json)),
-        "circle" => ConnectType.WithZero(Circle, "<(0,0),0>", (text, json) => WriteCircle(NumbersIn(text), json)),
-        "line" => ConnectType.WithZero(Line, "{0,1,0}", (text, json) => WriteLine(NumbersIn(text), json)),
+        "point" => ConnectType.Composite(Point, "(0,0)", (text, json) => WritePoint(NumbersIn(text), json)),
+        "circle" => ConnectType.Composite(Circle, "<(0,0),0>", (text, json) => WriteCircle(NumbersIn(text), json)),
+        "line" => ConnectType.Composite(Line, "{0,1,0}", (text, json) => WriteLine(NumbersIn(text), json)),
         "box" => Figure(type, "(0,0),(1,1)", WkbPolygon, RingOfBox),
         "polygon" => Figure(type, "((0,0),(1,0),(0,1))", WkbPolygon, RingOfPolygon),
         "lseg" or "path" => Figure(type, "[(0,0),(1,0)]", WkbLine, numbers => numbers),
@@ -90,7 +91,7 @@ internal static class ConnectShapes
     }
 
     private static ConnectType Figure(string type, string zero, int kind, Func<double[], double[]> outline) =>
-        ConnectType.WithZero(Geometry, zero, (text, json) =>
+        ConnectType.Composite(Geometry, zero, (text, json) =>
         {
             var numbers = outline(NumbersIn(text));
             var points = numbers.Length / 2;
@@ -104,7 +105,7 @@ internal static class ConnectShapes
 
     /// <summary>The text is extended WKB in hex. A flag in its type says that an SRID follows.</summary>
     private static ConnectType PostGis(ConnectSchema schema, string end) =>
-        ConnectType.WithZero(schema, "010700000000000000", (text, json) =>
+        ConnectType.Composite(schema, "010700000000000000", (text, json) =>
         {
             var wkb = Convert.FromHexString(text);
             json.Raw("{\"wkb\":"u8).Bytes(wkb);

@@ -2,11 +2,15 @@ using System.Globalization;
 using System.Security.Cryptography;
 using System.Text;
 using CdcService.Replication;
+using CdcService.Sinks.Formats.Connect;
 
 namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>Writes a value from PostgreSQL's text form.</summary>
-internal delegate void ValueWriter(ReadOnlySpan<byte> text, ConnectJson json);
+internal delegate void ValueWriter(ReadOnlySpan<byte> text, ValueOutput output);
+
+/// <summary>Writes a value from PostgreSQL's text form, as JSON.</summary>
+internal delegate void JsonValueWriter(ReadOnlySpan<byte> text, ConnectJson json);
 
 /// <summary>How Debezium represents one PostgreSQL type.</summary>
 /// <param name="Schema">The type's Connect schema.</param>
@@ -32,22 +36,30 @@ internal sealed record ConnectType(ConnectSchema Schema, ValueWriter Write, stri
         return new(schema, write, zeroJson);
     }
 
+    /// <summary>Makes a type whose values have several parts. They are written as JSON, which Avro's writer then converts.</summary>
+    public static ConnectType Composite(ConnectSchema schema, string zero, JsonValueWriter write) =>
+        WithZero(schema, zero, (text, output) =>
+        {
+            write(text, output.BeginJson());
+            output.EndJson();
+        });
+
     /// <summary>Makes the type for binary data. Its writer takes the bytes themselves, not their text form.</summary>
     public static ConnectType Binary(DebeziumSettings settings) => settings.Binary switch
     {
         BinaryMode.Bytes => new(
             new("bytes"),
-            (bytes, json) => json.Bytes(bytes),
+            (bytes, output) => output.Bytes(bytes),
             Zero: "\"\"",
             Unchanged: ConnectJson.Of(json => json.Bytes(Encoding.UTF8.GetBytes(settings.Placeholder)))),
-        BinaryMode.Base64 => Text(settings) with { Write = (bytes, json) => json.Bytes(bytes) },
-        BinaryMode.Base64UrlSafe => Text(settings) with { Write = (bytes, json) => json.String(ToUrlSafeBase64(bytes)) },
-        _ => Text(settings) with { Write = (bytes, json) => json.String(Convert.ToHexStringLower(bytes)) },
+        BinaryMode.Base64 => Text(settings) with { Write = (bytes, output) => output.String(Convert.ToBase64String(bytes)) },
+        BinaryMode.Base64UrlSafe => Text(settings) with { Write = (bytes, output) => output.String(ToUrlSafeBase64(bytes)) },
+        _ => Text(settings) with { Write = (bytes, output) => output.String(Convert.ToHexStringLower(bytes)) },
     };
 
     public static ConnectType Text(DebeziumSettings settings, string? name = null) => new(
         new("string", name, name is null ? null : 1),
-        (text, json) => json.String(text),
+        (text, output) => output.String(text),
         Zero: "\"\"",
         Unchanged: ConnectJson.Quote(settings.Placeholder));
 
@@ -67,7 +79,7 @@ internal sealed record ConnectType(ConnectSchema Schema, ValueWriter Write, stri
         "float4" => Float(),
         "float8" => ConnectDecimals.Double,
         "numeric" => ConnectDecimals.Numeric(type.Modifier, settings.Decimals),
-        "money" => ConnectDecimals.Money(settings),
+        "money" => ConnectDecimals.Money(type.MoneyDigits ?? settings.MoneyDigits, settings),
         "text" or "varchar" or "bpchar" or "char" or "name" or "citext" => Text(settings),
         "isbn" or "inet" or "cidr" or "macaddr" or "macaddr8" => Text(settings),
         "int4range" or "int8range" or "numrange" or "daterange" or "tsrange" or "tstzrange" => Text(settings),
@@ -80,6 +92,8 @@ internal sealed record ConnectType(ConnectSchema Schema, ValueWriter Write, stri
         "hstore" => Hstore(settings),
         "vector" => Vector("Double", "double"),
         "halfvec" => Vector("Float", "float"),
+        "sparsevec" => SparseVector(),
+        _ when settings.Times == TimeMode.Structured && StructuredTimes.Of(type) is { } structured => structured,
         _ => ConnectTimes.Of(type, settings) ?? ConnectShapes.Of(type.Name),
     };
 
@@ -93,6 +107,7 @@ internal sealed record ConnectType(ConnectSchema Schema, ValueWriter Write, stri
         var unchanged = element.Name switch
         {
             "text" or "varchar" or "bpchar" or "json" or "jsonb" or "bytea" => $"[{item.Unchanged}]",
+            "date" when item.Schema.Type != "int32" => "null",
             "int4" or "int8" or "date" => $"[{string.Join(',', placeholder.Select(value => (sbyte)value))}]",
             "uuid" => $"[\"{NameUuid(placeholder)}\"]",
             _ => "null",
@@ -103,40 +118,40 @@ internal sealed record ConnectType(ConnectSchema Schema, ValueWriter Write, stri
 
     private static ConnectType Boolean() => new(
         new("boolean"),
-        (text, json) => json.Raw(text is [(byte)'t' or (byte)'1', ..] ? "true"u8 : "false"u8),
+        (text, output) => output.Boolean(text is [(byte)'t' or (byte)'1', ..]),
         Zero: "false");
 
-    private static ConnectType Integer(string type) => new(new(type), (text, json) => json.Raw(text), "0");
+    private static ConnectType Integer(string type) => new(new(type), (text, output) => output.Integer(text), "0");
 
     private static ConnectType Float() => new(
         new("float"),
-        (text, json) => json.Real(float.Parse(text, CultureInfo.InvariantCulture), isSingle: true),
+        (text, output) => output.Real(float.Parse(text, CultureInfo.InvariantCulture), isSingle: true),
         Zero: "0.0");
 
     /// <summary>The text is <c>\x</c> followed by the bytes in hex.</summary>
     private static ConnectType Bytea(DebeziumSettings settings)
     {
         var binary = Binary(settings);
-        return binary with { Write = (text, json) => binary.Write(Convert.FromHexString(text[2..]), json) };
+        return binary with { Write = (text, output) => binary.Write(Convert.FromHexString(text[2..]), output) };
     }
 
     /// <summary>The last bit of the text is the lowest bit of the first byte. Zero bytes at the end are left out.</summary>
     private static ConnectType Bits(int length)
     {
         var schema = new ConnectSchema("bytes", "io.debezium.data.Bits", 1) { Parameters = [("length", $"{length}")] };
-        return WithZero(schema, "", (text, json) =>
+        return WithZero(schema, "", (text, output) =>
         {
             var bytes = new byte[(text.Length + 7) / 8];
             for (var i = 0; i < text.Length; i++)
                 bytes[i / 8] |= (byte)((text[^(i + 1)] & 1) << (i % 8));
-            json.Bytes(bytes.AsSpan().TrimEnd((byte)0));
+            output.Bytes(bytes.AsSpan().TrimEnd((byte)0));
         });
     }
 
     private static ConnectType Vector(string name, string item)
     {
         var schema = ConnectSchema.ArrayOf(new(item)) with { Name = $"io.debezium.data.{name}Vector", Version = 1 };
-        return new(schema, WriteVector, "[]");
+        return Composite(schema, "[0]", WriteVector) with { Zero = "[]" };
 
         void WriteVector(ReadOnlySpan<byte> text, ConnectJson json)
         {
@@ -146,6 +161,26 @@ internal sealed record ConnectType(ConnectSchema Schema, ValueWriter Write, stri
         }
     }
 
+    /// <summary>The text is like <c>{1:1,3:2}/5</c>. In JSON, a map whose keys are not strings is a list of pairs.</summary>
+    private static ConnectType SparseVector()
+    {
+        var index = new ConnectSchema("int16");
+        var map = new ConnectSchema("map") { Parts = [("keys", index), ("values", new("double"))] };
+        var schema = ConnectSchema.Struct("io.debezium.data.SparseDoubleVector", 1, ("dimensions", index), ("vector", map));
+        return Composite(schema with { Doc = "Sparse double vector" }, "{}/0", (text, json) =>
+        {
+            var parts = Encoding.UTF8.GetString(text).Split([.. "{}:,/"], StringSplitOptions.RemoveEmptyEntries);
+            json.Raw("{\"dimensions\":"u8).Raw(parts[^1]).Raw(",\"vector\":["u8);
+            for (var i = 0; i + 1 < parts.Length; i += 2)
+            {
+                var number = double.Parse(parts[i + 1], CultureInfo.InvariantCulture);
+                json.Raw(i == 0 ? "["u8 : ",["u8).Raw(parts[i]).Raw(","u8).Real(number).Raw("]"u8);
+            }
+
+            json.Raw("]}"u8);
+        });
+    }
+
     private static ConnectType Hstore(DebeziumSettings settings)
     {
         var placeholder = ConnectJson.Quote(settings.Placeholder);
@@ -153,11 +188,11 @@ internal sealed record ConnectType(ConnectSchema Schema, ValueWriter Write, stri
         if (settings.HstoreAsMap)
         {
             var map = ConnectSchema.MapTo(DebeziumSchemas.Text.OrNull);
-            return new(map, (text, json) => json.Raw(HstoreText.ToJson(text)), "{}", unchanged);
+            return new(map, (text, output) => output.Json(Encoding.UTF8.GetBytes(HstoreText.ToJson(text))), "{}", unchanged);
         }
 
         var schema = Text(settings, "io.debezium.data.Json").Schema;
-        return new(schema, (text, json) => json.String(HstoreText.ToJson(text)), "\"{}\"", ConnectJson.Quote(unchanged));
+        return new(schema, (text, output) => output.String(HstoreText.ToJson(text)), "\"{}\"", ConnectJson.Quote(unchanged));
     }
 
     [System.Diagnostics.CodeAnalysis.SuppressMessage(

@@ -1,10 +1,10 @@
 using System.Buffers;
 using System.Runtime.CompilerServices;
 using System.Runtime.InteropServices;
-using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
+using CdcService.Sinks.Formats.Connect;
 
 namespace CdcService.Sinks.Formats.Debezium;
 
@@ -16,9 +16,15 @@ internal sealed class DebeziumEvents(DebeziumSettings settings)
 {
     private readonly ConditionalWeakTable<Table, Shape> _shapes = [];
 
+    private bool HasPlainRecords =>
+        settings is { Transforms: [], KeyConverter: ConverterKind.Json, ValueConverter: ConverterKind.Json, FieldNames: NameMode.None }
+        && settings.KeyDecimals == settings.Decimals;
+
     /// <summary>Returns a sentence that says why the records of a topic's tables cannot be compared, or null if they can.</summary>
     public string? WhyUnreadable(Table[] tables) => settings.Flatten switch
     {
+        _ when !HasPlainRecords => "Its records go through transforms, or are not in Connect's JSON with the columns' own names.",
+        _ when tables.Any(table => ShapeOf(table).HasMappedKey) => "A column mapper hides the key in its records' values.",
         null => null,
         _ when tables.Length > 1 => "Its flattened records share a topic with another table's, and do not name their own.",
         { Deletes: FlatDeletes.Drop } => "Its deletes are dropped from the topic.",
@@ -92,7 +98,7 @@ internal sealed class DebeziumEvents(DebeziumSettings settings)
 
     private static bool IsPlaceholder(JsonElement value, ConnectField field) =>
         value.ValueKind != JsonValueKind.Null
-        && JsonMarshal.GetRawUtf8Value(value).SequenceEqual(Encoding.UTF8.GetBytes(field.Placeholder));
+        && JsonMarshal.GetRawUtf8Value(value).SequenceEqual(field.Placeholder);
 
     private Shape ShapeOf(Table table) => _shapes.GetOrAdd(table, static (table, settings) => new Shape(table, settings), settings);
 
@@ -149,14 +155,17 @@ internal sealed class DebeziumEvents(DebeziumSettings settings)
         public Shape(Table table, DebeziumSettings settings)
         {
             var described = table.Columns.Count == 0 ? null : new DebeziumTable(table, settings);
-            var rowFields = described?.Fields ?? [];
-            var keyFields = described?.KeyFields ?? [];
+            var rowFields = described?.Row.Fields ?? [];
+            var keyFields = described?.Key?.Fields ?? [];
             Fields = [.. rowFields.UnionBy(keyFields, field => field.Column)];
             var keyColumns = keyFields.Select(field => field.Column).ToHashSet();
             IsKeyedAsTable = described is null || (table.KeyColumns.Count > 0 && keyColumns.SetEquals(table.KeyColumns));
+            HasMappedKey = rowFields.Any(field => field.IsMapped && table.KeyColumns.Contains(field.Column));
         }
 
         public ConnectField[] Fields { get; }
+
+        public bool HasMappedKey { get; }
 
         /// <summary>Whether a record's key is the table's key, so that a tombstone identifies the deleted row.</summary>
         public bool IsKeyedAsTable { get; }

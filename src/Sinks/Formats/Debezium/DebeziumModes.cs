@@ -38,6 +38,9 @@ public enum TimeMode
 
     /// <summary>A number of nanoseconds.</summary>
     Nanoseconds,
+
+    /// <summary>A struct of the year, the month and so on.</summary>
+    Structured,
 }
 
 /// <summary>Debezium's <c>binary.handling.mode</c>.</summary>
@@ -73,4 +76,33 @@ public enum FlatDeletes
 
     /// <summary>The same, and then a tombstone.</summary>
     RewriteWithTombstone,
+}
+
+/// <summary>Debezium's <c>schema.name.adjustment.mode</c> and <c>field.name.adjustment.mode</c>.</summary>
+public enum NameMode
+{
+    /// <summary>Names stay as they are.</summary>
+    None,
+
+    /// <summary>What Avro does not allow becomes an underscore.</summary>
+    Avro,
+
+    /// <summary>It becomes <c>_u</c> and its code.</summary>
+    AvroUnicode,
+}
+
+/// <summary>Connect's <c>key.converter</c> or <c>value.converter</c>, where no schema registry is used.</summary>
+public enum ConverterKind
+{
+    /// <summary><c>JsonConverter</c>.</summary>
+    Json,
+
+    /// <summary><c>StringConverter</c>.</summary>
+    String,
+
+    /// <summary><c>ByteArrayConverter</c>.</summary>
+    Bytes,
+
+    /// <summary>Debezium's <c>CloudEventsConverter</c>, with JSON. It is only for values.</summary>
+    CloudEvents,
 }

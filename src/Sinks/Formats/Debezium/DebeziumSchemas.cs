@@ -1,3 +1,5 @@
+using CdcService.Sinks.Formats.Connect;
+
 namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>The schemas that do not depend on a table.</summary>
@@ -5,8 +7,11 @@ internal static class DebeziumSchemas
 {
     public static readonly ConnectSchema Text = new("string"), Long = new("int64");
 
-    private static readonly ConnectSchema Snapshot = ConnectSchema.EnumOf(
-        ["true", "first", "first_in_data_collection", "last_in_data_collection", "last", "false", "incremental"]);
+    public static readonly ConnectSchema OptionalText = Text.OrNull, OptionalLong = Long.OrNull;
+
+    public static readonly ConnectSchema Snapshot = ConnectSchema.EnumOf(
+        ["true", "first", "first_in_data_collection", "last_in_data_collection", "last", "false", "incremental"])
+        with { Optional = true, Default = "\"false\"" };
 
     private static readonly ConnectSchema Collection = ConnectSchema.Struct(
         "event.collection", 1,
@@ -15,7 +20,7 @@ internal static class DebeziumSchemas
     public static readonly ConnectSchema Source = ConnectSchema.Struct(
         "io.debezium.connector.postgresql.Source", 1,
         ("version", Text), ("connector", Text), ("name", Text), ("ts_ms", Long),
-        ("snapshot", Snapshot.OrNull with { Default = "\"false\"" }),
+        ("snapshot", Snapshot),
         ("db", Text), ("sequence", Text.OrNull), ("ts_us", Long.OrNull), ("ts_ns", Long.OrNull), ("schema", Text), ("table", Text),
         ("txId", Long.OrNull), ("lsn", Long.OrNull), ("xmin", Long.OrNull), ("origin", Text.OrNull), ("origin_lsn", Long.OrNull));
 
@@ -41,9 +46,17 @@ internal static class DebeziumSchemas
         ("data_collections", ConnectSchema.ArrayOf(Collection.OrNull).OrNull),
         ("ts_ms", Long));
 
-    public static ConnectSchema Envelope(string topic, ConnectSchema row) => ConnectSchema.Struct(
-        $"{topic}.Envelope", 2,
-        [("before", row.OrNull), ("after", row.OrNull), ("source", Source), ("transaction", Transaction), .. Tail]);
+    public static readonly ConnectSchema HeartbeatKey = ConnectSchema.Struct(
+        "io.debezium.connector.common.ServerNameKey", 1,
+        ("serverName", Text));
+
+    public static readonly ConnectSchema Heartbeat = ConnectSchema.Struct(
+        "io.debezium.connector.common.Heartbeat", 1,
+        ("ts_ms", Long));
+
+    public static ConnectSchema Envelope(string name, ConnectSchema row) => ConnectSchema.Struct(
+        name, 2,
+        [("before", row), ("after", row), ("source", Source), ("transaction", Transaction), .. Tail]);
 
     public static ConnectSchema Message(ConnectSchema content)
     {

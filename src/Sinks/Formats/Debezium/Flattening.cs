@@ -1,5 +1,6 @@
 using CdcService.Replication;
 using CdcService.Sinks.Formats.Debezium;
+using CdcService.Sinks.Formats.Transforms;
 
 namespace CdcService.Sinks;
 
@@ -22,6 +23,7 @@ public sealed class Flattening
         Deletes = deletes;
         Fields = Parse(fields, fieldPrefix);
         Headers = Parse(headers, headerPrefix);
+        Transform = new RecordTransform(new ExtractNewRecordState(deletes, Fields, Headers));
     }
 
     internal FlatDeletes Deletes { get; }
@@ -30,9 +32,11 @@ public sealed class Flattening
 
     internal AddedField[] Headers { get; }
 
+    internal RecordTransform Transform { get; }
+
     internal bool Rewrites => Deletes is FlatDeletes.Rewrite or FlatDeletes.RewriteWithTombstone;
 
-    private static AddedField[] Parse(IEnumerable<string>? fields, string prefix) =>
+    internal static AddedField[] Parse(IEnumerable<string>? fields, string prefix) =>
     [
         .. (fields ?? []).Select(field => AddedField.Parse(field, prefix) ?? throw new CdcException(
             CdcErrorKind.Configuration,

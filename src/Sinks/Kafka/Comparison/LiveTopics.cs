@@ -1,6 +1,7 @@
 using System.Buffers.Binary;
 using System.Diagnostics;
 using Confluent.Kafka;
+using Microsoft.Extensions.Logging.Abstractions;
 
 namespace CdcService.Sinks.Kafka.Comparison;
 
@@ -20,13 +21,8 @@ internal sealed class LiveTopics : IDisposable
 
     public LiveTopics(KafkaSinkOptions options)
     {
-        var settings = ProducerSettings.ForReading(options);
-
         // Records that retention has removed must not be passed over in silence.
-        settings.AutoOffsetReset = AutoOffsetReset.Error;
-        _consumer = new ConsumerBuilder<byte[]?, byte[]?>(settings)
-            .SetLogHandler((_, _) => { })
-            .Build();
+        _consumer = KafkaClients.Consumer(options, new KafkaLog(NullLogger.Instance), AutoOffsetReset.Error);
         _admin = new DependentAdminClientBuilder(_consumer.Handle).Build();
         _hashesAsJava = !options.Properties.TryGetValue("partitioner", out var partitioner)
             || partitioner.StartsWith("murmur2", StringComparison.Ordinal);
@@ -60,7 +56,7 @@ internal sealed class LiveTopics : IDisposable
             cancellationToken.ThrowIfCancellationRequested();
             if (silence.Elapsed > Patience)
                 throw new KafkaException(new Error(ErrorCode.Local_TimedOut, $"no record comes from {unread.Keys.First()}"));
-            if (_consumer.Consume(TimeSpan.FromMilliseconds(100)) is not { } result)
+            if (_consumer.Next(TimeSpan.FromMilliseconds(100)) is not { } result)
                 continue;
             silence.Restart();
 

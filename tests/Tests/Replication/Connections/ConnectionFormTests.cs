@@ -79,7 +79,7 @@ public sealed class ConnectionFormTests
             ]);
         File.Copy(files["ca.crt"], Path.Combine(data, "ca.crt"));
         await rig.Server.RestartWithAsync("ssl = on", "ssl_ca_file = 'ca.crt'", $"unix_socket_directories = '{data}'");
-        await File.WriteAllTextAsync(files["pgpass"], $"# note\nlocalhost:{port}:*:scram:p\\:w d\n");
+        await File.WriteAllTextAsync(files["pgpass"], $"# note\n\\*:*:*:*:not a wildcard\nlocalhost:{port}:*:scram:p\\:w d\n");
         await File.WriteAllTextAsync(
             files["services"],
             $"[first]\nport=1\n[shop]\n# note\nhost=localhost\nport={port}\nuser=scram\n[last]\nport=2\n");

@@ -1,19 +1,16 @@
 using System.Buffers;
 using System.Buffers.Text;
 using System.Globalization;
-using System.Runtime.CompilerServices;
 using System.Text;
 
-namespace CdcService.Sinks.Formats.Debezium;
+namespace CdcService.Sinks.Formats.Connect;
 
 /// <summary>
 /// Writes JSON exactly as Kafka Connect's converter does, because a key must have the same bytes to land on the same
 /// partition.
 /// </summary>
-internal sealed class ConnectJson
+internal sealed class ConnectJson : ValueOutput
 {
-    private const int LargestKept = 1024 * 1024;
-
     // Besides control characters, Jackson escapes each character outside the basic plane, as a surrogate pair.
     // In UTF-8, those begin with one of the five bytes from 0xF0.
     private static readonly SearchValues<byte> Escaped = SearchValues.Create(
@@ -24,11 +21,6 @@ internal sealed class ConnectJson
         (byte)'\\',
     ]);
 
-    private byte[] _bytes = new byte[256];
-    private int _start, _length;
-
-    public ReadOnlySpan<byte> Written => _bytes.AsSpan(_start.._length);
-
     public static string Of(Action<ConnectJson> write)
     {
         var json = new ConnectJson();
@@ -38,61 +30,45 @@ internal sealed class ConnectJson
 
     public static string Quote(string text) => Of(json => json.String(text));
 
-    /// <summary>Returns what was written, and starts anew.</summary>
-    public byte[] Take()
-    {
-        var taken = Written.ToArray();
-        Clear();
-        return taken;
-    }
-
-    /// <summary>Like <see cref="Take"/>, with no copy: what follows is written behind it, or in a new array.</summary>
-    public ReadOnlyMemory<byte> Leave()
-    {
-        var left = _bytes.AsMemory(_start.._length);
-        _start = _length;
-        return left;
-    }
-
-    public ConnectJson Clear()
-    {
-        if (_bytes.Length > LargestKept)
-        {
-            _bytes = [];
-            _start = 0;
-        }
-
-        _length = _start;
-        return this;
-    }
-
     public ConnectJson Raw(ReadOnlySpan<byte> bytes)
     {
-        bytes.CopyTo(Room(bytes.Length));
-        _length += bytes.Length;
+        Append(bytes);
         return this;
     }
 
     public ConnectJson Raw(string text)
     {
-        var written = Encoding.UTF8.GetBytes(text, Room(Encoding.UTF8.GetByteCount(text)));
-        _length += written;
+        Advance(Encoding.UTF8.GetBytes(text, Room(Encoding.UTF8.GetByteCount(text))));
         return this;
     }
 
-    public ConnectJson Number(long? number)
+    public override ConnectJson Null() => Raw("null"u8);
+
+    public override ConnectJson Boolean(bool value) => Raw(value ? "true"u8 : "false"u8);
+
+    public override ConnectJson Integer(ReadOnlySpan<byte> digits) => Raw(digits);
+
+    public override ConnectJson Json(ReadOnlySpan<byte> json) => Raw(json);
+
+    public override ConnectJson BeginJson() => this;
+
+    public override void EndJson()
+    {
+    }
+
+    public override ConnectJson Number(long? number)
     {
         if (number is null)
-            return Raw("null"u8);
+            return Null();
         Utf8Formatter.TryFormat(number.Value, Room(20), out var written);
-        _length += written;
+        Advance(written);
         return this;
     }
 
     /// <summary>
     /// Writes the shortest digits that identify a float or a double, in Java's form: <c>1.0</c>, <c>0.001</c>, <c>1.0E7</c>.
     /// </summary>
-    public ConnectJson Real(double number, bool isSingle = false)
+    public override ConnectJson Real(double number, bool isSingle = false)
     {
         if (double.IsNaN(number))
             return String("NaN");
@@ -114,9 +90,9 @@ internal sealed class ConnectJson
         return Raw(InJavaForm(allDigits.Trim('0'), point));
     }
 
-    public ConnectJson String(string? text) => text is null ? Raw("null"u8) : String(Encoding.UTF8.GetBytes(text));
+    public override ConnectJson String(string? text) => text is null ? Raw("null"u8) : String(Encoding.UTF8.GetBytes(text));
 
-    public ConnectJson String(ReadOnlySpan<byte> text)
+    public override ConnectJson String(ReadOnlySpan<byte> text)
     {
         Raw("\""u8);
         while (text.IndexOfAny(Escaped) is >= 0 and var index)
@@ -139,11 +115,11 @@ internal sealed class ConnectJson
         return Raw(text).Raw("\""u8);
     }
 
-    public ConnectJson Bytes(ReadOnlySpan<byte> bytes)
+    public override ConnectJson Bytes(ReadOnlySpan<byte> bytes)
     {
         Raw("\""u8);
         Base64.EncodeToUtf8(bytes, Room(Base64.GetMaxEncodedToUtf8Length(bytes.Length)), out _, out var written);
-        _length += written;
+        Advance(written);
         return Raw("\""u8);
     }
 
@@ -156,25 +132,5 @@ internal sealed class ConnectJson
         if (point <= 0)
             return $"0.{new string('0', -point)}{digits}";
         return digits.PadRight(point + 1, '0').Insert(point, ".");
-    }
-
-    private void Grow(int size)
-    {
-        var usual = _start > 0 ? 64 * 1024 : 2L * _length;
-        var needed = Written.Length + size + 4096L + (Written.Length / 2);
-        var capacity = (int)Math.Min(Array.MaxLength, Math.Max(usual, needed));
-        var larger = GC.AllocateUninitializedArray<byte>(capacity);
-        Written.CopyTo(larger);
-        _bytes = larger;
-        _length -= _start;
-        _start = 0;
-    }
-
-    [MethodImpl(MethodImplOptions.AggressiveInlining)]
-    private Span<byte> Room(int size)
-    {
-        if (_bytes.Length - _length < size)
-            Grow(size);
-        return _bytes.AsSpan(_length);
     }
 }

@@ -1,10 +1,15 @@
 using System.Text;
 
-namespace CdcService.Sinks.Formats.Debezium;
+namespace CdcService.Sinks.Formats.Connect;
 
 /// <summary>A Kafka Connect schema. Its members are written in the converter's order.</summary>
 internal sealed record ConnectSchema(string Type, string? Name = null, int? Version = null)
 {
+    public const string DecimalName = "org.apache.kafka.connect.data.Decimal";
+    public const string DateName = "org.apache.kafka.connect.data.Date";
+    public const string TimeName = "org.apache.kafka.connect.data.Time";
+    public const string TimestampName = "org.apache.kafka.connect.data.Timestamp";
+
     public bool Optional { get; init; }
 
     public string? Doc { get; init; }
@@ -19,9 +24,35 @@ internal sealed record ConnectSchema(string Type, string? Name = null, int? Vers
     /// <summary>The default value, as JSON.</summary>
     public string? Default { get; init; }
 
+    /// <summary>Debezium knows the schema of a table's change by its name.</summary>
+    public bool IsEnvelope => Name?.EndsWith(".Envelope", StringComparison.Ordinal) == true;
+
     public ConnectSchema OrNull => this with { Optional = true };
 
-    public static ConnectSchema Struct(string name, int? version, params (string, ConnectSchema)[] fields) =>
+    /// <summary>A map whose keys are not strings is a list of pairs, in JSON and in Avro.</summary>
+    public bool IsPairs => Parts is [("keys", { Type: not "string" }), _];
+
+    /// <summary>What Connect's transforms keep of a struct's schema when they give it other fields.</summary>
+    public ConnectSchema WithFields(IEnumerable<(string, ConnectSchema)> fields) =>
+        this with { Fields = [.. fields], Optional = false, Default = null };
+
+    public ConnectSchema WithParameters(params (string, string)[] more) => this with { Parameters = [.. Parameters ?? [], .. more] };
+
+    public string? Parameter(string name) => Array.Find(Parameters ?? [], parameter => parameter.Name == name).Value;
+
+    /// <summary>-1 if there is no such field.</summary>
+    public int IndexOf(string field)
+    {
+        for (var i = 0; i < Fields?.Length; i++)
+        {
+            if (Fields[i].Name == field)
+                return i;
+        }
+
+        return -1;
+    }
+
+    public static ConnectSchema Struct(string? name, int? version, params (string, ConnectSchema)[] fields) =>
         new("struct", name, version) { Fields = fields };
 
     public static ConnectSchema ArrayOf(ConnectSchema items) => new("array") { Parts = [("items", items)] };
@@ -34,6 +65,9 @@ internal sealed record ConnectSchema(string Type, string? Name = null, int? Vers
     /// <summary>Returns the JSON that precedes a payload and holds this schema, or null if no wrapper is wanted.</summary>
     public byte[]? Wrapper(bool isWanted) =>
         isWanted ? Encoding.UTF8.GetBytes($"{{\"schema\":{ToJson(field: null)},\"payload\":") : null;
+
+    /// <summary>A record would print <see cref="OrNull"/>, and so on without end.</summary>
+    public override string ToString() => ToJson(field: null);
 
     private string ToJson(string? field)
     {
