@@ -46,11 +46,11 @@ publish() {
   quietly dotnet publish src/Service -c Release -o artifacts/cdc
 }
 
-# pack: puts the tool and the libraries in artifacts/packages.
+# pack [OPTION]...: puts the tool and the libraries in artifacts/packages.
 pack() {
   echo "Packing" >&2
   rm -rf artifacts/packages
-  quietly dotnet pack CdcService.sln -c Release -o artifacts/packages
+  quietly dotnet pack CdcService.sln -c Release -o artifacts/packages "$@"
 }
 
 # Where servers from conda-forge are kept. As root they run as another user, who may have no way into the checkout.

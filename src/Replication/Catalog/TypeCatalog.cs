@@ -67,7 +67,7 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
         if (_types.GetValueOrDefault(oid) is not { } type)
             return null;
         if (type.Kind == TypeKind.Domain)
-            return Describe(type.Inner, modifier >= 0 ? modifier : type.Modifier);
+            return Describe(type.Inner, modifier >= 0 ? modifier : type.Modifier)?.AsBaseOf(type.Name);
 
         var element = type.Kind == TypeKind.Array ? Describe(type.Inner, modifier) : null;
         return new DataType(type.Name, modifier, element, type.Labels)

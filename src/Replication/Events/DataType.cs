@@ -23,9 +23,19 @@ public sealed class DataType
     /// <summary>An enum's labels in order, as the catalog had them when the table was last described. Otherwise null.</summary>
     public IReadOnlyList<string>? Labels { get; }
 
+    /// <summary>The name of the domain that this is the base type of. Null if the type is no domain.</summary>
+    public string? Domain { get; private set; }
+
     /// <summary>For <c>money</c>, how many digits follow the point under the server's <c>lc_monetary</c>. Otherwise null.</summary>
     public int? MoneyDigits { get; internal init; }
 
     /// <summary>For an extension's type, the quoted name of the schema that holds its equality operator.</summary>
     internal string? OperatorSchema { get; init; }
+
+    internal DataType AsBaseOf(string domain)
+    {
+        var copy = (DataType)MemberwiseClone();
+        copy.Domain = domain;
+        return copy;
+    }
 }

@@ -62,6 +62,9 @@ internal sealed class ConverterImport(Connector connector, JsonObject sink, stri
                 break;
         }
 
+        // Only a JSON converter writes decimals as numbers, and it has set this itself.
+        if (!IsValue && (string?)_format["decimals"] == "number")
+            _format.TryAdd("keyDecimalsAsNumbers", false);
         if (!connector.IsAccountedFor($"{_key}.schemas.enable"))
             connector.Dismiss($"{_key}.schemas.enable", "only the JSON converter reads it");
     }

@@ -12,6 +12,7 @@ internal static class FormatImport
         sink["format"] = "debezium";
         var format = sink.Child("debezium");
         format["prefix"] = Prefix(connector);
+        format["domainArrays"] = false;
         Modes(connector, format);
         string[] adjustments = ["none", "avro", "avroUnicode"];
         format.Put("schemaNames", connector.Choice("schema.name.adjustment.mode", "debezium.schemaNames", adjustments));

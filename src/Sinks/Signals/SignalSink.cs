@@ -54,7 +54,8 @@ internal sealed partial class SignalSink(PipelineAdmin admin, ILogger logger) : 
     {
         var signal = JsonElement.Parse(data);
         var names = signal.GetProperty("data-collections").EnumerateArray().ToList();
-        var conditions = signal.TryGetProperty("additional-conditions", out var listed) ? listed.EnumerateArray().ToList() : [];
+        var hasConditions = signal.TryGetProperty("additional-conditions", out var listed) && listed.ValueKind != JsonValueKind.Null;
+        var conditions = hasConditions ? listed.EnumerateArray().ToList() : [];
         var forAll = signal.TryGetProperty("additional-condition", out var former) ? former.GetString() : null;
         var captured = await admin.ListTablesAsync(cancellationToken);
         var tables = captured.Where(table => names.Exists(name => Matches(name, $"{table.Schema}.{table.Name}"))).ToList();

@@ -5,10 +5,11 @@ namespace CdcService.Tests;
 [Trait("Suite", "Once")]
 public sealed class ChaosTests
 {
+    /// <summary>Each kind of fault has a test of its own elsewhere. scripts/chaos mixes them all.</summary>
     [Fact]
-    public async Task A_short_run_with_each_kind_of_fault_loses_nothing()
+    public async Task A_short_run_loses_nothing()
     {
-        var run = new ChaosRun(Seed: 1, FaultCount: 19);
+        var run = new ChaosRun(Seed: 1, FaultCount: 4);
 
         var violations = await run.RunAsync(await SharedServer.OpenSearchAsync(), TestContext.Current.TestOutputHelper!.WriteLine);
 

@@ -46,19 +46,37 @@ public sealed class DebeziumColumnTests
     [Fact]
     public async Task Messages_and_updates_that_change_nothing_can_be_left_out()
     {
-        await using var rig = await Rig.CreateAsync("create table items (id int, seen int); alter table items replica identity full");
+        await using var rig = await Rig.CreateAsync(
+            "create table items (id int default 2, seen int); alter table items replica identity full");
         var changes = await rig.CaptureAsync(
             "insert into items values (1, 1)",
             "update items set seen = 2",
+            "update items set id = null",
             "update items set id = 2",
             "select pg_logical_emit_message(true, prefix, '') from unnest(array['a', 'ab', 'cdc.heartbeat']) prefix");
         var settings = Flat with { IncludeColumns = [".*id"], SkipUnchangedUpdates = true, ExcludeMessages = ["a"], Delimiter = "_" };
 
         var rendered = new Rendered(settings, changes);
 
-        Assert.Equal(["""{"id":1}""", """{"id":2}"""], rendered.Values[..2]);
-        Assert.Equal(["""{"prefix":"ab"}""", """{"prefix":"cdc.heartbeat"}"""], rendered.Keys[2..]);
+        Assert.Equal(["""{"id":1}""", """{"id":2}""", """{"id":2}"""], rendered.Values[..3]);
+        Assert.Equal(["""{"prefix":"ab"}""", """{"prefix":"cdc.heartbeat"}"""], rendered.Keys[3..]);
         Assert.Equal(["shop_public_items", "shop.message"], rendered.Records.Select(record => record.Topic).Distinct());
+    }
+
+    [Fact]
+    public async Task Defaults_are_guessed_as_Debezium_guesses_them_and_a_domain_has_none()
+    {
+        await using var rig = await Rig.CreateAsync("""
+            create domain word as text;
+            create table items (who text default current_user, n int default 1 + 2, at timestamptz default current_timestamp + '1 h',
+                price numeric(4, 1) default -1.5, w word default 'x', words word[])
+            """);
+        var changes = await rig.CaptureAsync("insert into items values (null, null, null, null, null, '{a}')");
+
+        Assert.Equal(
+            """{"who":"CURRENT_USER","n":null,"at":null,"price":"8Q==","w":null}""",
+            new Rendered(Flat with { DomainArrays = false }, changes).Values[0]);
+        Assert.EndsWith("""["a"]}""", new Rendered(Flat, changes).Values[0]);
     }
 
     [Fact]

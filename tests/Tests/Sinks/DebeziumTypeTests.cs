@@ -134,7 +134,7 @@ public sealed class DebeziumTypeTests
                 + ""","parameters":{"allowed":"sad,glad"},"default":"glad","field":"m"}""",
             """{"type":"array","items":{"type":"int32","optional":true},"optional":true,"field":"tags"}""",
             """{"type":"int32","optional":true,"default":-1,"field":"n"}""",
-            """{"type":"string","optional":true,"field":"s"}""",
+            """{"type":"string","optional":true,"default":"a","field":"s"}""",
         ], value["schema"]!["fields"]![1]!["fields"]!.AsArray().Select(field => field!.ToJsonString()));
         Assert.Equal("shop.public.items.Envelope", (string?)value["schema"]!["name"]);
         Assert.Equal(

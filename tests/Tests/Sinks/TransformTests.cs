@@ -31,6 +31,11 @@ public sealed class TransformTests(TransformTests.Source source) : IClassFixture
     [InlineData("Keep at | TimestampConverter$Value field=at target.type=Date unix.precision=microseconds", """{"at":20458}""")]
     [InlineData("Keep zoned | TimestampConverter$Value field=zoned target.type=unix format=yyyy-MM-dd'T'HH:mm:ss.SSSXXX",
         """{"zoned":1767605520000}""")]
+    [InlineData("Keep tiny | Cast$Value spec=tiny:string", """{"tiny":"1.2E-7"}""")]
+    [InlineData("ExtractField$Value field=total", "\"B8Y=\"")]
+    [InlineData("Keep unset replace.null.with.default=false", """{"unset":7}""")]
+    [InlineData("Keep unset replace.null.with.default=false | TimestampConverter$Value field=unset target.type=Date"
+        + " replace.null.with.default=false", """{"unset":null}""")]
     [InlineData("Keep id,name | HeaderFrom$Value fields=name headers=h operation=move", """{"id":1}""")]
     public void A_transform_of_the_value_gives_Connects_result(string chain, string value)
     {
@@ -163,11 +168,11 @@ public sealed class TransformTests(TransformTests.Source source) : IClassFixture
         {
             await using var rig = await Rig.CreateAsync(
                 "create table items (id bigint primary key, name text, n int, total numeric(6, 2), ok bool, none text, real float8,"
-                + " at timestamp, zoned timestamptz, doc json)");
+                + " at timestamp, zoned timestamptz, doc json, tiny numeric(18, 8), unset bigint default 7)");
             Changes = await rig.CaptureAsync(
                 """
                 insert into items values (1, 'orange', 70000, 19.9, true, null, 300.7, '2026-01-05 09:30:00.12', '2026-01-05 09:30:00.12Z',
-                    '{"a": 19.90, "gone": null, "empty": [], "list": [{"x": 1}, {"y": "z"}]}')
+                    '{"a": 19.90, "gone": null, "empty": [], "list": [{"x": 1}, {"y": "z"}]}', 0.00000012, null)
                 """,
                 "delete from items");
         }

@@ -94,7 +94,7 @@ internal sealed class ConnectValue
     /// <summary>Writes the value under the names of <paramref name="schema"/>, which has the same shape as its own.</summary>
     public void WriteJson(ConnectJson json, ConnectSchema schema, bool replacesNull)
     {
-        if (_members is null)
+        if (_members is null && !(replacesNull && MayHaveNullWithDefault(schema)))
         {
             if (replacesNull && schema.Default is { } otherwise && IsNull)
                 json.Raw(otherwise);
@@ -104,15 +104,20 @@ internal sealed class ConnectValue
         }
 
         json.Raw("{"u8);
-        for (var i = 0; i < _members.Length; i++)
+        for (var i = 0; i < Members.Length; i++)
         {
             var (name, field) = schema.Fields![i];
             json.Raw(i > 0 ? ","u8 : default).String(name).Raw(":"u8);
-            _members[i].WriteJson(json, field, replacesNull);
+            Members[i].WriteJson(json, field, replacesNull);
         }
 
         json.Raw("}"u8);
     }
+
+    private bool MayHaveNullWithDefault(ConnectSchema schema) =>
+        schema.Fields is { } fields
+        && _json.Span.IndexOf("null"u8) > 0
+        && Array.Exists(fields, field => field.Schema is { Optional: true, Default: not null } or { Fields: not null });
 
     private Utf8JsonReader First()
     {

@@ -31,8 +31,6 @@ internal sealed class JsonConverter(bool hasSchemas, bool replacesNull, SchemaId
 
     public override byte[]? Convert(string topic, ConnectValue value)
     {
-        if (registry is not null && value.IsNull)
-            return null;
         var json = Begin(topic, value.Schema);
         value.WriteJson(json, value.Schema, replacesNull);
         return json.Raw(Suffix).Take();

@@ -1,4 +1,5 @@
 using System.Globalization;
+using System.Numerics;
 
 namespace CdcService.Sinks.Formats.Connect;
 
@@ -11,7 +12,7 @@ internal static class JavaText
     public static string Of(ConnectValue value)
     {
         if (value.Schema.Name == ConnectSchema.DecimalName)
-            return ConnectDecimalText.Of(value.ToDecimal());
+            return OfDecimal(value.ToDecimal());
         if (value.Schema.Type is "bytes" or "array" or "map" || MillisecondsOf(value) is not null)
             throw new UnencodableException($"Java has no stable text for a value of the type {value.Schema.Name ?? value.Schema.Type}.");
         if (value.Schema.Fields is not { } fields)
@@ -43,4 +44,14 @@ internal static class JavaText
         ConnectSchema.TimeName or ConnectSchema.TimestampName => value.Number,
         _ => null,
     };
+
+    /// <summary>Java uses an exponent if the scale is negative, or if the number is below a millionth.</summary>
+    private static string OfDecimal((BigInteger Unscaled, int Scale) number)
+    {
+        var digits = BigInteger.Abs(number.Unscaled).ToString(CultureInfo.InvariantCulture).Length;
+        var exponent = digits - 1 - number.Scale;
+        if (number.Scale >= 0 && exponent >= -6)
+            return ConnectDecimalText.Of(number);
+        return string.Create(CultureInfo.InvariantCulture, $"{ConnectDecimalText.Of((number.Unscaled, digits - 1))}E{exponent:+0;-0}");
+    }
 }

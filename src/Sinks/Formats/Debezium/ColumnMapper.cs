@@ -58,7 +58,7 @@ public sealed class ColumnMapper
     public bool SourceType { get; init; }
 
     internal bool Matches(Table table, Column column) =>
-        _matchesColumn($"{table}.{column.Name}") || _matchesType($"{table}.{column.DataType.Name}");
+        _matchesColumn($"{table}.{column.Name}") || _matchesType($"{table}.{column.DataType.Domain ?? column.DataType.Name}");
 
     /// <exception cref="CdcException">It has no columns, or not exactly one thing to do.</exception>
     internal void Validate()
@@ -82,7 +82,7 @@ public sealed class ColumnMapper
         if (!SourceType)
             return schema.WithParameters(("masked", "true"));
         return schema.WithParameters(
-            (SourcePrefix + "type", type.Name.ToUpperInvariant()),
+            (SourcePrefix + "type", (type.Domain ?? type.Name).ToUpperInvariant()),
             (SourcePrefix + "length", $"{length}"),
             (SourcePrefix + "scale", $"{scale}"),
             (SourcePrefix + "name", column));

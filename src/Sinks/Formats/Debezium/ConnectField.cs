@@ -1,12 +1,11 @@
 using System.Text;
-using System.Text.RegularExpressions;
 using CdcService.Replication;
 using CdcService.Sinks.Formats.Connect;
 
 namespace CdcService.Sinks.Formats.Debezium;
 
 /// <summary>One column as a field of a Connect record.</summary>
-internal sealed partial class ConnectField
+internal sealed class ConnectField
 {
     private readonly ConnectType _type;
     private readonly Func<ConnectValue, ConnectValue>? _map;
@@ -14,7 +13,7 @@ internal sealed partial class ConnectField
     private readonly byte[] _null;
     private readonly byte[] _unchanged;
 
-    private ConnectField(Column column, int index, ConnectType type, DebeziumSettings settings, ColumnMapper? mapper)
+    private ConnectField(Column column, int index, ConnectType type, DebeziumSettings settings, ColumnMapper? mapper, bool isBare)
     {
         Column = column;
         Index = index;
@@ -22,8 +21,8 @@ internal sealed partial class ConnectField
         JsonName = Encoding.UTF8.GetBytes(ConnectJson.Quote(Name) + ":");
         var schema = type.Schema with
         {
-            Optional = type.Schema.Optional || column.IsNullable,
-            Default = DefaultOf(column, type),
+            Optional = type.Schema.Optional || column.IsNullable || isBare,
+            Default = isBare ? null : ColumnDefault.Of(column, type),
         };
         Schema = mapper?.Describe(column.Name, column.DataType, schema) ?? schema;
 
@@ -59,9 +58,9 @@ internal sealed partial class ConnectField
 
     public bool IsMapped => _map is not null;
 
-    /// <summary>Returns null for a column that Debezium leaves out.</summary>
-    public static ConnectField? Of(Column column, int index, DebeziumSettings settings, ColumnMapper? mapper = null) =>
-        ConnectType.Of(column.DataType, settings) is { } type ? new(column, index, type, settings, mapper) : null;
+    /// <summary>Returns null for a column that Debezium leaves out. A bare field is optional, and has no default.</summary>
+    public static ConnectField? Of(Column column, int index, DebeziumSettings settings, ColumnMapper? mapper = null, bool isBare = false) =>
+        ConnectType.Of(column.DataType, settings) is { } type ? new(column, index, type, settings, mapper, isBare) : null;
 
     public void Write(Value value, ValueOutput output)
     {
@@ -76,54 +75,6 @@ internal sealed partial class ConnectField
         var mapped = _map(new ConnectValue(Schema, json.Leave()));
         output.Json((_replacesNull ? mapped.OrDefault : mapped).Json);
     }
-
-    /// <summary>
-    /// Returns the column's default as JSON. A literal gives its value, and a function call gives the type's zero.
-    /// Debezium knows no default for other expressions, or for types other than enums and those listed here.
-    /// </summary>
-    private static string? DefaultOf(Column column, ConnectType type)
-    {
-        var zero = column.DataType.Name switch
-        {
-            "int2" or "int4" or "int8" or "float4" or "float8" or "numeric" or "bool" or "bit" or "varbit" => "0",
-            "text" or "varchar" or "bpchar" or "xml" => "",
-            "json" or "jsonb" => "{}",
-            "uuid" => $"{Guid.Empty}",
-            "date" => "1970-01-01",
-            "time" or "interval" => "00:00:00",
-            "timestamp" or "timestamptz" => "1970-01-01 00:00:00",
-            _ => null,
-        };
-        if (column.Default is null || type.Schema.Fields is not null || (zero is null && column.DataType.Labels is null))
-            return null;
-        var text = Call().IsMatch(column.Default) ? zero : TextOfLiteral(column.Default);
-        if (text is null)
-            return null;
-        var isPlainInteger = type.Schema is { Type: ['i', ..], Name: null };
-        if (isPlainInteger && !long.TryParse(text, out _))
-            return null;
-        try
-        {
-            return ConnectJson.Of(json => type.Write(Encoding.UTF8.GetBytes(text), json));
-        }
-        catch (Exception e) when (e is FormatException or ArgumentException or IndexOutOfRangeException)
-        {
-            // The literal has another type, and the server casts it.
-            return null;
-        }
-    }
-
-    private static string? TextOfLiteral(string expression)
-    {
-        var literal = Literal().Match(expression);
-        return literal.Success ? literal.Groups["text"].Value.Replace("''", "'", StringComparison.Ordinal) : null;
-    }
-
-    [GeneratedRegex(@"^\(?[\w.]+\(|^(current_(timestamp|time|date)|localtime|localtimestamp)$", RegexOptions.IgnoreCase)]
-    private static partial Regex Call();
-
-    [GeneratedRegex("""^(B?'(?<text>([^']|'')*)'(::[^']*)?|(?<text>[\d.]+|true|false))$""")]
-    private static partial Regex Literal();
 
     /// <summary>The text of an <c>int2vector</c> or an <c>oidvector</c> has spaces between its items, and no braces.</summary>
     private static string?[] ItemsOf(Value value) => value.Column.DataType.Name is "int2vector" or "oidvector"

@@ -101,18 +101,23 @@ internal sealed record ConnectType(ConnectSchema Schema, ValueWriter Write, stri
     {
         if (element.Name is "money" or "name" or "interval" or "bit" or "varbit" or "xml" or "point" or "refcursor")
             return null;
-        if ((Known(element, settings) ?? Unknown(settings)) is not { } item)
+        var known = element.Domain is null || settings.DomainArrays ? Known(element, settings) : null;
+        if ((known ?? Unknown(settings)) is not { } item)
             return null;
         var placeholder = Encoding.UTF8.GetBytes(settings.Placeholder);
         var unchanged = element.Name switch
         {
+            _ when known is null => $"[{item.Unchanged}]",
             "text" or "varchar" or "bpchar" or "json" or "jsonb" or "bytea" => $"[{item.Unchanged}]",
             "date" when item.Schema.Type != "int32" => "null",
             "int4" or "int8" or "date" => $"[{string.Join(',', placeholder.Select(value => (sbyte)value))}]",
             "uuid" => $"[\"{NameUuid(placeholder)}\"]",
             _ => "null",
         };
-        var itemSchema = element.Labels is null ? item.Schema.OrNull : item.Schema;
+
+        // Debezium lets items be null only in the arrays that it has a case of their own for.
+        var hasOwnCase = known is not null && element is { Labels: null, Name: not ("tsvector" or "isbn" or "vector" or "halfvec") };
+        var itemSchema = hasOwnCase ? item.Schema.OrNull : item.Schema;
         return new(ConnectSchema.ArrayOf(itemSchema), item.Write, "[]", unchanged) { IsArray = true };
     }
 

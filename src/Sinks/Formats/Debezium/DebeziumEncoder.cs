@@ -87,7 +87,7 @@ internal sealed class DebeziumEncoder
         var whole = new RowEvent(change, table, CodeOf(change.Operation), change.Before, change.After);
         if (whole is { Before: { } before, After: { } after })
         {
-            if (_settings.SkipUnchangedUpdates && table.Row.AreEqualIn(before, after))
+            if (_settings.SkipUnchangedUpdates && table.Row.IsUnchanged(before, after))
                 return;
             if (table.Key?.AreEqualIn(before, after) == false)
             {

@@ -10,8 +10,11 @@ internal static class DebeziumSchemas
     public static readonly ConnectSchema OptionalText = Text.OrNull, OptionalLong = Long.OrNull;
 
     public static readonly ConnectSchema Snapshot = ConnectSchema.EnumOf(
-        ["true", "first", "first_in_data_collection", "last_in_data_collection", "last", "false", "incremental"])
-        with { Optional = true, Default = "\"false\"" };
+        ["true", "first", "first_in_data_collection", "last_in_data_collection", "last", "false", "incremental"]) with
+    {
+        Optional = true,
+        Default = "\"false\"",
+    };
 
     private static readonly ConnectSchema Collection = ConnectSchema.Struct(
         "event.collection", 1,

@@ -38,6 +38,9 @@ public sealed record DebeziumSettings(string Prefix, string Database)
     /// <summary><c>include.unknown.datatypes</c>.</summary>
     public bool UnknownTypes { get; init; }
 
+    /// <summary>Whether an array of a domain is written as one of its base type. To Debezium it is of an unknown type.</summary>
+    public bool DomainArrays { get; init; } = true;
+
     /// <summary>The converter's <c>replace.null.with.default</c>.</summary>
     public bool ReplaceNullWithDefault { get; init; } = true;
 

@@ -44,6 +44,8 @@ internal static class DebeziumSettingsReader
             HstoreAsMap = settings.Choice<HstoreMode>("hstore", "hstore.handling.mode.") == HstoreMode.Map,
             MoneyDigits = settings.Number("moneyDigits", "money.fraction.digits.", defaults.MoneyDigits, most: 10).Value,
             UnknownTypes = settings.Flag("unknownTypes", "include.unknown.datatypes."),
+            DomainArrays = settings.Flag(
+                "domainArrays", "Whether arrays of a domain are written. To Debezium they are unknown types.", defaults.DomainArrays),
             Placeholder = settings.Text("placeholder", "unavailable.value.placeholder.", defaults.Placeholder),
             ReplaceNullWithDefault = settings.Flag(
                 "replaceNullWithDefault",

@@ -8,6 +8,9 @@ internal sealed class DebeziumTable
 {
     public DebeziumTable(Table table, DebeziumSettings settings)
     {
+        // Transforms must see a NULL as it is. The converters put the defaults in afterwards.
+        if (settings.Transforms.Count > 0)
+            settings = settings with { ReplaceNullWithDefault = false };
         var columns = table.Columns.Index().ToList();
         var fields = columns
             .Where(column => settings.TakesColumn($"{table}.{column.Item.Name}"))
@@ -30,12 +33,16 @@ internal sealed class DebeziumTable
         Column Named(string name) => table.Columns.FirstOrDefault(column => column.Name == name)
             ?? throw new SinkException($"debezium.keyColumns names \"{name}\", which {table} does not have. Correct it.");
 
+        // While it streams, Debezium knows nothing of a column that its lists leave out, not even that it cannot be null.
+        ConnectField? KeyFieldOf(Column column, DebeziumSettings keySettings) => ConnectField.Of(
+            column, columns.FindIndex(same => same.Item == column), keySettings, isBare: !settings.TakesColumn($"{table}.{column.Name}"));
+
         RowFields? KeyWith(DecimalMode decimals)
         {
             // A row must not lose its key to a type that Debezium leaves out.
             var keySettings = settings with { UnknownTypes = true, Decimals = decimals };
             var keyFields = keyColumns
-                .Select(column => ConnectField.Of(column, columns.FindIndex(same => same.Item == column), keySettings))
+                .Select(column => KeyFieldOf(column, keySettings))
                 .OfType<ConnectField>()
                 .ToArray();
             return keyFields.Length == 0 ? null : new RowFields(SchemaName($"{name}.Key"), keyFields, columns.Count, isOptional: false);

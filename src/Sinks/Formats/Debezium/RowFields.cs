@@ -22,6 +22,11 @@ internal sealed class RowFields(string name, ConnectField[] fields, int tableCol
         return both[..length].SequenceEqual(both[length..]);
     }
 
+    /// <summary>A NULL differs here from the default that it may be written as.</summary>
+    public bool IsUnchanged(Row before, Row after) =>
+        AreEqualIn(before, after)
+        && Array.TrueForAll(fields, field => before[field.Column.Name].Kind == after[field.Column.Name].Kind);
+
     public ConnectJson Write(Row? row, ConnectJson json)
     {
         if (row is not { } values)

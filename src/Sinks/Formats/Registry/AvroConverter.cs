@@ -21,7 +21,7 @@ internal sealed class AvroConverter(SchemaIds ids, bool replacesNull) : Converte
         var avro = Begin(topic, value.Schema);
 
         // Confluent's serializer writes plain bytes with no length ahead of them.
-        if (value.Schema.Type == "bytes")
+        if (value.Schema is { Type: "bytes", Optional: false })
         {
             avro.Append(value.Bytes);
             return avro.Take();

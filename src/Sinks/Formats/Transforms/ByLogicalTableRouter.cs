@@ -17,7 +17,8 @@ internal sealed class ByLogicalTableRouter : ITransform
     public ByLogicalTableRouter(TransformProperties properties)
     {
         _route = new JavaPattern(properties.Required("topic.regex")).ReplaceWith(properties.Required("topic.replacement"));
-        var keyField = properties.Text("key.field.name", "__dbz__physicalTableIdentifier");
+        var usualField = properties.Type == nameof(ByLogicalTableRouter) ? "__dbz__physicalTableIdentifier" : "__dbz__sourceIdentifier";
+        var keyField = properties.Text("key.field.name", usualField);
         _keyField = properties.Flag("key.enforce.uniqueness", otherwise: true) ? keyField : null;
         if (properties.Text("key.field.regex") is { } pattern)
             _identify = new JavaPattern(pattern).ReplaceWith(properties.Required("key.field.replacement"));
