@@ -51,6 +51,13 @@ public sealed class PipelineAdmin
         CancellationToken cancellationToken = default) =>
         await ExplainAsync(BackfillRequester.RequestAsync(_options, [.. tables], sink, where, truncates, _logger, cancellationToken));
 
+    /// <summary>Renders one joined document as JSON, before any sink's rules. Returns null if there is none with that key.</summary>
+    /// <param name="name">The document's name.</param>
+    /// <param name="key">PostgreSQL's text for each column of the root's key, in the table's order.</param>
+    /// <param name="cancellationToken">Cancels the queries.</param>
+    public Task<string?> RenderDocumentAsync(string name, IReadOnlyList<string> key, CancellationToken cancellationToken = default) =>
+        ExplainAsync(DocumentLookup.FindAsync(_options, name, key, _logger, cancellationToken));
+
     /// <summary>Compares a sink with the source, while writes go on.</summary>
     /// <param name="sink">The name of a sink that has a <see cref="SinkRegistration.Reader"/>.</param>
     /// <param name="repairs">Whether the rows that differ are sent again and compared again. If need be, this runs the pipeline.</param>

@@ -9,6 +9,7 @@ var root = new RootCommand("Change data capture for PostgreSQL.")
     RunCommand.Create(),
     StatusCommand.Create(),
     BackfillCommand.Create(),
+    DocumentsCommand.Create(),
     VerifyCommand.Create(),
     AuditCommand.Create(),
     SearchCommand.Create(),

@@ -23,6 +23,8 @@ var workloads = new OrderedDictionary<string, Func<Task>>
     ["network"] = async () => await streams.NetworkAsync(await large.Value),
     ["snapshot"] = async () => await TableWorkloads.SnapshotAsync(await small.Value, await large.Value, runs),
     ["verify"] = async () => await TableWorkloads.VerifyAsync(await small.Value, await large.Value, runs),
+    ["documents"] = () => DocumentWorkload.RunAsync(server, rows / 10, runs),
+    ["documents-memory"] = () => DocumentWorkload.MemoryAsync(server, rows),
     ["transaction"] = streams.LargeTransactionAsync,
     ["rows"] = async () => await RowBenchmarks.RunAsync(await small.Value),
 };

@@ -25,6 +25,9 @@ public sealed class PipelineOptions
     /// <summary>Where changes go. At least one.</summary>
     public IList<SinkRegistration> Sinks { get; private set; } = [];
 
+    /// <summary>Documents that are joined from several tables. A sink gets those that its tables list as <c>documents.NAME</c>.</summary>
+    public IList<DocumentNode> Documents { get; } = [];
+
     /// <summary>Where checkpoints are kept. One pipeline uses it at a time.</summary>
     public string StateDirectory { get; set; } = ".cdc";
 
@@ -102,6 +105,10 @@ public sealed class PipelineOptions
             yield return problem;
         foreach (var problem in Sinks.SelectMany(sink => sink.Problems()))
             yield return problem;
+        foreach (var problem in Documents.SelectMany(document => document.Problems()))
+            yield return problem;
+        if (Documents.CountBy(document => document.Name).FirstOrDefault(same => same.Value > 1).Key is { } twice)
+            yield return $"Two documents are named \"{twice}\". Give each its own name.";
         if (Name is { } name && (name.Length is 0 or > 100 || name.Any(char.IsControl)))
             yield return "name must have 1 to 100 characters, and no control characters.";
         if (SpoolMemoryBytes is < 0 or > 1L << 30)

@@ -39,5 +39,7 @@ internal sealed class ResumingSink(ISink inner, Bookmark? held, bool skipsCopies
 
     public ValueTask DisposeAsync() => inner.DisposeAsync();
 
-    private bool IsNew(Change change) => change.Position > _has || (change.Position.Sequence != 0 && !skipsCopies);
+    // A document is rendered anew each time, so its position does not show that it is a repeat.
+    private bool IsNew(Change change) =>
+        change.Position > _has || (change.Position.Sequence != 0 && !skipsCopies) || change.Table?.IsDocument == true;
 }

@@ -32,6 +32,9 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     /// <summary>How long other sinks have waited for this one since its queue was last empty.</summary>
     public TimeSpan HeldOthersUp { get; set; }
 
+    /// <summary>Null if the sink takes no joined documents.</summary>
+    public SinkDocuments? Documents { get; init; }
+
     public TableAdmission Admission { get; init; } = new(sink);
 
     /// <summary>
@@ -54,18 +57,14 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
             var transaction = record.Transaction.Xid != 0 ? record.Position.Lsn : default(Lsn?);
             if (_transaction != transaction)
                 EndTransaction();
-            if (!Admission.Admits(record, isNew: record.Position > _handled.Last))
-                continue;
-            var routed = OperationOf(buffer, i);
-            if (record.HasUnchanged || (routed is null && record.Operation == Operation.Update))
-                OnIncomplete?.Invoke(new Change(buffer, i), _handled.Resume);
-            if ((routed ?? AsBoundary(record)) is not { } operation)
+            var taken = Take(buffer, i);
+            if (taken is null && Documents?.DependOn(new Change(buffer, i)) != true)
                 continue;
 
             // A change that the sink already has is skipped only after this, since it still counts in its transaction.
             var startsTransaction = _transaction != transaction;
             if (sink.CountsTransactions)
-                _count = transaction is null ? null : CountOf(new Change(buffer, i), operation, startsTransaction);
+                _count = transaction is null ? null : CountOf(new Change(buffer, i), taken, startsTransaction);
             _transaction = transaction;
             _resumeAfterTransaction = record.ResumeAfter;
             if (record.Position <= _handled.Last)
@@ -78,7 +77,7 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
                 isOpenFromThisBuffer = true;
             }
 
-            _open.Add(buffer, i, startsTransaction, _count);
+            _open.Add(buffer, i, startsTransaction, _count, isHidden: taken is null);
             _open.Cost += record.Weight;
             unchargedWeight -= record.Weight;
 
@@ -105,7 +104,7 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
     {
         for (var i = 0; i < buffer.Count; i++)
         {
-            if (OperationOf(buffer, i) is null)
+            if (!new Change(buffer, i).AsksForDocument && OperationOf(buffer, i) is null)
                 continue;
             if (_open?.Weight + buffer[i].Weight > sink.BatchBytes)
                 Enqueue();
@@ -141,6 +140,18 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
         return Queued;
     }
 
+    /// <summary>The operation that the sink gets a streamed change as, or null if it does not get it.</summary>
+    private Operation? Take(ChangeBuffer buffer, int index)
+    {
+        ref readonly var record = ref buffer[index];
+        if (!Admission.Admits(record, isNew: record.Position > _handled.Last))
+            return null;
+        var routed = OperationOf(buffer, index);
+        if (record.HasUnchanged || (routed is null && record.Operation == Operation.Update))
+            OnIncomplete?.Invoke(new Change(buffer, index), _handled.Resume);
+        return routed ?? AsBoundary(record);
+    }
+
     /// <summary>The operation that the sink gets a change as, or null if its rules leave the change out.</summary>
     private Operation? OperationOf(ChangeBuffer buffer, int index) =>
         _rules is null ? buffer[index].Operation : _rules.OperationOf(new Change(buffer, index));
@@ -154,7 +165,7 @@ internal sealed class Route(SinkRegistration sink, SinkQueue queue, Checkpoint s
         return isUnwritten && sink.Rules.SkippedOrigins.Count == 0 ? Operation.Truncate : null;
     }
 
-    private TransactionCount CountOf(Change change, Operation operation, bool startsTransaction)
+    private TransactionCount CountOf(Change change, Operation? operation, bool startsTransaction)
     {
         // An update that changes the key counts twice, as a delete and an insert would.
         var events = change.Record.KeyChanged && operation == Operation.Update ? 2 : 1;

@@ -33,6 +33,11 @@ internal sealed class SinkGuard(
 
     public bool KeepsBookmark { get; private set; }
 
+    public SinkDocuments Documents { get; } = new(
+        registration,
+        state.Documents,
+        (plan, job) => state.Backfills.Update(() => state.Backfills.Documents.Add(registration.Name, plan.Name, job)));
+
     private string Name => registration.Name;
 
     private SinkRecord Record => state.Records[Name];
@@ -70,7 +75,9 @@ internal sealed class SinkGuard(
         if (registration.Rules.Tables.Count > 0)
             sink = new RuledSink(sink, registration.Rules);
         IsChecked = true;
-        return new CompletingSink(sink, registration, source, waits, RowFilterOf);
+        sink = new CompletingSink(sink, registration, source, waits, RowFilterOf);
+        Documents.Sending(null);
+        return Documents.Plans.Count > 0 ? new DocumentSink(sink, Documents, source, waits, held?.Last ?? default) : sink;
 
         string? RowFilterOf(Table table) => state.Backfills.Tables.GetValueOrDefault(table.Oid)?.RowFilter;
     }
@@ -92,6 +99,7 @@ internal sealed class SinkGuard(
         var tables = state.Backfills.Tables.Values
             .Select(state.Catalog.Describe)
             .Where(registration.Takes)
+            .Concat(Documents.Plans.Select(plan => plan.Table))
             .ToList();
         var found = await sink.ReadBookmarkAsync(record.Held.History, tables, cancellationToken);
         if (found == Bookmark.NotKept)

@@ -226,6 +226,7 @@ internal sealed class SinkSet : IDisposable
     private Route NewRoute(SinkRegistration sink, SinkQueue queue, Checkpoint start) => new(sink, queue, start)
     {
         Given = _state.Records[sink.Name].Held,
+        Documents = sink.MayTakeDocuments ? _sinks.Find(known => known.Sink == sink).Guard.Documents : null,
         Admission = new TableAdmission(sink, _state.Backfills, _state.Catalog),
         OnIncomplete = (change, resume) =>
         {

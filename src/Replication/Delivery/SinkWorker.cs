@@ -61,7 +61,8 @@ internal sealed class SinkWorker(
         }
         catch (SinkException e) when (e.Position is { } position && registration.DeadLetter is { } deadLetter)
         {
-            if (!await queue.SetAsideAsync(position, KeepAsync))
+            var isDocument = guard is not null && await guard.Documents.SetAsideAsync(position, KeepAsync);
+            if (!isDocument && !await queue.SetAsideAsync(position, KeepAsync))
                 throw;
             monitor.DeadLettered(position);
 
@@ -103,9 +104,10 @@ internal sealed class SinkWorker(
                 }
 
                 monitor.Delivered(batch);
-                if (batch.Count > 0)
+                if (batch.Count > 0 && batch.Substitute?.Last != default(Position))
                     guard?.Acknowledged(batch);
                 queue.Acknowledge(batch, acknowledged);
+                guard?.Documents.ForgetSetAside();
                 if (_isFailing && batch.Count > 0)
                 {
                     _isFailing = false;

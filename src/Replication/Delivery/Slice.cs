@@ -28,7 +28,7 @@ internal sealed class Slice : IDisposable
     /// <summary>How many bytes the slice counts for against its sink's buffer size.</summary>
     public long Cost { get; set; } = Overhead;
 
-    public void Add(ChangeBuffer buffer, int index, bool startsTransaction, TransactionCount? count = null)
+    public void Add(ChangeBuffer buffer, int index, bool startsTransaction, TransactionCount? count = null, bool isHidden = false)
     {
         if (_buffer is null)
         {
@@ -36,7 +36,12 @@ internal sealed class Slice : IDisposable
             _buffer = buffer;
         }
 
-        Changes.Add(new Change(buffer, index) { StartsTransaction = startsTransaction, TransactionCount = count });
+        Changes.Add(new Change(buffer, index)
+        {
+            StartsTransaction = startsTransaction,
+            TransactionCount = count,
+            IsOnlyForDocuments = isHidden,
+        });
         Weight += buffer[index].Weight;
     }
 

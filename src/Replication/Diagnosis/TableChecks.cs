@@ -86,7 +86,19 @@ internal sealed class TableChecks(
         foreach (var table in await ReadAccess.DoubtfulAsync(database, copied, cancellationToken))
             findings.AddRange(await Finding.TryAsync("tables", () => RequireReadableAsync(table)));
         findings.AddRange(WarningsOf("tables", warnings));
-        return findings.DefaultIfEmpty(new("tables", Verdict.Ok, $"{captured.Count} table(s) are captured."));
+        findings = [.. findings.DefaultIfEmpty(new("tables", Verdict.Ok, $"{captured.Count} table(s) are captured."))];
+        foreach (var document in options.Documents)
+            findings.AddRange(await Finding.TryAsync("documents", () => CheckDocumentAsync(document)));
+        return findings;
+
+        async Task<IEnumerable<Finding>> CheckDocumentAsync(DocumentNode document)
+        {
+            var plan = await DocumentCheck.PlanAsync(document, options.Sinks, database, captured, saved.Catalog, cancellationToken);
+            described.Add(plan.Table);
+            return plan.UnindexedJoins()
+                .Select(warning => new Finding("documents", Verdict.Warning, warning))
+                .DefaultIfEmpty(new("documents", Verdict.Ok, $"The document \"{plan.Name}\" can be rendered and followed."));
+        }
 
         bool IsReadForAnySink(PublishedTable table) => options.Sinks.Any(sink => ReadsRows(sink) && sink.Takes(table, saved.Catalog));
 

@@ -90,6 +90,12 @@ public readonly struct Change
     /// <summary>Whether it is a heartbeat that the pipeline made, and not a message from the source.</summary>
     public bool IsHeartbeat => Record is { IsRepair: true, Operation: Operation.Message } && MessagePart(0).SequenceEqual(HeartbeatPrefix);
 
+    /// <summary>Whether it is queued for a sink only because it may alter a document that the sink takes.</summary>
+    internal bool IsOnlyForDocuments { get; init; }
+
+    /// <summary>Whether it has only a document's key, and asks for that document to be rendered.</summary>
+    internal bool AsksForDocument => Record is { Operation: Operation.Read, Table.IsDocument: true };
+
     internal static ReadOnlySpan<byte> HeartbeatPrefix => "cdc.heartbeat"u8;
 
     internal ref readonly ChangeRecord Record => ref _buffer[_index];

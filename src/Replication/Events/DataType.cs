@@ -23,6 +23,9 @@ public sealed class DataType
     /// <summary>An enum's labels in order, as the catalog had them when the table was last described. Otherwise null.</summary>
     public IReadOnlyList<string>? Labels { get; }
 
+    /// <summary>For a member of a joined document, the columns of its objects. Otherwise null.</summary>
+    public IReadOnlyList<Column>? Members { get; internal init; }
+
     /// <summary>The name of the domain that this is the base type of. Null if the type is no domain.</summary>
     public string? Domain { get; private set; }
 

@@ -63,6 +63,9 @@ public sealed class Table
     /// <summary>Whether this describes the table as one sink holds it, so that no rule or filter applies to it again.</summary>
     internal bool IsSinksOwn { get; init; }
 
+    /// <summary>Whether its rows are joined documents, which cdc renders when it sends them.</summary>
+    internal bool IsDocument { get; init; }
+
     internal Column[] AllColumns { get; }
 
     internal Column[] Key { get; }

@@ -69,6 +69,7 @@ internal sealed class SinkRepair(PipelineOptions options, string sink, ILogger l
                 var state = await store.LoadAsync(SavedState.Name, StateJson.Default.SavedState);
                 var hasWorkLeft = requests > 0
                     || backfillState?.Jobs.ContainsKey(sink) == true
+                    || backfillState?.DocumentsOwedTo(sink).Any() == true
                     || backfillState?.Resyncs?.ContainsKey(sink) == true;
                 if (!hasWorkLeft && state?.PositionOf(sink) >= position)
                     return;

@@ -1,5 +1,7 @@
 using CdcService.Replication.Catalog;
 using CdcService.Replication.Copying;
+using CdcService.Replication.Joins;
+using CdcService.Replication.Primitives;
 
 namespace CdcService.Replication.ReadBack;
 
@@ -15,6 +17,12 @@ internal sealed class ComparedTable(int index, PublishedTable? source, Table tab
     public int Index => index;
 
     public PublishedTable? Source => source;
+
+    /// <summary>Set for a joined document, which has no <see cref="Source"/>.</summary>
+    public DocumentPlan? Document { get; init; }
+
+    /// <summary>Null for a table that only the sink has.</summary>
+    public string? QuotedName => Document is null ? source?.QuotedName() : Sql.Identifier(table.Schema, table.Name);
 
     /// <summary>The table as the sink sees it, after the sink's rules.</summary>
     public Table Table => table;

@@ -2,6 +2,7 @@ using CdcService.Replication.Catalog;
 using CdcService.Replication.Connections;
 using CdcService.Replication.Copying;
 using CdcService.Replication.Events;
+using CdcService.Replication.Joins;
 using CdcService.Replication.Monitoring;
 using CdcService.Replication.State;
 using Microsoft.Extensions.Logging;
@@ -59,9 +60,16 @@ internal static class BackfillRequester
             .SelectMany(candidate => saved.Backfills.Names.GoneFrom(candidate.Name).Keys)
             .Select(TableName.Parse)
             .Where(name => filter.Matches(name.Schema, name.Name));
+
+        // As for sinks, only a pattern that names their schema includes documents.
+        var asked = new SinkRegistration("", _ => default) { Tables = patterns };
+        var documents = options.Documents
+            .Where(document => asked.ListsDocument(document.Name) && sinks.Exists(candidate => candidate.ListsDocument(document.Name)))
+            .ToList();
         var names = tables
             .Select(table => new TableName(table.Schema, table.Name))
             .Union(gone)
+            .Union(documents.Select(document => new TableName(DocumentNode.Schema, document.Name)))
             .ToList();
         if (filter.Unmatched(names.Select(name => (name.Schema, name.Name))).FirstOrDefault() is { } unmatched)
         {
@@ -78,6 +86,12 @@ internal static class BackfillRequester
         var toProbe = where is null ? await ReadAccess.DoubtfulAsync(database, tables, cancellationToken) : tables;
         foreach (var table in toProbe)
             await ReadAccess.RequireAsync(database, table, where, cancellationToken);
+
+        foreach (var document in documents.Where(_ => where is not null))
+        {
+            var plan = await DocumentPlanner.PlanAsync(document, database, captured, catalog, cancellationToken);
+            await DocumentReader.KeysAsync(database, plan, $"{where}\n", after: null, limit: 0, cancellationToken);
+        }
 
         await store.PostAsync(new BackfillRequest(StateJson.Version, [.. names.Select(name => name.Quoted())], sink, where, clears));
         return names.ConvertAll(name => $"{name.Schema}.{name.Name}");

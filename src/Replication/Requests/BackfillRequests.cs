@@ -62,10 +62,20 @@ internal sealed class BackfillRequests(
 
         var backfillState = state.Backfills;
         var tables = backfillState.Tables.Values.ToDictionary(table => table.QuotedName());
-        if (!isInStep && !request.Tables.All(tables.ContainsKey))
+        var documents = options.Documents.ToDictionary(document => Sql.Identifier(DocumentNode.Schema, document.Name));
+        if (!isInStep && !request.Tables.All(name => tables.ContainsKey(name) || documents.ContainsKey(name)))
             return;
         foreach (var quotedName in request.Tables)
         {
+            if (documents.TryGetValue(quotedName, out var document))
+            {
+                // A new plan replaces a document's jobs, so the request waits until there is one.
+                if (state.Documents.Find(document.Name) is null && options.Sinks.Any(sink => sink.ListsDocument(document.Name)))
+                    return;
+                AddDocumentJobs(document.Name, request);
+                continue;
+            }
+
             var wasGone = request.Clears && ClearGoneName(quotedName, request.Sink);
             var table = tables.GetValueOrDefault(quotedName);
             var tableSinks = table is null ? [] : options.SinksOf(table, state.Catalog);
@@ -143,6 +153,15 @@ internal sealed class BackfillRequests(
         return holders.Count > 0;
     }
 
+    private void AddDocumentJobs(string document, BackfillRequest request)
+    {
+        var takers = options.Sinks.Where(sink => sink.ListsDocument(document) && (request.Sink ?? sink.Name) == sink.Name);
+        var job = new DocumentJob(Links: request.Keys, Where: request.Where, Clears: request.Clears, IsFirst: request.Clears);
+        logger.Resyncing($"{DocumentNode.Schema}.{document}", "it was asked for");
+        foreach (var sink in takers)
+            state.Backfills.Update(() => state.Backfills.Documents.Add(sink.Name, document, job));
+    }
+
     private async Task<bool> TrySendAsync(BackfillRequest request, CancellationToken cancellationToken)
     {
         var mark = await database.MarkAsync(cancellationToken);
@@ -163,8 +182,11 @@ internal sealed class BackfillRequests(
     private void AddRemoval(ChangeBuffer buffer, SinkRegistration sink, Removal removal)
     {
         var catalog = state.Catalog;
-        var live = state.Backfills.Tables.Values.FirstOrDefault(table =>
-            new TableName(table.Schema, table.Name) == removal.Table && sink.Takes(table, catalog));
+        var live = state.Backfills.Tables.Values
+            .Where(table => new TableName(table.Schema, table.Name) == removal.Table)
+            .Select(catalog.Describe)
+            .Concat(state.Documents.Plans.Select(plan => plan.Table))
+            .FirstOrDefault(table => new TableName(table.Schema, table.Name) == removal.Table && sink.Takes(table));
         if (removal.AreKeysJson)
         {
             if (live is null)
@@ -176,7 +198,7 @@ internal sealed class BackfillRequests(
         {
             buffer.Add(new ChangeRecord(Operation.Truncate, Table.Former(removal.Table, keyColumns: []), default));
         }
-        else if (live is not null && sink.Rules.For(catalog.Describe(live))?.Table is { } shaped)
+        else if (live is not null && sink.Rules.For(live)?.Table is { } shaped)
         {
             foreach (var key in removal.Keys ?? [])
                 RowKey.AddDelete(buffer, shaped, key);

@@ -37,6 +37,7 @@ internal sealed class Projection
         {
             HidesKey = MergesRows || key.Any(column => _kept[column.Index].Mask is not null),
             IsSinksOwn = true,
+            IsDocument = source.IsDocument,
         };
 
         Problem = FindMissingColumn() ?? FindUnfitCondition() ?? FindDuplicateName();

@@ -11,11 +11,11 @@ internal static class ConnectionBudget
 
     /// <summary>
     /// The most connections that a pipeline has at once: the stream, the catalog poll, the health checks,
-    /// a snapshot with its workers, two for each sink, and two for a state that is kept in a database.
+    /// a snapshot with its workers, two for each sink and two more if it takes documents, and two for a state that is kept in a database.
     /// </summary>
     public static int MostOf(PipelineOptions options)
     {
-        var forSinks = 2 * options.Sinks.Count;
+        var forSinks = 2 * (options.Sinks.Count + options.Sinks.Count(sink => sink.MayTakeDocuments));
         var forState = options.StateConnection is null ? 0 : 2;
         return 5 + options.Source.SnapshotWorkers + forSinks + forState;
     }

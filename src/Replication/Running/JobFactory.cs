@@ -2,6 +2,7 @@ using CdcService.Replication.Catalog;
 using CdcService.Replication.Connections;
 using CdcService.Replication.Copying;
 using CdcService.Replication.Delivery;
+using CdcService.Replication.Documents;
 using CdcService.Replication.Monitoring;
 using CdcService.Replication.Ownership;
 using CdcService.Replication.Requests;
@@ -17,13 +18,14 @@ namespace CdcService.Replication.Running;
 
 /// <summary>The jobs of one connection.</summary>
 /// <param name="Tracker">Follows the catalog.</param>
+/// <param name="Documents">Plans the joined documents.</param>
 /// <param name="Requests">Takes the requests that commands leave in the state.</param>
 /// <param name="Resync">Compares and repairs the sinks that need it.</param>
 /// <param name="Snapshot">Copies the tables for a new slot.</param>
 /// <param name="Watchers">The jobs that run during the snapshot, the bulk reading and the stream alike.</param>
 /// <param name="BesideStream">All the jobs that run beside the stream, the watchers included.</param>
 internal sealed record SessionJobs(
-    TableTracker Tracker, BackfillRequests Requests, SinkResync Resync, InitialSnapshot Snapshot,
+    TableTracker Tracker, DocumentTracker Documents, BackfillRequests Requests, SinkResync Resync, InitialSnapshot Snapshot,
     Func<CancellationToken, Task>[] Watchers, Func<CancellationToken, Task>[] BesideStream);
 
 /// <summary>Wires up each connection's jobs, and keeps what they must remember from one connection to the next.</summary>
@@ -63,13 +65,17 @@ internal sealed class JobFactory(
         var resync = new SinkResync(options, state, checkpointer, sinks, monitor.Waits, _logger);
         var tableEvents = new TableEventSender(backfills, sinks, database, dispatcher);
         var heartbeats = new HeartbeatSender(options.Sinks, sinks, database, dispatcher, warnings);
-        Func<CancellationToken, Task>[] watchers = [tracker.RunAsync, retention.RunAsync];
+        var documents = new DocumentTracker(options, state, database, warnings);
+        var documentJobs = new DocumentJobRunner(options, state, sinks, database, dispatcher, Writers, warnings);
+        Func<CancellationToken, Task>[] watchers = options.Documents.Count > 0
+            ? [tracker.RunAsync, retention.RunAsync, documents.RunAsync]
+            : [tracker.RunAsync, retention.RunAsync];
         Func<CancellationToken, Task>[] besideStream =
         [
             .. watchers, requests.SendEventsAsync, backfiller.RunAsync, detached.RunAsync, resync.RunAsync, tableEvents.RunAsync,
-            .. heartbeats.Jobs,
+            .. heartbeats.Jobs, .. documentJobs.Jobs,
         ];
-        return new SessionJobs(tracker, requests, resync, snapshot, watchers, besideStream);
+        return new SessionJobs(tracker, documents, requests, resync, snapshot, watchers, besideStream);
     }
 
     private TableTracker NewTracker(SourceDatabase database, PreparedSource source, SlotOwner owner, BackfillRequests requests)

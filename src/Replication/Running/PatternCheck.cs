@@ -26,7 +26,8 @@ internal static class PatternCheck
             TablesAndSchemasSql, [], row => (Schema: row.GetString(0), Name: row.GetString(1)), cancellationToken);
         var capturedNames = captured.Select(table => (table.Schema, table.Name));
         var schemas = all.Where(table => table.Name.Length == 0);
-        List<(string, string)> capturable = [.. capturedNames, .. schemas];
+        var documents = options.Documents.Select(document => (DocumentNode.Schema, document.Name));
+        List<(string, string)> capturable = [.. capturedNames, .. schemas, .. documents];
         var accepted = new List<string>();
 
         var sourcePatterns = checksSource ? options.Source.Tables : [];
@@ -48,7 +49,7 @@ internal static class PatternCheck
         {
             accepted.AddRange(patterns.Select(pattern => $"{setting}: {pattern}"));
             var filter = new TableFilter(patterns);
-            foreach (var pattern in filter.UnmatchedExclusions(all))
+            foreach (var pattern in filter.UnmatchedExclusions(all.Concat(documents)))
                 warnings.Once($"{pattern} is excluded in {setting}, and there is no such table. Names match by exact case.");
             foreach (var pattern in filter.Unmatched(tables))
             {

@@ -93,6 +93,7 @@ internal sealed class Session(
 
         await owner.MarkAsync(source.Identity.SystemId, source.Identity.Epoch, cancellationToken);
         await jobs.Tracker.LookAsync(cancellationToken);
+        await jobs.Documents.LookAsync(cancellationToken);
         if (_source.Snapshot == SnapshotMode.Always && !_hasPlannedSnapshot)
             PlanSnapshot();
         await checkpointer.SaveAsync();
@@ -201,7 +202,11 @@ internal sealed class Session(
         // An enum's label is noticed only when a sink writes it, and it may call for a repair. So the sinks must have
         // written everything before it makes sense to ask whether any repair is left.
         var areLabelsSeen = !state.Catalog.Types.HasEnums || options.Sinks.All(sink => HasFinishedWriting(sink.Name));
-        return areLabelsSeen && jobs.Tracker.IsCurrent && !jobs.Requests.HasEvents && sinks.AreInStep(target);
+        var isPlanned = jobs.Tracker.IsCurrent && jobs.Documents.IsCurrent;
+
+        // In the same way, a change may turn into a job for many documents only when a sink comes to write it.
+        var areJobsKnown = options.Sinks.All(sink => !sink.MayTakeDocuments || HasFinishedWriting(sink.Name));
+        return areLabelsSeen && isPlanned && areJobsKnown && !jobs.Requests.HasEvents && sinks.AreInStep(target);
 
         bool HasFinishedWriting(string sink) => sinks.HasStopped(sink) || checkpointer.AcknowledgedBy(sink).Last.Lsn >= target;
     }

@@ -126,6 +126,9 @@ internal sealed class SourceSetup(
         }
 
         await PatternCheck.RunAsync(options, state.Backfills, warnings, database, captured, checksSource, cancellationToken);
+        foreach (var document in options.Documents)
+            await DocumentCheck.PlanAsync(document, options.Sinks, database, captured, state.Catalog, cancellationToken);
+
         var particular = options.Sinks
             .Where(sink => sink.RequiresKey || sink.WhyRefused is not null || sink.Rules.Tables.Count > 0)
             .ToList();

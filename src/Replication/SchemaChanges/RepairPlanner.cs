@@ -47,6 +47,8 @@ internal sealed class RepairPlanner(
             else if (table.MayHaveHadRows && !preexisting.Contains(table.After.Oid))
                 NoteLateStart(table.After, addedByPoll.Contains(table.After.Oid), at);
             evidence.Expect(table, at);
+            if (options.Documents.Count > 0 && table is { Before: not null, Changes.Count: > 0 })
+                state.Backfills.Documents.StaleTables.Add(table.After.Oid);
         }
 
         var sinksByTable = arrivals

@@ -48,6 +48,12 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
     /// <summary>The destination's bookmark before this batch.</summary>
     internal Bookmark? Earlier { get; set; }
 
+    /// <summary>
+    /// If the sink was given documents in place of some of these changes, a bookmark of all that it was given. Its position is the
+    /// default if that was nothing.
+    /// </summary>
+    internal Bookmark? Substitute { get; set; }
+
     internal Lease Lease => _origin.Lease;
 
     /// <summary>How many slices of the sink's queue the batch covers. They leave the queue when it is acknowledged.</summary>
@@ -104,7 +110,7 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
     internal Bookmark Following(Bookmark earlier)
     {
         ObjectDisposedException.ThrowIf(_changes.Count != Count, this);
-        return earlier.After(_changes.Span) with { History = _origin.History };
+        return (Substitute is { } given ? earlier.Then(given) : earlier.After(_changes.Span)) with { History = _origin.History };
     }
 
     /// <summary>Copies the changes to one new buffer, so that they stay valid after the batch is acknowledged.</summary>

@@ -106,7 +106,15 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
 
     internal TableFilter? Filter => _filter;
 
-    internal bool Lists(Table table) => _filter?.Matches(table.Schema, table.Name, table.KnownNames) ?? true;
+    /// <summary>Whether a pattern names the schema of the joined documents. No wildcard for schemas includes them.</summary>
+    internal bool MayTakeDocuments => Tables?.Any(IsForDocuments) == true;
+
+    internal bool ListsDocument(string name) =>
+        MayTakeDocuments
+        && new TableFilter(Tables!.Where(pattern => IsForDocuments(pattern) || pattern.StartsWith('!'))).Matches(DocumentNode.Schema, name);
+
+    internal bool Lists(Table table) =>
+        table.IsDocument ? ListsDocument(table.Name) : _filter?.Matches(table.Schema, table.Name, table.KnownNames) ?? true;
 
     internal bool Lists(PublishedTable table, TableCatalog catalog) =>
         _filter?.Matches(table.Schema, table.Name, catalog.NamesOf(table.Oid)) ?? true;
@@ -182,6 +190,8 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
 
         string Invalid(string problem) => $"The sink \"{name}\" {problem}.";
     }
+
+    private static bool IsForDocuments(string pattern) => pattern.StartsWith($"{DocumentNode.Schema}.", StringComparison.Ordinal);
 
     /// <summary>
     /// Says why a table's names cannot be written. A sink with dead letters takes such a table anyway, and keeps each of its

@@ -31,6 +31,7 @@ internal sealed class BackfillState
         Horizon = saved.Horizon;
         Names = new SinkTables(saved);
         Evidence = new StreamEvidence(saved);
+        Documents = new DocumentState(saved);
     }
 
     /// <summary>Raised when there is something to save.</summary>
@@ -49,6 +50,9 @@ internal sealed class BackfillState
 
     /// <summary>What the stream has shown of the tables. Use it only inside <see cref="Locked"/> or <see cref="Update"/>.</summary>
     public StreamEvidence Evidence { get; private set; }
+
+    /// <summary>The joined documents of each sink. Use it only inside <see cref="Locked"/> or <see cref="Update"/>.</summary>
+    public DocumentState Documents { get; }
 
     public string[] Patterns { get; private set; }
 
@@ -70,14 +74,15 @@ internal sealed class BackfillState
     /// </summary>
     public bool IsIdleFor(string sink, Lsn upTo) => Locked(() =>
     {
-        if (_resyncs.ContainsKey(sink) || Names.HasEventsFor(sink))
+        if (_resyncs.ContainsKey(sink) || Names.HasEventsFor(sink) || Documents.HasJobsFor(sink))
             return false;
         return !All.Any(backfill => backfill.Sink == sink && !IsRereadOfLaterChanges(backfill));
 
         bool IsRereadOfLaterChanges(Backfill backfill) => backfill.Sent.IsReread() && backfill.Rereads?.EarliestNeeded > upTo;
     });
 
-    public bool HasCopiesFor(string sink) => Locked(() => All.Any(backfill => backfill.Sink == sink && !backfill.Sent.IsReread()));
+    public bool HasCopiesFor(string sink) => Locked(() =>
+        Documents.HasJobsFor(sink) || All.Any(backfill => backfill.Sink == sink && !backfill.Sent.IsReread()));
 
     public ResyncJob? ResyncOf(string sink) => Locked(() => _resyncs.GetValueOrDefault(sink));
 
@@ -141,7 +146,7 @@ internal sealed class BackfillState
             FirstNewOid = FirstNewOid,
             Horizon = Horizon,
         };
-        return Evidence.AddTo(Names.AddTo(saved));
+        return Documents.AddTo(Evidence.AddTo(Names.AddTo(saved)));
     });
 
     /// <summary>Runs several steps as one, so that no save comes between them.</summary>
@@ -177,6 +182,7 @@ internal sealed class BackfillState
     public void Keep(IEnumerable<string> sinks) => Update(() =>
     {
         var kept = sinks.ToHashSet();
+        Documents.Keep(kept);
         var dropped = Names.Sinks
             .Union(_resyncs.Keys)
             .Except(kept)

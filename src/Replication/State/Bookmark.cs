@@ -83,4 +83,12 @@ public sealed record Bookmark(History History, Position Last)
 
         return this with { Last = last };
     }
+
+    /// <summary>Like <see cref="After"/>, for changes that were summed up as a bookmark from the start.</summary>
+    internal Bookmark Then(Bookmark later)
+    {
+        if (later.Last == default || (later.Last.Sequence == 0 && later.Last <= Last))
+            return this;
+        return later.CommitLsn == default ? this with { Last = later.Last } : later with { History = History, Begun = Begun };
+    }
 }

@@ -1,5 +1,6 @@
 using System.Collections.Concurrent;
 using CdcService.Replication.Catalog;
+using CdcService.Replication.Joins;
 using CdcService.Replication.Storage;
 
 namespace CdcService.Replication.State;
@@ -28,6 +29,9 @@ internal sealed class PipelineState
     public ConcurrentDictionary<string, SinkRecord> Records { get; } = new();
 
     public TableCatalog Catalog { get; private set; } = new(new TypeCatalog([]), []);
+
+    /// <summary>The plans of the joined documents. They are made anew in each run, and not saved.</summary>
+    public DocumentSet Documents { get; } = new();
 
     public BackfillState Backfills { get; private set; } = new(SavedBackfillState.Empty);
 

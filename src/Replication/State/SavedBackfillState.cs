@@ -75,16 +75,32 @@ internal sealed record SavedBackfillState(
 
     public Dictionary<uint, bool>? Written { get; init; }
 
+    /// <summary>For each sink, the joined documents that it has, by their names.</summary>
+    public Dictionary<string, Dictionary<string, SavedDocument>>? Documents { get; init; }
+
+    /// <summary>See <see cref="DocumentState.StaleTables"/>.</summary>
+    public uint[]? StaleTables { get; init; }
+
     public static PatchedDocument<SavedBackfillState> In(StateStore store) =>
         new(store, Name, StateJson.Default.SavedBackfillState, FromVersion1);
 
     /// <summary>The backfill state after a gap. Whatever the sinks have counts as stale, and each pattern must match anew.</summary>
     public SavedBackfillState StartingOver()
     {
-        return Empty with { Followed = Followed.ToDictionary(sink => sink.Key, sink => AllStale(sink.Value)) };
+        return Empty with
+        {
+            Followed = Followed.ToDictionary(sink => sink.Key, sink => AllStale(sink.Value)),
+            Documents = Documents?.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary(each => each.Key, _ => StaleDocument())),
+        };
+
+        static SavedDocument StaleDocument() => new(Signature: "", Jobs: []);
 
         static Dictionary<string, uint> AllStale(Dictionary<string, uint> tables) => tables.ToDictionary(table => table.Key, _ => 0u);
     }
+
+    /// <summary>The names of the documents that a sink is still owed some of.</summary>
+    public IEnumerable<string> DocumentsOwedTo(string sink) =>
+        (Documents?.GetValueOrDefault(sink) ?? []).Where(document => document.Value.Jobs.Length > 0).Select(document => document.Key);
 
     /// <summary>Each table name whose rows are wrong in some sink until an operator acts, with the cause and the fix.</summary>
     public Dictionary<string, string> AllDue()

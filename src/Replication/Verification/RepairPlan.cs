@@ -19,7 +19,7 @@ internal static class RepairPlan
         foreach (var table in tables.Where(table => table.Skipped is null))
         {
             var name = new TableName(table.Table.Schema, table.Table.Name);
-            if (table.Source?.QuotedName() is not { } quoted)
+            if (table.QuotedName is not { } quoted)
             {
                 // Only the sink has this table, so all its rows are removed.
                 if (table.ToRemove.Count > 0)

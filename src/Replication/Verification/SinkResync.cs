@@ -2,6 +2,7 @@ using CdcService.Replication.Catalog;
 using CdcService.Replication.Connections;
 using CdcService.Replication.Delivery;
 using CdcService.Replication.Errors;
+using CdcService.Replication.Joins;
 using CdcService.Replication.Monitoring;
 using CdcService.Replication.Requests;
 using CdcService.Replication.State;
@@ -73,7 +74,7 @@ internal sealed class SinkResync(
             if (job.Tables is not null)
                 await RemoveStaleRowsAsync(sink, job, cancellationToken);
             else if (sink.Reader is null)
-                Resend(sink, TablesOf(sink), "It cannot be read back.", isDue: false);
+                ResendAll(sink, "It cannot be read back.", isDue: false);
             else
                 await CompareAndRepairAsync(sink, job, cancellationToken);
             Backfills.EndResync(sink.Name, job);
@@ -129,7 +130,7 @@ internal sealed class SinkResync(
         }
         catch (CdcException e) when (e is not (GapException or LeaseLostException))
         {
-            Resend(sink, TablesOf(sink), $"It could not be compared. {e.Message}", isDue: true);
+            ResendAll(sink, $"It could not be compared. {e.Message}", isDue: true);
             return;
         }
 
@@ -139,6 +140,10 @@ internal sealed class SinkResync(
             if (table is { Skipped: { } why, Source: { } skipped })
             {
                 Resend(sink, [skipped], why, isDue: sink.Rules.WhyNotAMirror(table.Unruled) is null);
+            }
+            else if (table is { Skipped: { } cause, Document: { } plan })
+            {
+                Resend(sink, plan, cause);
             }
             else if (table.KeepsExtraRows)
             {
@@ -223,6 +228,21 @@ internal sealed class SinkResync(
 
     private List<PublishedTable> TablesOf(SinkRegistration sink) =>
         [.. Backfills.Tables.Values.Where(table => sink.Takes(table, state.Catalog))];
+
+    private void ResendAll(SinkRegistration sink, string why, bool isDue)
+    {
+        Resend(sink, TablesOf(sink), why, isDue);
+        foreach (var plan in state.Documents.Plans.Where(plan => sink.ListsDocument(plan.Name)))
+            Resend(sink, plan, why);
+    }
+
+    private void Resend(SinkRegistration sink, DocumentPlan plan, string why)
+    {
+        Backfills.Update(() => Backfills.Documents.Add(sink.Name, plan.Name, new DocumentJob()));
+        logger.Notice(
+            $"The sink \"{sink.Name}\" is sent all of {plan.Table} again, and is not told of roots that were deleted meanwhile. {why} "
+            + $"To empty it and send it anew: cdc backfill --truncate {plan.Table}");
+    }
 
     private void Resend(SinkRegistration sink, List<PublishedTable> tables, string why, bool isDue)
     {

@@ -2,6 +2,7 @@ using System.Text.Json;
 using CdcService.Replication.Connections;
 using CdcService.Replication.Copying;
 using CdcService.Replication.Events;
+using CdcService.Replication.Joins;
 using CdcService.Replication.Primitives;
 using CdcService.Replication.ReadBack;
 using CdcService.Shared;
@@ -60,6 +61,23 @@ internal sealed class SourceObserver(
         catch (PostgresException e) when (ErrorPolicy.IsLockConflict(e) || !ErrorPolicy.IsTransient(e))
         {
             table.Skipped = ReadAccess.Explain(source, database.Server.Role, e);
+        }
+    }
+
+    /// <summary>Records every document, in pages of roots that are each read by themselves.</summary>
+    public async Task ScanDocumentsAsync(
+        SourceDatabase database, ComparedTable table, int rowsPerSecond, CancellationToken cancellationToken)
+    {
+        const int PageSize = 1000;
+        var plan = table.Document!;
+        var rate = new RateLimit(rowsPerSecond);
+        string? after = null;
+        while (await DocumentReader.KeysAsync(database, plan, plan.Sql.Shown(), after, PageSize, cancellationToken) is [.., var last] keys)
+        {
+            var condition = plan.Sql.Above(plan.Root, keys);
+            await DocumentReader.RenderAsync(database, plan, condition, rows => AddAll(table, rows), cancellationToken);
+            await rate.PayAsync(keys.Count, cancellationToken);
+            after = last;
         }
     }
 

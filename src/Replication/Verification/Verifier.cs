@@ -58,9 +58,12 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         var tables = sources
             .Select((published, index) => Describe(index, published, before.Catalog.Describe(published)))
             .ToList();
+        if (Only is null)
+            await ComparedDocuments.AddAsync(options, sink, database, publications, before, tables, cancellationToken);
         var writers = new OpenWriters();
         await writers.FindCommittingAsync(database, hasEarlierRun: true, cancellationToken);
-        await writers.WaitForAsync(database, sources, cancellationToken);
+        var joined = before.Documents.Plans.SelectMany(plan => plan.Nodes, (_, node) => node.Source);
+        await writers.WaitForAsync(database, [.. sources, .. joined], cancellationToken);
 
         using var observations = new ObservationLog(_space);
         var backfillState = before.Backfills.ToSaved();
@@ -76,7 +79,8 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         using (database.Waits.Begin(wait))
         {
             var stream = client.Start(copy, publications.Names, start.Resume, streaming: false);
-            await ReadInFlightAsync(database, stream, before.Catalog, start, end, new RuledSink(source, sink.Rules), cancellationToken);
+            var documents = new SinkDocuments(sink, before.Documents, (plan, _) => ComparedDocuments.SkipChanging(tables, plan));
+            await ReadInFlightAsync(database, stream, before.Catalog, start, end, source, documents, cancellationToken);
         }
 
         await using var store = options.OpenStateToRead();
@@ -84,13 +88,14 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         var now = listed.FindAll(table => sink.Takes(table, before.Catalog) || !backfillState.Tables.ContainsKey(table.Oid));
         var backfillStateNow = await SavedBackfillState.In(store).LoadAsync() ?? backfillState;
         SkipUnsettled(contents.Tables, backfillState, backfillStateNow, now);
+        ComparedDocuments.SkipUnsettled(sink.Name, tables, backfillState, backfillStateNow);
         foreach (var table in contents.Tables)
             table.MayBeShared |= MayBeShared && !reader.OwnsDestination;
         foreach (var group in observations.Groups())
             RowComparer.Compare(group, contents.Tables, report);
 
         // A table that only the sink has is reported only if it still has rows.
-        tables = contents.Tables.FindAll(table => table.Source is not null || table.Differences.Sum() > 0);
+        tables = contents.Tables.FindAll(table => table.QuotedName is not null || table.Differences.Sum() > 0);
         var damages = await RepairPlan.OfAsync(database, tables, source, cancellationToken);
         return new SinkComparison(tables, damages, end);
     }
@@ -120,7 +125,13 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         async Task ScanSourceAsync(CancellationToken token)
         {
             foreach (var table in tables.Where(table => table.Skipped is null))
-                await source.ScanAsync(database, table, options.Source.SnapshotRowsPerSecond, token);
+            {
+                var rate = options.Source.SnapshotRowsPerSecond;
+                if (table.Document is null)
+                    await source.ScanAsync(database, table, rate, token);
+                else
+                    await source.ScanDocumentsAsync(database, table, rate, token);
+            }
         }
     }
 
@@ -161,7 +172,7 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
     }
 
     /// <summary>
-    /// Gives <paramref name="changes"/> what the sink would be sent from its checkpoint up to <paramref name="mark"/>,
+    /// Gives <paramref name="observer"/> what the sink would be sent from its checkpoint up to <paramref name="mark"/>,
     /// through a delivery path of its own.
     /// </summary>
     private async Task ReadInFlightAsync(
@@ -170,12 +181,17 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         TableCatalog catalog,
         Checkpoint checkpoint,
         Lsn mark,
-        ISink changes,
+        SourceObserver observer,
+        SinkDocuments documents,
         CancellationToken cancellationToken)
     {
+        ISink changes = new RuledSink(observer, sink.Rules);
+        if (documents.Plans.Count > 0)
+            changes = new DocumentSink(changes, documents, options.Source, database.Waits, held: default);
         var recorder = new SinkRegistration(sink.Name, _ => new ValueTask<ISink>(changes));
         using var queue = new SinkQueue(sink);
-        var dispatcher = new Dispatcher([new Route(sink, queue, checkpoint)], TimeSpan.Zero, (_, _) => { });
+        var route = new Route(sink, queue, checkpoint) { Documents = documents };
+        var dispatcher = new Dispatcher([route], TimeSpan.Zero, (_, _) => { });
         using var assembler = new TransactionAssembler(_space, dispatcher.Restart().Last);
         using var filler = new BufferFiller(database, options.Source.Slot, catalog, dispatcher, sent: null, checkpoint.Resume);
         var monitor = new SinkMonitor(sink.Name, metrics: null);
@@ -199,7 +215,7 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         var current = now.ToDictionary(table => table.Oid);
         var jobs = before.Jobs.GetValueOrDefault(sink.Name) ?? [];
         var copying = jobs.Values.Select(job => job.Table).ToHashSet();
-        foreach (var table in tables)
+        foreach (var table in tables.Where(table => table.Document is null))
         {
             if (table.Source is not { } source)
             {

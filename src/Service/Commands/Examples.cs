@@ -16,6 +16,7 @@ internal sealed class Examples(HelpAction help) : SynchronousCommandLineAction
         "run",
         "run --until-caught-up --config /etc/cdc/cdc.json",
         "status --json",
+        "documents show catalog 42",
         "backfill orders --sink index --where 'id > 1000'",
         "verify --sink index --repair",
         "audit verify",

@@ -83,6 +83,9 @@ internal static class ConfigFile
             "level", "debug adds a trace of message kinds and LSNs.", ["debug", "information", "warning", "error"], "information");
         var format = log.Choice<LogFormat>("format", "auto is text on a terminal, and JSON otherwise.");
 
+        foreach (var document in root.Sections("documents"))
+            options.Documents.Add(DocumentConfig.Read(document));
+
         var plugins = ReadPlugins(root);
         var entries = root.Sections("sinks");
         var sinks = new SinkConfig(options, plugins, entries.Count, logger);

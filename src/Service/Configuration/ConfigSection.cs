@@ -97,16 +97,23 @@ internal sealed partial class ConfigSection : SettingsSection
 
     public override ConfigSection Section(string key) => Adopt(new Setting(key, SettingKind.Child), hasUserKeys: false);
 
-    public override IReadOnlyList<ConfigSection> Sections(string key)
+    public override IReadOnlyList<ConfigSection> Sections(string key) => Sections(new Setting(key, SettingKind.Children));
+
+    /// <summary>A list of objects that have the same settings as this one.</summary>
+    public IReadOnlyList<ConfigSection> SectionsLikeThis(string key, string meaning) =>
+        Sections(new Setting(key, SettingKind.Tree, meaning));
+
+    private List<ConfigSection> Sections(Setting setting)
     {
-        var list = Declare(new Setting(key, SettingKind.Children));
+        var key = setting.Key;
+        var list = Declare(setting);
         if (list is { Items: null })
             Problem(key, "must be a list, in square brackets");
         var sections = Declared[key].Sections;
         if (sections.Count == 0)
         {
             var items = list?.Items ?? [];
-            if (list?.Items is null && _reading.DeclaresAll)
+            if (list?.Items is null && _reading.DeclaresAll && setting.Kind == SettingKind.Children)
                 items = [new Node(_origin) { Members = [] }];
             for (var index = 0; index < items.Count; index++)
                 sections.Add(new ConfigSection(items[index], $"{PathOf(key)}[{index}]", _origin, _reading));

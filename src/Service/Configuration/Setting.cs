@@ -19,6 +19,9 @@ internal enum SettingKind
 
     /// <summary>A list of such objects.</summary>
     Children,
+
+    /// <summary>A list of objects like the one that has it.</summary>
+    Tree,
 }
 
 /// <summary>A key that was declared by being read. The JSON Schema and the manual's tables are made from these.</summary>

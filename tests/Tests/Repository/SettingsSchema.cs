@@ -49,6 +49,7 @@ internal static partial class SettingsSchema
             SettingKind.Choice => new() { ["enum"] = ArrayOf(setting.Choices) },
             SettingKind.Choices => ListOf(new() { ["enum"] = ArrayOf(setting.Choices) }),
             SettingKind.Map => new() { ["type"] = "object" },
+            SettingKind.Tree => new() { ["type"] = "array", ["items"] = new JsonObject { ["$ref"] = "#/properties/documents/items" } },
             SettingKind.Child => ObjectOf(setting.Sections[0]),
             _ => new() { ["type"] = "array", ["items"] = setting.Key == "sinks" ? Sinks(setting.Sections) : ObjectOf(setting.Sections[0]) },
         };

@@ -18,7 +18,7 @@ public sealed class ImportTests
             @"{'source':{'connection':'host=h dbname=d','slot':'debezium','publication':'dbz_publication','tables':['*.*'],"
             + "'publishViaPartitionRoot':false,'failover':false,'snapshot':'newSlot','autoBackfill':false},"
             + @"'sinks':[{'name':'kafka','type':'kafka','bootstrapServers':'localhost:9092','excludeTables':['/.*\\.spatial_ref_sys/'],"
-            + "'format':'debezium','debezium':{'prefix':'p','schemas':true,'keySchemas':true}}]}",
+            + "'format':'debezium','debezium':{'prefix':'p','domainArrays':false,'schemas':true,'keySchemas':true}}]}",
             imported.Text);
         Assert.Contains("guess: The connector names no value.converter", imported.Report);
         Assert.Contains("guess: The brokers", imported.Report);

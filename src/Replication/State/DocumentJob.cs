@@ -1,0 +1,34 @@
+namespace CdcService.Replication.State;
+
+/// <summary>Documents that must be sent to a sink, in the order of their keys. The default is all of them.</summary>
+/// <param name="Node">The index of the node that <paramref name="Links"/> belong to.</param>
+/// <param name="Links">Only the documents that these lead to. For the root, they are keys, which may have no document.</param>
+/// <param name="Where">Only those whose roots meet this SQL condition.</param>
+/// <param name="Clears">Whether a truncate event must still go first.</param>
+/// <param name="IsFirst">Whether the sink has none of them, so that it need not be told which do not exist.</param>
+internal sealed record DocumentJob(int Node = 0, string[]? Links = null, string? Where = null, bool Clears = false, bool IsFirst = false)
+{
+    public long Id { get; init; }
+
+    /// <summary>Whether some of its keys may have been read. A later change then needs a job of its own.</summary>
+    public bool HasBegun { get; init; }
+
+    /// <summary>The last key that the sink has acknowledged.</summary>
+    public string? After { get; init; }
+
+    public bool IsByKey() => Node == 0 && Links is not null;
+
+    public bool Covers(DocumentJob other)
+    {
+        if (HasBegun || other.Clears || IsFirst)
+            return false;
+        if (Links is null && Where is null)
+            return !other.IsByKey();
+        return (Node, Where) == (other.Node, other.Where) && Links is not null && other.Links?.Except(Links).Any() == false;
+    }
+}
+
+/// <summary>What a sink has of one document.</summary>
+/// <param name="Signature">That of the plan which its documents come from. Empty if they may be from any.</param>
+/// <param name="Jobs">What it still lacks.</param>
+internal sealed record SavedDocument(string Signature, DocumentJob[] Jobs);

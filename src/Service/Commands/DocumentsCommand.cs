@@ -1,0 +1,23 @@
+using System.CommandLine;
+using CdcService.Replication;
+
+namespace CdcService.Commands;
+
+internal static class DocumentsCommand
+{
+    public static Command Create()
+    {
+        var name = new Argument<string>("NAME") { Description = "The document's name." };
+        var key = new Argument<string[]>("KEY") { Description = "A value for each column of its key.", Arity = ArgumentArity.OneOrMore };
+        var show = new Command("show", "Print one document, as it is now.") { name, key };
+        show.SetAction(async (parsed, options, logger) =>
+        {
+            var admin = new PipelineAdmin(options, logger);
+            var json = await admin.RenderDocumentAsync(parsed.GetRequiredValue(name), parsed.GetRequiredValue(key))
+                ?? throw new CdcException(CdcErrorKind.Failure, "There is no such document: no row has that key and meets its where.");
+            CommandLine.Say(json);
+            return ExitCode.Success;
+        });
+        return new Command("documents", "Look at the documents that are joined from several tables.") { show };
+    }
+}
