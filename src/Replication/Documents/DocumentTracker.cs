@@ -98,10 +98,16 @@ internal sealed class DocumentTracker(PipelineOptions options, PipelineState sta
         if (known?.Signature == plan.Signature && !isStale)
             return;
         documents.Of(sink.Name)[plan.Name] = new SavedDocument(plan.Signature, Jobs: []);
-        if (known is null)
+        if (known?.Jobs.Any(job => job.Clears) == true)
+        {
+            documents.Add(sink.Name, plan.Name, new DocumentJob(Clears: true, IsFirst: true));
+            return;
+        }
+
+        if (known is null || known.Signature == SavedDocument.Stale.Signature)
         {
             if (options.Source.Snapshot != SnapshotMode.Never && !sink.Rules.Skips(Operation.Read, plan.Table))
-                documents.Add(sink.Name, plan.Name, new DocumentJob(IsFirst: true));
+                documents.Add(sink.Name, plan.Name, new DocumentJob(Clears: known is not null, IsFirst: true));
             return;
         }
 

@@ -69,9 +69,6 @@ internal sealed class BackfillRequests(
         {
             if (documents.TryGetValue(quotedName, out var document))
             {
-                // A new plan replaces a document's jobs, so the request waits until there is one.
-                if (state.Documents.Find(document.Name) is null && options.Sinks.Any(sink => sink.ListsDocument(document.Name)))
-                    return;
                 AddDocumentJobs(document.Name, request);
                 continue;
             }

@@ -117,6 +117,13 @@ internal sealed class Session(
                     .Where(sink => !sink.Rules.Skips(Operation.Read, table: null) && !planned.Contains((sink.Name, table.Oid)));
                 backfills.Add(readers.Select(sink => sink.Name), table.Oid, clears: false);
             }
+
+            foreach (var plan in state.Documents.Plans)
+            {
+                var readers = options.Sinks.Where(sink => sink.ListsDocument(plan.Name));
+                foreach (var sink in readers.Where(sink => !sink.Rules.Skips(Operation.Read, plan.Table)))
+                    backfills.Documents.Add(sink.Name, plan.Name, new DocumentJob(IsFirst: true));
+            }
         });
         _hasPlannedSnapshot = true;
     }

@@ -20,7 +20,7 @@ internal sealed record DocumentJob(int Node = 0, string[]? Links = null, string?
 
     public bool Covers(DocumentJob other)
     {
-        if (HasBegun || other.Clears || IsFirst)
+        if (HasBegun || other.Clears || (IsFirst && !other.IsFirst))
             return false;
         if (Links is null && Where is null)
             return !other.IsByKey();
@@ -31,4 +31,8 @@ internal sealed record DocumentJob(int Node = 0, string[]? Links = null, string?
 /// <summary>What a sink has of one document.</summary>
 /// <param name="Signature">That of the plan which its documents come from. Empty if they may be from any.</param>
 /// <param name="Jobs">What it still lacks.</param>
-internal sealed record SavedDocument(string Signature, DocumentJob[] Jobs);
+internal sealed record SavedDocument(string Signature, DocumentJob[] Jobs)
+{
+    /// <summary>The sink's documents are from before a reset, and must be cleared.</summary>
+    public static SavedDocument Stale => new("stale", []);
+}

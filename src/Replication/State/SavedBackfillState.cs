@@ -90,10 +90,9 @@ internal sealed record SavedBackfillState(
         return Empty with
         {
             Followed = Followed.ToDictionary(sink => sink.Key, sink => AllStale(sink.Value)),
-            Documents = Documents?.ToDictionary(sink => sink.Key, sink => sink.Value.ToDictionary(each => each.Key, _ => StaleDocument())),
+            Documents = Documents?.ToDictionary(
+                sink => sink.Key, sink => sink.Value.ToDictionary(each => each.Key, _ => SavedDocument.Stale)),
         };
-
-        static SavedDocument StaleDocument() => new(Signature: "", Jobs: []);
 
         static Dictionary<string, uint> AllStale(Dictionary<string, uint> tables) => tables.ToDictionary(table => table.Key, _ => 0u);
     }

@@ -176,6 +176,46 @@ public sealed class DocumentChangeTests
     }
 
     [Fact]
+    public async Task Documents_are_right_again_after_a_resync_a_reset_a_deleted_index_and_lost_state()
+    {
+        await using var rig = await Shop.CreateAsync(schema: Shop.Schema + Shop.ManyProducts(4));
+        rig.Options.Sinks.Add(rig.Sqlite());
+        rig.Options.Sinks[1].Tables = ["documents.catalog"];
+        await rig.CatchUpAsync();
+
+        await GapAsync(100);
+        await rig.ResyncAsync();
+        await RequireRightAsync(5);
+
+        await GapAsync(101);
+        await rig.Admin.ResetAsync();
+        await RequireRightAsync(4);
+        Assert.Equal(4, rig.Sink.Documents().Count);
+
+        Array.ForEach(Directory.GetFiles(rig.Cdc.Directory.Root, "search.db*"), File.Delete);
+        await RequireRightAsync(4);
+
+        await GapAsync(102);
+        rig.LoseState();
+        await RequireRightAsync(3);
+
+        async Task GapAsync(int id)
+        {
+            await rig.DropSlotAsync();
+            await rig.Db.ExecuteAsync($"delete from products where id = {id}; update countries set name = 'after {id}'");
+        }
+
+        async Task RequireRightAsync(int count)
+        {
+            await rig.CatchUpAsync();
+            var rows = SqliteIndex.Run(rig.Cdc.Directory["search.db"], "select row from documents").ConvertAll(Shop.Sorted);
+            Assert.Equal(count, rows.Count);
+            Assert.Contains(await rig.ShowAsync("1"), rows);
+            Assert.Contains(await rig.ShowAsync("1"), rig.Sink.Documents());
+        }
+    }
+
+    [Fact]
     public async Task A_refused_document_becomes_one_dead_letter_and_the_others_arrive()
     {
         await using var rig = await Shop.CreateAsync();
