@@ -74,6 +74,27 @@ public sealed class PipelineAdmin
     }
 
     /// <summary>
+    /// Builds a new index beside a sink's live one, verifies it, and puts it in the live one's place. If a reindex is under
+    /// way, this goes on with it.
+    /// </summary>
+    /// <param name="sink">The name of a sink that has a <see cref="SinkRegistration.NewIndexReader"/>.</param>
+    /// <param name="waits">
+    /// Whether to return only when the new index is live, and to run the pipeline if need be. Otherwise the running pipeline
+    /// does the work, or the next run.
+    /// </param>
+    /// <param name="cancellationToken">Cancels the wait. The reindex stays due.</param>
+    public Task ReindexAsync(string sink, bool waits = true, CancellationToken cancellationToken = default)
+    {
+        var operation = new ReindexOperation(_options, SinkNamed(sink), _logger);
+        return ExplainAsync(waits ? operation.RunAsync(cancellationToken) : operation.RequestAsync());
+    }
+
+    /// <summary>Asks for a reindex to be given up, and its new index removed. The running pipeline or the next run does it.</summary>
+    /// <returns>False if there is no reindex to give up.</returns>
+    public Task<bool> CancelReindexAsync(string sink) =>
+        ExplainAsync(new ReindexOperation(_options, SinkNamed(sink), _logger).CancelAsync());
+
+    /// <summary>
     /// Asks for what a sink's dead letters left out to be sent again, with the rows as they are by then. The running pipeline does
     /// it, or the next run.
     /// </summary>

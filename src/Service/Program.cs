@@ -12,6 +12,7 @@ var root = new RootCommand("Change data capture for PostgreSQL.")
     VerifyCommand.Create(),
     AuditCommand.Create(),
     SearchCommand.Create(),
+    ReindexCommand.Create(),
     ReplayCommand.Create(),
     ImportCommand.Create(),
     DebeziumCommand.Create(),

@@ -33,6 +33,12 @@ internal sealed class SinkGuard(
 
     public bool KeepsBookmark { get; private set; }
 
+    /// <summary>The sink that is open now, if it can be reindexed.</summary>
+    public ReindexingSink? Reindexing { get; private set; }
+
+    /// <summary>Wakes the sink's worker.</summary>
+    public required Action Wake { get; init; }
+
     private string Name => registration.Name;
 
     private SinkRecord Record => state.Records[Name];
@@ -44,6 +50,7 @@ internal sealed class SinkGuard(
     public async ValueTask<ISink> OpenAsync(CancellationToken cancellationToken)
     {
         IsChecked = false;
+        Reindexing = null;
         await state.Store.Lease.WaitAsync(cancellationToken);
         return await registration.OpenAsync(cancellationToken);
     }
@@ -61,6 +68,14 @@ internal sealed class SinkGuard(
             CheckedOn = state.LastSaved!.Source.StartedAt,
             AcceptedGap = null,
         });
+
+        if (sink is IReindexSink index && registration.NewIndexReader is not null)
+        {
+            var reindexing = new ReindexingSink(index, registration, source, checkpointer, Wake, logger);
+            await reindexing.OpenAsync(TakenTables(), cancellationToken);
+            Reindexing = reindexing;
+            sink = reindexing;
+        }
 
         var isReopened = _last is not null;
         _last = new ResumingSink(sink, KeepsBookmark ? held : null, skipsCopies: isReopened);
@@ -85,14 +100,16 @@ internal sealed class SinkGuard(
         Destination = KeepsBookmark ? DestinationKnowledge.Stored : record.Destination,
     });
 
+    private List<Table> TakenTables() => state.Backfills.Tables.Values
+        .Select(state.Catalog.Describe)
+        .Where(registration.Takes)
+        .ToList();
+
     /// <summary>Returns the bookmark from which the destination goes on.</summary>
     private async Task<Bookmark?> CompareAsync(IBookmarkSink sink, CancellationToken cancellationToken)
     {
         var record = Record;
-        var tables = state.Backfills.Tables.Values
-            .Select(state.Catalog.Describe)
-            .Where(registration.Takes)
-            .ToList();
+        var tables = TakenTables();
         var found = await sink.ReadBookmarkAsync(record.Held.History, tables, cancellationToken);
         if (found == Bookmark.NotKept)
             return found;

@@ -46,7 +46,11 @@ internal sealed class SinkSet : IDisposable
             var queue = new SinkQueue(sink);
             var watch = monitors[sink.Name];
             watch.Begin(queue, state.LastSaved?.PositionOf(sink.Name), state.LastSaved?.Sinks?.GetValueOrDefault(sink.Name));
-            var guard = new SinkGuard(sink, options.Source, state, checkpointer, _connected.Task, waits, logger);
+            var guard = new SinkGuard(sink, options.Source, state, checkpointer, _connected.Task, waits, logger)
+            {
+                Wake = queue.Ready.Raise,
+            };
+            state.Backfills.Reindexes.Changed += queue.Ready.Raise;
             var worker = new SinkWorker(sink, guard, queue, watch, Acknowledged, logger);
             _sinks.Add((sink, queue, worker, guard));
 
@@ -80,8 +84,8 @@ internal sealed class SinkSet : IDisposable
         : _state.Records.Values.Select(record => record.Held);
 
     /// <summary>
-    /// Whether each sink that has not stopped is checked and on the main stream, and has no copy left to finish for the
-    /// changes up to a position.
+    /// Whether each sink that has not stopped is checked and on the main stream, and has no reindex, and no copy left
+    /// to finish for the changes up to a position.
     /// </summary>
     public bool AreInStep(Lsn upTo)
     {
@@ -90,7 +94,7 @@ internal sealed class SinkSet : IDisposable
             if (route.Queue.IsClosed)
                 continue;
             var isInStep = sink.Guard.IsChecked && _main!.Routes.Contains(route) && _state.Backfills.IsIdleFor(route.Name, upTo);
-            if (!isInStep)
+            if (!isInStep || _state.Backfills.Reindexes.IsBusy(route.Name))
                 return false;
         }
 
@@ -99,6 +103,10 @@ internal sealed class SinkSet : IDisposable
 
     /// <summary>Whether a sink is open and checked, and has not stopped.</summary>
     public bool IsWorking(string name) => _sinks.Exists(sink => sink.Sink.Name == name && sink.Guard.IsChecked && !sink.Queue.IsClosed);
+
+    /// <summary>Returns the open sink of a name, if it can be reindexed.</summary>
+    public ReindexingSink? ReindexingOf(string name) =>
+        _sinks.Find(sink => sink.Sink.Name == name).Guard.Reindexing is { IsClosed: false } open ? open : null;
 
     public bool HasStopped(string name) => _sinks.Exists(sink => sink.Sink.Name == name && sink.Queue.IsClosed);
 

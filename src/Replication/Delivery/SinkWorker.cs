@@ -132,6 +132,8 @@ internal sealed class SinkWorker(
             var ready = queue.Ready.Next;
             if (queue.TakeBatch() is not { } batch)
             {
+                if (guard?.Reindexing is { } reindexing && !await TryTendAsync(reindexing, inFlight, cancellationToken))
+                    return;
                 await ready.WaitAsync(cancellationToken);
                 continue;
             }
@@ -151,6 +153,22 @@ internal sealed class SinkWorker(
                 inFlight.TryWrite(new(batch, Task.FromException(e), span));
                 return;
             }
+        }
+    }
+
+    private static async ValueTask<bool> TryTendAsync(
+        ReindexingSink sink, ChannelWriter<InFlight> inFlight, CancellationToken cancellationToken)
+    {
+        try
+        {
+            await sink.TendAsync(cancellationToken);
+            return true;
+        }
+        catch (Exception e)
+        {
+            // The reader gets the failure once it has had the earlier batches.
+            inFlight.TryComplete(e);
+            return false;
         }
     }
 

@@ -97,6 +97,9 @@ internal static partial class Log
     [LoggerMessage(LogLevel.Information, "The sink {Sink} is level with the source, after {Differences} difference(s) were repaired")]
     public static partial void ResyncEnded(this ILogger logger, string sink, long differences);
 
+    [LoggerMessage(LogLevel.Information, "Reindexing the sink {Sink}: {Step}")]
+    public static partial void Reindex(this ILogger logger, string sink, string step);
+
     [LoggerMessage(LogLevel.Information, "Taking over")]
     public static partial void TakingOver(this ILogger logger);
 

@@ -61,6 +61,9 @@ public sealed record SinkStatus
     /// <summary>Why it is to be compared with the source and repaired. Null if no resync is due.</summary>
     public string? ResyncDue { get; internal init; }
 
+    /// <summary>How far its reindex has come, and why there is one. Null if none is under way.</summary>
+    public string? Reindex { get; internal init; }
+
     /// <summary>The tables that it lists but cannot take, each with the reason.</summary>
     public IReadOnlyDictionary<string, string> PassedOver { get; internal init; } = new Dictionary<string, string>();
 

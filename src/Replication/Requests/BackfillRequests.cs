@@ -60,6 +60,9 @@ internal sealed class BackfillRequests(
             return;
         }
 
+        if (request.Reindex is not null)
+            ReindexRequests.Accept(options, state, request, logger);
+
         var backfillState = state.Backfills;
         var tables = backfillState.Tables.Values.ToDictionary(table => table.QuotedName());
         if (!isInStep && !request.Tables.All(tables.ContainsKey))

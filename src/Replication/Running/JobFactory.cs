@@ -61,6 +61,7 @@ internal sealed class JobFactory(
 
         var detached = new DetachedSinks(database, _source.Slot, streams, dispatcher, sinks, monitor, _logger);
         var resync = new SinkResync(options, state, checkpointer, sinks, monitor.Waits, _logger);
+        var reindexes = options.Sinks.Select(sink => new SinkReindex(sink, state, checkpointer, sinks, resync, _logger));
         var tableEvents = new TableEventSender(backfills, sinks, database, dispatcher);
         var heartbeats = new HeartbeatSender(options.Sinks, sinks, database, dispatcher, warnings);
         Func<CancellationToken, Task>[] watchers = [tracker.RunAsync, retention.RunAsync];
@@ -68,6 +69,7 @@ internal sealed class JobFactory(
         [
             .. watchers, requests.SendEventsAsync, backfiller.RunAsync, detached.RunAsync, resync.RunAsync, tableEvents.RunAsync,
             .. heartbeats.Jobs,
+            .. reindexes.Select(reindex => new Func<CancellationToken, Task>(reindex.RunAsync)),
         ];
         return new SessionJobs(tracker, requests, resync, snapshot, watchers, besideStream);
     }

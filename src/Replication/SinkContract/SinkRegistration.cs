@@ -94,6 +94,11 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     public ISinkReader? Reader { get; set; }
 
     /// <summary>
+    /// For an <see cref="IReindexSink"/>: gives the reader of the new index with an id. Null if the sink cannot be reindexed.
+    /// </summary>
+    public Func<long, ISinkReader>? NewIndexReader { get; set; }
+
+    /// <summary>
     /// Durably keeps a change that the sink refuses for good, after which the sink goes on without it. If this is null, such
     /// a change stops the sink instead. The change is valid until the task completes.
     /// </summary>

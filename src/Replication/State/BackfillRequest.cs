@@ -12,6 +12,7 @@ namespace CdcService.Replication.State;
 /// <param name="Keys">Repair only these rows of the one table.</param>
 /// <param name="Message">A logical message to send to the one sink again.</param>
 /// <param name="Removal">Rows to remove from the one sink.</param>
+/// <param name="Reindex">What to do about a reindex of the one sink.</param>
 internal sealed record BackfillRequest(
     int Version,
     string[] Tables,
@@ -20,7 +21,15 @@ internal sealed record BackfillRequest(
     bool Clears,
     string[]? Keys = null,
     MissedMessage? Message = null,
-    Removal? Removal = null);
+    Removal? Removal = null,
+    ReindexOrder? Reindex = null);
+
+/// <summary>The names are part of the stored format.</summary>
+internal enum ReindexOrder
+{
+    Start,
+    Cancel,
+}
 
 internal sealed record MissedMessage(string Prefix, byte[] Content);
 

@@ -31,6 +31,7 @@ internal sealed class BackfillState
         Horizon = saved.Horizon;
         Names = new SinkTables(saved);
         Evidence = new StreamEvidence(saved);
+        Reindexes = new ReindexJobs(this, saved.Reindexes);
     }
 
     /// <summary>Raised when there is something to save.</summary>
@@ -49,6 +50,8 @@ internal sealed class BackfillState
 
     /// <summary>What the stream has shown of the tables. Use it only inside <see cref="Locked"/> or <see cref="Update"/>.</summary>
     public StreamEvidence Evidence { get; private set; }
+
+    public ReindexJobs Reindexes { get; }
 
     public string[] Patterns { get; private set; }
 
@@ -103,6 +106,7 @@ internal sealed class BackfillState
         Keep(bySink.Keys);
         _byTable.Clear();
         _due.Clear();
+        Reindexes.RestartAll();
         SetTables(tables);
         Preexisting = null;
         FirstNewOid = null;
@@ -137,6 +141,7 @@ internal sealed class BackfillState
             Patterns = Patterns,
             LastJobs = _lastJobs.Where(table => _tables.ContainsKey(table.Key)).ToDictionary(),
             Resyncs = _resyncs.ToDictionary(),
+            Reindexes = Reindexes.ToSaved(),
             Preexisting = Preexisting,
             FirstNewOid = FirstNewOid,
             Horizon = Horizon,
@@ -185,6 +190,7 @@ internal sealed class BackfillState
         {
             Names.Forget(sink);
             _resyncs.Remove(sink);
+            Reindexes.Remove(sink);
         }
 
         RemoveAll(backfill => !kept.Contains(backfill.Sink));

@@ -46,6 +46,9 @@ internal sealed record SavedBackfillState(
     /// <summary>The sinks that are to be compared with the source and repaired.</summary>
     public Dictionary<string, ResyncJob>? Resyncs { get; init; }
 
+    /// <summary>Each sink's latest reindex.</summary>
+    public Dictionary<string, ReindexJob>? Reindexes { get; init; }
+
     /// <summary>The tables that were there at the first start, captured or not, and still are.</summary>
     public uint[]? Preexisting { get; init; }
 

@@ -121,6 +121,7 @@ public sealed record PipelineStatus
     private static SinkStatus Complete(SinkStatus sink, SavedBackfillState? backfills) => sink with
     {
         ResyncDue = backfills?.Resyncs?.GetValueOrDefault(sink.Name)?.Cause,
+        Reindex = backfills?.Reindexes?.GetValueOrDefault(sink.Name)?.Describe(),
         PassedOver = backfills?.PassedOver?.GetValueOrDefault(sink.Name) ?? sink.PassedOver,
     };
 }

@@ -24,6 +24,9 @@ internal sealed class SinkResync(
     private const int MostRemovedInPlace = 1_000_000;
     private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(100);
 
+    // A comparison takes a slot, so one for a reindex does not run beside another.
+    private readonly SemaphoreSlim _comparing = new(1);
+
     private BackfillState Backfills => state.Backfills;
 
     /// <summary>
@@ -58,6 +61,23 @@ internal sealed class SinkResync(
             var timeout = due.Count > 0 ? Tick : Timeout.InfiniteTimeSpan;
             await planned.WaitAsync(timeout, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
             cancellationToken.ThrowIfCancellationRequested();
+        }
+    }
+
+    /// <summary>Compares and repairs what another reader than the sink's own finds. Returns null if the sink stops working.</summary>
+    public async Task<SinkComparison?> CompareAndRepairAsync(SinkRegistration sink, ISinkReader reader, CancellationToken cancellationToken)
+    {
+        var job = new ResyncJob(Cause: "");
+        try
+        {
+            return await RepairRounds.RunAsync(
+                await CompareAsync(sink, job, isFirst: true, cancellationToken, reader),
+                repair: damages => RepairRequest.RequestAsync(state.Store, sink.Name, damages),
+                compare: () => CompareAsync(sink, job, isFirst: false, cancellationToken, reader));
+        }
+        catch (SinkNotWorkingException)
+        {
+            return null;
         }
     }
 
@@ -169,9 +189,10 @@ internal sealed class SinkResync(
     /// Waits for the sink's repairs to end, and then compares it with the source. It tries again if DDL or a copy
     /// disturbed a table, and after a failure that may pass.
     /// </summary>
-    private async Task<SinkComparison> CompareAsync(SinkRegistration sink, ResyncJob job, bool isFirst, CancellationToken cancellationToken)
+    private async Task<SinkComparison> CompareAsync(
+        SinkRegistration sink, ResyncJob job, bool isFirst, CancellationToken cancellationToken, ISinkReader? reader = null)
     {
-        var verifier = new Verifier(options, sink, sink.Reader!, logger)
+        var verifier = new Verifier(options, sink, reader ?? sink.Reader!, logger)
         {
             MayBeShared = job.MayBeShared,
             ResendsIncomplete = isFirst,
@@ -181,6 +202,7 @@ internal sealed class SinkResync(
         for (var tries = 1; ; tries++)
         {
             await SettleAsync(sink, cancellationToken);
+            await _comparing.WaitAsync(cancellationToken);
             try
             {
                 var found = await verifier.RunAsync((_, _, _) => { }, cancellationToken);
@@ -193,6 +215,10 @@ internal sealed class SinkResync(
                 if (tries == MostTries)
                     throw error;
                 logger.Notice($"The comparison of the sink \"{sink.Name}\" is tried again. {error.Message}");
+            }
+            finally
+            {
+                _comparing.Release();
             }
 
             await Task.Delay(TimeSpan.FromSeconds(2 * tries), cancellationToken);

@@ -21,6 +21,7 @@ internal sealed class Examples(HelpAction help) : SynchronousCommandLineAction
         "audit verify",
         "audit history orders 7 --at 2026-01-05T09:30:00Z",
         "search blue cups",
+        "reindex --sink index",
         "replay --sink events",
         "import debezium connector.json --bootstrap-servers kafka:9092 > cdc.json",
         "import debezium http://connect:8083 --connector shop --worker connect-distributed.properties > cdc.json",

@@ -40,6 +40,8 @@ internal static class StatusCommand
             CommandLine.Say($"Sink {label} {progress}");
             if (sink.ResyncDue is { } cause)
                 CommandLine.Say($"  It is not yet level with the source. {cause}");
+            if (sink.Reindex is { } reindex)
+                CommandLine.Say($"  {reindex}");
             foreach (var (table, why) in sink.PassedOver)
                 CommandLine.Say($"  It passes over {table}. {why}");
             if (sink.LastError is { } error)

@@ -12,11 +12,8 @@ internal static class SearchDatabase
     // These bytes spell "cdcs". They mark the file, so that someone else's database is never taken for an index.
     private const int ApplicationId = 0x63646373;
 
-    private const string Tables = """
-        create table if not exists documents (
-            id integer primary key, schema_name text not null, table_name text not null, key text not null, row text not null,
-            unique (schema_name, table_name, key));
-        create virtual table if not exists words using fts5 (body, tokenize = 'porter unicode61 remove_diacritics 2');
+    private static readonly string Tables = $"""
+        {IndexTables(prefix: "")}
         create table if not exists position (source integer not null, epoch integer not null, last text not null);
         """;
 
@@ -27,6 +24,14 @@ internal static class SearchDatabase
         pragma application_id = {ApplicationId};
         pragma user_version = {Version};
         commit
+        """;
+
+    /// <summary>The SQL that creates the two tables of an index, whose names begin with a prefix.</summary>
+    public static string IndexTables(string prefix) => $"""
+        create table if not exists {prefix}documents (
+            id integer primary key, schema_name text not null, table_name text not null, key text not null, row text not null,
+            unique (schema_name, table_name, key));
+        create virtual table if not exists {prefix}words using fts5 (body, tokenize = 'porter unicode61 remove_diacritics 2');
         """;
 
     public static SqliteConnection OpenToWrite(string path)

@@ -17,6 +17,9 @@ internal sealed class SearchIndex(string path) : ISinkReader
 {
     public bool OwnsDestination => true;
 
+    /// <summary>Whether <see cref="ReadAsync"/> reads the index that a reindex is building, in place of the live one.</summary>
+    public bool ReadsNewIndex { get; init; }
+
     /// <summary>The rows that have all the words, best first.</summary>
     public List<SearchHit> Search(string words, int limit)
     {
@@ -56,11 +59,16 @@ internal sealed class SearchIndex(string path) : ISinkReader
         if (!File.Exists(path))
             return Task.CompletedTask;
         using var connection = SearchDatabase.OpenToRead(path);
-        if (!connection.IsWhole())
+        var isWhole = ReadsNewIndex ? NewIndex.IsWhole(connection) : connection.IsWhole();
+        if (!isWhole)
             return Task.CompletedTask;
+        var prefix = ReadsNewIndex ? NewIndex.Prefix : "";
         var taken = tables.ToDictionary(table => (table.Schema, table.Name));
         using var command = connection.Command(
-            "select schema_name, table_name, key, cast(row as blob), (select body from words where rowid = id) from documents");
+            $"""
+            select schema_name, table_name, key, cast(row as blob), (select body from {prefix}words where rowid = id)
+            from {prefix}documents
+            """);
         using var rows = command.ExecuteReader();
         while (rows.Read())
         {
@@ -70,7 +78,9 @@ internal sealed class SearchIndex(string path) : ISinkReader
             var key = rows.GetString(2);
             if (!taken.TryGetValue((schema, name), out var table))
             {
-                contents.AddLeftover(schema, name, key);
+                // A swap leaves such a table as it is in the live index.
+                if (!ReadsNewIndex)
+                    contents.AddLeftover(schema, name, key);
             }
             else if (KeyOf(table, key) is { } values)
             {

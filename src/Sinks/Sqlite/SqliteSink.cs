@@ -1,7 +1,5 @@
 using CdcService.Replication;
 using CdcService.Shared;
-using CdcService.Sinks.Formats;
-using CdcService.Sinks.Search;
 using Microsoft.Data.Sqlite;
 
 namespace CdcService.Sinks.Sqlite;
@@ -10,15 +8,16 @@ namespace CdcService.Sinks.Sqlite;
 /// Keeps a full-text index (SQLite FTS5) of rows in a file. A batch and its position are written in one transaction,
 /// so each change is applied once.
 /// </summary>
-internal sealed class SqliteSink : IBookmarkSink
+internal sealed class SqliteSink : IBookmarkSink, IReindexSink
 {
-    private const string OfTable = "schema_name = ?1 and table_name = ?2";
     private const string StoredPosition = "select group_concat(last || ifnull(bookmark, '')) from position";
 
     private readonly string _path;
     private readonly SqliteConnection _connection;
     private readonly FileIdentity? _file;
-    private readonly Dictionary<string, SqliteCommand> _commands = [];
+    private readonly Statements _sql;
+    private readonly DocumentWriter _live;
+    private readonly NewIndex _new;
     private DateTime _writtenAt;
     private object? _position;
 
@@ -28,6 +27,9 @@ internal sealed class SqliteSink : IBookmarkSink
         _path = path;
         _connection = SearchDatabase.OpenToWrite(path);
         _file = FileIdentity.Of(path);
+        _sql = new Statements(_connection);
+        _live = new DocumentWriter(_sql, prefix: "");
+        _new = new NewIndex(_connection, _sql);
         Checkpoint();
     }
 
@@ -35,6 +37,7 @@ internal sealed class SqliteSink : IBookmarkSink
     {
         RequiresKey = true,
         Reader = new SearchIndex(path),
+        NewIndexReader = _ => new SearchIndex(path) { ReadsNewIndex = true },
         Check = token => Task.Run(() => Disk.RequireWritable(path), token),
     };
 
@@ -51,6 +54,32 @@ internal sealed class SqliteSink : IBookmarkSink
     {
         Commit(batch.Where(change => change.Table is not null), batch.Bookmark);
         return new(Acknowledgement.Now);
+    }
+
+    public ValueTask<bool> BeginReindexAsync(long id, CancellationToken cancellationToken)
+    {
+        BeginTransaction();
+        var isNew = _new.Begin(id);
+        CommitTransaction(_position as string);
+        return new(isNew);
+    }
+
+    public ValueTask SwapAsync(IReadOnlyList<Table> tables, CancellationToken cancellationToken)
+    {
+        BeginTransaction();
+        _new.Swap(tables);
+        CommitTransaction(_position as string);
+        return default;
+    }
+
+    public ValueTask EndReindexAsync(CancellationToken cancellationToken)
+    {
+        if (_new.Writer is null && !_new.HasTables)
+            return default;
+        BeginTransaction();
+        _new.Drop();
+        CommitTransaction(_position as string);
+        return default;
     }
 
     public async ValueTask DisposeAsync()
@@ -90,11 +119,27 @@ internal sealed class SqliteSink : IBookmarkSink
         }
     }
 
+    private void Commit(IEnumerable<Change> changes, Bookmark bookmark)
+    {
+        BeginTransaction();
+        foreach (var change in changes)
+        {
+            _live.Apply(change, change.Table!);
+            _new.Writer?.Apply(change, change.Table!);
+        }
+
+        Run("delete from position");
+        Run(
+            "insert into position (source, epoch, last, bookmark) values (?1, ?2, ?3, ?4)",
+            bookmark.History.Source, bookmark.History.Epoch, bookmark.Last.ToString(), bookmark.ToString());
+        CommitTransaction(position: $"{bookmark.Last}{bookmark}");
+    }
+
     /// <summary>
     /// After a failure the sink is disposed, which rolls the transaction back. The sink that replaces it reads the
     /// bookmark again.
     /// </summary>
-    private void Commit(IEnumerable<Change> changes, Bookmark bookmark)
+    private void BeginTransaction()
     {
         if (FileIdentity.Of(_path) != _file || File.GetLastWriteTimeUtc(_path) != _writtenAt)
             throw new IOException($"{_path} was removed, replaced or written to by someone else, so it is checked again");
@@ -103,14 +148,12 @@ internal sealed class SqliteSink : IBookmarkSink
         // This check also stops an instance from writing after another has taken its place.
         if (!Equals(Run(StoredPosition), _position))
             throw new IOException($"the position in {_path} was moved by someone else, so it is checked again");
-        foreach (var change in changes)
-            Apply(change, change.Table!);
-        Run("delete from position");
-        Run(
-            "insert into position (source, epoch, last, bookmark) values (?1, ?2, ?3, ?4)",
-            bookmark.History.Source, bookmark.History.Epoch, bookmark.Last.ToString(), bookmark.ToString());
+    }
+
+    private void CommitTransaction(string? position)
+    {
         Run("commit");
-        Checkpoint(position: $"{bookmark.Last}{bookmark}");
+        Checkpoint(position);
     }
 
     /// <summary>
@@ -124,52 +167,5 @@ internal sealed class SqliteSink : IBookmarkSink
         _position = position ?? Run(StoredPosition);
     }
 
-    private void Apply(Change change, Table table)
-    {
-        if (change.Operation == Operation.Truncate)
-        {
-            Run($"delete from words where rowid in (select id from documents where {OfTable})", table.Schema, table.Name);
-            Run($"delete from documents where {OfTable}", table.Schema, table.Name);
-            return;
-        }
-
-        var key = DocumentKey.Of(DocumentKey.Require(change));
-        var moved = change.OldKey is { } oldKey ? Remove(table, DocumentKey.Of(oldKey), change.HasUnchanged) : null;
-        var replaced = Remove(table, key, change.HasUnchanged);
-        if (change.After is not { } after)
-            return;
-        var row = change.HasUnchanged ? Document.Merge(after, moved, replaced) : JsonText.Of(after);
-        Run(
-            "insert into documents (schema_name, table_name, key, row) values (?1, ?2, ?3, cast(?4 as text))",
-            table.Schema, table.Name, key, row);
-
-        // If someone deleted a document by hand, its words may still be stored under this rowid, so they are replaced.
-        Run("insert or replace into words (rowid, body) values (last_insert_rowid(), ?1)", DocumentWords.Of(row));
-    }
-
-    /// <summary>Removes a document. Returns its row if there was one and <paramref name="wantsRow"/> is set.</summary>
-    private byte[]? Remove(Table table, string key, bool wantsRow)
-    {
-        if (Run($"select id from documents where {OfTable} and key = ?3", table.Schema, table.Name, key) is not long id)
-            return null;
-        var row = wantsRow
-            ? Run("select cast(row as blob) from documents where id = ?1 and json_valid(row) and row like '{%'", id) as byte[]
-            : null;
-        Run("delete from words where rowid = ?1", id);
-        Run("delete from documents where id = ?1", id);
-        return row;
-    }
-
-    private object? Run(string sql, params object[] arguments)
-    {
-        if (!_commands.TryGetValue(sql, out var command))
-        {
-            command = _connection.Command(sql, arguments);
-            _commands[sql] = command;
-        }
-
-        for (var i = 0; i < arguments.Length; i++)
-            command.Parameters[i].Value = arguments[i];
-        return command.ExecuteScalar();
-    }
+    private object? Run(string sql, params object[] arguments) => _sql.Run(sql, arguments);
 }

@@ -1,0 +1,71 @@
+using System.Globalization;
+
+namespace CdcService.Tests;
+
+/// <summary>Cuts one reindex off at each of its points in turn, while the table is written and the index is searched.</summary>
+internal static class ReindexTrial
+{
+    /// <summary>How many rows are never deleted. Their ids begin at 1, and their notes have the word "steady".</summary>
+    public const int SteadyRows = 300;
+
+    public static readonly string Schema = $"""
+        create table items (id int primary key, note text, large text);
+        alter table items alter large set storage external;
+        insert into items select n, 'steady', case when n <= 10 then repeat('large ', 500) end from generate_series(1, {SteadyRows}) n
+        """;
+
+    /// <param name="rig">A pipeline whose sink "index" has caught up.</param>
+    /// <param name="probe">The sink's probe.</param>
+    /// <param name="countSteady">Searches the live index for the steady rows.</param>
+    public static async Task RunAsync(Rig rig, ReindexProbe probe, Func<Task<int>> countSteady)
+    {
+        rig.Options.DrainTimeout = TimeSpan.FromMilliseconds(1);
+        using var stop = new CancellationTokenSource();
+        var counts = new List<int>();
+        var searching = RepeatAsync(async _ => counts.Add(await countSteady()), TimeSpan.FromMilliseconds(25), stop.Token);
+        var writing = RepeatAsync(round => WriteAsync(rig.Db, round), TimeSpan.FromMilliseconds(200), stop.Token);
+        try
+        {
+            await rig.Admin.ReindexAsync("index", waits: false);
+            foreach (var point in ReindexProbe.Points)
+            {
+                var reached = probe.FreezeAt(point);
+                rig.Start();
+                await rig.Until(() => reached.IsCompleted, point);
+                await rig.StopAsync();
+                Assert.NotNull((await rig.StatusAsync()).Sinks[0].Reindex);
+            }
+
+            await rig.CatchUpAsync();
+        }
+        finally
+        {
+            await stop.CancelAsync();
+            await Task.WhenAll(searching, writing);
+        }
+
+        await rig.CatchUpAsync();
+        Assert.Equal([SteadyRows], counts.Distinct());
+        Assert.Equal(1, probe.Swaps);
+        Assert.Null((await rig.StatusAsync()).Sinks[0].Reindex);
+        Assert.Equal(0, rig.Log.Count("refilled"));
+
+        // No repair had to make up for a change that the new index missed. A row in flight with a large value is always sent again.
+        Assert.DoesNotContain(probe.Repaired, id => int.Parse(id, CultureInfo.InvariantCulture) is < 1 or > 10);
+    }
+
+    /// <summary>An update that leaves a large value unchanged, an insert, a change of key and a delete.</summary>
+    private static Task WriteAsync(TestDatabase database, int round) => database.ExecuteAsync($"""
+        update items set note = 'steady {round}' where id = {1 + (round % 20)};
+        insert into items values ({1000 + round}, 'passing');
+        update items set id = -id where id = {1000 + round - 2};
+        delete from items where id = {-(1000 + round - 5)}
+        """);
+
+    private static async Task RepeatAsync(Func<int, Task> action, TimeSpan period, CancellationToken stop)
+    {
+        using var timer = new PeriodicTimer(period);
+        for (var round = 0; await timer.WaitForNextTickAsync(CancellationToken.None) && !stop.IsCancellationRequested; round++)
+            await action(round);
+    }
+}
