@@ -14,7 +14,7 @@ internal sealed class ReindexProbe(SinkRegistration sink)
     /// <summary>Stands in for the sink's own answer to <see cref="IReindexSink.WhyReindexAsync"/>.</summary>
     public Func<Table, string?>? WhyReindex { get; set; }
 
-    /// <summary>The ids of the rows that repairs have sent.</summary>
+    /// <summary>The <see cref="RowKey"/>s of the rows that repairs have sent.</summary>
     public List<string> Repaired { get; } = [];
 
     public int Swaps => _swaps;

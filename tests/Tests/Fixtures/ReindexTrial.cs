@@ -51,7 +51,7 @@ internal static class ReindexTrial
         Assert.Equal(0, rig.Log.Count("refilled"));
 
         // No repair had to make up for a change that the new index missed. A row in flight with a large value is always sent again.
-        Assert.DoesNotContain(probe.Repaired, id => int.Parse(id, CultureInfo.InvariantCulture) is < 1 or > 10);
+        Assert.DoesNotContain(probe.Repaired, id => int.Parse(id[1..], CultureInfo.InvariantCulture) is < 1 or > 10);
     }
 
     /// <summary>An update that leaves a large value unchanged, an insert, a change of key and a delete.</summary>
