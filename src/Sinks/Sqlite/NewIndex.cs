@@ -13,6 +13,9 @@ internal sealed class NewIndex(SqliteConnection connection, Statements sql)
 
     private const string Names = "('new_documents', 'new_words', 'reindex')";
 
+    // This changes whenever another connection commits.
+    private long _dataVersion;
+
     /// <summary>Null unless a reindex has begun and is not swapped.</summary>
     public DocumentWriter? Writer { get; private set; }
 
@@ -25,6 +28,7 @@ internal sealed class NewIndex(SqliteConnection connection, Statements sql)
     public bool Begin(long id)
     {
         Writer = null;
+        _dataVersion = connection.Scalar<long>("pragma data_version");
         connection.Scalar<object>("create table if not exists reindex (id integer not null, swapped integer not null)");
         var swapped = sql.Run("select swapped from reindex where id = ?1", id);
         if (swapped is 1L)
@@ -42,6 +46,9 @@ internal sealed class NewIndex(SqliteConnection connection, Statements sql)
 
     public void Swap(IReadOnlyList<Table> tables)
     {
+        if (connection.Scalar<long>("pragma data_version") != _dataVersion)
+            throw new IOException("another program has written to the file, so the new index must be verified again");
+
         var swapped = tables.Select(table => (table.Schema, table.Name));
         var stored = Pairs("select schema_name, table_name from documents union select schema_name, table_name from new_documents");
         foreach (var (schema, name) in stored.Except(swapped))
