@@ -73,6 +73,7 @@ internal sealed class TypeCatalog(IEnumerable<KeyValuePair<uint, TypeDefinition>
         return new DataType(type.Name, modifier, element, type.Labels)
         {
             OperatorSchema = type.OperatorSchema,
+            IsComposite = type.Kind == TypeKind.Composite,
 
             // Money has no modifier of its own, so the query puts the locale's digits in its place.
             MoneyDigits = type is { Kind: TypeKind.Scalar, Name: "money", Modifier: >= 0 } ? type.Modifier : null,

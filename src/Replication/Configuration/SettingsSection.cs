@@ -73,6 +73,9 @@ public abstract class SettingsSection
     /// </summary>
     public abstract IReadOnlyDictionary<string, string> Map(string key, string meaning, char separator = '_');
 
+    /// <summary>An object of any shape, as JSON text, with the <c>${…}</c> references in its strings filled in.</summary>
+    public abstract string? Json(string key, string meaning);
+
     /// <summary>An object whose <see cref="Keys"/> are of the user's choice, such as the names of columns.</summary>
     public abstract SettingsSection OpenSection(string key, string meaning);
 

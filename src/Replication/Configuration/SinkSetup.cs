@@ -48,6 +48,10 @@ public sealed class SinkSetup
     public AwsPresigner PresignForAws { get; internal init; } =
         (_, _, _, _) => throw new CdcException(CdcErrorKind.Configuration, "This host has no AWS credentials.");
 
+    /// <summary>Signs a request's headers with the same credentials.</summary>
+    public AwsRequestSigner SignForAws { get; internal init; } =
+        (_, _, _, _) => throw new CdcException(CdcErrorKind.Configuration, "This host has no AWS credentials.");
+
     /// <summary>Whether the pipeline has no other sink.</summary>
     public bool IsOnlySink { get; internal init; }
 

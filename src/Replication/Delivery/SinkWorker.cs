@@ -77,6 +77,14 @@ internal sealed class SinkWorker(
         }
     }
 
+    /// <summary>Keeps a change that the sink has set aside itself, while it goes on with its batch.</summary>
+    private async ValueTask SetAsideAsync(Change change, SinkException refusal, CancellationToken cancellationToken)
+    {
+        await registration.DeadLetter!(change, refusal, cancellationToken);
+        monitor.DeadLettered(change.Position);
+        logger.DeadLettered(registration.Name, change.Position, refusal.Message);
+    }
+
     private async Task DeliverAsync(CancellationToken cancellationToken)
     {
         var sink = await (guard?.OpenAsync(cancellationToken) ?? registration.OpenAsync(cancellationToken));
@@ -136,6 +144,8 @@ internal sealed class SinkWorker(
                 continue;
             }
 
+            if (registration.DeadLetter is not null)
+                batch.SetAside = SetAsideAsync;
             var span = monitor.Sending(batch);
             try
             {

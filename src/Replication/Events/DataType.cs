@@ -23,6 +23,14 @@ public sealed class DataType
     /// <summary>An enum's labels in order, as the catalog had them when the table was last described. Otherwise null.</summary>
     public IReadOnlyList<string>? Labels { get; }
 
+    /// <summary>
+    /// For a member of a joined document, the columns of its object, or of each object in its array. Otherwise null.
+    /// </summary>
+    public IReadOnlyList<Column>? Members { get; internal init; }
+
+    /// <summary>Whether it is a composite type, whose JSON is an object.</summary>
+    public bool IsComposite { get; internal init; }
+
     /// <summary>The name of the domain that this is the base type of. Null if the type is no domain.</summary>
     public string? Domain { get; private set; }
 

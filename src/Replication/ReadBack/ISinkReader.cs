@@ -15,6 +15,9 @@ public interface ISinkReader
     /// </summary>
     bool OwnsDestination => false;
 
+    /// <summary>Called before each comparison, for a reader whose <see cref="WriteRow"/> depends on the destination's set-up.</summary>
+    Task PrepareAsync(IReadOnlyList<Table> tables, CancellationToken cancellationToken) => Task.CompletedTask;
+
     /// <summary>Gives <paramref name="contents"/> at least all that was acknowledged for these tables before the call.</summary>
     Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken);
 

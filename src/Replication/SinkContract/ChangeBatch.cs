@@ -48,6 +48,9 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
     /// <summary>The destination's bookmark before this batch.</summary>
     internal Bookmark? Earlier { get; set; }
 
+    /// <summary>Keeps a change, as the sink got it, as a dead letter. Null if the sink has no dead letters.</summary>
+    internal Func<Change, SinkException, CancellationToken, ValueTask>? SetAside { get; set; }
+
     internal Lease Lease => _origin.Lease;
 
     /// <summary>How many slices of the sink's queue the batch covers. They leave the queue when it is acknowledged.</summary>
@@ -97,8 +100,21 @@ public sealed class ChangeBatch : IReadOnlyList<Change>
             throw new IOException("this instance cannot confirm that it still holds the state, so it sends nothing");
     }
 
+    /// <summary>
+    /// Keeps a change that the destination refuses for good as a dead letter, so that the rest of the batch can be acknowledged.
+    /// Throwing the refusal has the same effect, but then the batch is sent again. Make one call at a time.
+    /// </summary>
+    /// <returns>False if the sink has no dead letters. Then throw the refusal.</returns>
+    public async ValueTask<bool> TrySetAsideAsync(Change change, SinkException refusal, CancellationToken cancellationToken)
+    {
+        if (SetAside is null)
+            return false;
+        await SetAside(change, refusal, cancellationToken);
+        return true;
+    }
+
     /// <summary>Makes a batch of other changes, with this one's origin and earlier bookmark.</summary>
-    internal ChangeBatch With(PooledList<Change> changes) => new(changes, 0, _origin) { Earlier = Earlier };
+    internal ChangeBatch With(PooledList<Change> changes) => new(changes, 0, _origin) { Earlier = Earlier, SetAside = SetAside };
 
     /// <summary>The bookmark of a destination that stood at <paramref name="earlier"/> and has taken this batch.</summary>
     internal Bookmark Following(Bookmark earlier)

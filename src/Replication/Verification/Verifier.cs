@@ -67,6 +67,7 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         var source = new SourceObserver(observations, tables, sink.Rules, reader) { ResendsIncomplete = ResendsIncomplete };
         var formerNames = Only is null ? FormerNames(backfillState, sources) : [];
         var contents = new SinkContents(observations, tables, formerNames, reader.OwnsDestination) { IgnoresLeftovers = Only is not null };
+        await reader.PrepareAsync(tables.ConvertAll(table => table.Table), cancellationToken);
         await ScanBothAsync(database, tables, source, contents, cancellationToken);
 
         // A row that waits to be read again holds back the sink's resume position, so starting there counts it as in flight too.

@@ -1,4 +1,5 @@
 using System.Collections.Concurrent;
+using System.Security.Cryptography;
 using Amazon;
 using Amazon.Runtime;
 using Amazon.Runtime.Credentials;
@@ -27,13 +28,36 @@ internal sealed class AwsSigner(string region, AWSCredentials? credentials = nul
         return signer.Presign(service, url, lifetime, DateTime.UtcNow);
     }
 
+    /// <inheritdoc cref="AwsRequestSigner"/>
+    public static void SignNow(string region, string service, HttpRequestMessage request, ReadOnlyMemory<byte> body)
+    {
+        var signer = ByRegion.GetOrAdd(region, name => new AwsSigner(name));
+        signer.Sign(service, request, body, DateTime.UtcNow);
+    }
+
     /// <summary>A URL that proves, for a while, that these credentials asked for a GET of <paramref name="url"/>.</summary>
     /// <exception cref="CdcException">There are no credentials.</exception>
     public string Presign(string service, Uri url, TimeSpan lifetime, DateTime now)
     {
+        var request = new AWSSigningRequest { HttpMethod = HttpMethod.Get, RequestUri = url };
+        return WithCredentials(service, now, parameters => AWSSigV4Signer.Presign(request, parameters, lifetime).Uri.AbsoluteUri);
+    }
+
+    /// <summary>Adds the headers that prove that these credentials made the request.</summary>
+    /// <exception cref="CdcException">There are no credentials.</exception>
+    public void Sign(string service, HttpRequestMessage message, ReadOnlyMemory<byte> body, DateTime now)
+    {
+        var request = new AWSSigningRequest { HttpMethod = message.Method, RequestUri = message.RequestUri };
+        request.Headers["x-amz-content-sha256"] = Convert.ToHexStringLower(SHA256.HashData(body.Span));
+        var signed = WithCredentials(service, now, parameters => AWSSigV4Signer.Sign(request, parameters));
+        foreach (var (name, value) in signed.Headers)
+            message.Headers.TryAddWithoutValidation(name, value);
+    }
+
+    private T WithCredentials<T>(string service, DateTime now, Func<AWSSigV4Parameters, T> sign)
+    {
         try
         {
-            var request = new AWSSigningRequest { HttpMethod = HttpMethod.Get, RequestUri = url };
             var parameters = new AWSSigV4Parameters
             {
                 Credentials = _credentials.Value,
@@ -41,7 +65,7 @@ internal sealed class AwsSigner(string region, AWSCredentials? credentials = nul
                 Service = service,
                 SignedAt = now,
             };
-            return AWSSigV4Signer.Presign(request, parameters, lifetime).Uri.AbsoluteUri;
+            return sign(parameters);
         }
         catch (Exception e) when (e is AmazonClientException or AmazonServiceException or InvalidOperationException)
         {

@@ -1,6 +1,7 @@
 using System.Collections.Concurrent;
 using System.Diagnostics.CodeAnalysis;
 using System.Globalization;
+using System.Text.Json;
 using CdcService.Replication;
 
 namespace CdcService.Configuration;
@@ -119,6 +120,27 @@ internal sealed partial class ConfigSection
             var isVariableName = value.IsFromEnvironment && !written.Any(char.IsLower);
             return isVariableName ? written.ToLowerInvariant().Replace('_', separator) : written;
         }
+    }
+
+    public override string? Json(string key, string meaning)
+    {
+        if (Declare(new Setting(key, SettingKind.Map, meaning)) is not { } root)
+            return null;
+        if (root.Members is not null)
+            return JsonOf(root);
+        Problem(key, "must be an object, in braces");
+        return null;
+
+        string JsonOf(Node node) => node switch
+        {
+            { Members: { } members } => $"{{{string.Join(',', members.Select(member => $"{Quote(member.Key)}:{JsonOf(member.Value)}"))}}}",
+            { Items: { } items } => $"[{string.Join(',', items.Select(JsonOf))}]",
+            { Text: null } => "null",
+            { IsUnquoted: true } => node.Text,
+            _ => Quote(TextOf(key, node) ?? ""),
+        };
+
+        static string Quote(string text) => $"\"{JsonEncodedText.Encode(text)}\"";
     }
 
     /// <summary>

@@ -8,12 +8,15 @@ namespace CdcService.Configuration;
 /// <param name="origin">The place that messages name: a file and a line, or an environment variable.</param>
 internal sealed class Node(string origin)
 {
-    private const int Deepest = 16;
+    private const int Deepest = 32;
 
     public string Origin => origin;
 
     /// <summary>A string's content, or a number's or boolean's text.</summary>
     public string? Text { get; init; }
+
+    /// <summary>Whether the text is a number or a boolean, and was not in quotes.</summary>
+    public bool IsUnquoted { get; init; }
 
     /// <summary>An object's members. This is a list, so that a key which is written twice is kept and can be reported.</summary>
     public List<(string Key, Node Value)>? Members { get; init; }
@@ -74,7 +77,7 @@ internal sealed class Node(string origin)
                 JsonTokenType.StartObject => new Node(origin) { Members = [] },
                 JsonTokenType.StartArray => new Node(origin) { Items = [] },
                 JsonTokenType.String or JsonTokenType.Null => new Node(origin) { Text = at.GetString() },
-                _ => new Node(origin) { Text = Encoding.UTF8.GetString(at.ValueSpan) },
+                _ => new Node(origin) { Text = Encoding.UTF8.GetString(at.ValueSpan), IsUnquoted = true },
             };
             while (node.Items is not null && at.Read() && at.TokenType != JsonTokenType.EndArray)
                 node.Items.Add(Read(ref at, Here(ref at)));

@@ -83,6 +83,7 @@ internal sealed class SinkConfig(PipelineOptions pipeline, List<LoadedPlugin> pl
             Logger = logger,
             IsOnlySink = count == 1,
             PresignForAws = AwsSigner.PresignNow,
+            SignForAws = AwsSigner.SignNow,
         };
 
         // The format of an external plugin is read now. The plugin might not ask for it until its sink is opened, and by then

@@ -1,3 +1,4 @@
+using System.Collections.Immutable;
 using System.Net;
 using System.Text.Json;
 using System.Text.Json.Nodes;
@@ -18,9 +19,11 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
     private const string Definition =
         """{"settings":{"index":{"hidden":true,"number_of_shards":1,"auto_expand_replicas":"0-1"}},"mappings":{"dynamic":false}}""";
 
-    private Dictionary<string, string> _claimed = [];
+    // One batch may claim an index while an earlier one's bookmark is written, so the claims are replaced and never changed.
+    private volatile ImmutableDictionary<string, string> _claimed = [];
+    private ImmutableDictionary<string, string>? _storedClaims;
     private string? _formerId;
-    private bool _isKept, _hasNewClaims;
+    private bool _isKept;
 
     /// <summary>For each index, how many pipelines claim it as it is now. None if the user may not read the claims.</summary>
     public static async Task<Dictionary<string, int>> CountClaimsAsync(
@@ -72,11 +75,11 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         var present = await IndexUuids.OfAsync(client, indexes.Union(claimedBefore.Keys), cancellationToken);
         _claimed = claimedBefore
             .Where(index => IndexUuids.AreAmong(index.Value, present))
-            .ToDictionary();
+            .ToImmutableDictionary();
         var hasLostIndex = indexes.Exists(index => claimedBefore.ContainsKey(index) && !_claimed.ContainsKey(index));
         var unclaimed = indexes.FindAll(index => !_claimed.ContainsKey(index));
         _isKept = true;
-        _hasNewClaims = true;
+        _storedClaims = null;
         if (present.Count > _claimed.Count)
         {
             foreach (var index in unclaimed)
@@ -96,12 +99,21 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
     {
         if (!_isKept)
             return;
-        var known = indexes.FindAll(_claimed.ContainsKey);
-        var present = await IndexUuids.OfAsync(client, known, cancellationToken);
-        if (known.Find(index => !IndexUuids.AreAmong(_claimed[index], present)) is { } replaced)
-            throw new HttpRequestException($"the index {replaced} was deleted or replaced, so it is checked again");
-        foreach (var index in indexes.Except(known))
+        await RequireSameAsync(indexes, cancellationToken);
+        foreach (var index in indexes.Where(index => !_claimed.ContainsKey(index)))
             await ClaimAsync(index, cancellationToken);
+    }
+
+    /// <summary>Throws unless the claimed ones among some names still stand for the same indexes, and for no others.</summary>
+    public async Task RequireSameAsync(List<string> indexes, CancellationToken cancellationToken)
+    {
+        var claimed = _claimed;
+        var known = indexes.FindAll(claimed.ContainsKey);
+        var present = await IndexUuids.OfAsync(client, known, cancellationToken);
+        if (known.Find(index => !IndexUuids.AreAmong(claimed[index], present)) is { } replaced)
+            throw new HttpRequestException($"the index {replaced} was deleted or replaced, so it is checked again");
+        if (!present.SetEquals(known.SelectMany(index => claimed[index].Split(' '))))
+            throw new HttpRequestException("an alias has gained an index, so it is checked again");
     }
 
     public async Task WriteAsync(Bookmark bookmark, CancellationToken cancellationToken)
@@ -109,11 +121,12 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         if (!_isKept)
             return;
         var id = IdOf(bookmark.History);
-        if (_hasNewClaims)
+        var claimed = _claimed;
+        if (claimed != _storedClaims)
         {
             // The indexes are stored as a list. If the server has made the bookmark index itself, with dynamic mapping, an
             // object would give it a field for each name.
-            var indexes = new JsonArray([.. _claimed.Select(index => (JsonNode)$"{index.Key} {index.Value}")]);
+            var indexes = new JsonArray([.. claimed.Select(index => (JsonNode)$"{index.Key} {index.Value}")]);
             var claim = new JsonObject
             {
                 ["version"] = Version,
@@ -123,13 +136,14 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
                 ["indexes"] = indexes,
             };
             await PutAsync($"{id}:indexes", claim, cancellationToken);
-            _hasNewClaims = false;
+            _storedClaims = claimed;
         }
 
         // If the bookmark's document has to be created again, the index was deleted and the claim with it. So the next
         // call writes the claim again.
         var stored = new JsonObject { ["version"] = Version, ["bookmark"] = bookmark.ToString() };
-        _hasNewClaims = await PutAsync(id, stored, cancellationToken);
+        if (await PutAsync(id, stored, cancellationToken))
+            _storedClaims = null;
         if (_formerId is { } former)
         {
             foreach (var document in new[] { $"{former}:indexes", former })
@@ -146,7 +160,7 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
 
     private static async Task<List<Claim>> ClaimsAsync(SearchClient client, CancellationToken cancellationToken)
     {
-        await Indexes.RefreshAsync(client, Name, cancellationToken);
+        await Searches.RefreshAsync(client, Name, cancellationToken);
         using var answer = await client.SendAsync(HttpMethod.Post, $"{Name}/_search", """{"size":10000}""", cancellationToken);
         await Shards.RequireAllAsync(client, answer.RootElement, Name, cancellationToken);
         var hits = answer.RootElement.GetProperty("hits").GetProperty("hits");
@@ -161,20 +175,15 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
     private async Task ClaimAsync(string index, CancellationToken cancellationToken)
     {
         var uuids = await IndexUuids.OfAsync(client, [index], cancellationToken);
-        if (uuids.Count == 0)
-            return;
-        _claimed[index] = string.Join(' ', uuids);
-        _hasNewClaims = true;
+        if (uuids.Count > 0)
+            _claimed = _claimed.SetItem(index, string.Join(' ', uuids));
     }
 
     private async Task<bool> HasDocumentsAsync(IEnumerable<string> indexes, CancellationToken cancellationToken)
     {
-        const string AnyDocument = """{"size":1,"_source":false}""";
         foreach (var index in indexes)
         {
-            await Indexes.RefreshAsync(client, index, cancellationToken);
-            using var answer = await client.SendAsync(HttpMethod.Post, $"{index}/_search", AnyDocument, cancellationToken);
-            if (answer.RootElement.GetProperty("hits").GetProperty("hits").GetArrayLength() > 0)
+            if (await Searches.HasDocumentsAsync(client, index, cancellationToken))
                 return true;
         }
 

@@ -18,12 +18,21 @@ internal static class DocumentIds
 
     public static string Of(Row key) => Of(JsonValues.TextsOf(JsonElement.Parse(JsonText.Of(key))));
 
+    /// <summary>The text of one value of a key. The server takes an empty routing for none, so a space stands for it.</summary>
+    public static string RoutingOf(Row key, string column)
+    {
+        var text = JsonValues.TextOf(JsonElement.Parse(JsonText.Of(key)).GetProperty(column));
+        return text.Length > 0 ? text : " ";
+    }
+
+    /// <summary>The values that a document has in the key's fields.</summary>
+    public static string[] KeyIn(Table table, JsonElement source) =>
+        [.. table.KeyColumns.Select(column => source.TryGetProperty(column.Name, out var value) ? JsonValues.TextOf(value) : "")];
+
     /// <summary>The key that a stored document has. One whose id was not made here gets a key that no row has.</summary>
     public static string[] KeyOf(Table table, string id, JsonElement source)
     {
-        string[] values = id.StartsWith(HashPrefix, StringComparison.Ordinal)
-            ? [.. table.KeyColumns.Select(column => source.TryGetProperty(column.Name, out var value) ? JsonValues.TextOf(value) : "")]
-            : ValuesOf(id);
+        var values = id.StartsWith(HashPrefix, StringComparison.Ordinal) ? KeyIn(table, source) : ValuesOf(id);
         return Of(values) == id ? values : [.. table.KeyColumns.Select(_ => ""), id];
     }
 

@@ -18,10 +18,11 @@ namespace CdcService.Sinks.Elasticsearch;
 
 internal sealed class ElasticsearchPlugin : ISinkPlugin
 {
-    public SinkRegistration Register(SinkSetup setup) => ElasticsearchSink.Register(setup.Name, () => Read(setup.Settings), setup.Logger);
+    public SinkRegistration Register(SinkSetup setup) => ElasticsearchSink.Register(setup.Name, () => Read(setup), setup.Logger);
 
-    private static ElasticsearchSinkOptions Read(SettingsSection settings)
+    private static ElasticsearchSinkOptions Read(SinkSetup setup)
     {
+        var settings = setup.Settings;
         var options = new ElasticsearchSinkOptions { Url = settings.RequiredText("url", "The search server.", "http://localhost:9200") };
         options.Index = settings.Text("index", "A table's index.", options.Index);
         options.Username = settings.Username();
@@ -29,6 +30,20 @@ internal sealed class ElasticsearchPlugin : ISinkPlugin
         options.ApiKey = settings.Text("apiKey", "Elasticsearch's encoded API key.");
         options.CaCertificate = settings.CaCertificate();
         options.Timeout = settings.RequestTimeout(options.Timeout);
+        options.SignRequest = AwsSigning.Read(setup, options.Url);
+        options.Concurrency = settings.Number(
+            "concurrency", "How many bulk requests may be in flight.", options.Concurrency, least: 1, most: 64).Value;
+        foreach (var entry in settings.Sections("indexes"))
+            options.Indexes.Add(ReadIndex(entry));
         return options;
     }
+
+    private static ElasticsearchIndexOptions ReadIndex(SettingsSection entry) => new()
+    {
+        Tables = entry.Tables("tables", "The tables whose indexes the entry applies to, by default all. A later entry wins."),
+        Mappings = entry.Json("mappings", "[Mappings](search.md#mappings-and-settings) that are laid over those of the columns' types."),
+        Settings = entry.Json("settings", "The index's settings, as the server takes them."),
+        Routing = entry.Text("routing", "The key column whose value chooses a document's shard."),
+        Pipeline = entry.Text("pipeline", "The ingest pipeline that each document passes through."),
+    };
 }

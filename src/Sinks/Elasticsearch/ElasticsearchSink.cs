@@ -1,17 +1,15 @@
-using System.Runtime.InteropServices;
+using System.Net;
 using CdcService.Replication;
-using CdcService.Sinks.Formats;
-using CdcService.Sinks.Search;
 using Microsoft.Extensions.Logging;
 using Microsoft.Extensions.Logging.Abstractions;
 
 namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>
-/// Keeps an index in Elasticsearch or OpenSearch equal to each table. It writes only whole documents, one request at a
-/// time, so a replay in order always ends in the right state.
+/// Keeps an index in Elasticsearch or OpenSearch equal to each table. It writes only whole documents, and those of one
+/// row in order, so a replay always ends in the right state.
 /// </summary>
-internal sealed partial class ElasticsearchSink : IBookmarkSink
+internal sealed class ElasticsearchSink : IBookmarkSink
 {
     // Merging a change's unchanged values brings a stored document into memory, so only this many are merged at a time.
     private const int MostMerges = 50;
@@ -19,6 +17,7 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
     private readonly SearchClient _client;
     private readonly Indexes _indexes;
     private readonly BulkWriter _bulk;
+    private readonly BatchWindow _window;
     private readonly IndexNames _names;
     private readonly BookmarkIndex _bookmarks;
     private readonly ILogger _logger;
@@ -27,25 +26,39 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
     /// <exception cref="CdcException">The options are wrong.</exception>
     public ElasticsearchSink(ElasticsearchSinkOptions options, string name = "", ILogger? logger = null)
     {
+        if (options.Concurrency < 1)
+            throw new CdcException(CdcErrorKind.Configuration, "A search sink's concurrency must be 1 or more.");
+        var definitions = new IndexDefinitions(options.Indexes);
         _names = new IndexNames(options.Index);
         _logger = logger ?? NullLogger.Instance;
         _client = new SearchClient(options);
-        _indexes = new Indexes(_client, _names);
-        _bulk = new BulkWriter(_client);
+        _indexes = new Indexes(_client, _names, definitions, _logger);
+        _bulk = new BulkWriter(_client, options.Concurrency);
+        _window = new BatchWindow(_bulk, options.Concurrency);
         _bookmarks = new BookmarkIndex(_client, name);
     }
 
+    /// <summary>The registration that opened the sink, through which it asks for unchanged values to be fetched.</summary>
+    private SinkRegistration? Registration { get; init; }
+
     /// <summary>The options are asked for each time that the sink is opened, since their secrets may change.</summary>
-    public static SinkRegistration Register(string name, Func<ElasticsearchSinkOptions> options, ILogger? logger = null) =>
-        new(name, _ => new(new ElasticsearchSink(options(), name, logger)))
+    public static SinkRegistration Register(string name, Func<ElasticsearchSinkOptions> options, ILogger? logger = null)
+    {
+        var first = options();
+        var definitions = new IndexDefinitions(first.Indexes);
+        SinkRegistration? registration = null;
+        registration = new(name, _ => new(new ElasticsearchSink(options(), name, logger) { Registration = registration }))
         {
             RequiresKey = true,
-            WhyRefused = Indexes.WhyRefused,
+            WhyRefused = table => TableRefusals.WhyRefused(table, definitions.RoutingOf(table)),
             // When a change of key is replayed, the old document may be gone, so it cannot supply the unchanged values.
             Unchanged = UnchangedValues.FetchOnKeyChange,
-            Reader = new ElasticsearchReader(options()),
-            Check = token => CheckAsync(options(), token),
+            Reader = new ElasticsearchReader(first, logger),
+            Check = token => IndexCheckup.ReachAsync(options(), token),
+            Examine = (checkup, token) => IndexCheckup.ExamineAsync(options(), checkup, token),
         };
+        return registration;
+    }
 
     public async ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken)
     {
@@ -53,9 +66,9 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
         {
             return await _bookmarks.ReadAsync(history, [.. tables.Select(_names.Of).Distinct()], cancellationToken);
         }
-        catch (SearchRequestException e) when (e.StatusCode == System.Net.HttpStatusCode.Forbidden && e.Type != "cluster_block_exception")
+        catch (SearchRequestException e) when (e.StatusCode == HttpStatusCode.Forbidden && e.Type != "cluster_block_exception")
         {
-            NoBookmark(_logger, BookmarkIndex.Name);
+            _logger.NoBookmark(BookmarkIndex.Name);
             return Bookmark.NotKept;
         }
     }
@@ -65,142 +78,100 @@ internal sealed partial class ElasticsearchSink : IBookmarkSink
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        var indexes = new List<string>();
-        var firstOfEachTable = batch
-            .Where(change => change.Table is not null)
-            .DistinctBy(change => change.Table);
-        foreach (var first in firstOfEachTable)
+        var targets = await PrepareAsync(batch, cancellationToken);
+        var indexes = targets.Values
+            .Select(target => target.Name)
+            .Distinct()
+            .ToList();
+        await _bookmarks.CheckAsync(indexes, cancellationToken);
+
+        var states = new DocumentStates(_client);
+        foreach (var change in batch)
         {
-            if (Indexes.WhyRefused(first.Table!) is { } refusal)
-                throw new SinkException(refusal) { Position = first.Position };
-            indexes.Add(await _indexes.OfAsync(first.Table!, cancellationToken));
+            if (change.Table is null || !targets.TryGetValue(change.Table, out var target))
+                continue;
+            if (change.Operation == Operation.Truncate || target.CannotRoute(change))
+            {
+                await StartAsync(SettleAsync);
+                await _window.Finished;
+                await new DocumentSweeper(_client, _bulk).SweepAsync(target, change, batch, cancellationToken);
+                continue;
+            }
+
+            states.Add(target, change);
+            if (states.Merges == MostMerges)
+                await StartAsync(SettleAsync);
         }
 
-        await _bookmarks.CheckAsync([.. indexes.Distinct()], cancellationToken);
+        await StartAsync(FinishAsync);
+        return Acknowledgement.When(_window.Finished);
 
-        var steps = new List<Step>();
-        var merges = 0;
+        async Task StartAsync(Func<IEnumerable<Refusal>, Task> finish)
+        {
+            if (states.Merges > 0)
+                await _window.Finished;
+            var writes = await states.TakeAsync(cancellationToken);
+            await _window.StartAsync(writes, batch, finish, cancellationToken);
+        }
+
+        async Task SettleAsync(IEnumerable<Refusal> refusals)
+        {
+            // If an index was deleted during the writes, they went to one that the server made, and its refusals mean nothing.
+            await _bookmarks.RequireSameAsync(indexes, cancellationToken);
+            foreach (var (change, error) in refusals.OrderBy(refusal => refusal.Change.Position))
+            {
+                if (!await batch.TrySetAsideAsync(change, error, cancellationToken))
+                    throw error;
+            }
+        }
+
+        async Task FinishAsync(IEnumerable<Refusal> refusals)
+        {
+            await SettleAsync(refusals);
+            batch.ThrowIfDeposed();
+            await _bookmarks.WriteAsync(batch.Bookmark, cancellationToken);
+        }
+    }
+
+    public async ValueTask DisposeAsync()
+    {
+        // Disposing the client ends the requests that are still under way.
+        _client.Dispose();
+        await _window.Finished.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        _bulk.Dispose();
+    }
+
+    /// <summary>Returns the index of each table in a batch. A table that only loses rows and has no index is left out.</summary>
+    private async Task<Dictionary<Table, IndexTarget>> PrepareAsync(ChangeBatch batch, CancellationToken cancellationToken)
+    {
+        var examples = new Dictionary<Table, Change>();
         foreach (var change in batch.Where(change => change.Table is not null))
         {
-            if (change.Operation != Operation.Truncate)
-            {
-                var id = DocumentIds.Of(DocumentKey.Require(change));
-                var index = await _indexes.OfAsync(change.Table!, cancellationToken);
-                var oldId = change.OldKey is { } oldKey ? DocumentIds.Of(oldKey) : id;
-                steps.Add(new Step(index, id, oldId, change));
-                if (!change.HasUnchanged)
-                    continue;
-                merges++;
-                if (merges % MostMerges != 0)
-                    continue;
-            }
-
-            await ApplyAsync(steps, batch, cancellationToken);
-            steps.Clear();
-            if (change.Operation == Operation.Truncate)
-            {
-                var index = await _indexes.OfAsync(change.Table!, cancellationToken);
-                await _indexes.ClearAsync(index, batch, cancellationToken);
-            }
+            if (!examples.TryGetValue(change.Table!, out var known) || known.After is null)
+                examples[change.Table!] = change;
         }
 
-        await ApplyAsync(steps, batch, cancellationToken);
-        batch.ThrowIfDeposed();
-        await _bookmarks.WriteAsync(batch.Bookmark, cancellationToken);
-        return Acknowledgement.Now;
+        var targets = new Dictionary<Table, IndexTarget>();
+        foreach (var (table, example) in examples)
+        {
+            if (await _indexes.PrepareAsync(example, cancellationToken) is { } target)
+                targets[table] = target;
+        }
+
+        var inexact = targets.Where(entry => !entry.Value.Source.IsExact).ToDictionary();
+        if (inexact.Count > 0 && Registration?.Unchanged != UnchangedValues.Fetch)
+            StartFetching(batch, inexact);
+        return targets;
     }
 
-    public ValueTask DisposeAsync()
+    /// <summary>An index that does not give a document back as it was sent cannot supply unchanged values, so the source must.</summary>
+    private void StartFetching(ChangeBatch batch, Dictionary<Table, IndexTarget> inexact)
     {
-        _client.Dispose();
-        return default;
-    }
-
-    [LoggerMessage(
-        LogLevel.Warning,
-        "The search user may not create, read and write the index {Index}, so an index that is deleted or restored is not noticed. "
-        + "Grant those rights")]
-    private static partial void NoBookmark(ILogger logger, string index);
-
-    private static async Task CheckAsync(ElasticsearchSinkOptions options, CancellationToken cancellationToken)
-    {
-        _ = new IndexNames(options.Index);
-        using var client = new SearchClient(options);
-        try
+        Registration?.Unchanged = UnchangedValues.Fetch;
+        foreach (var change in batch.Where(change => change.HasUnchanged))
         {
-            (await client.SendAsync(HttpMethod.Get, "", null, cancellationToken)).Dispose();
-        }
-        catch (SearchRequestException e) when (e.StatusCode == System.Net.HttpStatusCode.Forbidden)
-        {
-            // The user is known, and has rights on indexes only.
+            if (inexact.TryGetValue(change.Table!, out var target))
+                throw new IOException($"the index {target.Name} alters its documents, so unchanged values are fetched from now on");
         }
     }
-
-    /// <summary>Works out each document's last state, and writes only that.</summary>
-    private async Task ApplyAsync(List<Step> steps, ChangeBatch batch, CancellationToken cancellationToken)
-    {
-        // The update API would merge a JSON column's old and new members, so unchanged values are merged here.
-        var wanted = steps
-            .Where(step => step.Change.HasUnchanged)
-            .SelectMany(step => new[] { (step.Index, step.OldId), (step.Index, step.Id) })
-            .Distinct();
-        var documents = await StoredAsync([.. wanted], cancellationToken);
-        var writes = new Dictionary<(string, string), DocumentWrite>();
-        foreach (var (index, id, oldId, change) in steps)
-        {
-            byte[]? source;
-            if (change.After is not { } after)
-                source = null;
-            else if (change.HasUnchanged)
-                source = Document.Merge(after, documents.GetValueOrDefault((index, oldId)), documents.GetValueOrDefault((index, id)));
-            else
-                source = JsonText.Of(after);
-
-            // The old id is deleted first. When the key has not changed, the write of the new id replaces that delete.
-            documents[(index, oldId)] = null;
-            writes[(index, oldId)] = new DocumentWrite(index, oldId, null, change);
-            documents[(index, id)] = source;
-            writes[(index, id)] = new DocumentWrite(index, id, source, change);
-        }
-
-        await _bulk.WriteAsync(writes.Values, batch, cancellationToken);
-    }
-
-    private async Task<Dictionary<(string, string), byte[]?>> StoredAsync(
-        List<(string Index, string Id)> wanted, CancellationToken cancellationToken)
-    {
-        var stored = new Dictionary<(string, string), byte[]?>();
-        if (wanted.Count == 0)
-            return stored;
-        var references = wanted.Select(document => $"{{\"_index\":\"{document.Index}\",\"_id\":{JsonText.Quote(document.Id)}}}");
-        var request = $"{{\"docs\":[{string.Join(',', references)}]}}";
-        using var answer = await _client.SendAsync(HttpMethod.Post, "_mget", request, cancellationToken);
-        var results = answer.RootElement.GetProperty("docs").EnumerateArray();
-        foreach (var (document, found) in wanted.Zip(results))
-        {
-            if (found.TryGetProperty("error", out var error))
-                throw new HttpRequestException($"a document of {document.Index} cannot be read: {SearchClient.Describe(error).Reason}");
-            if (!found.GetProperty("found").GetBoolean())
-                continue;
-            if (!found.TryGetProperty("_source", out var source))
-            {
-                throw new SinkException(
-                    $"The index {document.Index} keeps no _source, so unchanged values would be lost. "
-                    + "Enable it, or set \"unchanged\": \"fetch\".");
-            }
-
-            stored[document] = OnOneLine(JsonMarshal.GetRawUtf8Value(source).ToArray());
-        }
-
-        return stored;
-
-        // Someone else may have written it with line breaks, which the bulk format does not allow.
-        static byte[] OnOneLine(byte[] json)
-        {
-            json.AsSpan().Replace((byte)'\n', (byte)' ');
-            return json;
-        }
-    }
-
-    private sealed record Step(string Index, string Id, string OldId, Change Change);
 }

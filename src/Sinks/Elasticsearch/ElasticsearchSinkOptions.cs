@@ -23,4 +23,13 @@ public sealed class ElasticsearchSinkOptions
 
     /// <summary>How long one request may take.</summary>
     public TimeSpan Timeout { get; set; } = TimeSpan.FromMinutes(2);
+
+    /// <summary>How many bulk requests may be in flight. The writes of one document stay in order.</summary>
+    public int Concurrency { get; set; } = 4;
+
+    /// <summary>Mappings, settings, routing and pipelines. All entries that match a table apply, and a later one wins.</summary>
+    public IList<ElasticsearchIndexOptions> Indexes { get; } = [];
+
+    /// <summary>Gets each request with its body just before it is sent, and adds headers such as those of an AWS signature.</summary>
+    public Action<HttpRequestMessage, ReadOnlyMemory<byte>>? SignRequest { get; set; }
 }

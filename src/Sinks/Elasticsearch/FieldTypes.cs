@@ -1,38 +1,103 @@
-using System.Text.Json;
+using System.Text.Json.Nodes;
 using CdcService.Replication;
-using CdcService.Sinks.Formats;
 
 namespace CdcService.Sinks.Elasticsearch;
 
 /// <summary>
-/// Maps the columns whose type the server would guess wrong from a first value: 10 as an integer, which then cuts 7.5 to 7,
-/// a text as a date, or a long array of floats as a vector, which it leaves out of the stored document.
+/// Chooses the field that takes every value of a column's type. Left to itself, the server would guess from the first
+/// value: 10 as an integer, which then cuts 7.5 to 7, or a text as a date, which then refuses other texts.
 /// </summary>
 internal static class FieldTypes
 {
-    /// <summary>The members of <c>properties</c> that an index lacks. None if its owner has rules for new fields.</summary>
-    public static List<string> Missing(Table table, JsonElement mappings)
-    {
-        if (mappings.TryGetProperty("dynamic", out _) || mappings.TryGetProperty("dynamic_templates", out _))
-            return [];
-        var known = mappings.TryGetProperty("properties", out var properties)
-            ? properties.EnumerateObject().Select(field => field.Name).ToHashSet()
-            : [];
+    // The server gives each string field that it guesses this subfield, so queries commonly name it.
+    private const string Subfield = """ "fields":{"keyword":{"type":"keyword","ignore_above":256}} """;
 
-        // The server reads a name with a dot as a path, so such a column is left out.
-        var members = table.Columns
-            .Where(column => !known.Contains(column.Name))
-            .Where(column => !column.Name.Contains('.') && !string.IsNullOrWhiteSpace(column.Name))
-            .Where(column => Of(column.DataType) is not null)
-            .Select(column => $"{JsonText.Quote(column.Name)}:{Of(column.DataType)}");
-        return [.. members];
+    public static FieldKind KindOf(DataType type) => type switch
+    {
+        { Members: not null } => FieldKind.Member,
+        { Element: { } element } => KindOf(element),
+        { Labels: not null } => FieldKind.Keyword,
+        { IsComposite: true } => FieldKind.Free,
+        _ => KindOf(type.Name),
+    };
+
+    public static JsonObject Of(FieldKind kind) => JsonNode.Parse(JsonOf(kind))!.AsObject();
+
+    /// <summary>Whether a field would refuse some values of a column, or answer queries about them wrongly.</summary>
+    public static bool CannotHold(JsonObject field, DataType type)
+    {
+        var mapped = field.FieldType();
+        if (field.Text("enabled") == "false")
+            return false;
+
+        var isWhole = mapped is "long" or "integer" or "short" or "byte" or "unsigned_long";
+        var isNumber = isWhole || mapped is "double" or "float" or "half_float" or "scaled_float";
+        var isDate = mapped is "date" or "date_nanos";
+        var isFlag = mapped == "boolean";
+        var isObject = field.IsObjectField();
+        var isGuessedText = IsGuessedText(field);
+        return KindOf(type) switch
+        {
+            FieldKind.Text or FieldKind.Keyword => isNumber || isDate || isFlag || isObject,
+            FieldKind.Boolean => isNumber || isDate || isObject,
+            FieldKind.Integer => isGuessedText || isFlag || isObject || IsTooNarrow(mapped, (type.Element ?? type).Name),
+            FieldKind.Decimal => isGuessedText || isFlag || isObject || isDate || (isWhole && !HasNoFraction(type)),
+            FieldKind.Date => isGuessedText || isFlag || isObject || isNumber,
+            FieldKind.Vector => isWhole || isDate || isFlag || isObject,
+            FieldKind.Member => isNumber || isDate || isFlag || mapped is "text" or "keyword",
+            _ => false,
+        };
     }
 
-    private static string? Of(DataType type) => (type.Element ?? type).Name switch
+    /// <summary>Whether a field is just what the server makes of a string.</summary>
+    public static bool IsGuessedText(JsonObject field) => JsonNode.DeepEquals(field, Of(FieldKind.Text));
+
+    private static FieldKind KindOf(string type) => type switch
     {
-        // NaN and the infinities stay in the document, and are not indexed.
-        "numeric" or "float4" or "float8" => """{"type":"double","ignore_malformed":true}""",
-        "text" or "varchar" or "bpchar" or "citext" => """{"type":"text","fields":{"keyword":{"type":"keyword","ignore_above":256}}}""",
-        _ => null,
+        "bool" => FieldKind.Boolean,
+        "int2" or "int4" or "int8" or "int2vector" => FieldKind.Integer,
+        "numeric" or "float4" or "float8" => FieldKind.Decimal,
+        "date" or "timestamp" or "timestamptz" => FieldKind.Date,
+        "uuid" or "time" or "timetz" or "interval" or "inet" or "cidr" or "macaddr" or "macaddr8" or "bit" or "varbit" => FieldKind.Keyword,
+        "vector" or "halfvec" => FieldKind.Vector,
+
+        // A geometry is text in a row, and an object in a joined document.
+        "json" or "jsonb" or "hstore" or "geometry" or "geography" => FieldKind.Free,
+        _ => FieldKind.Text,
     };
+
+    private static string JsonOf(FieldKind kind) => kind switch
+    {
+        // A term may have 32,766 bytes, and a character up to four.
+        FieldKind.Keyword => $$"""{"type":"keyword","ignore_above":8191,{{Subfield}}}""",
+        FieldKind.Boolean => """{"type":"boolean"}""",
+        FieldKind.Integer => """{"type":"long"}""",
+
+        // NaN, the infinities and dates outside the years 1 to 9999 stay in the document, and are not indexed.
+        FieldKind.Decimal => """{"type":"double","ignore_malformed":true}""",
+        FieldKind.Date => """{"type":"date","ignore_malformed":true}""",
+
+        // Each server has a vector type of its own, which needs choices that only the user can make.
+        FieldKind.Vector => """{"type":"float","index":false,"doc_values":false}""",
+        FieldKind.Free => """{"type":"object","enabled":false}""",
+        FieldKind.Member => """{"type":"object"}""",
+        _ => $$"""{"type":"text",{{Subfield}}}""",
+    };
+
+    private static bool IsTooNarrow(string mapped, string type) => mapped switch
+    {
+        "integer" => type == "int8",
+        "short" => type is "int4" or "int8",
+        _ => mapped == "byte",
+    };
+
+    /// <summary>
+    /// Whether a type is a numeric with the scale 0 that fits a long. Less 4, the modifier has the precision in its upper
+    /// half and the scale in its lower half.
+    /// </summary>
+    private static bool HasNoFraction(DataType type)
+    {
+        var modifier = type.Modifier - 4;
+        return modifier >= 0 && (modifier & 0xFFFF) == 0 && modifier >> 16 <= 18;
+    }
 }

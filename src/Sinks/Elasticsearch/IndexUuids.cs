@@ -20,10 +20,11 @@ internal static class IndexUuids
             .Select(name => name.Length)
             .DefaultIfEmpty()
             .Max();
-        var namesPerRequest = Math.Max(1, LongestList / (1 + longestName));
+        var namesPerRequest = Math.Max(1, LongestList / (3 + longestName));
         foreach (var some in names.Chunk(namesPerRequest))
         {
-            var path = $"{string.Join(',', some)}/_settings/index.uuid,index.history.uuid?flat_settings=true&ignore_unavailable=true";
+            // The commas are escaped, so that a signer and the server agree on the path's canonical form.
+            var path = $"{string.Join("%2C", some)}/_settings/index.uuid%2Cindex.history.uuid?flat_settings=true&ignore_unavailable=true";
             using var answer = await client.SendAsync(HttpMethod.Get, path, null, cancellationToken);
             uuids.UnionWith(answer.RootElement.EnumerateObject().Select(index => TextOf(index.Value.GetProperty("settings"))));
         }

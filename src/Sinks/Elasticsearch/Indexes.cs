@@ -1,121 +1,125 @@
 using System.Net;
 using System.Runtime.CompilerServices;
-using System.Text.Json;
+using System.Text.Json.Nodes;
 using CdcService.Replication;
-using CdcService.Sinks.Formats;
+using Microsoft.Extensions.Logging;
 
 namespace CdcService.Sinks.Elasticsearch;
 
-/// <summary>
-/// Makes each table's index ready. Its mapping's <c>_meta.cdc</c> holds the format version and the table, so that two
-/// tables never share an index.
-/// </summary>
-internal sealed class Indexes(SearchClient client, IndexNames names)
+/// <summary>Creates each table's index, and gives it the fields of the table's columns before their first document.</summary>
+internal sealed class Indexes(SearchClient client, IndexNames names, IndexDefinitions definitions, ILogger logger)
 {
-    private const int Version = 1;
+    public const string HowToRebuild = "To rebuild the index, stop cdc, delete the index and start cdc, which refills it.";
 
-    private static readonly string[] Reserved =
-    [
-        "_id", "_index", "_source", "_routing", "_version", "_seq_no", "_field_names", "_ignored", "_doc_count", "_tier",
-        "_data_stream_timestamp", "_nested_path", "_feature",
-    ];
+    private readonly ConditionalWeakTable<Table, IndexTarget> _ready = [];
+    private readonly HashSet<string> _warned = [];
 
-    private readonly ConditionalWeakTable<Table, string> _ready = [];
-
-    /// <summary>Why the server would refuse every row of a table. Null if it would not.</summary>
-    public static string? WhyRefused(Table table)
+    /// <summary>Returns a table's index, ready for its rows. Null if there is none, and the change needs none.</summary>
+    /// <param name="example">A change of the table. If the batch has one with a row, it is one of those.</param>
+    /// <param name="cancellationToken">Cancels the requests.</param>
+    /// <exception cref="SinkException">The table cannot be written there.</exception>
+    public async ValueTask<IndexTarget?> PrepareAsync(Change example, CancellationToken cancellationToken)
     {
-        if (table.Columns.FirstOrDefault(column => Reserved.Contains(column.Name)) is not { } reserved)
-            return null;
-        return $"The column \"{reserved.Name}\" of {table} cannot be a field, since the server keeps that name for itself. "
-            + "Rename it with a rule, or leave it out.";
+        var table = example.Table!;
+        if (_ready.TryGetValue(table, out var target))
+            return target;
+
+        // A repair removes rows through a table that has only a made-up key. Its columns must not become fields.
+        var isDescribed = example.After is not null || table.Columns.Count > table.KeyColumns.Count;
+        var definition = definitions.Of(table);
+        if (isDescribed && TableRefusals.WhyRefused(table, definition.Routing) is { } refusal)
+            throw new SinkException(refusal) { Position = example.Position };
+
+        var name = names.Of(table);
+        var stored = await StoredIndex.ReadAsync(client, name, cancellationToken);
+        if (stored?.WhyNotFor(table) is { } fault)
+            throw new SinkException(fault);
+        if (stored?.WhyBlocked() is { } block)
+            throw new HttpRequestException(block);
+        if (!isDescribed)
+            return stored is null ? null : TargetOf(table, stored, stored.Mark?.Routing, definition);
+
+        if (stored is null)
+        {
+            await CreateAsync(name, table, cancellationToken);
+            stored = await RequireAsync(name, table, cancellationToken);
+        }
+
+        var plan = await PlanAsync(stored, table, cancellationToken);
+        await ApplyAsync(name, plan, cancellationToken);
+        foreach (var warning in plan.Warnings().Where(_warned.Add))
+            logger.IndexWarning(warning);
+        target = TargetOf(table, stored, plan.Mark.Routing, definition);
+        _ready.Add(table, target);
+        return target;
     }
 
-    public async ValueTask<string> OfAsync(Table table, CancellationToken cancellationToken)
+    /// <summary>Creates an index for a table, with the wanted mappings and settings. If the name is taken, it does nothing.</summary>
+    /// <param name="physicalName">The index's own name, which also decides the templates that apply.</param>
+    /// <param name="table">The table, as the sink's rules shape it.</param>
+    /// <param name="cancellationToken">Cancels the requests.</param>
+    public async Task CreateAsync(string physicalName, Table table, CancellationToken cancellationToken)
     {
-        if (_ready.TryGetValue(table, out var index))
-            return index;
-        index = names.Of(table);
-        var mark = $"\"cdc\":{{\"version\":{Version},\"schema\":{JsonText.Quote(table.Schema)},\"table\":{JsonText.Quote(table.Name)}}}";
+        var definition = definitions.Of(table);
         try
         {
-            using var answer = await client.SendAsync(HttpMethod.Get, $"{index}/_mapping", null, cancellationToken);
-            var mappings = answer.RootElement.EnumerateObject().First().Value.GetProperty("mappings");
-            var meta = mappings.TryGetProperty("_meta", out var found) ? found.EnumerateObject().ToList() : [];
-            var ours = meta.FindIndex(member => member.Name == "cdc");
-            if (ours >= 0)
-                RequireOwnedBy(table, index, meta[ours].Value);
-            var fields = FieldTypes.Missing(table, mappings);
-            if (ours < 0 || fields.Count > 0)
-            {
-                var otherMembers = meta
-                    .Where(member => member.Name != "cdc")
-                    .Select(member => member.ToString());
-                var members = string.Join(',', [.. otherMembers, mark]);
-                var mapping = $"{{\"_meta\":{{{members}}},\"properties\":{{{string.Join(',', fields)}}}}}";
-                (await client.SendAsync(HttpMethod.Put, $"{index}/_mapping", mapping, cancellationToken)).Dispose();
-            }
+            await PutAsync(physicalName, physicalName, IndexPlan.Creation(table, definition), cancellationToken);
         }
-        catch (SearchRequestException e) when (e.StatusCode == HttpStatusCode.NotFound)
+        catch (SearchRequestException e) when (e.Type == "resource_already_exists_exception")
         {
-            // The index is created without a mapping, so that an index template applies in full. The next call marks it.
-            (await client.SendAsync(HttpMethod.Put, index, null, cancellationToken)).Dispose();
-            return await OfAsync(table, cancellationToken);
+            return;
         }
 
-        _ready.Add(table, index);
-        return index;
+        // The columns' fields follow in a second step, so that they do not take the place of a template's.
+        var created = await RequireAsync(physicalName, table, cancellationToken);
+        await ApplyAsync(physicalName, new IndexPlan(table, definition, created, IndexAge.New), cancellationToken);
     }
 
-    /// <summary>Deletes the documents and keeps the index, whose mapping and settings are the user's.</summary>
-    public async Task ClearAsync(string index, ChangeBatch batch, CancellationToken cancellationToken)
+    /// <summary>Compares an index with what is wanted for a table, and changes nothing. See <see cref="IndexPlan.WhyOutdated"/>.</summary>
+    public async Task<IndexPlan> PlanAsync(StoredIndex stored, Table table, CancellationToken cancellationToken)
     {
-        // A query sees only what has been refreshed.
-        await RefreshAsync(client, index, cancellationToken);
-        batch.ThrowIfDeposed();
-        var path = $"{index}/_delete_by_query?conflicts=proceed&refresh=true";
-        using var answer = await client.SendAsync(HttpMethod.Post, path, """{"query":{"match_all":{}}}""", cancellationToken);
-        var result = answer.RootElement;
-        var isIncomplete = result.GetProperty("timed_out").GetBoolean()
-            || result.GetProperty("version_conflicts").GetInt64() > 0
-            || result.GetProperty("failures").GetArrayLength() > 0;
-        if (isIncomplete)
-            throw new HttpRequestException($"not all documents of {index} could be deleted");
+        var definition = definitions.Of(table);
+        var mayAdopt = stored.Mark is null && (definition.Routing ?? definition.Pipeline) is not null;
+        var isEmpty = mayAdopt && !await Searches.HasDocumentsAsync(client, stored.Name, cancellationToken);
+        return new IndexPlan(table, definition, stored, isEmpty ? IndexAge.Empty : IndexAge.InUse);
     }
 
-    public static async Task RefreshAsync(SearchClient client, string index, CancellationToken cancellationToken)
+    private static IndexTarget TargetOf(Table table, StoredIndex stored, string? routing, IndexDefinition definition)
     {
-        using var answer = await client.SendAsync(HttpMethod.Post, $"{index}/_refresh", null, cancellationToken);
-
-        // Only failures are checked, because the total also counts replicas that are not assigned.
-        if (answer.RootElement.GetProperty("_shards").GetProperty("failed").GetInt32() > 0)
-            throw new HttpRequestException($"some shards of {index} could not be refreshed");
+        var source = new KeptSource(table, stored, definition.Pipeline);
+        return new IndexTarget(stored.Name, stored.PhysicalName, routing, definition.Pipeline, source, new DocumentJson(table));
     }
 
-    /// <summary>Whether an index exists, and is marked as the table's.</summary>
-    public static async Task<bool> HoldsAsync(SearchClient client, string index, Table table, CancellationToken cancellationToken)
+    private async Task<StoredIndex> RequireAsync(string name, Table table, CancellationToken cancellationToken)
     {
-        using var answer = await client.SendAsync(HttpMethod.Get, $"{index}/_mapping?ignore_unavailable=true", null, cancellationToken);
-        return answer.RootElement.EnumerateObject().Any(found =>
-            found.Value.GetProperty("mappings").TryGetProperty("_meta", out var meta)
-            && meta.TryGetProperty("cdc", out var mark)
-            && mark.GetProperty("schema").ValueEquals(table.Schema)
-            && mark.GetProperty("table").ValueEquals(table.Name));
+        var stored = await StoredIndex.ReadAsync(client, name, cancellationToken)
+            ?? throw new HttpRequestException($"the index {name} was deleted as soon as it was created");
+        return stored.WhyNotFor(table) is { } fault ? throw new SinkException(fault) : stored;
     }
 
-    private static void RequireOwnedBy(Table table, string index, JsonElement mark)
+    private async Task ApplyAsync(string name, IndexPlan plan, CancellationToken cancellationToken)
     {
-        var version = mark.GetProperty("version").GetInt32();
-        if (version != Version)
-            throw new SinkException($"The index {index} has format version {version}, and this cdc writes version {Version}. Upgrade cdc.");
+        if (plan.WhyUnwritable() is { } fault)
+            throw new SinkException(fault);
+        if (plan.SettingsUpdate.Count > 0)
+            await PutAsync(name, $"{name}/_settings", plan.SettingsUpdate, cancellationToken);
+        if (plan.MappingUpdate is { } update)
+            await PutAsync(name, $"{name}/_mapping", update, cancellationToken);
+    }
 
-        var schema = mark.GetProperty("schema").GetString();
-        var name = mark.GetProperty("table").GetString();
-        if (schema != table.Schema || name != table.Name)
+    private async Task PutAsync(string index, string path, JsonObject body, CancellationToken cancellationToken)
+    {
+        try
+        {
+            (await client.SendAsync(HttpMethod.Put, path, body.ToJsonString(), cancellationToken)).Dispose();
+        }
+        catch (SearchRequestException e) when (e.StatusCode == HttpStatusCode.BadRequest && IsFaultOfDefinition(e.Type))
         {
             throw new SinkException(
-                $"The index {index} holds {schema}.{name}, so it cannot take {table} too. "
-                + "Put {schema} and {table} in the sink's index, or delete that index.");
+                $"The index {index} cannot be set up: {e.Message.TrimEnd('.')}. Correct the sink's indexes, or the server's template.", e);
         }
+
+        static bool IsFaultOfDefinition(string? type) =>
+            type is "mapper_parsing_exception" or "illegal_argument_exception" or "settings_exception" or "parse_exception";
     }
 }

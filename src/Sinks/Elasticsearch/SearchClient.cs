@@ -2,6 +2,7 @@ using System.Net;
 using System.Net.Http.Headers;
 using System.Text;
 using System.Text.Json;
+using System.Text.Json.Nodes;
 using CdcService.Replication;
 using CdcService.Shared;
 
@@ -21,15 +22,43 @@ internal sealed class SearchRequestException(HttpStatusCode status, string? type
 internal sealed class SearchClient : IDisposable
 {
     private readonly HttpClient _http;
+    private readonly Action<HttpRequestMessage, ReadOnlyMemory<byte>>? _sign;
 
     public SearchClient(ElasticsearchSinkOptions options)
     {
         if (!Uri.TryCreate(options.Url, UriKind.Absolute, out var url) || url.Scheme is not ("http" or "https"))
             throw Invalid("url is not an http or https URL. Write it as https://host:9200.");
 
+        var credentials = Credentials(options, url);
+        if (credentials is not null && options.SignRequest is not null)
+            throw Invalid("requests are signed, so it can have no user or apiKey. Keep one.");
+
+        _sign = options.SignRequest;
         _http = HttpClients.Create(options.Timeout, options.CaCertificate);
         _http.BaseAddress = new Uri($"{url.Scheme}://{url.Authority}{url.AbsolutePath.TrimEnd('/')}/");
-        _http.DefaultRequestHeaders.Authorization = Credentials(options, url);
+        _http.DefaultRequestHeaders.Authorization = credentials;
+    }
+
+    public async Task<JsonObject> GetAsync(string path, CancellationToken cancellationToken)
+    {
+        using var answer = await SendAsync(HttpMethod.Get, path, null, cancellationToken);
+        return answer.RootElement.ValueKind == JsonValueKind.Object ? JsonObject.Create(answer.RootElement.Clone())! : [];
+    }
+
+    /// <summary>Returns null if the user lacks the right.</summary>
+    public async Task<JsonObject?> TryGetAsync(string path, CancellationToken cancellationToken)
+    {
+        try
+        {
+            return await GetAsync(path, cancellationToken);
+        }
+        catch (SearchRequestException e) when (e.StatusCode == HttpStatusCode.Forbidden && e.Type != "cluster_block_exception")
+        {
+            // AWS answers a wrong signature with 403 too, but without a type.
+            if (_sign is not null && e.Type is null)
+                throw;
+            return null;
+        }
     }
 
     public Task<JsonDocument> SendAsync(HttpMethod method, string path, string? json, CancellationToken cancellationToken) =>
@@ -38,12 +67,13 @@ internal sealed class SearchClient : IDisposable
     public async Task<JsonDocument> SendAsync(
         HttpMethod method, string path, ReadOnlyMemory<byte> body, string type, CancellationToken cancellationToken)
     {
-        using var request = new HttpRequestMessage(method, path);
+        using var request = new HttpRequestMessage(method, new Uri(_http.BaseAddress!, $"./{path}"));
         if (!body.IsEmpty)
             request.Content = new ReadOnlyMemoryContent(body) { Headers = { ContentType = new(type) } };
 
         // A server closes the connection on a body that is too large. Asked first, it answers 413 instead.
         request.Headers.ExpectContinue = body.Length > 1024 * 1024;
+        _sign?.Invoke(request, body);
         using var response = await _http.ExchangeAsync(request, HttpCompletionOption.ResponseContentRead, cancellationToken);
         var answer = await response.Content.ReadAsByteArrayAsync(cancellationToken);
         try

@@ -36,10 +36,18 @@ internal sealed class SearchServer : IAsyncDisposable
         return new SearchServer(standIn.Url, standIn);
     }
 
+    /// <summary>For a test that the stand-in cannot serve, which is skipped if there is no real server.</summary>
+    public static async Task<SearchServer> RealAsync()
+    {
+        var isNamed = Environment.GetEnvironmentVariable("CDC_TEST_ELASTICSEARCH") is { Length: > 0 };
+        Assert.SkipWhen(!isNamed && await SharedServer.OpenSearchAsync() is null, "This needs a real search server.");
+        return await StartAsync();
+    }
+
     /// <summary>Each document as its id and its source, in order of id.</summary>
     public async Task<List<string>> DocumentsAsync()
     {
-        await Indexes.RefreshAsync(Client, Index, default);
+        await Searches.RefreshAsync(Client, Index, default);
         using var answer = await Client.SendAsync(HttpMethod.Post, $"{Index}/_search", """{"size":5000}""", default);
         var hits = answer.RootElement.GetProperty("hits").GetProperty("hits");
         return hits.EnumerateArray()
@@ -52,10 +60,19 @@ internal sealed class SearchServer : IAsyncDisposable
         await Fold.DifferenceAsync(source, "select * from items", (await DocumentsAsync()).Select(document => document.Split(' ', 2)[1]));
 
     /// <summary>Writes a document without going through the sink, or deletes it if the source is null.</summary>
-    public Task PutAsync(string id, string? source)
+    public Task PutAsync(string id, string? source) =>
+        SendAsync(source is null ? HttpMethod.Delete : HttpMethod.Put, $"{Index}/_doc/{Uri.EscapeDataString(id)}", source);
+
+    /// <summary>Sends a request whose JSON may be written with single quotes, and in which INDEX stands for the index.</summary>
+    public Task<JsonNode> AskAsync(HttpMethod method, string path, string? json = null) =>
+        SendAsync(method, path.Replace("INDEX", Index), json?.Replace('\'', '"').Replace("INDEX", Index));
+
+    /// <summary>The ids that a search finds, in its order and with spaces between.</summary>
+    public async Task<string> FindAsync(string query, string sort = "'id'")
     {
-        var bytes = source is null ? null : System.Text.Encoding.UTF8.GetBytes(source);
-        return new BulkWriter(Client).WriteAsync([new DocumentWrite(Index, id, bytes, default)], Synthetic.Inserts(1, 1), default);
+        await Searches.RefreshAsync(Client, Index, default);
+        var answer = await AskAsync(HttpMethod.Post, "INDEX/_search", $"{{'query':{query},'sort':{sort},'_source':false}}");
+        return string.Join(' ', answer["hits"]!["hits"]!.AsArray().Select(hit => hit!["_id"]));
     }
 
     public async Task<JsonNode> MappingsAsync()
@@ -69,5 +86,11 @@ internal sealed class SearchServer : IAsyncDisposable
         await ((Task)Client.SendAsync(HttpMethod.Delete, Index, null, default)).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         Client.Dispose();
         await (StandIn?.DisposeAsync() ?? default);
+    }
+
+    private async Task<JsonNode> SendAsync(HttpMethod method, string path, string? json)
+    {
+        using var answer = await Client.SendAsync(method, path, json, default);
+        return JsonNode.Parse(answer.RootElement.GetRawText())!;
     }
 }

@@ -51,6 +51,9 @@ public sealed class SearchStandIn : IAsyncDisposable
     /// <summary>A status with which to fail a bulk item, or null.</summary>
     public Func<int?> ItemFault { get; set; } = () => null;
 
+    /// <summary>Gets each request with its body, which is not applied until the task completes.</summary>
+    public Func<HttpRequest, string, Task> Arriving { get; set; } = (_, _) => Task.CompletedTask;
+
     public static async Task<SearchStandIn> StartAsync(X509Certificate2? certificate = null)
     {
         var server = new SearchStandIn(certificate);
@@ -67,6 +70,7 @@ public sealed class SearchStandIn : IAsyncDisposable
     private async Task HandleAsync(HttpContext http)
     {
         var body = await new StreamReader(http.Request.Body).ReadToEndAsync();
+        await Arriving(http.Request, body);
         var (status, answer) = Respond(http.Request, body);
         http.Response.StatusCode = status;
         await http.Response.WriteAsync(answer);
@@ -137,17 +141,15 @@ public sealed class SearchStandIn : IAsyncDisposable
                 return (index.Documents.ContainsKey(id) ? 200 : 404, Get(name, id));
             case ("DELETE", [_, "_doc", var id]):
                 return (index.Documents.Remove(id) ? 200 : 404, "{}");
-            case ("GET", [var name, "_mapping"]):
-                return (200, new JsonObject { [name] = new JsonObject { ["mappings"] = index.Mappings.DeepClone() } }.ToJsonString());
+            case ("GET", [_] or [_, "_mapping"]):
+                var description = new JsonObject { ["mappings"] = index.Mappings.DeepClone(), ["settings"] = new JsonObject() };
+                return (200, new JsonObject { [path[0]] = description }.ToJsonString());
             case ("PUT", [_, "_mapping"]):
                 index.Map(JsonNode.Parse(body)!);
                 return (200, Done);
             case ("POST", [_, "_refresh"]):
                 index.Searchable = new(index.Documents);
                 return (200, Done);
-            case ("POST", [_, "_delete_by_query"]):
-                var conflicts = index.DeleteSearchable();
-                return (200, $"{{\"timed_out\":false,\"version_conflicts\":{conflicts},\"failures\":[]}}");
             case ("POST", [_, "_search"]):
                 var scroll = Guid.NewGuid().ToString();
                 var pageSize = (int?)JsonNode.Parse(body)!["size"] ?? 10;
@@ -215,29 +217,14 @@ public sealed class SearchStandIn : IAsyncDisposable
                 (Mappings["properties"] ??= new JsonObject())[name] = value!.DeepClone();
         }
 
-        /// <summary>Deletes the documents that a search sees, and returns how many of them have changed since the refresh.</summary>
-        public int DeleteSearchable()
-        {
-            var conflicts = 0;
-            foreach (var (id, source) in Searchable)
-            {
-                if (ReferenceEquals(Documents.GetValueOrDefault(id), source))
-                    Documents.Remove(id);
-                else
-                    conflicts++;
-            }
-
-            return conflicts;
-        }
-
         public string Write(string id, string? source, long? version)
         {
             if (System.Text.Encoding.UTF8.GetByteCount(id) is 0 or > 512)
                 return $"\"status\":400,{Error("action_request_validation_exception", "id is too long or empty")}";
-            if (version < _versions.GetValueOrDefault(id))
+            if (version <= _versions.GetValueOrDefault(id))
             {
-                const string Reason = "the current version is higher than the one provided";
-                return $"\"status\":409,{Error("version_conflict_engine_exception", Reason)}";
+                var conflict = $"version conflict, current version [{_versions[id]}] is higher or equal to the one provided [{version}]";
+                return $"\"status\":409,{Error("version_conflict_engine_exception", conflict)}";
             }
 
             _versions[id] = version ?? _versions.GetValueOrDefault(id) + 1;

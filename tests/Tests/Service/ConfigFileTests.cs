@@ -43,6 +43,10 @@ public sealed class ConfigFileTests : IDisposable
         "is another sink's too")]
     [InlineData($"{{ {Source}, 'sinks': [{{ 'type': 'stdout', 'batchSize': 'big' }}] }}", "must be a size")]
     [InlineData($"{{ {Source},\n {Sinks} hunter2 }}", "line 2")]
+    [InlineData(
+        $"{{ {Source}, 'sinks': [{{ 'type': 'opensearch', 'url': 'http://h', 'indexes': [{{ 'mappings': 'hunter2' }}] }}] }}",
+        "indexes[0].mappings must be an object")]
+    [InlineData($"{{ {Source}, 'sinks': [{{ 'type': 'opensearch', 'url': 'http://h', 'awsRegion': 'eu-west-1' }}] }}", "has no effect")]
     [InlineData("[]", "must be an object")]
     public void A_wrong_configuration_names_the_cause_and_no_secret(string json, string message)
     {

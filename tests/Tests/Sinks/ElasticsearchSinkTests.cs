@@ -64,6 +64,7 @@ public sealed class ElasticsearchSinkTests
         await using var server = await SearchServer.StartAsync();
         await using var sink = new ElasticsearchSink(server.Options);
         var table = Synthetic.Table(secondType: PgType.Json);
+        await server.AskAsync(HttpMethod.Put, "INDEX", "{'mappings':{'properties':{'note':{'type':'long'}}}}");
         await sink.DeliverAsync(Synthetic.Inserts(1, 1, "5", table));
 
         var rejected = await Assert.ThrowsAsync<SinkException>(() => sink.DeliverAsync(Synthetic.Inserts(2, 1, "\"hunter2\"", table)));
@@ -130,8 +131,10 @@ public sealed class ElasticsearchSinkTests
         Assert.Contains("http.max_content_length", tooLarge.Message);
 
         server.StandIn.ItemFault = () => 429;
+        await using var reopened = new ElasticsearchSink(server.Options);
 
-        Assert.Contains("429", (await Assert.ThrowsAsync<HttpRequestException>(() => sink.DeliverAsync(Synthetic.Inserts(1, 1)))).Message);
+        var busy = await Assert.ThrowsAsync<HttpRequestException>(() => reopened.DeliverAsync(Synthetic.Inserts(1, 1)));
+        Assert.Contains("429", busy.Message);
     }
 
     [Theory]
