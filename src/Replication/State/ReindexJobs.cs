@@ -23,8 +23,8 @@ internal sealed class ReindexJobs(BackfillState owner, Dictionary<string, Reinde
     /// <summary>Starts a job in place of any that the sink has.</summary>
     public void Start(string sink, string cause) => Update(() =>
     {
-        // The clock keeps the ids apart even if the state is lost.
-        var earlier = _jobs.GetValueOrDefault(sink)?.Id ?? 0;
+        // No two sinks have the same id, and the clock keeps the ids apart even if the state is lost.
+        var earlier = _jobs.Values.Max(job => (long?)job.Id) ?? 0;
         var id = Math.Max(earlier + 1, DateTimeOffset.UtcNow.ToUnixTimeMilliseconds());
         _jobs[sink] = new ReindexJob(id, cause, ReindexStage.Begun);
     });

@@ -22,6 +22,7 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
     // One batch may claim an index while an earlier one's bookmark is written, so the claims are replaced and never changed.
     private volatile ImmutableDictionary<string, string> _claimed = [];
     private ImmutableDictionary<string, string>? _storedClaims;
+    private History _history;
     private string? _formerId;
     private bool _isKept;
 
@@ -58,6 +59,7 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
     public async Task<Bookmark?> ReadAsync(History history, List<string> indexes, CancellationToken cancellationToken)
     {
         await CreateAsync(cancellationToken);
+        _history = history;
         var id = IdOf(history);
         var claim = await GetAsync($"{id}:indexes", cancellationToken) is { } own ? Claim.Of(own) : null;
 
@@ -76,6 +78,7 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         _claimed = claimedBefore
             .Where(index => IndexUuids.AreAmong(index.Value, present))
             .ToImmutableDictionary();
+        await FollowSwapAsync(indexes.Where(claimedBefore.ContainsKey), cancellationToken);
         var hasLostIndex = indexes.Exists(index => claimedBefore.ContainsKey(index) && !_claimed.ContainsKey(index));
         var unclaimed = indexes.FindAll(index => !_claimed.ContainsKey(index));
         _isKept = true;
@@ -121,23 +124,8 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         if (!_isKept)
             return;
         var id = IdOf(bookmark.History);
-        var claimed = _claimed;
-        if (claimed != _storedClaims)
-        {
-            // The indexes are stored as a list. If the server has made the bookmark index itself, with dynamic mapping, an
-            // object would give it a field for each name.
-            var indexes = new JsonArray([.. claimed.Select(index => (JsonNode)$"{index.Key} {index.Value}")]);
-            var claim = new JsonObject
-            {
-                ["version"] = Version,
-                ["pipeline"] = bookmark.History.Pipeline,
-                ["sink"] = sink,
-                ["source"] = bookmark.History.Source,
-                ["indexes"] = indexes,
-            };
-            await PutAsync($"{id}:indexes", claim, cancellationToken);
-            _storedClaims = claimed;
-        }
+        _history = bookmark.History;
+        await StoreClaimsAsync(cancellationToken);
 
         // If the bookmark's document has to be created again, the index was deleted and the claim with it. So the next
         // call writes the claim again.
@@ -156,6 +144,35 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         }
     }
 
+    /// <summary>Stores the claims, if they have changed.</summary>
+    public async Task StoreClaimsAsync(CancellationToken cancellationToken)
+    {
+        var claimed = _claimed;
+        if (!_isKept || claimed == _storedClaims)
+            return;
+
+        // The indexes are stored as a list. If the server has made the bookmark index itself, with dynamic mapping, an
+        // object would give it a field for each name.
+        var indexes = new JsonArray([.. claimed.Select(index => (JsonNode)$"{index.Key} {index.Value}")]);
+        var claim = new JsonObject
+        {
+            ["version"] = Version,
+            ["pipeline"] = _history.Pipeline,
+            ["sink"] = sink,
+            ["source"] = _history.Source,
+            ["indexes"] = indexes,
+        };
+        await PutAsync($"{IdOf(_history)}:indexes", claim, cancellationToken);
+        _storedClaims = claimed;
+    }
+
+    /// <summary>Notes that a claimed index is now written through an alias.</summary>
+    public void Move(string index, string alias)
+    {
+        if (_claimed.TryGetValue(index, out var uuids))
+            _claimed = _claimed.Remove(index).SetItem(alias, uuids);
+    }
+
     private static string PathOf(string id) => $"{Name}/_doc/{Uri.EscapeDataString(id)}";
 
     private static async Task<List<Claim>> ClaimsAsync(SearchClient client, CancellationToken cancellationToken)
@@ -171,6 +188,18 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
     }
 
     private string IdOf(History history) => $"{history.Pipeline}:{sink}";
+
+    /// <summary>After a crash just behind a swap, a live name stands for an index that is still claimed under its own name.</summary>
+    private async Task FollowSwapAsync(IEnumerable<string> names, CancellationToken cancellationToken)
+    {
+        foreach (var name in names.Where(name => !_claimed.ContainsKey(name)))
+        {
+            var uuids = string.Join(' ', await IndexUuids.OfAsync(client, [name], cancellationToken));
+            var stem = ReindexNames.StemOf(name);
+            if (_claimed.FirstOrDefault(claim => claim.Value == uuids && ReindexNames.Parse(claim.Key)?.Stem == stem).Key is { } index)
+                Move(index, name);
+        }
+    }
 
     private async Task ClaimAsync(string index, CancellationToken cancellationToken)
     {

@@ -124,7 +124,7 @@ internal sealed class BulkOutcome
     private void Refuse(DocumentWrite write, string reason)
     {
         var message = $"The index {write.Target.Name} refuses the document {write.Address.Id} of {write.Cause.Table}: {reason} {WayOn}";
-        Refusals.Add(new Refusal(write.Cause, new SinkException(message) { Position = write.Cause.Position }));
+        Refusals.Add(new Refusal(write.Cause, write.Target.Name, new SinkException(message) { Position = write.Cause.Position }));
         if (write.Earlier is { } earlier)
             Next.Add(earlier);
     }

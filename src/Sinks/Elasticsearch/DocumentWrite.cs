@@ -20,4 +20,4 @@ internal sealed record DocumentWrite(IndexTarget Target, DocumentAddress Address
 }
 
 /// <summary>A change whose document the index will never take.</summary>
-internal sealed record Refusal(Change Change, SinkException Error);
+internal sealed record Refusal(Change Change, string Index, SinkException Error);

@@ -16,9 +16,12 @@ internal sealed class ElasticsearchReader(ElasticsearchSinkOptions options, ILog
     private readonly ILogger _logger = logger ?? NullLogger.Instance;
     private readonly ConcurrentDictionary<(string Schema, string Name), ComparedDocument> _forms = [];
 
+    /// <summary>The id of the reindex whose indexes are read. Null reads the live ones.</summary>
+    public long? Reindex { get; init; }
+
     public async Task PrepareAsync(IReadOnlyList<Table> tables, CancellationToken cancellationToken)
     {
-        var names = new IndexNames(options.Index);
+        var names = new IndexNames(options.Index).OfReindex(Reindex);
         var definitions = new IndexDefinitions(options.Indexes);
         using var client = new SearchClient(options);
         var indexes = new Indexes(client, names, definitions, _logger);
@@ -46,10 +49,12 @@ internal sealed class ElasticsearchReader(ElasticsearchSinkOptions options, ILog
 
     public async Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken)
     {
-        var names = new IndexNames(options.Index);
+        var names = new IndexNames(options.Index).OfReindex(Reindex);
         using var client = new SearchClient(options);
         Dictionary<string, int>? claims = null;
-        var allTables = tables.Concat(contents.FormerTables);
+
+        // A swap leaves the index of a former table as it is.
+        var allTables = Reindex is null ? tables.Concat(contents.FormerTables) : tables;
         foreach (var table in allTables)
         {
             var index = names.Of(table);

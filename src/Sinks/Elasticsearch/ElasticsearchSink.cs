@@ -9,7 +9,7 @@ namespace CdcService.Sinks.Elasticsearch;
 /// Keeps an index in Elasticsearch or OpenSearch equal to each table. It writes only whole documents, and those of one
 /// row in order, so a replay always ends in the right state.
 /// </summary>
-internal sealed class ElasticsearchSink : IBookmarkSink
+internal sealed partial class ElasticsearchSink : IBookmarkSink
 {
     // Merging a change's unchanged values brings a stored document into memory, so only this many are merged at a time.
     private const int MostMerges = 50;
@@ -19,6 +19,7 @@ internal sealed class ElasticsearchSink : IBookmarkSink
     private readonly BulkWriter _bulk;
     private readonly BatchWindow _window;
     private readonly IndexNames _names;
+    private readonly IndexDefinitions _definitions;
     private readonly BookmarkIndex _bookmarks;
     private readonly ILogger _logger;
 
@@ -28,11 +29,11 @@ internal sealed class ElasticsearchSink : IBookmarkSink
     {
         if (options.Concurrency < 1)
             throw new CdcException(CdcErrorKind.Configuration, "A search sink's concurrency must be 1 or more.");
-        var definitions = new IndexDefinitions(options.Indexes);
+        _definitions = new IndexDefinitions(options.Indexes);
         _names = new IndexNames(options.Index);
         _logger = logger ?? NullLogger.Instance;
         _client = new SearchClient(options);
-        _indexes = new Indexes(_client, _names, definitions, _logger);
+        _indexes = new Indexes(_client, _names, _definitions, _logger);
         _bulk = new BulkWriter(_client, options.Concurrency);
         _window = new BatchWindow(_bulk, options.Concurrency);
         _bookmarks = new BookmarkIndex(_client, name);
@@ -54,6 +55,7 @@ internal sealed class ElasticsearchSink : IBookmarkSink
             // When a change of key is replayed, the old document may be gone, so it cannot supply the unchanged values.
             Unchanged = UnchangedValues.FetchOnKeyChange,
             Reader = new ElasticsearchReader(first, logger),
+            NewIndexReader = id => new NewIndexReader(options(), id, logger),
             Check = token => IndexCheckup.ReachAsync(options(), token),
             Examine = (checkup, token) => IndexCheckup.ExamineAsync(options(), checkup, token),
         };
@@ -62,6 +64,8 @@ internal sealed class ElasticsearchSink : IBookmarkSink
 
     public async ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken)
     {
+        foreach (var table in tables)
+            Own(table);
         try
         {
             return await _bookmarks.ReadAsync(history, [.. tables.Select(_names.Of).Distinct()], cancellationToken);
@@ -80,7 +84,7 @@ internal sealed class ElasticsearchSink : IBookmarkSink
     {
         var targets = await PrepareAsync(batch, cancellationToken);
         var indexes = targets.Values
-            .Select(target => target.Name)
+            .SelectMany(ofTable => ofTable, (_, target) => target.Name)
             .Distinct()
             .ToList();
         await _bookmarks.CheckAsync(indexes, cancellationToken);
@@ -88,19 +92,20 @@ internal sealed class ElasticsearchSink : IBookmarkSink
         var states = new DocumentStates(_client);
         foreach (var change in batch)
         {
-            if (change.Table is null || !targets.TryGetValue(change.Table, out var target))
-                continue;
-            if (change.Operation == Operation.Truncate || target.CannotRoute(change))
+            foreach (var target in change.Table is null ? [] : targets[change.Table])
             {
-                await StartAsync(SettleAsync);
-                await _window.Finished;
-                await new DocumentSweeper(_client, _bulk).SweepAsync(target, change, batch, cancellationToken);
-                continue;
-            }
+                if (change.Operation == Operation.Truncate || target.CannotRoute(change))
+                {
+                    await StartAsync(SettleAsync);
+                    await _window.Finished;
+                    await new DocumentSweeper(_client, _bulk).SweepAsync(target, change, batch, cancellationToken);
+                    continue;
+                }
 
-            states.Add(target, change);
-            if (states.Merges == MostMerges)
-                await StartAsync(SettleAsync);
+                states.Add(target, change);
+                if (states.Merges == MostMerges)
+                    await StartAsync(SettleAsync);
+            }
         }
 
         await StartAsync(FinishAsync);
@@ -118,7 +123,8 @@ internal sealed class ElasticsearchSink : IBookmarkSink
         {
             // If an index was deleted during the writes, they went to one that the server made, and its refusals mean nothing.
             await _bookmarks.RequireSameAsync(indexes, cancellationToken);
-            foreach (var (change, error) in refusals.OrderBy(refusal => refusal.Change.Position))
+            var binding = refusals.Where(refusal => !IsOutvoted(refusal, targets));
+            foreach (var (change, _, error) in binding.OrderBy(refusal => refusal.Change.Position))
             {
                 if (!await batch.TrySetAsideAsync(change, error, cancellationToken))
                     throw error;
@@ -141,8 +147,8 @@ internal sealed class ElasticsearchSink : IBookmarkSink
         _bulk.Dispose();
     }
 
-    /// <summary>Returns the index of each table in a batch. A table that only loses rows and has no index is left out.</summary>
-    private async Task<Dictionary<Table, IndexTarget>> PrepareAsync(ChangeBatch batch, CancellationToken cancellationToken)
+    /// <summary>Returns the indexes of each table in a batch. A table that only loses rows may have none.</summary>
+    private async Task<Dictionary<Table, IndexTarget[]>> PrepareAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         var examples = new Dictionary<Table, Change>();
         foreach (var change in batch.Where(change => change.Table is not null))
@@ -151,14 +157,13 @@ internal sealed class ElasticsearchSink : IBookmarkSink
                 examples[change.Table!] = change;
         }
 
-        var targets = new Dictionary<Table, IndexTarget>();
+        var targets = new Dictionary<Table, IndexTarget[]>();
         foreach (var (table, example) in examples)
-        {
-            if (await _indexes.PrepareAsync(example, cancellationToken) is { } target)
-                targets[table] = target;
-        }
+            targets[table] = await TargetsOfAsync(example, cancellationToken);
 
-        var inexact = targets.Where(entry => !entry.Value.Source.IsExact).ToDictionary();
+        var inexact = targets
+            .SelectMany(entry => entry.Value.Where(target => !target.Source.IsExact).Take(1), (entry, target) => (entry.Key, target))
+            .ToDictionary();
         if (inexact.Count > 0 && Registration?.Unchanged != UnchangedValues.Fetch)
             StartFetching(batch, inexact);
         return targets;

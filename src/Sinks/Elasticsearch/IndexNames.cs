@@ -10,6 +10,7 @@ internal sealed class IndexNames
     private const int LongestIndex = 255;
 
     private readonly NameTemplate _template;
+    private readonly long? _reindex;
 
     public IndexNames(string template)
     {
@@ -23,12 +24,22 @@ internal sealed class IndexNames
         }
     }
 
+    private IndexNames(NameTemplate template, long? reindex)
+    {
+        _template = template;
+        _reindex = reindex;
+    }
+
+    /// <summary>The names of the indexes that a reindex builds, or with null those of the live ones.</summary>
+    public IndexNames OfReindex(long? id) => new(_template, id);
+
     public string Of(Table table)
     {
         var index = _template.Expand(table);
         if (index is ['_', .. var rest])
             index = "~095" + rest;
-        return NameTemplate.Shorten(index, LongestIndex, "~~");
+        index = NameTemplate.Shorten(index, LongestIndex, "~~");
+        return _reindex is { } id ? ReindexNames.Of(index, id) : index;
     }
 
     private static bool IsLegal(char c) => char.IsAsciiLetterLower(c) || char.IsAsciiDigit(c) || c is '.' or '_' or '-';

@@ -118,7 +118,11 @@ internal sealed class IndexPlan
         }
 
         if (Mark.Routing is { } routing && !_table.KeyColumns.Any(column => column.Name == routing))
-            return $"The index {_stored.Name} is routed by \"{routing}\", which is not in the key of {_table}. {Indexes.HowToRebuild}";
+        {
+            return $"The index {_stored.Name} is routed by \"{routing}\", which is not in the key of {_table}. "
+                + $"Stop cdc, delete the index {_stored.PhysicalName} and start cdc, which refills it.";
+        }
+
         return null;
     }
 

@@ -9,7 +9,7 @@ namespace CdcService.Sinks.Elasticsearch;
 /// <summary>Creates each table's index, and gives it the fields of the table's columns before their first document.</summary>
 internal sealed class Indexes(SearchClient client, IndexNames names, IndexDefinitions definitions, ILogger logger)
 {
-    public const string HowToRebuild = "To rebuild the index, stop cdc, delete the index and start cdc, which refills it.";
+    public const string HowToRebuild = "To rebuild the index, run cdc reindex.";
 
     private readonly ConditionalWeakTable<Table, IndexTarget> _ready = [];
     private readonly HashSet<string> _warned = [];
@@ -53,6 +53,9 @@ internal sealed class Indexes(SearchClient client, IndexNames names, IndexDefini
         _ready.Add(table, target);
         return target;
     }
+
+    /// <summary>Has each index looked up anew, as is needed once an alias has moved.</summary>
+    public void Forget() => _ready.Clear();
 
     /// <summary>Creates an index for a table, with the wanted mappings and settings. If the name is taken, it does nothing.</summary>
     /// <param name="physicalName">The index's own name, which also decides the templates that apply.</param>

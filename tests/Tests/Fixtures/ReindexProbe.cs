@@ -102,6 +102,9 @@ internal sealed class ReindexProbe(SinkRegistration sink)
     {
         public bool OwnsDestination => inner.OwnsDestination;
 
+        public Task PrepareAsync(IReadOnlyList<Table> tables, CancellationToken cancellationToken) =>
+            inner.PrepareAsync(tables, cancellationToken);
+
         public async Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken)
         {
             await probe.PassAsync("verifying", cancellationToken);

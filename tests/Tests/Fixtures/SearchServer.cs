@@ -78,14 +78,24 @@ internal sealed class SearchServer : IAsyncDisposable
     public async Task<JsonNode> MappingsAsync()
     {
         using var answer = await Client.SendAsync(HttpMethod.Get, $"{Index}/_mapping", null, default);
-        return JsonNode.Parse(answer.RootElement.GetRawText())![Index]!["mappings"]!;
+        return JsonNode.Parse(answer.RootElement.GetRawText())!.AsObject().Single().Value!["mappings"]!;
     }
 
     public async ValueTask DisposeAsync()
     {
-        await ((Task)Client.SendAsync(HttpMethod.Delete, Index, null, default)).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await DeleteAllAsync().ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         Client.Dispose();
         await (StandIn?.DisposeAsync() ?? default);
+    }
+
+    /// <summary>The indexes whose names begin with <see cref="Index"/>, as those of a reindex do.</summary>
+    public async Task<List<string>> IndexesAsync() =>
+        [.. (await Client.GetAsync($"{Index}*/_alias", default)).Select(index => index.Key).Order(StringComparer.Ordinal)];
+
+    private async Task DeleteAllAsync()
+    {
+        foreach (var index in await IndexesAsync())
+            await SendAsync(HttpMethod.Delete, index, null);
     }
 
     private async Task<JsonNode> SendAsync(HttpMethod method, string path, string? json)

@@ -125,6 +125,8 @@ public sealed class SearchStandIn : IAsyncDisposable
                     .Where(_indexes.ContainsKey)
                     .Select(name => $"{Quote(name)}:{{\"settings\":{{\"index.uuid\":\"{_indexes[name].Uuid}\"}}}}");
                 return (200, $"{{{string.Join(',', settings)}}}");
+            case ("GET", [_, "_alias"]):
+                return (200, "{}");
             case ("PUT", [var name, "_doc", var id]):
                 _indexes.TryAdd(name, new Index());
                 var result = _indexes[name].Documents.ContainsKey(id) ? "updated" : "created";

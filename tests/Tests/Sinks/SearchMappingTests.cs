@@ -107,6 +107,7 @@ public sealed class SearchMappingTests
             create table items (id int primary key, price int, day date, doc jsonb);
             insert into items values (1, 10, '2026-01-05', '{"color":"red"}')
             """);
+        rig.Options.Source.AutoBackfill = false;
         await server.PutAsync("1", """{"id":1,"price":10,"day":"2026-01-05","doc":{"color":"red"}}""");
         rig.Use(ElasticsearchSink.Register("search", () => server.Options, rig.Log));
 
