@@ -78,6 +78,14 @@ internal sealed class SinkWorker(
         }
     }
 
+    /// <summary>Keeps a change that the sink has set aside itself, while it goes on with its batch.</summary>
+    private async ValueTask SetAsideAsync(Change change, SinkException refusal, CancellationToken cancellationToken)
+    {
+        await registration.DeadLetter!(change, refusal, cancellationToken);
+        monitor.DeadLettered(change.Position);
+        logger.DeadLettered(registration.Name, change.Position, refusal.Message);
+    }
+
     private async Task DeliverAsync(CancellationToken cancellationToken)
     {
         var sink = await (guard?.OpenAsync(cancellationToken) ?? registration.OpenAsync(cancellationToken));
@@ -134,10 +142,14 @@ internal sealed class SinkWorker(
             var ready = queue.Ready.Next;
             if (queue.TakeBatch() is not { } batch)
             {
+                if (guard?.Reindexing is { } reindexing && !await TryTendAsync(reindexing, inFlight, cancellationToken))
+                    return;
                 await ready.WaitAsync(cancellationToken);
                 continue;
             }
 
+            if (registration.DeadLetter is not null)
+                batch.SetAside = SetAsideAsync;
             var span = monitor.Sending(batch);
             try
             {
@@ -153,6 +165,22 @@ internal sealed class SinkWorker(
                 inFlight.TryWrite(new(batch, Task.FromException(e), span));
                 return;
             }
+        }
+    }
+
+    private static async ValueTask<bool> TryTendAsync(
+        ReindexingSink sink, ChannelWriter<InFlight> inFlight, CancellationToken cancellationToken)
+    {
+        try
+        {
+            await sink.TendAsync(cancellationToken);
+            return true;
+        }
+        catch (Exception e)
+        {
+            // The reader gets the failure once it has had the earlier batches.
+            inFlight.TryComplete(e);
+            return false;
         }
     }
 

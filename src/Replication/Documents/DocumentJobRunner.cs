@@ -104,7 +104,9 @@ internal sealed class DocumentJobRunner(
         for (var page = 0; page < PagesPerTurn; page++)
         {
             var keys = await DocumentReader.KeysAsync(database, plan, ConditionOf(plan, job), job.After, PageSize, cancellationToken);
-            var next = keys.Count == PageSize ? job with { After = keys[^1] } : null;
+            if (keys.Count == PageSize && job.Size == 0)
+                job = job with { Size = await DocumentReader.EstimateAsync(database, plan, ConditionOf(plan, job), cancellationToken) };
+            var next = keys.Count == PageSize ? job with { After = keys[^1], Sent = job.Sent + PageSize } : null;
             var acknowledged = await PlaceAsync(Requests(plan.Table, keys, isRepair: !job.IsFirst), next);
             await previous.WaitAsync(cancellationToken);
             if (acknowledged is null)

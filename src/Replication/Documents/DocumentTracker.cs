@@ -1,5 +1,6 @@
 using CdcService.Replication.Catalog;
 using CdcService.Replication.Connections;
+using CdcService.Replication.Delivery;
 using CdcService.Replication.Joins;
 using CdcService.Replication.Monitoring;
 using CdcService.Replication.SinkContract;
@@ -38,7 +39,7 @@ internal sealed class DocumentTracker(PipelineOptions options, PipelineState sta
             {
                 state.Documents.Set(fresh);
                 foreach (var sink in options.Sinks.Where(sink => sink.ListsDocument(fresh.Name)))
-                    Reconcile(sink, fresh, isStale);
+                    Reconcile(sink, fresh, isStale, isAtStart: plan is null);
             });
         }
 
@@ -91,7 +92,7 @@ internal sealed class DocumentTracker(PipelineOptions options, PipelineState sta
         return marked.Count > 0;
     }
 
-    private void Reconcile(SinkRegistration sink, DocumentPlan plan, bool isStale)
+    private void Reconcile(SinkRegistration sink, DocumentPlan plan, bool isStale, bool isAtStart)
     {
         var documents = Backfills.Documents;
         var known = documents.Of(sink.Name).GetValueOrDefault(plan.Name);
@@ -111,8 +112,13 @@ internal sealed class DocumentTracker(PipelineOptions options, PipelineState sta
             return;
         }
 
-        // Sending every document replaces those that there are. Only a comparison finds those whose roots are gone.
+        // A definition can change only between runs. The reindex sends every document, to the live index too.
         var cause = $"The document \"{plan.Name}\" or its tables have changed.";
+        var mayReindex = isAtStart && known.Signature != plan.Signature && options.Source is { CopiesAllRows: true, AutoBackfill: true };
+        if (mayReindex && Reindexing.Start(state, sink, cause) is null)
+            return;
+
+        // Sending every document replaces those that there are. Only a comparison finds those whose roots are gone.
         warnings.Logger.Resyncing(plan.Table.ToString(), "its definition or its tables have changed");
         documents.Add(sink.Name, plan.Name, new DocumentJob());
         if (sink.Reader is not null)

@@ -1,4 +1,5 @@
 using System.Runtime.CompilerServices;
+using System.Text.Json.Nodes;
 using CdcService.Replication.Connections;
 using CdcService.Replication.Copying;
 using CdcService.Replication.Events;
@@ -58,6 +59,15 @@ internal static class DocumentReader
                 keys.Add(RowKey.Of(new Change(rows, i).Key!.Value));
             return default;
         }
+    }
+
+    /// <summary>The planner's estimate of how many roots meet a condition. It is at least one.</summary>
+    public static async Task<long> EstimateAsync(
+        SourceDatabase database, DocumentPlan plan, string condition, CancellationToken cancellationToken)
+    {
+        var sql = $"explain (format json) select from {plan.Root.FromSql} where ({condition})";
+        var explained = await database.QueryAsync(sql, [], row => row.GetString(0), cancellationToken);
+        return Math.Max(1, (long)(double)JsonNode.Parse(explained[0])![0]!["Plan"]!["Plan Rows"]!);
     }
 
     /// <summary>Returns null if several documents are too large together.</summary>

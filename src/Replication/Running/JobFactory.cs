@@ -63,6 +63,7 @@ internal sealed class JobFactory(
 
         var detached = new DetachedSinks(database, _source.Slot, streams, dispatcher, sinks, monitor, _logger);
         var resync = new SinkResync(options, state, checkpointer, sinks, monitor.Waits, _logger);
+        var reindexes = options.Sinks.Select(sink => new SinkReindex(sink, state, checkpointer, sinks, resync, _logger));
         var tableEvents = new TableEventSender(backfills, sinks, database, dispatcher);
         var heartbeats = new HeartbeatSender(options.Sinks, sinks, database, dispatcher, warnings);
         var documents = new DocumentTracker(options, state, database, warnings);
@@ -74,6 +75,7 @@ internal sealed class JobFactory(
         [
             .. watchers, requests.SendEventsAsync, backfiller.RunAsync, detached.RunAsync, resync.RunAsync, tableEvents.RunAsync,
             .. heartbeats.Jobs, .. documentJobs.Jobs,
+            .. reindexes.Select(reindex => new Func<CancellationToken, Task>(reindex.RunAsync)),
         ];
         return new SessionJobs(tracker, documents, requests, resync, snapshot, watchers, besideStream);
     }

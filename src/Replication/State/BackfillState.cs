@@ -32,6 +32,7 @@ internal sealed class BackfillState
         Names = new SinkTables(saved);
         Evidence = new StreamEvidence(saved);
         Documents = new DocumentState(saved);
+        Reindexes = new ReindexJobs(this, saved.Reindexes);
     }
 
     /// <summary>Raised when there is something to save.</summary>
@@ -53,6 +54,8 @@ internal sealed class BackfillState
 
     /// <summary>The joined documents of each sink. Use it only inside <see cref="Locked"/> or <see cref="Update"/>.</summary>
     public DocumentState Documents { get; }
+
+    public ReindexJobs Reindexes { get; }
 
     public string[] Patterns { get; private set; }
 
@@ -108,6 +111,7 @@ internal sealed class BackfillState
         Keep(bySink.Keys);
         _byTable.Clear();
         _due.Clear();
+        Reindexes.RestartAll();
         SetTables(tables);
         Preexisting = null;
         FirstNewOid = null;
@@ -142,6 +146,7 @@ internal sealed class BackfillState
             Patterns = Patterns,
             LastJobs = _lastJobs.Where(table => _tables.ContainsKey(table.Key)).ToDictionary(),
             Resyncs = _resyncs.ToDictionary(),
+            Reindexes = Reindexes.ToSaved(),
             Preexisting = Preexisting,
             FirstNewOid = FirstNewOid,
             Horizon = Horizon,
@@ -191,6 +196,7 @@ internal sealed class BackfillState
         {
             Names.Forget(sink);
             _resyncs.Remove(sink);
+            Reindexes.Remove(sink);
         }
 
         RemoveAll(backfill => !kept.Contains(backfill.Sink));

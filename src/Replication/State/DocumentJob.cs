@@ -16,6 +16,12 @@ internal sealed record DocumentJob(int Node = 0, string[]? Links = null, string?
     /// <summary>The last key that the sink has acknowledged.</summary>
     public string? After { get; init; }
 
+    /// <summary>How many keys the sink has acknowledged.</summary>
+    public long Sent { get; init; }
+
+    /// <summary>The server's estimate of all its keys. Zero until that is known.</summary>
+    public long Size { get; init; }
+
     public bool IsByKey() => Node == 0 && Links is not null;
 
     public bool Covers(DocumentJob other)

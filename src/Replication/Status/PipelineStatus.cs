@@ -52,6 +52,17 @@ public sealed record CopyStatus
             }
         }
 
+        foreach (var (sink, documents) in backfills?.Documents ?? [])
+        {
+            foreach (var (name, document) in documents.Where(each => each.Value.Jobs.Length > 0))
+            {
+                // The size is an estimate, so an unfinished job must not look done.
+                var fraction = (double)document.Jobs.Sum(job => job.Sent) / Math.Max(1, document.Jobs.Sum(job => job.Size));
+                var table = $"{DocumentNode.Schema}.{name}";
+                copies.Add(new CopyStatus { Table = table, Sink = sink, Fraction = Math.Round(Math.Min(0.99, fraction), 4) });
+            }
+        }
+
         return [.. copies];
     }
 
@@ -121,6 +132,7 @@ public sealed record PipelineStatus
     private static SinkStatus Complete(SinkStatus sink, SavedBackfillState? backfills) => sink with
     {
         ResyncDue = backfills?.Resyncs?.GetValueOrDefault(sink.Name)?.Cause,
+        Reindex = backfills?.Reindexes?.GetValueOrDefault(sink.Name)?.Describe(),
         PassedOver = backfills?.PassedOver?.GetValueOrDefault(sink.Name) ?? sink.PassedOver,
     };
 }

@@ -111,6 +111,8 @@ public sealed class DocumentChangeTests
         Assert.Equal(500, Renamed());
 
         await rig.StopAsync();
+        var job = Assert.Single((await rig.StatusAsync()).Snapshots);
+        Assert.Equal(("documents.catalog", true), (job.Table, job.Fraction is > 0 and < 0.5));
         rig.Options.Source.SnapshotRowsPerSecond = 0;
         await rig.CatchUpAsync();
         Assert.Equal(3000, Renamed());
