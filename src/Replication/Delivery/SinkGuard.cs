@@ -92,6 +92,7 @@ internal sealed class SinkGuard(
         var tables = state.Backfills.Tables.Values
             .Select(state.Catalog.Describe)
             .Where(registration.Takes)
+            .Select(table => registration.Rules.For(table)?.Table ?? table)
             .ToList();
         var found = await sink.ReadBookmarkAsync(record.Held.History, tables, cancellationToken);
         if (found == Bookmark.NotKept)

@@ -20,7 +20,7 @@ public interface IBookmarkSink : ISink
 
     /// <summary>Reads the bookmark from the destination. It is called once, before any other member.</summary>
     /// <param name="history">The history that the coming changes belong to.</param>
-    /// <param name="tables">The tables that the sink takes now.</param>
+    /// <param name="tables">The tables that the sink takes now, as its rules shape them.</param>
     /// <param name="cancellationToken">Cancels reading.</param>
     /// <returns>
     /// The stored bookmark, <see cref="Bookmark.Unknown"/> or <see cref="Bookmark.NotKept"/>. Null if the destination is empty.

@@ -25,6 +25,9 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
     private string? _formerId;
     private bool _isKept;
 
+    /// <summary>The indexes that <see cref="ReadAsync"/> found to be deleted or replaced.</summary>
+    public HashSet<string> Lost { get; private set; } = [];
+
     /// <summary>For each index, how many pipelines claim it as it is now. None if the user may not read the claims.</summary>
     public static async Task<Dictionary<string, int>> CountClaimsAsync(
         SearchClient client, IEnumerable<string> indexes, CancellationToken cancellationToken)
@@ -76,7 +79,7 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         _claimed = claimedBefore
             .Where(index => IndexUuids.AreAmong(index.Value, present))
             .ToImmutableDictionary();
-        var hasLostIndex = indexes.Exists(index => claimedBefore.ContainsKey(index) && !_claimed.ContainsKey(index));
+        Lost = [.. indexes.Where(index => claimedBefore.ContainsKey(index) && !_claimed.ContainsKey(index))];
         var unclaimed = indexes.FindAll(index => !_claimed.ContainsKey(index));
         _isKept = true;
         _storedClaims = null;
@@ -86,7 +89,7 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
                 await ClaimAsync(index, cancellationToken);
         }
 
-        if (stored is { } document && !hasLostIndex)
+        if (stored is { } document && Lost.Count == 0)
             return Bookmark.Parse(document.TryGetProperty("bookmark", out var text) ? text.ToString() : "");
         var wasWrittenBefore = claim is not null || await HasDocumentsAsync(_claimed.Keys, cancellationToken);
         return wasWrittenBefore ? Bookmark.Unknown : null;

@@ -62,15 +62,25 @@ internal sealed class ElasticsearchSink : IBookmarkSink
 
     public async ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken)
     {
+        Bookmark? bookmark;
         try
         {
-            return await _bookmarks.ReadAsync(history, [.. tables.Select(_names.Of).Distinct()], cancellationToken);
+            bookmark = await _bookmarks.ReadAsync(history, [.. tables.Select(_names.Of).Distinct()], cancellationToken);
         }
         catch (SearchRequestException e) when (e.StatusCode == HttpStatusCode.Forbidden && e.Type != "cluster_block_exception")
         {
             _logger.NoBookmark(BookmarkIndex.Name);
             return Bookmark.NotKept;
         }
+
+        // A deleted index is made from its table as that is now. The first change to come may still have a column's earlier type.
+        foreach (var table in tables.Where(table => _bookmarks.Lost.Contains(_names.Of(table))))
+        {
+            if (await StoredIndex.ReadAsync(_client, _names.Of(table), cancellationToken) is null)
+                await _indexes.CreateAsync(_names.Of(table), table, cancellationToken);
+        }
+
+        return bookmark;
     }
 
     public async ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) =>

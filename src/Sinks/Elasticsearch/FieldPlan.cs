@@ -33,8 +33,8 @@ internal sealed class FieldPlan
     /// <summary>The columns that a strict mapping lacks, so that it refuses every row.</summary>
     public List<string> Refused { get; } = [];
 
-    /// <summary>The fields that cannot hold their columns, each as a clause, and whether the configuration chose that type.</summary>
-    public List<(string Clause, bool IsAsked)> Misfits { get; } = [];
+    /// <summary>The fields that cannot hold their columns, each as a clause, and whether someone may have meant it.</summary>
+    public List<(string Clause, bool MayBeMeant)> Misfits { get; } = [];
 
     /// <summary>The fields that work, but less well than those of a new index, each as a clause.</summary>
     public List<string> Guesses { get; } = [];
@@ -90,7 +90,7 @@ internal sealed class FieldPlan
             field["properties"] = field.Properties().Copy().Overlay(planned);
         }
 
-        NoteMisfit(type, field, path, isAsked: true);
+        NoteMisfit(type, field, path, mayBeMeant: true);
         return TolerantOf(field, kind) ?? field;
     }
 
@@ -98,12 +98,9 @@ internal sealed class FieldPlan
     private JsonObject? Amend(DataType type, JsonObject field, JsonObject? asked, string path, NewFields policy)
     {
         var kind = FieldTypes.KindOf(type);
-        NoteMisfit(type, field, path, isAsked: asked?["type"] is not null);
-        if (asked is null && kind == FieldKind.Keyword && FieldTypes.IsGuessedText(field))
-            Guesses.Add($"the field {path} is analysed text, so exact matches and sorting need {path}.keyword");
-        if (asked is null && kind == FieldKind.Free && IsGuessedJson(field))
-            Guesses.Add($"the server guesses the types within {path}, and refuses a value of another shape");
-
+        NoteMisfit(type, field, path, mayBeMeant: asked?["type"] is not null);
+        if (asked is null)
+            NoteGuess(type, field, path);
         if (type.Members is not { } members || !HasIndexedMembers(field))
             return TolerantOf(field, kind);
         var additions = Plan(members, field, asked, $"{path}.", PolicyOf(field, asked, policy));
@@ -114,10 +111,29 @@ internal sealed class FieldPlan
         return amended;
     }
 
-    private void NoteMisfit(DataType type, JsonObject field, string path, bool isAsked)
+    private void NoteMisfit(DataType type, JsonObject field, string path, bool mayBeMeant)
     {
         if (FieldTypes.CannotHold(field, type))
-            Misfits.Add(($"the field {path} is {field.FieldType()}, which cannot hold a column of the type {type.Name}", isAsked));
+            Misfits.Add((Misfit(type, field, path), mayBeMeant));
+    }
+
+    private void NoteGuess(DataType type, JsonObject field, string path)
+    {
+        var kind = FieldTypes.KindOf(type);
+        if (FieldTypes.IsDoubtful(field, type))
+            Misfits.Add((Misfit(type, field, path), MayBeMeant: true));
+        else if (kind == FieldKind.Keyword && FieldTypes.IsGuessedText(field))
+            Guesses.Add($"the field {path} is analysed text, so exact matches and sorting need {path}.keyword");
+        else if (kind == FieldKind.Free && HasIndexedMembers(field) && field["dynamic"] is null)
+            Guesses.Add($"the server guesses the types within {path}, and refuses a value of another shape");
+        else if (kind == FieldKind.Decimal && field.FieldType() == "float" && (type.Element ?? type).Name != "float4")
+            Guesses.Add($"the field {path} is float, so queries see only seven digits");
+    }
+
+    private static string Misfit(DataType type, JsonObject field, string path)
+    {
+        var mapped = field.Text("enabled") == "false" ? "not indexed" : field.FieldType();
+        return $"the field {path} is {mapped}, which does not fit a column of the type {type.Name}";
     }
 
     /// <summary>The field with <c>ignore_malformed</c>, which can be set at any time. Null if it needs no change.</summary>
@@ -133,8 +149,4 @@ internal sealed class FieldPlan
     }
 
     private static bool HasIndexedMembers(JsonObject field) => field.IsObjectField() && field.Text("enabled") != "false";
-
-    private static bool IsGuessedJson(JsonObject field) => HasIndexedMembers(field)
-        ? field.Text("dynamic") is null
-        : FieldTypes.IsGuessedText(field) || field.FieldType() is "long" or "float";
 }

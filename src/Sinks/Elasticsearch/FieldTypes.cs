@@ -35,19 +35,29 @@ internal static class FieldTypes
         var isDate = mapped is "date" or "date_nanos";
         var isFlag = mapped == "boolean";
         var isObject = field.IsObjectField();
-        var isGuessedText = IsGuessedText(field);
+
+        // Any other field for strings was someone's choice, as a keyword for a numeric id often is.
+        var isForStrings = IsGuessedText(field) || JsonNode.DeepEquals(field, Of(FieldKind.Keyword));
         return KindOf(type) switch
         {
             FieldKind.Text or FieldKind.Keyword => isNumber || isDate || isFlag || isObject,
             FieldKind.Boolean => isNumber || isDate || isObject,
-            FieldKind.Integer => isGuessedText || isFlag || isObject || IsTooNarrow(mapped, (type.Element ?? type).Name),
-            FieldKind.Decimal => isGuessedText || isFlag || isObject || isDate || (isWhole && !HasNoFraction(type)),
-            FieldKind.Date => isGuessedText || isFlag || isObject || isNumber,
+            FieldKind.Integer => isForStrings || isFlag || isObject || IsTooNarrow(mapped, (type.Element ?? type).Name),
+            FieldKind.Decimal => isForStrings || isFlag || isObject || isDate || (isWhole && !HasNoFraction(type)),
+            FieldKind.Date => isForStrings || isFlag || isObject || isNumber,
             FieldKind.Vector => isWhole || isDate || isFlag || isObject,
             FieldKind.Member => isNumber || isDate || isFlag || mapped is "text" or "keyword",
             _ => false,
         };
     }
+
+    /// <summary>
+    /// Whether a field suits only some uses of a column: one that is not indexed, or one for plain values under a JSON column.
+    /// That may be meant, or be left from the column's earlier type.
+    /// </summary>
+    public static bool IsDoubtful(JsonObject field, DataType type) => KindOf(type) == FieldKind.Free
+        ? field.FieldType() is "text" or "keyword" or "long" or "float" or "double" or "date" or "boolean"
+        : field.Text("enabled") == "false";
 
     /// <summary>Whether a field is just what the server makes of a string.</summary>
     public static bool IsGuessedText(JsonObject field) => JsonNode.DeepEquals(field, Of(FieldKind.Text));

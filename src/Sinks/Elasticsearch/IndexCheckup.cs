@@ -1,4 +1,3 @@
-using System.Net;
 using System.Text.Json.Nodes;
 using CdcService.Replication;
 using Microsoft.Extensions.Logging.Abstractions;
@@ -8,6 +7,10 @@ namespace CdcService.Sinks.Elasticsearch;
 /// <summary>For <c>cdc doctor</c>: finds what would keep each table's index from taking its rows, and changes nothing.</summary>
 internal sealed class IndexCheckup(SearchClient client, ElasticsearchSinkOptions options, SinkCheckup checkup)
 {
+    // Each index takes a few requests, and doctor allows a minute in all.
+    private const int MostIndexes = 500;
+
+    private readonly IndexTemplates _templates = new(client);
     private readonly IndexNames _names = new(options.Index);
     private readonly IndexDefinitions _definitions = new(options.Indexes);
 
@@ -28,6 +31,7 @@ internal sealed class IndexCheckup(SearchClient client, ElasticsearchSinkOptions
 
     private async Task ExamineAsync(CancellationToken cancellationToken)
     {
+        var examined = 0;
         foreach (var tables in checkup.Tables.GroupBy(_names.Of))
         {
             if (tables.Count() > 1)
@@ -40,7 +44,9 @@ internal sealed class IndexCheckup(SearchClient client, ElasticsearchSinkOptions
 
             try
             {
-                await ExamineAsync(tables.Key, tables.First(), cancellationToken);
+                examined++;
+                if (examined <= MostIndexes)
+                    await ExamineAsync(tables.Key, tables.First(), cancellationToken);
             }
             catch (SearchRequestException e)
             {
@@ -48,8 +54,10 @@ internal sealed class IndexCheckup(SearchClient client, ElasticsearchSinkOptions
             }
         }
 
-        if (checkup.Tables.Count > 0)
-            checkup.Confirm($"It can be reached, and nothing was found against the indexes of its {checkup.Tables.Count} table(s).");
+        if (examined > MostIndexes)
+            checkup.Warn($"Only the first {MostIndexes} of its {examined} indexes were examined.");
+        else if (examined > 0)
+            checkup.Confirm($"It can be reached, and no fault was found in the indexes of its {examined} table(s).");
     }
 
     private async Task ExamineAsync(string name, Table table, CancellationToken cancellationToken)
@@ -84,20 +92,10 @@ internal sealed class IndexCheckup(SearchClient client, ElasticsearchSinkOptions
             checkup.Fail($"The ingest pipeline {missing} of the index {name} does not exist. Create it, or stop naming it.");
     }
 
-    /// <summary>Describes the index that would be created, with the server's templates if the user may ask for them.</summary>
+    /// <summary>Describes the index that would be created.</summary>
     private async Task<StoredIndex> PredictAsync(string name, Table table, IndexDefinition definition, CancellationToken cancellationToken)
     {
-        JsonObject predicted = [];
-        try
-        {
-            using var answer = await client.SendAsync(HttpMethod.Post, $"_index_template/_simulate_index/{name}", null, cancellationToken);
-            predicted = JsonObject.Create(answer.RootElement)?["template"]?.DeepClone() as JsonObject ?? [];
-        }
-        catch (SearchRequestException)
-        {
-            // The definition alone is checked.
-        }
-
+        var predicted = await _templates.PredictAsync(name, cancellationToken);
         predicted.Overlay(IndexPlan.Creation(table, definition));
         return new StoredIndex(name, new JsonObject { [name] = predicted });
     }

@@ -27,6 +27,8 @@ internal sealed class IndexPlan
     private const int DefaultFieldLimit = 1000;
     private const string FieldPart = "properties.";
 
+    private static readonly string[] FixedParts = ["_routing", "_source"];
+
     // The settings that an open index takes, and that do not change how its documents were indexed.
     private static readonly string[] LiveSettings =
     [
@@ -58,7 +60,7 @@ internal sealed class IndexPlan
         var asked = PlanMappings(definition.Mappings, applied);
         _fields = new FieldPlan(table, stored.Mappings, asked);
         var misfits = _fields.Misfits
-            .Where(misfit => !misfit.IsAsked)
+            .Where(misfit => !misfit.MayBeMeant)
             .Select(misfit => misfit.Clause)
             .ToList();
         Mark = mark with { Applied = applied, Misfits = age == IndexAge.New ? misfits : mark.Misfits };
@@ -128,12 +130,12 @@ internal sealed class IndexPlan
         if (WhyOutdated() is { } outdated)
             yield return $"{outdated} {Indexes.HowToRebuild}";
         foreach (var (clause, _) in _fields.Misfits.Where(misfit => !_outdated.Contains(misfit.Clause)))
-            yield return $"In the index {_stored.Name}, {clause}. Correct the sink's mappings or the template. {Indexes.HowToRebuild}";
+            yield return $"In the index {_stored.Name}, {clause}. Check the sink's mappings and the template. {Indexes.HowToRebuild}";
     }
 
     /// <summary>What works less well than in a new index.</summary>
     public IEnumerable<string> Remarks() =>
-        _fields.Guesses.Select(clause => $"In the index {_stored.Name}, {clause}. A new index would not guess. {Indexes.HowToRebuild}");
+        _fields.Guesses.Select(clause => $"In the index {_stored.Name}, {clause}. {Indexes.HowToRebuild}");
 
     /// <summary>The configured fields that are no columns, such as those of a pipeline. One without a type only amends a column.</summary>
     private static JsonObject OtherFields(Table table, JsonObject asked)
@@ -209,7 +211,7 @@ internal sealed class IndexPlan
         var update = new JsonObject { ["_meta"] = meta, ["properties"] = additions };
 
         // An update without these would ask for their defaults, which the server refuses as a change.
-        foreach (var fixedPart in new[] { "_routing", "_source" }.Where(_stored.Mappings.ContainsKey))
+        foreach (var fixedPart in FixedParts.Where(_stored.Mappings.ContainsKey))
             update[fixedPart] = _stored.Mappings[fixedPart]!.DeepClone();
         return update;
     }

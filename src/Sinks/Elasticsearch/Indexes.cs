@@ -37,7 +37,11 @@ internal sealed class Indexes(SearchClient client, IndexNames names, IndexDefini
         if (stored?.WhyBlocked() is { } block)
             throw new HttpRequestException(block);
         if (!isDescribed)
-            return stored is null ? null : TargetOf(table, stored, stored.Mark?.Routing, definition);
+        {
+            // An index that only has the name of a table that is gone, and not its mark, is someone else's.
+            var isForeign = stored?.Mark is null && example.Operation == Operation.Truncate && table.Oid == 0;
+            return stored is null || isForeign ? null : TargetOf(table, stored, stored.Mark?.Routing, definition);
+        }
 
         if (stored is null)
         {

@@ -57,7 +57,7 @@ internal sealed class StoredIndex
     /// <summary>Says why this is no place for a table's documents, with the fix. Null if it is one.</summary>
     public string? WhyNotFor(Table table)
     {
-        if (_first["data_stream"] is not null || Mappings["_data_stream_timestamp"]?["enabled"]?.ToString() == "true")
+        if (_first["data_stream"] is not null)
             return $"{Name} is a data stream, whose documents cannot be replaced by id. Give the sink's index another name.";
         if (_all.Count > 1)
         {

@@ -1,4 +1,5 @@
 using System.Text;
+using System.Text.Json.Nodes;
 using CdcService.Replication.Events;
 using CdcService.Replication.Types;
 using CdcService.Sinks;
@@ -115,12 +116,15 @@ public sealed class SearchMappingTests
         Assert.Equal(0, rig.Log.Count("rebuilt"));
 
         await rig.CaptureAsync("alter table items alter price type numeric; update items set price = 7.5 where id = 2");
-        const string Report = "the field price is long, which cannot hold a column of the type numeric";
+        const string Report = "the field price is long, which does not fit a column of the type numeric";
         Assert.NotEqual(0, rig.Log.Count(Report));
         Assert.Contains(await rig.Admin.DiagnoseAsync(), finding => finding.Verdict == Verdict.Warning && finding.Message.Contains(Report));
 
+        // The first change that the new index gets still has the earlier type of day.
         await server.AskAsync(HttpMethod.Delete, "INDEX");
+        await rig.Db.ExecuteAsync("update items set day = null", "alter table items alter day type text; update items set day = 'soon'");
         await rig.CatchUpAsync();
+        Assert.Equal("1 2", await server.FindAsync("{'match':{'day':'soon'}}"));
         Assert.Equal("2", await server.FindAsync("{'range':{'price':{'gt':7.4,'lt':7.6}}}"));
         Assert.DoesNotContain(await rig.Admin.DiagnoseAsync(), finding => finding.Message.Contains("rebuil"));
     }
@@ -152,6 +156,24 @@ public sealed class SearchMappingTests
             var index = await StoredIndex.ReadAsync(server.Client, server.Index, default);
             return (await indexes.PlanAsync(index!, Synthetic.Table(), default)).WhyOutdated();
         }
+    }
+
+    [Theory]
+    [InlineData("int4", "numeric")]
+    [InlineData("int4", "text")]
+    [InlineData("text", "int8")]
+    [InlineData("text", "jsonb")]
+    [InlineData("jsonb", "text")]
+    [InlineData("uuid", "date")]
+    [InlineData("date", "text")]
+    [InlineData("bool", "int4")]
+    public void A_field_that_is_left_from_a_columns_earlier_type_is_reported(string before, string after)
+    {
+        var field = FieldTypes.Of(FieldTypes.KindOf(Of("value", before).DataType));
+        var mappings = new JsonObject { ["properties"] = new JsonObject { ["value"] = field } };
+
+        Assert.Empty(new FieldPlan(Insert(1, (Of("value", before), "")).Single().Table!, mappings, []).Misfits);
+        Assert.Single(new FieldPlan(Insert(1, (Of("value", after), "")).Single().Table!, mappings, []).Misfits);
     }
 
     private static string Json(string text) => text.Replace('\'', '"');
