@@ -39,7 +39,7 @@ internal sealed class ReindexingSink(
     {
         await TellAsync(cancellationToken);
         foreach (var table in tables)
-            await JudgeAsync(registration.Rules.For(table)?.Table ?? table, cancellationToken);
+            await JudgeAsync(table, cancellationToken);
     }
 
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)

@@ -100,9 +100,11 @@ internal sealed class SinkGuard(
         Destination = KeepsBookmark ? DestinationKnowledge.Stored : record.Destination,
     });
 
+    /// <summary>The tables that the sink takes now, as its rules shape them.</summary>
     private List<Table> TakenTables() => state.Backfills.Tables.Values
         .Select(state.Catalog.Describe)
         .Where(registration.Takes)
+        .Select(table => registration.Rules.For(table)?.Table ?? table)
         .ToList();
 
     /// <summary>Returns the bookmark from which the destination goes on.</summary>

@@ -15,11 +15,25 @@ public sealed class SearchReindexTests
         var probe = await ProbeAsync(rig, server);
         await server.PutAsync("0", """{"id":0}""");
         await Searches.RefreshAsync(server.Client, server.Index, default);
+        var failures = 0;
 
-        await ReindexTrial.RunAsync(rig, probe, () => CountAsync(server, "INDEX", "{'match':{'note':'steady'}}"));
+        await ReindexTrial.RunAsync(rig, probe, CountSteadyAsync);
 
         Assert.Null(await server.DifferenceAsync(rig.Db));
         Assert.StartsWith($"{server.Index}~~r", Assert.Single(await server.IndexesAsync()));
+
+        // The first swap deletes the index whose name becomes an alias, which fails a search that is running at that instant.
+        async Task<int> CountSteadyAsync()
+        {
+            try
+            {
+                return await CountAsync(server, "INDEX", "{'match':{'note':'steady'}}");
+            }
+            catch (SearchRequestException) when (++failures == 1)
+            {
+                return await CountSteadyAsync();
+            }
+        }
     }
 
     [Fact]
@@ -37,8 +51,9 @@ public sealed class SearchReindexTests
         await rig.Db.ExecuteAsync("insert into items values (3, 0.99, 'x')");
         await rig.FailsAsync(CdcErrorKind.Failure, "refuses the document 3");
         server.Options.Indexes[0].Mappings = """{"properties":{"code":{"type":"keyword"}}}""";
-        await rig.CatchUpAsync();
+        var counts = await ReindexTrial.SearchDuringAsync(rig.CatchUpAsync, () => CountAsync(server, "INDEX", "{'terms':{'id':[1,2]}}"));
 
+        Assert.Equal([2], counts);
         Assert.Equal("3", await server.FindAsync("{'term':{'code':'x'}}"));
         Assert.Null(await server.DifferenceAsync(rig.Db));
         Assert.Single(await server.IndexesAsync());
