@@ -8,6 +8,9 @@ internal sealed partial class ElasticsearchSink : IReindexSink
 {
     // The stems of the names that this sink writes. It deletes no index that has another.
     private readonly HashSet<string> _stems = [];
+
+    // The latest shape of each table that this sink has met, by its live name.
+    private readonly Dictionary<string, Table> _tables = [];
     private NewIndexes? _new;
 
     public async ValueTask<string?> WhyReindexAsync(Table table, CancellationToken cancellationToken)
@@ -26,10 +29,9 @@ internal sealed partial class ElasticsearchSink : IReindexSink
         if (plan.WhyOutdated() is not { } cause)
             return null;
 
-        // The id makes no difference to an obstacle.
-        if (await ReindexObstacles.FindAsync(_client, _names.Of(table), id: 1, cancellationToken) is not { } obstacle)
+        if (_new is not null || await WhyNotUnaskedAsync(cancellationToken) is not { } objection)
             return cause;
-        _logger.IndexWarning($"{cause} {obstacle}");
+        _logger.IndexWarning($"{cause} No reindex is started by itself. {objection}");
         return null;
     }
 
@@ -80,7 +82,34 @@ internal sealed partial class ElasticsearchSink : IReindexSink
         await RemoveUnusedAsync(except: null, cancellationToken);
     }
 
-    private void Own(Table table) => _stems.Add(ReindexNames.StemOf(_names.Of(table)));
+    private void Own(Table table)
+    {
+        var name = _names.Of(table);
+        _tables[name] = table;
+        _stems.Add(ReindexNames.StemOf(name));
+    }
+
+    /// <summary>Says why a reindex needs the operator first, with the fix. It covers all tables, so each of them can object.</summary>
+    private async Task<string?> WhyNotUnaskedAsync(CancellationToken cancellationToken)
+    {
+        foreach (var (name, table) in _tables)
+        {
+            // The id makes no difference to an obstacle.
+            if (await ReindexObstacles.FindAsync(_client, name, id: 1, cancellationToken) is { } obstacle)
+                return obstacle;
+            if (await StoredIndex.ReadAsync(_client, name, cancellationToken) is not { } stored)
+                continue;
+            var plan = await _indexes.PlanAsync(stored, table, cancellationToken);
+            var configured = _definitions.Of(table).Mappings;
+            if (plan.GuessedObjects.Find(path => configured.Field(path) is null) is { } guessed)
+            {
+                return $"The index {name} has fields within {guessed}, which a new index may lack. "
+                    + "List those that you query in the sink's mappings, and run cdc reindex.";
+            }
+        }
+
+        return null;
+    }
 
     private async Task RemoveUnusedAsync(long? except, CancellationToken cancellationToken)
     {

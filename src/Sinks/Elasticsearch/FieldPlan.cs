@@ -39,6 +39,9 @@ internal sealed class FieldPlan
     /// <summary>The fields that work, but less well than those of a new index, each as a clause.</summary>
     public List<string> Guesses { get; } = [];
 
+    /// <summary>The paths of the JSON columns whose members the server has indexed by its guesses.</summary>
+    public List<string> GuessedObjects { get; } = [];
+
     /// <summary>A strict mapping in the sink's own configuration is meant for the server's guesses, and not for cdc's fields.</summary>
     private static NewFields PolicyOf(JsonObject? actual, JsonObject? asked, NewFields inherited) =>
         (actual ?? asked).Text("dynamic") switch
@@ -120,11 +123,14 @@ internal sealed class FieldPlan
     private void NoteGuess(DataType type, JsonObject field, string path)
     {
         var kind = FieldTypes.KindOf(type);
+        var hasGuessedMembers = kind == FieldKind.Free && HasIndexedMembers(field) && field["dynamic"] is null;
+        if (hasGuessedMembers)
+            GuessedObjects.Add(path);
         if (FieldTypes.IsDoubtful(field, type))
             Misfits.Add((Misfit(type, field, path), MayBeMeant: true));
         else if (kind == FieldKind.Keyword && FieldTypes.IsGuessedText(field))
             Guesses.Add($"the field {path} is analysed text, so exact matches and sorting need {path}.keyword");
-        else if (kind == FieldKind.Free && HasIndexedMembers(field) && field["dynamic"] is null)
+        else if (hasGuessedMembers)
             Guesses.Add($"the server guesses the types within {path}, and refuses a value of another shape");
         else if (kind == FieldKind.Decimal && field.FieldType() == "float" && (type.Element ?? type).Name != "float4")
             Guesses.Add($"the field {path} is float, so queries see only seven digits");

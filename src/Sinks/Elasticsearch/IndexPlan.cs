@@ -74,6 +74,9 @@ internal sealed class IndexPlan
     /// <summary>The mark that the index has after the updates. Writes follow its routing, whatever the configuration says.</summary>
     public IndexMark Mark { get; }
 
+    /// <summary>See <see cref="FieldPlan.GuessedObjects"/>.</summary>
+    public List<string> GuessedObjects => _fields.GuessedObjects;
+
     /// <summary>The body of a request to <c>_mapping</c>. Null if none is needed.</summary>
     public JsonObject? MappingUpdate { get; }
 

@@ -108,7 +108,6 @@ public sealed class SearchMappingTests
             create table items (id int primary key, price int, day date, doc jsonb);
             insert into items values (1, 10, '2026-01-05', '{"color":"red"}')
             """);
-        rig.Options.Source.AutoBackfill = false;
         await server.PutAsync("1", """{"id":1,"price":10,"day":"2026-01-05","doc":{"color":"red"}}""");
         rig.Use(ElasticsearchSink.Register("search", () => server.Options, rig.Log));
 
@@ -119,6 +118,7 @@ public sealed class SearchMappingTests
         await rig.CaptureAsync("alter table items alter price type numeric; update items set price = 7.5 where id = 2");
         const string Report = "the field price is long, which does not fit a column of the type numeric";
         Assert.NotEqual(0, rig.Log.Count(Report));
+        Assert.NotEqual(0, rig.Log.Count("has fields within doc, which a new index may lack"));
         Assert.Contains(await rig.Admin.DiagnoseAsync(), finding => finding.Verdict == Verdict.Warning && finding.Message.Contains(Report));
 
         // The first change that the new index gets still has the earlier type of day.

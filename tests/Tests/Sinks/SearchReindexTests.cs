@@ -94,6 +94,37 @@ public sealed class SearchReindexTests
             + "'template':{'aliases':{'INDEX-shop':{}},'mappings':{'properties':{'note':{'type':'text','analyzer':'english'}}}}}");
     }
 
+    [Fact]
+    public async Task Empty_and_new_tables_are_swapped_with_the_rest_and_a_cancelled_reindex_leaves_nothing()
+    {
+        await using var server = await SearchServer.RealAsync();
+        server.Options.Index = server.Index + "-{table}";
+        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1, 'cup')");
+        var probe = await ProbeAsync(rig, server);
+        await rig.Db.ExecuteAsync("truncate items");
+        await rig.CatchUpAsync();
+        probe.At("verifying", async _ =>
+        {
+            await rig.Db.ExecuteAsync("create table later (id int primary key); insert into later values (1), (2)");
+            await rig.Until(async () => (await server.IndexesAsync()).Exists(index => index.Contains("later~~r")));
+        });
+        await rig.StartAsync();
+
+        await rig.Admin.ReindexAsync("index").InTime();
+
+        // The table that came too late to be verified keeps its first index.
+        var swapped = await server.IndexesAsync();
+        Assert.Equal(["items~~r", "later"], swapped.Select(index => index[(server.Index.Length + 1)..].TrimEnd([.. "0123456789"])));
+        await rig.Until(async () => await CountAsync(server, "INDEX-later", "{'match_all':{}}") == 2);
+
+        var verifying = probe.FreezeAt("verifying");
+        await rig.Admin.ReindexAsync("index", waits: false);
+        await verifying.InTime();
+        Assert.NotEqual(swapped, await server.IndexesAsync());
+        Assert.True(await rig.Admin.CancelReindexAsync("index"));
+        await rig.Until(async () => (await server.IndexesAsync()).SequenceEqual(swapped));
+    }
+
     private static async Task<ReindexProbe> ProbeAsync(Rig rig, SearchServer server)
     {
         var probe = new ReindexProbe(ElasticsearchSink.Register("index", () => server.Options, rig.Log));
