@@ -6,6 +6,7 @@ using CdcService.Replication.Joins;
 using CdcService.Replication.Monitoring;
 using CdcService.Replication.Primitives;
 using CdcService.Replication.State;
+using Npgsql;
 
 namespace CdcService.Replication.Delivery;
 
@@ -112,23 +113,23 @@ internal sealed class DocumentSink(ISink inner, SinkDocuments documents, SourceO
             {
                 var truncate = new ChangeBuffer();
                 truncate.Add(new ChangeRecord(Operation.Truncate, plan.Table, Next()) { Transaction = changes[0].Transaction!.Value });
-                await SendAsync(batch, truncate, cancellationToken);
+                await SendAsync(batch, truncate, order: [0], cancellationToken);
             }
 
-            var keys = await RootsOfAsync(dirty, cancellationToken);
-            await RenderAsync(batch, plan, keys, Operation.Update, isRepair: false, Next, cancellationToken);
+            var keys = await RootsOfAsync(dirty, changes[0].Position.Lsn, cancellationToken);
+            await RenderAsync(batch, plan, keys, Operation.Update, isRepair: false, _ => Next(), cancellationToken);
         }
 
         Position Next() => place with { Sequence = Interlocked.Increment(ref _sequence) };
     }
 
-    private async Task<List<string>> RootsOfAsync(DirtyLinks dirty, CancellationToken cancellationToken)
+    private async Task<List<string>> RootsOfAsync(DirtyLinks dirty, Lsn cause, CancellationToken cancellationToken)
     {
         var plan = dirty.Plan;
         var roots = dirty.ByNode.GetValueOrDefault(plan.Root) ?? [];
         if (dirty.IsAllDirty)
         {
-            documents.Defer(plan, new DocumentJob());
+            documents.Defer(plan, new DocumentJob { Cause = cause });
             return [.. roots];
         }
 
@@ -136,19 +137,28 @@ internal sealed class DocumentSink(ISink inner, SinkDocuments documents, SourceO
         {
             foreach (var some in links.Chunk(MostLinks))
             {
-                var condition = plan.Sql.Above(node, some);
-                var found = await DocumentReader.KeysAsync(_database!, plan, condition, after: null, MostRoots + 1, cancellationToken);
-                if (found.Count > MostRoots)
-                    documents.Defer(plan, new DocumentJob(node.Index, some));
-                else
-                    roots.UnionWith(found);
+                try
+                {
+                    var condition = plan.Sql.Above(node, some);
+                    var found = await DocumentReader.KeysAsync(_database!, plan, condition, after: null, MostRoots + 1, cancellationToken);
+                    if (found.Count > MostRoots)
+                        documents.Defer(plan, new DocumentJob(node.Index, some) { Cause = cause });
+                    else
+                        roots.UnionWith(found);
+                }
+                catch (PostgresException e)
+                {
+                    if (!await DocumentReader.IsOfStaleLinkAsync(e, _database!, plan, node, some, cancellationToken))
+                        throw;
+                    documents.Defer(plan, new DocumentJob { Cause = cause });
+                }
             }
         }
 
         return [.. roots];
     }
 
-    /// <summary>Each document takes the position of one of the keys that asked for it.</summary>
+    /// <summary>Each document takes the position of the key that asked for it, so that a repeat has the same id.</summary>
     private async Task WriteAskedAsync(ChangeBatch batch, List<Change> run, CancellationToken cancellationToken)
     {
         // If the plan was replaced meanwhile, so were its jobs.
@@ -156,46 +166,64 @@ internal sealed class DocumentSink(ISink inner, SinkDocuments documents, SourceO
         var plan = documents.Plans.FirstOrDefault(plan => plan.Name == asked.Name);
         if (plan?.Table.Key.Select(Describe).SequenceEqual(asked.Key.Select(Describe)) != true)
             return;
-        var keys = run.Select(change => RowKey.Of(change.Key!.Value)).Distinct().ToList();
+        var positions = new OrderedDictionary<string, Position>();
+        foreach (var change in run)
+            positions.TryAdd(RowKey.Of(change.Key!.Value), change.Position);
         var isRepair = run.Exists(change => change.Record.IsRepair);
-        var used = 0;
-        await RenderAsync(batch, plan, keys, Operation.Read, isRepair, Next, cancellationToken);
+        await RenderAsync(batch, plan, [.. positions.Keys], Operation.Read, isRepair, PositionOf, cancellationToken);
 
-        Position Next() => run[Math.Min(used++, run.Count - 1)].Position;
+        Position PositionOf(string key)
+        {
+            var position = positions[key];
+            return position > held ? position : Position.Max(position, held with { Sequence = Interlocked.Increment(ref _sequence) });
+        }
 
         static (string, uint) Describe(Column column) => (column.Name, column.TypeOid);
     }
 
+    /// <summary>Sends a document or a delete for each key, in the order of the keys.</summary>
     private async Task RenderAsync(
-        ChangeBatch batch, DocumentPlan plan, List<string> keys, Operation operation, bool isRepair, Func<Position> next,
+        ChangeBatch batch, DocumentPlan plan, List<string> keys, Operation operation, bool isRepair, Func<string, Position> positionOf,
         CancellationToken cancellationToken)
     {
-        await foreach (var (part, rendered) in DocumentReader.RenderAsync(_database!, plan, keys, cancellationToken))
+        await foreach (var (part, buffer) in DocumentReader.RenderAsync(_database!, plan, keys, cancellationToken))
         {
-            var gone = part.ToHashSet();
-            for (var i = 0; i < rendered.Count; i++)
-                gone.Remove(RowKey.Of(new Change(rendered, i).Key!.Value));
-
-            // Deletes go first, since a key may have another text and still be the same to the sink.
-            var deletes = new ChangeBuffer();
-            foreach (var key in gone)
-                RowKey.AddDelete(deletes, plan.Table, key);
-            foreach (ref var record in deletes.Records)
-                record.Position = next();
-            foreach (ref var record in rendered.Records)
+            var found = new Dictionary<string, int>(buffer.Count);
+            for (var i = 0; i < buffer.Count; i++)
+                found[RowKey.Of(new Change(buffer, i).Key!.Value)] = i;
+            foreach (ref var record in buffer.Records)
             {
-                record = new ChangeRecord(operation, plan.Table, next()) { After = record.After, Weight = record.Weight };
+                record = new ChangeRecord(operation, plan.Table, default) { After = record.After, Weight = record.Weight };
                 record.IsRepair = isRepair;
             }
 
-            await SendAsync(batch, deletes, cancellationToken);
-            await SendAsync(batch, rendered, cancellationToken);
+            var order = new List<int>(part.Count);
+            foreach (var key in part)
+            {
+                if (!found.Remove(key, out var index))
+                {
+                    index = buffer.Count;
+                    RowKey.AddDelete(buffer, plan.Table, key);
+                }
+
+                buffer.Records[index].Position = positionOf(key);
+                order.Add(index);
+            }
+
+            // A key may have another text than was asked for, and be the same to the sink. So it must follow that text's delete.
+            foreach (var index in found.Values)
+            {
+                buffer.Records[index].Position = positionOf(part[^1]);
+                order.Add(index);
+            }
+
+            await SendAsync(batch, buffer, order, cancellationToken);
         }
     }
 
-    private async Task SendAsync(ChangeBatch batch, ChangeBuffer buffer, CancellationToken cancellationToken)
+    private async Task SendAsync(ChangeBatch batch, ChangeBuffer buffer, List<int> order, CancellationToken cancellationToken)
     {
-        var taken = Enumerable.Range(0, buffer.Count)
+        var taken = order
             .Select(index => new Change(buffer, index))
             .Where(change => documents.Sink.Rules.OperationOf(change) is not null && !documents.IsSetAside(change));
         await SendAsync(batch, [.. taken], buffer, cancellationToken);

@@ -59,7 +59,7 @@ internal sealed class DocumentJobRunner(
 
             // The plans are taken under the same lock as the jobs, since a job's node is an index into its plan.
             var due = Backfills.Locked(() => Backfills.Documents.Of(sink)
-                .SelectMany(document => document.Value.Jobs, (document, job) => (Plan: state.Documents.Find(document.Key)!, Job: job))
+                .SelectMany(each => each.Value.Due(), (each, job) => (Plan: state.Documents.Find(each.Key)!, Job: job))
                 .ToList());
             var hasProgressed = false;
             foreach (var (plan, job) in due.Where(each => state.Documents.ProblemOf(each.Plan.Name) is null))
@@ -74,6 +74,12 @@ internal sealed class DocumentJobRunner(
         try
         {
             return dispatcher.Serves(sink) && await TurnAsync(sink, plan, job, cancellationToken);
+        }
+        catch (PostgresException e) when (job.Where is not null && DocumentReader.IsOfValue(e))
+        {
+            warnings.Logger.Problem($"The backfill of {plan.Table} is given up, since its condition fails on a row ({e.SqlState}).");
+            Backfills.Update(() => Backfills.Documents.Replace(sink, plan.Name, job.Id, next: null));
+            return true;
         }
         catch (PostgresException e) when (ErrorPolicy.IsLockConflict(e) || !ErrorPolicy.IsTransient(e))
         {

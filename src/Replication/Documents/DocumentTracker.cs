@@ -123,6 +123,8 @@ internal sealed class DocumentTracker(PipelineOptions options, PipelineState sta
         documents.Add(sink.Name, plan.Name, new DocumentJob());
         if (sink.Reader is not null)
             Backfills.SetResync(sink.Name, new ResyncJob(cause));
+        else
+            warnings.Once($"If DDL has removed roots, \"{sink.Name}\" is not told. Then run: cdc backfill --truncate {plan.Table}");
     }
 
     /// <summary>A document that comes back to a sink has missed changes, so its record stays, as unknown.</summary>

@@ -31,8 +31,8 @@ internal sealed class DirtyLinks(DocumentPlan plan)
             if (change.Operation != Operation.Truncate)
             {
                 var before = change.WholeRow(change.Record.Before);
-                Add(node, before, other: null);
-                Add(node, change.After, other: before);
+                Add(node, change.Table.Key, before, other: null);
+                Add(node, change.Table.Key, change.After, other: before);
             }
             else if (node.Parent is null)
             {
@@ -50,7 +50,7 @@ internal sealed class DirtyLinks(DocumentPlan plan)
 
     private static bool Matters(JoinNode node, Change change)
     {
-        if (change is not { Record.BeforeIsKeyOnly: false, Before: { } before, After: { } after })
+        if (node.UsesMore || change is not { Record.BeforeIsKeyOnly: false, Before: { } before, After: { } after })
             return true;
         for (var i = 0; i < after.Count; i++)
         {
@@ -66,16 +66,21 @@ internal sealed class DirtyLinks(DocumentPlan plan)
     }
 
     /// <param name="node">A node of the row's table.</param>
+    /// <param name="key">The table's key at the time of the change.</param>
     /// <param name="row">The old or the new row, if the change has it.</param>
     /// <param name="other">The old row, which has the values that the new one marks as unchanged.</param>
-    private void Add(JoinNode node, Row? row, Row? other)
+    private void Add(JoinNode node, Column[] key, Row? row, Row? other)
     {
         if (row is not { } values)
             return;
         var texts = new List<string>();
-        foreach (var (own, _) in node.Links)
+        foreach (var (place, (own, _)) in node.Links.Index())
         {
-            var index = IndexOf(own, values);
+            // The root's key may have been renamed since, and its delete must still be sent.
+            var name = node.Parent is null && key.Length == node.Links.Length ? key[place].Name : own.Name;
+            var index = IndexOf(own, own.Name, values);
+            if (index < 0)
+                index = IndexOf(own, name, values);
             var value = index < 0 ? default(Value?) : (values[index].Kind == ValueKind.Unchanged ? other ?? values : values)[index];
 
             // A NULL joins nothing.
@@ -95,14 +100,23 @@ internal sealed class DirtyLinks(DocumentPlan plan)
     }
 
     /// <summary>A change from before DDL may lack the column, or have it with another type.</summary>
-    private static int IndexOf(Column column, Row row)
+    private static int IndexOf(Column column, string name, Row row)
     {
         for (var i = 0; i < row.Count; i++)
         {
-            if (row[i].Column.Name == column.Name && row[i].Column.TypeOid == column.TypeOid)
+            var former = row[i].Column;
+            if (former.Name == name && (former.TypeOid == column.TypeOid || (FamilyOf(former) ?? "") == FamilyOf(column)))
                 return i;
         }
 
         return -1;
+
+        // The types of one family write a value in the same way.
+        static string? FamilyOf(Column column) => column.DataType.Name switch
+        {
+            "int2" or "int4" or "int8" => "integer",
+            "text" or "varchar" => "text",
+            _ => null,
+        };
     }
 }

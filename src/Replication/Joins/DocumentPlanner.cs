@@ -57,10 +57,10 @@ internal sealed class DocumentPlanner
         var filter = new TableFilter([name]);
         var table = _published.FirstOrDefault(table => filter.Names(table.Schema, table.Name))
             ?? throw Invalid($"uses {name}, which is not captured. Check its spelling and case, and add it to source.tables");
-        if (table.RowFilter is not null || (table.Omitted & ~PublishedOperations.Truncate) != 0)
+        if (table.RowFilter is not null || table.Omitted != 0)
         {
             throw Invalid(
-                $"uses {table}, of which only some changes are captured. Give it a replica identity, and publish it without a row filter");
+                $"uses {table}, of which only some changes are captured. Give it a replica identity, and publish all its changes");
         }
 
         return table;
@@ -155,13 +155,17 @@ internal sealed class DocumentPlanner
         var sql = string.Join(' ', _document.All.SelectMany(node => new[] { node.Where, node.OrderBy }));
         foreach (var node in _nodes)
         {
-            var named = node.Table.AllColumns.Where(column =>
-                column.Name.Contains('"') || sql.Contains(column.Name, StringComparison.OrdinalIgnoreCase));
+            var named = node.Table.AllColumns.Where(column => IsNamed(column.Name));
+
+            // The table's name may stand for the whole row.
+            node.UsesMore = _joins.UnseenColumns(node).Append(node.Table.Name).Append($"cdc_{node.Index}").Any(IsNamed);
 
             // A member's rows are ordered by their key, or else by all their values.
             var ordering = node.Table.Key.Length > 0 ? node.Table.Key : node.Table.AllColumns;
             node.Used.UnionWith(NamesOf([.. node.Shown, .. named, .. ordering, .. node.Links.Select(link => link.Own)]));
             node.Parent?.Used.UnionWith(NamesOf(node.Links.Select(link => link.Parents)));
         }
+
+        bool IsNamed(string name) => name.Contains('"') || sql.Contains(name, StringComparison.OrdinalIgnoreCase);
     }
 }

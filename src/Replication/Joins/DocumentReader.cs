@@ -3,6 +3,7 @@ using System.Text.Json.Nodes;
 using CdcService.Replication.Connections;
 using CdcService.Replication.Copying;
 using CdcService.Replication.Events;
+using Npgsql;
 
 namespace CdcService.Replication.Joins;
 
@@ -70,7 +71,27 @@ internal static class DocumentReader
         return Math.Max(1, (long)(double)JsonNode.Parse(explained[0])![0]!["Plan"]!["Plan Rows"]!);
     }
 
-    /// <summary>Returns null if several documents are too large together.</summary>
+    /// <summary>Whether a query has failed because a node's columns can no longer have one of these links.</summary>
+    public static async Task<bool> IsOfStaleLinkAsync(
+        PostgresException error, SourceDatabase database, DocumentPlan plan, JoinNode node, IEnumerable<string> links,
+        CancellationToken cancellationToken)
+    {
+        if (!IsOfValue(error))
+            return false;
+        try
+        {
+            await database.QueryAsync(plan.Sql.ValuesOf(node, links), [], _ => true, cancellationToken);
+            return false;
+        }
+        catch (PostgresException e) when (IsOfValue(e))
+        {
+            return true;
+        }
+    }
+
+    public static bool IsOfValue(PostgresException error) => error.SqlState.StartsWith("22", StringComparison.Ordinal);
+
+    /// <summary>Returns null if several documents are too large together, or one of their keys is no value of its type.</summary>
     private static async Task<ChangeBuffer?> TryRenderAsync(
         SourceDatabase database, DocumentPlan plan, List<string> keys, CancellationToken cancellationToken)
     {
@@ -84,6 +105,12 @@ internal static class DocumentReader
         {
             documents.Release();
             return null;
+        }
+        catch (PostgresException e)
+        {
+            if (!await IsOfStaleLinkAsync(e, database, plan, plan.Root, keys, cancellationToken))
+                throw;
+            return keys.Count == 1 ? documents : null;
         }
 
         ValueTask Keep(ChangeBuffer rows)

@@ -18,6 +18,13 @@ internal sealed class DocumentSql(JoinNode root, JoinCatalog joins)
         return $"select {key} from {root.FromSql} where ({condition}) and {start} order by {key} limit {limit}";
     }
 
+    /// <summary>A query of a node's links. It fails if its columns cannot have one, as after an enum's label is renamed.</summary>
+    public string ValuesOf(JoinNode node, IEnumerable<string> links)
+    {
+        var rows = links.Select(link => link.Split('\0').Zip(node.Links, (value, pair) => Literal(node, value, pair.Own)));
+        return $"values {string.Join(", ", rows.Select(row => $"({string.Join(", ", row)})"))}";
+    }
+
     /// <summary>The condition of the document's own <c>where</c>.</summary>
     public string Shown() => WhereOf(root);
 
@@ -28,10 +35,8 @@ internal sealed class DocumentSql(JoinNode root, JoinCatalog joins)
     public string Above(JoinNode node, IEnumerable<string> links)
     {
         var target = node.Parent ?? node;
-        var rows = links.Select(link => link.Split('\0').Zip(node.Links, (value, pair) => Literal(value, pair.Own)));
-        var values = string.Join(", ", rows.Select(row => $"({string.Join(", ", row)})"));
         var matches = node.Links.Select((pair, i) => Compare(Name(target, pair.Parents), "=", $"cdc_links.column{i + 1}", pair.Parents));
-        var condition = $"exists (select from (values {values}) cdc_links where {string.Join(" and ", matches)})";
+        var condition = $"exists (select from ({ValuesOf(node, links)}) cdc_links where {string.Join(" and ", matches)})";
         for (var step = target; step.Parent is not null; step = step.Parent)
             condition = $"exists (select from {step.FromSql} where {JoinOf(step)} and {condition})";
         return condition;
@@ -74,12 +79,12 @@ internal sealed class DocumentSql(JoinNode root, JoinCatalog joins)
         return $"pg_catalog.to_json(array(select pg_catalog.to_json(cdc_row.*) from ({rows} order by {order}{limit}) cdc_row))";
     }
 
-    private string Literal(string value, Column column) => $"{Sql.Literal(value[1..])}::{joins.TypeOf(column)}";
+    private string Literal(JoinNode node, string value, Column column) => $"({Sql.Literal(value[1..])}::{joins.TypeOf(node, column)})";
 
     private string After(string[] values)
     {
         var key = root.Table.Key;
-        var literals = values.Zip(key, Literal).ToList();
+        var literals = values.Zip(key, (value, column) => Literal(root, value, column)).ToList();
         if (Array.TrueForAll(key, column => column.DataType.OperatorSchema is null))
             return Compare($"({List(root, key)})", ">", $"({string.Join(", ", literals)})", key[0]);
 

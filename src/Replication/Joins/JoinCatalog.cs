@@ -3,7 +3,7 @@ using CdcService.Replication.Connections;
 
 namespace CdcService.Replication.Joins;
 
-/// <summary>What the catalog says about joining some tables: their foreign keys, their indexes and the names of their types.</summary>
+/// <summary>What the catalog says about joining some tables: their foreign keys, indexes, types and collations.</summary>
 internal sealed class JoinCatalog
 {
     private const string ForeignKeysSql = """
@@ -23,6 +23,21 @@ internal sealed class JoinCatalog
         from pg_index where indrelid = any ($1) and indisvalid and indpred is null
         """;
 
+    private const string ColumnsSql = """
+        select attrelid, attname::text, attgenerated <> '', nullif(nullif(attcollation, 0), 100)::regcollation::text
+        from pg_attribute where attrelid = any ($1) and attnum > 0 and not attisdropped
+        """;
+
+    // A stored value need not meet its domain's present constraints, so values are cast to the base type.
+    private const string TypeNamesSql = """
+        with recursive chain (type, base) as (
+            select oid, oid from unnest($1) oid
+            union all
+            select type, typbasetype from chain join pg_type on oid = base where typtype = 'd')
+        select type, format_type(base, -1) from chain join pg_type on oid = base where typtype <> 'd'
+        """;
+
+    private List<(uint Table, string Name, bool IsGenerated, string? Collation)> _columns = [];
     private List<ForeignKey> _foreignKeys = [];
     private List<(uint Table, bool IsUnique, string[] Columns)> _indexes = [];
     private Dictionary<uint, string> _typeNames = [];
@@ -39,12 +54,26 @@ internal sealed class JoinCatalog
             cancellationToken);
         var indexes = await database.QueryAsync(
             IndexesSql, [oids], row => (row.GetOid(0), row.GetBoolean(1), row.GetFieldValue<string[]>(2)), cancellationToken);
-        var typeNames = await database.QueryAsync(
-            "select oid, format_type(oid, -1) from unnest($1) oid", [types], row => (row.GetOid(0), row.GetString(1)), cancellationToken);
-        return new JoinCatalog { _foreignKeys = foreignKeys, _indexes = indexes, _typeNames = typeNames.ToDictionary() };
+        var typeNames = await database.QueryAsync(TypeNamesSql, [types], row => (row.GetOid(0), row.GetString(1)), cancellationToken);
+        var columns = await database.QueryAsync(
+            ColumnsSql,
+            [oids],
+            row => (row.GetOid(0), row.GetString(1), row.GetBoolean(2), row.IsDBNull(3) ? null : row.GetString(3)),
+            cancellationToken);
+        return new() { _foreignKeys = foreignKeys, _indexes = indexes, _typeNames = typeNames.ToDictionary(), _columns = columns };
     }
 
-    public string TypeOf(Column column) => _typeNames[column.TypeOid];
+    /// <summary>What follows <c>::</c> to make a literal compare as a node's column does: its type and its collation.</summary>
+    public string TypeOf(JoinNode node, Column column)
+    {
+        var collation = _columns.Find(known => known.Table == node.Source.Oid && known.Name == column.Name).Collation;
+        return collation is null ? _typeNames[column.TypeOid] : $"{_typeNames[column.TypeOid]} collate {collation}";
+    }
+
+    /// <summary>The names of a node's columns whose changes the stream may not show.</summary>
+    public IEnumerable<string> UnseenColumns(JoinNode node) => _columns
+        .Where(column => column.Table == node.Source.Oid && (column.IsGenerated || node.Table.Find(column.Name) is null))
+        .Select(column => column.Name);
 
     /// <summary>Each way that a foreign key, in either direction, joins a table to its parent: pairs of their columns' names.</summary>
     public List<(string Own, string Parents)[]> JoinsBetween(uint table, uint parent)

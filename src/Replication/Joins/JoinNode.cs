@@ -31,6 +31,9 @@ internal sealed record JoinNode(int Index, DocumentNode Definition, PublishedTab
     /// <summary>The names of the columns that the document can depend on.</summary>
     public HashSet<string> Used { get; } = [];
 
+    /// <summary>Whether the document may depend on more than <see cref="Used"/>, so that no change can be skipped.</summary>
+    public bool UsesMore { get; set; }
+
     /// <summary>A table's children by inheritance are published as tables of their own, so they are left out.</summary>
     public string FromSql => $"{(Source.IsPartitioned() ? "" : "only ")}{Source.QuotedName()} {Alias}";
 

@@ -31,7 +31,7 @@ internal static class DocumentLookup
         {
             await DocumentReader.RenderAsync(database, plan, plan.Sql.Above(plan.Root, [RowKey.Of(key)]), Keep, cancellationToken);
         }
-        catch (PostgresException e) when (e.SqlState.StartsWith("22", StringComparison.Ordinal))
+        catch (PostgresException e) when (DocumentReader.IsOfValue(e))
         {
             throw Invalid($"That is no key of {plan.Table}: {e.MessageText}.");
         }

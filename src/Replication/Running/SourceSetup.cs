@@ -126,7 +126,8 @@ internal sealed class SourceSetup(
         }
 
         await PatternCheck.RunAsync(options, state.Backfills, warnings, database, captured, checksSource, cancellationToken);
-        foreach (var document in options.Documents)
+        var taken = options.Documents.Where(document => options.Sinks.Any(sink => sink.ListsDocument(document.Name)));
+        foreach (var document in taken.Where(document => state.Documents.Find(document.Name) is null))
             await DocumentCheck.PlanAsync(document, options.Sinks, database, captured, state.Catalog, cancellationToken);
 
         var particular = options.Sinks

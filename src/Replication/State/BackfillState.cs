@@ -77,7 +77,7 @@ internal sealed class BackfillState
     /// </summary>
     public bool IsIdleFor(string sink, Lsn upTo) => Locked(() =>
     {
-        if (_resyncs.ContainsKey(sink) || Names.HasEventsFor(sink) || Documents.HasJobsFor(sink))
+        if (_resyncs.ContainsKey(sink) || Names.HasEventsFor(sink) || Documents.HasJobsFor(sink, upTo))
             return false;
         return !All.Any(backfill => backfill.Sink == sink && !IsRereadOfLaterChanges(backfill));
 

@@ -10,6 +10,9 @@ internal sealed record DocumentJob(int Node = 0, string[]? Links = null, string?
 {
     public long Id { get; init; }
 
+    /// <summary>The commit that called for it, if one did. A run that ends before that commit need not wait for it.</summary>
+    public Lsn? Cause { get; init; }
+
     /// <summary>Whether some of its keys may have been read. A later change then needs a job of its own.</summary>
     public bool HasBegun { get; init; }
 
@@ -26,7 +29,7 @@ internal sealed record DocumentJob(int Node = 0, string[]? Links = null, string?
 
     public bool Covers(DocumentJob other)
     {
-        if (HasBegun || other.Clears || (IsFirst && !other.IsFirst))
+        if (HasBegun || other.Clears || (IsFirst && !other.IsFirst) || Cause > other.Cause.GetValueOrDefault())
             return false;
         if (Links is null && Where is null)
             return !other.IsByKey();
@@ -41,4 +44,21 @@ internal sealed record SavedDocument(string Signature, DocumentJob[] Jobs)
 {
     /// <summary>The sink's documents are from before a reset, and must be cleared.</summary>
     public static SavedDocument Stale => new("stale", []);
+
+    /// <summary>
+    /// The jobs to work on now. One that waits takes in the later changes of the same rows, so a row that changes all the time
+    /// costs one pass after another, and not many at once.
+    /// </summary>
+    public IEnumerable<DocumentJob> Due()
+    {
+        const int MostAtOnce = 4;
+        var begun = Array.FindAll(Jobs, job => job.HasBegun && !job.IsByKey());
+        var next = Jobs
+            .Where(job => !job.HasBegun && !job.IsByKey() && !Array.Exists(begun, other => IsRepeat(job, other)))
+            .Take(MostAtOnce - begun.Length)
+            .ToList();
+        return Jobs.Where(job => job.HasBegun || job.IsByKey() || next.Contains(job));
+
+        static bool IsRepeat(DocumentJob job, DocumentJob begun) => job.Node == begun.Node && (begun with { HasBegun = false }).Covers(job);
+    }
 }

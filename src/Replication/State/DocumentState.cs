@@ -20,7 +20,9 @@ internal sealed class DocumentState(SavedBackfillState saved)
         return _bySink[sink];
     }
 
-    public bool HasJobsFor(string sink) => _bySink.GetValueOrDefault(sink)?.Values.Any(document => document.Jobs.Length > 0) == true;
+    /// <summary>Whether a sink has jobs, other than those that commits after <paramref name="upTo"/> called for.</summary>
+    public bool HasJobsFor(string sink, Lsn? upTo = null) =>
+        _bySink.GetValueOrDefault(sink)?.Values.Any(document => Array.Exists(document.Jobs, job => !(job.Cause > upTo))) == true;
 
     public void Add(string sink, string document, DocumentJob job)
     {
@@ -28,11 +30,12 @@ internal sealed class DocumentState(SavedBackfillState saved)
         if (Array.Exists(known.Jobs, other => other.Covers(job)))
             return;
         if (known.Jobs.Count(other => !other.IsByKey()) >= MostJobs && job is { Node: > 0 })
-            job = new DocumentJob();
+            job = new DocumentJob { Cause = job.Cause };
 
         // A job for every document makes the others needless, except those that remove documents.
         var isForAll = job is { Links: null, Where: null, IsFirst: false };
-        var kept = known.Jobs.Where(other => !isForAll || other.IsByKey() || other.Clears || other.HasBegun);
+        var kept = known.Jobs.Where(other => !isForAll || other.IsByKey() || other.Clears || other.HasBegun).ToList();
+        job = job with { Cause = known.Jobs.Except(kept).Append(job).MinBy(each => each.Cause.GetValueOrDefault())!.Cause };
         Of(sink)[document] = known with { Jobs = [.. kept, job with { Id = ++_lastId }] };
     }
 

@@ -21,37 +21,61 @@ internal static class ReindexTrial
     {
         rig.Options.DrainTimeout = TimeSpan.FromMilliseconds(1);
         using var stop = new CancellationTokenSource();
-        var counts = new List<int>();
-        var searching = RepeatAsync(async _ => counts.Add(await countSteady()), TimeSpan.FromMilliseconds(25), stop.Token);
         var writing = RepeatAsync(round => WriteAsync(rig.Db, round), TimeSpan.FromMilliseconds(200), stop.Token);
+        List<int> counts;
         try
         {
-            await rig.Admin.ReindexAsync("index", waits: false);
-            foreach (var point in ReindexProbe.Points)
-            {
-                var reached = probe.FreezeAt(point);
-                rig.Start();
-                await rig.Until(() => reached.IsCompleted, point);
-                await rig.StopAsync();
-                Assert.NotNull((await rig.StatusAsync()).Sinks[0].Reindex);
-            }
-
-            await rig.CatchUpAsync();
+            counts = await SearchDuringAsync(() => CrashAtEachPointAsync(rig, probe), countSteady);
         }
         finally
         {
             await stop.CancelAsync();
-            await Task.WhenAll(searching, writing);
+            await writing;
         }
 
         await rig.CatchUpAsync();
-        Assert.Equal([SteadyRows], counts.Distinct());
+        Assert.Equal([SteadyRows], counts);
         Assert.Equal(1, probe.Swaps);
         Assert.Null((await rig.StatusAsync()).Sinks[0].Reindex);
         Assert.Equal(0, rig.Log.Count("refilled"));
 
         // No repair had to make up for a change that the new index missed. A row in flight with a large value is always sent again.
         Assert.DoesNotContain(probe.Repaired, id => int.Parse(id[1..], CultureInfo.InvariantCulture) is < 1 or > 10);
+    }
+
+    /// <summary>Searches again and again while some work is done, and returns each different result.</summary>
+    public static async Task<List<int>> SearchDuringAsync(Func<Task> work, Func<Task<int>> search)
+    {
+        using var stop = new CancellationTokenSource();
+        var counts = new HashSet<int>();
+        var searching = RepeatAsync(async _ => counts.Add(await search()), TimeSpan.FromMilliseconds(25), stop.Token);
+        try
+        {
+            await work();
+        }
+        finally
+        {
+            await stop.CancelAsync();
+            await searching;
+        }
+
+        return [.. counts];
+    }
+
+    private static async Task CrashAtEachPointAsync(Rig rig, ReindexProbe probe)
+    {
+        await rig.Admin.ReindexAsync("index", waits: false);
+        foreach (var point in ReindexProbe.Points)
+        {
+            var reached = probe.FreezeAt(point);
+            rig.Start();
+            await rig.Until(() => reached.IsCompleted, point);
+            await rig.StopAsync();
+            Assert.NotNull((await rig.StatusAsync()).Sinks[0].Reindex);
+        }
+
+        rig.Options.DrainTimeout = Wait.Deadline;
+        await rig.CatchUpAsync();
     }
 
     /// <summary>An update that leaves a large value unchanged, an insert, a change of key and a delete.</summary>

@@ -15,11 +15,25 @@ public sealed class SearchReindexTests
         var probe = await ProbeAsync(rig, server);
         await server.PutAsync("0", """{"id":0}""");
         await Searches.RefreshAsync(server.Client, server.Index, default);
+        var failures = 0;
 
-        await ReindexTrial.RunAsync(rig, probe, () => CountAsync(server, "INDEX", "{'match':{'note':'steady'}}"));
+        await ReindexTrial.RunAsync(rig, probe, CountSteadyAsync);
 
         Assert.Null(await server.DifferenceAsync(rig.Db));
         Assert.StartsWith($"{server.Index}~~r", Assert.Single(await server.IndexesAsync()));
+
+        // The first swap deletes the index whose name becomes an alias, which fails a search that is running at that instant.
+        async Task<int> CountSteadyAsync()
+        {
+            try
+            {
+                return await CountAsync(server, "INDEX", "{'match':{'note':'steady'}}");
+            }
+            catch (SearchRequestException) when (++failures == 1)
+            {
+                return await CountSteadyAsync();
+            }
+        }
     }
 
     [Fact]
@@ -37,8 +51,9 @@ public sealed class SearchReindexTests
         await rig.Db.ExecuteAsync("insert into items values (3, 0.99, 'x')");
         await rig.FailsAsync(CdcErrorKind.Failure, "refuses the document 3");
         server.Options.Indexes[0].Mappings = """{"properties":{"code":{"type":"keyword"}}}""";
-        await rig.CatchUpAsync();
+        var counts = await ReindexTrial.SearchDuringAsync(rig.CatchUpAsync, () => CountAsync(server, "INDEX", "{'terms':{'id':[1,2]}}"));
 
+        Assert.Equal([2], counts);
         Assert.Equal("3", await server.FindAsync("{'term':{'code':'x'}}"));
         Assert.Null(await server.DifferenceAsync(rig.Db));
         Assert.Single(await server.IndexesAsync());
@@ -77,6 +92,37 @@ public sealed class SearchReindexTests
             "_index_template/INDEX",
             $"{{'index_patterns':['{pattern}'],"
             + "'template':{'aliases':{'INDEX-shop':{}},'mappings':{'properties':{'note':{'type':'text','analyzer':'english'}}}}}");
+    }
+
+    [Fact]
+    public async Task Empty_and_new_tables_are_swapped_with_the_rest_and_a_cancelled_reindex_leaves_nothing()
+    {
+        await using var server = await SearchServer.RealAsync();
+        server.Options.Index = server.Index + "-{table}";
+        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1, 'cup')");
+        var probe = await ProbeAsync(rig, server);
+        await rig.Db.ExecuteAsync("truncate items");
+        await rig.CatchUpAsync();
+        probe.At("verifying", async _ =>
+        {
+            await rig.Db.ExecuteAsync("create table later (id int primary key); insert into later values (1), (2)");
+            await rig.Until(async () => (await server.IndexesAsync()).Exists(index => index.Contains("later~~r")));
+        });
+        await rig.StartAsync();
+
+        await rig.Admin.ReindexAsync("index").InTime();
+
+        // The table that came too late to be verified keeps its first index.
+        var swapped = await server.IndexesAsync();
+        Assert.Equal(["items~~r", "later"], swapped.Select(index => index[(server.Index.Length + 1)..].TrimEnd([.. "0123456789"])));
+        await rig.Until(async () => await CountAsync(server, "INDEX-later", "{'match_all':{}}") == 2);
+
+        var verifying = probe.FreezeAt("verifying");
+        await rig.Admin.ReindexAsync("index", waits: false);
+        await verifying.InTime();
+        Assert.NotEqual(swapped, await server.IndexesAsync());
+        Assert.True(await rig.Admin.CancelReindexAsync("index"));
+        await rig.Until(async () => (await server.IndexesAsync()).SequenceEqual(swapped));
     }
 
     private static async Task<ReindexProbe> ProbeAsync(Rig rig, SearchServer server)

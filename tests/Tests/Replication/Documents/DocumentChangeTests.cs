@@ -1,3 +1,4 @@
+using CdcService.Replication.State;
 using CdcService.Sinks;
 
 namespace CdcService.Tests;
@@ -147,6 +148,10 @@ public sealed class DocumentChangeTests
         await rig.CatchUpAsync();
         Assert.Equal([1, 2, 2], rig.Sink.Ids);
 
+        await rig.BackfillAsync("documents.catalog", where: "name::int > 0");
+        await rig.CatchUpAsync();
+        Assert.Equal(1, rig.Log.Count("is given up"));
+
         await rig.BackfillAsync("documents.catalog", truncate: true);
         await rig.CatchUpAsync();
         Assert.Equal(["truncate catalog", "read catalog", "read catalog"], rig.Sink.Summary[3..]);
@@ -215,6 +220,54 @@ public sealed class DocumentChangeTests
             Assert.Contains(await rig.ShowAsync("1"), rows);
             Assert.Contains(await rig.ShowAsync("1"), rig.Sink.Documents());
         }
+    }
+
+    [Fact]
+    public async Task Changes_that_the_stream_hides_or_that_DDL_has_outdated_still_reach_the_documents()
+    {
+        const string Schema = """
+            create collation loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+            create type lang as enum ('en', 'de');
+            create table pages (id int, lang lang, code text, primary key (id, lang));
+            create table parts (id int, code text collate loose, qty int, in_stock bool generated always as (qty > 0) stored)
+                partition by list (id);
+            create table parts_1 partition of parts for values in (1);
+            create table parts_2 partition of parts for values in (2);
+            alter table parts replica identity full;
+            alter table parts_1 replica identity full;
+            alter table parts_2 replica identity full;
+            alter table parts add primary key (id);
+            insert into pages values (1, 'en', 'a'), (2, 'en', 'b'), (3, 'de', 'b');
+            insert into parts values (1, 'A', 1), (2, 'A', 1);
+            """;
+        const string Document = """
+            { 'name': 'catalog', 'table': 'pages', 'columns': [],
+              'include': [{ 'name': 'parts', 'table': 'parts', 'on': { 'code': 'code' }, 'columns': ['id'], 'where': 'in_stock' }] }
+            """;
+        await using var rig = await Shop.CreateAsync(Document, Schema);
+
+        await rig.CaptureAsync("update parts set qty = 0 where id = 1");
+        Assert.Equal("{'id':1,'lang':'en','parts':[{'id':2}]}", rig.Sink.Documents()[0]);
+        await rig.CaptureAsync("truncate parts_2");
+        Assert.Equal("{'id':1,'lang':'en','parts':[]}", rig.Sink.Documents()[0]);
+        await rig.CaptureAsync("delete from pages where id = 2", "alter table pages alter id type bigint");
+        await rig.CaptureAsync("update pages set code = 'c' where id = 3", "alter type lang rename value 'de' to 'fr'");
+        Assert.Equal(["{'id':1,'lang':'en','parts':[]}", "{'id':3,'lang':'fr','parts':[]}"], rig.Sink.Documents());
+    }
+
+    [Fact]
+    public void A_row_that_changes_all_the_time_has_one_job_under_way_and_one_waiting()
+    {
+        var state = new DocumentState(SavedBackfillState.Empty);
+        for (var commit = 1ul; commit < 50; commit++)
+        {
+            state.Add("sink", "catalog", new DocumentJob(Node: 1, Links: ["'7"]) { Cause = new Lsn(commit) });
+            foreach (var job in state.Of("sink")["catalog"].Due().ToList())
+                state.Replace("sink", "catalog", job.Id, job with { HasBegun = true });
+        }
+
+        Assert.Equal([true, false], state.Of("sink")["catalog"].Jobs.Select(job => job.HasBegun));
+        Assert.Equal((false, true), (state.HasJobsFor("sink", upTo: new Lsn(0)), state.HasJobsFor("sink", upTo: new Lsn(1))));
     }
 
     [Fact]
