@@ -84,7 +84,7 @@ internal static class DocumentWorkload
         using var cdc = new CdcProgram();
         Configure(cdc, database, "file", snapshot: "initial");
         var result = await Measurement.OfAsync(cdc.Executable, "run", "--until-caught-up", "--config", cdc.ConfigPath);
-        await database.DropSlotAsync("cdc");
+        await cdc.RunAsync("teardown", "--yes");
         var written = Directory.GetFiles(cdc.Directory.Root, "out*").Sum(file => File.ReadLines(file).LongCount());
         return written == documents ? result : throw new InvalidOperationException($"The file has {written} documents.");
     });
@@ -113,7 +113,7 @@ internal static class DocumentWorkload
             delays = [.. (await seen.InTime()).Skip(Math.Min(WarmUp, commits / 2)).Order()];
         }
 
-        await database.DropSlotAsync("cdc");
+        await cdc.RunAsync("teardown", "--yes");
         var rate = commits / clock.Elapsed.TotalSeconds;
         Console.WriteLine($"\nFrom a child's change until a reader of the SQLite index sees it, at {rate:N0}"
             + $" commits a second: p50 {delays[delays.Count / 2]:0} ms, p99 {delays[delays.Count * 99 / 100]:0} ms");
