@@ -25,6 +25,7 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
     private History _history;
     private string? _formerId;
     private bool _isKept;
+    private bool _hasBookmark;
 
     /// <summary>The indexes that <see cref="ReadAsync"/> found to be deleted or replaced.</summary>
     public HashSet<string> Lost { get; private set; } = [];
@@ -76,6 +77,7 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         _formerId = claim is not null && claim.Pipeline != history.Pipeline ? IdOf(history with { Pipeline = claim.Pipeline }) : null;
         var stored = claim is null ? null : await GetAsync(_formerId ?? id, cancellationToken);
 
+        _hasBookmark = stored is not null && _formerId is null;
         var claimedBefore = claim?.Indexes ?? [];
         var present = await IndexUuids.OfAsync(client, indexes.Union(claimedBefore.Keys), cancellationToken);
         _claimed = claimedBefore
@@ -135,6 +137,7 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         var stored = new JsonObject { ["version"] = Version, ["bookmark"] = bookmark.ToString() };
         if (await PutAsync(id, stored, cancellationToken))
             _storedClaims = null;
+        _hasBookmark = true;
         if (_formerId is { } former)
         {
             foreach (var document in new[] { $"{former}:indexes", former })
@@ -147,27 +150,9 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
         }
     }
 
-    /// <summary>Stores the claims, if they have changed.</summary>
-    public async Task StoreClaimsAsync(CancellationToken cancellationToken)
-    {
-        var claimed = _claimed;
-        if (!_isKept || claimed == _storedClaims)
-            return;
-
-        // The indexes are stored as a list. If the server has made the bookmark index itself, with dynamic mapping, an
-        // object would give it a field for each name.
-        var indexes = new JsonArray([.. claimed.Select(index => (JsonNode)$"{index.Key} {index.Value}")]);
-        var claim = new JsonObject
-        {
-            ["version"] = Version,
-            ["pipeline"] = _history.Pipeline,
-            ["sink"] = sink,
-            ["source"] = _history.Source,
-            ["indexes"] = indexes,
-        };
-        await PutAsync($"{IdOf(_history)}:indexes", claim, cancellationToken);
-        _storedClaims = claimed;
-    }
+    /// <summary>Stores changed claims ahead of the next bookmark. Before the first they wait, since alone they show a lost one.</summary>
+    public Task UpdateClaimsAsync(CancellationToken cancellationToken) =>
+        _hasBookmark ? StoreClaimsAsync(cancellationToken) : Task.CompletedTask;
 
     /// <summary>Notes that a claimed index is now written through an alias.</summary>
     public void Move(string index, string alias)
@@ -191,6 +176,27 @@ internal sealed class BookmarkIndex(SearchClient client, string sink)
     }
 
     private string IdOf(History history) => $"{history.Pipeline}:{sink}";
+
+    private async Task StoreClaimsAsync(CancellationToken cancellationToken)
+    {
+        var claimed = _claimed;
+        if (!_isKept || claimed == _storedClaims)
+            return;
+
+        // The indexes are stored as a list. If the server has made the bookmark index itself, with dynamic mapping, an
+        // object would give it a field for each name.
+        var indexes = new JsonArray([.. claimed.Select(index => (JsonNode)$"{index.Key} {index.Value}")]);
+        var claim = new JsonObject
+        {
+            ["version"] = Version,
+            ["pipeline"] = _history.Pipeline,
+            ["sink"] = sink,
+            ["source"] = _history.Source,
+            ["indexes"] = indexes,
+        };
+        await PutAsync($"{IdOf(_history)}:indexes", claim, cancellationToken);
+        _storedClaims = claimed;
+    }
 
     /// <summary>After a crash just behind a swap, a live name stands for an index that is still claimed under its own name.</summary>
     private async Task FollowSwapAsync(IEnumerable<string> names, CancellationToken cancellationToken)

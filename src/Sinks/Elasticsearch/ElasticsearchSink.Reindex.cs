@@ -1,4 +1,5 @@
 using System.Net;
+using System.Text.Json.Nodes;
 using CdcService.Replication;
 
 namespace CdcService.Sinks.Elasticsearch;
@@ -59,7 +60,7 @@ internal sealed partial class ElasticsearchSink : IReindexSink
 
         // The claims are stored first, so that after a crash the new indexes are not taken for someone else's.
         await _bookmarks.CheckAsync(finished.ConvertAll(pair => pair.Index), cancellationToken);
-        await _bookmarks.StoreClaimsAsync(cancellationToken);
+        await _bookmarks.UpdateClaimsAsync(cancellationToken);
         try
         {
             await aliases.SendAsync(cancellationToken);
@@ -73,7 +74,7 @@ internal sealed partial class ElasticsearchSink : IReindexSink
         _new = null;
         _indexes.Forget();
         finished.ForEach(pair => _bookmarks.Move(pair.Index, pair.Live));
-        await _bookmarks.StoreClaimsAsync(cancellationToken);
+        await _bookmarks.UpdateClaimsAsync(cancellationToken);
     }
 
     public async ValueTask EndReindexAsync(CancellationToken cancellationToken)
@@ -99,16 +100,33 @@ internal sealed partial class ElasticsearchSink : IReindexSink
                 return obstacle;
             if (await StoredIndex.ReadAsync(_client, name, cancellationToken) is not { } stored)
                 continue;
-            var plan = await _indexes.PlanAsync(stored, table, cancellationToken);
-            var configured = _definitions.Of(table).Mappings;
-            if (plan.GuessedObjects.Find(path => configured.Field(path) is null) is { } guessed)
+            if (await WhatWouldBeLostAsync(stored, table, cancellationToken) is { } lost)
             {
-                return $"The index {name} has fields within {guessed}, which a new index may lack. "
-                    + "List those that you query in the sink's mappings, and run cdc reindex.";
+                return $"The index {name} has {lost}, which a new index may lack. "
+                    + "Put what you need in the sink's indexes, and run cdc reindex.";
             }
         }
 
         return null;
+    }
+
+    /// <summary>Names something of a live index that queries may rely on, and that does not come from its definition.</summary>
+    private async Task<string?> WhatWouldBeLostAsync(StoredIndex stored, Table table, CancellationToken cancellationToken)
+    {
+        var definition = _definitions.Of(table);
+        var plan = await _indexes.PlanAsync(stored, table, cancellationToken);
+        if (plan.GuessedObjects.Find(path => definition.Mappings.Field(path) is null) is { } guessed)
+            return $"fields within {guessed}";
+        if (!HasAnalysis(stored.Settings) || HasAnalysis(definition.Settings))
+            return null;
+
+        var predicted = await new IndexTemplates(_client).PredictAsync(stored.Name, cancellationToken);
+        var fromTemplate = new JsonObject();
+        IndexDefinitions.Flatten(predicted["settings"] as JsonObject ?? [], "", fromTemplate);
+        return HasAnalysis(fromTemplate) ? null : "analysis settings of its own";
+
+        static bool HasAnalysis(JsonObject? settings) =>
+            settings?.Any(setting => setting.Key.StartsWith("index.analysis.", StringComparison.Ordinal)) == true;
     }
 
     private async Task RemoveUnusedAsync(long? except, CancellationToken cancellationToken)

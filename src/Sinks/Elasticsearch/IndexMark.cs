@@ -21,7 +21,7 @@ internal sealed record IndexMark(string Schema, string Table)
     /// </summary>
     public JsonObject Applied { get; init; } = [];
 
-    /// <summary>The misfits that the index was created with. They come from a template, so a new index would have them too.</summary>
+    /// <summary>The misfits that the index had at its first use. They come from a template, or from whoever created it.</summary>
     public List<string> Misfits { get; init; } = [];
 
     public static IndexMark? Of(JsonObject mappings)

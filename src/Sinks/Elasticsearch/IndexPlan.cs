@@ -63,7 +63,10 @@ internal sealed class IndexPlan
             .Where(misfit => !misfit.MayBeMeant)
             .Select(misfit => misfit.Clause)
             .ToList();
-        Mark = mark with { Applied = applied, Misfits = age == IndexAge.New ? misfits : mark.Misfits };
+
+        // The misfits of an index that someone else has set up may be meant, so they are no reason to replace it.
+        var isFirstUse = age == IndexAge.New || stored.Mark is null;
+        Mark = mark with { Applied = applied, Misfits = isFirstUse ? misfits : mark.Misfits };
         _outdated.AddRange(misfits.Except(Mark.Misfits));
 
         var additions = OtherFields(table, asked).Overlay(_fields.Additions);

@@ -19,6 +19,8 @@ internal sealed class ReindexProbe(SinkRegistration sink)
 
     public int Swaps => _swaps;
 
+    public bool HasBegunToSwap { get; private set; }
+
     public SinkRegistration Register() => new(sink.Name, async token => new Sink(this, await sink.OpenAsync(token)))
     {
         RequiresKey = true,
@@ -83,6 +85,7 @@ internal sealed class ReindexProbe(SinkRegistration sink)
         public async ValueTask SwapAsync(IReadOnlyList<Table> tables, CancellationToken cancellationToken)
         {
             await probe.PassAsync("swapping", cancellationToken);
+            probe.HasBegunToSwap = true;
             await Index.SwapAsync(tables, cancellationToken);
             Interlocked.Increment(ref probe._swaps);
             await probe.PassAsync("swapped", cancellationToken);

@@ -15,21 +15,21 @@ public sealed class SearchReindexTests
         var probe = await ProbeAsync(rig, server);
         await server.PutAsync("0", """{"id":0}""");
         await Searches.RefreshAsync(server.Client, server.Index, default);
-        var failures = 0;
 
         await ReindexTrial.RunAsync(rig, probe, CountSteadyAsync);
 
         Assert.Null(await server.DifferenceAsync(rig.Db));
         Assert.StartsWith($"{server.Index}~~r", Assert.Single(await server.IndexesAsync()));
 
-        // The first swap deletes the index whose name becomes an alias, which fails a search that is running at that instant.
+        // The first swap deletes the index whose name becomes an alias, and the server fails the searches meanwhile.
         async Task<int> CountSteadyAsync()
         {
+            var isBeforeSwapEnds = probe.Swaps == 0;
             try
             {
                 return await CountAsync(server, "INDEX", "{'match':{'note':'steady'}}");
             }
-            catch (SearchRequestException) when (++failures == 1)
+            catch (SearchRequestException) when (isBeforeSwapEnds && probe.HasBegunToSwap)
             {
                 return await CountSteadyAsync();
             }
@@ -92,6 +92,21 @@ public sealed class SearchReindexTests
             "_index_template/INDEX",
             $"{{'index_patterns':['{pattern}'],"
             + "'template':{'aliases':{'INDEX-shop':{}},'mappings':{'properties':{'note':{'type':'text','analyzer':'english'}}}}}");
+    }
+
+    [Fact]
+    public async Task An_index_with_an_analyzer_that_was_set_up_by_hand_is_not_replaced_unasked()
+    {
+        await using var server = await SearchServer.RealAsync();
+        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (1, 'cups')");
+        await server.AskAsync(HttpMethod.Put, "INDEX", "{'settings':{'analysis':{'analyzer':{'default':{'type':'english'}}}}}");
+        server.Options.Indexes.Add(new() { Settings = """{"number_of_shards":2}""" });
+
+        var probe = await ProbeAsync(rig, server);
+
+        Assert.Equal(0, probe.Swaps);
+        Assert.NotEqual(0, rig.Log.Count("has analysis settings of its own"));
+        Assert.Equal("1", await server.FindAsync("{'match':{'note':'cup'}}"));
     }
 
     [Fact]
