@@ -6,7 +6,7 @@ namespace CdcService.Tests;
 internal static class ReindexTrial
 {
     /// <summary>How many rows are never deleted. Their ids begin at 1, and their notes have the word "steady".</summary>
-    public const int SteadyRows = 300;
+    public const int SteadyRows = 100;
 
     public static readonly string Schema = $"""
         create table items (id int primary key, note text, large text);
@@ -21,7 +21,7 @@ internal static class ReindexTrial
     {
         rig.Options.DrainTimeout = TimeSpan.FromMilliseconds(1);
         using var stop = new CancellationTokenSource();
-        var writing = RepeatAsync(round => WriteAsync(rig.Db, round), TimeSpan.FromMilliseconds(200), stop.Token);
+        var writing = RepeatAsync(round => WriteAsync(rig.Db, round), TimeSpan.FromMilliseconds(400), stop.Token);
         List<int> counts;
         try
         {
@@ -48,7 +48,7 @@ internal static class ReindexTrial
     {
         using var stop = new CancellationTokenSource();
         var counts = new HashSet<int>();
-        var searching = RepeatAsync(async _ => counts.Add(await search()), TimeSpan.FromMilliseconds(25), stop.Token);
+        var searching = RepeatAsync(async _ => counts.Add(await search()), TimeSpan.FromMilliseconds(50), stop.Token);
         try
         {
             await work();

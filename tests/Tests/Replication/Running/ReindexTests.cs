@@ -14,9 +14,9 @@ public sealed class ReindexTests
         await using var rig = await Rig.CreateAsync(ReindexTrial.Schema);
         var probe = await ProbeAsync(rig);
         Sql(rig, "insert into documents (schema_name, table_name, key, row) values ('public', 'items', '{\"id\":0}', '{\"id\":0}')");
-        var index = new SearchIndex(rig.Cdc.Directory["search.db"]);
+        const string Search = "select key from words join documents on id = words.rowid where words match 'steady'";
 
-        await ReindexTrial.RunAsync(rig, probe, () => Task.FromResult(index.Search("steady", 1000).Count));
+        await ReindexTrial.RunAsync(rig, probe, () => Task.FromResult(Sql(rig, Search).Count));
 
         Assert.Null(await rig.IndexDifferenceAsync());
         Assert.Empty(LeftOfReindex(rig));
