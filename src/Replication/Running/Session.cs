@@ -198,10 +198,11 @@ internal sealed class Session(
     {
         var target = stop.Target.GetValueOrDefault();
 
-        // An enum's label is noticed only when a sink writes it, and it may call for a repair. So the sinks must have
-        // written everything before it makes sense to ask whether any repair is left.
-        var areLabelsSeen = !state.Catalog.Types.HasEnums || options.Sinks.All(sink => HasFinishedWriting(sink.Name));
-        return areLabelsSeen && jobs.Tracker.IsCurrent && !jobs.Requests.HasEvents && sinks.AreInStep(target);
+        // An enum's label, or the loss of an index, is noticed only when a sink writes, and it may call for a repair. So
+        // those sinks must have written everything before it makes sense to ask whether any repair is left.
+        var hasEnums = state.Catalog.Types.HasEnums;
+        var isAllNoticed = options.Sinks.All(sink => !(hasEnums || sink.RequiresKey) || HasFinishedWriting(sink.Name));
+        return isAllNoticed && jobs.Tracker.IsCurrent && !jobs.Requests.HasEvents && sinks.AreInStep(target);
 
         bool HasFinishedWriting(string sink) => sinks.HasStopped(sink) || checkpointer.AcknowledgedBy(sink).Last.Lsn >= target;
     }

@@ -73,13 +73,8 @@ internal sealed class ElasticsearchSink : IBookmarkSink
             return Bookmark.NotKept;
         }
 
-        // A deleted index is made from its table as that is now. The first change to come may still have a column's earlier type.
         foreach (var table in tables.Where(table => _bookmarks.Lost.Contains(_names.Of(table))))
-        {
-            if (await StoredIndex.ReadAsync(_client, _names.Of(table), cancellationToken) is null)
-                await _indexes.CreateAsync(_names.Of(table), table, cancellationToken);
-        }
-
+            await _indexes.ReplaceLostAsync(table, cancellationToken);
         return bookmark;
     }
 

@@ -57,7 +57,7 @@ internal sealed class IndexCheckup(SearchClient client, ElasticsearchSinkOptions
         if (examined > MostIndexes)
             checkup.Warn($"Only the first {MostIndexes} of its {examined} indexes were examined.");
         else if (examined > 0)
-            checkup.Confirm($"It can be reached, and no fault was found in the indexes of its {examined} table(s).");
+            checkup.Confirm($"It can be reached, and nothing was found to block the indexes of its {examined} table(s).");
     }
 
     private async Task ExamineAsync(string name, Table table, CancellationToken cancellationToken)

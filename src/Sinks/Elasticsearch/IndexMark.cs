@@ -24,6 +24,9 @@ internal sealed record IndexMark(string Schema, string Table)
     /// <summary>The misfits that the index was created with. They come from a template, so a new index would have them too.</summary>
     public List<string> Misfits { get; init; } = [];
 
+    /// <summary>Whether the server chose its fields, because the index was deleted while documents were on their way.</summary>
+    public bool IsGuessed { get; init; }
+
     public static IndexMark? Of(JsonObject mappings)
     {
         if (mappings["_meta"]?["cdc"] is not JsonObject mark)
@@ -35,6 +38,7 @@ internal sealed record IndexMark(string Schema, string Table)
             Pipeline = mark.Text("pipeline"),
             Applied = (mark["applied"] as JsonObject)?.Copy() ?? [],
             Misfits = mark.Texts("misfits"),
+            IsGuessed = mark.Text("guessed") == "true",
         };
     }
 
@@ -51,6 +55,8 @@ internal sealed record IndexMark(string Schema, string Table)
             mark["applied"] = Applied.Copy();
         if (Misfits.Count > 0)
             mark["misfits"] = new JsonArray([.. Misfits.Select(misfit => (JsonNode)misfit)]);
+        if (IsGuessed)
+            mark["guessed"] = true;
         return mark;
     }
 }

@@ -6,17 +6,6 @@ using CdcService.Replication;
 
 namespace CdcService.Sinks.Elasticsearch;
 
-/// <summary>How far an index has come, which decides how much of its definition it can still take.</summary>
-internal enum IndexAge
-{
-    /// <summary>It was just created from the definition.</summary>
-    New,
-
-    /// <summary>Someone else created it, and it has no documents.</summary>
-    Empty,
-    InUse,
-}
-
 /// <summary>
 /// Compares an index with its table and its definition. It finds what can be changed in place, and what only a new index
 /// would put right. It sends nothing.
@@ -65,6 +54,12 @@ internal sealed class IndexPlan
             .ToList();
         Mark = mark with { Applied = applied, Misfits = age == IndexAge.New ? misfits : mark.Misfits };
         _outdated.AddRange(misfits.Except(Mark.Misfits));
+
+        // Nobody has queries that rely on the guesses in an index that the server has only just made.
+        if (age == IndexAge.Replacement && _fields.Guesses.Count > 0)
+            Mark = Mark with { IsGuessed = true };
+        if (Mark.IsGuessed)
+            _outdated.Add("the server guessed its fields after it was deleted");
 
         var additions = OtherFields(table, asked).Overlay(_fields.Additions);
         MappingUpdate = UpdateWith(additions);
@@ -171,7 +166,7 @@ internal sealed class IndexPlan
             var actual = field is null ? _stored.Mappings[part] : _stored.Mappings.Field(field);
 
             // If new fields are not left unindexed, a field that is missing shows that no document has had a value for it.
-            var mayHaveValues = _age == IndexAge.InUse && _stored.Mappings.Text("dynamic") is "false" or "runtime";
+            var mayHaveValues = _age != IndexAge.Empty && _stored.Mappings.Text("dynamic") is "false" or "runtime";
             var isUnused = field is not null && actual is null && !mayHaveValues;
             var isThere = !applied.ContainsKey(part) && MappingJson.Covers(actual, wanted);
             if (_age != IndexAge.New && !isUnused && !isThere)

@@ -79,6 +79,20 @@ internal sealed class Indexes(SearchClient client, IndexNames names, IndexDefini
         await ApplyAsync(physicalName, new IndexPlan(table, definition, created, IndexAge.New), cancellationToken);
     }
 
+    /// <summary>
+    /// Sets up the successor of a deleted index from the table as that is now. The first change to come may still have a
+    /// column's earlier type.
+    /// </summary>
+    public async Task ReplaceLostAsync(Table table, CancellationToken cancellationToken)
+    {
+        var name = names.Of(table);
+        var stored = await StoredIndex.ReadAsync(client, name, cancellationToken);
+        if (stored is null)
+            await CreateAsync(name, table, cancellationToken);
+        else if (stored.Mark is null && (stored.WhyNotFor(table) ?? stored.WhyBlocked()) is null)
+            await ApplyAsync(name, new IndexPlan(table, definitions.Of(table), stored, IndexAge.Replacement), cancellationToken);
+    }
+
     /// <summary>Compares an index with what is wanted for a table, and changes nothing. See <see cref="IndexPlan.WhyOutdated"/>.</summary>
     public async Task<IndexPlan> PlanAsync(StoredIndex stored, Table table, CancellationToken cancellationToken)
     {

@@ -15,7 +15,7 @@ public sealed partial class LayerTests
         // Reading cdc.json, whose secrets can change.
         "SettingsSection..ctor", "SinkSetup..ctor", "SinkSetup.set_Directory", "SinkSetup.set_IsOnlySink", "SinkSetup.set_Logger",
         "FormatSettings", "PipelineOptions.Problems", "SinkRegistration.set_Destination", "SourceOptions.set_RereadConnection",
-        "PipelineOptions.set_RereadStateConnection", "ConnectionText", "SinkSetup.set_PresignForAws",
+        "PipelineOptions.set_RereadStateConnection", "ConnectionText", "SinkSetup.set_PresignForAws", "SinkSetup.set_SignForAws",
 
         // The terminal, the log and the HTTP routes.
         "BackfillProgress", "Pipeline.set_Progress", "Pipeline.get_Monitor", "PipelineMonitor", "LsnConverter", "Log", "ErrorPolicy",

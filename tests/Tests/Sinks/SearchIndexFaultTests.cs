@@ -33,16 +33,35 @@ public sealed class SearchIndexFaultTests
     }
 
     [Fact]
+    public async Task An_index_that_is_deleted_under_a_request_is_refilled_and_the_fields_that_the_server_guessed_are_reported()
+    {
+        await using var server = await SearchServer.RealAsync();
+        await using var rig = await Rig.CreateAsync("create table items (id int primary key, doc jsonb); insert into items values (1)");
+        var bulks = 0;
+        server.Options.SignRequest = (request, _) =>
+        {
+            if (request.RequestUri!.AbsolutePath.EndsWith("/_bulk", StringComparison.Ordinal) && Interlocked.Increment(ref bulks) == 2)
+                server.AskAsync(HttpMethod.Delete, "INDEX").GetAwaiter().GetResult();
+        };
+        rig.Use(ElasticsearchSink.Register("search", () => server.Options, rig.Log));
+
+        await rig.CaptureAsync("""insert into items values (2, '{"a":1}')""");
+
+        Assert.Null(await server.DifferenceAsync(rig.Db));
+        Assert.NotEqual(0, rig.Log.Count("needs to be rebuilt: the server guessed"));
+    }
+
+    [Fact]
     public async Task Refused_rows_become_dead_letters_and_no_other_row_is_sent_twice()
     {
         await using var server = await SearchServer.RealAsync();
-        await using var rig = await Rig.CreateAsync();
+        await using var rig = await Rig.CreateAsync($"{Rig.Items}; insert into items values (0, '0')");
         await server.AskAsync(HttpMethod.Put, "INDEX", "{'mappings':{'properties':{'note':{'type':'long'}}}}");
         var sink = ElasticsearchSink.Register("search", () => server.Options, rig.Log);
         sink.BatchBytes = 32 * 1024;
         rig.Use(sink);
         await rig.CatchUpAsync();
-        await rig.Db.ExecuteAsync("insert into items values (0, '1'); update items set note = 'hunter2'");
+        await rig.Db.ExecuteAsync("update items set note = '1'; update items set note = 'hunter2'");
         await rig.FailsAsync(CdcErrorKind.Failure, "give the sink a deadLetters directory");
 
         var letters = new ConcurrentBag<int>();

@@ -2,7 +2,6 @@ using System.Text;
 using System.Text.Json.Nodes;
 using CdcService.Replication.Events;
 using CdcService.Replication.Types;
-using CdcService.Sinks;
 using CdcService.Sinks.Elasticsearch;
 
 namespace CdcService.Tests;
