@@ -113,6 +113,9 @@ internal sealed partial class ElasticsearchSink : IReindexSink
     /// <summary>Names something of a live index that queries may rely on, and that does not come from its definition.</summary>
     private async Task<string?> WhatWouldBeLostAsync(StoredIndex stored, Table table, CancellationToken cancellationToken)
     {
+        // Nobody has queries that rely on an index which the server made in place of a deleted one.
+        if (stored.Mark is { IsGuessed: true })
+            return null;
         var definition = _definitions.Of(table);
         var plan = await _indexes.PlanAsync(stored, table, cancellationToken);
         if (plan.GuessedObjects.Find(path => definition.Mappings.Field(path) is null) is { } guessed)

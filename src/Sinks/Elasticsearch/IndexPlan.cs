@@ -54,7 +54,7 @@ internal sealed class IndexPlan
             .ToList();
 
         // The misfits of an index that someone else has set up may be meant, so they are no reason to replace it.
-        var isFirstUse = age == IndexAge.New || stored.Mark is null;
+        var isFirstUse = age == IndexAge.New || (stored.Mark is null && age != IndexAge.Replacement);
         Mark = mark with { Applied = applied, Misfits = isFirstUse ? misfits : mark.Misfits };
         _outdated.AddRange(misfits.Except(Mark.Misfits));
 
