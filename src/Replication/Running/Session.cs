@@ -206,14 +206,14 @@ internal sealed class Session(
     {
         var target = stop.Target.GetValueOrDefault();
 
-        // An enum's label is noticed only when a sink writes it, and it may call for a repair. So the sinks must have
-        // written everything before it makes sense to ask whether any repair is left.
-        var areLabelsSeen = !state.Catalog.Types.HasEnums || options.Sinks.All(sink => HasFinishedWriting(sink.Name));
+        // An enum's label, the loss of an index and a change of many documents are noticed only when a sink writes, and may call
+        // for more work. So those sinks must have written everything before it makes sense to ask whether any work is left.
+        var hasEnums = state.Catalog.Types.HasEnums;
+        var isAllNoticed = options.Sinks
+            .Where(sink => hasEnums || sink.RequiresKey || sink.MayTakeDocuments)
+            .All(sink => HasFinishedWriting(sink.Name));
         var isPlanned = jobs.Tracker.IsCurrent && jobs.Documents.IsCurrent;
-
-        // In the same way, a change may turn into a job for many documents only when a sink comes to write it.
-        var areJobsKnown = options.Sinks.All(sink => !sink.MayTakeDocuments || HasFinishedWriting(sink.Name));
-        return areLabelsSeen && isPlanned && areJobsKnown && !jobs.Requests.HasEvents && sinks.AreInStep(target);
+        return isAllNoticed && isPlanned && !jobs.Requests.HasEvents && sinks.AreInStep(target);
 
         bool HasFinishedWriting(string sink) => sinks.HasStopped(sink) || checkpointer.AcknowledgedBy(sink).Last.Lsn >= target;
     }
