@@ -1,5 +1,4 @@
 using CdcService.Replication.State;
-using CdcService.Sinks;
 
 namespace CdcService.Tests;
 
