@@ -1,6 +1,7 @@
 using System.Collections.Concurrent;
 using System.Runtime.CompilerServices;
 using CdcService.Replication.Monitoring;
+using CdcService.Replication.Primitives;
 using CdcService.Replication.State;
 using Microsoft.Extensions.Logging;
 
@@ -45,13 +46,31 @@ internal sealed class ReindexingSink(
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
         await TendAsync(cancellationToken);
+        var start = 0;
+        var earlier = batch.Earlier;
         Table? previous = null;
         for (var i = 0; i < batch.Count; i++)
         {
             if (batch[i].Table is not { } table || table == previous)
                 continue;
             previous = table;
+            if (!_judged.TryAdd(table, table))
+                continue;
+
+            // A table's earlier shape may create its index, so it is written before the sink judges that index for the later one.
+            if (batch.Take(start..i).Any(change => change.Table?.Oid == table.Oid))
+            {
+                earlier = await WritePartAsync(batch, start..i, earlier, cancellationToken);
+                start = i;
+            }
+
             await JudgeAsync(table, cancellationToken);
+        }
+
+        if (start > 0)
+        {
+            await WritePartAsync(batch, start.., earlier, cancellationToken);
+            return Acknowledgement.Now;
         }
 
         var acknowledgement = await inner.WriteAsync(batch, cancellationToken);
@@ -88,6 +107,9 @@ internal sealed class ReindexingSink(
 
         async ValueTask SwapNowAsync(CancellationToken token)
         {
+            // A comparison shows that the documents are right, and only the sink can tell that the index fits them.
+            foreach (var table in tables)
+                await JudgeAsync(table, token);
             if (!Jobs.IsVerifying(registration.Name, job.Id))
                 return;
             await inner.SwapAsync(tables, token);
@@ -140,10 +162,10 @@ internal sealed class ReindexingSink(
         _told = id;
     }
 
-    /// <summary>Starts a reindex if the sink asks for one on account of a table. Each shape of a table is asked about once.</summary>
+    /// <summary>Starts a reindex if the sink asks for one on account of a table.</summary>
     private async ValueTask JudgeAsync(Table table, CancellationToken cancellationToken)
     {
-        if (table.IsSinksOwn || !_judged.TryAdd(table, table))
+        if (table.IsSinksOwn)
             return;
         if (await inner.WhyReindexAsync(table, cancellationToken) is not { } cause)
             return;
@@ -155,6 +177,22 @@ internal sealed class ReindexingSink(
         else if (Reindexing.Start(checkpointer.State, registration, cause) is { } refusal)
             _warnings.Once($"{cause} {refusal}");
         await TellAsync(cancellationToken);
+    }
+
+    /// <summary>Writes some of a batch's changes durably, and returns the destination's bookmark after them.</summary>
+    private async Task<Bookmark> WritePartAsync(ChangeBatch batch, Range range, Bookmark? earlier, CancellationToken cancellationToken)
+    {
+        var changes = new PooledList<Change>();
+        foreach (var change in batch.Take(range))
+            changes.Add(change);
+        var part = batch.With(changes);
+        part.Earlier = earlier;
+        var bookmark = part.Bookmark;
+        await SettleAsync(cancellationToken);
+        var acknowledgement = await inner.WriteAsync(part, cancellationToken);
+        await acknowledgement.Durable.WaitAsync(cancellationToken);
+        part.Release();
+        return bookmark;
     }
 
     /// <summary>Waits until all that was written is durable, and this instance is sure that no other has taken over.</summary>

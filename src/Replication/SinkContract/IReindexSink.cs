@@ -14,7 +14,8 @@ public interface IReindexSink : ISink
 {
     /// <summary>
     /// Lets the sink ask for a reindex, as when a mapping has changed. It is called for each table when the sink is opened,
-    /// and before the first change in each shape of a table. During a reindex, judge the new index: asking starts over.
+    /// before the first change in each shape of a table, and before a swap. During a reindex, judge the new index: asking
+    /// starts over.
     /// </summary>
     /// <returns>Why the table's index must be built anew, in full sentences without row data. Null if it need not be.</returns>
     ValueTask<string?> WhyReindexAsync(Table table, CancellationToken cancellationToken) => default;

@@ -81,7 +81,7 @@ public sealed class ReindexTests
         await using var rig = await Rig.CreateAsync(ThreeItems);
         rig.Options.Source.AutoBackfill = isAutomatic;
         var probe = await ProbeAsync(rig);
-        probe.WhyReindex = _ => LeftOfReindex(rig).Count == 0 ? "The mapping has changed." : null;
+        probe.WhyReindex = _ => probe.Swaps == 0 && LeftOfReindex(rig).Count == 0 ? "The mapping has changed." : null;
 
         await rig.CatchUpAsync();
 
