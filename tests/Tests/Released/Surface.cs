@@ -46,7 +46,13 @@ internal static partial class Surface
     private static void AddSettings(JsonNode schema, JsonNode shared, string path, SortedSet<string> surface)
     {
         if ((string?)schema["$ref"] is { } reference)
+        {
+            // A setting that contains itself, as a document's node does, is listed to its first level.
+            if (!reference.Contains("/definitions/"))
+                return;
             schema = shared[reference.Split('/')[^1]]!;
+        }
+
         foreach (var choice in schema["enum"]?.AsArray() ?? [])
             surface.Add($"setting {path[1..]} = {choice}");
         if (schema["items"] is { } items)
