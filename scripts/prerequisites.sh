@@ -78,6 +78,14 @@ conda_opensearch() {
   conda_server opensearch opensearch=2.19.1 openjdk=21 && mkdir -p "$CDC_TEST_SERVERS/opensearch/libexec/opensearch/plugins"
 }
 
+conda_valkey() {
+  conda_server valkey valkey-server
+}
+
+conda_meilisearch() {
+  conda_server meilisearch meilisearch
+}
+
 # AWS's own signers for JavaScript, which cdc's RDS and MSK tokens are compared with.
 need_rds_signer() {
   local modules="$CDC_TEST_SERVERS/rds-signer/node_modules"
