@@ -1,5 +1,6 @@
 using System.CommandLine;
 using CdcService.Commands;
+using CdcService.Commands.Audit;
 
 var root = new RootCommand("Change data capture for PostgreSQL.")
 {

@@ -6,7 +6,7 @@ namespace CdcService.Shared;
 /// <summary>Tells a file from another that has taken its name: by device and inode on Linux, and by creation time elsewhere.</summary>
 internal readonly partial record struct FileIdentity(long Device, long Number)
 {
-    private const int WorkingDirectory = -100, EmptyPath = 0x1000, WantsInode = 0x100;
+    private const int WorkingDirectory = -100, EmptyPath = 0x1000, WantsInode = 0x100, WantsOwner = 0x18;
 
     /// <summary>Null if there is no file at the path.</summary>
     public static FileIdentity? Of(string path)
@@ -19,6 +19,18 @@ internal readonly partial record struct FileIdentity(long Device, long Number)
     /// <summary>Whether an open file is the one that the path names now.</summary>
     public static bool IsAt(SafeFileHandle file, string path) => Of(path) == OfOpenFile(file);
 
+    /// <summary>
+    /// Gives a file that root has made to the owner of its directory, so that a service which runs as that user can go on
+    /// using it.
+    /// </summary>
+    public static void GiveToOwnerOfDirectory(string path)
+    {
+        if (!OperatingSystem.IsLinux() || !Environment.IsPrivilegedProcess)
+            return;
+        if (Stat(WorkingDirectory, Path.GetDirectoryName(Path.GetFullPath(path))!, 0, WantsOwner, out var directory) == 0)
+            _ = ChangeOwner(path, directory.User, directory.Group);
+    }
+
     private static FileIdentity OfOpenFile(SafeFileHandle file)
     {
         if (OperatingSystem.IsLinux() && Stat((int)file.DangerousGetHandle(), "", EmptyPath, WantsInode, out var status) == 0)
@@ -29,10 +41,19 @@ internal readonly partial record struct FileIdentity(long Device, long Number)
     [LibraryImport("libc", EntryPoint = "statx", StringMarshalling = StringMarshalling.Utf8)]
     private static partial int Stat(int directory, string path, int flags, int mask, out Status status);
 
+    [LibraryImport("libc", EntryPoint = "lchown", StringMarshalling = StringMarshalling.Utf8)]
+    private static partial int ChangeOwner(string path, uint user, uint group);
+
     /// <summary>Unlike <c>struct stat</c>, <c>struct statx</c> is the same on every processor.</summary>
     [StructLayout(LayoutKind.Explicit, Size = 256)]
     private struct Status
     {
+        [FieldOffset(20)]
+        public uint User;
+
+        [FieldOffset(24)]
+        public uint Group;
+
         [FieldOffset(32)]
         public long Inode;
 

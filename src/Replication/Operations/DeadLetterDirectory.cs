@@ -21,6 +21,7 @@ namespace CdcService.Replication;
 public sealed class DeadLetterDirectory(string root, string sink, ChangeFormat nativeFormat)
 {
     private const int Version = 1;
+    private const string ErasedError = "The row was erased.";
     private readonly string _directory = Path.Combine(root, sink);
 
     internal string Sink => sink;
@@ -64,6 +65,32 @@ public sealed class DeadLetterDirectory(string root, string sink, ChangeFormat n
         return default;
     }
 
+    /// <summary>
+    /// Takes the key, the rows and the error out of some letters, replayed ones included. The letters stay, so that nothing is
+    /// lost: replaying one sends its whole table again.
+    /// </summary>
+    /// <param name="isChosen">Gets the native event of each letter that is about a row and is not yet erased.</param>
+    /// <returns>How many letters were changed.</returns>
+    /// <exception cref="CdcException">A file cannot be read as a letter.</exception>
+    public int Erase(Func<JsonElement, bool> isChosen)
+    {
+        if (!Directory.Exists(_directory))
+            return 0;
+        var erased = 0;
+        foreach (var path in Directory.GetFiles(_directory, "*.json", SearchOption.AllDirectories))
+        {
+            var isOfTable = Parse(path).Table is not null;
+            using var document = JsonDocument.Parse(File.ReadAllBytes(path), new JsonDocumentOptions { MaxDepth = int.MaxValue });
+            var letter = document.RootElement;
+            if (!isOfTable || letter.GetProperty("error").ValueEquals(ErasedError) || !isChosen(letter.GetProperty("event")))
+                continue;
+            DurableFile.Replace(path, Erased(letter));
+            erased++;
+        }
+
+        return erased;
+    }
+
     /// <summary>Returns the letters that have not been replayed, oldest first.</summary>
     internal List<(string Path, Damage Damage)> Read()
     {
@@ -78,6 +105,33 @@ public sealed class DeadLetterDirectory(string root, string sink, ChangeFormat n
         var replayed = Directory.CreateDirectory(Path.Combine(_directory, "replayed"));
         var destination = Path.Combine(replayed.FullName, Path.GetFileName(letter.Path));
         File.Move(letter.Path, destination, overwrite: true);
+    }
+
+    private static byte[] Erased(JsonElement letter)
+    {
+        using var bytes = new MemoryStream();
+        using (var json = new Utf8JsonWriter(bytes))
+        {
+            json.WriteStartObject();
+            foreach (var member in letter.EnumerateObject().Where(member => member.Name is "version" or "sink" or "refusedAt"))
+                member.WriteTo(json);
+            json.WriteString("error", ErasedError);
+            json.WriteStartArray("keys");
+            json.WriteEndArray();
+            json.WriteStartObject("event");
+            foreach (var member in letter.GetProperty("event").EnumerateObject())
+            {
+                if (member.Name is "key" or "before" or "after")
+                    json.WriteNull(member.Name);
+                else
+                    member.WriteTo(json);
+            }
+
+            json.WriteEndObject();
+            json.WriteEndObject();
+        }
+
+        return bytes.ToArray();
     }
 
     private static Damage Parse(string path)

@@ -104,7 +104,7 @@ internal static class InitCommand
 
           "sinks": [
             // { "name": "events", "type": "kafka", "bootstrapServers": "localhost:9092" },
-            // { "name": "trail", "type": "audit", "directory": "audit" },
+            // { "name": "trail", "type": "audit", "directory": "audit", "erasable": true },
             // { "name": "local", "type": "sqlite", "path": "search.db" },
             // { "name": "index", "type": "elasticsearch", "url": "http://localhost:9200" },
             // { "name": "hook", "type": "webhook", "url": "http://localhost:8080/changes" },

@@ -42,6 +42,23 @@ internal static class ConfigFile
         return plugins;
     }
 
+    /// <summary>
+    /// Reads only the directories of the sinks of one type, by the sink's name, so that the secrets of the other settings need not
+    /// be available.
+    /// </summary>
+    public static List<(string Name, string Directory)> LoadDirectories(string path, string type)
+    {
+        var (root, _) = Open(path, EnvironmentOverrides.Current());
+        return
+        [
+            .. from sink in root.Sections("sinks")
+               where sink.Raw("type")?.Text == type
+               let directory = sink.FullPath("directory", "")
+               where directory is not null
+               select (sink.Text("name", "") ?? type, directory),
+        ];
+    }
+
     /// <summary>Parses the file and applies the variables. It reads no setting yet, so no secret is fetched.</summary>
     public static (ConfigSection Root, Reading Reading) Open(string path, List<(string Name, string Value)> variables)
     {

@@ -1,54 +1,58 @@
-using System.Text;
 using CdcService.Replication;
+using CdcService.Sinks.Audit.Checking;
+using CdcService.Sinks.Audit.Records;
+using CdcService.Sinks.Audit.Storage;
 
 namespace CdcService.Sinks.Audit;
-
-/// <param name="Records">How many records are sound.</param>
-/// <param name="Head">The last sound record's hash.</param>
-/// <param name="Problem">The first fault, as a sentence. Null when there is none.</param>
-/// <param name="End">Where a log without a fault ends. Null if it is empty.</param>
-internal sealed record AuditVerdict(long Records, string Head, string? Problem, Bookmark? End = null);
 
 /// <summary>Reads an audit log, while its sink may be writing.</summary>
 internal sealed class AuditLog(AuditSinkOptions options) : ISinkReader
 {
+    public AuditSinkOptions Options => options;
+
     public bool BigNumbersAsStrings => options.Format.BigNumbersAsStrings;
 
     public bool OwnsDestination => true;
 
-    /// <param name="head">A hash that was kept elsewhere, which some record must have.</param>
-    /// <param name="cancellationToken">Cancels reading.</param>
-    /// <param name="sound">Is called with each record that passes the check.</param>
-    public async Task<AuditVerdict> VerifyAsync(string? head, Action<StoredRecord>? sound, CancellationToken cancellationToken)
+    /// <summary>Checks a directory that no configuration names, which may be a log or an archive.</summary>
+    /// <returns>The verdict, and whether the directory is an archive.</returns>
+    public static async Task<(AuditVerdict Verdict, bool IsArchive)> VerifyDirectoryAsync(
+        string directory, string? key, VerifyRequest request, CancellationToken cancellationToken)
+    {
+        if (!new AuditArchive(directory).Exists)
+            return (await new AuditLog(new() { Directory = directory, Key = key }).VerifyAsync(request, cancellationToken), false);
+        request = request with { Archives = [.. request.Archives, directory] };
+        return (await AuditVerifier.VerifyAsync(log: null, key, request, cancellationToken), true);
+    }
+
+    public async Task<AuditVerdict> VerifyAsync(VerifyRequest request, CancellationToken cancellationToken)
     {
         await using var store = AuditStore.For(options);
-        using var chain = new AuditChain(options.Key);
-        var wanted = head is null ? null : Encoding.ASCII.GetBytes(head.Trim().ToLowerInvariant());
-        var hasHead = wanted is null || chain.HasHead(wanted);
-        await foreach (var record in store.ReadAsync(cancellationToken))
-        {
-            cancellationToken.ThrowIfCancellationRequested();
-            var problem = record.Problem ?? chain.Follow(record.Bytes.Span);
-            if (problem is not null)
-                return new AuditVerdict(chain.Count, chain.Head, $"{record} {problem}.");
-            hasHead = hasHead || chain.HasHead(wanted);
-            sound?.Invoke(record);
-        }
+        await store.BeginReadingAsync(cancellationToken);
+        return await AuditVerifier.VerifyAsync(store, options.Key, request, cancellationToken);
+    }
 
-        var headProblem = hasHead
-            ? null
-            : $"No record has the given head: the log was cut off after record {chain.Count}, or written anew.";
-        return new AuditVerdict(chain.Count, chain.Head, headProblem, chain.ReadBookmark());
+    /// <summary>Checks the log, and builds its index anew if it is sound.</summary>
+    public async Task<AuditVerdict> RebuildIndexAsync(CancellationToken cancellationToken)
+    {
+        await using var store = AuditStore.For(options);
+        await store.BeginRemovingAsync(cancellationToken);
+        var verdict = await AuditVerifier.VerifyAsync(store, options.Key, new VerifyRequest(), cancellationToken);
+        if (verdict.Problem is null)
+            await store.Index.RebuildAsync(cancellationToken);
+        return verdict;
     }
 
     /// <summary>The chain is not checked here, so that the rows which damage has touched can be found.</summary>
     public async Task ReadAsync(IReadOnlyList<Table> tables, SinkContents contents, CancellationToken cancellationToken)
     {
         await using var store = AuditStore.For(options);
-        await foreach (var record in store.ReadAsync(cancellationToken))
+        await store.BeginReadingAsync(cancellationToken);
+        await foreach (var record in store.ReadAsync(1, cancellationToken))
         {
             cancellationToken.ThrowIfCancellationRequested();
-            contents.AddStoredEvent(record.Bytes, () => record.ToString());
+            if (RecordTail.Of(record.Bytes.Span)?.IsErased != true)
+                contents.AddStoredEvent(record.Bytes, () => record.ToString());
         }
     }
 }

@@ -1,35 +1,36 @@
-using System.Buffers;
-using System.Text;
 using CdcService.Replication;
 using CdcService.Shared;
-using CdcService.Sinks.Formats;
+using CdcService.Sinks.Audit.Removal;
+using CdcService.Sinks.Audit.Signing;
 using Microsoft.Extensions.Logging;
 using Microsoft.Extensions.Logging.Abstractions;
 
 namespace CdcService.Sinks.Audit;
 
-/// <summary>Appends each change once to a log in which every record's hash covers all records before it.</summary>
+/// <summary>
+/// Appends each change once to a log in which every record's hash covers all records before it. Meanwhile it signs and prunes the
+/// log, if the options ask for that.
+/// </summary>
 internal sealed partial class AuditSink : IBookmarkSink
 {
-    private readonly AuditStore _store;
-    private readonly AuditChain _chain;
-    private readonly JsonFormat _format;
+    private static readonly TimeSpan LastChance = TimeSpan.FromSeconds(5);
+
+    private readonly AuditWriter _writer;
     private readonly ILogger _logger;
     private readonly HashSet<uint> _warnedOf = [];
-    private ArrayBufferWriter<byte> _lines = new();
 
-    private AuditSink(AuditSinkOptions options, ILogger logger)
+    // The first ends the pauses between the jobs. The second, a little later, ends a job that is under way.
+    private readonly CancellationTokenSource _stop = new(), _abort = new();
+    private readonly Task _jobs;
+
+    private AuditSink(AuditWriter writer, AuditSinkOptions options, ILogger logger)
     {
-        _store = AuditStore.For(options);
-        _chain = new AuditChain(options.Key);
-        _format = options.Format;
+        _writer = writer;
         _logger = logger;
+        _jobs = Task.WhenAll(SignAtIntervalsAsync(options.Checkpoints), PruneAtIntervalsAsync(options));
     }
 
     public bool CanBeRefilled => false;
-
-    /// <exception cref="CdcException">The options are wrong.</exception>
-    public static void Validate(AuditSinkOptions options) => _ = AuditStore.For(options);
 
     /// <summary>
     /// <paramref name="connection"/> is called each time that the sink is opened, since its password may change. The key is read
@@ -45,17 +46,7 @@ internal sealed partial class AuditSink : IBookmarkSink
         {
             KeepsHistory = true,
             Reader = new AuditLog(options),
-            Check = async token =>
-            {
-                if (options.Directory is { } directory)
-                {
-                    Disk.RequireWritable(directory);
-                    return;
-                }
-
-                await using var database = await SinkDatabase.ConnectAsync(options.Connection!, token);
-                await SinkDatabase.CheckTableAsync(database, options.Table, ["SELECT", "INSERT"], token);
-            },
+            Check = token => CheckAsync(options, token),
         };
     }
 
@@ -64,66 +55,53 @@ internal sealed partial class AuditSink : IBookmarkSink
     public static async ValueTask<ISink> OpenAsync(
         AuditSinkOptions options, ILogger? logger = null, CancellationToken cancellationToken = default)
     {
-        var sink = new AuditSink(options, logger ?? NullLogger.Instance);
-        try
-        {
-            await sink._store.OpenAsync(sink._chain, cancellationToken);
-            return sink;
-        }
-        catch
-        {
-            await sink.DisposeAsync();
-            throw;
-        }
+        logger ??= NullLogger.Instance;
+        return new AuditSink(await AuditWriter.OpenAsync(options, isService: true, logger, cancellationToken), options, logger);
     }
 
     public ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken) =>
-        new(_chain.ReadBookmark());
+        new(_writer.End);
 
-    public async ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken)
-    {
-        var first = _chain.Count + 1;
-        _lines.ResetWrittenCount();
-        AuditGap.Write(_lines, bookmark.Last, _chain.Count > 0 ? _chain.Last : null, cause);
-        WriteRecordedAt();
-        _chain.Seal(_lines, 0, bookmark.History, bookmark.Last);
-        var acknowledgement = await _store.AppendAsync(_lines.WrittenMemory, first, cancellationToken);
-        await acknowledgement.Durable;
-    }
+    public ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) =>
+        new(_writer.AddGapAsync(bookmark, cause, cancellationToken));
 
-    public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
+    public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
-        var history = batch.Bookmark.History;
-        var first = _chain.Count + 1;
-        if (_lines.Capacity > 16 * 1024 * 1024)
-            _lines = new();
-        _lines.ResetWrittenCount();
         for (var i = 0; i < batch.Count; i++)
-            Record(batch[i], history);
-        return await _store.AppendAsync(_lines.WrittenMemory, first, cancellationToken);
+        {
+            if (batch[i].Table is { ReplicaIdentity: not ReplicaIdentity.Full, Columns.Count: > 0 } table && _warnedOf.Add(table.Oid))
+                NoOldValues(_logger, table.ToString(), $"{Quote(table.Schema)}.{Quote(table.Name)}");
+        }
+
+        return new(_writer.AddChangesAsync(batch, cancellationToken));
     }
 
-    public ValueTask DisposeAsync()
+    public async ValueTask DisposeAsync()
     {
-        _chain.Dispose();
-        return _store.DisposeAsync();
+        await _stop.CancelAsync();
+        _abort.CancelAfter(LastChance);
+        await _jobs;
+        await _writer.DisposeAsync();
+        _stop.Dispose();
+        _abort.Dispose();
     }
 
-    /// <summary>The names of the columns that an update changed, as a JSON array. Null when the old row is not known.</summary>
-    private static string? ChangedColumns(Change change)
+    private static async Task CheckAsync(AuditSinkOptions options, CancellationToken cancellationToken)
     {
-        if (change.Table!.ReplicaIdentity != ReplicaIdentity.Full)
-            return null;
-        if (change.Before is not { } before || change.After is not { } after || before.Count != after.Count)
-            return null;
-        var names = before.Zip(after)
-            .Where(pair => IsChanged(pair.First, pair.Second))
-            .Select(pair => JsonText.Quote(pair.First.Column.Name));
-        return $"[{string.Join(',', names)}]";
-    }
+        if (options.Checkpoints is { } checkpoints)
+        {
+            SigningKey.LoadPrivate(checkpoints.PrivateKey).Dispose();
+            HttpClients.Create(LastChance, checkpoints.CaCertificate).Dispose();
+        }
 
-    private static bool IsChanged(Value before, Value after) =>
-        after.Kind != ValueKind.Unchanged && (before.Kind != after.Kind || !before.Text.SequenceEqual(after.Text));
+        foreach (var path in new[] { options.Directory, options.Archive, options.Checkpoints?.File }.OfType<string>())
+            Disk.RequireWritable(path);
+        if (options.Connection is not { } connection)
+            return;
+        await using var database = await SinkDatabase.ConnectAsync(connection, cancellationToken);
+        string[] privileges = options.Retention is null ? ["SELECT", "INSERT"] : ["SELECT", "INSERT", "DELETE"];
+        await SinkDatabase.CheckTableAsync(database, options.Table, privileges, cancellationToken);
+    }
 
     private static string Quote(string name) => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"";
 
@@ -133,25 +111,54 @@ internal sealed partial class AuditSink : IBookmarkSink
         + "To get them: ALTER TABLE {QuotedTable} REPLICA IDENTITY FULL;")]
     private static partial void NoOldValues(ILogger logger, string table, string quotedTable);
 
-    private void Record(Change change, History history)
-    {
-        if (change.Table is { ReplicaIdentity: not ReplicaIdentity.Full, Columns.Count: > 0 } table && _warnedOf.Add(table.Oid))
-            NoOldValues(_logger, table.ToString(), $"{Quote(table.Schema)}.{Quote(table.Name)}");
+    [LoggerMessage(LogLevel.Warning, "The audit log was not {Job}: {Cause}. It is tried again later.")]
+    private static partial void JobFailed(ILogger logger, string job, string cause);
 
-        var start = _lines.WrittenCount;
-        _lines.Write(change.Encode(_format).Span[..^1]);
-        if (change.Operation == Operation.Update)
-            Encoding.UTF8.GetBytes($",\"changed\":{ChangedColumns(change) ?? "null"}", _lines);
-        if (change.Transaction is null)
-            WriteRecordedAt();
-        _chain.Seal(_lines, start, history, change.Position);
+    [LoggerMessage(LogLevel.Information, "The audit log was pruned. {What}")]
+    private static partial void Pruned(ILogger logger, string what);
+
+    /// <summary>The last round runs at the stop, so that a stopped log is signed to its end.</summary>
+    private async Task SignAtIntervalsAsync(AuditCheckpointOptions? checkpoints)
+    {
+        while (checkpoints is not null && !_stop.IsCancellationRequested)
+        {
+            await Task.Delay(checkpoints.Interval, _stop.Token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            await TryAsync("signed", _writer.SignAsync);
+        }
     }
 
-    private void WriteRecordedAt()
+    private async Task PruneAtIntervalsAsync(AuditSinkOptions options)
     {
-        var time = new SpanWriter(_lines, 64);
-        time.Write(",\"recordedAt\":"u8);
-        time.WriteQuoted(DateTime.UtcNow);
-        time.Advance();
+        if (_writer.SawRemoval)
+            await TryAsync("tidied after an erasure or a prune", token => AuditRemoval.FinishAsync(options, _logger, token));
+        if (options.Retention is not { } retention)
+            return;
+        var pause = TimeSpan.FromSeconds(Math.Clamp(retention.TotalSeconds / 30, 1, 6 * 3600));
+        do
+        {
+            await TryAsync("pruned", PruneAsync);
+            await Task.Delay(pause, _stop.Token).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        }
+        while (!_stop.IsCancellationRequested);
+
+        async Task PruneAsync(CancellationToken cancellationToken)
+        {
+            var request = new PruneRequest(DateTime.UtcNow - retention, "retention", options.Archive);
+            if (await Pruner.PruneAsync(options, request, _logger, cancellationToken) is { } note)
+                Pruned(_logger, note.Text);
+        }
+    }
+
+    /// <summary>A job that fails must not stop the changes. If the log cannot be written, the next batch finds that out.</summary>
+    private async Task TryAsync(string job, Func<CancellationToken, Task> run)
+    {
+        try
+        {
+            await Task.Run(() => run(_abort.Token));
+        }
+        catch (Exception e)
+        {
+            JobFailed(_logger, job, _abort.IsCancellationRequested ? "cdc is stopping" : e.Message.TrimEnd('.'));
+        }
     }
 }

@@ -10,7 +10,7 @@ public static partial class BuiltInSinks
     /// <exception cref="CdcException">The options are wrong.</exception>
     public static SinkRegistration Audit(string name, AuditSinkOptions options, ILogger? logger = null)
     {
-        AuditSink.Validate(options);
+        options.Validate();
         return AuditSink.Register(name, options, () => options.Connection, logger);
     }
 }

@@ -9,14 +9,18 @@ internal readonly record struct Line(ReadOnlyMemory<byte> Bytes, long Number, bo
 internal static class LineReader
 {
     /// <summary>Reads the lines that a file has now, while its writer may be appending more.</summary>
-    public static IEnumerable<Line> Read(string path)
+    public static IEnumerable<Line> Read(string path) => Read(path, 0, long.MaxValue, 256 * 1024);
+
+    /// <summary>Reads the lines between two offsets, and numbers them from the first of those.</summary>
+    public static IEnumerable<Line> Read(string path, long from, long to, int bufferSize)
     {
         using var file = new FileStream(path, FileMode.Open, FileAccess.Read, FileShare.ReadWrite | FileShare.Delete, bufferSize: 0);
-        var buffer = new byte[256 * 1024];
+        var buffer = new byte[bufferSize];
         var start = 0;
         var end = 0;
         var number = 0L;
-        var left = file.Length;
+        var left = Math.Min(file.Length, to) - from;
+        file.Position = from;
         while (left > 0)
         {
             var read = file.Read(buffer, end, (int)Math.Min(buffer.Length - end, left));

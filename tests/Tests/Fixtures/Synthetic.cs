@@ -32,11 +32,12 @@ internal static class Synthetic
         string? note = "",
         Operation operation = Operation.Insert,
         int? oldId = null,
-        Lsn resumeAfter = default)
+        Lsn resumeAfter = default,
+        Transaction? transaction = null)
     {
         var record = new ChangeRecord(operation, table, position)
         {
-            Transaction = new Transaction(7, position.Lsn, DateTime.UnixEpoch, null),
+            Transaction = transaction ?? new Transaction(7, position.Lsn, DateTime.UnixEpoch, null),
             ResumeAfter = resumeAfter,
             BeforeIsKeyOnly = true,
             KeyChanged = oldId is not null,

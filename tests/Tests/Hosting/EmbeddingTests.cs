@@ -213,7 +213,7 @@ public sealed class EmbeddingTests
         await rig.CatchUpAsync();
 
         Assert.Equal(rig.Sink.Lines, rig.Cdc.Lines());
-        Assert.Equal(1, (await ((AuditLog)rig.Options.Sinks[2].Reader!).VerifyAsync(null, null, default)).Records);
+        Assert.Equal(1, (await ((AuditLog)rig.Options.Sinks[2].Reader!).VerifyAsync(new(), default)).Records);
         Assert.Equal("""{"id":1}""", Assert.Single(((SearchIndex)rig.Options.Sinks[3].Reader!).Search("cup", 10)).Key);
         Assert.Equal(UnchangedValues.FetchOnKeyChange, BuiltInSinks.Elasticsearch("index", new() { Url = "http://localhost" }).Unchanged);
     }

@@ -28,7 +28,9 @@ public sealed partial class LayerTests
         "FreeNames", "Tail",
 
         // The commands audit and search.
-        "AuditGap", "AuditLog", "AuditVerdict", "ColumnChange", "HistoryStep", "RowHistory", "StoredRecord", "SearchHit", "SearchIndex",
+        "AuditLog", "AuditNote", "NoteKind", "AuditVerdict", "VerifyRequest", "SigningKey", "SearchHit", "SearchIndex",
+        "AuditEntry", "AuditQuery", "AuditSearch", "SearchResult", "ColumnChange", "KeyText", "RowHistory", "TableHistory",
+        "Eraser", "EraseRequest", "EraseResult", "Pruner", "PruneRequest",
         "PipelineOptions.OpenStateToRead", "PipelineState", "SinkRecord", "StateStore",
     ];
 

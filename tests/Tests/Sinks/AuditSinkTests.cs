@@ -3,6 +3,7 @@ using System.Text;
 using CdcService.Replication.Events;
 using CdcService.Sinks;
 using CdcService.Sinks.Audit;
+using CdcService.Sinks.Audit.Checking;
 
 namespace CdcService.Tests;
 
@@ -38,7 +39,8 @@ public sealed class AuditSinkTests : IDisposable
             Assert.Contains($"\"key\":{{\"id\":{index + 1}}}", line);
         }
 
-        Assert.Equal(new AuditVerdict(40, head, null, Synthetic.Inserts(40, 1).Bookmark), await VerifyAsync());
+        var (records, foundHead, problem, end) = await VerifyAsync();
+        Assert.Equal((40, head, null, Synthetic.Inserts(40, 1).Bookmark), (records, foundHead, problem, end));
         Assert.Equal("00000000000000000001.jsonl", Path.GetFileName(Segments[0]));
         Assert.InRange(Segments.Length, 4, 6);
     }
@@ -134,7 +136,7 @@ public sealed class AuditSinkTests : IDisposable
         Assert.Equal(2, (await VerifyAsync()).Records);
     }
 
-    private Task<AuditVerdict> VerifyAsync(string? head = null) => new AuditLog(Options).VerifyAsync(head, null, default);
+    private Task<AuditVerdict> VerifyAsync(string? head = null) => new AuditLog(Options).VerifyAsync(new() { Head = head }, default);
 
     private async Task DeliverAsync(int first, int count)
     {

@@ -1,0 +1,71 @@
+using System.CommandLine;
+using System.Globalization;
+using CdcService.Replication;
+using CdcService.Sinks.Audit;
+
+namespace CdcService.Commands.Audit;
+
+/// <summary>The command <c>audit</c>, and what its subcommands share.</summary>
+internal static class AuditCommand
+{
+    public static Option<string[]> Archives { get; } = new("--archive")
+    {
+        Description = "An archive of the log, to be read too. It may be given several times.",
+        HelpName = "DIR",
+    };
+
+    public static Option<string> PublicKey { get; } = new("--public-key")
+    {
+        Description = "A PEM file with the public keys that the log's signatures are checked with.",
+        HelpName = "FILE",
+    };
+
+    public static Command Create() => new("audit", "Check, query and prune the audit log.")
+    {
+        AuditVerifyCommand.Create(),
+        AuditHistoryCommand.Create(),
+        AuditLogCommand.Create(),
+        AuditAsOfCommand.Create(),
+        AuditRemovalCommands.Prune(),
+        AuditRemovalCommands.Erase(),
+        Index(),
+    };
+
+    public static Argument<string> TableArgument() => new("TABLE") { Description = "Such as orders or shop.orders." };
+
+    public static Argument<string> KeyArgument() => new("KEY") { Description = "Such as 7, or region=eu,id=7, or a JSON object." };
+
+    public static Option<string> TimeOption(string name, string description) => new(name) { Description = description, HelpName = "TIME" };
+
+    public static AuditLog LogOf(ParseResult parsed, PipelineOptions options) =>
+        CommandLine.ReaderOf<AuditLog>(parsed, options, "audit").Reader;
+
+    public static DateTime? TimeOf(ParseResult parsed, Option<string> option) =>
+        parsed.GetValue(option) is { } text ? ParseTime(text, option.Name) : null;
+
+    public static DateTime ParseTime(string text, string name)
+    {
+        // Only forms that start with the year are accepted, because 01/02/2026 could be in January or in February.
+        var startsWithYear = text is [_, _, _, _, '-', ..];
+        if (startsWithYear && DateTimeOffset.TryParse(text, CultureInfo.InvariantCulture, DateTimeStyles.AssumeUniversal, out var time))
+            return time.UtcDateTime;
+        throw new CdcException(CdcErrorKind.Configuration, $"{name} is not a time. Write it as 2026-01-05T09:30:00Z.");
+    }
+
+    private static Command Index()
+    {
+        var command = new Command("index", "Check the log, and build its index anew. An audit table gets its columns and indexes.")
+        {
+            CommandLine.Sink,
+        };
+        command.SetAction(async (parsed, options, _) =>
+        {
+            var verdict = await LogOf(parsed, options).RebuildIndexAsync(CancellationToken.None);
+            if (verdict.Problem is { } problem)
+                throw new CdcException(CdcErrorKind.Failure, $"The log is damaged, and was not indexed. {problem}");
+            CommandLine.Say($"Indexed {verdict.Records:N0} record(s).");
+            return ExitCode.Success;
+        });
+        return command;
+    }
+}

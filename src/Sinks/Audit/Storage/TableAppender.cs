@@ -1,0 +1,117 @@
+using System.Buffers;
+using System.Runtime.CompilerServices;
+using CdcService.Replication;
+using Npgsql;
+using NpgsqlTypes;
+
+namespace CdcService.Sinks.Audit.Storage;
+
+/// <summary>
+/// Appends to an audit table, in one transaction for each batch. The primary key keeps two writers from forking the chain. A table
+/// has no segments, but is signed at the same distances.
+/// </summary>
+internal sealed class TableAppender(string connection, string name, long segmentBytes, bool isService) : AuditAppender
+{
+    private const int CheckedAtOpen = 1000;
+
+    private readonly TableSession _session = new(connection, name);
+    private readonly ArrayBufferWriter<byte> _scratch = new();
+    private long _last, _written;
+    private bool _hasColumns;
+
+    public override long Room => segmentBytes - _written;
+
+    public override async Task OpenAsync(CancellationToken cancellationToken)
+    {
+        await _session.ConnectAsync(cancellationToken);
+        if (!isService)
+            return;
+        var columns = $"seq bigint primary key, record json not null, {string.Join(", ", TableColumns.Definitions)}";
+        await SinkDatabase.CreateTableAsync(_session.Connection, name, columns, cancellationToken);
+        await TableIndex.CreateIfEmptyAsync(_session, cancellationToken);
+    }
+
+    public override async Task<bool> LockAsync(long count, CancellationToken cancellationToken)
+    {
+        // The server ends the session of a holder that has frozen.
+        await using var batch = new NpgsqlBatch(_session.Connection)
+        {
+            BatchCommands =
+            {
+                new("begin"),
+                new("set local lock_timeout = '1min'"),
+                new("set local idle_in_transaction_session_timeout = '30s'"),
+                new($"select pg_catalog.pg_advisory_xact_lock({_session.NumberFor("append")}::pg_catalog.int8)"),
+                new($"select coalesce(pg_catalog.max(seq), 0) from {_session.Table}"),
+                new(TableColumns.ExistSql) { Parameters = { new NpgsqlParameter { Value = _session.Table } } },
+            },
+        };
+        await using var results = await batch.ExecuteReaderAsync(cancellationToken);
+        await results.NextResultAsync(cancellationToken);
+        await results.ReadAsync(cancellationToken);
+        _last = results.GetInt64(0);
+        await results.NextResultAsync(cancellationToken);
+        await results.ReadAsync(cancellationToken);
+        _hasColumns = results.GetBoolean(0);
+
+        // The primary key alone could not tell that the table was emptied or restored since the last record was written.
+        return _last != count;
+    }
+
+    public override async IAsyncEnumerable<(StoredRecord Record, bool IsTrusted)> ReadTailAsync(
+        bool fromCheckpoint, [EnumeratorCancellation] CancellationToken cancellationToken)
+    {
+        var from = _last - CheckedAtOpen + 1;
+        if (fromCheckpoint)
+        {
+            var checkpoint = await _session.ScalarAsync<long>(
+                $"""
+                select coalesce((select seq from {_session.Table}
+                                 where record::pg_catalog.text operator(pg_catalog.~~) '%"previous":%"signature":%'
+                                 order by seq desc limit 1), $1)
+                """,
+                [from],
+                cancellationToken);
+            from = Math.Min(from, checkpoint);
+        }
+
+        var isFirst = true;
+        var sql = $"select seq, {TableSession.RecordBytes} from {_session.Table} where seq operator(pg_catalog.>=) $1 order by seq";
+        await foreach (var (record, _) in _session.QueryAsync(sql, [from], cancellationToken))
+        {
+            yield return (record, isFirst && record.Number > 1);
+            isFirst = false;
+        }
+    }
+
+    public override async Task AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
+    {
+        _written = lines.Length >= Room ? 0 : _written + lines.Length;
+        var sql = $"copy {_session.Table} (seq, record{(_hasColumns ? $", {TableColumns.Names}" : "")}) from stdin (format binary)";
+        await using var copy = await _session.Connection.BeginBinaryImportAsync(sql, cancellationToken);
+        while (!lines.IsEmpty)
+        {
+            var line = lines[..lines.Span.IndexOf((byte)'\n')];
+            await copy.StartRowAsync(cancellationToken);
+            await copy.WriteAsync(first++, NpgsqlDbType.Bigint, cancellationToken);
+
+            // The binary form of json is its text.
+            await copy.WriteAsync(line, NpgsqlDbType.Bytea, cancellationToken);
+            if (_hasColumns)
+                await TableColumns.Of(line.Span, _scratch).WriteAsync(copy, cancellationToken);
+            lines = lines[(line.Length + 1)..];
+        }
+
+        await copy.CompleteAsync(cancellationToken);
+    }
+
+    public override async Task<Acknowledgement> CommitAsync(CancellationToken cancellationToken)
+    {
+        await _session.ExecuteAsync("commit", [], cancellationToken);
+        return Acknowledgement.Now;
+    }
+
+    public override ValueTask AbortAsync() => _session.DisposeAsync();
+
+    public override ValueTask DisposeAsync() => _session.DisposeAsync();
+}
