@@ -57,7 +57,8 @@ internal sealed partial class AuditPlugin : ISinkPlugin
     private static AuditCheckpointOptions? ReadCheckpoints(SettingsSection settings)
     {
         var privateKey = settings.FullPath("privateKey", "A PEM file with the key that [signs](audit.md#signed-checkpoints) the log.");
-        settings.Require("privateKey", "\"audit.pem\"");
+        if (settings.IsPresent)
+            settings.Require("privateKey", "\"audit.pem\"");
         var checkpoints = new AuditCheckpointOptions { PrivateKey = privateKey ?? "" };
         checkpoints.Interval = settings.Duration("interval", "How often the head is signed while the log grows.", checkpoints.Interval);
         checkpoints.File = settings.FullPath("file", "A file elsewhere, to which each signed record is appended.");

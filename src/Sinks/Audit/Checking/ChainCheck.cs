@@ -131,7 +131,7 @@ internal sealed class ChainCheck(string? key, IReadOnlyList<SigningKey>? publicK
         var line = record.Bytes.Span;
         var note = AuditNote.In(line);
         var before = note?.Previous is null ? null : _chain.Link;
-        var problem = _chain.Follow(line) ?? record.Problem ?? (before is null ? null : CheckNote(note!, before));
+        var problem = record.Problem ?? _chain.Follow(line) ?? (before is null ? null : CheckNote(note!, before));
         if (problem is not null)
             return problem;
 
