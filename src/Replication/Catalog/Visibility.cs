@@ -40,7 +40,15 @@ internal sealed class Visibility
     /// Waits until queries see all of these transactions. A commit is decoded a moment before queries see it, or long
     /// before if it waits for a synchronous standby.
     /// </summary>
-    public static async Task WaitForAsync(SourceDatabase database, IReadOnlyCollection<uint> xids, CancellationToken cancellationToken)
+    public static Task WaitForAsync(SourceDatabase database, IReadOnlyCollection<uint> xids, CancellationToken cancellationToken) =>
+        WaitForAsync(database, xids, givesUp: null, cancellationToken);
+
+    /// <summary>The same, but it ends early if <paramref name="givesUp"/>, which is asked before each pause, returns true.</summary>
+    public static async Task WaitForAsync(
+        SourceDatabase database,
+        IReadOnlyCollection<uint> xids,
+        Func<CancellationToken, Task<bool>>? givesUp,
+        CancellationToken cancellationToken)
     {
         var backoff = new Backoff(TimeSpan.FromMilliseconds(2), TimeSpan.FromSeconds(1));
         IDisposable? wait = null;
@@ -50,7 +58,7 @@ internal sealed class Visibility
             {
                 var now = await NowAsync(database, cancellationToken);
                 var unseen = xids.FirstOrDefault(now.Misses);
-                if (unseen == 0)
+                if (unseen == 0 || (givesUp is not null && await givesUp(cancellationToken)))
                     return;
                 wait ??= database.Waits.Begin(WaitFor(unseen));
                 await Task.Delay(backoff.Next(), cancellationToken);

@@ -91,6 +91,8 @@ internal sealed class SinkGuard(
             sink = new RuledSink(sink, registration.Rules);
         IsChecked = true;
         sink = new CompletingSink(sink, registration, source, waits, RowFilterOf);
+        if (registration.WaitsUntilVisible)
+            sink = new VisibleSink(sink, Name, source, waits, logger);
         Documents.Sending(null);
         return Documents.Plans.Count > 0 ? new DocumentSink(sink, Documents, source, waits, held?.Last ?? default) : sink;
 

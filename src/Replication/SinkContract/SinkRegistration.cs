@@ -54,6 +54,16 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     public bool CountsTransactions { get; set; }
 
     /// <summary>
+    /// Whether the sink gets a change only once queries on the source see its transaction. A commit is decoded a moment before
+    /// that, or long before if it waits for a synchronous standby. Set it if the sink evicts from a cache, or queries the source.
+    /// </summary>
+    /// <remarks>
+    /// It costs one query for each batch. It has no effect, and the log says so, while <c>synchronous_standby_names</c> lists
+    /// this pipeline by name, because each commit then waits for the sink.
+    /// </remarks>
+    public bool WaitsUntilVisible { get; set; }
+
+    /// <summary>
     /// Whether the sink is a record of who changed what. If so, a value that was fetched later is never put into a change.
     /// Where another sink would get such a value, this one gets the whole row afterwards, as an <see cref="Operation.Read"/>.
     /// </summary>
