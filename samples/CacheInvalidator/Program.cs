@@ -22,7 +22,9 @@ var cdc = builder.Services.AddCdc(args[0]).OnChange<Product>("products", (change
 
 // An empty cache has no use for the rows that exist already.
 cdc.Options.Source.Snapshot = SnapshotMode.Never;
-cdc.Options.Source.Tables = ["products"];
+
+// If a product were evicted before queries see its change, a reader could put the old row back.
+cdc.WaitUntilVisible();
 await builder.Build().RunAsync();
 
 internal sealed record Product(int Id, string? Name, decimal? UnitPrice);

@@ -1,7 +1,9 @@
 using System.Text.Json;
 using System.Text.Json.Serialization;
+using CdcService.Hosting.Mapping;
 using CdcService.Replication;
 using Microsoft.Extensions.DependencyInjection;
+using Microsoft.Extensions.Logging;
 
 namespace CdcService.Hosting;
 
@@ -9,7 +11,9 @@ namespace CdcService.Hosting;
 public sealed class CdcBuilder
 {
     private readonly IServiceCollection _services;
-    private readonly List<Handler> _handlers = [];
+    private readonly List<Func<IServiceProvider, HandlerMetrics, SinkRegistration>> _handlers = [];
+    private readonly HashSet<string> _names = [];
+    private bool _waitsUntilVisible;
 
     internal CdcBuilder(IServiceCollection services, string connection)
     {
@@ -17,16 +21,22 @@ public sealed class CdcBuilder
         Options = new PipelineOptions { Source = new SourceOptions { Connection = connection } };
     }
 
-    /// <summary>The source, the state, and any other sinks.</summary>
+    /// <summary>
+    /// The source, the state, and any other sinks. Unless <see cref="SourceOptions.Tables"/> is set, a new pipeline publishes the
+    /// tables of its handlers, and also <c>public.*</c> if it has subscribers or other sinks.
+    /// </summary>
     public PipelineOptions Options { get; }
 
     /// <summary>
-    /// How <c>json</c> and <c>jsonb</c> columns are read into members of other types. The default takes names in any case, and
-    /// enums by name.
+    /// How <c>json</c> and <c>jsonb</c> columns are read into members of other types. The default takes enums by name. Members
+    /// match whatever their case and underscores.
     /// </summary>
     public JsonSerializerOptions Json { get; } = new(JsonSerializerDefaults.Web) { Converters = { new JsonStringEnumConverter() } };
 
     internal ChangeHub? Hub { get; private set; }
+
+    /// <summary>Null until the host has asked for its hosted services.</summary>
+    internal PipelineRunner? Runner { get; private set; }
 
     /// <summary>
     /// Calls a handler for each change of a table, existing rows first. A change is acknowledged when its call has succeeded; one
@@ -44,33 +54,30 @@ public sealed class CdcBuilder
         where T : class
     {
         ArgumentOutOfRangeException.ThrowIfLessThan(parallelism, 1);
-        var mapper = new RowMapper<T>(Json);
+        var isPattern = table.Contains('*') || table.StartsWith('/');
+        var mapper = new ClassMapper<T>(new ValueMapper(Json), isPattern);
         name ??= DefaultName(typeof(T), table);
 
         // A duplicate is refused and not given a number, because a numbered handler would get another's checkpoint when a handler
         // is added or removed.
-        if (_handlers.Exists(other => other.Name == name))
+        if (!_names.Add(name))
         {
             throw new CdcException(
                 CdcErrorKind.Configuration,
                 $"Two handlers are named \"{name}\". A checkpoint is kept by name, so pass OnChange a name for the new one.");
         }
 
-        _handlers.Add(new Handler(name, table, parallelism, (change, services, token) => handler(Map(change), services, token)));
-        return this;
+        return Add(_ => new Handler<T>(name, table, parallelism, mapper, handler));
+    }
 
-        RowChange<T> Map(Change change)
-        {
-            try
-            {
-                return new RowChange<T>(change, mapper);
-            }
-            catch (InvalidCastException e)
-            {
-                var message = $"A row of {change.Table} does not fit {typeof(T).Name}. {e.Message}";
-                throw new SinkException(message, e) { Position = change.Position };
-            }
-        }
+    /// <summary>
+    /// Has all handlers and subscribers get a change only once queries on the source see it. Ask for this if one of them evicts from
+    /// a cache, or queries the source. See <see cref="SinkRegistration.WaitsUntilVisible"/>.
+    /// </summary>
+    public CdcBuilder WaitUntilVisible()
+    {
+        _waitsUntilVisible = true;
+        return this;
     }
 
     /// <summary>Adds a <see cref="ChangeHub"/> to the services, which gets all tables' changes.</summary>
@@ -85,15 +92,31 @@ public sealed class CdcBuilder
         return this;
     }
 
-    internal PipelineOptions Build(IServiceProvider services)
+    /// <summary>Adds a handler that is made when the host starts, and so can use its services.</summary>
+    internal CdcBuilder Add<T>(Func<IServiceProvider, Handler<T>> make)
+        where T : class
     {
-        var options = Options;
-        foreach (var handler in _handlers)
-            options = options.With(Register(handler, services));
-        return Hub is null ? options : options.With(Hub.Register());
+        _handlers.Add((services, metrics) => make(services).Register(services, metrics));
+        return this;
     }
 
-    private static string DefaultName(Type type, string table)
+    internal PipelineRunner Build(IServiceProvider services)
+    {
+        var metrics = new HandlerMetrics(Options.Source.Slot);
+        var own = _handlers.ConvertAll(register => register(services, metrics));
+        if (Hub is not null)
+            own.Add(Hub.Register());
+        own.ForEach(sink => sink.WaitsUntilVisible = _waitsUntilVisible);
+        if (ReferenceEquals(Options.Source.Tables, SourceOptions.DefaultTables))
+            Options.Source.NeededTables = NeededBy(own);
+
+        var options = own.Aggregate(Options, (others, sink) => others.With(sink));
+        var logger = services.GetService<ILoggerFactory>()?.CreateLogger("CdcService");
+        Runner = new PipelineRunner(new Pipeline(options, logger), Hub, metrics);
+        return Runner;
+    }
+
+    internal static string DefaultName(Type type, string table)
     {
         var characters = $"{type.Name}.{table}"
             .Select(c => char.IsLetterOrDigit(c) || c == '.' ? c : '_')
@@ -101,21 +124,12 @@ public sealed class CdcBuilder
         return string.Concat(characters);
     }
 
-    private static SinkRegistration Register(Handler handler, IServiceProvider services)
+    private string[] NeededBy(List<SinkRegistration> own)
     {
-        var sink = new HandlerSink(HandleInScopeAsync, handler.Lanes);
-        return new SinkRegistration(handler.Name, _ => new ValueTask<ISink>(sink))
-        {
-            Tables = [handler.Table],
-            Unchanged = UnchangedValues.Fetch,
-        };
-
-        async Task HandleInScopeAsync(Change change, CancellationToken token)
-        {
-            await using var scope = services.CreateAsyncScope();
-            await handler.Handle(change, scope.ServiceProvider, token);
-        }
+        // Another sink's patterns choose among the published tables, so they must not add to them.
+        var forOthers = Options.Sinks.Count > 0 ? SourceOptions.DefaultTables : [];
+        var filtered = Options.Source.Filters.SelectMany(filter => filter.Tables).Where(pattern => !pattern.StartsWith('!'));
+        var patterns = own.SelectMany(sink => sink.Tables ?? SourceOptions.DefaultTables);
+        return [.. patterns.Union(forOthers).Union(filtered)];
     }
-
-    private sealed record Handler(string Name, string Table, int Lanes, Func<Change, IServiceProvider, CancellationToken, Task> Handle);
 }

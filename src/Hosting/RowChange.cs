@@ -1,10 +1,11 @@
+using CdcService.Hosting.Mapping;
 using CdcService.Replication;
 
 namespace CdcService.Hosting;
 
 /// <summary>A change whose rows are mapped to a type. It may be kept.</summary>
 /// <typeparam name="T">
-/// The row's type. Its constructor's parameters and its settable properties are matched to columns, ignoring case and underscores.
+/// The row's type. Its constructor's parameters, properties and fields are matched to columns, ignoring case and underscores.
 /// </typeparam>
 public sealed class RowChange<T>
     where T : class
@@ -19,10 +20,11 @@ public sealed class RowChange<T>
         Position = change.Position;
         Table = change.Table!;
         Transaction = change.Transaction;
-        _key = mapper.Read(Table, change.Key);
-        _oldKey = mapper.Read(Table, change.OldKey);
-        After = mapper.Map(Table, change.After);
-        Before = change.Record.BeforeIsKeyOnly ? null : mapper.Map(Table, change.Before);
+        _key = change.Key is { } key ? new Lazy<T>(mapper.Read(change, key)) : null;
+        _oldKey = change.OldKey is { } oldKey ? new Lazy<T>(mapper.Read(change, oldKey)) : null;
+        After = mapper.Map(change, change.After);
+        Before = change.Record.BeforeIsKeyOnly ? null : mapper.Map(change, change.Before);
+        Absent = mapper.Layout.AbsentFrom(Table);
         Unchanged = change.HasUnchanged ? [.. UnchangedColumns(change.After!.Value)] : [];
 
         static IEnumerable<string> UnchangedColumns(Row row) => row
@@ -59,4 +61,9 @@ public sealed class RowChange<T>
     /// could not be fetched because the row is gone by now.
     /// </summary>
     public IReadOnlyList<string> Unchanged { get; }
+
+    /// <summary>
+    /// The members that have no column in this change, as when it was made before a migration added one. It is empty otherwise.
+    /// </summary>
+    public IReadOnlyList<string> Absent { get; }
 }

@@ -8,6 +8,9 @@ public sealed class SourceOptions
     /// <summary>A PostgreSQL name has at most 63 bytes, and the companion publication's name adds the suffix <c>_inserts</c>.</summary>
     internal const int LongestPublication = 63 - 8;
 
+    /// <summary>The tables until a user sets them. This very instance shows that nobody has.</summary>
+    internal static readonly IReadOnlyList<string> DefaultTables = ["public.*"];
+
     /// <summary>A <c>postgres://</c> URL, libpq's keywords and values, or an Npgsql connection string.</summary>
     public required string Connection { get => RereadConnection?.Invoke() ?? field; set; }
 
@@ -21,7 +24,7 @@ public sealed class SourceOptions
     /// The tables to publish, as <c>schema.table</c> patterns in which <c>*</c> matches any run of characters. A pattern that starts
     /// with <c>!</c> excludes tables.
     /// </summary>
-    public IReadOnlyList<string> Tables { get; set; } = ["public.*"];
+    public IReadOnlyList<string> Tables { get; set; } = DefaultTables;
 
     /// <summary>Whether sinks get the rows that exist already.</summary>
     public SnapshotMode Snapshot { get; set; } = SnapshotMode.Initial;
@@ -76,6 +79,9 @@ public sealed class SourceOptions
 
     /// <summary>Reads the connection string again each time that it is used, so that a secret in a file can be rotated.</summary>
     internal Func<string>? RereadConnection { get; set; }
+
+    /// <summary>The patterns that take the place of <see cref="DefaultTables"/>, unless the pipeline has run with those before.</summary>
+    internal IReadOnlyList<string>? NeededTables { get; set; }
 
     /// <summary>Whether the slot is dropped when its connection ends and no state is kept, as for <c>cdc tail</c>.</summary>
     internal bool IsTemporary { get; init; }

@@ -95,7 +95,7 @@ internal sealed class SlotOwner(PipelineOptions options, PipelineState state, So
         _written = mark;
     }
 
-    private static PipelineSettings SettingsOf(PipelineOptions options)
+    public static PipelineSettings SettingsOf(PipelineOptions options)
     {
         var source = options.Source;
         string[] tables = [.. Sorted(source.Tables.Select(pattern => ShortHash.Of(pattern)))];

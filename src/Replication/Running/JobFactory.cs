@@ -37,7 +37,8 @@ internal sealed class JobFactory(
     private readonly ILogger _logger = warnings.Logger;
     private readonly RateLimit _rate = new(options.Source.SnapshotRowsPerSecond);
 
-    public Publications Publications { get; } = new(options.Source, warnings, state.Catalog);
+    /// <summary>It is made on first use, because the first connection may still choose the source's tables.</summary>
+    public Publications Publications => field ??= new(_source, warnings, state.Catalog);
 
     public RecentCommits Sent { get; } = new();
 

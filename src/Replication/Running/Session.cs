@@ -79,6 +79,7 @@ internal sealed class Session(
     private async Task<Connection> ProveContinuityAsync(
         SourceDatabase database, ReplicationClient client, CancellationToken cancellationToken)
     {
+        await NeededTables.ApplyAsync(options, state, database, cancellationToken);
         var owner = new SlotOwner(options, state, database, warnings);
         var setup = new SourceSetup(database, client, options, state, sinks, jobFactory.Publications, owner, warnings);
         var source = await setup.PrepareAsync(cancellationToken);

@@ -131,13 +131,14 @@ internal sealed class SourceSetup(
             await DocumentCheck.PlanAsync(document, options.Sinks, database, captured, state.Catalog, cancellationToken);
 
         var particular = options.Sinks
-            .Where(sink => sink.RequiresKey || sink.WhyRefused is not null || sink.Rules.Tables.Count > 0)
+            .Where(sink => sink.RequiresKey || sink.WhyRefused is not null || sink.Rules.Tables.Count > 0 || sink.RequireFit is not null)
             .ToList();
         if (particular.Count > 0)
         {
             await state.Catalog.LoadAsync(database, captured, cancellationToken);
             var tables = captured.ConvertAll(state.Catalog.Describe);
             particular.ForEach(sink => RuleCheck.Run(sink, _source, captured, state.Catalog, isFirstRun: _saved is null, warnings));
+            particular.ForEach(sink => sink.RequireFit?.Invoke(tables.FindAll(sink.Lists), warnings));
             if (_saved is null && !remembersNames)
                 particular.ForEach(sink => RuleCheck.WarnOfLookAlikes(sink, tables, warnings));
         }

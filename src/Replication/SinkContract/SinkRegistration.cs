@@ -1,4 +1,5 @@
 using CdcService.Replication.Catalog;
+using CdcService.Replication.Monitoring;
 using CdcService.Replication.Types;
 
 namespace CdcService.Replication;
@@ -118,6 +119,12 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
 
     /// <summary>Where the sink writes, as its configuration says it. It helps to tell two pipelines apart.</summary>
     internal string Destination { get; set; } = "";
+
+    /// <summary>
+    /// Gets the captured tables that the sink lists, once at the start, and throws a <see cref="CdcException"/> if it cannot work
+    /// with them. Unlike <see cref="WhyRefused"/>, it never has a table passed over.
+    /// </summary>
+    internal Action<IReadOnlyList<Table>, WarningLog>? RequireFit { get; set; }
 
     internal TableFilter? Filter => _filter;
 
