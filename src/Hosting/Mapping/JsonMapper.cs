@@ -67,20 +67,20 @@ internal sealed class JsonMapper
         writer.WriteRawValue(JsonMarshal.GetRawUtf8Value(json), skipInputValidation: true);
 
     /// <summary>Whether a document that lacks the member would leave it with a null or zero that the type does not ask for.</summary>
-    private static bool NeedsValue(JsonPropertyInfo property, JsonTypeInfo type)
+    private bool NeedsValue(JsonPropertyInfo property, JsonTypeInfo type)
     {
         var member = property.AttributeProvider as MemberInfo;
         if (member?.GetCustomAttribute<NotMappedAttribute>() is not null)
             return false;
         if (property.AssociatedParameter is { IsMemberInitializer: false } parameter)
-            return !parameter.HasDefaultValue && !parameter.IsNullable;
+            return !parameter.HasDefaultValue && (_hasFixedMembers || !parameter.IsNullable);
         return member is not null
-            && !property.IsSetNullable
+            && (_hasFixedMembers || !property.IsSetNullable)
             && Settable.Of(member) is { IsReadOnly: false }
             && Settable.StartsEmpty(member, type.ConstructorAttributeProvider as ConstructorInfo);
     }
 
-    private static Member[] MembersOf(JsonTypeInfo type)
+    private Member[] MembersOf(JsonTypeInfo type)
     {
         var settable = type.Properties.Where(property =>
             !property.IsExtensionData && (property.Set is not null || property.AssociatedParameter is not null));
@@ -170,7 +170,7 @@ internal sealed class JsonMapper
         {
             throw new MissingMemberException(
                 $"It has no member that is named like {type.Type.Name}.{lacking.Name}. "
-                + "Rename that, make it nullable, or give it a default.");
+                + $"Rename that, {(_hasFixedMembers ? "mark it [NotMapped]" : "make it nullable")}, or give it a default.");
         }
 
         return owners;

@@ -3,7 +3,6 @@ using System.Transactions;
 using Microsoft.EntityFrameworkCore;
 using Microsoft.EntityFrameworkCore.Infrastructure;
 using Microsoft.EntityFrameworkCore.Migrations;
-using Microsoft.EntityFrameworkCore.Migrations.Operations;
 using Microsoft.EntityFrameworkCore.Query;
 using Microsoft.EntityFrameworkCore.Storage;
 using Npgsql;
@@ -62,10 +61,6 @@ public sealed class AuditContextTests
                 db.Database.ExecuteSqlRaw("call add_out({0}, null)", who, made);
                 Assert.Equal(first + 1, made.Value);
             }),
-            (1, who => MigrateAsync(
-                db,
-                new SqlOperation { Sql = $"insert into items (note) values ('{who}');" },
-                new SqlOperation { Sql = "create index concurrently on items (note);", SuppressTransaction = true })),
             (0, _ => db.Database.ExecuteSqlRawAsync("vacuum items")),
             (0, _ => Assert.ThrowsAsync<PostgresException>(() => db.Database.ExecuteSqlRawAsync("insert into items (note) values ('a"))),
             (1, async who =>
@@ -87,8 +82,10 @@ public sealed class AuditContextTests
         const string Hostile = "'); drop table items; -- \"\\ é😀 @p0 $1";
         using (As(Hostile))
             await SaveAsync(db, Hostile);
+        using (As(Seed.User))
+            await db.Database.MigrateAsync();
         await SaveAsync(db, Nobody);
-        await AssertAttributedAsync(rig, cases.Sum(each => each.Changes) + 2);
+        await AssertAttributedAsync(rig, cases.Sum(each => each.Changes) + 3);
 
         static Action<UpdateSettersBuilder<Item>> To(string who) =>
             setters => setters.SetProperty(item => item.Note, who);
@@ -262,10 +259,16 @@ public sealed class AuditContextTests
         return Task.CompletedTask;
     }
 
-    private static Task MigrateAsync(Db db, params MigrationOperation[] operations)
+    [DbContext(typeof(Db))]
+    [Migration("20240101000000_Seed")]
+    internal sealed class Seed : Migration
     {
-        var commands = db.GetService<IMigrationsSqlGenerator>().Generate(operations);
-        var connection = db.GetService<IRelationalConnection>();
-        return db.GetService<IMigrationCommandExecutor>().ExecuteNonQueryAsync(commands, connection);
+        public const string User = "deploy";
+
+        protected override void Up(MigrationBuilder migrationBuilder)
+        {
+            migrationBuilder.Sql($"insert into items (note) values ('{User}');");
+            migrationBuilder.Sql("create index concurrently on items (note);", suppressTransaction: true);
+        }
     }
 }

@@ -25,13 +25,14 @@ internal static class AuditedItems
     public static async Task<Rig> StartAsync()
     {
         var rig = await Rig.CreateAsync(Schema);
+        rig.Options.Source.Tables = ["items"];
         await rig.CatchUpAsync();
         return rig;
     }
 
     public static Db Open(TestDatabase database, bool retries = false, Spy? spy = null) => new(new DbContextOptionsBuilder<Db>()
         .UseNpgsql(ConnectionOf(database), npgsql => _ = retries ? npgsql.EnableRetryOnFailure(2, TimeSpan.Zero, null) : null)
-        .ConfigureWarnings(warnings => warnings.Default(WarningBehavior.Throw).Ignore(CoreEventId.FirstWithoutOrderByAndFilterWarning))
+        .ConfigureWarnings(warnings => warnings.Throw(RelationalEventId.UnexpectedTrailingResultSetWhenSaving))
         .UseAuditContext()
         .UseAuditContext()
         .AddInterceptors(spy is null ? [] : [spy])

@@ -87,6 +87,7 @@ public sealed class MappingTests
             ("nothing", typeof(Line), "nullable: Member"),
             ("blood", typeof(Letter), "Letter.A"),
             ("home", typeof(Place), "Place.HouseNumber"),
+            ("home", typeof(Postal), "Postal.PostKode"),
         ];
 
         foreach (var (column, type, message) in cases)
@@ -220,6 +221,8 @@ public sealed class MappingTests
     }
 
     public sealed record Place(string PostCode, int HouseNumber);
+
+    public sealed record Postal(string? PostKode);
 
     [JsonDerivedType(typeof(Circle), "circle")]
     public abstract record Shape;
