@@ -1,4 +1,5 @@
 using CdcService.Replication.Catalog;
+using CdcService.Replication.Monitoring;
 using CdcService.Replication.Types;
 
 namespace CdcService.Replication;
@@ -52,6 +53,16 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
 
     /// <summary>Whether each change of a transaction has a <see cref="Change.TransactionCount"/>.</summary>
     public bool CountsTransactions { get; set; }
+
+    /// <summary>
+    /// Whether the sink gets a change only once queries on the source see its transaction. A commit is decoded a moment before
+    /// that, or long before if it waits for a synchronous standby. Set it if the sink evicts from a cache, or queries the source.
+    /// </summary>
+    /// <remarks>
+    /// It costs one query for each batch. It has no effect, and the log says so, while <c>synchronous_standby_names</c> lists
+    /// this pipeline by name, because each commit then waits for the sink.
+    /// </remarks>
+    public bool WaitsUntilVisible { get; set; }
 
     /// <summary>
     /// Whether the sink is a record of who changed what. If so, a value that was fetched later is never put into a change.
@@ -108,6 +119,12 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
 
     /// <summary>Where the sink writes, as its configuration says it. It helps to tell two pipelines apart.</summary>
     internal string Destination { get; set; } = "";
+
+    /// <summary>
+    /// Gets the captured tables that the sink lists, once at the start, and throws a <see cref="CdcException"/> if it cannot work
+    /// with them. Unlike <see cref="WhyRefused"/>, it never has a table passed over.
+    /// </summary>
+    internal Action<IReadOnlyList<Table>, WarningLog>? RequireFit { get; set; }
 
     internal TableFilter? Filter => _filter;
 
