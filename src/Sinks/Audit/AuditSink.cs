@@ -129,7 +129,7 @@ internal sealed partial class AuditSink : IBookmarkSink
 
     private async Task PruneAtIntervalsAsync(AuditSinkOptions options)
     {
-        if (_writer.SawRemoval)
+        if (_writer.SawRemoval || options.Erasable)
             await TryAsync("tidied after an erasure or a prune", token => AuditRemoval.FinishAsync(options, _logger, token));
         if (options.Retention is not { } retention)
             return;

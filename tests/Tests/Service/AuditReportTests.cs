@@ -20,7 +20,8 @@ public sealed class AuditReportTests
     [InlineData("007", "\"'007\"")]
     [InlineData("1e5", "\"'1e5\"")]
     [InlineData("9007199254740993", "\"'9007199254740993\"")]
-    [InlineData("0.5", "\"0.5\"")]
+    [InlineData("3-4", "\"'3-4\"")]
+    [InlineData("TRUE", "\"'TRUE\"")]
     [InlineData("a\",=b\n", "\"a\"\",=b\n\"")]
     [InlineData("", "\"\"")]
     [InlineData(null, "")]
@@ -72,6 +73,7 @@ public sealed class AuditReportTests
         Assert.Contains("erased by bob. The reason: Request 7", page);
         Assert.DoesNotMatch("<script|<img|SECRET", page);
 
+        Assert.Contains("--archive is empty", (await cdc.RunAsync("audit", "prune", "--archive", "")).Errors);
         Assert.Contains("nothing was pruned", await RunAsync("prune"));
         Assert.Contains("were moved to", await RunAsync("prune", "--before", between, "--archive", "cold"));
         cdc.Environment.Remove("AUDIT_KEY");
@@ -153,6 +155,23 @@ public sealed class AuditReportTests
                 return "";
             }
         }
+    }
+
+    [Fact]
+    public async Task A_context_that_the_databases_encoding_cannot_hold_does_not_stop_its_table()
+    {
+        await using var rig = await Rig.CreateAsync(Rig.Items, "template template0 encoding 'LATIN1' locale 'C'");
+        rig.Use(Sinks.BuiltInSinks.Audit("audit", new() { Connection = rig.Db.Url }));
+        await rig.CatchUpAsync();
+        await rig.Db.ExecuteAsync("""
+            select pg_logical_emit_message(true, 'cdc.context', '{"user":"\u0141\u0000"}'); insert into items values (1, 'é')
+            """);
+
+        await rig.CatchUpAsync();
+
+        Assert.Equal(@"\u0141\u0000", await rig.Db.ScalarAsync<string>("select context ->> 'user' from cdc.audit"));
+        var log = (Sinks.Audit.AuditLog)rig.Options.Sinks[0].Reader!;
+        Assert.Null((await log.VerifyAsync(new() { ChecksIndex = true }, default)).Problem);
     }
 
     private static void WriteKeys(CdcProgram cdc)

@@ -157,7 +157,7 @@ public sealed class AuditErasureTests
         if (byTheService)
             await rig.OpenAsync();
         else
-            Assert.Equal(4, (await rig.EraseAsync(1)).Record);
+            Assert.Contains("is now complete. Record 4,", (await rig.EraseAsync(1)).Warnings[0]);
         await Wait.Until(async () => (await rig.LinesAsync()).SequenceEqual(after));
     }
 

@@ -80,6 +80,43 @@ public sealed class AuditPruneTests
     }
 
     [Fact]
+    public async Task A_made_up_prune_record_outside_the_chain_explains_no_removal()
+    {
+        await using var rig = await AuditRig.CreateAsync(key: "secret");
+        await rig.InsertAsync(1, 10);
+        await rig.CloseAsync();
+        var lines = await rig.LinesAsync();
+        await rig.PruneAsync(6);
+        var note = (await rig.LinesAsync())[^1];
+
+        await rig.ReplaceAsync([note]);
+        await File.WriteAllLinesAsync(new SegmentFiles(rig.Options.Directory!).PathOf(6), lines[5..]);
+
+        Assert.Contains("no prune record in its chain says so", await rig.ProblemAsync());
+    }
+
+    [Fact]
+    public async Task An_archive_that_lost_a_whole_prune_or_has_an_unsigned_part_before_a_hole_is_found()
+    {
+        await using var rig = await AuditRig.CreateAsync();
+        await rig.InsertAsync(1, 20);
+        await rig.PruneAsync(4, "cold");
+        await rig.PruneAsync(8);
+        await rig.CloseAsync();
+        rig.Sign();
+        await rig.PruneAsync(12, "cold");
+        var request = new VerifyRequest { Archives = [rig.Directory["cold"]] };
+        Assert.StartsWith("4 pruned record(s) between", (await rig.VerifyAsync(request)).Warnings.Single());
+
+        var (alone, _) = await AuditLog.VerifyDirectoryAsync(rig.Directory["cold"], null, rig.Signed, default);
+        Assert.Contains("No signature covers the records up to 3", alone.Problem);
+        var manifest = rig.Directory["cold/archive.log"];
+        await File.WriteAllLinesAsync(manifest, (await File.ReadAllLinesAsync(manifest))[..1]);
+        File.Delete(new SegmentFiles(rig.Directory["cold"]).PathOf(8));
+        Assert.Contains("lacks the records 8 to 11", await rig.ProblemAsync(request));
+    }
+
+    [Fact]
     public async Task Damage_to_an_archive_and_the_archive_of_another_log_are_found()
     {
         await using var rig = await AuditRig.CreateAsync();

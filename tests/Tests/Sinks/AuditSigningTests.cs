@@ -82,6 +82,9 @@ public sealed class AuditSigningTests
         await ForgeAsync([.. blanked, erasure.Replace(",\"pipeline\":", member)]);
         Assert.Contains("no signed erasure record names it", await rig.ProblemAsync(rig.Signed));
 
+        await rig.ReplaceAsync([$"{lines[0][..^66]}{new string('0', 64)}\"}}", .. lines[1..]]);
+        Assert.Contains("the first record's hash does not fit", await rig.ProblemAsync(rig.Signed));
+
         await ForgeAsync(lines[..3]);
         Assert.Contains("No record is signed", await rig.ProblemAsync(rig.Signed));
         await rig.ReplaceAsync(lines);

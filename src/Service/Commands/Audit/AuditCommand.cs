@@ -8,17 +8,11 @@ namespace CdcService.Commands.Audit;
 /// <summary>The command <c>audit</c>, and what its subcommands share.</summary>
 internal static class AuditCommand
 {
-    public static Option<string[]> Archives { get; } = new("--archive")
-    {
-        Description = "An archive of the log, to be read too. It may be given several times.",
-        HelpName = "DIR",
-    };
+    public static Option<string[]> Archives { get; } =
+        PathOption<string[]>("--archive", "DIR", "An archive of the log, to be read too. It may be given several times.");
 
-    public static Option<string> PublicKey { get; } = new("--public-key")
-    {
-        Description = "A PEM file with the public keys that the log's signatures are checked with.",
-        HelpName = "FILE",
-    };
+    public static Option<string> PublicKey { get; } =
+        PathOption<string>("--public-key", "FILE", "A PEM file with the public keys that the log's signatures are checked with.");
 
     public static Command Create() => new("audit", "Check, query and prune the audit log.")
     {
@@ -36,6 +30,18 @@ internal static class AuditCommand
     public static Argument<string> KeyArgument() => new("KEY") { Description = "Such as 7, or region=eu,id=7, or a JSON object." };
 
     public static Option<string> TimeOption(string name, string description) => new(name) { Description = description, HelpName = "TIME" };
+
+    /// <summary>An empty path is refused, since it mostly comes from a shell variable that is not set.</summary>
+    public static Option<T> PathOption<T>(string name, string helpName, string description)
+    {
+        var option = new Option<T>(name) { Description = description, HelpName = helpName };
+        option.Validators.Add(result =>
+        {
+            if (result.Tokens.Any(token => token.Value.Length == 0))
+                result.AddError($"{name} is empty. Give it a path.");
+        });
+        return option;
+    }
 
     public static AuditLog LogOf(ParseResult parsed, PipelineOptions options) =>
         CommandLine.ReaderOf<AuditLog>(parsed, options, "audit").Reader;

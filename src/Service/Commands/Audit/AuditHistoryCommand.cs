@@ -30,11 +30,16 @@ internal static class AuditHistoryCommand
             var result = await AuditSearch.RunAsync(log, query, Add, CancellationToken.None);
 
             Print(answer, history, until);
+            if (result.HasErasures && history.EndsUnerasable)
+                result.Notices.Add(RowHistory.MayBeStale);
             answer.Finish(result, "this history", logger);
             if (history.Steps.Count > 0 || until is not null)
                 return ExitCode.Success;
-            var keyColumns = history.KeyColumns ?? await KeyOfAsync(log, pattern);
-            throw new CdcException(CdcErrorKind.Failure, KeyText.WhyNotFound(pattern, keyColumns));
+            var known = history.KeyColumns is null ? await ProbeAsync(log, pattern) : history;
+            var why = known is { KeyColumns: null, HasErased: true }
+                ? $"Every record of {pattern} was erased."
+                : KeyText.WhyNotFound(pattern, known.KeyColumns);
+            throw new CdcException(CdcErrorKind.Failure, why);
 
             bool Add(ReadOnlyMemory<byte> record)
             {
@@ -46,11 +51,11 @@ internal static class AuditHistoryCommand
     }
 
     /// <summary>The index may have led to no record of the table at all, so its key is looked up by itself.</summary>
-    private static async Task<string[]?> KeyOfAsync(AuditSinkOptions log, string pattern)
+    private static async Task<RowHistory> ProbeAsync(AuditSinkOptions log, string pattern)
     {
         var probe = new RowHistory(new KeyText(""), DateTime.MinValue);
         await AuditSearch.RunAsync(log, new AuditQuery(pattern), Add, CancellationToken.None);
-        return probe.KeyColumns;
+        return probe;
 
         bool Add(ReadOnlyMemory<byte> record)
         {

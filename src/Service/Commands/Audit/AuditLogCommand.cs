@@ -89,7 +89,7 @@ internal static class AuditLogCommand
             return checkedLog;
         });
 
-        await using (var page = new StreamWriter(parsed.GetValue(Html) is { } path ? File.Create(path) : Console.OpenStandardOutput()))
+        await using (var page = new StreamWriter(parsed.GetValue(Html) is [_, ..] path ? File.Create(path) : Console.OpenStandardOutput()))
             report.Write(page, verdict, notices);
         if (verdict.Problem is { } problem)
             throw new CdcException(CdcErrorKind.Failure, $"The log is damaged, and the page says so: {problem}");

@@ -21,11 +21,8 @@ internal static class AuditRemovalCommands
     public static Command Prune()
     {
         var before = AuditCommand.TimeOption("--before", "Remove the records from before this time. The default follows from retention.");
-        var archive = new Option<string>("--archive")
-        {
-            Description = "Move them to this directory. The default is the sink's archive; without one they are deleted.",
-            HelpName = "DIR",
-        };
+        var archive = AuditCommand.PathOption<string>(
+            "--archive", "DIR", "Move them to this directory. The default is the sink's archive; without one they are deleted.");
         var command = new Command("prune", "Remove the oldest records, and record that.") { before, archive, By, CommandLine.Sink };
         command.SetAction(async (parsed, options, logger) =>
         {

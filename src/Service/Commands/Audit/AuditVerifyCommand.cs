@@ -20,23 +20,14 @@ internal static class AuditVerifyCommand
         HelpName = "HASH",
     };
 
-    private static readonly Option<string> Checkpoints = new("--checkpoints")
-    {
-        Description = "A file of signed records that were kept elsewhere. It shows a log that was cut off or written anew.",
-        HelpName = "FILE",
-    };
+    private static readonly Option<string> Checkpoints = AuditCommand.PathOption<string>(
+        "--checkpoints", "FILE", "A file of signed records that were kept elsewhere. It shows a log that was cut off or written anew.");
 
-    private static readonly Option<string> Directory = new("--directory")
-    {
-        Description = "Check this log or archive by itself, with no configuration.",
-        HelpName = "DIR",
-    };
+    private static readonly Option<string> Directory = AuditCommand.PathOption<string>(
+        "--directory", "DIR", "Check this log or archive by itself, with no configuration.");
 
-    private static readonly Option<string> KeyFile = new("--key-file")
-    {
-        Description = "With --directory: a file that holds the log's secret key.",
-        HelpName = "FILE",
-    };
+    private static readonly Option<string> KeyFile = AuditCommand.PathOption<string>(
+        "--key-file", "FILE", "With --directory: a file that holds the log's secret key.");
 
     public static Command Create()
     {

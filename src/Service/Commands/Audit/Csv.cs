@@ -10,16 +10,15 @@ namespace CdcService.Commands.Audit;
 internal static partial class Csv
 {
     /// <summary>Null gives a cell without quotes, which tells it from an empty text.</summary>
-    public static string OfText(string? text)
-    {
-        if (text is null)
-            return "";
-        var mark = Risky().IsMatch(text) ? "'" : "";
-        return $"\"{mark}{text.Replace("\"", "\"\"", StringComparison.Ordinal)}\"";
-    }
+    public static string OfText(string? text) => Cell(text, isMarked: text is not null && (Risky().IsMatch(text) || Converted().IsMatch(text)));
 
-    /// <summary>Gives a string's content, or any other value's JSON.</summary>
-    public static string OfJson(string? json) => json is null or "null" ? "" : OfText(TextOf(json));
+    /// <summary>Gives a string's content, or any other value's JSON. A number or a boolean may become one in the spreadsheet.</summary>
+    public static string OfJson(string? json) => json switch
+    {
+        null or "null" => "",
+        ['"', ..] => OfText(TextOf(json)),
+        _ => Cell(json, Risky().IsMatch(json)),
+    };
 
     public static string TextOf(string json)
     {
@@ -33,6 +32,13 @@ internal static partial class Csv
             return json;
         }
     }
+
+    private static string Cell(string? text, bool isMarked) =>
+        text is null ? "" : $"\"{(isMarked ? "'" : "")}{text.Replace("\"", "\"\"", StringComparison.Ordinal)}\"";
+
+    /// <summary>Matches a text that may be taken for a number, a date or a boolean.</summary>
+    [GeneratedRegex(@"\A\s*([.(]?[0-9]|(true|false)\s*\z)", RegexOptions.IgnoreCase)]
+    private static partial Regex Converted();
 
     /// <summary>
     /// Matches the start of a formula, in ASCII or full width, and the numbers that would change: those with a leading zero, an

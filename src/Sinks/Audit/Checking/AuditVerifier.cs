@@ -44,6 +44,9 @@ internal sealed class AuditVerifier : IDisposable
         foreach (var note in notes.Where(note => problem is null && check.IsUnfinished(note)))
             verifier._warnings.Add($"The erasure of record {note.Record:N0} is not complete. Run cdc audit erase for that row again.");
         var first = (verifier._runs.FirstOrDefault()?.From ?? verifier._start).Seq + 1;
+        var lacking = check.Count - first + 1 - check.Records;
+        if (problem is null && lacking > 0)
+            verifier._warnings.Add($"{lacking:N0} pruned record(s) between the first and the last are in none of these archives.");
         return new AuditVerdict(check.Records, check.Link.Hash, problem, problem is null ? check.End.ReadBookmark() : null)
         {
             Range = (first, check.Link.Seq),
@@ -79,8 +82,7 @@ internal sealed class AuditVerifier : IDisposable
             return inLog;
 
         var problem = FindUnsigned() ?? _check.FindUnexplainedErasure(TrustedNotes(hasLog: log is not null));
-        if (log is not null)
-            problem ??= FindUnlinkedArchive() ?? FindCutTail();
+        problem ??= log is null ? FindUnsignedRun() : FindUnlinkedArchive() ?? FindLostPrune() ?? FindCutTail();
         if (_check.MissingHead is not null)
         {
             var pruned = _start.Seq > 0 ? " If that record was pruned, add its archive with --archive." : "";
@@ -163,6 +165,10 @@ internal sealed class AuditVerifier : IDisposable
         if (_runs is [.., var last] && last.To.Seq > _start.Seq)
             return $"{last.Archive.Directory} holds records that this log has not pruned. It is another log's, or a prune was cut short.";
         var problem = await _check.ReadAsync(log, _start, cancellationToken);
+
+        // The start was taken from a line that nothing had checked, so that line must have turned up in the chain.
+        if (_start.Seq > 0 && !_check.Notes.Exists(note => note.Record > _start.Seq && note.Prune?.To == _start))
+            problem ??= $"The log starts at record {_start.Seq + 1}, and no prune record in its chain says so: records were removed.";
         if (_check.Notes.LastOrDefault(note => note.Prune is not null) is { } latest && first <= latest.Prune!.To.Seq)
             _warnings.Add($"The prune of record {latest.Record:N0} is not complete. Run cdc audit prune again.");
         return problem;
@@ -194,14 +200,37 @@ internal sealed class AuditVerifier : IDisposable
         var signedUpTo = SignedUpTo();
         if (signedUpTo == 0)
             return "No record is signed. Give the sink checkpoints.privateKey; if it has one, the signatures were removed.";
-        foreach (var note in _check.Notes.Where(note => note is { Kind: not NoteKind.Gap, Signature: null }))
+        var notes = _check.Notes.Concat(_archived).Where(note => note is { Kind: not NoteKind.Gap, Signature: null });
+        foreach (var note in notes.DistinctBy(note => note.Record))
         {
-            if (note.Record > signedUpTo)
+            if (note.Record > signedUpTo && _check.Notes.Contains(note))
                 return $"Record {note.Record} says that records were removed, and no signature covers it.";
             _warnings.Add($"Record {note.Record:N0} has no signature of its own, so whoever could write the log may have added it.");
         }
 
         return null;
+    }
+
+    /// <summary>A signature covers only the records since the last hole. So a run before a hole needs its own prune record's.</summary>
+    private string? FindUnsignedRun()
+    {
+        if (_request.PublicKeys is null)
+            return null;
+        var signedEnds = _archived.Where(_check.IsSigned).Select(note => note.Prune?.To).ToHashSet();
+        var beforeHoles = _runs.SkipLast(1).Where((run, at) => run.To != _runs[at + 1].From);
+        var unsigned = beforeHoles.FirstOrDefault(run => !signedEnds.Contains(run.To));
+        return unsigned is null ? null : $"No signature covers the records up to {unsigned.To.Seq} in {unsigned.Archive.Directory}.";
+    }
+
+    /// <summary>Finds records that the chain says were moved to one of the archives, and that none of them has.</summary>
+    private string? FindLostPrune()
+    {
+        var given = _request.Archives.Select(path => new AuditArchive(path).Directory).ToList();
+        var held = _archived.Select(note => note.Record).ToHashSet();
+        var lost = _check.Notes.Find(note => note.Prune?.Archive is { } path && given.Contains(path) && !held.Contains(note.Record))?.Prune;
+        return lost is null || !_request.LinksArchives
+            ? null
+            : $"{lost.Archive} lacks the records {lost.From.Seq + 1} to {lost.To.Seq}. If you moved them, give that archive too.";
     }
 
     /// <summary>

@@ -165,6 +165,8 @@ internal sealed class ChainCheck(string? key, IReadOnlyList<SigningKey>? publicK
                 + $"one from {_provenUpTo + 1} to {before.Seq} was edited or replaced";
         }
 
+        if (isChecked && _chain.LacksKey && before.Hash == before.PlainHash)
+            return $"is record {note.Record}, and says that the log has no key, though the first record's hash does not fit that";
         if (isChecked)
             SignedUpTo = _provenUpTo = note.Record;
         return null;

@@ -5,8 +5,9 @@ using CdcService.Sinks.Audit.Storage;
 namespace CdcService.Sinks.Audit.Queries;
 
 /// <param name="Notices">What the log lacks, in sentences: its gaps, and what was pruned.</param>
+/// <param name="HasErasures">Whether any row was erased.</param>
 /// <param name="Problem">The damage at which the answer ends, as a sentence. Null if none was met.</param>
-internal sealed record SearchResult(List<string> Notices, string? Problem);
+internal sealed record SearchResult(List<string> Notices, bool HasErasures, string? Problem);
 
 /// <summary>
 /// Answers a question. The index only says where to read: each record comes from the log, is checked against its hash and that of
@@ -30,7 +31,7 @@ internal static class AuditSearch
 
         var start = StartOf(notes);
         var explained = notes.SelectMany(note => note.Erasure?.Records ?? []).ToHashSet();
-        var notices = NoticesOf(notes, start.Seq + 1);
+        var result = new SearchResult(NoticesOf(notes, start.Seq + 1), explained.Count > 0, Problem: null);
         using var chain = new AuditChain(options.Key);
         await foreach (var (record, previousHash) in store.Index.FindAsync(query.ToLookup(), cancellationToken))
         {
@@ -38,14 +39,14 @@ internal static class AuditSearch
             if (previousHash is not null)
                 chain.Resume(previousHash.Length == RecordTail.HashLength ? new ChainLink((record.Seq ?? 1) - 1, previousHash) : start);
             if (chain.Follow(record.Bytes.Span) is { } problem)
-                return new SearchResult(notices, $"{record} {problem}.");
+                return result with { Problem = $"{record} {problem}." };
             if (chain.Tail.IsErased && !explained.Contains(chain.Count))
-                return new SearchResult(notices, $"{record} has lost its values, and no erasure record names it.");
+                return result with { Problem = $"{record} has lost its values, and no erasure record names it." };
             if (query.Matches(record.Bytes.Span) && !onRecord(record.Bytes))
                 break;
         }
 
-        return new SearchResult(notices, null);
+        return result;
     }
 
     /// <summary>Answers from a check of every record, and returns that check's verdict too.</summary>
@@ -71,14 +72,10 @@ internal static class AuditSearch
         };
     }
 
-    private static SearchResult ResultOf(AuditVerdict verdict)
-    {
-        var notices = NoticesOf(verdict.Notes, verdict.Range.First);
-        var lacking = verdict.Range.Last - verdict.Range.First + 1 - verdict.Records;
-        if (lacking > 0 && verdict.Problem is null)
-            notices.Add($"{lacking:N0} pruned record(s) are in none of the archives, and are not in this answer.");
-        return new SearchResult([.. notices, .. verdict.Warnings], verdict.Problem);
-    }
+    private static SearchResult ResultOf(AuditVerdict verdict) => new(
+        [.. NoticesOf(verdict.Notes, verdict.Range.First), .. verdict.Warnings],
+        verdict.Notes.Any(note => note.Kind == NoteKind.Erasure),
+        verdict.Problem);
 
     /// <summary>Returns the checked notes, or null if they do not explain where the log starts and which records are blank.</summary>
     private static async Task<List<AuditNote>?> ReadNotesAsync(

@@ -12,6 +12,9 @@ namespace CdcService.Sinks.Audit.Queries;
 /// <param name="until">Later records are left out.</param>
 internal sealed class RowHistory(KeyText key, DateTime until)
 {
+    public const string MayBeStale =
+        "A row whose last records here are from before the log was erasable may have changed or gone in records that were erased.";
+
     private readonly ArrayBufferWriter<byte> _scratch = new();
 
     public List<AuditEntry> Steps { get; } = [];
@@ -22,10 +25,16 @@ internal sealed class RowHistory(KeyText key, DateTime until)
     /// <summary>The key's columns, once a record of the table has been seen that shows them.</summary>
     public string[]? KeyColumns { get; private set; }
 
+    /// <summary>Whether the last step could not have been erased, so that later ones may have been.</summary>
+    public bool EndsUnerasable { get; private set; }
+
+    public bool HasErased { get; private set; }
+
     public void Add(ReadOnlyMemory<byte> line)
     {
         var tail = RecordTail.Of(line.Span)!.Value;
         var fields = new RecordFields(line.Span, tail);
+        HasErased |= tail.IsErased;
         if (tail.IsErased || fields.Operation.SequenceEqual("ddl"u8))
             return;
 
@@ -48,6 +57,7 @@ internal sealed class RowHistory(KeyText key, DateTime until)
             return;
         var step = new AuditEntry(line, Row is null ? null : new(Row));
         Steps.Add(step);
+        EndsUnerasable = fields.HasKey && !tail.IsErasable;
         Row = isHere && step.Operation != "delete" ? step.After : null;
     }
 

@@ -24,7 +24,7 @@ internal sealed class TableHistory : IDisposable
     private readonly ArrayBufferWriter<byte> _scratch = new();
     private readonly DateTime _at;
     private string? _table;
-    private bool _isTentative, _endsWithCopy, _cutsCopy, _hasRecords;
+    private bool _isTentative, _endsWithCopy, _cutsCopy, _hasRecords, _hasUnerasable, _mergesRows;
     private long _lastSeq, _erased, _unknownValues;
 
     public TableHistory(DateTime at)
@@ -62,6 +62,7 @@ internal sealed class TableHistory : IDisposable
         _endsWithCopy = isCopy;
         _lastSeq = tail.Seq;
         _hasRecords |= !isLate;
+        _hasUnerasable |= fields.HasKey && !tail.IsErasable;
         if (fields.IsTruncate)
             Execute("delete from rows");
         else if (tail.IsErased)
@@ -83,6 +84,10 @@ internal sealed class TableHistory : IDisposable
             notices.Add($"A copy of {_table} was being recorded at that time, so rows may be missing.");
         if (_erased > 0)
             notices.Add($"{_erased:N0} record(s) of {_table} were erased, and their rows are left out.");
+        if (_erased > 0 && _hasUnerasable)
+            notices.Add(RowHistory.MayBeStale);
+        if (_mergesRows)
+            notices.Add("An update gave a row the key of another, as a deferrable key allows. Such rows may be missing or mixed up.");
         if (_unknownValues > 0)
             notices.Add("The log lacks some large values that updates left unchanged. Their columns are left out of those rows.");
         return notices;
@@ -135,8 +140,12 @@ internal sealed class TableHistory : IDisposable
 
         if (row is null || !oldKey.SequenceEqual(key))
             Execute("delete from rows where key = $1", oldKey);
-        if (row is not null && Execute("update rows set row = $2 where key = $1", key, row) == 0)
+        if (row is null)
+            return;
+        if (Execute("update rows set row = $2 where key = $1", key, row) == 0)
             Execute("insert into rows values ($1, $2)", key, row);
+        else
+            _mergesRows |= !oldKey.SequenceEqual(key);
     }
 
     /// <summary>Without a key, a row is known by all its values, and equal rows are each kept.</summary>

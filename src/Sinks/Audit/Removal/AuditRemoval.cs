@@ -60,9 +60,13 @@ internal sealed class AuditRemoval : IAsyncDisposable
         if (Notes is not [.., var latest])
             return null;
         using var chain = new AuditChain(_options.Key);
-        chain.Resume(latest.Previous!);
-        if (chain.Follow(latest.Line) is { } problem)
-            throw Damaged($"Its latest erasure or prune {problem}.");
+        foreach (var note in new[] { latest, Notes.FindLast(note => note.Prune is not null) ?? latest })
+        {
+            chain.Resume(note.Previous!);
+            if (chain.Follow(note.Line) is { } problem)
+                throw Damaged($"Its latest {AuditNote.NameOf(note.Kind)} {problem}.");
+        }
+
         return await CarryOutAsync(latest, isCopied: false, cancellationToken) ? latest : null;
     }
 

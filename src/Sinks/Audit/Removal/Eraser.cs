@@ -21,7 +21,7 @@ internal sealed record EraseRequest(string Table, string Key, string By, string 
     public IEnumerable<DeadLetterDirectory> DeadLetters { get; init; } = [];
 }
 
-/// <param name="Record">The number of the erasure record. Null if no record was erased.</param>
+/// <param name="Record">The number of the erasure record. Null if nothing was erased.</param>
 /// <param name="Records">How many records were erased.</param>
 /// <param name="Letters">How many dead letters were.</param>
 /// <param name="Problem">What remains of the row, in sentences. Null if nothing does.</param>
@@ -50,23 +50,27 @@ internal static class Eraser
         if (trail.EndSurvey())
             await ReadAsync(record => CollectUpTo(end, record));
         var records = trail.Records;
+        if (warnings.Count > 0 && trail.Keys is { Count: > 1 } keys)
+            warnings.Add($"The log no longer links the row's keys, so erase each of them there: {string.Join("; ", keys)}");
+        if (completed is not null)
+            warnings.Add($"An earlier removal was cut short, and is now complete. {completed.Description}");
 
         // The letters go first, since the row's other keys are known only as long as the log has them.
-        var ids = records.Select(record => record.Id).ToHashSet();
-        var letters = request.DeadLetters.Sum(directory => directory.Erase(
-            change => ids.Contains(change.GetProperty("id").ToString()) || trail.Concerns(JsonMarshal.GetRawUtf8Value(change))));
-        if (records.Count == 0 && completed?.Erasure is { } earlier)
-            return new EraseResult(completed.Record, earlier.Records.Length, letters, null, warnings);
+        var letters = EraseLetters(request, trail);
         if (records.Count == 0 && letters == 0)
-            throw new CdcException(CdcErrorKind.Failure, NothingFound(trail, request.Table));
+        {
+            return completed?.Erasure is null
+                ? throw new CdcException(CdcErrorKind.Failure, NothingFound(trail, request.Table))
+                : new EraseResult(null, 0, 0, null, [.. warnings, "No further record has the key that was given."]);
+        }
 
         var erasable = records.Where(record => record.IsErasable).Select(record => record.Seq).ToArray();
-        var note = erasable.Length == 0
-            ? null
-            : await RemoveAsync(removal, request, trail.Tables[0], erasable, archives, cancellationToken);
+        var table = trail.Tables.FirstOrDefault() ?? request.Table;
+        var hasNews = end > 0 && erasable.Length + letters > 0;
+        var note = hasNews ? await RemoveAsync(removal, request, table, erasable, archives, cancellationToken) : null;
         if (trail.StillExists)
             warnings.Add("The log has no delete of the row. Its next change, a backfill or a repair will record its values again.");
-        return new EraseResult(note?.Record, erasable.Length, letters, WhatRemains(records, options), warnings);
+        return new EraseResult(note?.Record, erasable.Length, letters, WhatRemains(records, options, archives.Count > 0), warnings);
 
         // What the service has appended between the two readings was not surveyed.
         void CollectUpTo(long last, StoredRecord record)
@@ -82,6 +86,18 @@ internal static class Eraser
             var verdict = await AuditVerifier.VerifyAsync(removal.Store, options.Key, reading, cancellationToken);
             return verdict.Problem is { } problem ? throw AuditRemoval.Damaged(problem) : verdict.Range.Last;
         }
+    }
+
+    /// <summary>A letter is known by its event's id too, since its sink's rules may have masked the key.</summary>
+    private static int EraseLetters(EraseRequest request, RowTrail trail)
+    {
+        var ids = trail.Records.Select(record => record.Id).ToHashSet();
+        var otherIds = trail.OtherIds;
+        return request.DeadLetters.Sum(directory => directory.Erase(change =>
+        {
+            var id = change.GetProperty("id").ToString();
+            return ids.Contains(id) || (!otherIds.Contains(id) && trail.Concerns(JsonMarshal.GetRawUtf8Value(change)));
+        }));
     }
 
     private static Task<AuditNote> RemoveAsync(
@@ -149,12 +165,14 @@ internal static class Eraser
             : $"Nothing was erased. {why}";
     }
 
-    private static string? WhatRemains(List<TrailRecord> records, AuditSinkOptions options)
+    private static string? WhatRemains(List<TrailRecord> records, AuditSinkOptions options, bool hasArchives)
     {
         var kept = records.FindAll(record => !record.IsErasable);
         if (kept.Count == 0)
             return null;
         var advice = options.Erasable ? "" : " Set \"erasable\": true for the records to come.";
+        if (hasArchives || options.Archive is not null)
+            advice += " A prune with an archive only moves them, and an archive keeps them until you delete it.";
         var before = kept.Max(record => record.At).AddSeconds(1);
         return $"{kept.Count:N0} record(s) of the row were written while the log was not erasable, and keep their values. "
             + $"Only a prune removes them: cdc audit prune --before {before:yyyy-MM-ddTHH:mm:ssZ}.{advice}";

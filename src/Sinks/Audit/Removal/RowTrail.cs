@@ -39,6 +39,12 @@ internal sealed class RowTrail(string tablePattern, KeyText key)
 
     public List<TrailRecord> Records => [.. _rows.Where(row => row.IsWanted).SelectMany(row => row.Records).OrderBy(each => each.Seq)];
 
+    /// <summary>The ids of the events of other rows, which had one of the keys at another time.</summary>
+    public HashSet<string> OtherIds => [.. _rows.Where(row => !row.IsWanted).SelectMany(row => row.Records).Select(each => each.Id)];
+
+    /// <summary>The keys that the rows have had, each as its values with commas between.</summary>
+    public List<string> Keys => [.. _rows.Where(row => row.IsWanted).SelectMany(row => row.Keys).Distinct()];
+
     /// <summary>Whether the log has no delete of one of the rows.</summary>
     public bool StillExists => _present.Values.Any(row => row is { IsWanted: true, IsTruncated: false });
 
@@ -94,6 +100,7 @@ internal sealed class RowTrail(string tablePattern, KeyText key)
         row.Records.Add(new TrailRecord(tail.Seq, id, fields.Time, tail.IsErasable));
         row.IsWanted |= _wanted.Contains(current) || (old is not null && _wanted.Contains(old));
         row.IsTruncated = false;
+        row.Keys.UnionWith(new[] { old, current }.OfType<string>().Select(each => each.Replace('\0', ',')));
         if (fields.Operation.SequenceEqual("delete"u8))
             _present.Remove(current);
     }
@@ -163,6 +170,8 @@ internal sealed class RowTrail(string tablePattern, KeyText key)
     private sealed class Row
     {
         public List<TrailRecord> Records { get; } = [];
+
+        public HashSet<string> Keys { get; } = [];
 
         public bool IsWanted { get; set; }
 

@@ -64,6 +64,8 @@ internal sealed class TableAppender(string connection, string name, long segment
         var from = _last - CheckedAtOpen + 1;
         if (fromCheckpoint)
         {
+            // A log that has no checkpoint yet may be read whole on another connection, while this one waits.
+            await _session.ExecuteAsync("set local idle_in_transaction_session_timeout = 0", [], cancellationToken);
             var checkpoint = await _session.ScalarAsync<long>(
                 $"""
                 select coalesce((select seq from {_session.Table}
@@ -88,6 +90,7 @@ internal sealed class TableAppender(string connection, string name, long segment
     {
         _written = lines.Length >= Room ? 0 : _written + lines.Length;
         var sql = $"copy {_session.Table} (seq, record{(_hasColumns ? $", {TableColumns.Names}" : "")}) from stdin (format binary)";
+        var isUtf8 = _session.IsUtf8;
         await using var copy = await _session.Connection.BeginBinaryImportAsync(sql, cancellationToken);
         while (!lines.IsEmpty)
         {
@@ -98,7 +101,7 @@ internal sealed class TableAppender(string connection, string name, long segment
             // The binary form of json is its text.
             await copy.WriteAsync(line, NpgsqlDbType.Bytea, cancellationToken);
             if (_hasColumns)
-                await TableColumns.Of(line.Span, _scratch).WriteAsync(copy, cancellationToken);
+                await TableColumns.Of(line.Span, _scratch, isUtf8).WriteAsync(copy, cancellationToken);
             lines = lines[(line.Length + 1)..];
         }
 

@@ -40,7 +40,7 @@ internal sealed record TableColumns(
                        and attrelid operator(pg_catalog.=) pg_catalog.to_regclass($1)::pg_catalog.oid)
         """;
 
-    public static TableColumns Of(ReadOnlySpan<byte> line, ArrayBufferWriter<byte> scratch)
+    public static TableColumns Of(ReadOnlySpan<byte> line, ArrayBufferWriter<byte> scratch, bool isUtf8)
     {
         var tail = RecordTail.Of(line)!.Value;
         var fields = new RecordFields(line, tail);
@@ -54,7 +54,7 @@ internal sealed record TableColumns(
         scratch.ResetWrittenCount();
         var oldKey = fields.TryWriteOldKey(scratch, (byte)',') ? KeyText(Encoding.UTF8.GetString(scratch.WrittenSpan)) : null;
 
-        var context = fields.Context.IsEmpty ? null : ContextJson(fields.ContextMembers());
+        var context = fields.Context.IsEmpty ? null : ContextJson(fields.ContextMembers(), isUtf8);
         return new TableColumns(
             fields.Time, tail.IsErased ? Erased : op, TextOf(fields.Schema), TextOf(fields.Table), key, oldKey == key ? null : oldKey,
             fields.Xid, context);
@@ -64,7 +64,7 @@ internal sealed record TableColumns(
     public static TableColumns Read(NpgsqlDataReader row, int first)
     {
         // The server writes jsonb in a form of its own.
-        var context = Text(7) is { } json ? ContextJson(MembersOf(json)) : null;
+        var context = Text(7) is { } json ? ContextJson(MembersOf(json), isUtf8: true) : null;
         var at = row.GetFieldValue<DateTime?>(first);
         return new TableColumns(at, Text(1), Text(2), Text(3), Text(4), Text(5), row.GetFieldValue<long?>(first + 6), context);
 
@@ -75,14 +75,14 @@ internal sealed record TableColumns(
     public static string KeyText(string key)
     {
         var length = key.Length <= LongestKey ? key.Length : LongestKey - (char.IsHighSurrogate(key[LongestKey - 1]) ? 1 : 0);
-        return WithoutNul(key[..length]);
+        return Storable(key[..length], isUtf8: true);
     }
 
     /// <summary>Writes only the escapes that <c>jsonb</c> takes in a database of any encoding.</summary>
-    public static string ContextJson(IEnumerable<KeyValuePair<string, string>> members)
+    public static string ContextJson(IEnumerable<KeyValuePair<string, string>> members, bool isUtf8)
     {
         var ordered = members
-            .Select(member => (Name: WithoutNul(member.Key), Value: WithoutNul(member.Value)))
+            .Select(member => (Name: Storable(member.Key, isUtf8), Value: Storable(member.Value, isUtf8)))
             .DistinctBy(member => member.Name)
             .OrderBy(member => member.Name, StringComparer.Ordinal);
         return $"{{{string.Join(',', ordered.Select(member => $"{Quote(member.Name)}:{Quote(member.Value)}"))}}}";
@@ -126,6 +126,14 @@ internal sealed record TableColumns(
 
     private static string? TextOf(ReadOnlySpan<byte> text) => text.IsEmpty ? null : Encoding.UTF8.GetString(text);
 
-    /// <summary>PostgreSQL's text cannot hold the character zero.</summary>
-    private static string WithoutNul(string text) => text.Replace('\0', '\uFFFD');
+    /// <summary>
+    /// Spells out the characters that the server might refuse, which would stop the log: zero and, unless the database is UTF-8, all
+    /// beyond ASCII. The record has a context's characters as the escapes that the application wrote.
+    /// </summary>
+    private static string Storable(string text, bool isUtf8)
+    {
+        if (!text.Contains('\0') && (isUtf8 || Ascii.IsValid(text)))
+            return text;
+        return string.Concat(text.Select(c => c == 0 || (!isUtf8 && c > 127) ? $"\\u{(int)c:x4}" : c.ToString()));
+    }
 }

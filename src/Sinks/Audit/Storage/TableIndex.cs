@@ -129,7 +129,7 @@ internal sealed class TableIndex(TableSession session) : AuditIndex
     /// <summary>The number keeps the names of two tables' indexes apart, however long the tables' own names are.</summary>
     private static string NameOf(TableSession session, string index) => $"cdc_audit_{session.NumberFor("index") >> 31:x8}_{index}";
 
-    private static string ConditionOf(Lookup lookup, List<object> arguments)
+    private string ConditionOf(Lookup lookup, List<object> arguments)
     {
         List<string> conditions = [lookup.OnlyNotes ? "op in ('gap', 'erasure', 'prune')" : "true"];
         if (lookup.Table is { } table)
@@ -143,7 +143,7 @@ internal sealed class TableIndex(TableSession session) : AuditIndex
         if (lookup.Xid is { } xid)
             conditions.Add($"xid = {Argument((long)xid)}");
         if (lookup.Context.Count > 0)
-            conditions.Add($"context @> {Argument(TableColumns.ContextJson(lookup.Context))}::jsonb");
+            conditions.Add($"context @> {Argument(TableColumns.ContextJson(lookup.Context, session.IsUtf8))}::jsonb");
         if (lookup.Since is { } since)
             conditions.Add($"at >= {Argument(since)}");
         if (lookup.Until is { } until)
@@ -177,6 +177,7 @@ internal sealed class TableIndex(TableSession session) : AuditIndex
     {
         var scratch = new ArrayBufferWriter<byte>();
         var sql = $"select seq, {TableSession.RecordBytes}, {TableColumns.Names} from {Table} where seq > $1 order by seq limit {Page}";
+        var isUtf8 = session.IsUtf8;
         long last = 0;
         for (var count = Page; count == Page;)
         {
@@ -186,7 +187,7 @@ internal sealed class TableIndex(TableSession session) : AuditIndex
             {
                 count++;
                 last = record.Number;
-                var mismatch = new Mismatch(record.Number, TableColumns.Read(row, 2), TableColumns.Of(record.Bytes.Span, scratch));
+                var mismatch = new Mismatch(record.Number, TableColumns.Read(row, 2), TableColumns.Of(record.Bytes.Span, scratch, isUtf8));
                 if (mismatch.Stored != mismatch.Right)
                     rows.Add(mismatch);
             }

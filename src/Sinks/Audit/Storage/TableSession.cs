@@ -23,6 +23,8 @@ internal sealed class TableSession(string connectionText, string name) : IAsyncD
 
     public NpgsqlConnection Connection => _connection!;
 
+    public bool IsUtf8 => Connection.PostgresParameters.GetValueOrDefault("server_encoding") == "UTF8";
+
     public async Task ConnectAsync(CancellationToken cancellationToken) =>
         _connection = await SinkDatabase.ConnectAsync(connectionText, cancellationToken);
 
