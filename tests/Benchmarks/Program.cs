@@ -25,6 +25,7 @@ var workloads = new OrderedDictionary<string, Func<Task>>
     ["verify"] = async () => await TableWorkloads.VerifyAsync(await small.Value, await large.Value, runs),
     ["documents"] = () => DocumentWorkload.RunAsync(server, rows / 10, runs),
     ["documents-memory"] = () => DocumentWorkload.MemoryAsync(server, rows),
+    ["meilisearch"] = () => MeilisearchWorkload.RunAsync(server, rows / 20, runs),
     ["transaction"] = streams.LargeTransactionAsync,
     ["rows"] = async () => await RowBenchmarks.RunAsync(await small.Value),
 };

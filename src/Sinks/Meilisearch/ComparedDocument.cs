@@ -23,7 +23,7 @@ internal sealed class ComparedDocument(Table table, bool roundsNumbers)
     {
         var json = JsonText.Of(row);
         using var original = JsonValues.Parse(json);
-        var key = table.KeyColumns.Select(column => JsonValues.TextOf(original.RootElement.GetProperty(column.Name)));
+        var key = table.KeyColumns.Select(column => DocumentIds.PartOf(row[column.Name], original.RootElement.GetProperty(column.Name)));
         var fields = _json.FieldsOf(json);
         using var changed = fields == json ? null : JsonValues.Parse(fields);
         Write((changed ?? original).RootElement, key, output);
@@ -39,7 +39,7 @@ internal sealed class ComparedDocument(Table table, bool roundsNumbers)
 
         var output = new ArrayBufferWriter<byte>();
         Write(document, key, output);
-        contents.AddRow(table, key, output.WrittenMemory);
+        contents.AddRow(table, key.Select(part => part.ToString()), output.WrittenMemory);
     }
 
     private static bool IsSame(JsonElement field, string text)
@@ -87,16 +87,18 @@ internal sealed class ComparedDocument(Table table, bool roundsNumbers)
     }
 
     /// <summary>Whether a document's fields agree with its id. They do not if it was altered, or made under another key.</summary>
-    private bool HasKey(JsonElement document, string[] key) =>
+    private bool HasKey(JsonElement document, KeyPart[] key) =>
         key.Length == table.KeyColumns.Count
-        && table.KeyColumns.Zip(key).All(part => document.TryGetProperty(part.First.Name, out var field) && IsSame(field, part.Second));
+        && table.KeyColumns
+            .Zip(key, (column, part) => document.TryGetProperty(column.Name, out var field) && IsSame(field, part.Text))
+            .All(agrees => agrees);
 
-    private void Write(JsonElement document, IEnumerable<string> key, IBufferWriter<byte> output)
+    private void Write(JsonElement document, IEnumerable<KeyPart> key, IBufferWriter<byte> output)
     {
         using var writer = new Utf8JsonWriter(output);
         writer.WriteStartObject();
-        foreach (var (column, text) in table.KeyColumns.Zip(key))
-            writer.WriteString(column.Name, text);
+        foreach (var (column, part) in table.KeyColumns.Zip(key))
+            writer.WriteString(column.Name, part.ToString());
         foreach (var field in document.EnumerateObject().Where(field => !_skipped.Contains(field.Name)))
         {
             writer.WritePropertyName(field.Name);

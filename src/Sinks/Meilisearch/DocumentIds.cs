@@ -9,6 +9,14 @@ using CdcService.Sinks.Formats;
 
 namespace CdcService.Sinks.Meilisearch;
 
+/// <summary>One value of a key.</summary>
+/// <param name="Text">A JSON string's content, or any other JSON value's text.</param>
+/// <param name="Mark">Tells it from another value of its type that has the same text. Mostly it is empty.</param>
+internal readonly record struct KeyPart(string Text, string Mark)
+{
+    public override string ToString() => Text + Mark;
+}
+
 /// <summary>
 /// The server takes an id of 1 to 511 letters, digits, hyphens and underscores. So an id is the key's values with two underscores
 /// between, in which any byte but a letter, digit or hyphen is an underscore and two hex digits. An underscore and a small letter
@@ -39,7 +47,20 @@ internal static partial class DocumentIds
             return JsonValues.TextOf(stray);
 
         var parts = key.Zip(json.RootElement.EnumerateObject(), (value, member) => PartOf(value, member.Value));
-        return string.Join(Separator, parts);
+        return string.Join(Separator, parts.Select(part => Escape(part.Text) + part.Mark));
+    }
+
+    /// <param name="value">A value of a key.</param>
+    /// <param name="json">Its JSON.</param>
+    public static KeyPart PartOf(Value value, JsonElement json)
+    {
+        var type = value.Column.DataType;
+        var text = JsonValues.TextOf(json);
+        if (type.Name == "jsonb" && json.ValueKind == JsonValueKind.String)
+            return new KeyPart(text, StringMark);
+        if (type.Element is not null && value.Text.StartsWith("["u8) && value.Text.IndexOf("]={"u8) is > 0 and var end)
+            return new KeyPart(text, BoundsMark + Escape(Encoding.UTF8.GetString(value.Text[..end])));
+        return new KeyPart(text, Mark: "");
     }
 
     /// <summary>The id that the server gets. One that is empty or too long is replaced by its hash.</summary>
@@ -50,14 +71,14 @@ internal static partial class DocumentIds
     public static string Of(Row key) => Shorten(FullOf(key));
 
     /// <summary>The values of the key that a stored document's id was made from. Null if it was not made here.</summary>
-    public static string[]? KeyOf(JsonElement document)
+    public static KeyPart[]? KeyOf(JsonElement document)
     {
         var id = JsonValues.TextOf(document.GetProperty(Field));
         var full = document.TryGetProperty(FullField, out var kept) ? JsonValues.TextOf(kept) : id;
         if (Shorten(full) != id)
             return null;
 
-        var values = new List<string>();
+        var values = new List<KeyPart>();
         var position = 0;
         while (true)
         {
@@ -66,7 +87,7 @@ internal static partial class DocumentIds
             var value = Uri.UnescapeDataString(escaped.Replace('_', '%'));
             if (Escape(value) != escaped)
                 return null;
-            values.Add(value);
+            values.Add(new KeyPart(value, part.Groups["mark"].Value));
             position += part.Length;
             if (position == full.Length)
                 return [.. values];
@@ -78,17 +99,6 @@ internal static partial class DocumentIds
 
     /// <summary>The key of a delete that removes a stored document, whatever its id is.</summary>
     public static string StrayKeyOf(JsonElement document) => $"{{\"{Field}\":{document.GetProperty(Field).GetRawText()}}}";
-
-    private static string PartOf(Value value, JsonElement json)
-    {
-        var type = value.Column.DataType;
-        var part = Escape(JsonValues.TextOf(json));
-        if (type.Name == "jsonb" && json.ValueKind == JsonValueKind.String)
-            return part + StringMark;
-        if (type.Element is not null && value.Text.StartsWith("["u8) && value.Text.IndexOf("]={"u8) is > 0 and var end)
-            return part + BoundsMark + Escape(Encoding.UTF8.GetString(value.Text[..end]));
-        return part;
-    }
 
     private static string Escape(string value)
     {
@@ -108,6 +118,6 @@ internal static partial class DocumentIds
 
     private static bool IsPlain(char c) => char.IsAsciiLetterOrDigit(c) || c == '-';
 
-    [GeneratedRegex(@"\G(?<value>(?>[A-Za-z0-9-]+|_[0-9A-F]{2})*)(_s|_b(?>[0-9-]+|_[0-9A-F]{2})*)?", RegexOptions.ExplicitCapture)]
+    [GeneratedRegex(@"\G(?<value>(?>[A-Za-z0-9-]+|_[0-9A-F]{2})*)(?<mark>_s|_b(?>[0-9-]+|_[0-9A-F]{2})*)?", RegexOptions.ExplicitCapture)]
     private static partial Regex Part();
 }

@@ -1,15 +1,26 @@
 using CdcService.Replication;
+using Microsoft.Extensions.Logging;
 
 namespace CdcService.Sinks.Meilisearch;
 
 /// <summary>Creates and claims a table's index, and gives it its settings, before the sink first writes it.</summary>
 internal sealed class Indexes(
-    MeilisearchClient client, TaskQueue tasks, BookmarkStore bookmarks, IndexWatch watch, IndexSettings settings, SettingsWriter writer)
+    MeilisearchClient client,
+    TaskQueue tasks,
+    BookmarkStore bookmarks,
+    IndexWatch watch,
+    IndexSettings settings,
+    SettingsWriter writer,
+    ILogger logger)
 {
     private readonly HashSet<string> _ready = [];
     private readonly HashSet<string> _missing = [];
+    private readonly Dictionary<(string Schema, string Name), uint> _oids = [];
 
-    /// <summary>Whether an index is another table's. It can be taken over once it is empty, as after a rename.</summary>
+    /// <summary>Notes a table that the sink takes, whose index no other may take over.</summary>
+    public void Meet(Table table) => _oids[(table.Schema, table.Name)] = table.Oid;
+
+    /// <summary>Whether an index is another table's, as can happen if its name lacks the schema or the table.</summary>
     public bool IsAnothers(string index, Table table) => bookmarks.Claims.TryGetValue(index, out var claim) && !claim.IsFor(table);
 
     /// <summary>Has each index looked at again, after names have changed their meaning. No write may be in flight.</summary>
@@ -49,7 +60,14 @@ internal sealed class Indexes(
             throw new SinkException(fault);
         var count = await StoredIndex.CountAsync(client, index, cancellationToken);
         if (isAnothers && count > 0)
-            throw new SinkException(IndexNames.Collision(index, $"{table}", $"{earlier!.Schema}.{earlier.Table}"));
+        {
+            // The rows under a table's new name may come before the truncate of its old one, which is then passed over.
+            if (_oids.TryGetValue((earlier!.Schema, earlier.Table), out var owner) && owner != table.Oid)
+                throw new SinkException(IndexNames.Collision(index, $"{table}", $"{earlier.Schema}.{earlier.Table}"));
+            logger.IndexTakenOver(index, $"{earlier.Schema}.{earlier.Table}", $"{table}");
+            await ClearAsync(index, cancellationToken);
+            count = 0;
+        }
 
         var wanted = settings.Of(table);
         await writer.ApplyAsync(index, wanted, earlier?.Settings ?? "{}", cancellationToken);
@@ -68,13 +86,13 @@ internal sealed class Indexes(
     }
 
     /// <summary>Removes all documents of an index, and keeps its settings. No write may be in flight.</summary>
-    public async Task ClearAsync(string index, ChangeBatch batch, CancellationToken cancellationToken)
+    public async Task ClearAsync(string index, CancellationToken cancellationToken)
     {
-        // After a crash, the empty index must not pass for one that someone else has emptied.
+        // After a crash, the empty index must not pass for one that someone else has emptied. The save also stops an instance
+        // that was replaced.
         bookmarks.Claims[index] = bookmarks.Claims[index] with { HasDocuments = false };
         await bookmarks.SaveClaimsAsync(cancellationToken);
         watch.Begin(index, count: 0);
-        batch.ThrowIfDeposed();
         await tasks.RunAsync(HttpMethod.Delete, $"indexes/{index}/documents", body: null, cancellationToken);
     }
 

@@ -44,7 +44,7 @@ internal sealed partial class MeilisearchSink : IBookmarkSink
         _bookmarks = new BookmarkStore(_client, _tasks, _names.Bookmarks, name);
         _watch = new IndexWatch(_client, _bookmarks);
         _settingsWriter = new SettingsWriter(_client, _tasks, logger);
-        _indexes = new Indexes(_client, _tasks, _bookmarks, _watch, _settings, _settingsWriter);
+        _indexes = new Indexes(_client, _tasks, _bookmarks, _watch, _settings, _settingsWriter, logger);
         _window = new TaskWindow(new DocumentSender(_client, _tasks, options.MaxPayload), _watch, options.Concurrency);
         _builder = new DocumentBuilder(_client, _window);
         _bookmarkWriter = new BookmarkWriter(_bookmarks, _watch);
@@ -87,6 +87,8 @@ internal sealed partial class MeilisearchSink : IBookmarkSink
         if (tables.Any(DocumentJson.HasVectors))
             Registration?.Unchanged = UnchangedValues.Fetch;
 
+        foreach (var table in tables)
+            _indexes.Meet(table);
         var bookmark = await _bookmarks.OpenAsync(history, [.. tables.Select(_names.Of)], cancellationToken);
 
         // Settings apply at once, even to a table that is empty or does not change.
@@ -136,7 +138,7 @@ internal sealed partial class MeilisearchSink : IBookmarkSink
             written.Add(index);
             if (isTruncate)
             {
-                await _indexes.ClearAsync(index, batch, cancellationToken);
+                await _indexes.ClearAsync(index, cancellationToken);
                 return;
             }
 
@@ -161,9 +163,18 @@ internal sealed partial class MeilisearchSink : IBookmarkSink
         await Task.WhenAll(_bookmarkWriter.Durable, _settled).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
     }
 
-    private Shape ShapeOf(Table table) => _shapes.TryGetValue(table, out var known)
-        ? known
-        : _shapes.GetOrAdd(table, new Shape(_names.Of(table), new DocumentJson(table, _roundsNumbers), DocumentJson.HasVectors(table)));
+    private Shape ShapeOf(Table table)
+    {
+        if (_shapes.TryGetValue(table, out var known))
+            return known;
+
+        // A name that only the sink still has comes without an OID.
+        if (table.Oid != 0)
+            _indexes.Meet(table);
+        var shape = new Shape(_names.Of(table), new DocumentJson(table, _roundsNumbers), DocumentJson.HasVectors(table));
+        _shapes.Add(table, shape);
+        return shape;
+    }
 
     /// <summary>The index does not give vectors back, so it cannot supply those that are unchanged, and the source must.</summary>
     private void RequireFetching(Table table)
