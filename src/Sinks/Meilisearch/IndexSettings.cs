@@ -82,11 +82,20 @@ internal sealed class IndexSettings
         }
     }
 
-    /// <summary>The server sorts and normalizes some settings, so this may miss a match. That costs a needless task.</summary>
+    /// <summary>The server normalizes words and hides secrets, so this may miss a match. That costs a needless task.</summary>
     private static bool IsWithin(JsonObject wanted, JsonObject present, int depth) => wanted.All(setting =>
         MembersOf(setting.Key, setting.Value, depth) is { } members && present[setting.Key] is JsonObject presentMembers
             ? IsWithin(members, presentMembers, depth + 1)
-            : JsonNode.DeepEquals(setting.Value, present[setting.Key]));
+            : AreEqual(setting.Key, setting.Value, present[setting.Key]));
+
+    /// <summary>The server sorts a list of texts, unless their order has a meaning.</summary>
+    private static bool AreEqual(string name, JsonNode? wanted, JsonNode? present)
+    {
+        var isOrdered = name is "searchableAttributes" or "displayedAttributes" or "rankingRules";
+        if (isOrdered || wanted is not JsonArray items || present is not JsonArray presentItems || items.Any(item => item is not JsonValue))
+            return JsonNode.DeepEquals(wanted, present);
+        return items.Select(item => $"{item}").ToHashSet().SetEquals(presentItems.Select(item => $"{item}"));
+    }
 
     private static JsonObject Parse(string? json)
     {

@@ -8,12 +8,13 @@ namespace CdcService.Sinks.Meilisearch;
 
 /// <summary>Reads each table's index back, for <c>cdc verify</c>, a refill and a reindex.</summary>
 /// <param name="options">Is asked for each comparison, since the key may change.</param>
+/// <param name="roundsNumbers">See <see cref="MeilisearchSinkOptions.RoundNumbers"/>.</param>
 /// <param name="logger">Names what is not compared.</param>
 /// <param name="reindex">The id of the reindex whose indexes are read. Null reads the live ones.</param>
-internal sealed class MeilisearchReader(Func<MeilisearchSinkOptions> options, ILogger logger, long? reindex = null) : ISinkReader
+internal sealed class MeilisearchReader(Func<MeilisearchSinkOptions> options, bool roundsNumbers, ILogger logger, long? reindex = null)
+    : ISinkReader
 {
     private readonly ConditionalWeakTable<Table, ComparedDocument> _forms = [];
-    private readonly bool _roundsNumbers = options().RoundNumbers;
 
     public void WriteRow(Table table, Row row, IBufferWriter<byte> output) => FormOf(table).WriteRow(row, output);
 
@@ -78,5 +79,5 @@ internal sealed class MeilisearchReader(Func<MeilisearchSinkOptions> options, IL
 
     private static CdcException Failure(string message) => new(CdcErrorKind.Failure, message);
 
-    private ComparedDocument FormOf(Table table) => _forms.GetValue(table, _ => new ComparedDocument(table, _roundsNumbers));
+    private ComparedDocument FormOf(Table table) => _forms.GetValue(table, _ => new ComparedDocument(table, roundsNumbers));
 }

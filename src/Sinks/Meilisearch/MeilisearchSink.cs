@@ -57,7 +57,8 @@ internal sealed partial class MeilisearchSink : IBookmarkSink
     public static SinkRegistration Register(string name, Func<MeilisearchSinkOptions> options, ILogger? logger = null)
     {
         var log = logger ?? NullLogger.Instance;
-        var names = new IndexNames(options());
+        var first = options();
+        var names = new IndexNames(first);
         SinkRegistration? registration = null;
         registration = new(name, _ => new(new MeilisearchSink(options(), name, log) { Registration = registration }))
         {
@@ -72,8 +73,8 @@ internal sealed partial class MeilisearchSink : IBookmarkSink
             // Each round of the server's indexing has a high fixed cost, and it takes all that is queued for the index.
             BatchBytes = 4 * 1024 * 1024,
             BufferBytes = 32 * 1024 * 1024,
-            Reader = new MeilisearchReader(options, log),
-            NewIndexReader = id => new MeilisearchReader(options, log, id),
+            Reader = new MeilisearchReader(options, first.RoundNumbers, log),
+            NewIndexReader = id => new MeilisearchReader(options, first.RoundNumbers, log, id),
             Check = token => MeilisearchCheckup.ReachAsync(options(), token),
             Examine = (checkup, token) => MeilisearchCheckup.ExamineAsync(options(), checkup, token),
         };

@@ -48,6 +48,33 @@ public sealed class MeilisearchSinkTests
     }
 
     [Fact]
+    public async Task Unchanged_vectors_come_from_the_source_and_a_bad_document_becomes_a_dead_letter()
+    {
+        await using var meili = await Meili.StartAsync();
+        await using var rig = await Rig.CreateAsync("""
+            create table items (id int primary key, note text, _vectors jsonb);
+            alter table items alter _vectors set storage external;
+            insert into items select 1, 'first', jsonb_agg(n) from generate_series(1, 400) n
+            """);
+        var refused = new List<string>();
+        meili.UseIn(rig).DeadLetter = (change, error, _) =>
+        {
+            refused.Add($"{change.Key}: {error.Message}");
+            return default;
+        };
+        await rig.CatchUpAsync();
+
+        // Later versions of the server give the document back like this.
+        await meili.Server.RunAsync(HttpMethod.Post, Documents, """[{"_id":"1","id":1,"note":"first"}]""");
+        await rig.CaptureAsync("update items set note = 'second'; insert into items values (2, 'bad', 'true'), (3, 'none', null)");
+
+        Assert.Matches("""^{"id":2}: .* Its _vectors does not fit""", Assert.Single(refused));
+        var vectors = await meili.FieldAsync("_vectors");
+        Assert.Equal(["1", "3"], vectors.Keys.Order());
+        Assert.EndsWith(",399,400]", vectors["1"]);
+    }
+
+    [Fact]
     public async Task An_index_or_a_server_that_is_emptied_or_restored_is_refilled_with_its_settings()
     {
         await using var meili = await Meili.StartAsync();
@@ -125,8 +152,8 @@ public sealed class MeilisearchSinkTests
         await meili.Server.RunAsync(HttpMethod.Patch, $"indexes/{Meili.Items}/settings", """{"stopWords":["the"]}""");
 
         meili.Options.Indexes.RemoveAt(0);
-        meili.Options.Indexes[1].Settings = """{"typoTolerance":{"disableOnWords":["y"]},"synonyms":{"a":["b"]}}""";
-        Assert.Equal("""[] true ["y"] {"a":["b"]} ["the"] """, await OpenAsync());
+        meili.Options.Indexes[1].Settings = """{"typoTolerance":{"disableOnWords":["z","y"]},"synonyms":{"a":["b"]}}""";
+        Assert.Equal("""[] true ["y","z"] {"a":["b"]} ["the"] """, await OpenAsync());
 
         var changes = await CountChangesAsync();
         await OpenAsync();
