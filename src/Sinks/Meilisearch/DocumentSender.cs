@@ -12,7 +12,10 @@ internal sealed record SentWrites(List<DocumentWrite> Writes, QueuedTask? Task)
     /// <summary>The code of the error, once it is known that a document was refused.</summary>
     public string? Refused { get; set; }
 
-    public bool HasSucceeded => Writes[0].IsStored;
+    /// <summary>Whether the task is known to have ended. If it is neither stored nor refused then, it must be sent again.</summary>
+    public bool HasEnded { get; set; } = Task is null;
+
+    public bool IsStored { get; set; }
 }
 
 /// <summary>Puts writes in the server's task queue, and learns what became of them.</summary>
@@ -40,19 +43,20 @@ internal sealed class DocumentSender(MeilisearchClient client, TaskQueue tasks, 
         return sent;
     }
 
-    /// <summary>Waits until the writes are stored or refused.</summary>
-    /// <exception cref="IOException">Their task has failed, and no document is to blame.</exception>
+    /// <summary>Waits until the task of some writes has ended.</summary>
+    /// <exception cref="IOException">It has failed, and no document is to blame.</exception>
     public async Task WaitAsync(SentWrites sent, CancellationToken cancellationToken)
     {
-        if (sent.HasSucceeded || sent.Refused is not null)
+        if (sent.HasEnded)
             return;
         var failure = await tasks.WaitAsync(sent.Task!, cancellationToken);
-        if (failure is null)
-            sent.Writes.ForEach(write => write.IsStored = true);
-        else if (DocumentErrors.Explain(failure.Code) is not null)
-            sent.Refused = failure.Code;
-        else
+        if (failure is not null && DocumentErrors.Explain(failure.Code) is null)
             throw new IOException($"Meilisearch's task {sent.Task!.Uid} ended with {failure.Code}; the task's error says more");
+
+        sent.HasEnded = true;
+        sent.Refused = failure?.Code;
+        sent.IsStored = failure is null && !await MayBeDroppedAsync(sent, cancellationToken);
+        sent.Writes.ForEach(write => write.IsStored = sent.IsStored);
     }
 
     private static byte[] BodyOfAdditions(List<DocumentWrite> writes, int size)
@@ -71,6 +75,20 @@ internal sealed class DocumentSender(MeilisearchClient client, TaskQueue tasks, 
 
     private static byte[] BodyOfDeletes(List<DocumentWrite> writes) =>
         Encoding.ASCII.GetBytes($"[\"{string.Join("\",\"", writes.Select(write => write.Address.Id))}\"]");
+
+    /// <summary>
+    /// If version 1.5 runs deletes together with additions that all fail, it drops the deletes and reports their success. So a delete
+    /// counts only if no addition to its index has failed since it was queued.
+    /// </summary>
+    private async Task<bool> MayBeDroppedAsync(SentWrites sent, CancellationToken cancellationToken)
+    {
+        if (sent.Writes[0] is not { Document: null, Address.Index: var index })
+            return false;
+        var since = Uri.EscapeDataString(sent.Task!.EnqueuedAt);
+        var path = $"tasks?indexUids={index}&types=documentAdditionOrUpdate&statuses=failed&afterFinishedAt={since}&limit=1";
+        using var answer = await client.GetAsync(path, cancellationToken);
+        return answer.RootElement.GetProperty("results").GetArrayLength() > 0;
+    }
 
     private IEnumerable<List<DocumentWrite>> Split(IEnumerable<DocumentWrite> writes)
     {

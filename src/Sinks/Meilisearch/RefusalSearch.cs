@@ -38,7 +38,8 @@ internal sealed class RefusalSearch(DocumentSender sender, ChangeBatch batch, Ca
         foreach (var request in requests)
             await sender.WaitAsync(request, cancellationToken);
 
-        foreach (var failed in requests.Where(request => !request.HasSucceeded))
+        // Writes that are neither stored nor refused stay due.
+        foreach (var failed in requests.Where(request => request.Refused is not null))
         {
             // A document is blamed only for a task that it had to itself, with no other in the queue.
             if (writes is [var alone])

@@ -58,7 +58,7 @@ internal sealed class TaskWindow(DocumentSender sender, IndexWatch watch, int mo
         await earlier;
         foreach (var request in flight.Requests)
             await sender.WaitAsync(request, cancellationToken);
-        if (flight.Requests.Exists(request => request.Refused is not null))
+        if (flight.Requests.Exists(request => !request.IsStored))
             await RecoverAsync(flight.Batch, cancellationToken);
 
         foreach (var write in flight.Writes.All)

@@ -90,6 +90,24 @@ public sealed class MeilisearchTaskTests
     }
 
     [Fact]
+    public async Task A_delete_that_the_server_runs_together_with_a_bad_document_is_not_lost()
+    {
+        await using var meili = await Meili.StartAsync();
+        meili.Options.Indexes.Add(new() { Settings = Meili.GeoSettings });
+        await using var sink = await meili.OpenAsync(Places);
+        await sink.DeliverAsync(BatchOf((1, At(1)), (2, At(1))));
+        await KeepBusyAsync(meili);
+
+        var deleted = await WriteAsync(sink, (1, "delete"));
+        var refused = await WriteAsync(sink, (3, Bad));
+        await deleted.InTime();
+
+        Assert.Equal(["2"], (await meili.FieldAsync("_geo")).Keys);
+        await refused.InTime();
+        Assert.Equal([3], _deadLetters);
+    }
+
+    [Fact]
     public async Task Random_writes_with_bad_documents_end_in_each_row_s_last_good_state()
     {
         await using var meili = await Meili.StartAsync();
@@ -144,6 +162,45 @@ public sealed class MeilisearchTaskTests
         Assert.Equal(good.Bookmark, await next.ReadBookmarkAsync(Synthetic.History, [Places], default));
     }
 
+    [Fact]
+    public async Task A_task_that_fails_for_another_reason_is_retried_and_blames_no_document()
+    {
+        await using var meili = await Meili.StartAsync();
+        await using var sink = await meili.OpenAsync();
+        await sink.DeliverAsync(BatchOf((1, At(1))));
+        await meili.Server.RunAsync(HttpMethod.Delete, $"indexes/{Meili.Items}");
+
+        var error = await Assert.ThrowsAsync<IOException>(() => sink.DeliverAsync(WithDeadLetters(BatchOf((1, "delete")))));
+
+        Assert.Contains("ended with index_not_found", error.Message);
+        Assert.Empty(_deadLetters);
+    }
+
+    [Fact]
+    public async Task During_a_reindex_the_new_index_alone_decides_whether_a_document_is_refused()
+    {
+        await using var meili = await Meili.StartAsync();
+        await using var sink = await meili.OpenAsync();
+        await ((IReindexSink)sink).BeginReindexAsync(7, default);
+        await sink.DeliverAsync(BatchOf((1, At(1))));
+        await meili.Server.RunAsync(HttpMethod.Patch, $"indexes/{Meili.Items}/settings", Meili.GeoSettings);
+
+        await sink.DeliverAsync(BatchOf((2, Bad)));
+
+        Assert.Equal((1, 2), (await meili.Server.CountAsync(Meili.Items), await meili.Server.CountAsync($"{Meili.Items}--r7")));
+    }
+
+    [Fact]
+    public async Task A_bookmark_of_a_later_format_is_refused()
+    {
+        await using var meili = await Meili.StartAsync();
+        await meili.Server.RunAsync(HttpMethod.Post, "indexes/cdc_bookmarks/documents?primaryKey=_id", """[{"_id":"a","version":2}]""");
+
+        var error = await Assert.ThrowsAsync<CdcException>(() => meili.OpenAsync());
+
+        Assert.Contains("Upgrade cdc", error.Message);
+    }
+
     [Theory]
     [InlineData(20_000)]
     [InlineData(1_000_000)]
@@ -169,8 +226,7 @@ public sealed class MeilisearchTaskTests
         await using var meili = await Meili.StartAsync();
         await using var deposed = await meili.OpenAsync();
         await deposed.DeliverAsync(Synthetic.Inserts(1, 1, "old"));
-        var slow = string.Join(',', Enumerable.Range(0, 3000).Select(id => $"{{\"id\":{id},\"text\":\"{Guid.NewGuid()}\"}}"));
-        await meili.Server.SendAsync(HttpMethod.Post, "indexes/other/documents", $"[{slow}]");
+        await KeepBusyAsync(meili);
         await meili.Server.SendAsync(HttpMethod.Post, $"indexes/{Meili.Items}/documents", """[{"_id":"1","id":1,"note":"left"}]""");
 
         await using var sink = await meili.OpenAsync();
@@ -228,6 +284,13 @@ public sealed class MeilisearchTaskTests
 
         static string JsonOf(int first, int count, Func<int, JsonNode> item) =>
             new JsonArray([.. Enumerable.Range(first, count).Select(item)]).ToJsonString();
+    }
+
+    /// <summary>Queues a long task for another index, so that the next ones wait.</summary>
+    private static async Task KeepBusyAsync(Meili meili)
+    {
+        var documents = Enumerable.Range(0, 3000).Select(id => $"{{\"id\":{id},\"text\":\"{Guid.NewGuid()}\"}}");
+        await meili.Server.SendAsync(HttpMethod.Post, "indexes/other/documents", $"[{string.Join(',', documents)}]");
     }
 
     private static string At(int latitude) => $"{{\"lat\":{latitude},\"lng\":0}}";
