@@ -41,7 +41,8 @@ internal static class AuditWorkload
             $"create table items as select id, 'note ' || id note from generate_series(1, {records}) id",
             "alter table items add primary key (id)");
         var cdc = new CdcProgram();
-        var sink = new { type = "audit", directory = isTable ? null : "audit", connection = isTable ? database.Url : null, erasable = true };
+        var connection = isTable ? database.Url : null;
+        var sink = new { type = "audit", directory = isTable ? null : "audit", connection, erasable = true };
         cdc.Configure(new { source = new { connection = database.Url, slot = database.Name }, sinks = new[] { sink } });
         var run = await Measurement.OfAsync(cdc.Executable, "run", "--until-caught-up", "--config", cdc.ConfigPath);
         await Console.Error.WriteLineAsync($"  {records:N0} records were written in {run.Seconds:0.0} s, with {run.PeakMegabytes:0} MB");

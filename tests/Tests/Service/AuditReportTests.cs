@@ -160,7 +160,7 @@ public sealed class AuditReportTests
     [Fact]
     public async Task A_context_that_the_databases_encoding_cannot_hold_does_not_stop_its_table()
     {
-        await using var rig = await Rig.CreateAsync(Rig.Items, "template template0 encoding 'LATIN1' locale 'C'");
+        await using var rig = await Rig.CreateAsync(Rig.Items, "encoding 'LATIN1'");
         rig.Use(Sinks.BuiltInSinks.Audit("audit", new() { Connection = rig.Db.Url }));
         await rig.CatchUpAsync();
         await rig.Db.ExecuteAsync("""

@@ -10,7 +10,8 @@ namespace CdcService.Commands.Audit;
 internal static partial class Csv
 {
     /// <summary>Null gives a cell without quotes, which tells it from an empty text.</summary>
-    public static string OfText(string? text) => Cell(text, isMarked: text is not null && (Risky().IsMatch(text) || Converted().IsMatch(text)));
+    public static string OfText(string? text) =>
+        Cell(text, isMarked: text is not null && (Risky().IsMatch(text) || Converted().IsMatch(text)));
 
     /// <summary>Gives a string's content, or any other value's JSON. A number or a boolean may become one in the spreadsheet.</summary>
     public static string OfJson(string? json) => json switch
