@@ -1,5 +1,8 @@
 using System.ComponentModel.DataAnnotations.Schema;
 using System.Reflection;
+using System.Runtime.CompilerServices;
+using System.Runtime.Serialization;
+using System.Text.Json.Serialization;
 using CdcService.Replication;
 
 namespace CdcService.Hosting.Mapping;
@@ -76,6 +79,15 @@ internal sealed class ClassMapper<T> : RowMapper<T>
 
     private static bool IsLeftOut(MemberInfo? member) => member?.GetCustomAttribute<NotMappedAttribute>() is not null;
 
+    /// <summary>Whether the type suggests that the member is not stored: it is ignored elsewhere, a navigation, or computed once.</summary>
+    private static bool MayHaveNoColumn(MemberInfo member, Settable target)
+    {
+        var isIgnored = member.GetCustomAttribute<JsonIgnoreAttribute>() is { Condition: JsonIgnoreCondition.Always }
+            || member.GetCustomAttribute<IgnoreDataMemberAttribute>() is not null;
+        var hasOwnGetter = member is PropertyInfo { GetMethod: { } getter } && !getter.IsDefined(typeof(CompilerGeneratedAttribute));
+        return isIgnored || (target.IsReadOnly && hasOwnGetter) || Navigations.IsOne(member, typeof(T));
+    }
+
     private void AddParameter(ParameterInfo parameter, MemberInfo? own)
     {
         var nullability = new NullabilityInfoContext().Create(parameter);
@@ -95,11 +107,19 @@ internal sealed class ClassMapper<T> : RowMapper<T>
             return;
         }
 
+        _settings.Add((Describe(member.Name, member, target.Type, target.Nullability, WithoutColumn(member, target)), target));
+    }
+
+    private WhenMissing WithoutColumn(MemberInfo member, Settable target)
+    {
+        if (IsNamed(member))
+            return WhenMissing.Fail;
+
         // A read-only member may be one that the constructor fills, and an internal one may be for the program's own use.
-        var mayBeComputed = target.IsReadOnly && (_parameters.Count > 0 || !Settable.StartsEmpty(member, _constructor));
-        var needsColumn = IsNamed(member) || (IsPublic(member) && !mayBeComputed);
-        var whenMissing = needsColumn ? WhenMissing.Fail : WhenMissing.Ignore;
-        _settings.Add((Describe(member.Name, member, target.Type, target.Nullability, whenMissing), target));
+        var mayBeFilled = target.IsReadOnly && (_parameters.Count > 0 || !Settable.StartsEmpty(member, _constructor));
+        if (mayBeFilled || !IsPublic(member))
+            return WhenMissing.Ignore;
+        return MayHaveNoColumn(member, target) ? WhenMissing.Warn : WhenMissing.Fail;
     }
 
     private MappedMember Describe(string name, MemberInfo? attributed, Type type, NullabilityInfo nullability, WhenMissing whenMissing)

@@ -4,6 +4,7 @@ using System.ComponentModel.DataAnnotations.Schema;
 using System.Reflection;
 using System.Runtime.InteropServices;
 using System.Text.Json;
+using System.Text.Json.Serialization;
 using System.Text.Json.Serialization.Metadata;
 using CdcService.Replication;
 
@@ -71,6 +72,11 @@ internal sealed class JsonMapper
     {
         var member = property.AttributeProvider as MemberInfo;
         if (member?.GetCustomAttribute<NotMappedAttribute>() is not null)
+            return false;
+
+        // The type or the options may say that the writer leaves a zero out, whatever other keys the document has.
+        var whenLeftOut = member?.GetCustomAttribute<JsonIgnoreAttribute>()?.Condition ?? _options.DefaultIgnoreCondition;
+        if (!_hasFixedMembers && property.PropertyType.IsValueType && whenLeftOut == JsonIgnoreCondition.WhenWritingDefault)
             return false;
         if (property.AssociatedParameter is { IsMemberInitializer: false } parameter)
             return !parameter.HasDefaultValue && (_hasFixedMembers || !parameter.IsNullable);

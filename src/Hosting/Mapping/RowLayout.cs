@@ -36,7 +36,7 @@ internal sealed class RowLayout(IReadOnlyList<MappedMember> members, string advi
             if (member.WhenMissing == WhenMissing.Fail)
                 problems.Add($"{first} does not fit {type}. {Missing(member, first)}");
             if (member.WhenMissing == WhenMissing.Warn)
-                warnings.Once($"{type}.{member.Name} always gets its default value, since {first} has no column that is named like it.");
+                warnings.Once($"{type}.{member.Name} gets no value from the row, since {first} has no column that is named like it.");
         }
 
         if (problems.Count > 0)

@@ -53,6 +53,22 @@ public sealed class MappingTests
     }
 
     [Fact]
+    public async Task Navigations_and_ignored_or_computed_members_need_no_column()
+    {
+        await using var rig = await Rig.CreateAsync("""
+            create table orders (id int primary key, buyer_id int, secret text, sparse jsonb, other jsonb);
+            insert into orders values (1, 2, 'a', '{"colour": "red"}', '{}')
+            """);
+        var changes = new ConcurrentQueue<RowChange<Order>>();
+        await using var worker = await Worker.StartAsync(rig, cdc => cdc.OnChange("orders", Worker.Into(changes)));
+        await worker.Until(() => !changes.IsEmpty);
+
+        var order = changes.Single().After!;
+        Assert.Equal((1, 2, "a", "A", new Sparse(0)), (order.Id, order.BuyerId, order.Secret, order.Upper, order.Sparse));
+        Assert.Equal(["Buyer", "IsSelected", "Parent", "Parts", "Shipper", "Upper"], changes.Single().Absent.Order());
+    }
+
+    [Fact]
     public async Task A_member_without_a_column_is_an_error_at_the_start_which_leaves_nothing_behind()
     {
         await using var rig = await Rig.CreateAsync("create table items (id int primary key, name text, user_id int, \"user id\" int)");
@@ -61,7 +77,10 @@ public sealed class MappingTests
         var error = await worker.FailureAsync();
 
         Assert.Equal(CdcErrorKind.Configuration, error.Kind);
-        string[] problems = ["like Nmae;", "like Hidden;", "like Fixed;", "like Field;", "\"full_name\", for Name", "like UserId. Choose"];
+        string[] problems =
+        [
+            "like Nmae;", "like Hidden;", "like Fixed;", "like Field;", "like Lnies;", "\"full_name\", for Name", "like UserId. Choose",
+        ];
         Assert.All(problems, problem => Assert.Contains(problem, error.Message));
         Assert.Equal(problems.Length, error.Message.Split('\n').Length);
         Assert.Equal(0, await rig.Db.ScalarAsync<long>("select count(*) from pg_publication"));
@@ -208,10 +227,43 @@ public sealed class MappingTests
 
         public int? UserId { get; set; }
 
+        public List<Line> Lnies { get; set; } = [];
+
         public Guid Instance { get; } = Guid.NewGuid();
 
         public string Computed => $"{Name}!";
     }
+
+    public class Order
+    {
+        private string? _upper;
+
+        public int Id { get; set; }
+
+        public int BuyerId { get; set; }
+
+        public Key Buyer { get; set; } = null!;
+
+        public Order? Parent { get; set; }
+
+        public virtual Key? Shipper { get; set; }
+
+        public ICollection<Part> Parts { get; set; } = [];
+
+        [JsonIgnore]
+        public string Secret { get; set; } = null!;
+
+        [JsonIgnore]
+        public bool IsSelected { get; set; }
+
+        public string Upper => _upper ??= Secret.ToUpperInvariant();
+
+        public Sparse? Sparse { get; set; }
+    }
+
+    public sealed record Part(int Id, int OrderId);
+
+    public sealed record Sparse([property: JsonIgnore(Condition = JsonIgnoreCondition.WhenWritingDefault)] int Count);
 
     public sealed class Either
     {
