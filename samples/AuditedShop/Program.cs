@@ -11,7 +11,8 @@ var connection = builder.Configuration.GetConnectionString("Shop");
 builder.Services.AddDbContextPool<Shop>(options => options.UseNpgsql(connection, npgsql => npgsql.EnableRetryOnFailure()));
 
 // This one call is all that it takes. Its argument is optional, and adds members of the application's own.
-builder.Services.AddAuditContext<Shop>((http, context) => context["ip"] = http.Connection.RemoteIpAddress?.ToString());
+// An erasure leaves contexts in the audit log, so they should hold no more personal data than an auditor needs.
+builder.Services.AddAuditContext<Shop>((http, context) => context["protocol"] = http.Request.Protocol);
 
 var app = builder.Build();
 

@@ -28,9 +28,13 @@ public sealed class AuditContext
     /// request's members and an outer scope's members of the same names, and a null removes one.
     /// </summary>
     /// <param name="members">Such as <c>new() { ["user"] = "nightly import" }</c>. They are copied.</param>
-    public static IDisposable Begin(JsonObject members)
+    /// <param name="inherits">
+    /// If false, the members are the whole context. A worker that serves several requests needs this, since it would otherwise keep
+    /// members of the request that started it.
+    /// </param>
+    public static IDisposable Begin(JsonObject members, bool inherits = true)
     {
-        var scope = new Scope(members.ToJsonString(), Innermost.Value);
+        var scope = new Scope(members.ToJsonString(), inherits, Innermost.Value);
         Innermost.Value = scope;
         return scope;
     }
@@ -38,20 +42,18 @@ public sealed class AuditContext
     /// <summary>Returns the context that a change would get now. It is empty if nothing is known.</summary>
     public JsonObject Capture()
     {
-        var context = OfRequest();
-        if (TraceParent() is { } traceParent)
-            context.TryAdd("traceparent", traceParent);
+        var context = OfRequest() ?? OfTrace();
         Innermost.Value?.AddTo(context);
         return context;
     }
 
     /// <summary>Names the outermost span that still runs. It is the same for all statements of a request, which a child is not.</summary>
-    private static string? TraceParent()
+    private static JsonObject OfTrace()
     {
         var span = Activity.Current;
         while (span?.Parent is { IsStopped: false } parent)
             span = parent;
-        return span is { IsStopped: false, IdFormat: ActivityIdFormat.W3C } ? span.Id : null;
+        return span is { IsStopped: false, IdFormat: ActivityIdFormat.W3C } ? new JsonObject { ["traceparent"] = span.Id } : [];
     }
 
     private static void AddUser(ClaimsPrincipal principal, JsonObject context)
@@ -65,27 +67,27 @@ public sealed class AuditContext
             context["userId"] = id;
     }
 
-    private JsonObject OfRequest()
+    private JsonObject? OfRequest()
     {
         if (_requests.HttpContext is not { } request)
-            return [];
+            return null;
 
         // Work that a request left running may get here as the request ends, and the server then reuses the object for the next
         // request of that connection. The accessor is cleared before that, so what was read counts only if it is still set.
         try
         {
             var context = Describe(request);
-            return _requests.HttpContext is null ? [] : context;
+            return _requests.HttpContext is null ? null : context;
         }
         catch (Exception) when (_requests.HttpContext is null)
         {
-            return [];
+            return null;
         }
     }
 
     private JsonObject Describe(HttpContext request)
     {
-        var context = new JsonObject();
+        var context = OfTrace();
         AddUser(request.User, context);
 
         // The route's pattern is taken and not the path, since a path can hold personal data and secrets.
@@ -96,14 +98,18 @@ public sealed class AuditContext
         return context;
     }
 
-    private sealed class Scope(string members, Scope? outer) : IDisposable
+    private sealed class Scope(string members, bool inherits, Scope? outer) : IDisposable
     {
         // A task that was started inside the scope keeps a reference to it, and must not use it once it has ended.
         private volatile bool _hasEnded;
 
         public void AddTo(JsonObject context)
         {
-            outer?.AddTo(context);
+            // This holds after the end too, or a job's leftover work would fall back to the request that started its worker.
+            if (inherits)
+                outer?.AddTo(context);
+            else
+                context.Clear();
             if (_hasEnded)
                 return;
 

@@ -41,6 +41,7 @@ public static class AuditContextExtensions
                 + "Or call UseAuditContext in OnConfiguring, and AddHttpContextAccessor on the services.");
         }
 
+        RequireRegistration<TContext>(services);
         services.AddHttpContextAccessor();
         if (describe is not null)
             services.AddSingleton(new Describer(describe));
@@ -61,6 +62,17 @@ public static class AuditContextExtensions
         return options;
     }
 
+    /// <summary>EF applies a configuration only to the very class that was registered with it. That may happen after this call.</summary>
+    private static void RequireRegistration<TContext>(IServiceCollection services)
+        where TContext : DbContext
+    {
+        var problem = $"{typeof(TContext).Name} was not added with AddDbContext, a pool or a factory, so its changes would get no context. "
+            + "Pass AddAuditContext the class that was added, or call UseAuditContext on options that you build yourself.";
+        services.AddOptions<Registration>(typeof(TContext).FullName)
+            .Validate(_ => services.Any(service => service.ServiceType == typeof(DbContextOptions<TContext>)), problem)
+            .ValidateOnStart();
+    }
+
     private static void Use(DbContextOptionsBuilder options, AuditContext context)
     {
         var interceptors = options.Options.FindExtension<CoreOptionsExtension>()?.Interceptors;
@@ -73,4 +85,7 @@ public static class AuditContextExtensions
     }
 
     private sealed record Describer(Action<HttpContext, JsonObject> Describe);
+
+    /// <summary>Empty options, whose validation runs when the host starts.</summary>
+    private sealed class Registration;
 }

@@ -1,3 +1,5 @@
+using System.Data.Common;
+using System.Runtime.CompilerServices;
 using System.Text.Json.Nodes;
 using Npgsql;
 
@@ -6,11 +8,18 @@ namespace CdcService.Replication;
 /// <summary>Lets an application that writes through Npgsql say who acts.</summary>
 public static class NpgsqlTransactionExtensions
 {
-    // A message would give a read-only transaction an id, and a standby refuses it.
+    // A message would give a read-only transaction an id, and a standby refuses it. The setting tells the EF Core package which
+    // context is the transaction's latest.
     private const string EmitSql = """
-        select pg_catalog.pg_logical_emit_message(true, 'cdc.context', $1)
+        select pg_catalog.pg_logical_emit_message(true, 'cdc.context', $1), pg_catalog.set_config('cdc.context', '=' || $1, true)
         where pg_catalog.current_setting('transaction_read_only') = 'off' or pg_catalog.pg_current_xact_id_if_assigned() is not null
         """;
+
+    /// <summary>
+    /// The connections on which a context was set by hand. The EF Core package must then set its own ahead of a change, and not
+    /// after it.
+    /// </summary>
+    internal static ConditionalWeakTable<DbConnection, object?> SetByHand { get; } = [];
 
     /// <summary>
     /// Gives the transaction's changes a context, which their events and audit records carry. A second call applies to the changes
@@ -38,6 +47,7 @@ public static class NpgsqlTransactionExtensions
     {
         // Npgsql would run the statement by itself, and the context would silently belong to no change. This getter throws instead.
         _ = transaction.IsolationLevel;
+        SetByHand.AddOrUpdate(transaction.Connection!, null);
         var content = context.Count > 0 ? context.ToJsonString() : "";
         return new NpgsqlCommand(EmitSql, transaction.Connection, transaction) { Parameters = { new() { Value = content } } };
     }

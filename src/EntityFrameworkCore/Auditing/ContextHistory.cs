@@ -1,10 +1,11 @@
 using System.Collections.Concurrent;
 using System.Data.Common;
 using System.Runtime.CompilerServices;
-using System.Transactions;
+using CdcService.Replication;
 using Microsoft.EntityFrameworkCore;
 using Microsoft.EntityFrameworkCore.Infrastructure;
 using Microsoft.EntityFrameworkCore.Storage;
+using Transaction = System.Transactions.Transaction;
 
 namespace CdcService.EntityFrameworkCore.Auditing;
 
@@ -35,7 +36,14 @@ internal sealed class ContextHistory
         return history;
     }
 
-    public static void Forget(DbConnection connection) => OfConnections.Remove(connection);
+    public static void Forget(DbConnection connection)
+    {
+        OfConnections.Remove(connection);
+        NpgsqlTransactionExtensions.SetByHand.Remove(connection);
+    }
+
+    /// <summary>Whether the application may have given the transaction a context without EF.</summary>
+    public static bool WasSetByHand(DbConnection connection) => NpgsqlTransactionExtensions.SetByHand.TryGetValue(connection, out _);
 
     /// <summary>
     /// Notes a command's context, and returns whether the transaction has had more than one. That stays so, since a rollback to a

@@ -106,7 +106,10 @@ internal sealed class ContextInterceptor(AuditContext audit) : DbCommandIntercep
         var members = audit.Capture();
         var context = members.Count > 0 ? members.ToJsonString() : "";
         var isMixed = ContextHistory.Of(command, eventData.Context).IsMixedWith(context);
-        var switching = isMixed ? SwitchTo(context, command) : null;
+
+        // A command that has no context of its own keeps one that was set by hand.
+        var replacesOther = context.Length > 0 && ContextHistory.WasSetByHand(command.Connection!);
+        var switching = isMixed || replacesOther ? SwitchTo(context, command) : null;
         if (context.Length == 0)
             return new Plan(switching, Output: null);
         if (OutputBatch.IsNeededBy(command))

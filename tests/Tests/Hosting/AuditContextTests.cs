@@ -243,6 +243,40 @@ public sealed class AuditContextTests
     }
 
     [Fact]
+    public async Task A_context_that_was_set_by_hand_passes_only_to_writes_that_have_none_of_their_own()
+    {
+        await using var rig = await StartAsync();
+        await using var db = Open(rig.Db);
+
+        foreach (var writesFirst in new[] { true, false })
+        {
+            await using var transaction = await db.Database.BeginTransactionAsync();
+            var plain = (NpgsqlTransaction)transaction.GetDbTransaction();
+            if (writesFirst)
+                await SaveAsAnnAsync();
+            await plain.SetAuditContextAsync(new() { ["user"] = "bob" });
+            await plain.Connection!.RunAsync("select add('bob')");
+            await SaveAsAnnAsync();
+            await transaction.CommitAsync();
+        }
+
+        await using (var transaction = await db.Database.BeginTransactionAsync())
+        {
+            await ((NpgsqlTransaction)transaction.GetDbTransaction()).SetAuditContextAsync(new() { ["user"] = "eve" });
+            await SaveAsync(db, "eve");
+            await transaction.CommitAsync();
+        }
+
+        await AssertAttributedAsync(rig, 6);
+
+        async Task SaveAsAnnAsync()
+        {
+            using (As("ann"))
+                await SaveAsync(db, "ann");
+        }
+    }
+
+    [Fact]
     public async Task The_manuals_SQL_for_other_languages_sets_the_context()
     {
         await using var rig = await Rig.CreateAsync("create table orders (id int primary key, status text)");

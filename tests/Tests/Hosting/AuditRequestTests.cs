@@ -5,6 +5,8 @@ using CdcService.EntityFrameworkCore;
 using Microsoft.AspNetCore.Http;
 using Microsoft.EntityFrameworkCore;
 using Microsoft.Extensions.DependencyInjection;
+using Microsoft.Extensions.Hosting;
+using Microsoft.Extensions.Options;
 using static CdcService.Tests.AuditedItems;
 
 namespace CdcService.Tests;
@@ -48,8 +50,8 @@ public sealed class AuditRequestTests
         await AssertAttributedAsync(rig, 3);
         string[] expected =
         [
-            $$"""{"user":"ann","userId":"17","tenant":"a","traceparent":"{{request.Id}}"}""",
-            $$"""{"user":"admin","tenant":"a","traceparent":"{{request.Id}}"}""",
+            $$"""{"traceparent":"{{request.Id}}","user":"ann","userId":"17","tenant":"a"}""",
+            $$"""{"traceparent":"{{request.Id}}","user":"admin","tenant":"a"}""",
             "",
         ];
         Assert.Equal(expected, rig.Sink.Events.Select(change => change["context"]?.ToJsonString() ?? ""));
@@ -95,6 +97,38 @@ public sealed class AuditRequestTests
     }
 
     [Fact]
+    public void A_function_can_remove_any_member_and_a_job_has_nothing_of_the_request_that_started_its_worker()
+    {
+        Claim[] claims = [new(ClaimTypes.Name, "ann"), new("sub", "17")];
+        var accessor = new HttpContextAccessor { HttpContext = new DefaultHttpContext { User = new(new ClaimsIdentity(claims, "test")) } };
+        var audit = new AuditContext(accessor, [(_, context) => context.Remove("traceparent"), (_, context) => context.Remove("user")]);
+        using var request = new Activity("request").Start();
+        using var outer = AuditContext.Begin(new() { ["tenant"] = "a" });
+        ExecutionContext leftRunning;
+
+        using (AuditContext.Begin(new() { ["endpoint"] = "POST /anonymous" }, inherits: false))
+        {
+            Assert.Equal("""{"endpoint":"POST /anonymous"}""", audit.Capture().ToJsonString());
+            leftRunning = ExecutionContext.Capture()!;
+        }
+
+        ExecutionContext.Run(leftRunning, _ => Assert.Empty(audit.Capture()), null);
+        Assert.Equal("""{"userId":"17","tenant":"a"}""", audit.Capture().ToJsonString());
+    }
+
+    [Fact]
+    public async Task A_host_does_not_start_if_the_audited_class_would_never_get_its_options()
+    {
+        var builder = Host.CreateEmptyApplicationBuilder(null);
+        builder.Services.AddScoped(_ => new Db(new DbContextOptions<Db>())).AddAuditContext<Db>();
+        using var host = builder.Build();
+
+        var error = await Assert.ThrowsAsync<OptionsValidationException>(() => host.StartAsync());
+
+        Assert.Contains("Db was not added with AddDbContext", error.Message);
+    }
+
+    [Fact]
     public async Task The_sample_shop_names_each_of_many_concurrent_users()
     {
         await using var rig = await Rig.CreateAsync("");
@@ -120,7 +154,7 @@ public sealed class AuditRequestTests
                 contexts.Select(context => (string?)context["endpoint"]));
             Assert.All(contexts, context => Assert.Equal(UserOf(index + 1), (string?)context["user"]));
             Assert.All(contexts, context => Assert.StartsWith($"00-{index + 1:x32}-", (string?)context["traceparent"]));
-            Assert.All(contexts, context => Assert.Equal("127.0.0.1", (string?)context["ip"]));
+            Assert.All(contexts, context => Assert.Equal("HTTP/1.1", (string?)context["protocol"]));
         }
 
         static string? UserOf(int number) => number % 5 == 0 ? null : $"user{number}";
