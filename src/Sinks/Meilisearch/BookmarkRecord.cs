@@ -44,7 +44,7 @@ internal sealed record BookmarkRecord(string Id, string Sink, string Pipeline, l
     /// <exception cref="CdcException">A later version of cdc wrote one.</exception>
     public static async Task<List<BookmarkRecord>> ListAsync(MeilisearchClient client, string index, CancellationToken cancellationToken)
     {
-        using var answer = await client.FindAsync($"indexes/{index}/documents?limit={MostRecords}", cancellationToken);
+        using var answer = await client.FindPageAsync(index, offset: 0, MostRecords, cancellationToken);
         if (answer is null)
             return [];
         return [.. answer.RootElement.GetProperty("results").EnumerateArray().Select(Of).OfType<BookmarkRecord>()];

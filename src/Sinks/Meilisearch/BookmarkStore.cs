@@ -73,6 +73,21 @@ internal sealed class BookmarkStore(MeilisearchClient client, TaskQueue tasks, s
         }
     }
 
+    /// <summary>Says which other sink keeps another table in an index, with the fix. Null if none does.</summary>
+    public async Task<string?> FindRivalAsync(StoredIndex stored, Table table, CancellationToken cancellationToken)
+    {
+        var records = await BookmarkRecord.ListAsync(client, index, cancellationToken);
+        foreach (var other in records.Where(record => record.Id != _record!.Id))
+        {
+            if (BookmarkRecord.ClaimsOn([other], stored).FirstOrDefault(claim => !claim.IsFor(table)) is not { } rival)
+                continue;
+            return $"The sink \"{other.Sink}\" keeps {rival.Schema}.{rival.Table} in the Meilisearch index {stored.Name}, so that cannot "
+                + $"take {table}. Use another index, or delete this one if that sink no longer writes it.";
+        }
+
+        return null;
+    }
+
     public Task SaveAsync(Bookmark bookmark, CancellationToken cancellationToken) => SaveAsync(
         record => record with { Bookmark = bookmark.ToString(), Pipeline = bookmark.History.Pipeline, Source = bookmark.History.Source },
         cancellationToken);

@@ -99,6 +99,12 @@ internal sealed class ComparedDocument(Table table, bool roundsNumbers)
         writer.WriteStartObject();
         foreach (var (column, part) in table.KeyColumns.Zip(key))
             writer.WriteString(column.Name, part.ToString());
+
+        // Those texts come from the id, so the key's own fields are compared too, under a name that no column has.
+        writer.WriteStartArray(DocumentIds.Field);
+        foreach (var column in table.KeyColumns)
+            WriteValue(document.GetProperty(column.Name), writer);
+        writer.WriteEndArray();
         foreach (var field in document.EnumerateObject().Where(field => !_skipped.Contains(field.Name)))
         {
             writer.WritePropertyName(field.Name);

@@ -78,7 +78,7 @@ internal sealed class DocumentBuilder(MeilisearchClient client, TaskWindow windo
     {
         if (window.LatestWriteOf(address) is { } write)
             return write.Document;
-        using var stored = await client.FindAsync($"indexes/{address.Index}/documents/{address.Id}", cancellationToken);
+        using var stored = await client.FindAsync($"indexes/{address.Index}/documents/{address.Id}?fields=*", cancellationToken);
         return stored is null ? null : JsonMarshal.GetRawUtf8Value(stored.RootElement).ToArray();
     }
 

@@ -47,7 +47,7 @@ internal static partial class DocumentIds
             return JsonValues.TextOf(stray);
 
         var parts = key.Zip(json.RootElement.EnumerateObject(), (value, member) => PartOf(value, member.Value));
-        return string.Join(Separator, parts.Select(part => Escape(part.Text) + part.Mark));
+        return Join(parts);
     }
 
     /// <param name="value">A value of a key.</param>
@@ -83,14 +83,11 @@ internal static partial class DocumentIds
         while (true)
         {
             var part = Part().Match(full, position);
-            var escaped = part.Groups["value"].Value;
-            var value = Uri.UnescapeDataString(escaped.Replace('_', '%'));
-            if (Escape(value) != escaped)
-                return null;
+            var value = Uri.UnescapeDataString(part.Groups["value"].Value.Replace('_', '%'));
             values.Add(new KeyPart(value, part.Groups["mark"].Value));
             position += part.Length;
             if (position == full.Length)
-                return [.. values];
+                return Join(values) == full ? [.. values] : null;
             if (!full.AsSpan(position).StartsWith(Separator))
                 return null;
             position += Separator.Length;
@@ -99,6 +96,15 @@ internal static partial class DocumentIds
 
     /// <summary>The key of a delete that removes a stored document, whatever its id is.</summary>
     public static string StrayKeyOf(JsonElement document) => $"{{\"{Field}\":{document.GetProperty(Field).GetRawText()}}}";
+
+    private static string Join(IEnumerable<KeyPart> parts)
+    {
+        var id = string.Join(Separator, parts.Select(part => Escape(part.Text) + part.Mark));
+
+        // The server has routes of these names where a document's URL has its id, so such a document could not be read.
+        var isRoute = id is "delete" or "delete-batch" or "edit" or "fetch";
+        return isRoute ? string.Create(CultureInfo.InvariantCulture, $"_{(int)id[0]:X2}{id[1..]}") : id;
+    }
 
     private static string Escape(string value)
     {

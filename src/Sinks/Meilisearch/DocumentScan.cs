@@ -28,7 +28,7 @@ internal sealed class DocumentScan(MeilisearchClient client, string index)
         var restarts = 0;
         while (true)
         {
-            using var answer = await client.FindAsync($"indexes/{index}/documents?offset={offset}&limit={limit}", cancellationToken);
+            using var answer = await client.FindPageAsync(index, offset, limit, cancellationToken);
             if (answer is null)
                 return;
             var page = answer.RootElement.GetProperty("results");

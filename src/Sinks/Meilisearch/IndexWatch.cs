@@ -13,6 +13,9 @@ internal sealed class IndexWatch(MeilisearchClient client, BookmarkStore bookmar
     /// <summary>Starts to watch an index that has no write in flight.</summary>
     public void Begin(string index, long count) => _tallies[index] = new Tally { Level = count };
 
+    /// <summary>Goes on watching an index under the name that a swap has given it.</summary>
+    public void Rename(string index, string name) => _tallies[name] = _tallies[index];
+
     /// <summary>Call it before a write is sent.</summary>
     public void Sending(DocumentWrite write)
     {

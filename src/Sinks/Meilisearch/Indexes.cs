@@ -23,11 +23,11 @@ internal sealed class Indexes(
     /// <summary>Whether an index is another table's, as can happen if its name lacks the schema or the table.</summary>
     public bool IsAnothers(string index, Table table) => bookmarks.Claims.TryGetValue(index, out var claim) && !claim.IsFor(table);
 
-    /// <summary>Has each index looked at again, after names have changed their meaning. No write may be in flight.</summary>
-    public void Forget()
+    /// <summary>Has an index looked at again, after its name has changed its meaning. No write may be in flight.</summary>
+    public void Forget(string index)
     {
-        _ready.Clear();
-        _missing.Clear();
+        _ready.Remove(index);
+        _missing.Remove(index);
     }
 
     /// <summary>Makes an index ready for a table's changes. If it is another table's, no write may be in flight.</summary>
@@ -55,10 +55,26 @@ internal sealed class Indexes(
             return false;
         }
 
+        var isNew = stored is null;
         stored ??= await CreateAsync(index, cancellationToken);
         if (stored.WhyUnusable() is { } fault)
             throw new SinkException(fault);
         var count = await StoredIndex.CountAsync(client, index, cancellationToken);
+        var claim = new IndexClaim(index, stored.CreatedAt, table.Schema, table.Name)
+        {
+            HasDocuments = count > 0,
+            Reindex = reindex ?? earlier?.Reindex ?? 0,
+        };
+        if (earlier is null && await TryClaimAsync(claim, stored, table, cancellationToken) is { } rival)
+        {
+            if (creates)
+                throw new SinkException(rival);
+            _missing.Add(index);
+            return false;
+        }
+
+        if (isNew && IndexNames.LiveNameOf(index) is { } live && bookmarks.Claims.ContainsKey(live))
+            await writer.CopyAsync(live, index, cancellationToken);
         if (isAnothers && count > 0)
         {
             // The rows under a table's new name may come before the truncate of its old one, which is then passed over.
@@ -71,15 +87,13 @@ internal sealed class Indexes(
 
         var wanted = settings.Of(table);
         await writer.ApplyAsync(index, wanted, earlier?.Settings ?? "{}", cancellationToken);
-        var claim = new IndexClaim(index, stored.CreatedAt, table.Schema, table.Name)
+        claim = claim with { Settings = IndexSettings.OutlineOf(wanted), HasDocuments = count > 0 };
+        if (claim != bookmarks.Claims[index])
         {
-            Settings = IndexSettings.OutlineOf(wanted),
-            HasDocuments = count > 0,
-            Reindex = reindex ?? earlier?.Reindex ?? 0,
-        };
-        bookmarks.Claims[index] = claim;
-        if (claim != earlier)
+            bookmarks.Claims[index] = claim;
             await bookmarks.SaveClaimsAsync(cancellationToken);
+        }
+
         watch.Begin(index, count);
         _ready.Add(index);
         return true;
@@ -101,9 +115,23 @@ internal sealed class Indexes(
     private async Task<StoredIndex> CreateAsync(string index, CancellationToken cancellationToken)
     {
         await tasks.CreateIndexAsync(index, cancellationToken);
-        var stored = await StoredIndex.FindAsync(client, index, cancellationToken) ?? throw Replaced(index);
-        if (IndexNames.LiveNameOf(index) is { } live && bookmarks.Claims.ContainsKey(live))
-            await writer.CopyAsync(live, index, cancellationToken);
-        return stored;
+        return await StoredIndex.FindAsync(client, index, cancellationToken) ?? throw Replaced(index);
+    }
+
+    /// <summary>Stores a first claim. Two tables in one index would overwrite each other's rows, whichever sinks write them.</summary>
+    /// <returns>Why the index cannot be claimed, or null if it is.</returns>
+    private async Task<string?> TryClaimAsync(IndexClaim claim, StoredIndex stored, Table table, CancellationToken cancellationToken)
+    {
+        if (await bookmarks.FindRivalAsync(stored, table, cancellationToken) is { } earlierRival)
+            return earlierRival;
+        bookmarks.Claims[claim.Name] = claim;
+        await bookmarks.SaveClaimsAsync(cancellationToken);
+
+        // The sinks of a pipeline open together, so another may have claimed it meanwhile.
+        if (await bookmarks.FindRivalAsync(stored, table, cancellationToken) is not { } rival)
+            return null;
+        bookmarks.Claims.TryRemove(claim.Name, out _);
+        await bookmarks.SaveClaimsAsync(cancellationToken);
+        return rival;
     }
 }

@@ -62,7 +62,7 @@ internal sealed class MeilisearchCheckup(MeilisearchClient client, SinkCheckup c
             checkup.Fail(fault);
         (string Action, HttpMethod Method, string Path)[] needs =
         [
-            ("documents.get", HttpMethod.Get, "documents?limit=0"),
+            ("documents.get", HttpMethod.Post, "documents/fetch"),
             ("documents.add", HttpMethod.Post, "documents"),
             ("documents.delete", HttpMethod.Post, "documents/delete-batch"),
             ("settings.get", HttpMethod.Get, "settings"),
@@ -93,7 +93,7 @@ internal sealed class MeilisearchCheckup(MeilisearchClient client, SinkCheckup c
         catch (MeilisearchException e) when (e.StatusCode == HttpStatusCode.BadRequest)
         {
             if (!e.Message.Contains(NoSetting, StringComparison.Ordinal))
-                checkup.Fail($"The settings of the index {index} are refused. {e.Message.TrimEnd('.')}. Correct the sink's indexes.");
+                checkup.Fail(SettingsWriter.Refusal(index, settings, e.Message));
         }
     }
 

@@ -49,16 +49,14 @@ internal sealed class MeilisearchClient : IDisposable
     public static CdcException Invalid(string problem) => new(CdcErrorKind.Configuration, $"A Meilisearch sink's {problem}");
 
     /// <summary>Returns null if the server has no such index, document or task.</summary>
-    public async Task<JsonDocument?> FindAsync(string path, CancellationToken cancellationToken)
+    public Task<JsonDocument?> FindAsync(string path, CancellationToken cancellationToken) =>
+        UnlessMissingAsync(GetAsync(path, cancellationToken));
+
+    /// <summary>Reads a page of documents, or null if there is no such index. The API reference deprecates the GET for that.</summary>
+    public Task<JsonDocument?> FindPageAsync(string index, long offset, int limit, CancellationToken cancellationToken)
     {
-        try
-        {
-            return await GetAsync(path, cancellationToken);
-        }
-        catch (MeilisearchException e) when (e.Code is "index_not_found" or "document_not_found" or "task_not_found")
-        {
-            return null;
-        }
+        var page = new JsonObject { ["offset"] = offset, ["limit"] = limit };
+        return UnlessMissingAsync(SendAsync(HttpMethod.Post, $"indexes/{index}/documents/fetch", page, cancellationToken));
     }
 
     public Task<JsonDocument> GetAsync(string path, CancellationToken cancellationToken) =>
@@ -85,6 +83,18 @@ internal sealed class MeilisearchClient : IDisposable
     }
 
     public void Dispose() => _http.Dispose();
+
+    private static async Task<JsonDocument?> UnlessMissingAsync(Task<JsonDocument> answer)
+    {
+        try
+        {
+            return await answer;
+        }
+        catch (MeilisearchException e) when (e.Code is "index_not_found" or "document_not_found" or "task_not_found")
+        {
+            return null;
+        }
+    }
 
     private static MeilisearchException Refusal(HttpRequestMessage request, string path, HttpStatusCode status, byte[] answer)
     {

@@ -17,6 +17,11 @@ internal static partial class MeilisearchLog
         "The Meilisearch index {Index} is emptied for {Table}, since the sink no longer takes {Former}, whose rows it had")]
     public static partial void IndexTakenOver(this ILogger logger, string index, string former, string table);
 
+    [LoggerMessage(
+        LogLevel.Warning,
+        "The Meilisearch index {Index} refuses a document during its reindex. If you cancel the reindex, run cdc verify --repair")]
+    public static partial void LeftOutOfLiveIndex(this ILogger logger, string index);
+
     [LoggerMessage(LogLevel.Warning, "Meilisearch does not give back the column _vectors of {Table}, so it is not compared")]
     public static partial void VectorsNotCompared(this ILogger logger, string table);
 }

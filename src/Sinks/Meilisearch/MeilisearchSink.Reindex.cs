@@ -65,9 +65,14 @@ internal sealed partial class MeilisearchSink : IReindexSink
         // A key that is limited to some indexes cannot see the task of a swap, so the indexes must show its outcome.
         await _tasks.PassThroughAsync(pairs[0].Live, cancellationToken);
         _bookmarks.FollowSwap(await StoredIndex.ListAsync(_client, cancellationToken));
-        _indexes.Forget();
         if (pairs.Exists(pair => _bookmarks.Claims.ContainsKey(pair.New)))
             throw new IOException($"Meilisearch's task {task.Uid} has not swapped the indexes");
+        foreach (var (live, next) in pairs)
+        {
+            _watch.Rename(next, live);
+            _indexes.Forget(next);
+        }
+
         await _bookmarks.SaveClaimsAsync(cancellationToken);
     }
 
@@ -79,9 +84,14 @@ internal sealed partial class MeilisearchSink : IReindexSink
         {
             if (IndexNames.LiveNameOf(index) is not { } live || (except is { } id && index == IndexNames.OfReindex(live, id)))
                 continue;
-            if (!_bookmarks.Claims.TryRemove(index, out _) && !_bookmarks.Claims.ContainsKey(live))
+
+            // The name alone proves nothing. A new index has a claim, and an old one is named after the reindex that replaced it.
+            var isOld = _bookmarks.Claims.TryGetValue(live, out var claim)
+                && claim.Reindex != 0
+                && index == IndexNames.OfReindex(live, claim.Reindex);
+            if (!_bookmarks.Claims.TryRemove(index, out _) && !isOld)
                 continue;
-            _indexes.Forget();
+            _indexes.Forget(index);
             await _tasks.RunAsync(HttpMethod.Delete, $"indexes/{index}", body: null, cancellationToken);
         }
     }

@@ -45,7 +45,7 @@ internal sealed partial class MeilisearchSink : IBookmarkSink
         _watch = new IndexWatch(_client, _bookmarks);
         _settingsWriter = new SettingsWriter(_client, _tasks, logger);
         _indexes = new Indexes(_client, _tasks, _bookmarks, _watch, _settings, _settingsWriter, logger);
-        _window = new TaskWindow(new DocumentSender(_client, _tasks, options.MaxPayload), _watch, options.Concurrency);
+        _window = new TaskWindow(new DocumentSender(_client, _tasks, options.MaxPayload), _watch, options.Concurrency, logger);
         _builder = new DocumentBuilder(_client, _window);
         _bookmarkWriter = new BookmarkWriter(_bookmarks, _watch);
     }

@@ -1,6 +1,7 @@
 using System.Net;
 using System.Text.Json.Nodes;
 using CdcService.Replication;
+using CdcService.Sinks.Formats;
 using Microsoft.Extensions.Logging;
 
 namespace CdcService.Sinks.Meilisearch;
@@ -8,6 +9,14 @@ namespace CdcService.Sinks.Meilisearch;
 /// <summary>Changes the settings of indexes. The server indexes the documents again if it must, and answers searches meanwhile.</summary>
 internal sealed class SettingsWriter(MeilisearchClient client, TaskQueue tasks, ILogger logger)
 {
+    /// <summary>The error for refused settings. The server's reason may quote them, so their secrets are taken out of it.</summary>
+    public static string Refusal(string index, JsonObject settings, string reason)
+    {
+        foreach (var secret in SecretsIn(settings, isSecret: false).OrderByDescending(secret => secret.Length))
+            reason = reason.Replace(secret, "***", StringComparison.Ordinal);
+        return $"The settings of the index {index} are refused. {reason.TrimEnd('.')}. Correct the sink's indexes.";
+    }
+
     /// <param name="index">The index.</param>
     /// <param name="wanted">The configured settings.</param>
     /// <param name="outline">The outline of those that it was given before.</param>
@@ -42,6 +51,15 @@ internal sealed class SettingsWriter(MeilisearchClient client, TaskQueue tasks, 
         return uncopied;
     }
 
+    /// <summary>The texts under each <c>apiKey</c> and <c>headers</c>, as they are and as JSON quotes them.</summary>
+    private static IEnumerable<string> SecretsIn(JsonNode? node, bool isSecret) => node switch
+    {
+        JsonObject members => members.SelectMany(member => SecretsIn(member.Value, isSecret || member.Key is "apiKey" or "headers")),
+        JsonArray items => items.SelectMany(item => SecretsIn(item, isSecret)),
+        JsonValue value when isSecret && value.ToString() is { Length: > 0 } text => [text, JsonText.Quote(text)[1..^1]],
+        _ => [],
+    };
+
     private async Task<JsonObject> ReadAsync(string index, CancellationToken cancellationToken)
     {
         using var answer = await client.GetAsync($"indexes/{index}/settings", cancellationToken);
@@ -50,7 +68,6 @@ internal sealed class SettingsWriter(MeilisearchClient client, TaskQueue tasks, 
 
     private async Task PatchAsync(string index, JsonObject patch, CancellationToken cancellationToken)
     {
-        var refusal = $"The settings of the index {index} are refused.";
         logger.ApplyingSettings(index);
         TaskFailure? failure;
         try
@@ -59,15 +76,19 @@ internal sealed class SettingsWriter(MeilisearchClient client, TaskQueue tasks, 
         }
         catch (MeilisearchException e) when (e is { StatusCode: HttpStatusCode.BadRequest, Code: not null })
         {
-            throw new SinkException($"{refusal} {e.Message.TrimEnd('.')}. Correct the sink's indexes.", e);
+            throw new SinkException(Refusal(index, patch, e.Message));
         }
 
         if (failure is null)
             return;
         if (failure.Code.StartsWith("invalid_settings", StringComparison.Ordinal))
-            throw new SinkException($"{refusal} {failure.Message.TrimEnd('.')}. Correct the sink's indexes.");
+            throw new SinkException(Refusal(index, patch, failure.Message));
         if (DocumentErrors.Explain(failure.Code) is { } fault)
-            throw new SinkException($"{refusal} One of its documents does not fit them. {fault} Remove the setting until it is corrected.");
+        {
+            throw new SinkException(
+                $"A document of the index {index} does not fit its new settings. {fault} Remove the setting until it is corrected.");
+        }
+
         throw new IOException($"the task that changes the settings of the index {index} ended with {failure.Code}");
     }
 }

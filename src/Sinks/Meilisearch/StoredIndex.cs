@@ -35,7 +35,7 @@ internal sealed record StoredIndex(string Name, string CreatedAt, string? Primar
     /// <summary>How many documents an index has. A missing one has none.</summary>
     public static async Task<long> CountAsync(MeilisearchClient client, string name, CancellationToken cancellationToken)
     {
-        using var answer = await client.FindAsync($"indexes/{name}/documents?limit=0", cancellationToken);
+        using var answer = await client.FindPageAsync(name, offset: 0, limit: 0, cancellationToken);
         return answer?.RootElement.GetProperty("total").GetInt64() ?? 0;
     }
 

@@ -1,4 +1,5 @@
 using CdcService.Replication;
+using Microsoft.Extensions.Logging;
 
 namespace CdcService.Sinks.Meilisearch;
 
@@ -6,7 +7,7 @@ namespace CdcService.Sinks.Meilisearch;
 /// Keeps several sets of writes in the server's task queue. They are queued one after another, which is the order in which the
 /// server runs those of one index, and they settle in that order.
 /// </summary>
-internal sealed class TaskWindow(DocumentSender sender, IndexWatch watch, int mostFlights)
+internal sealed class TaskWindow(DocumentSender sender, IndexWatch watch, int mostFlights, ILogger logger)
 {
     private const long MostBytes = 64 * 1024 * 1024;
 
@@ -14,6 +15,7 @@ internal sealed class TaskWindow(DocumentSender sender, IndexWatch watch, int mo
     private readonly SemaphoreSlim _sending = new(1);
     private readonly List<Flight> _flights = [];
     private readonly Queue<(Task Settled, long Bytes)> _room = new();
+    private readonly HashSet<string> _incomplete = [];
     private Task _settled = Task.CompletedTask;
 
     /// <summary>The latest write of a document that has not settled. If there is none, the index has the document's latest state.</summary>
@@ -64,6 +66,8 @@ internal sealed class TaskWindow(DocumentSender sender, IndexWatch watch, int mo
         foreach (var write in flight.Writes.All)
         {
             watch.Settled(write);
+            if (write is { Refusal: not null, IsOutvoted: true } && _incomplete.Add(write.Address.Index))
+                logger.LeftOutOfLiveIndex(write.Address.Index);
             if (write is not { Refusal: { } refusal, IsOutvoted: false })
                 continue;
             if (!await flight.Batch.TrySetAsideAsync(write.Cause, refusal, cancellationToken))

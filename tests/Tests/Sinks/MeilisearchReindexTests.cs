@@ -58,6 +58,26 @@ public sealed class MeilisearchReindexTests
     }
 
     [Fact]
+    public async Task A_reindex_deletes_no_index_that_only_has_such_a_name_and_the_new_index_stays_watched()
+    {
+        await using var meili = await Meili.StartAsync();
+        await meili.Server.RunAsync(HttpMethod.Post, $"indexes/{Meili.Items}--r2/documents", """[{"id":1}]""");
+        var table = Synthetic.Table();
+        await using var sink = await meili.OpenAsync(table);
+        var reindexed = (IReindexSink)sink;
+        await reindexed.BeginReindexAsync(7, default);
+        await sink.DeliverAsync(Synthetic.Inserts(1, 10));
+        await reindexed.SwapAsync([table], default);
+        await reindexed.EndReindexAsync(default);
+        Assert.Equal(["cdc_bookmarks", Meili.Items, $"{Meili.Items}--r2"], await meili.IndexesAsync());
+
+        await meili.Server.RunAsync(HttpMethod.Delete, $"indexes/{Meili.Items}/documents");
+        var error = await Assert.ThrowsAsync<IOException>(() => sink.DeliverAsync(Synthetic.Inserts(11, 1)));
+
+        Assert.Contains("has lost documents", error.Message);
+    }
+
+    [Fact]
     public async Task A_deleted_new_index_never_goes_live_and_a_cancelled_reindex_leaves_nothing()
     {
         await using var meili = await Meili.StartAsync();

@@ -48,6 +48,23 @@ public sealed class MeilisearchSinkTests
     }
 
     [Fact]
+    public async Task A_second_sink_cannot_put_another_table_in_an_index()
+    {
+        await using var meili = await Meili.StartAsync();
+        meili.Options.Index = "shop";
+        await using var first = await meili.OpenAsync();
+        await first.DeliverAsync(Synthetic.Inserts(1, 1, "item"));
+        var orders = Synthetic.Table("orders");
+        await using var second = new MeilisearchSink(meili.Options, "second", new TestLog());
+        await second.ReadBookmarkAsync(Synthetic.History, [orders], default);
+
+        var error = await Assert.ThrowsAsync<SinkException>(() => second.DeliverAsync(Synthetic.Inserts(1, 1, "order", orders)));
+
+        Assert.Contains("The sink \"index\" keeps public.items", error.Message);
+        Assert.Equal(["""{"id":1,"note":"item"}"""], await meili.Server.RowsAsync("shop"));
+    }
+
+    [Fact]
     public async Task Unchanged_vectors_come_from_the_source_and_a_bad_document_becomes_a_dead_letter()
     {
         await using var meili = await Meili.StartAsync();
@@ -162,6 +179,11 @@ public sealed class MeilisearchSinkTests
         meili.Options.Indexes[1].Settings = """{"sortable":["id"]}""";
         var error = await Assert.ThrowsAsync<SinkException>(OpenAsync);
         Assert.Contains("Unknown field `sortable`", error.Message);
+
+        meili.Options.Indexes[1].Settings = """{"typoTolerance":[{"apiKey":"hush","headers":{"x":"qu\"iet"}}]}""";
+        error = await Assert.ThrowsAsync<SinkException>(OpenAsync);
+        Assert.Contains("\"apiKey\":\"***\"", error.Message);
+        Assert.DoesNotMatch("hush|iet", error.ToString());
 
         async Task<string> OpenAsync()
         {

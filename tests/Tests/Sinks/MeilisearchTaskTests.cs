@@ -180,14 +180,17 @@ public sealed class MeilisearchTaskTests
     public async Task During_a_reindex_the_new_index_alone_decides_whether_a_document_is_refused()
     {
         await using var meili = await Meili.StartAsync();
-        await using var sink = await meili.OpenAsync();
-        await ((IReindexSink)sink).BeginReindexAsync(7, default);
+        var log = new TestLog();
+        await using var sink = new MeilisearchSink(meili.Options, "index", log);
+        await sink.ReadBookmarkAsync(Synthetic.History, [], default);
+        await sink.BeginReindexAsync(7, default);
         await sink.DeliverAsync(BatchOf((1, At(1))));
         await meili.Server.RunAsync(HttpMethod.Patch, $"indexes/{Meili.Items}/settings", Meili.GeoSettings);
 
         await sink.DeliverAsync(BatchOf((2, Bad)));
 
         Assert.Equal((1, 2), (await meili.Server.CountAsync(Meili.Items), await meili.Server.CountAsync($"{Meili.Items}--r7")));
+        Assert.Equal(1, log.Count("If you cancel the reindex"));
     }
 
     [Fact]

@@ -40,6 +40,31 @@ public sealed class MeilisearchValueTests
     }
 
     [Fact]
+    public async Task A_key_that_names_a_route_keeps_its_unchanged_value_and_an_altered_key_field_is_found()
+    {
+        await using var meili = await Meili.StartAsync();
+        await using var rig = await Rig.CreateAsync("""
+            create table items (id text primary key, note text, large text);
+            alter table items alter large set storage external;
+            insert into items select unnest('{delete,delete-batch,edit,fetch}'::text[]), 'first', repeat('large ', 500);
+            create table flags (n int, flag bool, primary key (n, flag));
+            insert into flags values (1, true)
+            """);
+        meili.Options.Indexes.Add(new() { Settings = """{"displayedAttributes":["note"]}""" });
+        meili.UseIn(rig);
+        await rig.CaptureAsync("update items set note = 'second'");
+        Assert.Null(await meili.DifferenceAsync(rig));
+        Assert.True((await rig.VerifyAsync("index")).IsOk);
+
+        await meili.Server.RunAsync(HttpMethod.Post, "indexes/public-flags/documents", """[{"_id":"1__true","n":1,"flag":false}]""");
+        Assert.False((await rig.VerifyAsync("index")).IsOk);
+        await meili.Server.RunAsync(HttpMethod.Post, $"indexes/{Meili.Items}/documents", """[{"_id":"fetch","id":"fetch"}]""");
+        Assert.True((await rig.VerifyAsync("index", repairs: true)).IsOk);
+        Assert.Null(await meili.DifferenceAsync(rig));
+        Assert.Null(await meili.DifferenceAsync(rig, "flags"));
+    }
+
+    [Fact]
     public async Task No_value_is_rounded_or_refused_and_each_is_verified()
     {
         await using var meili = await Meili.StartAsync();
