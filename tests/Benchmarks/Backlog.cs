@@ -84,7 +84,7 @@ internal sealed record Backlog(TestDatabase Database, long Rows, string End)
         return new Backlog(database, rows, $"{await database.WalEndAsync()}");
     }
 
-    private Contender On(string name, Func<object, Task<Measurement>> measure) => new(name, Rows, async () =>
+    public Contender On(string name, Func<object, Task<Measurement>> measure) => new(name, Rows, async () =>
     {
         await Database.ExecuteAsync($"select pg_copy_logical_replication_slot('{Base}', 'contender')");
         var result = await measure(Source);

@@ -18,6 +18,7 @@ var workloads = new OrderedDictionary<string, Func<Task>>
     ["tables"] = CatalogWorkload.RunAsync,
     ["pgbench"] = streams.PgbenchAsync,
     ["shapes"] = streams.ShapesAsync,
+    ["replica"] = () => ReplicaWorkload.RunAsync(server, rows, runs),
     ["small"] = async () => await streams.SmallAsync(await small.Value),
     ["backlog"] = async () => await streams.OrdersAsync(await large.Value, Option("--chart")),
     ["network"] = async () => await streams.NetworkAsync(await large.Value),

@@ -27,6 +27,7 @@ internal sealed class SinkGuard(
     ILogger logger)
 {
     private ResumingSink? _last;
+    private volatile ITableSink? _tableSink;
 
     /// <summary>Whether the sink that is open now has been checked.</summary>
     public bool IsChecked { get; private set; }
@@ -56,6 +57,7 @@ internal sealed class SinkGuard(
     {
         IsChecked = false;
         Reindexing = null;
+        _tableSink = null;
         await state.Store.Lease.WaitAsync(cancellationToken);
         return await registration.OpenAsync(cancellationToken);
     }
@@ -74,6 +76,8 @@ internal sealed class SinkGuard(
             AcceptedGap = null,
         });
 
+        _tableSink = sink as ITableSink;
+        AnnounceTables();
         if (sink is IReindexSink index && registration.NewIndexReader is not null)
         {
             var reindexing = new ReindexingSink(index, registration, source, checkpointer, Wake, logger);
@@ -106,6 +110,8 @@ internal sealed class SinkGuard(
         Held = batch.Following(record.Held),
         Destination = KeepsBookmark ? DestinationKnowledge.Stored : record.Destination,
     });
+
+    public void AnnounceTables() => _tableSink?.Expect(TakenTables());
 
     /// <summary>The tables that the sink takes now, as its rules shape them.</summary>
     private List<Table> TakenTables() => state.Backfills.Tables.Values

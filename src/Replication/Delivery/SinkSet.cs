@@ -113,6 +113,9 @@ internal sealed class SinkSet : IDisposable
     /// <summary>Lets the sinks check their destinations, once the source is checked and its tables are known.</summary>
     public void Connected(ServerInfo server) => _connected.TrySetResult(server);
 
+    /// <summary>Tells each open <see cref="ITableSink"/> which tables it takes now.</summary>
+    public void AnnounceTables() => _sinks.ForEach(sink => sink.Guard.AnnounceTables());
+
     /// <summary>Feeds the sinks. One that fails for good stops alone, unless it is the last or never opened.</summary>
     public Task RunAsync(CancellationToken cancellationToken)
     {

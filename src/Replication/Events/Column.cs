@@ -41,6 +41,15 @@ public sealed class Column
     /// </summary>
     public int KeyOrdinal => Metadata?.KeyOrdinal ?? 0;
 
+    /// <summary>
+    /// The column's number in its table (<c>attnum</c>), which a rename keeps. Zero if it is not known. It is looked up in the
+    /// catalog by name, so a change from before two columns traded names may have the other's number.
+    /// </summary>
+    public int Number => Metadata?.Number ?? 0;
+
+    /// <summary>Whether a rule masks the column, which makes it text whatever its type in the source.</summary>
+    public bool IsMasked { get; internal init; }
+
     internal int Index { get; }
 
     internal PgType Type { get; }

@@ -45,6 +45,9 @@ public sealed class Table
     /// <summary>The primary key, else the identity index, in the table's order. Empty when there is neither.</summary>
     public IReadOnlyList<Column> KeyColumns { get; }
 
+    /// <summary>Whether different rows may have the same key, because a rule drops a key column or masks it, unless by a hash.</summary>
+    public bool MergesRows { get; internal init; }
+
     /// <summary>Each name that the table has been seen with.</summary>
     internal TableName[] KnownNames { get; init; } = [];
 
@@ -64,7 +67,7 @@ public sealed class Table
     internal bool IsSinksOwn { get; init; }
 
     /// <summary>Whether its rows are joined documents, which cdc renders when it sends them.</summary>
-    internal bool IsDocument { get; init; }
+    public bool IsDocument { get; internal init; }
 
     internal Column[] AllColumns { get; }
 

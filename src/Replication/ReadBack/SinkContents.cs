@@ -1,5 +1,7 @@
+using System.Text;
 using System.Text.Json;
 using CdcService.Replication.Events;
+using CdcService.Replication.Primitives;
 using CdcService.Replication.ReadBack;
 using CdcService.Shared;
 
@@ -84,6 +86,34 @@ public sealed class SinkContents
             Position = new Position(new Lsn(ulong.MaxValue), 0),
             Columns = document is null ? [] : RowDigest.Of(document.RootElement),
         });
+    }
+
+    /// <summary>Adds a stored row of a destination that keeps PostgreSQL's own text of each value.</summary>
+    /// <param name="table">Its table.</param>
+    /// <param name="values">For each of the table's columns, what <see cref="Value.Text"/> would be, or null for NULL.</param>
+    /// <exception cref="FormatException">A text is not one of its column's type.</exception>
+    public void AddValues(Table table, IReadOnlyList<string?> values)
+    {
+        ArgumentOutOfRangeException.ThrowIfNotEqual(values.Count, table.AllColumns.Length);
+        var buffer = new ChangeBuffer();
+        using var json = new PooledList<byte>();
+        try
+        {
+            foreach (var value in values)
+                buffer.Cells.Add(value is null ? Cell.Null : buffer.Store(Encoding.UTF8.GetBytes(value)));
+            new Row(buffer, table, table.AllColumns, first: 0).WriteJson(json);
+            using var document = JsonValues.Parse(json.Memory);
+            AddRow(table, [RowDigest.KeyOf(table, document.RootElement)], json.Memory);
+        }
+        catch (Exception e) when (e is JsonException or FormatException or IndexOutOfRangeException or ArgumentOutOfRangeException)
+        {
+            // The parsers' messages quote the value, which must not reach a log.
+            throw new FormatException($"A stored value of {table} is not one of its column's type.");
+        }
+        finally
+        {
+            buffer.Release();
+        }
     }
 
     /// <summary>

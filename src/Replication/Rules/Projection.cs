@@ -36,6 +36,7 @@ internal sealed class Projection
         Table = new Table(source.Oid, source.Schema, source.Name, source.ReplicaIdentity, columns, key)
         {
             HidesKey = MergesRows || key.Any(column => _kept[column.Index].Mask is not null),
+            MergesRows = MergesRows,
             IsSinksOwn = true,
             IsDocument = source.IsDocument,
         };
@@ -189,7 +190,7 @@ internal sealed class Projection
             return new Column(index, name, source.TypeOid, source.DataType, source.Type, source.Metadata);
 
         var metadata = source.Metadata is null ? null : source.Metadata with { Default = null };
-        return new Column(index, name, TextOid, Text, PgType.Text, metadata);
+        return new Column(index, name, TextOid, Text, PgType.Text, metadata) { IsMasked = true };
     }
 
     /// <summary>

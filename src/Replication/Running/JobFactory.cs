@@ -89,6 +89,7 @@ internal sealed class JobFactory(
         return new TableTracker(database, _source, state, checkpointer, tables, review, requests, Sent, Writers)
         {
             UntilCaughtUp = untilCaughtUp,
+            Refreshed = sinks.AnnounceTables,
         };
     }
 }

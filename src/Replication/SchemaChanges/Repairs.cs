@@ -100,6 +100,10 @@ internal sealed class Repairs(SourceOptions source, PipelineState state, ILogger
         {
             ReportDue(name, GoneName.AdviceFor(name));
         }
+        else if (sink.KeepsGoneTables)
+        {
+            logger.Notice($"No table is named {name} any more. The sink \"{sink.Name}\" removes none of its rows.");
+        }
         else if (!source.IsTemporary)
         {
             logger.Notice(
@@ -121,7 +125,7 @@ internal sealed class Repairs(SourceOptions source, PipelineState state, ILogger
 
     private GoneRemedy RemedyFor(SinkRegistration sink, string name)
     {
-        if (sink.Rules.KeepsRemovedRows(TableName.Parse(name)) || source.IsTemporary)
+        if (sink.KeepsGoneTables || sink.Rules.KeepsRemovedRows(TableName.Parse(name)) || source.IsTemporary)
             return GoneRemedy.Keep;
 
         // A sink that cannot be read back may be an archive or a trigger for other work, so it is not emptied unasked.

@@ -24,6 +24,9 @@ internal sealed class TableTracker(
     /// <summary>Whether the run ends once it has caught up. The tracker then looks more often, so that the run ends sooner.</summary>
     public bool UntilCaughtUp { get; init; }
 
+    /// <summary>Is called when a look has read tables again.</summary>
+    public required Action Refreshed { get; init; }
+
     /// <summary>
     /// False while a table that should be published is not, after a look has failed, and while the stream has shown
     /// something that no look has reviewed.
@@ -59,6 +62,7 @@ internal sealed class TableTracker(
             if (scope is not [])
             {
                 isInStep = await tables.RefreshAsync(look, scope, cancellationToken);
+                Refreshed();
                 await _dropped.FindAsync(cancellationToken);
             }
 

@@ -47,6 +47,12 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// </summary>
     public Func<Table, string?>? WhyRefused { get; set; }
 
+    /// <summary>
+    /// Whether the destination keeps the rows of a table that was dropped or renamed. If so, the sink gets no truncate event for
+    /// a name that no table has any more.
+    /// </summary>
+    public bool KeepsGoneTables { get; set; }
+
     /// <summary>Whether the sink gets <see cref="Operation.Ddl"/> events, which need <see cref="SourceOptions.DdlTrigger"/>.</summary>
     public bool TakesDdl { get; set; }
 

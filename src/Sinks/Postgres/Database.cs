@@ -1,0 +1,86 @@
+using CdcService.Replication;
+using Npgsql;
+
+namespace CdcService.Sinks.Postgres;
+
+/// <summary>One connection, with short forms of running a statement. Cancelling the token ends whatever it is doing.</summary>
+internal sealed class Database(NpgsqlConnection connection, CancellationToken cancellationToken) : IAsyncDisposable
+{
+    public NpgsqlConnection Connection => connection;
+
+    public CancellationToken Token => cancellationToken;
+
+    public static async Task<Database> ConnectAsync(string connection, CancellationToken cancellationToken) =>
+        new(await SinkDatabase.ConnectAsync(connection, cancellationToken), cancellationToken);
+
+    /// <summary>Returns how many rows the statement changed.</summary>
+    public async Task<int> ExecuteAsync(string sql, params object[] arguments)
+    {
+        await using var command = Command(sql, arguments);
+        return await command.ExecuteNonQueryAsync(cancellationToken);
+    }
+
+    public async Task<List<T>> QueryAsync<T>(string sql, Func<NpgsqlDataReader, T> read, params object[] arguments)
+    {
+        await using var command = Command(sql, arguments);
+        await using var reader = await command.ExecuteReaderAsync(cancellationToken);
+        var rows = new List<T>();
+        while (await reader.ReadAsync(cancellationToken))
+            rows.Add(read(reader));
+        return rows;
+    }
+
+    /// <summary>Returns the first value of the result, or the default if there is no row or the value is NULL.</summary>
+    public async Task<T?> ValueAsync<T>(string sql, params object[] arguments)
+    {
+        var values = await QueryAsync(sql, row => row.IsDBNull(0) ? default : row.GetFieldValue<T>(0), arguments);
+        return values.FirstOrDefault();
+    }
+
+    /// <summary>Runs DDL inside a transaction. The server alters no table that has deferred checks waiting, so those run first.</summary>
+    public Task AlterAsync(string statements) => ExecuteAsync($"set constraints all immediate; {statements}; set constraints all deferred");
+
+    /// <summary>Like <see cref="AlterAsync"/>, but undoes the DDL and returns false if it fails in a way that was expected.</summary>
+    public async Task<bool> TryAlterAsync(string statements, Func<PostgresException, bool> isExpected)
+    {
+        await ExecuteAsync("set constraints all immediate; set constraints all deferred; savepoint ddl");
+        try
+        {
+            await ExecuteAsync($"{statements}; release ddl");
+            return true;
+        }
+        catch (PostgresException e) when (isExpected(e))
+        {
+            await ExecuteAsync("rollback to ddl; release ddl");
+            return false;
+        }
+    }
+
+    /// <summary>CREATE SCHEMA IF NOT EXISTS needs the right to create one even if it exists, so this looks first.</summary>
+    public async Task EnsureSchemaAsync(string schema)
+    {
+        if (!await ValueAsync<bool>("select exists (select from pg_namespace where nspname = $1)", schema))
+            await ExecuteAsync($"create schema {Sql.Name(schema)}");
+    }
+
+    public ValueTask DisposeAsync() => connection.DisposeAsync();
+
+    private NpgsqlCommand Command(string sql, object[] arguments)
+    {
+        var command = new NpgsqlCommand(sql, connection);
+        foreach (var argument in arguments)
+        {
+            command.Parameters.Add(argument switch
+            {
+                uint => new NpgsqlParameter { Value = argument, DataTypeName = "oid" },
+
+                // The runtime would take an int[] for a uint[] too.
+                uint[] when argument.GetType() == typeof(uint[]) => new NpgsqlParameter { Value = argument, DataTypeName = "oid[]" },
+                byte[][] => new NpgsqlParameter { Value = argument, DataTypeName = "text[]" },
+                _ => new NpgsqlParameter { Value = argument },
+            });
+        }
+
+        return command;
+    }
+}

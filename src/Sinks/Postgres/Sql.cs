@@ -1,0 +1,21 @@
+using CdcService.Replication;
+
+namespace CdcService.Sinks.Postgres;
+
+/// <summary>Quotes names and texts, so that they stay names and texts in a statement.</summary>
+internal static class Sql
+{
+    /// <summary>The most bytes that a name may have. The server would cut a longer one.</summary>
+    public const int LongestName = 63;
+
+    public static string Name(string name) => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"";
+
+    public static string Name(string schema, string name) => $"{Name(schema)}.{Name(name)}";
+
+    public static string Name(Table table) => Name(table.Schema, table.Name);
+
+    public static string Names(IEnumerable<string> names) => string.Join(", ", names.Select(Name));
+
+    /// <summary>Every connection has <c>standard_conforming_strings</c> on, so a backslash needs no escape.</summary>
+    public static string Text(string text) => $"'{text.Replace("'", "''", StringComparison.Ordinal)}'";
+}
