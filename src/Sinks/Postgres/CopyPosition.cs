@@ -31,10 +31,28 @@ internal sealed class CopyPosition(Database target, string id)
         var known = await target.ValueAsync<string>(
             $"select id from {PositionTable} where sink = $1 and (pipeline = $2 or source = $3) order by pipeline = $2 desc, id",
             sink, history.Pipeline, history.Source);
-        var position = new CopyPosition(target, known ?? $"{sink}_{history.Pipeline}");
-        await WriterSession.TakeOverAsync(target, position.Id);
-        await position.LoadAsync(sink, history);
-        return position;
+        return new CopyPosition(target, known ?? $"{sink}_{history.Pipeline}");
+    }
+
+    /// <summary>Reads the position, or makes its row. Call it once no earlier writer can move it.</summary>
+    public async Task LoadAsync(string sink, History history)
+    {
+        var rows = await target.QueryAsync(
+            $"""
+            insert into {PositionTable} values ($1, {Version}, $2, $3, $4, '', 0, '0/0')
+            on conflict (id) do update set pipeline = excluded.pipeline, source = excluded.source
+            returning version, bookmark, parts, parts_lsn
+            """,
+            row => (Version: row.GetInt32(0), Stand: new Stand(row.GetString(1), row.GetInt32(2), Lsn.Parse(row.GetString(3)))),
+            id, sink, history.Pipeline, history.Source);
+        if (rows[0].Version > Version)
+        {
+            throw new CdcException(
+                CdcErrorKind.Failure,
+                $"{PositionTable} in the target has format version {rows[0].Version}, and this cdc reads version {Version}. Upgrade cdc.");
+        }
+
+        Now = rows[0].Stand;
     }
 
     /// <summary>Whether the target has every part that the bookmark counts on.</summary>
@@ -79,26 +97,6 @@ internal sealed class CopyPosition(Database target, string id)
     }
 
     public Task DeletePartsAsync() => target.ExecuteAsync($"delete from {PartsTable} where id = $1", id);
-
-    private async Task LoadAsync(string sink, History history)
-    {
-        var rows = await target.QueryAsync(
-            $"""
-            insert into {PositionTable} values ($1, {Version}, $2, $3, $4, '', 0, '0/0')
-            on conflict (id) do update set pipeline = excluded.pipeline, source = excluded.source
-            returning version, bookmark, parts, parts_lsn
-            """,
-            row => (Version: row.GetInt32(0), Stand: new Stand(row.GetString(1), row.GetInt32(2), Lsn.Parse(row.GetString(3)))),
-            id, sink, history.Pipeline, history.Source);
-        if (rows[0].Version > Version)
-        {
-            throw new CdcException(
-                CdcErrorKind.Failure,
-                $"{PositionTable} in the target has format version {rows[0].Version}, and this cdc reads version {Version}. Upgrade cdc.");
-        }
-
-        Now = rows[0].Stand;
-    }
 
     /// <param name="Bookmark">The bookmark's text. Empty if nothing was ever written.</param>
     /// <param name="Parts">How many parts wait for the end of their transaction. They are numbered from zero.</param>

@@ -6,12 +6,19 @@ namespace CdcService.Sinks.Postgres;
 /// <summary>One connection, with short forms of running a statement. Cancelling the token ends whatever it is doing.</summary>
 internal sealed class Database(NpgsqlConnection connection, CancellationToken cancellationToken) : IAsyncDisposable
 {
-    public NpgsqlConnection Connection => connection;
+    public NpgsqlConnection Connection { get; private set; } = connection;
 
     public CancellationToken Token => cancellationToken;
 
     public static async Task<Database> ConnectAsync(string connection, CancellationToken cancellationToken) =>
         new(await SinkDatabase.ConnectAsync(connection, cancellationToken), cancellationToken);
+
+    /// <summary>Replaces the connection with one to a new session.</summary>
+    public async Task ReconnectAsync(string text)
+    {
+        await Connection.DisposeAsync();
+        Connection = await SinkDatabase.ConnectAsync(text, cancellationToken);
+    }
 
     /// <summary>Returns how many rows the statement changed.</summary>
     public async Task<int> ExecuteAsync(string sql, params object[] arguments)
@@ -63,11 +70,11 @@ internal sealed class Database(NpgsqlConnection connection, CancellationToken ca
             await ExecuteAsync($"create schema {Sql.Name(schema)}");
     }
 
-    public ValueTask DisposeAsync() => connection.DisposeAsync();
+    public ValueTask DisposeAsync() => Connection.DisposeAsync();
 
     private NpgsqlCommand Command(string sql, object[] arguments)
     {
-        var command = new NpgsqlCommand(sql, connection);
+        var command = new NpgsqlCommand(sql, Connection);
         foreach (var argument in arguments)
         {
             command.Parameters.Add(argument switch

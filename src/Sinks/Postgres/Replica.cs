@@ -36,15 +36,17 @@ internal sealed class Replica
             throw new CdcException(CdcErrorKind.Configuration, $"The sink \"{settings.Name}\" cannot run. {SourceFacts.IsTargetMessage}");
         if (await target.ValueAsync<bool>("select pg_is_in_recovery()"))
             throw new IOException("the target is a standby, which takes no writes");
-        await source.TryShareLocaleAsync(target);
-
-        // A batch's keys are looked up in the index. At the default cost the planner would often rather read the whole table.
-        await target.ExecuteAsync("set random_page_cost = 1");
         try
         {
             var position = await CopyPosition.FindAsync(target, settings.Name, history);
-            var records = await TableRecords.OpenAsync(target, position.Id, history.Source);
+            await WriterSession.TakeOverAsync(target, position.Id);
             await WriterSession.SetOriginAsync(target, position.Id, settings);
+            await position.LoadAsync(settings.Name, history);
+            var records = await TableRecords.OpenAsync(target, position.Id, history.Source);
+            await source.TryShareLocaleAsync(target);
+
+            // A batch's keys are looked up in the index. At the default cost the planner would often rather read the whole table.
+            await target.ExecuteAsync("set random_page_cost = 1");
             var isReplicaRole = await WriterSession.TryBecomeReplicaAsync(target);
             return new Replica(settings, target, position, records, isReplicaRole)
             {

@@ -176,7 +176,8 @@ internal sealed class TargetCheckup(ReplicaSettings settings, Database target, S
             where proname in ('pg_replication_origin_oid', 'pg_replication_origin_create', 'pg_replication_origin_session_setup')
             """);
         var problem = "The target's changes are captured too, and the role may not set a replication origin, so two directions would "
-            + $"loop. Run there: {WriterSession.OriginGrant} {_role};";
+            + "loop. Run there: GRANT EXECUTE ON FUNCTION pg_replication_origin_oid, pg_replication_origin_create, "
+            + $"pg_replication_origin_session_setup TO {_role};";
         var skipsOrigins = settings.Rules.SkippedOrigins.Count > 0;
         if (!maySetOrigin && skipsOrigins)
             checkup.Fail(problem);

@@ -1,3 +1,4 @@
+using System.Data;
 using CdcService.Replication;
 using Npgsql;
 
@@ -6,9 +7,6 @@ namespace CdcService.Sinks.Postgres;
 /// <summary>Makes a connection the one writer of a copy, with the settings that PostgreSQL's own replication writes under.</summary>
 internal static class WriterSession
 {
-    public const string OriginGrant = "GRANT EXECUTE ON FUNCTION pg_replication_origin_oid, pg_replication_origin_create, "
-        + "pg_replication_origin_session_setup TO";
-
     private const int OriginAttempts = 100;
     private static readonly TimeSpan OriginPause = TimeSpan.FromMilliseconds(20);
 
@@ -62,22 +60,35 @@ internal static class WriterSession
     public static Task<bool> IsCapturedAsync(Database target) =>
         target.ValueAsync<bool>("select exists (select from pg_replication_slots where database = current_database() and not temporary)");
 
-    /// <summary>Labels this session's transactions with a replication origin, if the role may.</summary>
-    /// <exception cref="CdcException">It may not, and the sink seems to be one of two directions, which would then loop.</exception>
+    /// <summary>Labels this session's transactions with a replication origin, if the role may and the server has room for one.</summary>
+    /// <exception cref="CdcException">It cannot, and the sink seems to be one of two directions, which would then loop.</exception>
     public static async Task SetOriginAsync(Database target, string id, ReplicaSettings settings)
     {
         // Origins belong to the whole cluster, and one is used by one session at a time.
         var database = await target.ValueAsync<uint>("select oid from pg_database where datname = current_database()");
-        if (await WhyNoOriginAsync(target, $"cdc_{id}_{database}") is not { } cause || !await IsCapturedAsync(target))
+        if (await TrySetOriginAsync(target, $"cdc_{id}_{database}") is not { } refusal)
             return;
-        var problem = $"cannot set a replication origin in the target ({cause}), whose changes are captured too. "
-            + $"Two directions would loop. If a right is lacking, run there: {OriginGrant} the role.";
+
+        // Npgsql closes a connection on any error that tells of a lack of resources.
+        if (target.Connection.State != ConnectionState.Open)
+        {
+            await target.ReconnectAsync(settings.Connection());
+            await TakeOverAsync(target, id);
+        }
+
+        if (!await IsCapturedAsync(target))
+            return;
+        var remedy = refusal.SqlState == PostgresErrorCodes.InsufficientPrivilege
+            ? "cdc doctor says what to grant."
+            : "Drop an origin that is no longer used, or raise max_active_replication_origins (before 18, max_replication_slots).";
+        var problem = $"cannot set a replication origin in the target ({refusal.MessageText}), whose changes are captured too. "
+            + $"Two directions would loop. {remedy}";
         if (settings.Rules.SkippedOrigins.Count > 0)
             throw new CdcException(CdcErrorKind.Configuration, $"The sink \"{settings.Name}\" {problem}");
         settings.Log.Warn(problem);
     }
 
-    private static async Task<string?> WhyNoOriginAsync(Database target, string origin)
+    private static async Task<PostgresException?> TrySetOriginAsync(Database target, string origin)
     {
         for (var attempt = 1; ; attempt++)
         {
@@ -95,7 +106,7 @@ internal static class WriterSession
             catch (PostgresException e) when (e.SqlState is PostgresErrorCodes.InsufficientPrivilege
                 or PostgresErrorCodes.ConfigurationLimitExceeded or PostgresErrorCodes.ObjectNotInPrerequisiteState)
             {
-                return e.MessageText;
+                return e;
             }
         }
     }

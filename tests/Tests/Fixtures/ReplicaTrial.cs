@@ -76,7 +76,19 @@ internal sealed class ReplicaTrial(Rig rig, TestDatabase target) : IAsyncDisposa
         "select coalesce(string_agg(attname || ' ' || format_type(atttypid, atttypmod), ', ' order by attnum), '') from pg_attribute"
         + $" where attrelid = to_regclass('{table}') and attnum > 0 and not attisdropped");
 
-    public ValueTask DisposeAsync() => rig.DisposeAsync();
+    public async ValueTask DisposeAsync()
+    {
+        await rig.DisposeAsync();
+        if (rig.Server != await SharedServer.GetAsync())
+            return;
+
+        // The server has room for only a few origins, which other tests need too.
+        await target.Until(
+            "select not exists (select from pg_stat_activity where datname = current_database() and application_name = 'cdc')");
+        await target.ExecuteAsync(
+            "select pg_replication_origin_drop(roname) from pg_replication_origin, pg_database d"
+            + " where datname = current_database() and roname like 'cdc\\_%\\_' || d.oid");
+    }
 
     private async Task<bool> HasAsync(string query, List<string> expected)
     {

@@ -83,11 +83,20 @@ public sealed class PostgresAccessTests
         Assert.Equal(["newer", "second"], await trial.Source.ColumnAsync<string>("select note from items order by id"));
         Assert.Equal(written, await trial.Target.ScalarAsync<string>("select xmin::text from items where id = 2"));
 
-        await trial.ConnectAsOwnerAsync("");
-        await File.AppendAllLinesAsync(Path.Combine(data, "pg_hba.conf"), ["host all all all trust"]);
-        await rig.Server.RestartWithAsync();
-        await trial.Target.ExecuteAsync("grant usage on schema cdc to public; grant all on all tables in schema cdc, public to public");
+        // With no room for its origin, the sink runs only if it is not one of two directions.
+        await trial.Target.Until("select not exists (select from pg_stat_activity where application_name = 'cdc')");
+        await trial.Target.ExecuteAsync(
+            "select pg_replication_origin_drop(roname) from pg_replication_origin",
+            """
+            select pg_replication_origin_create(name), pg_replication_origin_advance(name, '0/1')
+            from generate_series(1, coalesce(current_setting('max_active_replication_origins', true),
+                                             current_setting('max_replication_slots'))::int) number, concat('other', number) name
+            """);
         await rig.FailsAsync(CdcErrorKind.Configuration, "cannot set a replication origin");
+        trial.Sink.Rules.SkippedOrigins.Clear();
+        await trial.ApplyAsync("insert into items values (3, 'third')");
+        await trial.AssertEqualAsync("items");
+        Assert.Equal(1, rig.Log.Count("Warning: The sink \"copy\" cannot set a replication origin"));
     }
 
     [Fact]

@@ -6,7 +6,7 @@ public sealed class PostgresSchemaTests
 {
     private const string Start = """
         create type mood as enum ('sad', 'happy'); create type pair as (a int);
-        create table items (id int primary key, note text, price text, size int, gone text, feeling mood, two pair);
+        create table items (id int primary key, note text, price text, size int, gone text default '', feeling mood, two pair);
         insert into items values (1, 'one', '$1', 1, 'kept', 'sad', row(1));
         create table keyed (a int primary key, b int); insert into keyed values (1, 1), (2, 1);
         create table first_name (id int primary key); insert into first_name values (1);
