@@ -49,6 +49,7 @@ internal sealed class ReplicaWorkload(PostgresServer target, Backlog backlog, st
         var cpuBefore = await CpuSecondsAsync(copy);
         var result = await apply(copy);
         var serverCpu = await CpuSecondsAsync(copy) - cpuBefore;
+        await Console.Error.WriteLineAsync($"  the target's server: {serverCpu:0.0} s CPU");
         foreach (var table in tables)
         {
             var digest = $"select concat(count(*), ' ', sum(hashtext(t::text))) from {table} t";

@@ -15,24 +15,31 @@ internal sealed record Group(
     {
         var changes = new Change[batches.Sum(batch => batch.Count)];
         var count = 0;
+        foreach (var batch in batches)
+        {
+            for (var i = 0; i < batch.Count; i++)
+                changes[count++] = batch[i];
+        }
+
         Lsn? open = now.Parts > 0 ? now.PartsLsn : null;
         int? ended = null;
-        foreach (var change in batches.SelectMany(batch => batch))
+        for (var i = 0; i < changes.Length; i++)
         {
+            var change = changes[i];
+
             // A transaction whose last change became a dead letter has no end mark. Whatever follows it shows that it has ended,
             // except for a heartbeat, which can come while a transaction that was cut off is read again.
             var transaction = change.Transaction?.CommitLsn;
             if (transaction != open && !change.IsHeartbeat)
             {
-                ended = count;
+                ended = i;
                 open = transaction;
             }
 
-            changes[count++] = change;
             if (change.EndsTransaction)
                 open = null;
             if (open is null)
-                ended = count;
+                ended = i + 1;
         }
 
         var all = new ArraySegment<Change>(changes);

@@ -15,11 +15,11 @@ internal sealed class KeyedStatements(Database target, Mirror mirror, bool isCar
     }
 
     /// <summary>Gives rows their new keys and values. Returns how many it found.</summary>
-    public async Task<int> MoveAsync(List<PendingRow> rows)
+    public async Task<int> MoveAsync(List<PendingRow> rows, List<Row> oldKeys)
     {
         // A row that has the new key already is stale, since the source has just given that key to another.
         var keys = new RowArrays();
-        var from = AddKeys(keys, rows.ConvertAll(row => row.OldKey!.Value));
+        var from = AddKeys(keys, oldKeys);
         var to = Array.ConvertAll(mirror.Key, column => keys.Add(mirror.Columns[column], rows, row => row[column]));
         await target.ExecuteAsync(
             $"""
@@ -27,11 +27,11 @@ internal sealed class KeyedStatements(Database target, Mirror mirror, bool isCar
             where {HasKey("t", to)} and not ({HasKey("t", from)}) and exists (select from {Table.Rows} o where {HasKey("o", from)})
             """,
             keys.Arguments);
-        return await UpdateAsync(rows, isByOldKey: true);
+        return await UpdateAsync(rows, oldKeys);
     }
 
     /// <summary>Returns how many of the rows it found.</summary>
-    public Task<int> UpdateAsync(List<PendingRow> rows) => UpdateAsync(rows, isByOldKey: false);
+    public Task<int> UpdateAsync(List<PendingRow> rows) => UpdateAsync(rows, oldKeys: null);
 
     /// <summary>Returns how many of the rows were missing.</summary>
     public Task<int> InsertMissingAsync(List<PendingRow> rows)
@@ -48,13 +48,11 @@ internal sealed class KeyedStatements(Database target, Mirror mirror, bool isCar
             arrays.Arguments);
     }
 
-    private async Task<int> UpdateAsync(List<PendingRow> rows, bool isByOldKey)
+    private async Task<int> UpdateAsync(List<PendingRow> rows, List<Row>? oldKeys)
     {
         var arrays = new RowArrays();
         var values = AddValues(arrays, rows);
-        var key = isByOldKey
-            ? AddKeys(arrays, rows.ConvertAll(row => row.OldKey!.Value))
-            : Array.ConvertAll(mirror.Key, column => values[column]);
+        var key = oldKeys is null ? Array.ConvertAll(mirror.Key, column => values[column]) : AddKeys(arrays, oldKeys);
         var assigned = mirror.Written.Select(column => new Assignment(mirror.Columns[column], values[column])).ToList();
         var match = HasKey("t", key);
         if (isCareful && !Table.IsOrdered && Table.UniqueIndexes > (mirror.IsKeyUnique ? 1 : 0))
@@ -62,7 +60,7 @@ internal sealed class KeyedStatements(Database target, Mirror mirror, bool isCar
 
         // No UPDATE can set a column that is GENERATED ALWAYS AS IDENTITY. If one must change, that is lifted for the statement.
         var identities = assigned.FindAll(each => each.Column.IsAlwaysIdentity);
-        var inDoubt = identities.FindAll(each => isByOldKey || !key.Contains(each.Value));
+        var inDoubt = identities.FindAll(each => !key.Contains(each.Value));
         if (inDoubt.Count == 0 || !await DiffersAsync(arrays, inDoubt, match))
             return await SetAsync(arrays, [.. assigned.Except(identities)], match);
         await SetGeneratedAsync(identities, "by default");

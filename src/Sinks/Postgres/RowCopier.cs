@@ -35,19 +35,20 @@ internal static class RowCopier
     {
         for (var i = 0; i < columns.Length; i++)
         {
-            if (i > 0)
-                lines.Write("\t"u8);
             var value = row[columns[i]];
-            if (value.Kind == ValueKind.Present)
-                WriteEscaped(value.Text, lines);
-            else
-                lines.Write("\\N"u8);
+            var rest = value.Kind == ValueKind.Present ? WriteUpToLastEscape(value.Text, lines) : "\\N"u8;
+            var space = lines.GetSpan(rest.Length + 1);
+            rest.CopyTo(space);
+            space[rest.Length] = i + 1 < columns.Length ? (byte)'\t' : (byte)'\n';
+            lines.Advance(rest.Length + 1);
         }
 
-        lines.Write("\n"u8);
+        if (columns.Length == 0)
+            lines.Write("\n"u8);
     }
 
-    private static void WriteEscaped(ReadOnlySpan<byte> text, ArrayBufferWriter<byte> lines)
+    /// <summary>Returns the rest of the text, which is nearly always all of it.</summary>
+    private static ReadOnlySpan<byte> WriteUpToLastEscape(ReadOnlySpan<byte> text, ArrayBufferWriter<byte> lines)
     {
         while (text.IndexOfAny(Special) is >= 0 and var index)
         {
@@ -62,6 +63,6 @@ internal static class RowCopier
             text = text[(index + 1)..];
         }
 
-        lines.Write(text);
+        return text;
     }
 }
