@@ -184,7 +184,11 @@ internal sealed class SinkGuard(
         var shouldHaveRows = source.CopiesAllRows || (isOwn && registration.RequiresKey);
         if (hasStored || (registration.Reader is not null && shouldHaveRows))
         {
-            state.Backfills.SetResync(Name, new ResyncJob(cause, MayBeShared: !isOwn));
+            // The destination may have lost the beginning of a transaction that is still being sent. Those rows would count as in
+            // flight and never come again, so the comparison waits for the transaction's end.
+            var lastCommit = Record.Held.CommitLsn;
+            var after = lastCommit == default ? default : new Lsn(lastCommit.Value + 1);
+            state.Backfills.SetResync(Name, new ResyncJob(cause, MayBeShared: !isOwn, After: after));
             logger.Notice($"{cause} It is refilled from the source, and stays in use meanwhile.");
             await checkpointer.SaveAsync();
         }

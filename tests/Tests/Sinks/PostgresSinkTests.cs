@@ -243,4 +243,30 @@ public sealed class PostgresSinkTests
         Assert.Equal(["""{"id":7,"note":"secret"}"""], letters);
         Assert.Equal(3999, await trial.Target.ScalarAsync<long>("select count(*) from items"));
     }
+
+    [Fact]
+    public async Task A_target_that_loses_the_beginning_of_a_transaction_is_compared_only_after_its_end()
+    {
+        await using var trial = await ReplicaTrial.CreateAsync(targetSchema: "create table items (id int primary key, note int)");
+        trial.Sink.BatchBytes = 16 * 1024;
+        trial.Sink.BufferBytes = 16 * 1024;
+        await trial.ApplyAsync();
+        await trial.Source.ExecuteAsync("insert into items select g, 'text' from generate_series(1, 4000) g");
+        await trial.Rig.FailsAsync(CdcErrorKind.Failure, "refuses the insert");
+
+        // The rewrite makes the sink give up its stored parts. The trigger then holds back the rest of the transaction.
+        await trial.Target.ExecuteAsync("""
+            alter table items alter note type text; create table gate ();
+            create function pass() returns trigger language plpgsql
+                as $$ begin if not exists (table gate) then raise serialization_failure; end if; return new; end $$;
+            create trigger pass before insert on items for each row execute function pass();
+            alter table items enable always trigger pass
+            """);
+        trial.Rig.Start();
+        await trial.Rig.Until(() => trial.Rig.Log.Count("The sink copy failed") >= 4);
+        Assert.Equal(0, trial.Rig.Log.Count("Comparing the sink"));
+        await trial.Target.ExecuteAsync("insert into gate default values");
+        await trial.ConvergedAsync("items");
+        Assert.Equal(1, trial.Rig.Log.Count("Comparing the sink"));
+    }
 }
