@@ -13,10 +13,20 @@ namespace CdcService.Replication;
 /// An unpacked change has the same values, position, context and columns. It lacks the marks of its transaction's start and end,
 /// its origin, its columns' defaults and its enums' labels, and it writes a composite as text in JSON.
 /// </remarks>
-public static class PackedChanges
+public sealed class PackedChanges : IDisposable
 {
     private const byte Version = 1;
     private const int BufferSize = 64 * 1024;
+
+    private readonly ChangeBuffer _buffer = new();
+    private readonly List<Change> _changes = [];
+
+    private PackedChanges()
+    {
+    }
+
+    /// <summary>The changes that were unpacked. They are in pooled memory, and valid until this is disposed.</summary>
+    public IReadOnlyList<Change> Changes => _changes;
 
     /// <summary>Packs changes of rows, and truncates. Messages and DDL events are left out.</summary>
     public static byte[] Pack(IEnumerable<Change> changes)
@@ -44,41 +54,43 @@ public static class PackedChanges
         return packed.ToArray();
     }
 
-    /// <summary>Reads what <see cref="Pack"/> wrote. The changes stay valid.</summary>
+    /// <summary>Reads what <see cref="Pack"/> wrote.</summary>
     /// <exception cref="CdcException">The bytes are damaged, or a later version of cdc wrote them.</exception>
-    public static IReadOnlyList<Change> Unpack(byte[] packed)
+    public static PackedChanges Unpack(byte[] packed)
     {
         if (packed is not [Version, ..])
             throw new CdcException(CdcErrorKind.Failure, $"A sink's stored changes do not have format version {Version}. Upgrade cdc.");
         try
         {
-            // The checksum is at the end, so all is decompressed before any of it is believed.
-            using var decompressor = new ZLibStream(new MemoryStream(packed, 1, packed.Length - 1), CompressionMode.Decompress);
-            using var reader = new BinaryReader(new MemoryStream());
-            decompressor.CopyTo(reader.BaseStream);
-            reader.BaseStream.Position = 0;
-            return ReadChanges(reader);
+            // The checksum is at the end, so a first pass checks it before any length is believed.
+            using (var whole = Decompress())
+                whole.CopyTo(Stream.Null);
+            using var reader = new BinaryReader(new BufferedStream(Decompress(), BufferSize));
+            var unpacked = new PackedChanges();
+            unpacked.ReadChanges(reader);
+            return unpacked;
         }
         catch (Exception e) when (e is InvalidDataException or EndOfStreamException)
         {
             throw new CdcException(CdcErrorKind.Failure, "A sink's stored changes are damaged. To repair the sink, run cdc resync.", e);
         }
+
+        ZLibStream Decompress() => new(new MemoryStream(packed, 1, packed.Length - 1), CompressionMode.Decompress);
     }
 
-    private static List<Change> ReadChanges(BinaryReader reader)
+    /// <inheritdoc/>
+    public void Dispose() => _buffer.Release();
+
+    private void ReadChanges(BinaryReader reader)
     {
-        var buffer = new ChangeBuffer();
         var tables = new List<Table>();
-        var changes = new List<Change>();
         while (reader.ReadInt32() is > 0 and var number)
         {
             if (number > tables.Count)
                 tables.Add(ReadTable(reader));
-            buffer.Add(ReadChange(reader, tables[number - 1], buffer));
-            changes.Add(new Change(buffer, buffer.Count - 1));
+            _buffer.Add(ReadChange(reader, tables[number - 1], _buffer));
+            _changes.Add(new Change(_buffer, _buffer.Count - 1));
         }
-
-        return changes;
     }
 
     private static void WriteChange(BinaryWriter writer, Change change)
@@ -144,11 +156,18 @@ public static class PackedChanges
         for (var i = 0; i < table.AllColumns.Length; i++)
         {
             var kind = (ValueKind)reader.ReadByte();
-            var cell = kind == ValueKind.Present ? buffer.Store(reader.ReadBytes(reader.Read7BitEncodedInt())) : Cell.Without(kind);
-            buffer.Cells.Add(cell);
+            buffer.Cells.Add(kind == ValueKind.Present ? ReadText(reader, buffer) : Cell.Without(kind));
         }
 
         return first;
+    }
+
+    private static Cell ReadText(BinaryReader reader, ChangeBuffer buffer)
+    {
+        var cell = new Cell(buffer.Bytes.Count, reader.Read7BitEncodedInt());
+        reader.BaseStream.ReadExactly(buffer.Bytes.GetSpan(cell.Length)[..cell.Length]);
+        buffer.Bytes.Advance(cell.Length);
+        return cell;
     }
 
     private static void WriteTable(BinaryWriter writer, Table table)

@@ -30,9 +30,10 @@ internal sealed class ChangeApplier(Database target, TableKeeper tables, Foreign
             }
 
             var mirror = await MirrorOfAsync(change.Table!);
-            if (mirror.Target.IsOrdered && previous != (mirror, change.Operation))
+            var keepsOrder = mirror.KeepsOrderOf(change, isCareful);
+            if (keepsOrder && previous != (mirror, change.Operation))
                 await FlushAsync();
-            previous = (mirror, change.Operation);
+            previous = keepsOrder ? (mirror, change.Operation) : default;
             while (!PendingOf(mirror, isCareful).TryAdd(change))
                 await FlushAsync();
         }

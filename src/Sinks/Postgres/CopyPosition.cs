@@ -89,7 +89,7 @@ internal sealed class CopyPosition(Database target, string id)
             await target.ExecuteAsync($"insert into {PartsTable} values ($1, $2, $3)", id, first + index, PackedChanges.Pack(part));
     }
 
-    public async Task<IReadOnlyList<Change>> ReadPartAsync(int part)
+    public async Task<PackedChanges> ReadPartAsync(int part)
     {
         var packed = await target.ValueAsync<byte[]>($"select changes from {PartsTable} where id = $1 and part = $2", id, part)
             ?? throw new IOException($"a row of {PartsTable} in the target was deleted by someone else, so the target is checked again");

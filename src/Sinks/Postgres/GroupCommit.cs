@@ -33,7 +33,10 @@ internal sealed class GroupCommit(
                 await target.ExecuteAsync("rollback");
                 var touched = tables.Touched;
                 tables.RolledBack();
-                if (ObstacleOf(e) is { } obstacle)
+
+                // A foreign key may have failed only because the first try does not keep the source's order.
+                var mayBeOfOrder = !isCareful && e.SqlState == PostgresErrorCodes.ForeignKeyViolation;
+                if (!mayBeOfOrder && ObstacleOf(e) is { } obstacle)
                     await RemoveAsync(obstacle, e, touched);
                 else if (!isCareful)
                     isCareful = true;
@@ -77,19 +80,14 @@ internal sealed class GroupCommit(
 
         // The parts are read one at a time, so that memory does not grow with the transaction. The last one joins the batches,
         // so that a small transaction is applied in one piece wherever a batch happened to end.
-        var changes = group.Ended;
-        for (var part = 0; part < group.EndedParts; part++)
+        for (var number = 0; number < group.EndedParts; number++)
         {
-            var unpacked = await position.ReadPartAsync(part);
-            if (part < group.EndedParts - 1)
-                await ApplyAsync(unpacked.ToArray());
-            else
-                changes = (Change[])[.. unpacked, .. changes];
+            using var part = await position.ReadPartAsync(number);
+            Change[] changes = number + 1 < group.EndedParts ? [.. part.Changes] : [.. part.Changes, .. group.Ended];
+            await ApplyAsync(changes);
         }
 
-        await ApplyAsync(changes);
-        if (group.EndedParts > 0)
-            await position.DeletePartsAsync();
+        await (group.EndedParts > 0 ? position.DeletePartsAsync() : ApplyAsync(group.Ended));
         await position.AddPartsAsync(position.Now.Parts - group.EndedParts, group.Unfinished);
         await foreignKeys.RestoreAsync();
         await target.ExecuteAsync("commit");

@@ -36,7 +36,7 @@ internal sealed class KeyedRows(Database target, Mirror mirror, ReplicaLog log, 
         var key = PendingRow.IdentityOf(keyValues);
         if (change.OldKey is { } oldKey)
             return TryMove(change, oldKey, key);
-        if (_movedKeys.Contains(key) || (mirror.Target.IsOrdered && IsPending(key)))
+        if (_movedKeys.Contains(key) || (mirror.KeepsOrderOf(change, isCareful) && IsPending(key)))
             return false;
         if (change.After is not { } after)
         {

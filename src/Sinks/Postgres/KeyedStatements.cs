@@ -55,7 +55,7 @@ internal sealed class KeyedStatements(Database target, Mirror mirror, bool isCar
         var key = oldKeys is null ? Array.ConvertAll(mirror.Key, column => values[column]) : AddKeys(arrays, oldKeys);
         var assigned = mirror.Written.Select(column => new Assignment(mirror.Columns[column], values[column])).ToList();
         var match = HasKey("t", key);
-        if (isCareful && !Table.IsOrdered && Table.UniqueIndexes > (mirror.IsKeyUnique ? 1 : 0))
+        if (isCareful && !Table.State.IsWatched && Table.UniqueIndexes > (mirror.IsKeyUnique ? 1 : 0))
             return await ReplaceAsync(arrays, assigned, match);
 
         // No UPDATE can set a column that is GENERATED ALWAYS AS IDENTITY. If one must change, that is lifted for the statement.

@@ -38,6 +38,18 @@ internal sealed class Mirror
     /// <summary>Whether the table has had only copied rows since it was empty, so that further ones are probably new.</summary>
     public bool IsFresh { get; set; }
 
+    /// <summary>
+    /// Whether a change must be written in its turn. Foreign keys alone need that only where a key goes away, since that can
+    /// cascade. Any other wrong order makes a statement fail, and the careful try then keeps the order of all.
+    /// </summary>
+    public bool KeepsOrderOf(Change change, bool isCareful)
+    {
+        if (!Target.State.IsWatched)
+            return false;
+        var removesKey = change.Operation == Operation.Delete || (Key.Length > 0 ? change.OldKey : change.Before) is not null;
+        return Target.State.IsOrdered || isCareful || removesKey;
+    }
+
     /// <summary>Whether another description of the table has the same shape. The stream repeats descriptions often.</summary>
     public bool Fits(Table table) =>
         table == Source

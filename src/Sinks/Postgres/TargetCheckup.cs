@@ -11,7 +11,7 @@ internal sealed class TargetCheckup(ReplicaSettings settings, Database target, S
 
     private readonly SortedSet<string> _grants = new(StringComparer.Ordinal);
     private readonly List<string> _notOwned = [];
-    private readonly List<string> _ordered = [];
+    private readonly List<string> _watched = [];
     private string _role = "";
 
     public static string KeylessWithRows(Table table) =>
@@ -51,10 +51,10 @@ internal sealed class TargetCheckup(ReplicaSettings settings, Database target, S
             checkup.Fail($"The role lacks rights in the target. Run there: {string.Join(' ', _grants)}");
         if (_notOwned.Count > 0)
             checkup.Warn($"The role does not own {Some(_notOwned)} in the target, so the sink stops when their columns change.");
-        if (!isReplicaRole && _ordered.Count > 0)
+        if (!isReplicaRole && _watched.Count > 0)
         {
             checkup.Warn(
-                $"The triggers and foreign keys of {Some(_ordered)} act on the sink's writes, which makes those slower. To turn them "
+                $"The triggers and foreign keys of {Some(_watched)} act on the sink's writes, which makes those slower. To turn them "
                 + $"off for the sink, run in the target: ALTER ROLE {_role} SET session_replication_role = replica;");
         }
 
@@ -116,8 +116,8 @@ internal sealed class TargetCheckup(ReplicaSettings settings, Database target, S
             _grants.Add($"GRANT {lacking} ON {found.Name} TO {_role};");
         if (!await target.ValueAsync<bool>("select pg_has_role(relowner, 'usage') from pg_class where oid = $1", found.Oid))
             _notOwned.Add(table.ToString());
-        if (found.IsOrdered)
-            _ordered.Add(table.ToString());
+        if (found.State.IsWatched)
+            _watched.Add(table.ToString());
         if (await target.ValueAsync<bool>("select row_security_active($1)", found.Oid))
             checkup.Fail($"Row-level security hides rows of {table} in the target. Run there: ALTER ROLE {_role} BYPASSRLS;");
         else if (lacking is null && !await IsRecordedAsync(found))

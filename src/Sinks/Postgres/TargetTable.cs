@@ -39,8 +39,9 @@ internal sealed record TargetIndex(string Name, string[] Columns, bool IsPrimary
 /// <param name="Storage">A number that changes when the table is truncated, rewritten or replaced.</param>
 /// <param name="Kind">Its <c>relkind</c>.</param>
 /// <param name="LastColumn">The highest column number that it has used.</param>
-/// <param name="IsOrdered">Whether triggers or foreign keys act on this session's writes, and so may depend on their order.</param>
-internal sealed record TableState(uint Oid, uint Storage, char Kind, short LastColumn, bool IsOrdered)
+/// <param name="IsWatched">Whether triggers or foreign keys act on this session's writes.</param>
+/// <param name="IsOrdered">Whether even an insert or an update can have effects on other rows, by a trigger or a cascade.</param>
+internal sealed record TableState(uint Oid, uint Storage, char Kind, short LastColumn, bool IsWatched, bool IsOrdered)
 {
     /// <summary>An expression on <c>pg_class c</c> for the <see cref="Storage"/>. A partitioned table has no file.</summary>
     public const string StorageSql = "coalesce(nullif(c.relfilenode, 0), c.oid)";
@@ -48,7 +49,9 @@ internal sealed record TableState(uint Oid, uint Storage, char Kind, short LastC
     private const string Query = $"""
         select c.oid, {StorageSql}, c.relkind::text, c.relnatts,
                exists (select from pg_trigger where tgrelid = c.oid and tgenabled in ('A', firing))
-               or (c.relkind = 'p' and firing = 'O' and exists (select from pg_constraint where conrelid = c.oid and contype = 'f'))
+               or (c.relkind = 'p' and firing = 'O' and exists (select from pg_constraint where conrelid = c.oid and contype = 'f')),
+               exists (select from pg_trigger where tgrelid = c.oid and tgenabled in ('A', firing)
+                       and (not tgisinternal or tgparentid <> 0 or tgfoid::regproc::text ~ '_(cascade|setnull|setdefault)_upd'))
         from pg_class c,
              (select case current_setting('session_replication_role') when 'replica' then 'R' else 'O' end::"char") mode (firing)
         where c.oid = to_regclass($1)
@@ -64,7 +67,8 @@ internal sealed record TableState(uint Oid, uint Storage, char Kind, short LastC
                 Storage: row.GetFieldValue<uint>(1),
                 Kind: row.GetString(2)[0],
                 LastColumn: row.GetInt16(3),
-                IsOrdered: row.GetBoolean(4)),
+                IsWatched: row.GetBoolean(4),
+                IsOrdered: row.GetBoolean(5)),
             name);
         return states.FirstOrDefault();
     }
@@ -103,8 +107,6 @@ internal sealed record TargetTable(string Name, TableState State, List<TargetCol
         """;
 
     public uint Oid => State.Oid;
-
-    public bool IsOrdered => State.IsOrdered;
 
     /// <summary>The table for a FROM list, with its partitions, and without the tables that inherit from it.</summary>
     public string Rows => State.Kind == 'p' ? Name : $"only {Name}";

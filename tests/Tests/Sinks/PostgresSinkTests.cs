@@ -149,6 +149,7 @@ public sealed class PostgresSinkTests
             create table parents (id int primary key, seat int unique, body text, count int);
             alter table parents alter body set storage external;
             create table children (parent int references parents on update cascade on delete cascade, n int, primary key (parent, n));
+            create table notes (id int primary key, next int references notes on delete cascade);
             create table tallies (n int, note json); alter table tallies replica identity full; create index on tallies (n);
             """;
         await using var trial = await ReplicaTrial.CreateAsync(Schema, isOrdinaryRole ? "" : Schema);
@@ -157,9 +158,9 @@ public sealed class PostgresSinkTests
         await trial.ApplyAsync();
 
         var random = new Random(isOrdinaryRole ? 1 : 2);
-        await trial.ApplyAsync([.. Enumerable.Range(0, 400).Select(Step)]);
+        await trial.ApplyAsync([.. Enumerable.Range(0, 500).Select(Step)]);
 
-        await trial.AssertEqualAsync("parents", "children", "tallies");
+        await trial.AssertEqualAsync("parents", "children", "notes", "tallies");
         Assert.True(await trial.Source.ScalarAsync<bool>("select exists (table children) and exists (table tallies)"));
         Assert.True(await trial.Target.ScalarAsync<bool>("select bool_and(convalidated) from pg_constraint"));
         Assert.Equal(0, trial.Rig.Log.Count("Warning: The sink"));
@@ -168,7 +169,7 @@ public sealed class PostgresSinkTests
         {
             var a = random.Next(12);
             var b = random.Next(12);
-            return random.Next(11) switch
+            return random.Next(14) switch
             {
                 _ when step == 100 => "truncate parents, children, tallies",
                 0 or 1 => $"insert into parents values ({a}, {step}, repeat('{step}', 3000), 0) on conflict do nothing",
@@ -183,6 +184,9 @@ public sealed class PostgresSinkTests
                 6 => $"insert into children select id, {b} from parents where id >= {a} on conflict do nothing",
                 7 or 8 => $"insert into tallies values ({a % 3}, '{b % 2}'), (nullif({a % 3}, 0), '{b % 2}')",
                 9 => $"update tallies set n = {b % 3} where ctid = (select ctid from tallies offset {a} limit 1)",
+                10 or 11 => $"insert into notes values ({a}) on conflict do nothing; insert into notes values ({b}, {a})"
+                    + $" on conflict (id) do update set next = {a}",
+                12 => $"delete from notes where id = {a}; insert into notes values ({a})",
                 _ => $"delete from tallies where ctid = (select ctid from tallies offset {a} limit 1)",
             };
         }
