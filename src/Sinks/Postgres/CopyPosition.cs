@@ -12,7 +12,6 @@ internal sealed class CopyPosition(Database target, string id)
 
     // The version covers all of the sink's own tables.
     private const int Version = 1;
-    private const int ChangesInPart = 4096;
 
     /// <summary>Names the copy in the sink's own tables. Several pipelines may write to one database.</summary>
     public string Id => id;
@@ -81,11 +80,9 @@ internal sealed class CopyPosition(Database target, string id)
         return next;
     }
 
-    public static int PartsFor(int changes) => (changes + ChangesInPart - 1) / ChangesInPart;
-
-    public async Task AddPartsAsync(int first, IEnumerable<Change> changes)
+    public async Task AddPartsAsync(int first, List<ArraySegment<Change>> parts)
     {
-        foreach (var (index, part) in changes.Chunk(ChangesInPart).Index())
+        foreach (var (index, part) in parts.Index())
             await target.ExecuteAsync($"insert into {PartsTable} values ($1, $2, $3)", id, first + index, PackedChanges.Pack(part));
     }
 

@@ -5,12 +5,15 @@ namespace CdcService.Sinks.Postgres;
 /// <summary>The changes of some batches, divided after the last source transaction that has ended.</summary>
 /// <param name="EndedParts">How many stored parts come before <paramref name="Ended"/>: all of them, or none.</param>
 /// <param name="Ended">The changes that readers may see.</param>
-/// <param name="Unfinished">The changes of a transaction whose end has not come.</param>
+/// <param name="Unfinished">The changes of a transaction whose end has not come, in parts that are stored.</param>
 /// <param name="Next">Where the target stands once the group is committed.</param>
 /// <param name="Batch">One of the batches, through which a change can be set aside.</param>
 internal sealed record Group(
-    int EndedParts, ArraySegment<Change> Ended, ArraySegment<Change> Unfinished, CopyPosition.Stand Next, ChangeBatch Batch)
+    int EndedParts, ArraySegment<Change> Ended, List<ArraySegment<Change>> Unfinished, CopyPosition.Stand Next, ChangeBatch Batch)
 {
+    // A part is in memory several times over while it is applied, so it is kept small.
+    private const int MostChangesInPart = 4096, MostBytesInPart = 960 * 1024;
+
     public static Group Of(List<ChangeBatch> batches, Bookmark bookmark, CopyPosition.Stand now)
     {
         var changes = new Change[batches.Sum(batch => batch.Count)];
@@ -43,10 +46,36 @@ internal sealed record Group(
         }
 
         var all = new ArraySegment<Change>(changes);
-        var unfinished = all[(ended ?? 0)..];
+        var unfinished = PartsOf(all[(ended ?? 0)..]);
         var endedParts = ended is null ? 0 : now.Parts;
-        var parts = now.Parts - endedParts + CopyPosition.PartsFor(unfinished.Count);
+        var parts = now.Parts - endedParts + unfinished.Count;
         var next = new CopyPosition.Stand(bookmark.ToString(), parts, open ?? default);
         return new Group(endedParts, all[..(ended ?? 0)], unfinished, next, batches[^1]);
+    }
+
+    private static List<ArraySegment<Change>> PartsOf(ArraySegment<Change> changes)
+    {
+        var parts = new List<ArraySegment<Change>>();
+        var start = 0;
+        var bytes = 0L;
+        for (var end = 1; end <= changes.Count; end++)
+        {
+            bytes += BytesOf(changes[end - 1].Before) + BytesOf(changes[end - 1].After);
+            if (end < changes.Count && end - start < MostChangesInPart && bytes < MostBytesInPart)
+                continue;
+            parts.Add(changes[start..end]);
+            start = end;
+            bytes = 0;
+        }
+
+        return parts;
+    }
+
+    private static long BytesOf(Row? row)
+    {
+        var bytes = 0L;
+        for (var i = 0; i < row?.Count; i++)
+            bytes += row.Value[i].Text.Length;
+        return bytes;
     }
 }
