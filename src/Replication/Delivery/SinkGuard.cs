@@ -27,6 +27,7 @@ internal sealed class SinkGuard(
     ILogger logger)
 {
     private ResumingSink? _last;
+    private volatile ITableSink? _tableSink;
 
     /// <summary>Whether the sink that is open now has been checked.</summary>
     public bool IsChecked { get; private set; }
@@ -56,6 +57,7 @@ internal sealed class SinkGuard(
     {
         IsChecked = false;
         Reindexing = null;
+        _tableSink = null;
         await state.Store.Lease.WaitAsync(cancellationToken);
         return await registration.OpenAsync(cancellationToken);
     }
@@ -74,6 +76,8 @@ internal sealed class SinkGuard(
             AcceptedGap = null,
         });
 
+        _tableSink = sink as ITableSink;
+        AnnounceTables();
         if (sink is IReindexSink index && registration.NewIndexReader is not null)
         {
             var reindexing = new ReindexingSink(index, registration, source, checkpointer, Wake, logger);
@@ -108,6 +112,8 @@ internal sealed class SinkGuard(
         Held = batch.Following(record.Held),
         Destination = KeepsBookmark ? DestinationKnowledge.Stored : record.Destination,
     });
+
+    public void AnnounceTables() => _tableSink?.Expect(TakenTables());
 
     /// <summary>The tables that the sink takes now, as its rules shape them.</summary>
     private List<Table> TakenTables() => state.Backfills.Tables.Values
@@ -180,7 +186,11 @@ internal sealed class SinkGuard(
         var shouldHaveRows = source.CopiesAllRows || (isOwn && registration.RequiresKey);
         if (hasStored || (registration.Reader is not null && shouldHaveRows))
         {
-            state.Backfills.SetResync(Name, new ResyncJob(cause, MayBeShared: !isOwn));
+            // The destination may have lost the beginning of a transaction that is still being sent. Those rows would count as in
+            // flight and never come again, so the comparison waits for the transaction's end.
+            var lastCommit = Record.Held.CommitLsn;
+            var after = lastCommit == default ? default : new Lsn(lastCommit.Value + 1);
+            state.Backfills.SetResync(Name, new ResyncJob(cause, MayBeShared: !isOwn, After: after));
             logger.Notice($"{cause} It is refilled from the source, and stays in use meanwhile.");
             await checkpointer.SaveAsync();
         }
