@@ -90,15 +90,19 @@ internal sealed class SinkWorker(
     {
         var sink = await (guard?.OpenAsync(cancellationToken) ?? registration.OpenAsync(cancellationToken));
         _tried.TrySetResult();
-        var inFlight = Channel.CreateUnbounded<InFlight>(new UnboundedChannelOptions { SingleWriter = true, SingleReader = true });
+        var inFlight = Channel.CreateUnbounded<InFlight>(new UnboundedChannelOptions { SingleReader = true });
         using var attempt = CancellationTokenSource.CreateLinkedTokenSource(cancellationToken);
         var writing = Task.CompletedTask;
+        var watching = Task.CompletedTask;
+        var keeper = sink as IBookmarkSink;
         try
         {
             if (guard is not null)
                 sink = await guard.CheckAsync(sink, attempt.Token);
             monitor.Opened();
             writing = Task.Run(() => WriteAsync(sink, inFlight.Writer, attempt.Token), CancellationToken.None);
+            if (keeper is not null)
+                watching = WatchAsync(keeper, inFlight.Writer, attempt.Token);
 
             // Acknowledgements count in order: a later one is worth nothing while an earlier one is missing.
             await foreach (var (batch, durable, span) in inFlight.Reader.ReadAllAsync(cancellationToken))
@@ -128,6 +132,7 @@ internal sealed class SinkWorker(
         {
             await attempt.CancelAsync();
             await writing.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            await watching;
 
             // A failure to close is ignored, since it would hide the more telling failure that led here.
             var closing = Task.Run(() => sink.DisposeAsync().AsTask(), CancellationToken.None);
@@ -181,6 +186,18 @@ internal sealed class SinkWorker(
             // The reader gets the failure once it has had the earlier batches.
             inFlight.TryComplete(e);
             return false;
+        }
+    }
+
+    private static async Task WatchAsync(IBookmarkSink sink, ChannelWriter<InFlight> inFlight, CancellationToken cancellationToken)
+    {
+        try
+        {
+            await sink.WatchAsync(cancellationToken);
+        }
+        catch (Exception e)
+        {
+            inFlight.TryComplete(e);
         }
     }
 

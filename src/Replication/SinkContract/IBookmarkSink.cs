@@ -35,4 +35,10 @@ public interface IBookmarkSink : ISink
     /// <param name="cause">What happened, in sentences without row data.</param>
     /// <param name="cancellationToken">Cancels writing.</param>
     ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken);
+
+    /// <summary>
+    /// Runs beside the writes, once the bookmark has been compared. If it throws, the sink is opened and compared again, as after a
+    /// failed write. A destination that can lose its data by itself needs this, or the loss shows only at the next change.
+    /// </summary>
+    Task WatchAsync(CancellationToken cancellationToken) => Task.CompletedTask;
 }

@@ -1,6 +1,8 @@
 using System.Reflection;
 using CdcService.Replication;
 using CdcService.Sinks;
+using CdcService.Sinks.Nats;
+using CdcService.Sinks.Redis;
 
 namespace CdcService.Plugins;
 
@@ -9,8 +11,9 @@ internal static class PluginLoader
 {
     private const string Manifest = ".deps.json";
 
-    // A sink in a package of its own adds its assembly here.
-    private static readonly Assembly[] BuiltInAssemblies = [typeof(BuiltInSinks).Assembly];
+    // A sink in a package of its own adds its assembly here. Its client is loaded only when a sink of its type is opened.
+    private static readonly Assembly[] BuiltInAssemblies =
+        [typeof(BuiltInSinks).Assembly, typeof(NatsSink).Assembly, typeof(RedisSink).Assembly];
 
     /// <summary>The types of sink that come with cdc. They declare themselves as any plugin does.</summary>
     public static List<LoadedPlugin> BuiltIn { get; } =

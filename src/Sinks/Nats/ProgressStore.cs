@@ -1,0 +1,87 @@
+using System.Text;
+using CdcService.Replication;
+using NATS.Client.JetStream;
+using NATS.Client.JetStream.Models;
+
+namespace CdcService.Sinks.Nats;
+
+/// <summary>
+/// Finds out how far a stream has come. Each event carries its bookmark, so the last one tells exactly. But events expire or are
+/// consumed, so after each batch the bookmark is also stored in a stream of its own.
+/// </summary>
+internal sealed class ProgressStore(JetStreamClient client, INatsJSStream events, INatsJSStream bookmarks, string subject)
+{
+    // This many messages of other publishers may follow the sink's last event.
+    private const ulong MostForeign = 100;
+
+    private ulong _lastSequence = (ulong)bookmarks.Info.State.LastSeq;
+
+    /// <summary>Returns null if the stream has nothing from cdc, and <see cref="Bookmark.Unknown"/> if it has lost its end.</summary>
+    /// <param name="history">The pipeline's history, or null to accept that of any pipeline.</param>
+    /// <param name="cancellationToken">Cancels reading.</param>
+    public async Task<Progress?> ReadAsync(History? history, CancellationToken cancellationToken)
+    {
+        var end = (ulong)events.Info.State.LastSeq;
+        var record = await GetAsync(bookmarks, new StreamMsgGetRequest { LastBySubj = subject }, cancellationToken);
+        var stored = record is null ? null : Progress.Parse(Encoding.UTF8.GetString(record.Data.Span));
+        if (stored?.Sequence > end)
+            return end == 0 ? null : stored with { Bookmark = Bookmark.Unknown };
+        var found = await LastEventAsync(after: stored?.Sequence ?? 0, end, cancellationToken) ?? stored;
+        if (history is { } own && found?.Bookmark is { } bookmark && bookmark != Bookmark.Unknown && IsForeign(bookmark.History, own))
+        {
+            throw new CdcException(
+                CdcErrorKind.Configuration,
+                $"The stream {events.Info.Config.Name} is another pipeline's. Give this sink another stream and subject or, "
+                + $"if that pipeline is gone, delete the streams {events.Info.Config.Name} and {bookmarks.Info.Config.Name}.");
+        }
+
+        return found;
+
+        static bool IsForeign(History other, History own) => other.Source != own.Source && other.Pipeline != own.Pipeline;
+    }
+
+    /// <summary>Makes one write at a time. It fails if another instance has written since.</summary>
+    public async Task WriteAsync(Progress progress, CancellationToken cancellationToken)
+    {
+        _lastSequence = await client.AnswerAsync(PublishAsync(), cancellationToken);
+
+        async Task<ulong> PublishAsync()
+        {
+            var condition = new NatsJSPubOpts { ExpectedLastSequence = _lastSequence, RetryAttempts = 1 };
+            var answer = await client.JetStream.PublishAsync(
+                subject, progress.ToString(), opts: condition, cancellationToken: cancellationToken);
+            answer.EnsureSuccess();
+            return answer.Seq;
+        }
+    }
+
+    /// <summary>The server gives a stored message's headers as they are on the wire, in base64.</summary>
+    private static string? HeaderOf(StoredMessage message, string name) => Encoding.UTF8
+        .GetString(Convert.FromBase64String(message.Hdrs ?? ""))
+        .Split("\r\n")
+        .Select(line => line.Split(':', 2))
+        .FirstOrDefault(header => header.Length == 2 && header[0] == name)?[1]
+        .Trim();
+
+    private async Task<Progress?> LastEventAsync(ulong after, ulong end, CancellationToken cancellationToken)
+    {
+        for (var sequence = end; sequence > after && end - sequence <= MostForeign; sequence--)
+        {
+            var message = await GetAsync(events, new StreamMsgGetRequest { Seq = sequence }, cancellationToken);
+            if (message is null)
+                return null;
+            if (HeaderOf(message, EventMessage.BookmarkHeader) is not { } bookmark)
+                continue;
+            var id = HeaderOf(message, EventMessage.IdHeader) ?? "";
+            return new Progress(Bookmark.Parse(bookmark), sequence, Progress.GenerationIn(id));
+        }
+
+        return null;
+    }
+
+    private async Task<StoredMessage?> GetAsync(INatsJSStream stream, StreamMsgGetRequest request, CancellationToken cancellationToken)
+    {
+        var answer = await client.FindAsync(stream.GetAsync(request, cancellationToken).AsTask(), cancellationToken);
+        return answer?.Message;
+    }
+}

@@ -1,0 +1,79 @@
+using System.Runtime.CompilerServices;
+using CdcService.Replication;
+
+namespace CdcService.Sinks.Redis;
+
+/// <summary>Works out which of an application's keys a change deletes.</summary>
+internal sealed class Invalidations(IList<RedisInvalidation> entries)
+{
+    private readonly (TableFilter Tables, KeyTemplate[] Keys)[] _entries =
+        [.. entries.Select(entry => (new TableFilter(entry.Tables), entry.Keys.Select(key => new KeyTemplate(key)).ToArray()))];
+
+    private readonly ConditionalWeakTable<Table, KeyTemplate[]> _byTable = [];
+
+    /// <summary>Patterns that include every table with keys. One entry's exclusions do not apply to another's, so none is here.</summary>
+    public string[] Patterns => [.. entries.SelectMany(entry => entry.Tables).Where(pattern => !pattern.StartsWith('!')).Distinct()];
+
+    /// <summary>The rest of a sentence that begins with the setting's name, or null if nothing is wrong.</summary>
+    public static string? ProblemOf(IList<RedisInvalidation> entries)
+    {
+        if (entries.Count == 0 || entries.Any(entry => entry.Keys.Count == 0 || entry.Tables.All(pattern => pattern.StartsWith('!'))))
+            return """must list tables and their keys, as in [{ "tables": ["products"], "keys": ["product:{key}"] }]""";
+        var templates = entries.SelectMany(entry => entry.Keys).Select(key => new KeyTemplate(key));
+        var wrong = templates.FirstOrDefault(template => template.Problem is not null);
+        return wrong is null ? null : $"has the key \"{wrong}\", which {wrong.Problem}";
+    }
+
+    public KeyTemplate[] TemplatesOf(Table table) => _byTable.GetValue(table, Find);
+
+    public string? WhyRefused(Table table)
+    {
+        foreach (var template in TemplatesOf(table))
+        {
+            if (template.UsesKey && table.KeyColumns.Count == 0)
+                return $"Its key \"{template}\" needs a key for each row, and {table} has none. Add a primary key, or name columns.";
+            if (template.Columns.Except(table.Columns.Select(column => column.Name)).FirstOrDefault() is { } missing)
+                return $"Its key \"{template}\" names the column \"{missing}\", which {table} does not have. Correct the key.";
+            var outsideKey = template.Columns.Except(table.KeyColumns.Select(column => column.Name)).FirstOrDefault();
+            if (outsideKey is not null && table.ReplicaIdentity != ReplicaIdentity.Full)
+                return WhyOldValueIsUnknown(table, outsideKey);
+        }
+
+        return null;
+    }
+
+    /// <summary>Adds the keys of the new row and of the old one, since a row may have moved from one key to another.</summary>
+    public void AddKeys(Change change, HashSet<string> keys)
+    {
+        var table = change.Table!;
+        foreach (var template in TemplatesOf(table))
+        {
+            if (change.After is { } after)
+                keys.Add(template.Expand(table, name => TextOf(change, name, after, change.Before)));
+            if (change.Operation is Operation.Update or Operation.Delete)
+                keys.Add(template.Expand(table, name => TextOf(change, name, change.Before, change.OldKey ?? change.Key)));
+        }
+    }
+
+    private static string WhyOldValueIsUnknown(Table table, string column) =>
+        $"Its keys need the column \"{column}\" of {table}, whose old value the server does not send. "
+        + $"Run ALTER TABLE {Quoted(table.Schema)}.{Quoted(table.Name)} REPLICA IDENTITY FULL; and the same for any partitions.";
+
+    private static string Quoted(string name) => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"";
+
+    /// <summary>A column's text, from the first of two rows that knows it. NULL gives an empty text.</summary>
+    private static string TextOf(Change change, string column, Row? first, Row? second)
+    {
+        foreach (var row in (ReadOnlySpan<Row?>)[first, second])
+        {
+            if (row?[column] is { Kind: ValueKind.Present or ValueKind.Null } value)
+                return value.Kind == ValueKind.Null ? "" : value.ToString();
+        }
+
+        var message = $"{WhyOldValueIsUnknown(change.Table!, column)} To go on without this event, give the sink a deadLetters directory.";
+        throw new SinkException(message) { Position = change.Position };
+    }
+
+    private KeyTemplate[] Find(Table table) =>
+        [.. _entries.Where(entry => entry.Tables.Matches(table.Schema, table.Name)).SelectMany(entry => entry.Keys)];
+}

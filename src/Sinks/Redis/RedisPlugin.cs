@@ -1,0 +1,80 @@
+using CdcService.Replication;
+using CdcService.Sinks.Redis;
+
+[assembly: SinkPlugin(
+    typeof(RedisPlugin), "redis", version: "", "Redis or Valkey: streams, a cache, invalidation.", SinkPluginAttribute.CurrentApiVersion)]
+
+namespace CdcService.Sinks.Redis;
+
+internal sealed class RedisPlugin : ISinkPlugin
+{
+    private static readonly Dictionary<string, RedisMode[]> ModesOfKeys = new()
+    {
+        ["prefix"] = [RedisMode.Stream, RedisMode.Cache],
+        ["bigNumbersAsStrings"] = [RedisMode.Stream, RedisMode.Cache],
+        ["format"] = [RedisMode.Stream],
+        ["stream"] = [RedisMode.Stream],
+        ["messageStream"] = [RedisMode.Stream],
+        ["maxLength"] = [RedisMode.Stream],
+        ["refill"] = [RedisMode.Stream],
+        ["invalidate"] = [RedisMode.Invalidate],
+    };
+
+    public SinkRegistration Register(SinkSetup setup)
+    {
+        var settings = setup.Settings;
+        var options = Read(setup);
+
+        // A missing url has been reported already.
+        foreach (var (key, problem) in options.Problems().Where(found => found.Key != "url" || settings.Has("url")))
+            settings.Problem(key, problem);
+        foreach (var (key, modes) in ModesOfKeys)
+        {
+            if (settings.Has(key) && !modes.Contains(options.Mode))
+                settings.Problem(key, $"has no effect in the mode {options.Mode.ToString().ToLowerInvariant()}. Remove it");
+        }
+
+        var url = RedisUrl.Parse(options.Url);
+        if (options.Mode == RedisMode.Cache && url is not null && !setup.TryClaim($"redis cache {url}/{url.Database} {options.Prefix}"))
+            settings.Problem("prefix", "is another cache's too. Give each its own");
+        return RedisSink.Register(setup.Name, options, () => Read(setup));
+    }
+
+    private static RedisSinkOptions Read(SinkSetup setup)
+    {
+        var settings = setup.Settings;
+        var options = new RedisSinkOptions
+        {
+            Url = settings.RequiredText(
+                "url", "The server, as in redis://user:password@host:6379/0. rediss:// uses TLS.", "redis://localhost:6379"),
+            Mode = settings.Choice<RedisMode>("mode", "What is done with a change."),
+            Format = setup.Format,
+        };
+
+        // The format has declared this key, and a cache gives it the same meaning.
+        options.BigNumbersAsStrings = settings.Flag("bigNumbersAsStrings", "Quotes bigint and numeric values.");
+        options.Prefix = settings.Text("prefix", "What the keys of streams or of a cache begin with.", options.Prefix);
+        options.Stream = settings.Text("stream", "A table's stream, with {schema} and {table}.", options.Stream);
+        options.MessageStream = settings.Text("messageStream", "The stream of logical messages.", options.MessageStream);
+        options.MaxLength = settings.Number("maxLength", "About how many entries each stream keeps. The default is all.", least: 1);
+        options.Refill = settings.Flag("refill", "Whether streams that have lost events are sent every row again. If not, the sink stops.");
+        foreach (var section in settings.Sections("invalidate"))
+            options.Invalidate.Add(ReadInvalidation(section));
+        options.Username = settings.Text("username", "The user, in place of the URL's.");
+        options.Password = settings.Text("password", "The password, in place of the URL's.");
+        options.CaCertificate = settings.FullPath("caCertificate", "A PEM file with the authorities to trust instead of the system's.");
+        options.ClientCertificate = settings.FullPath("clientCertificate", "A PEM file with the client's certificate.");
+        options.ClientKey = settings.FullPath("clientKey", "A PEM file with its key, if the certificate's file does not have it.");
+        options.Timeout = settings.Duration("timeout", "How long one request may take.", options.Timeout);
+        return options;
+    }
+
+    private static RedisInvalidation ReadInvalidation(SettingsSection section)
+    {
+        var tables = section.Tables("tables", "The tables whose changes delete the keys.");
+        section.Require("tables", "[\"products\"]");
+        var keys = section.List("keys", "The keys, with {schema}, {table}, {key} and {row.COLUMN}.");
+        section.Require("keys", "[\"product:{key}\"]");
+        return new RedisInvalidation(tables ?? [], keys ?? []);
+    }
+}
