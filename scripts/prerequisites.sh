@@ -28,6 +28,12 @@ need_postgres() {
   if command -v brew >/dev/null; then PATH="$(brew --prefix postgresql@17)/bin:$PATH"; fi
 }
 
+# Debian puts nats-server in /usr/sbin.
+need_redis_and_nats() {
+  need redis-server redis-server redis
+  PATH=$PATH:/usr/sbin need nats-server nats-server nats-server
+}
+
 # quietly COMMAND...: shows the command's output only if it fails.
 quietly() {
   local output

@@ -18,6 +18,8 @@ var workloads = new OrderedDictionary<string, Func<Task>>
     ["tables"] = CatalogWorkload.RunAsync,
     ["pgbench"] = streams.PgbenchAsync,
     ["shapes"] = streams.ShapesAsync,
+    ["redis"] = () => RedisWorkload.RunAsync(server, rows / 4, runs),
+    ["nats"] = () => NatsWorkload.RunAsync(server, rows / 4, runs),
     ["small"] = async () => await streams.SmallAsync(await small.Value),
     ["backlog"] = async () => await streams.OrdersAsync(await large.Value, Option("--chart")),
     ["network"] = async () => await streams.NetworkAsync(await large.Value),

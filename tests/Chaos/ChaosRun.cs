@@ -10,7 +10,10 @@ namespace CdcService.Chaos;
 internal sealed record ChaosRun(int Seed, int FaultCount, bool ConfirmsEarly = false, bool? StateInDatabase = null)
 {
     // Checks and resyncs read whole logs, so the run starts over with a new bank after this many faults.
-    private const int FaultsPerStage = 38;
+    private const int FaultsPerStage = 48;
+
+    /// <summary>Whether the run also has the sinks that need an <see cref="IDestination"/>.</summary>
+    public bool HasDestinations { get; init; } = true;
 
     /// <summary>Returns the violations.</summary>
     public async Task<List<string>> RunAsync(OpenSearchServer? search, Action<string> say)
@@ -19,10 +22,11 @@ internal sealed record ChaosRun(int Seed, int FaultCount, bool ConfirmsEarly = f
         var injected = new List<string>();
         for (var number = 0; number == 0 || injected.Count < FaultCount; number++)
         {
-            await using var stage = await Stage.CreateAsync(StateInDatabase ?? (Seed + number) % 2 == 1, search);
+            await using var stage = await Stage.CreateAsync(StateInDatabase ?? (Seed + number) % 2 == 1, search, HasDestinations);
             var seed = (Seed * 1000) + number;
             say($"PostgreSQL {stage.Database.Server.Version}, seed {seed}, state in a {(stage.StateInDatabase ? "table" : "directory")},"
-                + $" Kafka stand-in, {(search is null ? "no " : "")}OpenSearch");
+                + $" Kafka stand-in, {(search is null ? "no " : "")}OpenSearch"
+                + string.Concat(stage.Destinations.Select(destination => $", {destination.Name}")));
             var count = Math.Min(FaultsPerStage, FaultCount - injected.Count);
             violations.AddRange(await RunStageAsync(stage, seed, count, injected, say));
         }

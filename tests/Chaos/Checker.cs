@@ -4,13 +4,19 @@ using CdcService.Support;
 namespace CdcService.Chaos;
 
 /// <summary>Follows the events of one log in the order of their arrival, and compares the result with the bank's tables.</summary>
-/// <param name="isRuled">Whether it is the audit log, which has each change once, and only the accounts that its rules pass.</param>
+/// <param name="isRuled">Whether it is the audit log, which has only the accounts that its rules pass.</param>
 internal sealed class Checker(bool isRuled)
 {
-    private readonly Fold _fold = new();
     private readonly Dictionary<int, (int Latest, int Highest)> _versions = [];
     private readonly Dictionary<string, int> _byId = [];
     private readonly HashSet<long> _transfers = [];
+    private Fold _fold = new();
+
+    /// <summary>Whether a repeat is a violation.</summary>
+    public bool IsOnce { get; init; }
+
+    /// <summary>Whether the log is sent every row again after it records a gap, and no deletes of the rows that were lost.</summary>
+    public bool StartsOverAtGap { get; init; }
 
     public int Events { get; private set; }
 
@@ -35,6 +41,8 @@ internal sealed class Checker(bool isRuled)
                 violations.Add($"the event {change["id"]} empties a table");
             if (!hadGap && OrderViolationOf(change, line) is { } violation)
                 violations.Add(violation);
+            if (StartsOverAtGap && (string?)change["prefix"] == "cdc.gap")
+                _fold = new Fold();
             _fold.Add(line);
             Events++;
         }
@@ -54,8 +62,8 @@ internal sealed class Checker(bool isRuled)
         var operation = (string)change["op"]!;
         var isRepeat = !_byId.TryAdd(id, line.GetHashCode());
         Repeats += isRepeat ? 1 : 0;
-        if (isRepeat && (isRuled || _byId[id] != line.GetHashCode()))
-            return $"the event {id} came again{(isRuled ? "" : " with other content")}";
+        if (isRepeat && (IsOnce || _byId[id] != line.GetHashCode()))
+            return $"the event {id} came again{(IsOnce ? "" : " with other content")}";
         if ((string?)change["table"] == "transfers" && operation == "insert")
             _transfers.Add((long)change["after"]!["id"]!);
         if ((string?)change["table"] != "accounts" || isRuled)

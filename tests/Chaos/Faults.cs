@@ -12,7 +12,7 @@ namespace CdcService.Chaos;
 /// <param name="MayLoseChanges">Whether cdc may report a gap after the fault.</param>
 internal sealed record Fault(string Name, Func<Task> Inject, bool Heals = false, bool MayLoseChanges = false);
 
-/// <summary>Crashes and outages, which lose nothing.</summary>
+/// <summary>Crashes and outages, which lose nothing that cdc cannot put back.</summary>
 internal sealed class Faults(Stage stage, Bank bank, Random random)
 {
     public IReadOnlyList<Fault> All =>
@@ -28,6 +28,7 @@ internal sealed class Faults(Stage stage, Bank bank, Random random)
         new("Kafka outage", () => KafkaOutageAsync(thenKill: false)),
         new("Kafka outage and kill -9", () => KafkaOutageAsync(thenKill: true)),
         new("backfill", BackfillAsync),
+        .. stage.Destinations.Select(CrashOf),
     ];
 
     /// <summary>
@@ -54,6 +55,11 @@ internal sealed class Faults(Stage stage, Bank bank, Random random)
         action();
         return Task.CompletedTask;
     }
+
+    private Fault CrashOf(IDestination destination) => new(
+        $"{destination.Name} killed{(destination.IsVolatile ? " and emptied" : "")}",
+        () => destination.CrashAsync(() => LoadAsync(random.Next(40))),
+        Heals: destination.IsVolatile);
 
     private Task LoadAsync(int transactions)
     {

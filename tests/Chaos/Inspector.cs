@@ -9,7 +9,7 @@ namespace CdcService.Chaos;
 internal sealed class Inspector(Stage stage, Bank bank)
 {
     private readonly Checker _file = new(isRuled: false), _kafka = new(isRuled: false);
-    private Checker _audit = new(isRuled: true);
+    private Checker _audit = new(isRuled: true) { IsOnce = true };
     private int _logRead;
 
     public List<string> Violations { get; } = [];
@@ -23,7 +23,7 @@ internal sealed class Inspector(Stage stage, Bank bank)
     public string Summary => $"file {_file.Events:N0} events ({_file.Repeats:N0} repeats), Kafka {_kafka.Events:N0} ({_kafka.Repeats:N0})";
 
     /// <summary>Starts the audit log's check over, because that log is no longer the one that was read so far.</summary>
-    public void ForgetAudit() => _audit = new(isRuled: true);
+    public void ForgetAudit() => _audit = new(isRuled: true) { IsOnce = true };
 
     /// <param name="after">The fault before this check.</param>
     /// <param name="mayHaveGap">Whether that fault can lose changes. If not, calling it a gap is a violation too.</param>
@@ -62,11 +62,10 @@ internal sealed class Inspector(Stage stage, Bank bank)
         Add("kafka", await _kafka.ViolationsAsync(stage.Database, records, hadGap || mayBeLate));
         Add("audit", await _audit.ViolationsAsync(stage.Database, stage.AuditRecords(), hadGap));
         Add("sqlite", await Stage.DifferencesAsync(stage.Database, isRuled: true, SqliteRowsOf));
-        if (stage.Search is null)
-            return;
-        var accounts = await stage.DocumentsAsync("accounts");
-        var transfers = await stage.DocumentsAsync("transfers");
-        Add("opensearch", await Stage.DifferencesAsync(stage.Database, isRuled: true, table => table == "accounts" ? accounts : transfers));
+        if (stage.Search is not null)
+            Add("opensearch", await Stage.RuledDifferencesAsync(stage.Database, stage.DocumentsAsync));
+        foreach (var destination in stage.Destinations)
+            Add(destination.Name, await destination.ViolationsAsync(stage.Database, hadGap));
 
         List<string> SqliteRowsOf(string table) => SqliteIndex.Rows(stage.Cdc.Directory["search.db"], table);
 

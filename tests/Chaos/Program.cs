@@ -9,7 +9,7 @@ else if (args.Contains("--state-in-database"))
     stateInDatabase = true;
 var run = new ChaosRun(
     Seed: int.Parse(Option("--seed") ?? "1"),
-    FaultCount: Math.Clamp(int.Parse(Option("--faults") ?? "38"), 0, 2000),
+    FaultCount: Math.Clamp(int.Parse(Option("--faults") ?? "48"), 0, 2000),
     confirmsEarly,
     stateInDatabase);
 using var search = await OpenSearchServer.StartAsync();

@@ -8,11 +8,14 @@ namespace CdcService.Chaos;
 
 /// <summary>
 /// A server behind a proxy, and the service with its sinks. A file and the Kafka stand-in get every change. An audit log,
-/// SQLite and OpenSearch get the changes through rules.
+/// SQLite and OpenSearch get the changes through rules. Further sinks are in <see cref="Destinations"/>.
 /// </summary>
 internal sealed class Stage : IAsyncDisposable
 {
     private const string RuledAccounts = "select id, balance, version, note, '-' pin, doc from accounts where balance >= 1000";
+
+    private static readonly Func<Task<IDestination?>>[] AllDestinations =
+        [RedisStream.StartAsync, RedisCache.StartAsync, NatsStream.StartAsync];
 
     private readonly StringBuilder _log = new();
     private ChildProcess? _service;
@@ -36,6 +39,8 @@ internal sealed class Stage : IAsyncDisposable
     /// <summary>Null if it is not installed, and then there is no such sink.</summary>
     public OpenSearchServer? Search { get; private init; }
 
+    public List<IDestination> Destinations { get; } = [];
+
     public bool StateInDatabase { get; private init; }
 
     public string IndexPrefix { get; } = $"bank-{Guid.NewGuid():N}";
@@ -48,7 +53,7 @@ internal sealed class Stage : IAsyncDisposable
 
     private long FileLength => new FileInfo(Cdc.Directory["changes.jsonl"]).Length;
 
-    public static async Task<Stage> CreateAsync(bool stateInDatabase, OpenSearchServer? search)
+    public static async Task<Stage> CreateAsync(bool stateInDatabase, OpenSearchServer? search, bool hasDestinations)
     {
         var server = await PostgresServer.StartAsync(
             "logical_decoding_work_mem = 64kB", "shared_buffers = 16MB", "max_wal_size = 32MB", "min_wal_size = 32MB");
@@ -72,6 +77,9 @@ internal sealed class Stage : IAsyncDisposable
         ];
         if (search is not null)
             sinks.Add(new { name = "opensearch", type = "opensearch", url = search.Url, index = stage.IndexPrefix + "-{table}", rules });
+        if (hasDestinations)
+            await stage.StartDestinationsAsync();
+        sinks.AddRange(stage.Destinations.Select(destination => destination.Sink(rules)));
         stage.Cdc.Configure(new
         {
             source = new { connection, timeout = "1s", bulkReadSize = "32KB", pollInterval = "1s" },
@@ -90,6 +98,14 @@ internal sealed class Stage : IAsyncDisposable
         var accounts = await Fold.DifferenceAsync(database, isRuled ? RuledAccounts : "select * from accounts", rowsOf("accounts"));
         var transfers = await Fold.DifferenceAsync(database, "select * from transfers", rowsOf("transfers"));
         return new[] { accounts, transfers }.OfType<string>();
+    }
+
+    /// <summary>The same for a sink with the rules, whose rows are read from a server.</summary>
+    public static async Task<IEnumerable<string>> RuledDifferencesAsync(TestDatabase database, Func<string, Task<List<string>>> rowsOf)
+    {
+        var accounts = await rowsOf("accounts");
+        var transfers = await rowsOf("transfers");
+        return await DifferencesAsync(database, isRuled: true, table => table == "accounts" ? accounts : transfers);
     }
 
     public void StartService() => _service = Cdc.Start("run");
@@ -201,8 +217,27 @@ internal sealed class Stage : IAsyncDisposable
         Proxy.Dispose();
         Cdc.Dispose();
         await Database.Server.DisposeAsync();
+        foreach (var destination in Destinations)
+            await destination.DisposeAsync();
         if (Search is not null)
             await Search.SendAsync(HttpMethod.Delete, $"{IndexPrefix}-*");
+    }
+
+    private async Task StartDestinationsAsync()
+    {
+        try
+        {
+            foreach (var start in AllDestinations)
+            {
+                if (await start() is { } destination)
+                    Destinations.Add(destination);
+            }
+        }
+        catch
+        {
+            await DisposeAsync();
+            throw;
+        }
     }
 
     private void RequireService()

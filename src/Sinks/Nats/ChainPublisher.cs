@@ -22,6 +22,9 @@ internal sealed class ChainPublisher(JetStreamClient client, string stream, ulon
     private ulong _end = end;
     private Task<ulong> _lastAnswer = Task.FromResult(end);
 
+    /// <summary>Until the chain begins: the sequence number of the last event that comes before the next message.</summary>
+    public ulong Reached { get; set; }
+
     /// <summary>Sends the messages. The inner task gives the stream's last sequence number, once all are stored.</summary>
     public async Task<Task<ulong>> SendAsync(List<EventMessage> messages, CancellationToken cancellationToken)
     {
@@ -82,19 +85,26 @@ internal sealed class ChainPublisher(JetStreamClient client, string stream, ulon
     /// </summary>
     private async Task BeginAsync(EventMessage message, CancellationToken cancellationToken)
     {
+        var answer = await SendAloneAsync(message, cancellationToken);
+        if (!answer.Duplicate)
+            _lastId = message.Id;
+
+        // The server forgets ids one by one. If an earlier event has just been stored again, this one must follow it again too.
+        // That also covers a cluster that calls a message a duplicate, with the number zero, before it is sure to store the first copy.
+        if (answer.Duplicate && answer.Seq <= Reached)
+            answer = await SendAloneAsync(message with { Id = $"again-{Random.Shared.NextInt64()}-{message.Id}" }, cancellationToken);
+        Reached = answer.Seq;
+        _end = Math.Max(_end, answer.Seq);
+        _lastAnswer = Task.FromResult(_end);
+    }
+
+    private async Task<PubAckResponse> SendAloneAsync(EventMessage message, CancellationToken cancellationToken)
+    {
         var condition = new NatsJSPubOpts { ExpectedStream = stream, ExpectedLastSequence = _end, RetryAttempts = 1 };
         var answer = await client.JetStream.PublishAsync(
             message.Subject, message.Body, opts: condition, headers: HeadersOf(message), cancellationToken: cancellationToken);
         ThrowIfRefused(answer);
-
-        // Some versions of a cluster call a message a duplicate, without a number, while its first copy may still be refused.
-        if (answer is { Duplicate: true, Seq: 0 })
-            throw new IOException($"the stream {stream} cannot tell yet whether it has the event {message.Id}");
-        if (answer.Duplicate)
-            return;
-        _lastId = message.Id;
-        _end = answer.Seq;
-        _lastAnswer = Task.FromResult(_end);
+        return answer;
     }
 
     private async Task AskAsync(EventMessage message, CancellationToken cancellationToken)

@@ -10,5 +10,5 @@ internal readonly record struct EventMessage(string Subject, string Id, string? 
     public const string IdHeader = "Nats-Msg-Id", BookmarkHeader = "Cdc-Bookmark";
 
     /// <summary>The server's limits count the headers too, and they never take more bytes than this.</summary>
-    public const int HeaderBytes = 640;
+    public const int HeaderBytes = 700;
 }

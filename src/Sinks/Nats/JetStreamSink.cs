@@ -54,6 +54,7 @@ internal sealed class JetStreamSink : IBookmarkSink
     {
         var found = await _progress.ReadAsync(history, cancellationToken);
         _messages.Generation = found?.Generation ?? 0;
+        _publisher.Reached = found?.Sequence ?? 0;
         return found?.Bookmark;
     }
 

@@ -41,6 +41,7 @@ internal sealed class RedisClient : IAsyncDisposable
         try
         {
             client.RequireUsable(options);
+            await client.RequireLoginAsync(options, cancellationToken);
             if (long.TryParse(await client.SettingAsync("proto-max-bulk-len", cancellationToken), out var largest))
                 client.LargestValue = largest;
             return client;
@@ -178,6 +179,15 @@ internal sealed class RedisClient : IAsyncDisposable
         {
             return null;
         }
+    }
+
+    /// <summary>If the default user needs no password, the client goes on as that user after a refused login, and says nothing.</summary>
+    private async Task RequireLoginAsync(RedisSinkOptions options, CancellationToken cancellationToken)
+    {
+        var user = options.Username ?? Url.Username;
+        var password = options.Password ?? Url.Password;
+        if ((user ?? password) is not null)
+            await AnswerAsync(Database.ExecuteAsync("AUTH", user is null ? [password!] : [user, password ?? ""]), cancellationToken);
     }
 
     private void RequireUsable(RedisSinkOptions options)

@@ -20,7 +20,7 @@ internal static class RedisErrors
         ("NOAUTH ", LoginFix),
         ("WRONGPASS ", LoginFix),
         ("WRONGTYPE ", "Delete that key, or give the sink another prefix"),
-        ("DB index", "Correct the number at the end of the sink's url"),
+        ("database does not exist", "Correct the number at the end of the sink's url"),
     ];
 
     public static bool IsOfClient(Exception error) => error is RedisException or RedisTimeoutException or RedisCommandException;

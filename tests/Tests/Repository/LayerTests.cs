@@ -73,6 +73,19 @@ public sealed partial class LayerTests
     }
 
     [Theory]
+    [InlineData("Nats")]
+    [InlineData("Redis")]
+    public void A_sink_in_a_package_of_its_own_uses_the_public_contract_and_no_other_package(string sink)
+    {
+        using var code = new CompiledCode($"src/Sinks/{sink}", $"CdcService.Sinks.{sink}");
+        var project = Checkout.Read($"src/Sinks/{sink}/CdcService.Sinks.{sink}.csproj");
+
+        Assert.Empty(code.InternalsUsed());
+        Assert.Single(project.Split('\n'), line => line.Contains("<ProjectReference"));
+        Assert.Contains("CdcService.Replication.csproj", project);
+    }
+
+    [Theory]
     [InlineData("src/Replication", "CdcService.Replication")]
     [InlineData("src/Sinks", "CdcService.Sinks")]
     public void An_internal_type_has_the_namespace_of_its_folder(string project, string root)

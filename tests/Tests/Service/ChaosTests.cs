@@ -9,7 +9,7 @@ public sealed class ChaosTests
     [Fact]
     public async Task A_short_run_loses_nothing()
     {
-        var run = new ChaosRun(Seed: 1, FaultCount: 4);
+        var run = new ChaosRun(Seed: 1, FaultCount: 4) { HasDestinations = false };
 
         var violations = await run.RunAsync(await SharedServer.OpenSearchAsync(), TestContext.Current.TestOutputHelper!.WriteLine);
 
@@ -27,5 +27,7 @@ public sealed class ChaosTests
         Assert.Contains(violations, violation => violation.StartsWith("kafka: the insert of transfer", StringComparison.Ordinal));
         Assert.Contains(violations, violation => violation.StartsWith("audit: the insert of transfer", StringComparison.Ordinal));
         Assert.Contains(violations, violation => violation.StartsWith("sqlite: select * from transfers", StringComparison.Ordinal));
+        string[] others = ["redis-stream: the insert of transfer", "nats: the insert of transfer", "redis-cache: select * from transfers"];
+        Assert.All(others, start => Assert.Contains(violations, violation => violation.StartsWith(start, StringComparison.Ordinal)));
     }
 }
