@@ -30,6 +30,7 @@ internal static class NatsWorkload
             runs,
             client,
             backlog.Cdc("cdc to NATS", Deliveries.To(new { type = "nats", url = nats.Url }, EmptyAsync, CountAsync)),
+            backlog.Cdc("cdc to a file", Output.File()),
             backlog.RecvLogical());
         await backlog.Database.DropSlotAsync(backlog.Base);
 

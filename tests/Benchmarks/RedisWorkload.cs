@@ -40,6 +40,7 @@ internal static class RedisWorkload
             backlog.Cdc("cdc to a stream", streams),
             backlog.Cdc("cdc to a cache", cache),
             backlog.Cdc("cdc invalidating", deletes),
+            backlog.Cdc("cdc to a file", Output.File()),
             backlog.RecvLogical());
         await backlog.Database.DropSlotAsync(backlog.Base);
 

@@ -37,7 +37,7 @@ internal static class ClientOptions
         if (options.Token is not null)
             return new() { Token = options.Token };
         if (options.CredentialsFile is not null)
-            return new() { CredsFile = Existing("credentialsFile", options.CredentialsFile) };
+            return new() { CredsFile = WithCredentials(options.CredentialsFile) };
         if (options.NkeySeed is not null)
             return new() { Seed = options.NkeySeed, NKey = PublicKeyOf(options.NkeySeed) };
         return servers.Login switch
@@ -60,6 +60,14 @@ internal static class ClientOptions
             // The library's message could quote a part of the seed.
             throw new CdcException(CdcErrorKind.Configuration, "A NATS sink's nkeySeed is not a seed. That of a user begins with SU.");
         }
+    }
+
+    private static string WithCredentials(string path)
+    {
+        var text = File.ReadAllText(Existing("credentialsFile", path)!);
+        if (text.Contains("NATS USER JWT", StringComparison.Ordinal) && text.Contains("USER NKEY SEED", StringComparison.Ordinal))
+            return path;
+        throw new CdcException(CdcErrorKind.Configuration, $"A NATS sink's credentialsFile {path} lacks a user's JWT or its seed.");
     }
 
     private static string? Existing(string setting, string? path) => path is null || File.Exists(path)

@@ -12,10 +12,8 @@ internal sealed class InvalidatingSink(RedisClient client, Invalidations invalid
         var patterns = new HashSet<string>();
         foreach (var change in batch)
         {
-            if (change is { Operation: Operation.Truncate, Table: { } table })
-                patterns.UnionWith(invalidations.TemplatesOf(table).Select(template => template.PatternOf(table)));
-            else if (change.Operation is not (Operation.Message or Operation.Ddl))
-                invalidations.AddKeys(change, keys);
+            if (change.Operation is not (Operation.Message or Operation.Ddl))
+                invalidations.Add(change, keys, patterns);
         }
 
         foreach (var pattern in patterns)

@@ -34,26 +34,39 @@ internal sealed class Invalidations(IList<RedisInvalidation> entries)
                 return $"Its key \"{template}\" needs a key for each row, and {table} has none. Add a primary key, or name columns.";
             if (template.Columns.Except(table.Columns.Select(column => column.Name)).FirstOrDefault() is { } missing)
                 return $"Its key \"{template}\" names the column \"{missing}\", which {table} does not have. Correct the key.";
-            var outsideKey = template.Columns.Except(table.KeyColumns.Select(column => column.Name)).FirstOrDefault();
-            if (outsideKey is not null && table.ReplicaIdentity != ReplicaIdentity.Full)
+            if (table.ReplicaIdentity != ReplicaIdentity.Full && OutsideKey(template, table) is { } outsideKey)
                 return WhyOldValueIsUnknown(table, outsideKey);
         }
 
         return null;
     }
 
-    /// <summary>Adds the keys of the new row and of the old one, since a row may have moved from one key to another.</summary>
-    public void AddKeys(Change change, HashSet<string> keys)
+    /// <summary>
+    /// Adds the keys of the new row and of the old one, since a row may have moved from one key to another. Where a change does not
+    /// say which keys it concerns, it adds the pattern of them all.
+    /// </summary>
+    public void Add(Change change, HashSet<string> keys, HashSet<string> patterns)
     {
         var table = change.Table!;
         foreach (var template in TemplatesOf(table))
         {
+            // A delete outside any transaction is from a replay, which has only the key of a row that is gone.
+            var lacksColumns = change is { Operation: Operation.Delete, Transaction: null } && OutsideKey(template, table) is not null;
+            if (change.Operation == Operation.Truncate || lacksColumns)
+            {
+                patterns.Add(template.PatternOf(table));
+                continue;
+            }
+
             if (change.After is { } after)
                 keys.Add(template.Expand(table, name => TextOf(change, name, after, change.Before)));
             if (change.Operation is Operation.Update or Operation.Delete)
                 keys.Add(template.Expand(table, name => TextOf(change, name, change.Before, change.OldKey ?? change.Key)));
         }
     }
+
+    private static string? OutsideKey(KeyTemplate template, Table table) =>
+        template.Columns.Except(table.KeyColumns.Select(column => column.Name)).FirstOrDefault();
 
     private static string WhyOldValueIsUnknown(Table table, string column) =>
         $"Its keys need the column \"{column}\" of {table}, whose old value the server does not send. "

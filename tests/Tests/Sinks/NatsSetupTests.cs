@@ -74,6 +74,7 @@ public sealed class NatsSetupTests
         var limits = new { subs = -1, data = -1, payload = -1, conn = -1, disk_storage = -1, streams = -1, consumer = -1 };
         var userJwt = Jwt(account, user, new { type = "user", version = 2, subs = -1, data = -1, payload = -1 });
         await File.WriteAllTextAsync(files["user.creds"], Block("NATS USER JWT", userJwt) + Block("USER NKEY SEED", user.GetSeed()));
+        await File.WriteAllTextAsync(files["wrong.creds"], "hunter2");
         await using var byToken = await NatsServer.StartAsync("authorization { token: hunter2, timeout: 60 }");
         await using var byJwt = await NatsServer.StartAsync(
             $"operator: {Jwt(owner, owner, new { type = "operator", version = 2 })}",
@@ -87,6 +88,7 @@ public sealed class NatsSetupTests
             ($"'url': '{byToken.Url}'", "refuses the login"),
             ($"'url': 'tls://hunter2@127.0.0.1:{byToken.Port}'", "TLS"),
             ($"'url': '{byJwt.Url}', 'credentialsFile': '{files["user.creds"]}'", "Ok: NATS at"),
+            ($"'url': '{byJwt.Url}', 'credentialsFile': '{files["wrong.creds"]}'", "credentialsFile"),
             ($"'url': '{byJwt.Url}'", "refuses the login"));
 
         static string Block(string name, string text) => $"-----BEGIN {name}-----\n{text}\n------END {name}------\n\n";

@@ -167,6 +167,9 @@ public sealed class RedisSinkTests
         await RefusedAsync<CdcException>(SinkDoctor.DeliverAsync(sink, Synthetic.Inserts(2, 1)), "Upgrade cdc");
         Assert.Equal([1], await IdsAsync(server));
 
+        using var replica = await StartAsync("Redis", $"replicaof 127.0.0.1 {server.Port}");
+        Assert.Contains("Give the sink the primary's address", await SinkDoctor.ExamineAsync(Sink(replica.Url, RedisMode.Cache)));
+
         static async Task RefusedAsync<T>(Task write, string why)
             where T : Exception => Assert.Contains(why, (await Assert.ThrowsAsync<T>(() => write)).Message);
     }
@@ -180,19 +183,21 @@ public sealed class RedisSinkTests
         await using var rig = await Rig.CreateAsync("""
             create table products (id int primary key, shop text); alter table products replica identity full;
             create table "t*" (a int, b text, primary key (a, b)); create table partial (id int primary key, shop text);
-            insert into products values (1, 'old'), (2, null), (3, 'quiet'); insert into "t*" values (1, 'a b')
+            insert into products values (1, 'old'), (2, null), (3, 'quiet'), (4, 'left'); insert into "t*" values (1, 'a b')
             """);
         var options = new RedisSinkOptions { Url = server.Url, Mode = RedisMode.Invalidate };
         options.Invalidate.Add(new(["p*"], ["product:{row.id}", "{{shop:{row.shop}}}:list"]));
         options.Invalidate.Add(new(["\"t*\""], ["{table}/{key}"]));
         rig.Use(RedisSink.Register("redis", options));
+        rig.SetRules("{ 'rules': [{ 'tables': 'products', 'where': { 'id': { 'lt': 100 } } }] }");
         await rig.CatchUpAsync();
         string[] stale = ["product:1", "product:9", "product:2", "{shop:old}:list", "{shop:new}:list", "{shop:}:list", "t*/1:a b"];
+        stale = [.. stale, "product:4", "{shop:left}:list"];
         string[] fresh = ["product:3", "t*/5:x", "tt/5:x", "{shop:quiet}:list"];
         await server.RunAsync("MSET", [.. stale.Concat(fresh).SelectMany(key => new[] { key, "cached" })]);
 
         await rig.Db.ExecuteAsync("update products set id = 9, shop = 'new' where id = 1; delete from products where id = 2");
-        await rig.Db.ExecuteAsync("update \"t*\" set a = 2");
+        await rig.Db.ExecuteAsync("update \"t*\" set a = 2; update products set id = 100 where id = 4");
         await rig.CatchUpAsync();
         Assert.Equal(fresh, await server.KeysAsync());
 
