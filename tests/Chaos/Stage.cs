@@ -15,7 +15,7 @@ internal sealed class Stage : IAsyncDisposable
     private const string RuledAccounts = "select id, balance, version, note, '-' pin, doc from accounts where balance >= 1000";
 
     private static readonly Func<Task<IDestination?>>[] AllDestinations =
-        [RedisStream.StartAsync, RedisCache.StartAsync, NatsStream.StartAsync];
+        [RedisStream.StartAsync, RedisCache.StartAsync, NatsStream.StartAsync, PostgresCopy.StartAsync, MeilisearchIndexes.StartAsync];
 
     private readonly StringBuilder _log = new();
     private ChildProcess? _service;

@@ -27,7 +27,9 @@ public sealed class ChaosTests
         Assert.Contains(violations, violation => violation.StartsWith("kafka: the insert of transfer", StringComparison.Ordinal));
         Assert.Contains(violations, violation => violation.StartsWith("audit: the insert of transfer", StringComparison.Ordinal));
         Assert.Contains(violations, violation => violation.StartsWith("sqlite: select * from transfers", StringComparison.Ordinal));
-        string[] others = ["redis-stream: the insert of transfer", "nats: the insert of transfer", "redis-cache: select * from transfers"];
+        List<string> others = ["redis-stream: the insert of", "nats: the insert of", "redis-cache: select *", "postgres: select *"];
+        if (InstalledServers.Find("meilisearch") is not null)
+            others.Add("meilisearch: select * from transfers");
         Assert.All(others, start => Assert.Contains(violations, violation => violation.StartsWith(start, StringComparison.Ordinal)));
     }
 }

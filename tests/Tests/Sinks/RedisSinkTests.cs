@@ -92,6 +92,21 @@ public sealed class RedisSinkTests
     }
 
     [Fact]
+    public async Task A_cache_holds_joined_documents()
+    {
+        using var server = await StartAsync("Redis");
+        await using var rig = await Shop.CreateAsync();
+        rig.Use(Sink(server.Url, RedisMode.Cache));
+        rig.Options.Sinks[0].Tables = ["documents.catalog"];
+
+        await rig.CaptureAsync("update countries set name = 'Sverige'", "delete from products where id = 2");
+
+        Assert.Equal(["cdc:documents.catalog:1"], await server.KeysAsync("cdc:documents*"));
+        Assert.Contains("Sverige", Assert.Single(await server.ValuesAsync("cdc:documents*")));
+        Assert.True((await rig.VerifyAsync("Cache")).IsOk);
+    }
+
+    [Fact]
     public async Task A_server_that_comes_back_empty_is_noticed_while_the_source_is_idle()
     {
         using var server = await StartAsync("Redis");
