@@ -56,7 +56,11 @@ public sealed class NatsSinkTests
             $"""{TestDatabase.Script("values.sql")}; {Rig.Items}; create table "a.b *>é" (id int primary key)""");
         var letters = new List<string>();
         rig.Use(Sink(server.Url));
-        rig.Options.Sinks[0].DeadLetter = (change, refusal, _) => new(Task.Run(() => letters.Add($"{change.Key} {refusal.Message}")));
+        rig.Options.Sinks[0].DeadLetter = (change, refusal, _) =>
+        {
+            letters.Add($"{change.Key} {refusal.Message}");
+            return default;
+        };
 
         await rig.CaptureAsync(
             "insert into items values (1, repeat('x', 19000)), (2, repeat('x', 19900)), (3, 'c'); insert into \"a.b *>é\" values (1)",
