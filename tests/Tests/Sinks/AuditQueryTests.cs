@@ -1,6 +1,10 @@
 using System.Text;
+using System.Text.Encodings.Web;
+using System.Text.Json;
+using System.Text.Json.Nodes;
 using CdcService.Sinks.Audit;
 using CdcService.Sinks.Audit.Queries;
+using CdcService.Sinks.Audit.Records;
 using CdcService.Sinks.Audit.Storage;
 using static CdcService.Replication.Operation;
 
@@ -136,6 +140,35 @@ public sealed class AuditQueryTests
     [InlineData("""{"a":"x,y"}""", """{"a":"x,y"}|x,y""")]
     public void A_named_key_is_looked_up_in_every_order(string text, string candidates) =>
         Assert.Equal(candidates, string.Join('|', new KeyText(text).Candidates()!));
+
+    [Fact]
+    public void The_members_of_random_objects_are_those_that_the_platforms_reader_finds()
+    {
+        var random = new Random(7);
+        for (var round = 0; round < 500; round++)
+        {
+            var json = RandomObject(depth: 0).ToJsonString(new() { Encoder = JavaScriptEncoder.UnsafeRelaxedJsonEscaping });
+            var found = new List<(string, string)>();
+            for (var members = new JsonMembers(Encoding.UTF8.GetBytes(json)); members.MoveNext();)
+                found.Add((Encoding.UTF8.GetString(JsonMembers.TextOf(members.Name)), Encoding.UTF8.GetString(members.Value)));
+
+            Assert.Equal(JsonElement.Parse(json).EnumerateObject().Select(member => (member.Name, member.Value.GetRawText())), found);
+        }
+
+        JsonObject RandomObject(int depth) =>
+            new(Enumerable.Range(0, random.Next(4)).Select(index => KeyValuePair.Create(RandomText() + index, RandomValue(depth))));
+
+        JsonNode? RandomValue(int depth) => random.Next(depth < 3 ? 5 : 3) switch
+        {
+            0 => null,
+            1 => random.Next(-9, 99),
+            2 => RandomText(),
+            3 => new JsonArray(RandomValue(depth + 1), RandomValue(depth + 1)),
+            _ => RandomObject(depth + 1),
+        };
+
+        string RandomText() => random.GetString("\"\\{}[],: é\n", random.Next(5));
+    }
 
     private static (Operation, int, string?, int?) NextChange(Random random, Dictionary<int, string> rows, string note)
     {

@@ -117,7 +117,7 @@ internal sealed class ChainCheck(string? key, IReadOnlyList<SigningKey>? publicK
             problem = Follow(record);
         }
         catch (Exception e) when (e is JsonException or FormatException or KeyNotFoundException or InvalidOperationException
-            or ArgumentOutOfRangeException)
+            or ArgumentOutOfRangeException or IndexOutOfRangeException)
         {
             // Without a key, anyone can give a line of any content the right hash.
             problem = "is not a record";

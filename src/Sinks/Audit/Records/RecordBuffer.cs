@@ -18,7 +18,7 @@ internal sealed class RecordBuffer(JsonFormat format, bool isErasable)
     // Random bytes are drawn for many records at once, since each call has a cost of its own.
     private readonly byte[] _random = new byte[SaltBytes * 1024];
     private int _randomUsed = SaltBytes * 1024;
-    private ArrayBufferWriter<byte> _lines = new();
+    private ArrayBufferWriter<byte> _lines = new(), _event = new();
 
     public ReadOnlyMemory<byte> Lines => _lines.WrittenMemory;
 
@@ -27,14 +27,20 @@ internal sealed class RecordBuffer(JsonFormat format, bool isErasable)
     public void Clear()
     {
         if (_lines.Capacity > 16 * 1024 * 1024)
+        {
             _lines = new();
+            _event = new();
+        }
+
         _lines.ResetWrittenCount();
     }
 
     public void AddChange(AuditChain chain, Change change, History history)
     {
         var start = _lines.WrittenCount;
-        var json = change.Encode(format).Span[..^1];
+        _event.ResetWrittenCount();
+        change.WriteTo(_event, format);
+        var json = _event.WrittenSpan[..^1];
         var valuesLength = 0;
         if (isErasable && change.Operation is Operation.Insert or Operation.Update or Operation.Delete or Operation.Read)
         {

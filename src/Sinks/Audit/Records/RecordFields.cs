@@ -10,27 +10,20 @@ internal readonly ref struct RecordFields
 {
     private static readonly JsonReaderOptions AnyDepth = new() { MaxDepth = int.MaxValue };
 
-    private readonly ReadOnlySpan<byte> _key, _before, _rest;
+    private readonly ReadOnlySpan<byte> _key, _fromBefore, _rest;
 
     /// <param name="line">A record, or a native event.</param>
     /// <param name="tail">The record's end, or the default for an event.</param>
     public RecordFields(ReadOnlySpan<byte> line, RecordTail tail)
     {
-        var reader = new Utf8JsonReader(line, AnyDepth);
-        reader.Read();
-        NextValue(ref reader);
-        Id = TextOf(ref reader, line);
-        NextValue(ref reader);
-        Operation = TextOf(ref reader, line);
-        NextValue(ref reader);
-        Schema = reader.TokenType == JsonTokenType.Null ? default : TextOf(ref reader, line);
-        NextValue(ref reader);
-        Table = reader.TokenType == JsonTokenType.Null ? default : TextOf(ref reader, line);
-        NextValue(ref reader);
-        _key = reader.TokenType == JsonTokenType.StartObject ? TextOf(ref reader, line) : default;
-        NextValue(ref reader);
-        _before = reader.TokenType == JsonTokenType.StartObject ? TextOf(ref reader, line) : default;
-        _rest = line[(tail.IsErasable ? tail.ValuesStart + tail.ValuesLength : StartOfXid(ref reader))..];
+        var members = new JsonMembers(line);
+        Id = JsonMembers.TextOf(members.NextValue());
+        Operation = JsonMembers.TextOf(members.NextValue());
+        Schema = members.NextValue() is [(byte)'"', ..] schema ? JsonMembers.TextOf(schema) : default;
+        Table = members.NextValue() is [(byte)'"', ..] table ? JsonMembers.TextOf(table) : default;
+        _key = members.NextValue() is [(byte)'{', ..] key ? key : default;
+        _fromBefore = members.Rest;
+        _rest = tail.IsErasable ? line[(tail.ValuesStart + tail.ValuesLength)..] : FromXid(members);
     }
 
     public ReadOnlySpan<byte> Id { get; }
@@ -76,10 +69,7 @@ internal readonly ref struct RecordFields
             if (!next.StartsWith(ContextName))
                 return default;
             var context = next[ContextName.Length..];
-            var reader = new Utf8JsonReader(context, AnyDepth);
-            reader.Read();
-            reader.Skip();
-            return context[..(int)reader.BytesConsumed];
+            return context[..JsonMembers.LengthOfValue(context)];
         }
     }
 
@@ -100,13 +90,18 @@ internal readonly ref struct RecordFields
         var context = Context;
         if (context is not [(byte)'{', ..])
             return members;
+
+        // A context keeps the white space that the application wrote.
         var reader = new Utf8JsonReader(context, AnyDepth);
         reader.Read();
         while (reader.Read() && reader.TokenType == JsonTokenType.PropertyName)
         {
-            var name = Encoding.UTF8.GetString(TextOf(ref reader, context));
+            var name = context.Slice((int)reader.TokenStartIndex, reader.ValueSpan.Length + 2);
             reader.Read();
-            members[name] = Encoding.UTF8.GetString(TextOf(ref reader, context));
+            var start = (int)reader.TokenStartIndex;
+            reader.Skip();
+            var value = context[start..(int)reader.BytesConsumed];
+            members[Encoding.UTF8.GetString(JsonMembers.TextOf(name))] = Encoding.UTF8.GetString(JsonMembers.TextOf(value));
         }
 
         return members;
@@ -116,95 +111,55 @@ internal readonly ref struct RecordFields
     public void WriteKey(ArrayBufferWriter<byte> output, byte separator) => WriteKeyOf(default, output, separator);
 
     /// <summary>Writes the key that an update found, if the record has that. It may be the same as the new one.</summary>
-    public bool TryWriteOldKey(ArrayBufferWriter<byte> output, byte separator) =>
-        HasKey && !_before.IsEmpty && Operation.SequenceEqual("update"u8) && WriteKeyOf(_before, output, separator);
+    public bool TryWriteOldKey(ArrayBufferWriter<byte> output, byte separator)
+    {
+        var before = _fromBefore[",\"before\":".Length..];
+        return HasKey && before[0] == '{' && Operation.SequenceEqual("update"u8) && WriteKeyOf(before, output, separator);
+    }
 
     /// <summary>The names of the key's columns.</summary>
     public string[] KeyColumns()
     {
         var names = new List<string>();
-        var reader = new Utf8JsonReader(_key, AnyDepth);
-        reader.Read();
-        while (reader.Read() && reader.TokenType == JsonTokenType.PropertyName)
-        {
-            names.Add(reader.GetString()!);
-            reader.Skip();
-        }
-
+        for (var key = new JsonMembers(_key); key.MoveNext();)
+            names.Add(Encoding.UTF8.GetString(JsonMembers.TextOf(key.Name)));
         return [.. names];
     }
 
-    private static void NextValue(ref Utf8JsonReader reader)
+    /// <summary>Only a context can have a member of this name after the event's own. Without one, the rows need not be walked.</summary>
+    private static ReadOnlySpan<byte> FromXid(JsonMembers members)
     {
-        reader.Read();
-        reader.Read();
+        var rest = members.Rest;
+        if (rest.IndexOf(ContextName) < 0)
+            return rest[rest.LastIndexOf(XidName)..];
+        while (!members.Rest.StartsWith(XidName))
+            members.NextValue();
+        return members.Rest;
     }
 
-    private static int StartOfXid(ref Utf8JsonReader reader)
+    private static ReadOnlySpan<byte> Find(ReadOnlySpan<byte> row, ReadOnlySpan<byte> name)
     {
-        while (reader.Read() && !reader.ValueTextEquals("xid"u8))
-            reader.Skip();
-        return (int)reader.TokenStartIndex - 1;
-    }
-
-    /// <summary>Returns the content of the reader's string or name, or the JSON of any other value, and moves to its end.</summary>
-    private static ReadOnlySpan<byte> TextOf(scoped ref Utf8JsonReader reader, ReadOnlySpan<byte> json)
-    {
-        var start = (int)reader.TokenStartIndex;
-        if (reader.TokenType is not (JsonTokenType.String or JsonTokenType.PropertyName))
+        for (var columns = new JsonMembers(row); columns.MoveNext();)
         {
-            reader.Skip();
-            return json[start..(int)reader.BytesConsumed];
+            if (columns.Name.SequenceEqual(name))
+                return columns.Value;
         }
 
-        var written = json.Slice(start + 1, reader.ValueSpan.Length);
-        try
-        {
-            return reader.ValueIsEscaped ? Encoding.UTF8.GetBytes(reader.GetString()!) : written;
-        }
-        catch (InvalidOperationException)
-        {
-            // A context may hold half a surrogate pair, which has no UTF-8.
-            return written;
-        }
-    }
-
-    private static bool TryFind(ReadOnlySpan<byte> row, ReadOnlySpan<byte> name, out ReadOnlySpan<byte> value)
-    {
-        var reader = new Utf8JsonReader(row, AnyDepth);
-        reader.Read();
-        while (reader.Read() && reader.TokenType == JsonTokenType.PropertyName)
-        {
-            var isWanted = reader.ValueTextEquals(name);
-            reader.Read();
-            if (isWanted)
-            {
-                value = TextOf(ref reader, row);
-                return true;
-            }
-
-            reader.Skip();
-        }
-
-        value = default;
-        return false;
+        return default;
     }
 
     /// <summary>Writes the values that the key's columns have in a row or, if the row is empty, in the key itself.</summary>
     private bool WriteKeyOf(ReadOnlySpan<byte> row, ArrayBufferWriter<byte> output, byte separator)
     {
-        var reader = new Utf8JsonReader(_key, AnyDepth);
-        reader.Read();
-        for (var index = 0; reader.Read() && reader.TokenType == JsonTokenType.PropertyName; index++)
+        var key = new JsonMembers(_key);
+        for (var index = 0; key.MoveNext(); index++)
         {
-            var name = TextOf(ref reader, _key);
-            reader.Read();
-            var value = TextOf(ref reader, _key);
-            if (!row.IsEmpty && !TryFind(row, name, out value))
+            var value = row.IsEmpty ? key.Value : Find(row, key.Name);
+            if (value.IsEmpty)
                 return false;
             if (index > 0)
                 output.Write([separator]);
-            output.Write(value);
+            output.Write(JsonMembers.TextOf(value));
         }
 
         return true;

@@ -187,7 +187,8 @@ internal sealed class DirectoryIndex(SegmentFiles files, string? key) : AuditInd
                 builder.Add(record.Bytes.Span);
             }
         }
-        catch (Exception e) when (e is JsonException or InvalidOperationException or FormatException or ArgumentException)
+        catch (Exception e) when (e is JsonException or InvalidOperationException or FormatException or ArgumentException
+            or IndexOutOfRangeException)
         {
             return null;
         }
@@ -195,7 +196,8 @@ internal sealed class DirectoryIndex(SegmentFiles files, string? key) : AuditInd
         if (builder.IsEmpty)
             return null;
         var content = builder.Build(writtenAt, key);
-        var saved = SegmentIndex.TrySave(files, segment, content) ? SegmentIndex.TryOpen(files.IndexOf(segment), key) : null;
+        var isSaved = SegmentIndex.TrySave(files, segment, file => file.Write(content));
+        var saved = isSaved ? SegmentIndex.TryOpen(files.IndexOf(segment), key) : null;
 
         // The last segment may grow, and another process may then replace its file.
         return (isLast ? null : saved) ?? SegmentIndex.Of(content, key);

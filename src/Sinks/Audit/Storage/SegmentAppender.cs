@@ -14,6 +14,9 @@ internal sealed class SegmentAppender(SegmentFiles files, long segmentBytes, str
     // An index is held in memory until its segment is closed. That of a larger segment is left to the first question.
     private const long LargestIndexed = 1024 * 1024 * 1024;
 
+    // So many bytes are indexed on another thread while they are written.
+    private const int LeastIndexedAside = 64 * 1024;
+
     private SafeFileHandle? _serviceLock, _endLock;
     private AppendedFile? _segment;
     private SegmentIndexBuilder? _index;
@@ -96,8 +99,22 @@ internal sealed class SegmentAppender(SegmentFiles files, long segmentBytes, str
     public override async Task AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
     {
         var segment = IsFull ? await NextSegmentAsync(first) : _segment!;
-        segment.Append(() => segment.Stream.Write(lines.Span));
-        _index?.AddLines(lines.Span);
+        if (_index is not { } index || lines.Length < LeastIndexedAside)
+        {
+            segment.Append(() => segment.Stream.Write(lines.Span));
+            _index?.AddLines(lines.Span);
+            return;
+        }
+
+        var indexing = Task.Run(() => index.AddLines(lines.Span), CancellationToken.None);
+        try
+        {
+            segment.Append(() => segment.Stream.Write(lines.Span));
+        }
+        finally
+        {
+            await indexing;
+        }
     }
 
     public override Task<Acknowledgement> CommitAsync(CancellationToken cancellationToken)
@@ -171,7 +188,7 @@ internal sealed class SegmentAppender(SegmentFiles files, long segmentBytes, str
         if (_segment is not null)
         {
             SaveIndex();
-            _index = _index is null ? null : new SegmentIndexBuilder(_index.LastHash);
+            _index?.BeginNextSegment();
         }
 
         await CloseSegmentAsync();
@@ -191,7 +208,8 @@ internal sealed class SegmentAppender(SegmentFiles files, long segmentBytes, str
     private void SaveIndex()
     {
         var segment = _segment!.Stream.Name;
-        if (_index is { IsEmpty: false })
-            SegmentIndex.TrySave(files, segment, _index.Build(File.GetLastWriteTimeUtc(_segment.Stream.SafeFileHandle), key));
+        var writtenAt = File.GetLastWriteTimeUtc(_segment.Stream.SafeFileHandle);
+        if (_index is { IsEmpty: false } index)
+            SegmentIndex.TrySave(files, segment, file => index.Write(file, writtenAt, key));
     }
 }

@@ -61,9 +61,9 @@ internal sealed class SegmentIndex
     /// <summary>The format's name and version. A file with any other is built anew.</summary>
     private static ReadOnlySpan<byte> Magic => "cdc-index 1\n"u8;
 
-    public static byte[] Write(SegmentSummary summary, ReadOnlySpan<ulong> entries, string? key)
+    public static void Write(Stream output, SegmentSummary summary, ReadOnlySpan<ulong> entries, string? key)
     {
-        using var file = new MemoryStream(entries.Length * sizeof(ulong) + 16 * 1024);
+        using var file = new MemoryStream();
         using var writer = new BinaryWriter(file);
         writer.Write(Magic);
         writer.Write(0);
@@ -85,9 +85,9 @@ internal sealed class SegmentIndex
 
         var header = file.GetBuffer().AsSpan(0, (int)file.Length);
         BitConverter.TryWriteBytes(header[Magic.Length..], header.Length);
-        writer.Write(HashOf(header, key));
-        writer.Write(MemoryMarshal.AsBytes(entries));
-        return file.ToArray();
+        output.Write(header);
+        output.Write(HashOf(header, key));
+        output.Write(MemoryMarshal.AsBytes(entries));
     }
 
     /// <summary>Opens an index that is only in memory.</summary>
@@ -99,7 +99,7 @@ internal sealed class SegmentIndex
         new FileInfo(path) is { Exists: true } file ? Open((offset, length) => Read(path, offset, length), file.Length, key) : null;
 
     /// <summary>Saves an index if this user may. It is not synced, since one that a crash has damaged is built anew.</summary>
-    public static bool TrySave(SegmentFiles files, string segment, byte[] content)
+    public static bool TrySave(SegmentFiles files, string segment, Action<Stream> write)
     {
         var temporary = $"{files.IndexOf(segment)}.{Guid.NewGuid():N}{SegmentFiles.TemporarySuffix}";
         try
@@ -107,7 +107,7 @@ internal sealed class SegmentIndex
             if (!Directory.Exists(files.IndexDirectory))
                 FileIdentity.GiveToOwnerOfDirectory(Directory.CreateDirectory(files.IndexDirectory).FullName);
             using (var file = SegmentFiles.Create(temporary))
-                file.Write(content);
+                write(file);
             File.Move(temporary, files.IndexOf(segment), overwrite: true);
             return true;
         }

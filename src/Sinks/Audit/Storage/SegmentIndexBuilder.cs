@@ -57,14 +57,36 @@ internal sealed class SegmentIndexBuilder(string previousHash)
         _length += line.Length + 1;
     }
 
+    /// <summary>Starts over for the segment that follows, and keeps the memory.</summary>
+    public void BeginNextSegment()
+    {
+        previousHash = LastHash;
+        _entries.Clear();
+        _erased.Clear();
+        _table.ResetWrittenCount();
+        _transaction.ResetWrittenCount();
+        _length = _block = 0;
+        _earliest = DateTime.MaxValue;
+        _latest = DateTime.MinValue;
+    }
+
+    /// <summary>Returns what <see cref="Write"/> writes.</summary>
+    public byte[] Build(DateTime writtenAt, string? key)
+    {
+        using var content = new MemoryStream();
+        Write(content, writtenAt, key);
+        return content.ToArray();
+    }
+
+    /// <param name="output">Gets the index.</param>
     /// <param name="writtenAt">When the segment was last written.</param>
     /// <param name="key">The log's secret, if it has one.</param>
-    public byte[] Build(DateTime writtenAt, string? key)
+    public void Write(Stream output, DateTime writtenAt, string? key)
     {
         var entries = CollectionsMarshal.AsSpan(_entries);
         entries.Sort();
         var summary = new SegmentSummary(_length, writtenAt, _first, _last, previousHash, LastHash, _earliest, _latest, [.. _erased]);
-        return SegmentIndex.Write(summary, entries, key);
+        SegmentIndex.Write(output, summary, entries, key);
     }
 
     private static bool TryReplace(ArrayBufferWriter<byte> last, ReadOnlySpan<byte> next)
