@@ -15,6 +15,8 @@ namespace CdcService.Sinks.Audit;
 /// </summary>
 internal sealed class AuditWriter : IAsyncDisposable
 {
+    private const int PieceBytes = 256 * 1024;
+
     private readonly SemaphoreSlim _turn = new(1);
     private readonly AuditSinkOptions _options;
     private readonly AuditAppender _appender;
@@ -65,23 +67,8 @@ internal sealed class AuditWriter : IAsyncDisposable
         }
     }
 
-    public Task<Acknowledgement> AddChangesAsync(ChangeBatch batch, CancellationToken cancellationToken) => AppendAsync(
-        async () =>
-        {
-            var history = batch.Bookmark.History;
-            var room = _appender.Room;
-            for (var i = 0; i < batch.Count; i++)
-            {
-                _records.AddChange(_chain, batch[i], history);
-                var isLast = i == batch.Count - 1;
-                if (!isLast && (_records.Lines.Length < room || batch[i + 1].Position == batch[i].Position))
-                    continue;
-                End = batch.BookmarkAfter(i + 1) with { Last = batch[i].Position };
-                await FlushAsync(cancellationToken);
-                room = _appender.Room;
-            }
-        },
-        cancellationToken);
+    public Task<Acknowledgement> AddChangesAsync(ChangeBatch batch, CancellationToken cancellationToken) =>
+        AppendAsync(() => SealAsync(batch, cancellationToken), cancellationToken);
 
     public Task AddGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken) => AppendDurablyAsync(
         () =>
@@ -160,15 +147,53 @@ internal sealed class AuditWriter : IAsyncDisposable
         }
     }
 
-    private async Task FlushAsync(CancellationToken cancellationToken)
+    /// <summary>A chain is sealed on one thread, so each piece of a large batch is appended on another while the next is sealed.</summary>
+    private async Task SealAsync(ChangeBatch batch, CancellationToken cancellationToken)
+    {
+        var history = batch.Bookmark.History;
+        var room = _appender.Room;
+        var appending = Task.CompletedTask;
+        try
+        {
+            for (var i = 0; i < batch.Count; i++)
+            {
+                _records.AddChange(_chain, batch[i], history);
+                var length = _records.Lines.Length;
+                if (i == batch.Count - 1 || (length >= room && batch[i + 1].Position != batch[i].Position))
+                {
+                    await appending;
+                    End = batch.BookmarkAfter(i + 1) with { Last = batch[i].Position };
+                    await FlushAsync(cancellationToken);
+                    room = _appender.Room;
+                }
+                else if (length >= PieceBytes && length < room)
+                {
+                    await appending;
+                    appending = Task.Run(TakeAppend(cancellationToken), CancellationToken.None);
+                    room -= length;
+                }
+            }
+        }
+        finally
+        {
+            await appending.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        }
+    }
+
+    private Task FlushAsync(CancellationToken cancellationToken)
     {
         if (_records.Lines.Length >= _appender.Room)
             AddCheckpoint();
-        if (_records.Lines.IsEmpty)
-            return;
-        await _appender.AppendAsync(_records.Lines, _appended + 1, cancellationToken);
+        return _records.Lines.IsEmpty ? Task.CompletedTask : TakeAppend(cancellationToken)();
+    }
+
+    /// <summary>Takes the sealed lines, and returns what appends them. That must have ended before the next are taken.</summary>
+    private Func<Task> TakeAppend(CancellationToken cancellationToken)
+    {
+        var lines = _records.TakeLines();
+        var first = _appended + 1;
         _appended = _chain.Count;
-        _records.Clear();
+        return () => _appender.AppendAsync(lines, first, cancellationToken);
     }
 
     private void AddCheckpoint()

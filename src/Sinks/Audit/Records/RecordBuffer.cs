@@ -18,21 +18,24 @@ internal sealed class RecordBuffer(JsonFormat format, bool isErasable)
     // Random bytes are drawn for many records at once, since each call has a cost of its own.
     private readonly byte[] _random = new byte[SaltBytes * 1024];
     private int _randomUsed = SaltBytes * 1024;
-    private ArrayBufferWriter<byte> _lines = new(), _event = new();
+    private ArrayBufferWriter<byte> _lines = new(), _spare = new(), _event = new();
 
     public ReadOnlyMemory<byte> Lines => _lines.WrittenMemory;
 
     private int Version => isErasable ? RecordTail.ErasableVersion : RecordTail.PlainVersion;
 
-    public void Clear()
+    /// <summary>Empties the buffer. The lines that it returns stay valid until the next call.</summary>
+    public ReadOnlyMemory<byte> TakeLines()
     {
-        if (_lines.Capacity > 16 * 1024 * 1024)
-        {
-            _lines = new();
-            _event = new();
-        }
-
+        var taken = _lines;
+        _lines = _spare;
         _lines.ResetWrittenCount();
+
+        // The memory that a huge record needed is let go.
+        var isHuge = taken.Capacity > 16 * 1024 * 1024;
+        _spare = isHuge ? new() : taken;
+        _event = isHuge ? new() : _event;
+        return taken.WrittenMemory;
     }
 
     public void AddChange(AuditChain chain, Change change, History history)

@@ -14,9 +14,6 @@ internal sealed class SegmentAppender(SegmentFiles files, long segmentBytes, str
     // An index is held in memory until its segment is closed. That of a larger segment is left to the first question.
     private const long LargestIndexed = 1024 * 1024 * 1024;
 
-    // So many bytes are indexed on another thread while they are written.
-    private const int LeastIndexedAside = 64 * 1024;
-
     private SafeFileHandle? _serviceLock, _endLock;
     private AppendedFile? _segment;
     private SegmentIndexBuilder? _index;
@@ -99,22 +96,8 @@ internal sealed class SegmentAppender(SegmentFiles files, long segmentBytes, str
     public override async Task AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
     {
         var segment = IsFull ? await NextSegmentAsync(first) : _segment!;
-        if (_index is not { } index || lines.Length < LeastIndexedAside)
-        {
-            segment.Append(() => segment.Stream.Write(lines.Span));
-            _index?.AddLines(lines.Span);
-            return;
-        }
-
-        var indexing = Task.Run(() => index.AddLines(lines.Span), CancellationToken.None);
-        try
-        {
-            segment.Append(() => segment.Stream.Write(lines.Span));
-        }
-        finally
-        {
-            await indexing;
-        }
+        segment.Append(() => segment.Stream.Write(lines.Span));
+        _index?.AddLines(lines.Span);
     }
 
     public override Task<Acknowledgement> CommitAsync(CancellationToken cancellationToken)
