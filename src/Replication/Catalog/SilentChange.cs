@@ -11,6 +11,9 @@ internal sealed record SilentChange(
 {
     private const uint Text = 25, Varchar = 1043;
 
+    /// <summary>Whether the key has other columns now, so that stored rows may lack it.</summary>
+    public bool ReplacesKey { get; init; }
+
     /// <summary>
     /// A partition is gone. That is left to the operator, because old partitions are often dropped to save space while
     /// their rows are meant to stay downstream.
@@ -135,7 +138,7 @@ internal sealed record SilentChange(
         if (!after.PublishesUpdates)
             return null;
         if (!KeyOf(before).SequenceEqual(KeyOf(after)))
-            return new("its key changed", Clears: true);
+            return new("its key changed", Clears: true) { ReplacesKey = true };
 
         // Under the default replica identity, the stream itself reveals a change that was made while there was no key.
         var streamHidesKey = (before.Identity, after.Identity) is not ('d', 'd');

@@ -189,7 +189,8 @@ internal sealed class SinkGuard(
             var lastCommit = Record.Held.CommitLsn;
             var after = lastCommit == default ? default : new Lsn(lastCommit.Value + 1);
             state.Backfills.SetResync(Name, new ResyncJob(cause, MayBeShared: !isOwn, After: after));
-            logger.Notice($"{cause} It is refilled from the source, and stays in use meanwhile.");
+            var remedy = registration.SharesTables ? "refilled where that overwrites nothing of others" : "refilled from the source";
+            logger.Notice($"{cause} It is {remedy}, and stays in use meanwhile.");
             await checkpointer.SaveAsync();
         }
         else

@@ -40,6 +40,9 @@ public sealed class SinkContents
     /// <summary>Whether only some of the sink's tables were asked for, so that the others must not count as leftovers.</summary>
     internal bool IgnoresLeftovers { get; init; }
 
+    /// <summary>Whether the service repairs what is found by itself, so that nobody reviews it.</summary>
+    internal bool IsUnattended { get; init; }
+
     /// <summary>
     /// For a log that may have one key in several partitions: says where the rows and events are that are added next. Within a
     /// partition a key's last event counts, and between partitions the one with the higher id.
@@ -70,6 +73,20 @@ public sealed class SinkContents
     /// <summary>Says that another pipeline writes the table's destination too. Its extra rows are then listed, and never removed.</summary>
     /// <param name="table">One of the tables that were asked for.</param>
     public void MarkShared(Table table) => _tables[(table.Schema, table.Name)].MayBeShared = true;
+
+    /// <summary>
+    /// Says that the table may have rows that the sink did not write. The service's own repairs then remove none of its rows,
+    /// and <c>cdc verify --repair</c> still does.
+    /// </summary>
+    /// <param name="table">One of the tables that were asked for.</param>
+    public void MarkAdopted(Table table)
+    {
+        if (!IsUnattended)
+            return;
+        MarkShared(table);
+        if (table.Key.Length == 0)
+            Skip(table, "It has no key, so a repair would empty it, and it may have rows that the sink did not write.");
+    }
 
     /// <summary>Adds a stored row.</summary>
     /// <param name="table">Its table.</param>

@@ -70,7 +70,7 @@ internal sealed class Repairs(SourceOptions source, PipelineState state, ILogger
     /// </param>
     public void Copy(PublishedTable table, List<SinkRegistration> sinks, SilentChange change, Lsn at)
     {
-        var indexes = sinks.FindAll(sink => change.Clears && at != default && CanBeCompared(sink, table));
+        var indexes = sinks.FindAll(sink => change.Clears && at != default && CanBeCompared(sink, table, change));
         if (indexes.Count < sinks.Count)
             state.Backfills.Add(sinks.Except(indexes).Select(sink => sink.Name), table.Oid, change.Clears, partitions: change.Partitions);
         if (indexes.Count > 0)
@@ -136,8 +136,9 @@ internal sealed class Repairs(SourceOptions source, PipelineState state, ILogger
     /// Whether a comparison can remove the sink's stale rows. Behind a row filter it cannot, since an extra row may be
     /// another pipeline's.
     /// </summary>
-    private bool CanBeCompared(SinkRegistration sink, PublishedTable table) =>
-        sink is { RequiresKey: true, Reader: not null }
+    private bool CanBeCompared(SinkRegistration sink, PublishedTable table, SilentChange change) =>
+        sink.Reader is not null
+        && (sink.RequiresKey || (sink.SharesTables && table.HasKey() && !change.ReplacesKey))
         && table.RowFilter is null
         && sink.Rules.WhyNotAMirror(state.Catalog.Describe(table)) is null;
 

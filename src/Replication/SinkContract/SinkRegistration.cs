@@ -53,6 +53,12 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// </summary>
     public bool KeepsGoneTables { get; set; }
 
+    /// <summary>
+    /// Whether others may write to the destination's tables too. After DDL, a table that keeps its key is then compared and not
+    /// emptied. A refill that could overwrite what others wrote is reported as due, and not started.
+    /// </summary>
+    public bool SharesTables { get; set; }
+
     /// <summary>Whether the sink gets <see cref="Operation.Ddl"/> events, which need <see cref="SourceOptions.DdlTrigger"/>.</summary>
     public bool TakesDdl { get; set; }
 

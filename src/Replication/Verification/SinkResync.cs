@@ -107,7 +107,7 @@ internal sealed class SinkResync(
 
     /// <summary>
     /// Finishes a repair after DDL by comparing the job's tables and removing their stale rows. A table that cannot be
-    /// shown to match the source this way is emptied and copied, as it would be for any other sink.
+    /// shown to match the source this way is emptied and copied, as it would be for any other sink, unless the sink shares it.
     /// </summary>
     private async Task RemoveStaleRowsAsync(SinkRegistration sink, ResyncJob job, CancellationToken cancellationToken)
     {
@@ -123,6 +123,8 @@ internal sealed class SinkResync(
                 .Where(table => table.Skipped is null && table.Differences.Sum() == 0)
                 .Select(table => table.Table.Oid);
             unproven.ExceptWith(proven);
+            if (sink.SharesTables && found.Tables.Exists(table => table.KeepsExtraRows))
+                why = "Its extra rows may be someone else's.";
         }
         catch (CdcException e) when (e is not (GapException or LeaseLostException))
         {
@@ -134,6 +136,12 @@ internal sealed class SinkResync(
             // If more DDL has replaced the job, the new job covers these tables too.
             if (!ReferenceEquals(Backfills.ResyncOf(sink.Name), job))
                 continue;
+            if (sink.SharesTables)
+            {
+                ReportDue(table, $"{table} may have stale rows in the sink \"{sink.Name}\". {why}", isDue: true);
+                continue;
+            }
+
             logger.Notice($"{table} is emptied in the sink \"{sink.Name}\" and sent again. {why}");
             Backfills.Add([sink.Name], table.Oid, clears: true);
         }
@@ -200,6 +208,7 @@ internal sealed class SinkResync(
         var verifier = new Verifier(options, sink, reader ?? sink.Reader!, logger)
         {
             MayBeShared = job.MayBeShared,
+            IsUnattended = true,
             ResendsIncomplete = isFirst,
             Only = job.Tables,
             Waits = waits,
@@ -274,6 +283,16 @@ internal sealed class SinkResync(
     {
         foreach (var table in tables)
         {
+            // A copy empties a table without a key. Where the rules skip changes, the destination's rows may be the newer ones.
+            if (sink.SharesTables && (!table.HasKey() || sink.Rules.WhyNotAMirror(state.Catalog.Describe(table)) is not null))
+            {
+                var advice = $"The sink \"{sink.Name}\" may lack rows of {table}. They are not sent again, since that could overwrite what "
+                    + $"others wrote. {why} To send them: cdc backfill --sink {sink.Name} '{table.QuotedName()}'";
+                logger.Notice(advice);
+                Backfills.SetDue(table.QuotedName(), advice);
+                continue;
+            }
+
             if (!sink.Rules.Skips(Operation.Read, table: null))
                 Backfills.Add([sink.Name], table.Oid, clears: false);
             var problem = $"The sink \"{sink.Name}\" is sent the rows of {table} again, "

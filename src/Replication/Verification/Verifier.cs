@@ -25,6 +25,9 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
     /// <summary>See <see cref="ResyncJob.MayBeShared"/>.</summary>
     public bool MayBeShared { get; init; }
 
+    /// <summary>See <see cref="SinkContents.IsUnattended"/>.</summary>
+    public bool IsUnattended { get; init; }
+
     /// <summary>See <see cref="SourceObserver.ResendsIncomplete"/>.</summary>
     public bool ResendsIncomplete { get; init; }
 
@@ -69,7 +72,11 @@ internal sealed class Verifier(PipelineOptions options, SinkRegistration sink, I
         var backfillState = before.Backfills.ToSaved();
         var source = new SourceObserver(observations, tables, sink.Rules, reader) { ResendsIncomplete = ResendsIncomplete };
         var formerNames = Only is null ? FormerNames(backfillState, sources) : [];
-        var contents = new SinkContents(observations, tables, formerNames, reader.OwnsDestination) { IgnoresLeftovers = Only is not null };
+        var contents = new SinkContents(observations, tables, formerNames, reader.OwnsDestination)
+        {
+            IgnoresLeftovers = Only is not null,
+            IsUnattended = IsUnattended,
+        };
         await reader.PrepareAsync(tables.ConvertAll(table => table.Table), cancellationToken);
         await ScanBothAsync(database, tables, source, contents, cancellationToken);
 

@@ -1,4 +1,3 @@
-using System.Text;
 using CdcService.Replication;
 using Npgsql;
 
@@ -92,9 +91,13 @@ internal sealed class ColumnFollower(
         if (type == present.Type)
             return;
 
-        // A mask's text has no use for the sequence of a column that was a number.
-        var identity = column.IsMasked ? $"alter table {_table.Name} alter {present.Quoted} drop identity if exists; " : "";
-        var convert = $"{identity}alter table {_table.Name} alter {present.Quoted} type {type} using {present.Quoted}";
+        if (column.IsMasked)
+        {
+            await ConvertForMaskAsync(present, type);
+            return;
+        }
+
+        var convert = $"alter table {_table.Name} alter {present.Quoted} type {type} using {present.Quoted}";
         if (await target.TryAlterAsync($"{convert}::{type}", IsOfCast) || await target.TryAlterAsync($"{convert}::text::{type}", IsOfCast))
         {
             _table = await _table.RereadAsync(target);
@@ -107,6 +110,23 @@ internal sealed class ColumnFollower(
 
         static bool IsOfCast(PostgresException error) =>
             TargetErrors.IsOfRow(error) || error.SqlState is PostgresErrorCodes.CannotCoerce or PostgresErrorCodes.DatatypeMismatch;
+    }
+
+    /// <summary>A masked column is never set aside, since no repair would then reach its unmasked values.</summary>
+    private async Task ConvertForMaskAsync(TargetColumn column, string type)
+    {
+        try
+        {
+            // A mask's text has no use for the sequence of a column that was a number.
+            await AlterAsync($"alter {column.Quoted} drop identity if exists");
+            await AlterAsync($"alter {column.Quoted} type {type} using {column.Quoted}::{type}");
+        }
+        catch (PostgresException e) when (TargetErrors.IsOfRow(e) || TargetErrors.IsOfSetup(e))
+        {
+            throw TargetErrors.OfSetup(e, $"convert the masked column {column.Quoted} of {source} to {type}");
+        }
+
+        log.Tell($"converts the column {column.Quoted} of {source} to {type} in the target.");
     }
 
     /// <summary>
@@ -139,14 +159,9 @@ internal sealed class ColumnFollower(
         return to;
     }
 
-    private string FreeName(string column)
-    {
-        const int LongestSuffix = 10;
-        var stem = Encoding.UTF8.GetByteCount(column) + LongestSuffix <= Sql.LongestName ? column : "column";
-        return Enumerable.Range(1, int.MaxValue - 1)
-            .Select(number => number == 1 ? $"{stem}_old" : $"{stem}_old{number}")
-            .First(name => _table.Find(name) is null && !source.Columns.Any(other => other.Name == name));
-    }
+    private string FreeName(string column) => Enumerable.Range(1, int.MaxValue - 1)
+        .Select(number => Sql.OldName(column, "column", number))
+        .First(name => _table.Find(name) is null && !source.Columns.Any(other => other.Name == name));
 
     private void Update(Predicate<MirroredColumn> picks, Func<MirroredColumn, MirroredColumn> change)
     {

@@ -13,11 +13,16 @@ internal sealed class CopyPosition(Database target, string id)
     // The version covers all of the sink's own tables.
     private const int Version = 1;
 
+    // With this before it, a bookmark's text is read as unknown.
+    private const string Doubt = "doubted ";
+
     /// <summary>Names the copy in the sink's own tables. Several pipelines may write to one database.</summary>
     public string Id => id;
 
     /// <summary>What is committed in the target.</summary>
     public Stand Now { get; set; } = new("", 0, default);
+
+    public bool IsDoubted => Now.Bookmark.StartsWith(Doubt, StringComparison.Ordinal);
 
     /// <summary>Creates the tables if need be, and finds the pipeline's row, which outlasts a lost state or an upgraded source.</summary>
     public static async Task<CopyPosition> FindAsync(Database target, string sink, History history)
@@ -71,12 +76,25 @@ internal sealed class CopyPosition(Database target, string id)
             throw new IOException("the position in the target was moved by someone else, so it is checked again");
     }
 
-    /// <summary>Replaces the bookmark in the open transaction, and gives up the parts of an unfinished source transaction.</summary>
+    /// <summary>Marks the bookmark as untrustworthy in the open transaction. The parts stay, since they are still sound.</summary>
+    public async Task<Stand> DoubtAsync()
+    {
+        var next = IsDoubted ? Now : Now with { Bookmark = Doubt + Now.Bookmark };
+        await MoveAsync(next);
+        return next;
+    }
+
+    /// <summary>
+    /// Replaces the bookmark in the open transaction. What the parts hold up to it is not sent again, so that stays, provided that
+    /// they lack nothing up to it.
+    /// </summary>
     public async Task<Stand> RestartAsync(Bookmark bookmark)
     {
-        var next = new Stand(bookmark.ToString(), 0, default);
+        var former = Bookmark.Parse(IsDoubted ? Now.Bookmark[Doubt.Length..] : Now.Bookmark);
+        var kept = Reaches(former, bookmark) ? await TrimPartsAsync(bookmark.Last) : 0;
+        var next = new Stand(bookmark.ToString(), kept, kept > 0 ? Now.PartsLsn : default);
         await MoveAsync(next);
-        await DeletePartsAsync();
+        await target.ExecuteAsync($"delete from {PartsTable} where id = $1 and part >= $2", id, kept);
         return next;
     }
 
@@ -94,6 +112,29 @@ internal sealed class CopyPosition(Database target, string id)
     }
 
     public Task DeletePartsAsync() => target.ExecuteAsync($"delete from {PartsTable} where id = $1", id);
+
+    /// <summary>The bookmark of a gap has a sequence number that the last change did not have, so that is left out.</summary>
+    private static bool Reaches(Bookmark former, Bookmark next) =>
+        next != Bookmark.Unknown
+        && former.History with { Timeline = next.History.Timeline } == next.History
+        && former.Last >= next.Last with { Sequence = 0 };
+
+    /// <summary>Cuts the changes after a position from the part that it falls in. Returns how many parts have changes up to it.</summary>
+    private async Task<int> TrimPartsAsync(Position last)
+    {
+        for (var number = Now.Parts - 1; number >= 0; number--)
+        {
+            using var part = await ReadPartAsync(number);
+            Change[] kept = [.. part.Changes.Where(change => change.Position <= last)];
+            if (kept.Length == 0)
+                continue;
+            await target.ExecuteAsync(
+                $"update {PartsTable} set changes = $3 where id = $1 and part = $2", id, number, PackedChanges.Pack(kept));
+            return number + 1;
+        }
+
+        return 0;
+    }
 
     /// <param name="Bookmark">The bookmark's text. Empty if nothing was ever written.</param>
     /// <param name="Parts">How many parts wait for the end of their transaction. They are numbered from zero.</param>

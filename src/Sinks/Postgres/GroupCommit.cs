@@ -111,16 +111,28 @@ internal sealed class GroupCommit(
             var half = changes.Count / 2;
             await ApplyCarefullyAsync(changes[..half], batch);
             await ApplyCarefullyAsync(changes[half..], batch);
+            return;
         }
-        else if (error.Routine == "record_in" && await types.TryAddFieldAsync(changes[0].Table!))
+
+        if (error.Routine == "record_in")
+            error = await TryWithMoreFieldsAsync(changes, error);
+        if (error is null)
+            return;
+        var refusal = TargetErrors.OfRow(error, changes[0]);
+        if (!await batch.TrySetAsideAsync(changes[0], refusal, target.Token))
+            throw refusal;
+    }
+
+    /// <summary>Applies one change with composites that have grown to fit it. Returns why it is still refused, if it is.</summary>
+    private async Task<PostgresException?> TryWithMoreFieldsAsync(ArraySegment<Change> change, PostgresException refusal)
+    {
+        PostgresException? last = null;
+        return await types.TryAddFieldsAsync(change[0].Table!, FitsAsync) ? last : refusal;
+
+        async Task<bool> FitsAsync()
         {
-            await ApplyCarefullyAsync(changes, batch);
-        }
-        else
-        {
-            var refusal = TargetErrors.OfRow(error, changes[0]);
-            if (!await batch.TrySetAsideAsync(changes[0], refusal, target.Token))
-                throw refusal;
+            last = await TryApplyAsync(change);
+            return last?.Routine != "record_in";
         }
     }
 

@@ -37,6 +37,8 @@ internal static class KeyFollower
         var addKey = $"{dropInterim}alter table {table.Name} add primary key ({Sql.Names(key)})";
         if (primary is null && await target.TryAlterAsync(addKey, IsExpected))
             return await table.RereadAsync(target);
+        if (formerKey.Length == 0 && await table.HasDuplicatesAsync(target, key))
+            log.Warn($"finds rows of {source} in the target that have the same key. Delete the duplicates there, and add a primary key.");
         if (table.Indexes.Exists(index => index.Columns.Take(key.Count).ToHashSet().SetEquals(key)))
             return table;
         if (!await target.TryAlterAsync($"{dropInterim}create index {interim} on {table.Name} ({Sql.Names(key)})", IsExpected))

@@ -59,7 +59,7 @@ internal sealed class KeyedRows(Database target, Mirror mirror, ReplicaLog log, 
     /// <summary>Rows go before others come, so that a unique value which one gives up is free for another.</summary>
     public async Task WriteAsync()
     {
-        var statements = new KeyedStatements(target, mirror, isCareful);
+        var statements = new KeyedStatements(target, mirror, log, isCareful);
         if (_deleted.Count > 0)
             await statements.DeleteAsync([.. _deleted.Values]);
 

@@ -3,7 +3,7 @@ using CdcService.Replication;
 namespace CdcService.Sinks.Postgres;
 
 /// <summary>The statements that write many rows of a table with a key at once. In each, <c>t</c> is the table.</summary>
-internal sealed class KeyedStatements(Database target, Mirror mirror, bool isCareful)
+internal sealed class KeyedStatements(Database target, Mirror mirror, ReplicaLog log, bool isCareful)
 {
     private TargetTable Table => mirror.Target;
 
@@ -21,12 +21,19 @@ internal sealed class KeyedStatements(Database target, Mirror mirror, bool isCar
         var keys = new RowArrays();
         var from = AddKeys(keys, oldKeys);
         var to = Array.ConvertAll(mirror.Key, column => keys.Add(mirror.Columns[column], rows, row => row[column]));
-        await target.ExecuteAsync(
+        var displaced = await target.ExecuteAsync(
             $"""
             delete from {Table.Rows} t using {keys.From}
             where {HasKey("t", to)} and not ({HasKey("t", from)}) and exists (select from {Table.Rows} o where {HasKey("o", from)})
             """,
             keys.Arguments);
+        if (displaced > 0 && mirror.Source.ReplicaIdentity == ReplicaIdentity.Full)
+        {
+            log.Warn(
+                $"deletes a row of {mirror.Source} in the target, since another row takes its key. If the source's primary key is "
+                + "deferrable, rows are now missing. Run: cdc verify --repair");
+        }
+
         return await UpdateAsync(rows, oldKeys);
     }
 

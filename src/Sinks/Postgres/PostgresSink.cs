@@ -27,6 +27,7 @@ internal sealed class PostgresSink(ReplicaSettings settings, Database target, Ca
         {
             WhyRefused = WhyRefused,
             KeepsGoneTables = true,
+            SharesTables = true,
             Reader = new TargetReader(connection, source),
             Check = token => TargetCheckup.ReachAsync(connection(), token),
             Examine = (checkup, token) => TargetCheckup.ExamineAsync(settings!, checkup, token),

@@ -66,8 +66,11 @@ internal sealed class Replica
         await _target.ExecuteAsync("begin");
         var replaced = await _records.AcceptReplacedAsync();
         var hasLostRows = tables.Any(table => replaced.Contains(Sql.Name(table)));
-        var isInDoubt = hasLostRows || !await _position.HasAllPartsAsync();
-        var stand = isInDoubt ? await _position.RestartAsync(Bookmark.Unknown) : _position.Now;
+        var stand = _position.Now;
+        if (!await _position.HasAllPartsAsync())
+            stand = await _position.RestartAsync(Bookmark.Unknown);
+        else if (hasLostRows)
+            stand = await _position.DoubtAsync();
         await _target.ExecuteAsync("commit");
         _position.Now = stand;
 
@@ -91,7 +94,7 @@ internal sealed class Replica
         _position.Now = stand;
     }
 
-    public Task CommitAsync(List<ChangeBatch> batches, Bookmark bookmark)
+    public async Task CommitAsync(List<ChangeBatch> batches, Bookmark bookmark)
     {
         if (_mayLoop && batches.Exists(batch => batch[0].Transaction?.Origin?.StartsWith("cdc_", StringComparison.Ordinal) == true))
         {
@@ -100,7 +103,10 @@ internal sealed class Replica
                 + "loop. To end that, give both sinks \"excludeOrigins\": [\"cdc_*\"].");
         }
 
-        return _commits.RunAsync(batches, bookmark);
+        // The pipeline went on without naming a bookmark, so it may send again what the parts hold.
+        if (_position.IsDoubted)
+            await RestartAsync(Bookmark.Unknown);
+        await _commits.RunAsync(batches, bookmark);
     }
 
     /// <summary>Prepares for tables ahead of their rows. A refusal stops nothing yet, since no row may ever come.</summary>

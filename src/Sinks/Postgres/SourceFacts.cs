@@ -14,11 +14,12 @@ internal sealed record SourceFacts(bool IsTarget, string MoneyLocale)
     public static async Task<SourceFacts> ReadAsync(SourceOptions options, Database target)
     {
         await using var source = await Database.ConnectAsync(options.Connection, target.Token);
+        await source.ExecuteAsync("set search_path = pg_catalog, pg_temp");
 
         // A restored copy has its original's system id, so a server is known by when it started. A standby has its primary's rows.
         var isStandby = await source.ValueAsync<bool>("select pg_is_in_recovery()");
         var server = isStandby ? "(select system_identifier from pg_control_system())" : "pg_postmaster_start_time()";
-        var identity = $"select concat({server}, ' ', current_database())";
+        var identity = $"select pg_catalog.concat({server}, ' ', current_database())";
         var isTarget = await source.ValueAsync<string>(identity) == await target.ValueAsync<string>(identity);
         var locale = await source.ValueAsync<string>("select current_setting('lc_monetary')");
         return new SourceFacts(isTarget, locale!);

@@ -46,6 +46,13 @@ internal sealed class TableKeeper(Database target, TableRecords records, TargetT
         var found = await TargetTable.ReadAsync(target, name);
         if (record is not null)
             RequireUntouched(record, found);
+        if (record is { SourceOid: not 0 } && record.SourceOid != table.Oid && await found!.HasRowsAsync(target))
+        {
+            await SetAsideAsync(table, record);
+            record = null;
+            found = null;
+        }
+
         if (found is null && await TryRenameAsync(table) is { } renamed)
         {
             record = renamed;
@@ -62,7 +69,8 @@ internal sealed class TableKeeper(Database target, TableRecords records, TargetT
         found = await columns.FollowAsync();
         found = await KeyFollower.FollowAsync(target, table, found, columns.FormerKey, settings.Log);
         string[] key = [.. table.KeyColumns.Select(column => column.Name)];
-        await records.SaveAsync(new TableRecord(name, table.Oid, found.State.Storage, columns.Mirrored, key));
+        var hadRows = record?.HadRows ?? hasRows;
+        await records.SaveAsync(new TableRecord(name, table.Oid, found.State.Storage, columns.Mirrored, key, hadRows));
 
         // Another shape of this table may have been checked, or this table under another name.
         _checked.Clear();
@@ -147,6 +155,25 @@ internal sealed class TableKeeper(Database target, TableRecords records, TargetT
     {
         if (table.KeyColumns.Count == 0 && settings.Source.Snapshot != SnapshotMode.Never)
             throw new SinkException(TargetCheckup.KeylessWithRows(table));
+    }
+
+    /// <summary>
+    /// Keeps the rows of an earlier table whose name another has taken. Its record goes with it, since the source may only have
+    /// renamed it.
+    /// </summary>
+    private async Task SetAsideAsync(Table table, TableRecord record)
+    {
+        const string IsTaken = "select to_regclass($1) is not null or to_regtype($1) is not null";
+        var number = 1;
+        while (await target.ValueAsync<bool>(IsTaken, Sql.Name(table.Schema, Sql.OldName(table.Name, "table", number))))
+            number++;
+        var aside = Sql.OldName(table.Name, "table", number);
+        await target.AlterAsync($"alter table {record.Name} rename to {Sql.Name(aside)}");
+        await records.DeleteAsync(record.Name);
+        await records.SaveAsync(record with { Name = Sql.Name(table.Schema, aside) });
+        settings.Log.Warn(
+            $"keeps the former {table} as \"{aside}\" in the target, since the source has another table of that name now. "
+            + "Your indexes, grants, views and foreign keys stay with the former one. You can drop it.");
     }
 
     /// <summary>Renames the target's table if the source's had another name before, and returns its record.</summary>

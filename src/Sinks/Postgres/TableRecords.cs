@@ -21,7 +21,8 @@ internal sealed record MirroredColumn(string Name, int Number, string Type)
 /// <param name="Storage">See <see cref="TableState.Storage"/>.</param>
 /// <param name="Columns">The columns that it has written, including those that the source no longer has.</param>
 /// <param name="Key">The names of the key's columns.</param>
-internal sealed record TableRecord(string Name, uint SourceOid, uint Storage, List<MirroredColumn> Columns, string[] Key);
+/// <param name="HadRows">Whether the table had rows before the sink first wrote to it.</param>
+internal sealed record TableRecord(string Name, uint SourceOid, uint Storage, List<MirroredColumn> Columns, string[] Key, bool HadRows);
 
 /// <summary>The records of one copy. They are kept in the target, and change in the same transaction as its tables.</summary>
 internal sealed class TableRecords(Database target, string id, long source)
@@ -29,16 +30,27 @@ internal sealed class TableRecords(Database target, string id, long source)
     public const string RecordTable = "cdc.replica_tables";
 
     private const string Select = $"""
-        select name, case when source = $2 then source_oid else 0 end, storage, columns, numbers, types, key
+        select name, case when source = $2 then source_oid else 0 end, storage, columns, numbers, types, key, had_rows
         from {RecordTable} where id = $1
         """;
 
     public static async Task<TableRecords> OpenAsync(Database target, string id, long source)
     {
         const string Columns = "id text, name text, source bigint not null, source_oid oid not null, storage oid not null, "
-            + "columns text[] not null, numbers int[] not null, types text[] not null, key text[] not null, primary key (id, name)";
+            + "columns text[] not null, numbers int[] not null, types text[] not null, key text[] not null, had_rows boolean not null, "
+            + "primary key (id, name)";
         await SinkDatabase.CreateTableAsync(target.Connection, RecordTable, Columns, target.Token);
         return new TableRecords(target, id, source);
+    }
+
+    /// <summary>Returns the names of the tables whose rows all come from one copy. Any other may have rows of the user's.</summary>
+    public static async Task<HashSet<string>> ListExclusiveAsync(Database target)
+    {
+        if (!await target.ValueAsync<bool>($"select to_regclass('{RecordTable}') is not null"))
+            return [];
+        var names = await target.QueryAsync(
+            $"select name from {RecordTable} group by name having count(*) = 1 and not bool_or(had_rows)", row => row.GetString(0));
+        return [.. names];
     }
 
     public Task<List<TableRecord>> ListAsync() => target.QueryAsync(Select, Read, id, source);
@@ -54,9 +66,9 @@ internal sealed class TableRecords(Database target, string id, long source)
     public Task SaveAsync(TableRecord record) => target.ExecuteAsync(
         $"""
         with former as (update {RecordTable} set source_oid = 0 where id = $1 and name <> $2 and source_oid = $4)
-        insert into {RecordTable} values ($1, $2, $3, $4, $5, $6, $7, $8, $9)
+        insert into {RecordTable} values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
         on conflict (id, name) do update
-        set source = $3, source_oid = $4, storage = $5, columns = $6, numbers = $7, types = $8, key = $9
+        set source = $3, source_oid = $4, storage = $5, columns = $6, numbers = $7, types = $8, key = $9, had_rows = $10
         """,
         id,
         record.Name,
@@ -66,7 +78,8 @@ internal sealed class TableRecords(Database target, string id, long source)
         record.Columns.Select(column => column.Name).ToArray(),
         record.Columns.Select(column => column.Number).ToArray(),
         record.Columns.Select(column => column.Type).ToArray(),
-        record.Key);
+        record.Key,
+        record.HadRows);
 
     public Task DeleteAsync(string name) => target.ExecuteAsync($"delete from {RecordTable} where id = $1 and name = $2", id, name);
 
@@ -109,6 +122,7 @@ internal sealed class TableRecords(Database target, string id, long source)
             SourceOid: row.GetFieldValue<uint>(1),
             Storage: row.GetFieldValue<uint>(2),
             Columns: [.. columns],
-            Key: row.GetFieldValue<string[]>(6));
+            Key: row.GetFieldValue<string[]>(6),
+            HadRows: row.GetBoolean(7));
     }
 }

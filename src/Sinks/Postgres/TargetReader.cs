@@ -13,11 +13,18 @@ internal sealed class TargetReader(Func<string> connection, SourceOptions source
         if (facts.IsTarget)
             throw new CdcException(CdcErrorKind.Configuration, SourceFacts.IsTargetMessage);
         await facts.TryShareLocaleAsync(target);
+        var exclusive = await TableRecords.ListExclusiveAsync(target);
         foreach (var table in tables)
         {
             try
             {
-                if (await TargetTable.ReadAsync(target, Sql.Name(table)) is { } found)
+                if (await TargetTable.ReadAsync(target, Sql.Name(table)) is not { } found)
+                    continue;
+                if (!exclusive.Contains(found.Name))
+                    contents.MarkAdopted(table);
+                if (await found.HasDuplicatesAsync(target, [.. table.KeyColumns.Select(column => column.Name)]))
+                    contents.Skip(table, "Some of its rows in the target have the same key. Delete the duplicates there.");
+                else
                     await ReadAsync(target, table, found, contents);
             }
             catch (FormatException)

@@ -150,6 +150,16 @@ internal sealed record TargetTable(string Name, TableState State, List<TargetCol
 
     public Task<bool> HasRowsAsync(Database target) => target.ValueAsync<bool>($"select exists (select from {Rows})");
 
+    /// <summary>Whether two rows have the same key. It reads the table only if no unique index rules that out.</summary>
+    public async Task<bool> HasDuplicatesAsync(Database target, List<string> key)
+    {
+        if (key.Count == 0 || key.Exists(column => Find(column) is null) || Indexes.Exists(index => index.IsUnique && index.IsOn(key)))
+            return false;
+        var names = Sql.Names(key);
+        return await target.ValueAsync<bool>(
+            $"select exists (select from {Rows} where row({names}) is not null group by {names} having count(*) > 1)");
+    }
+
     /// <summary>Reads the table again, after it was altered.</summary>
     public async Task<TargetTable> RereadAsync(Database target) => (await ReadAsync(target, Name))!;
 }

@@ -52,10 +52,19 @@ internal sealed partial class TargetTypes(Database target, ReplicaSettings setti
         {
             await using var source = new SourceTypes(settings.Source, target.Token);
             var hasAdded = false;
+            var mirrored = new List<uint>();
             foreach (var type in (await source.UsedByAsync(tables)).Where(type => type.Kind == 'e'))
+            {
                 hasAdded |= await TryAddLabelsAsync(type);
-            var hasUserTypes = tables.Exists(table => table.Columns.Any(column => column.TypeOid >= FirstUserOid));
-            return hasAdded || (hasUserTypes && await TryAddRefusedLabelAsync(refusal));
+                mirrored.Add(await FindAsync(target, type));
+            }
+
+            // An enum that the source has dropped by now is known only by the name that the changes have for it.
+            var names = tables
+                .SelectMany(table => table.Columns)
+                .Where(column => column.TypeOid >= FirstUserOid)
+                .Select(column => (column.DataType.Element ?? column.DataType).Name);
+            return hasAdded || await TryAddRefusedLabelAsync(refusal, [.. mirrored], [.. names]);
         }
         catch (PostgresException e) when (TargetErrors.IsOfSetup(e))
         {
@@ -64,34 +73,54 @@ internal sealed partial class TargetTypes(Database target, ReplicaSettings setti
     }
 
     /// <summary>
-    /// Adds one field that a composite in the table has gained, after a value was refused. Returns false if there is none. Values
-    /// must have exactly the type's fields, so it grows only as far as each value needs.
+    /// Adds fields that the table's composites have gained, after a value was refused. Values must have exactly the type's fields,
+    /// and the refusal names no type, so each way of growing is tried until the row fits. Returns false if none helps.
     /// </summary>
-    public async Task<bool> TryAddFieldAsync(Table table)
+    public async Task<bool> TryAddFieldsAsync(Table table, Func<Task<bool>> fits)
     {
         await using var source = new SourceTypes(settings.Source, target.Token);
-        foreach (var type in (await source.UsedByAsync([table])).Where(type => type.Kind == 'c'))
-        {
-            var present = await target.QueryAsync(
-                """
-                select attname::text from pg_attribute join pg_type t on t.typrelid = attrelid
-                where t.oid = $1 and attnum > 0 and not attisdropped
-                """,
-                row => row.GetString(0),
-                await FindAsync(target, type));
-            if (present.Count == 0 || present.Count >= type.Fields.Length || present.Contains(type.Fields[present.Count].Name))
-                continue;
-            var field = await DefinitionAsync(source, type.Fields[present.Count]);
-            await target.AlterAsync($"alter type {type.Quoted} add attribute {field}");
-            settings.Log.Tell($"adds the field {field} to {type.Quoted} in the target.");
-            return true;
-        }
+        var composites = (await source.UsedByAsync([table])).FindAll(type => type.Kind == 'c');
+        return await TryFromAsync(0);
 
-        return false;
+        async Task<bool> TryFromAsync(int first)
+        {
+            for (var i = first; i < composites.Count; i++)
+            {
+                var type = composites[i];
+                if (await NextFieldAsync(type) is not { } next)
+                    continue;
+                await target.ExecuteAsync("savepoint field");
+                var field = await DefinitionAsync(source, next);
+                await target.AlterAsync($"alter type {type.Quoted} add attribute {field}");
+                if (await fits() || await TryFromAsync(i))
+                {
+                    await target.ExecuteAsync("release field");
+                    settings.Log.Tell($"adds the field {field} to {type.Quoted} in the target.");
+                    return true;
+                }
+
+                await target.ExecuteAsync("rollback to field; release field");
+            }
+
+            return false;
+        }
     }
 
     [GeneratedRegex("""^invalid input value for enum (?<type>.+?): "(?<label>.*)"\z""", RegexOptions.Singleline)]
     private static partial Regex RefusedLabel();
+
+    private async Task<SourceField?> NextFieldAsync(SourceType type)
+    {
+        var present = await target.QueryAsync(
+            """
+            select attname::text from pg_attribute join pg_type t on t.typrelid = attrelid
+            where t.oid = $1 and attnum > 0 and not attisdropped
+            """,
+            row => row.GetString(0),
+            await FindAsync(target, type));
+        var next = present.Count == 0 ? null : type.Fields.ElementAtOrDefault(present.Count);
+        return next is null || present.Contains(next.Name) ? null : next;
+    }
 
     private async Task<bool> TryAddLabelsAsync(SourceType type)
     {
@@ -111,8 +140,11 @@ internal sealed partial class TargetTypes(Database target, ReplicaSettings setti
         return true;
     }
 
-    /// <summary>A backlog can have a label that the source has renamed since. Only the refusal's text still names it.</summary>
-    private async Task<bool> TryAddRefusedLabelAsync(PostgresException refusal)
+    /// <summary>
+    /// A backlog can have a label that the source has renamed since. Only the refusal's text still names it. It is added only to
+    /// an enum of the source's, given by its OID in the target or by its name, and never to one of the user's own.
+    /// </summary>
+    private async Task<bool> TryAddRefusedLabelAsync(PostgresException refusal, uint[] mirrored, string[] names)
     {
         if (RefusedLabel().Match(refusal.MessageText) is not { Success: true } match)
             return false;
@@ -120,10 +152,10 @@ internal sealed partial class TargetTypes(Database target, ReplicaSettings setti
         var type = await target.ValueAsync<string>(
             """
             select format_type(t.oid, null) from pg_type t
-            where t.oid = to_regtype($1) and t.typtype = 'e' and octet_length($2) < 64
+            where t.oid = to_regtype($1) and t.typtype = 'e' and octet_length($2) < 64 and (t.oid = any ($3) or t.typname = any ($4))
               and not exists (select from pg_enum where enumtypid = t.oid and enumlabel = $2)
             """,
-            match.Groups["type"].Value, label);
+            match.Groups["type"].Value, label, mirrored, names);
         if (type is not null)
             await target.ExecuteAsync($"alter type {type} add value {Sql.Text(label)}");
         return type is not null;

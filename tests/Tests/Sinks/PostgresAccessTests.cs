@@ -109,4 +109,58 @@ public sealed class PostgresAccessTests
         Assert.Contains("rows would be merged", sink.WhyPassedOver(Synthetic.Table("merged")));
         Assert.Contains("1 to 63 bytes", sink.WhyPassedOver(Synthetic.Table(second: new string('é', 32))));
     }
+
+    [Fact]
+    public async Task A_refill_keeps_the_rows_that_were_there_before_and_a_repair_that_is_asked_for_removes_them()
+    {
+        await using var trial = await ReplicaTrial.CreateAsync(
+            $"{Rig.Items}; create table made (id int primary key); insert into items values (1, 'a'); insert into made values (1)",
+            $"{Rig.Items}; insert into items values (99, 'own')");
+        await trial.Rig.StartAsync();
+        await trial.Rig.LoggedAsync("has extra rows");
+        await trial.Target.ExecuteAsync("insert into made values (7)", "vacuum full made");
+        await trial.Source.ExecuteAsync("insert into made values (2)");
+        await trial.ConvergedAsync("made");
+        await trial.Rig.Until(() => trial.Rig.Log.Count("has extra rows") == 2);
+        await trial.Rig.StopAsync();
+
+        Assert.Equal([1, 99], await trial.Target.ColumnAsync<int>("select id from items order by id"));
+        Assert.True((await trial.Rig.VerifyAsync("copy", repairs: true)).IsOk);
+        await trial.AssertEqualAsync("items");
+    }
+
+    [Fact]
+    public async Task One_of_two_directions_does_not_overwrite_its_peer_with_a_refill()
+    {
+        const string Schema = $"{Rig.Items}; create table log (n int); alter table log replica identity full";
+        await using var trial = await ReplicaTrial.CreateAsync(Schema, Schema);
+        trial.Rig.Options.Source.Snapshot = SnapshotMode.Never;
+        trial.Sink.Rules.SkippedOrigins.Add("cdc_*");
+        await trial.ApplyAsync();
+        await trial.ApplyAsync("insert into items values (1, 'older')");
+        await trial.Target.ExecuteAsync("update items set note = 'newer'; insert into log values (1)", "vacuum full items");
+        await trial.ApplyAsync();
+
+        Assert.Equal(2, trial.Rig.Log.Count("They are not sent again"));
+        Assert.Equal("(newer,1)", await trial.Target.ScalarAsync<string>("select (note, n)::text from items, log"));
+    }
+
+    [Fact]
+    public async Task Duplicate_keys_are_reported_and_the_functions_of_the_source_are_not_called()
+    {
+        await using var trial = await ReplicaTrial.CreateAsync(
+            $"""
+            {Rig.Items}; insert into items values (1, 'a');
+            create function public.current_setting(text) returns text language plpgsql as 'begin raise division_by_zero; end';
+            """,
+            "create table items (id int, note text); insert into items values (1, 'a'), (1, 'a')");
+        await trial.Source.ExecuteAsync($"alter database {trial.Source.Name} set search_path = public, pg_catalog");
+        trial.Rig.Options.Source.Snapshot = SnapshotMode.Never;
+        await trial.ApplyAsync();
+
+        Assert.Equal(1, trial.Rig.Log.Count("that have the same key"));
+        Assert.False((await trial.Rig.VerifyAsync("copy")).IsOk);
+        await trial.Target.ExecuteAsync("delete from items where ctid = (select min(ctid) from items)");
+        Assert.True((await trial.Rig.VerifyAsync("copy")).IsOk);
+    }
 }

@@ -145,4 +145,69 @@ public sealed class PostgresSchemaTests
         await trial.Target.ExecuteAsync(DoctorFixes.StatementsIn(trial.Rig.Log.ToString()));
         Assert.True(await trial.Target.ScalarAsync<bool>("select bool_and(convalidated) from pg_constraint"));
     }
+
+    [Fact]
+    public async Task A_renamed_or_widened_key_and_a_replaced_table_lose_nothing_and_only_the_right_composite_grows()
+    {
+        await using var trial = await ReplicaTrial.CreateAsync($"""
+            {Rig.Items}; insert into items values (1, 'a');
+            create table again (id int primary key); insert into again values (1);
+            create type one as (a int); create type two as (a int); create table pairs (id int primary key, x one, y two);
+            """);
+        await trial.ApplyAsync();
+        await trial.Target.ExecuteAsync("alter table items add own text; update items set own = 'mine'");
+        await trial.ApplyAsync(
+            "alter table items rename id to number; alter table items alter number type bigint",
+            "drop table again; create table again (id int primary key); insert into again values (2)",
+            "alter type two add attribute b int",
+            "insert into pairs values (1, row(1), (2, 2))",
+            "alter type one add attribute b int",
+            "insert into pairs values (2, (1, 1), (2, 2))");
+
+        await trial.AssertEqualAsync("items", "again", "pairs");
+        Assert.Equal("mine", await trial.Target.ScalarAsync<string>("select own from items"));
+        Assert.Equal([1], await trial.Target.ColumnAsync<int>("select id from again_old"));
+    }
+
+    [Fact]
+    public async Task What_the_user_made_refuses_a_row_or_a_mask_and_is_left_as_it_is()
+    {
+        await using var trial = await ReplicaTrial.CreateAsync(
+            """
+            create type mood as enum ('sad'); create table items (id int primary key, note text, feeling mood);
+            create table orders (id int primary key, buyer int)
+            """,
+            """
+            create type own as enum ('fine'); create table items (id int primary key, note own);
+            create table orders (id int primary key, buyer int not null references items);
+            create function refuse() returns trigger language plpgsql as $$ begin
+                if new.id = 2 then raise 'secret' using errcode = '45000'; elsif new.id = 4 then perform from absent; end if;
+                return new;
+            end $$;
+            create trigger refuse before insert on items for each row execute function refuse();
+            alter table items enable always trigger refuse
+            """);
+        var refusals = new List<string>();
+        trial.Sink.DeadLetter = (_, refusal, _) =>
+        {
+            refusals.Add(refusal.Message);
+            return default;
+        };
+        trial.Sink.Tables = ["items"];
+        await trial.ApplyAsync();
+        await trial.ApplyAsync("insert into items values (1, 'secret'), (2, 'fine'), (3, 'fine')");
+
+        Assert.Equal([3], await trial.Target.ColumnAsync<int>("select id from items"));
+        Assert.Equal("{fine}", await trial.Target.ScalarAsync<string>("select enum_range(null::own)::text"));
+        Assert.Contains(refusals, refusal => refusal.Contains("SQLSTATE 45000"));
+        Assert.DoesNotContain("secret", string.Concat(refusals) + trial.Rig.Log);
+
+        await trial.Source.ExecuteAsync("insert into items values (4, 'fine')");
+        await trial.Rig.FailsAsync(CdcErrorKind.Failure, "\"absent\" does not exist");
+
+        trial.Sink.Tables = ["orders"];
+        trial.Rig.SetRules("{ 'rules': [{ 'tables': ['orders'], 'mask': { 'buyer': { 'keepLast': 1 } } }] }");
+        await trial.Rig.FailsAsync(CdcErrorKind.Failure, "orders_buyer_fkey");
+        Assert.Equal("id integer, buyer integer", await trial.ColumnsAsync("orders"));
+    }
 }

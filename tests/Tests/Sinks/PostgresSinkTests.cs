@@ -117,6 +117,16 @@ public sealed class PostgresSinkTests
         await successor.DeliverAsync(Part(lsn: 4, id: 6, ends: false));
         Assert.Equal([1, 2, 3, 4, 5], await IdsAsync());
 
+        // A rewrite in the target causes a gap. The parts up to its bookmark stay, and the changes after it come again.
+        await successor.DeliverAsync(Part(lsn: 4, id: 7, ends: false));
+        await trial.Target.ExecuteAsync("vacuum full items");
+        await using var refilled = (IBookmarkSink)await trial.Sink.OpenAsync(default);
+        Assert.Equal(Bookmark.Unknown, await refilled.ReadBookmarkAsync(Synthetic.History, [Synthetic.Table()], default));
+        await refilled.RecordGapAsync(new Bookmark(Synthetic.History, new Position(new Lsn(4), 6, 1)), "", default);
+        await refilled.DeliverAsync(Part(lsn: 4, id: 8, ends: true));
+        Assert.Equal([1, 2, 3, 4, 5, 6, 8], await IdsAsync());
+
+        await refilled.DeliverAsync(Part(lsn: 5, id: 9, ends: false));
         await trial.Target.ExecuteAsync("delete from cdc.replica_parts");
         await using var third = (IBookmarkSink)await trial.Sink.OpenAsync(default);
         Assert.Equal(Bookmark.Unknown, await third.ReadBookmarkAsync(Synthetic.History, [], default));
@@ -258,9 +268,9 @@ public sealed class PostgresSinkTests
         await trial.Source.ExecuteAsync("insert into items select g, 'text' from generate_series(1, 4000) g");
         await trial.Rig.FailsAsync(CdcErrorKind.Failure, "refuses the insert");
 
-        // The rewrite makes the sink give up its stored parts. The trigger then holds back the rest of the transaction.
+        // The stored parts are lost. The trigger then holds back the rest of the transaction.
         await trial.Target.ExecuteAsync("""
-            alter table items alter note type text; create table gate ();
+            alter table items alter note type text; delete from cdc.replica_parts; create table gate ();
             create function pass() returns trigger language plpgsql
                 as $$ begin if not exists (table gate) then raise serialization_failure; end if; return new; end $$;
             create trigger pass before insert on items for each row execute function pass();
@@ -272,5 +282,31 @@ public sealed class PostgresSinkTests
         await trial.Target.ExecuteAsync("insert into gate default values");
         await trial.ConvergedAsync("items");
         Assert.Equal(1, trial.Rig.Log.Count("Comparing the sink"));
+    }
+
+    [Fact]
+    public async Task A_keyless_row_is_not_doubled_by_a_cascade_and_a_deferrable_key_is_warned_of()
+    {
+        const string Schema = """
+            create table parents (id int primary key);
+            create table children (parent int references parents on update cascade on delete set null, n int);
+            alter table children replica identity full;
+            """;
+        await using var trial = await ReplicaTrial.CreateAsync(
+            $"{Schema} create table seats (id int primary key deferrable); alter table seats replica identity full");
+        await trial.ConnectAsOwnerAsync(Schema);
+        await trial.ApplyAsync();
+        await trial.ApplyAsync(
+            "insert into parents values (1), (2); insert into children values (1, 1), (1, 1), (2, 2), (2, 3)",
+            "insert into seats values (1), (2), (3)");
+        await trial.ApplyAsync(
+            "update parents set id = 5 where id = 1",
+            "delete from parents where id = 2; update children set n = 4 where n = 3",
+            "update seats set id = id + 1");
+
+        await trial.AssertEqualAsync("parents", "children");
+        Assert.Equal(1, trial.Rig.Log.Count("deletes a row of public.seats"));
+        Assert.True((await trial.Rig.VerifyAsync("copy", repairs: true)).IsOk);
+        await trial.AssertEqualAsync("seats");
     }
 }
