@@ -70,6 +70,28 @@ internal sealed class Visibility
         }
     }
 
+    /// <summary>
+    /// The same, for a sink. If cdc is itself a synchronous standby, a commit becomes visible only after the sink has acknowledged it,
+    /// so waiting would hang the application's commits for good. It then returns at once, with the transactions that are not seen.
+    /// </summary>
+    public static async Task<HashSet<uint>> WaitUnlessAwaitedAsync(
+        SourceDatabase database, IReadOnlyCollection<uint> xids, CancellationToken cancellationToken)
+    {
+        var isAwaited = false;
+        await WaitForAsync(database, xids, IsAwaitedAsync, cancellationToken);
+        if (!isAwaited)
+            return [];
+        var now = await NowAsync(database, cancellationToken);
+        return [.. xids.Where(now.Misses)];
+
+        async Task<bool> IsAwaitedAsync(CancellationToken token)
+        {
+            var standbys = await SynchronousStandbys.ReadAsync(database, token);
+            isAwaited = standbys.AreAskedFor;
+            return isAwaited;
+        }
+    }
+
     /// <summary>The message that tells the operator which transaction cdc is waiting for.</summary>
     public static string WaitFor(uint xid) =>
         $"cdc waits for the transaction {xid}, which may be committed and waiting for a synchronous standby. "

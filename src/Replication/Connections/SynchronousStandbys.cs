@@ -17,7 +17,7 @@ internal sealed partial record SynchronousStandbys(string Setting, string Applic
 
     public const string Warning =
         "synchronous_standby_names lists cdc by name, so the application's commits wait for every sink, "
-        + "and hang while cdc or a sink is down.";
+        + "and hang while cdc or a sink is down. They also hang on a joined document, and on a large value that a sink must fetch.";
 
     /// <summary>Whether the setting lists cdc by its name, which shows that someone wants commits to wait for it.</summary>
     public bool AreAskedFor => Names.Contains(Application, StringComparer.OrdinalIgnoreCase);

@@ -27,8 +27,12 @@ internal sealed class CompletingSink(
     private SourceDatabase? _database;
     private int _rowsAtOnce = MostRows;
 
+    // The batch's transactions that queries cannot see until it is acknowledged. Nothing is fetched for them.
+    private HashSet<uint> _unseen = [];
+
     public async ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
     {
+        _unseen.Clear();
         if (!HasIncomplete(batch))
             return await inner.WriteAsync(batch, cancellationToken);
 
@@ -40,7 +44,10 @@ internal sealed class CompletingSink(
             .Where(IsIncomplete)
             .Select(change => change.Transaction!.Value.Xid)
             .Distinct();
-        await Visibility.WaitForAsync(_database, [.. xids], cancellationToken);
+        var unseen = await Visibility.WaitUnlessAwaitedAsync(_database, [.. xids], cancellationToken);
+        foreach (var change in batch.Where(change => IsIncomplete(change) && unseen.Contains(change.Transaction!.Value.Xid)))
+            RequireSafeUnfetched(change);
+        _unseen = unseen;
 
         // Each part is acknowledged before the next is fetched, which bounds the memory whatever the values' size.
         for (var start = 0; start < batch.Count;)
@@ -104,9 +111,29 @@ internal sealed class CompletingSink(
     {
         if (!change.HasUnchanged || !sink.NeedsWholeRow(change))
             return false;
+        if (change.Transaction is { } transaction && _unseen.Contains(transaction.Xid))
+            return false;
         if (!sink.KeepsHistory)
             return true;
         return sink.Rules.For(change.Table) is { } rules && rules.Test(change.After!.Value) is null;
+    }
+
+    /// <summary>
+    /// A change can go on without its unchanged values if the sink is to lose the row, or has had it and can do without them. If the
+    /// row may be new to the sink, or a condition cannot be decided, the sink is retried until the values can be fetched.
+    /// </summary>
+    private void RequireSafeUnfetched(Change change)
+    {
+        var rules = sink.Rules.For(change.Table);
+        var passes = rules is null ? true : rules.Test(change.After!.Value);
+        var hadRow = change.Operation == Operation.Update && (rules is null || rules.Test((change.Before ?? change.Key)!.Value) == true);
+        var insists = sink.AsksToFetch(change) && !sink.FetchIsOptional;
+        if (passes == false || (passes == true && hadRow && !insists))
+            return;
+        throw new IOException(
+            $"the values that an update of {change.Table} left unchanged are needed. They cannot be fetched, because "
+            + "synchronous_standby_names lists cdc, and so the commit waits for this sink. Take cdc out of that list. "
+            + "To list it again, first give the table REPLICA IDENTITY FULL");
     }
 
     private PooledList<Change> Complete(List<Change> part, Dictionary<(Table, string), Row> fetched, ChangeBuffer buffer)

@@ -108,7 +108,14 @@ internal sealed class DocumentSink(ISink inner, SinkDocuments documents, SourceO
 
             // A commit can be decoded before queries see it.
             var xids = changes.Select(change => change.Transaction!.Value.Xid).Distinct();
-            await Visibility.WaitForAsync(_database!, [.. xids], cancellationToken);
+            var unseen = await Visibility.WaitUnlessAwaitedAsync(_database!, [.. xids], cancellationToken);
+            if (unseen.Count > 0)
+            {
+                throw new IOException(
+                    $"{plan.Table} cannot be rendered, because synchronous_standby_names lists cdc, and so the commit waits for this sink. "
+                    + "Take cdc out of that list, or give the documents a pipeline with an application_name that is not listed");
+            }
+
             if (dirty.IsTruncated)
             {
                 var truncate = new ChangeBuffer();

@@ -61,7 +61,8 @@ internal sealed class VisibleSink(ISink inner, string name, SourceOptions source
             _hasWarned = true;
             logger.Notice(
                 $"The sink \"{name}\" gets changes before queries see them, because synchronous_standby_names lists cdc, "
-                + "and so each commit waits for this sink. Take cdc out of that list, or give the sink a pipeline of its own.");
+                + "and so each commit waits for this sink. Take cdc out of that list, or give the sink a pipeline of its own, "
+                + "with an application_name that is not listed.");
         }
 
         return standbys.AreAskedFor;

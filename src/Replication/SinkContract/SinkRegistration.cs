@@ -36,6 +36,12 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     public UnchangedValues Unchanged { get; set; }
 
     /// <summary>
+    /// Whether the sink stays right without the values that <see cref="Unchanged"/> asks for. They cannot be fetched while
+    /// <c>synchronous_standby_names</c> lists this pipeline. Such a sink then gets them as unchanged, and any other holds the commit up.
+    /// </summary>
+    public bool FetchIsOptional { get; set; }
+
+    /// <summary>
     /// Whether the sink keeps rows by key. If so, a table without a key is treated like one that <see cref="WhyRefused"/>
     /// refuses.
     /// </summary>
@@ -192,10 +198,10 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// </summary>
     internal bool NeedsWholeRow(Change change) =>
         change is { HasUnchanged: true, Key: not null }
-        && (Unchanged == UnchangedValues.Fetch
-            || (Unchanged == UnchangedValues.FetchOnKeyChange && change.OldKey is not null)
-            || change.Operation == Operation.Insert
-            || Rules.For(change.Table)?.NeedsWholeRows == true);
+        && (AsksToFetch(change) || change.Operation == Operation.Insert || Rules.For(change.Table)?.NeedsWholeRows == true);
+
+    internal bool AsksToFetch(Change change) =>
+        Unchanged == UnchangedValues.Fetch || (Unchanged == UnchangedValues.FetchOnKeyChange && change.OldKey is not null);
 
     internal IEnumerable<string> Problems()
     {
