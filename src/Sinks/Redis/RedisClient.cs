@@ -101,14 +101,15 @@ internal sealed class RedisClient : IAsyncDisposable
             yield return [.. page];
     }
 
-    /// <summary>Deletes keys, which in a cluster may be in any slots.</summary>
-    public Task DeleteAsync(IEnumerable<RedisKey> keys, CancellationToken cancellationToken)
+    /// <summary>Deletes keys, which in a cluster may be in any slots. Returns how many there were.</summary>
+    public async Task<long> DeleteAsync(IEnumerable<RedisKey> keys, CancellationToken cancellationToken)
     {
         var requests = keys
             .GroupBy(_connection.HashSlot)
             .SelectMany(slot => slot.Chunk(KeysAtOnce))
             .Select(some => Database.KeyDeleteAsync(some));
-        return AnswerAsync(Task.WhenAll(requests), cancellationToken);
+        var counts = await AnswerAsync(Task.WhenAll(requests), cancellationToken);
+        return counts.Sum();
     }
 
     /// <summary>Closes without waiting for answers, since whatever is unanswered will be sent again.</summary>

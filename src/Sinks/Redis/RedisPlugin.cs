@@ -34,10 +34,26 @@ internal sealed class RedisPlugin : ISinkPlugin
                 settings.Problem(key, $"has no effect in the mode {options.Mode.ToString().ToLowerInvariant()}. Remove it");
         }
 
-        var url = RedisUrl.Parse(options.Url);
-        if (options.Mode == RedisMode.Cache && url is not null && !setup.TryClaim($"redis cache {url}/{url.Database} {options.Prefix}"))
-            settings.Problem("prefix", "is another cache's too. Give each its own");
-        return RedisSink.Register(setup.Name, options, () => Read(setup));
+        if (RedisUrl.Parse(options.Url) is { } url)
+            ClaimKeys(setup, options, $"{url}/{url.Database}");
+        return RedisSink.Register(setup.Name, options, () => Read(setup), setup.Logger);
+    }
+
+    /// <summary>A cache deletes whatever looks like one of its rows, so no other sink may have such keys.</summary>
+    private static void ClaimKeys(SinkSetup setup, RedisSinkOptions options, string database)
+    {
+        if (options.Mode == RedisMode.Cache && !ClaimRows(options.Prefix))
+            setup.Settings.Problem("prefix", "is another cache's too, or a stream's key looks like this cache's rows. Give each its own");
+        if (options.Mode != RedisMode.Stream)
+            return;
+        foreach (var prefix in new StreamNames(options).CachePrefixes())
+        {
+            // Streams may share a prefix with each other, so only the first of them claims it.
+            if (setup.TryClaim($"redis streams {database} {prefix}") && !ClaimRows(prefix))
+                setup.Settings.Problem("prefix", "lets a cache take a stream's key for a row, and delete it. Give each its own");
+        }
+
+        bool ClaimRows(string prefix) => setup.TryClaim($"redis cache {database} {prefix}");
     }
 
     private static RedisSinkOptions Read(SinkSetup setup)

@@ -2,7 +2,7 @@ using CdcService.Replication;
 
 namespace CdcService.Sinks.Redis;
 
-/// <summary>The settings of <see cref="RedisSink.Register(string, RedisSinkOptions)"/>.</summary>
+/// <summary>The settings of <see cref="RedisSink.Register(string, RedisSinkOptions, Microsoft.Extensions.Logging.ILogger)"/>.</summary>
 public sealed class RedisSinkOptions
 {
     /// <summary><c>redis://user:password@host:6379/0</c>, of which only the host is required. <c>rediss://</c> uses TLS.</summary>

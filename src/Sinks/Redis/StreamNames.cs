@@ -17,6 +17,16 @@ internal sealed partial class StreamNames(RedisSinkOptions options)
         return options.Prefix + name;
     }
 
+    /// <summary>The prefixes under which a cache could take one of these streams for a row, and delete it.</summary>
+    public IEnumerable<string> CachePrefixes() =>
+        from key in new[] { options.Prefix + options.Stream, options.Prefix + options.MessageStream }
+        from length in Enumerable.Range(0, key.Length)
+        where StartOfRow().IsMatch(key.AsSpan(length))
+        select key[..length];
+
+    [GeneratedRegex(@"^[^:.]+\.[^:.]+:")]
+    private static partial Regex StartOfRow();
+
     [GeneratedRegex(@"\{(schema|table)\}")]
     private static partial Regex Placeholder();
 }

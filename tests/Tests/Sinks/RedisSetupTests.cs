@@ -24,6 +24,21 @@ public sealed class RedisSetupTests
     }
 
     [Theory]
+    [InlineData("'stream': '{schema}.{table}:events'")]
+    [InlineData("'messageStream': 'public.items:messages'")]
+    [InlineData("'prefix': 'cdc:public.items:'")]
+    public void A_stream_that_a_cache_would_delete_is_refused(string naming)
+    {
+        var cache = "{ 'type': 'redis', 'name': 'cache', 'url': 'redis://h', 'mode': 'cache' }";
+        var stream = $"{{ 'type': 'redis', 'name': 'first', 'url': 'redis://h', {naming} }}";
+
+        Assert.Contains("a stream's key", Assert.Throws<CdcException>(() => SinkDoctor.Load($"{cache}, {stream}")).Message);
+        Assert.Contains("a stream's key", Assert.Throws<CdcException>(() => SinkDoctor.Load($"{stream}, {cache}")).Message);
+        SinkDoctor.Load($"{stream}, {stream.Replace("first", "second")}, {cache.Replace("//h", "//h/1")}");
+        SinkDoctor.Load($"{cache}, {{ 'type': 'redis', 'url': 'redis://h' }}");
+    }
+
+    [Theory]
     [InlineData("Redis")]
     [InlineData("Valkey")]
     public async Task With_TLS_and_the_documented_rights_it_writes_and_the_doctor_names_each_mistake(string product)

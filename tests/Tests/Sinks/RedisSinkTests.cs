@@ -203,7 +203,7 @@ public sealed class RedisSinkTests
         var options = new RedisSinkOptions { Url = server.Url, Mode = RedisMode.Invalidate };
         options.Invalidate.Add(new(["p*"], ["product:{row.id}", "{{shop:{row.shop}}}:list"]));
         options.Invalidate.Add(new(["\"t*\""], ["{table}/{key}"]));
-        rig.Use(RedisSink.Register("redis", options));
+        rig.Use(RedisSink.Register("redis", options, rig.Log));
         rig.SetRules("{ 'rules': [{ 'tables': 'products', 'where': { 'id': { 'lt': 100 } } }] }");
         await rig.CatchUpAsync();
         string[] stale = ["product:1", "product:9", "product:2", "{shop:old}:list", "{shop:new}:list", "{shop:}:list", "t*/1:a b"];
@@ -219,6 +219,7 @@ public sealed class RedisSinkTests
         await rig.Db.ExecuteAsync("truncate \"t*\"");
         await rig.CatchUpAsync();
         Assert.Equal(fresh.Except(["t*/5:x"]), await server.KeysAsync());
+        Assert.Equal(1, rig.Log.Count(@"deleted the 1 key(s) that match t\*/*"));
         Assert.NotEqual(0, rig.Log.Count("ALTER TABLE \"public\".\"partial\" REPLICA IDENTITY FULL"));
 
         await rig.StartAsync();
