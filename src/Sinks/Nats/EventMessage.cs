@@ -7,7 +7,7 @@ namespace CdcService.Sinks.Nats;
 /// <param name="Body">The event in the sink's format.</param>
 internal readonly record struct EventMessage(string Subject, string Id, string? Bookmark, ReadOnlyMemory<byte> Body)
 {
-    public const string IdHeader = "Nats-Msg-Id", BookmarkHeader = "Cdc-Bookmark";
+    public const string IdHeader = "Nats-Msg-Id", BookmarkHeader = "Cdc-Bookmark", PreviousHeader = "Cdc-Previous";
 
     /// <summary>The server's limits count the headers too, and they never take more bytes than this.</summary>
     public const int HeaderBytes = 700;

@@ -2,6 +2,7 @@ using System.Text;
 using System.Text.Json.Nodes;
 using CdcService.Replication;
 using NATS.Client.JetStream;
+using NATS.Client.JetStream.Models;
 
 namespace CdcService.Sinks.Nats;
 
@@ -14,18 +15,20 @@ internal sealed class JetStreamSink : IBookmarkSink
     private readonly JetStreamClient _client;
     private readonly ProgressStore _progress;
     private readonly MessageMaker _messages;
-    private readonly ChainPublisher _publisher;
-    private readonly ulong _endAtOpening;
+    private readonly StreamConfig _stream;
     private readonly Queue<Task> _inFlight = [];
+    private ChainPublisher _publisher;
+    private ulong _endAtOpening;
     private Task _lastBatch = Task.CompletedTask;
 
     private JetStreamSink(JetStreamClient client, NatsSinkOptions options, INatsJSStream events, INatsJSStream bookmarks)
     {
         _client = client;
+        _stream = events.Info.Config;
         _endAtOpening = (ulong)events.Info.State.LastSeq;
         _progress = new ProgressStore(client, events, bookmarks, Streams.BookmarkSubjectOf(options));
-        _messages = new MessageMaker(options, events.Info.Config, client.Connection.ServerInfo!.MaxPayload);
-        _publisher = new ChainPublisher(client, options.Stream, _endAtOpening);
+        _messages = new MessageMaker(options, _stream, client.Connection.ServerInfo!.MaxPayload);
+        _publisher = new ChainPublisher(client, _stream, new StreamTail(_endAtOpening, Progress: null, []));
         CanBeRefilled = options.Refill;
     }
 
@@ -52,10 +55,11 @@ internal sealed class JetStreamSink : IBookmarkSink
 
     public async ValueTask<Bookmark?> ReadBookmarkAsync(History history, IReadOnlyList<Table> tables, CancellationToken cancellationToken)
     {
-        var found = await _progress.ReadAsync(history, cancellationToken);
-        _messages.Generation = found?.Generation ?? 0;
-        _publisher.Reached = found?.Sequence ?? 0;
-        return found?.Bookmark;
+        var tail = await _progress.ReadAsync(history, cancellationToken);
+        _endAtOpening = tail.End;
+        _messages.Generation = tail.Progress?.Generation ?? 0;
+        _publisher = new ChainPublisher(_client, _stream, tail);
+        return tail.Progress?.Bookmark;
     }
 
     public async ValueTask RecordGapAsync(Bookmark bookmark, string cause, CancellationToken cancellationToken)

@@ -38,7 +38,8 @@ internal sealed class NatsCheckup(JetStreamClient client, NatsSinkOptions option
         CheckRetention(events.Info);
         if (bookmarks is null)
             return;
-        var found = await new ProgressStore(client, events, bookmarks, bookmarkSubject).ReadAsync(checkup.History, cancellationToken);
+        var tail = await new ProgressStore(client, events, bookmarks, bookmarkSubject).ReadAsync(checkup.History, cancellationToken);
+        var found = tail.Progress;
         if (found is not null && checkup.History is null)
             checkup.Warn($"The stream {options.Stream} has a bookmark already. If it is another pipeline's, give this sink its own.");
     }

@@ -5,7 +5,7 @@ namespace CdcService.Sinks.Nats;
 
 /// <summary>How far a stream has come.</summary>
 /// <param name="Bookmark">The bookmark of its last event.</param>
-/// <param name="Sequence">The stream's last sequence number at that time.</param>
+/// <param name="Sequence">That event's sequence number.</param>
 /// <param name="Generation">
 /// Zero until there is a gap, and then the sequence number at the gap. It is a part of each id, since after a gap the source can give
 /// another change an id that the server still remembers, and would drop as a duplicate.

@@ -14,19 +14,24 @@ internal sealed class ProgressStore(JetStreamClient client, INatsJSStream events
     // This many messages of other publishers may follow the sink's last event.
     private const ulong MostForeign = 100;
 
+    private const int ReadAtOnce = 32;
+
     private ulong _lastSequence = (ulong)bookmarks.Info.State.LastSeq;
 
-    /// <summary>Returns null if the stream has nothing from cdc, and <see cref="Bookmark.Unknown"/> if it has lost its end.</summary>
+    /// <summary>Reads what the stream ends with now.</summary>
     /// <param name="history">The pipeline's history, or null to accept that of any pipeline.</param>
     /// <param name="cancellationToken">Cancels reading.</param>
-    public async Task<Progress?> ReadAsync(History? history, CancellationToken cancellationToken)
+    public async Task<StreamTail> ReadAsync(History? history, CancellationToken cancellationToken)
     {
-        var end = (ulong)events.Info.State.LastSeq;
+        // Another instance may still be writing. If the stream's end were read first, the record could lie past it, as after a loss.
         var record = await GetAsync(bookmarks, new StreamMsgGetRequest { LastBySubj = subject }, cancellationToken);
         var stored = record is null ? null : Progress.Parse(Encoding.UTF8.GetString(record.Data.Span));
+        _lastSequence = record?.Seq ?? _lastSequence;
+        var end = await client.AnswerAsync(EndAsync(cancellationToken), cancellationToken);
         if (stored?.Sequence > end)
-            return end == 0 ? null : stored with { Bookmark = Bookmark.Unknown };
-        var found = await LastEventAsync(after: stored?.Sequence ?? 0, end, cancellationToken) ?? stored;
+            return new StreamTail(end, end == 0 ? null : stored with { Bookmark = Bookmark.Unknown }, []);
+        var unbookmarked = new Dictionary<string, ulong>();
+        var found = await LastEventAsync(after: stored?.Sequence ?? 0, end, unbookmarked, cancellationToken) ?? stored;
         if (history is { } own && found?.Bookmark is { } bookmark && bookmark != Bookmark.Unknown && IsForeign(bookmark.History, own))
         {
             throw new CdcException(
@@ -35,7 +40,9 @@ internal sealed class ProgressStore(JetStreamClient client, INatsJSStream events
                 + $"if that pipeline is gone, delete the streams {events.Info.Config.Name} and {bookmarks.Info.Config.Name}.");
         }
 
-        return found;
+        if (events.Info.Config.NumReplicas > 1 && found is not null && await MayHaveHoleAsync(stored, found.Sequence, cancellationToken))
+            found = stored;
+        return new StreamTail(end, found, unbookmarked);
 
         static bool IsForeign(History other, History own) => other.Source != own.Source && other.Pipeline != own.Pipeline;
     }
@@ -63,17 +70,49 @@ internal sealed class ProgressStore(JetStreamClient client, INatsJSStream events
         .FirstOrDefault(header => header.Length == 2 && header[0] == name)?[1]
         .Trim();
 
-    private async Task<Progress?> LastEventAsync(ulong after, ulong end, CancellationToken cancellationToken)
+    private async Task<ulong> EndAsync(CancellationToken cancellationToken)
+    {
+        await events.RefreshAsync(cancellationToken);
+        return (ulong)events.Info.State.LastSeq;
+    }
+
+    /// <summary>
+    /// In a chain of sequence numbers, another publisher's message can take an event's place, and the events after it are stored all
+    /// the same. So the messages that no record vouches for are checked, each against the one before it.
+    /// </summary>
+    private async Task<bool> MayHaveHoleAsync(Progress? stored, ulong last, CancellationToken cancellationToken)
+    {
+        var count = (int)Math.Min(last - (stored?.Sequence ?? 0), ChainPublisher.MostInFlight + 1);
+        var requests = Enumerable.Range(0, count).Select(back => new StreamMsgGetRequest { Seq = last - (ulong)back });
+        string? expectedId = null;
+        foreach (var some in requests.Chunk(ReadAtOnce))
+        {
+            foreach (var message in await Task.WhenAll(some.Select(request => GetAsync(events, request, cancellationToken))))
+            {
+                // Without a record to go back to, the events that are left are all there is to go by.
+                if (message is null)
+                    return stored is not null;
+                if (expectedId is not null && HeaderOf(message, EventMessage.IdHeader) != expectedId)
+                    return true;
+                expectedId = HeaderOf(message, EventMessage.PreviousHeader);
+            }
+        }
+
+        return false;
+    }
+
+    private async Task<Progress?> LastEventAsync(
+        ulong after, ulong end, Dictionary<string, ulong> unbookmarked, CancellationToken cancellationToken)
     {
         for (var sequence = end; sequence > after && end - sequence <= MostForeign; sequence--)
         {
             var message = await GetAsync(events, new StreamMsgGetRequest { Seq = sequence }, cancellationToken);
             if (message is null)
                 return null;
-            if (HeaderOf(message, EventMessage.BookmarkHeader) is not { } bookmark)
-                continue;
             var id = HeaderOf(message, EventMessage.IdHeader) ?? "";
-            return new Progress(Bookmark.Parse(bookmark), sequence, Progress.GenerationIn(id));
+            if (HeaderOf(message, EventMessage.BookmarkHeader) is { } bookmark)
+                return new Progress(Bookmark.Parse(bookmark), sequence, Progress.GenerationIn(id));
+            unbookmarked.TryAdd(ChainPublisher.FirstIdOf(id), sequence);
         }
 
         return null;

@@ -1,3 +1,4 @@
+using System.Buffers;
 using System.Text.Json.Nodes;
 using CdcService.Replication.Events;
 using CdcService.Sinks;
@@ -103,10 +104,41 @@ public sealed class NatsSinkTests
         Assert.Equal("12", await NotesAsync(server));
 
         await server.JetStream.UpdateStreamAsync(stream with { MaxBytes = -1 });
-        await server.JetStream.PublishAsync("cdc.test", "{}", opts: new() { MsgId = "probe" });
-        await Wait.Until(async () => !(await server.JetStream.PublishAsync("cdc.test", "{}", opts: new() { MsgId = "probe" })).Duplicate);
+        await OutwaitDuplicatesAsync(server);
         await SinkDoctor.DeliverAsync(sink, Updates("1", "2", new('3', 20_000), "4", "5"));
         Assert.Equal("12345", await NotesAsync(server));
+
+        // Of a change's two events, only the first has room.
+        await server.JetStream.UpdateStreamAsync(stream with { MaxBytes = 30_000 });
+        var twice = NatsSink.Register("nats", new() { Url = server.Url, Format = new TwoEvents() });
+        string[] notes = ["1", "2", "3", "4", "5", new('6', 20_000)];
+        await Assert.ThrowsAsync<IOException>(() => SinkDoctor.DeliverAsync(twice, Updates(notes)));
+        await server.JetStream.UpdateStreamAsync(stream with { MaxBytes = -1 });
+        await OutwaitDuplicatesAsync(server);
+        await SinkDoctor.DeliverAsync(twice, Updates(notes));
+        Assert.Equal("12345-6", await NotesAsync(server));
+    }
+
+    [Fact]
+    public async Task A_takeover_sees_the_last_writes_and_consumed_events_are_not_repeated_after_two_failures()
+    {
+        await using var server = await NatsServer.StartAsync();
+        var sink = Sink(server.Url);
+        await SinkDoctor.DeliverAsync(sink, Updates("1"));
+        var bookmarks = await server.JetStream.GetStreamAsync("CDC_bookmark");
+        var firstRecord = (await bookmarks.GetAsync(new() { Seq = 1 })).Message;
+
+        await using var successor = (IBookmarkSink)await sink.OpenAsync(default);
+        await SinkDoctor.DeliverAsync(sink, Updates("1", "2", "3"));
+        await successor.ResumeAsync(Updates("1", "2", "3", "4"));
+        Assert.Equal("1234", await NotesAsync(server));
+
+        // The events are consumed, and only the first batch was recorded. Each opening then gets a little further.
+        await server.JetStream.PurgeStreamAsync("CDC", new());
+        await server.JetStream.PublishAsync(firstRecord.Subject, firstRecord.Data);
+        await SinkDoctor.DeliverAsync(sink, Updates("1", "2"));
+        await SinkDoctor.DeliverAsync(sink, Updates("1", "2", "3", "4", "5"));
+        Assert.Equal("5", await NotesAsync(server));
     }
 
     [Fact]
@@ -174,9 +206,10 @@ public sealed class NatsSinkTests
     }
 
     [Fact]
-    public async Task A_stream_with_three_replicas_keeps_its_order_when_its_leader_is_killed()
+    public async Task A_stream_with_three_replicas_loses_nothing_to_a_restarted_follower_another_publisher_or_a_killed_leader()
     {
         int[] ports = [PostgresServer.FreePort(), PostgresServer.FreePort(), PostgresServer.FreePort()];
+        int[] monitors = [PostgresServer.FreePort(), PostgresServer.FreePort(), PostgresServer.FreePort()];
         var routes = string.Join(", ", ports.Select(port => $"\"nats://127.0.0.1:{port}\""));
         await using NatsServer first = await StartAsync(0), second = await StartAsync(1), third = await StartAsync(2);
         List<NatsServer> servers = [first, second, third];
@@ -185,6 +218,7 @@ public sealed class NatsSinkTests
         var options = new NatsSinkOptions { Url = urls, Format = new JsonFormat(), Replicas = 3, Timeout = TimeSpan.FromSeconds(3) };
         rig.Use(NatsSink.Register("nats", options));
         await rig.CatchUpAsync();
+        await DisturbAnIdleStreamAsync(servers, monitors);
         await rig.StartAsync();
         var leader = servers[int.Parse((await first.InfoAsync()).Cluster!.Leader![1..])];
 
@@ -192,11 +226,61 @@ public sealed class NatsSinkTests
         await leader.StopAsync(PosixSignalNumber.Kill);
         await rig.SettleAsync();
 
-        var stored = await servers.Find(server => server != leader)!.GetAllAsync();
+        // The killed server may have led the cluster too, and the others refuse questions until they know its successor.
+        var survivor = servers.Find(server => server != leader)!;
+        List<string> stored = [];
+        await Wait.Until(async () => await Record.ExceptionAsync(async () => stored = await survivor.GetAllAsync()) is null);
         Assert.Equal(Enumerable.Range(0, 3001), stored.Select(body => int.Parse((string)JsonNode.Parse(body)!["after"]!["note"]!)));
 
-        Task<NatsServer> StartAsync(int index) =>
-            NatsServer.StartAsync($"server_name: n{index}", $"cluster {{ name: c, listen: 127.0.0.1:{ports[index]}, routes: [{routes}] }}");
+        Task<NatsServer> StartAsync(int index) => NatsServer.StartAsync(
+            $"server_name: n{index}",
+            $"http: 127.0.0.1:{monitors[index]}",
+            $"cluster {{ name: c, listen: 127.0.0.1:{ports[index]}, routes: [{routes}] }}");
+    }
+
+    private static async Task DisturbAnIdleStreamAsync(List<NatsServer> servers, int[] monitors)
+    {
+        var window = TimeSpan.FromMilliseconds(100);
+        var created = await servers[0].JetStream.CreateStreamAsync(new("IDLE", ["idle.>"]) { NumReplicas = 3, DuplicateWindow = window });
+        var leader = LeaderOf(created.Info);
+        var sink = NatsSink.Register("idle", new() { Url = leader.Url, Format = new JsonFormat(), Stream = "IDLE", Subject = "idle.all" });
+        await using var opened = await sink.OpenAsync(default);
+        await opened.ResumeAsync(Synthetic.Inserts(1, 3));
+        var forgotten = DateTime.UtcNow + window;
+        var bookmarkLeader = LeaderOf(await leader.InfoAsync("IDLE_bookmark"));
+        var follower = servers.FindIndex(server => server != leader && server != bookmarkLeader);
+        await Wait.Until(async () => await LastSequenceAsync(monitors[follower]) == 3 && DateTime.UtcNow > forgotten);
+
+        await servers[follower].StopAsync();
+        await servers[follower].StartAgainAsync();
+        await opened.DeliverAsync(Synthetic.Inserts(4, 3));
+        await Wait.Until(async () => await LastSequenceAsync(monitors[follower]) == 6);
+
+        // This takes the number of the event 7, and so the server stores 8 and 9 without it.
+        await leader.JetStream.PublishAsync("idle.other", "{}");
+        await Assert.ThrowsAsync<IOException>(() => opened.DeliverAsync(Synthetic.Inserts(7, 3)));
+        await Wait.Until(async () =>
+            await Record.ExceptionAsync(() => SinkDoctor.DeliverAsync(sink, Synthetic.Inserts(7, 3))) is not IOException);
+        var last = (await leader.ReadAsync("IDLE")).TakeLast(3);
+        Assert.Equal([7, 8, 9], last.Select(message => (int?)JsonNode.Parse(message.Body)!["key"]?["id"]));
+
+        NatsServer LeaderOf(StreamInfo stream) => servers[int.Parse(stream.Cluster!.Leader![1..])];
+    }
+
+    /// <summary>What one server's own copy of the stream IDLE ends with. A request through NATS would be answered by the leader.</summary>
+    private static async Task<int?> LastSequenceAsync(int monitor)
+    {
+        using var http = new HttpClient(new SocketsHttpHandler { UseProxy = false });
+        var report = JsonNode.Parse(await http.GetStringAsync($"http://127.0.0.1:{monitor}/jsz?accounts=true&streams=true"))!;
+        var streams = (report["account_details"]?.AsArray() ?? []).SelectMany(account => account!["stream_detail"]?.AsArray() ?? []);
+        return (int?)streams.FirstOrDefault(stream => (string?)stream!["name"] == "IDLE")?["state"]!["last_seq"];
+    }
+
+    private static async Task OutwaitDuplicatesAsync(NatsServer server)
+    {
+        var probe = $"{Guid.NewGuid()}";
+        await server.JetStream.PublishAsync("cdc.test", "{}", opts: new() { MsgId = probe });
+        await Wait.Until(async () => !(await server.JetStream.PublishAsync("cdc.test", "{}", opts: new() { MsgId = probe })).Duplicate);
     }
 
     private static SinkRegistration Sink(string url) => NatsSink.Register("nats", new() { Url = url, Format = new JsonFormat() });
@@ -213,4 +297,14 @@ public sealed class NatsSinkTests
     /// <summary>The first character of each stored event's note.</summary>
     private static async Task<string> NotesAsync(NatsServer server) =>
         string.Concat((await server.ReadAsync()).Select(message => ((string?)JsonNode.Parse(message.Body)!["after"]?["note"])?[..1]));
+
+    /// <summary>It puts an event with the note "-" before each change's own.</summary>
+    private sealed class TwoEvents : ChangeFormat
+    {
+        public override void Write(Change change, IBufferWriter<byte> output)
+        {
+            output.Write("{\"after\":{\"note\":\"-\"}}\n"u8);
+            new JsonFormat().Write(change, output);
+        }
+    }
 }
