@@ -21,7 +21,7 @@ public sealed class CsvSink(string directory) : ISink
             foreach (var change in changes)
                 lines.Write(Line(change));
 
-            // A batch must be durable before it is acknowledged. This flush survives a crash of the process, and docs/library.md
+            // A batch must be durable before it is acknowledged. This flush survives a crash of the process, and docs/reference/library.md
             // says what more is needed to survive a power cut.
             lines.Flush();
             file.Flush(flushToDisk: true);

@@ -3,7 +3,7 @@ using System.Diagnostics.Metrics;
 
 namespace CdcService.Hosting;
 
-/// <summary>The instruments of one pipeline's handlers. docs/library.md lists them, and their names are fixed.</summary>
+/// <summary>The instruments of one pipeline's handlers. docs/reference/library.md lists them, and their names are fixed.</summary>
 internal sealed class HandlerMetrics : IDisposable
 {
     private static readonly double[] Bounds = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60];

@@ -114,7 +114,7 @@ internal static class ErrorPolicy
         PostgresErrorCodes.InsufficientPrivilege when error.Routine is "InitPostgres" or "CheckSlotPermissions" or "check_permissions" =>
             (CdcErrorKind.Failure, "Give the role that logs in the right to replicate; cdc doctor says how."),
         PostgresErrorCodes.InsufficientPrivilege =>
-            (CdcErrorKind.Failure, "Grant the right; docs/postgres.md lists what the role needs."),
+            (CdcErrorKind.Failure, "Grant the right; docs/operations/postgres.md lists what the role needs."),
         PostgresErrorCodes.ConfigurationLimitExceeded when error.Routine is "ReplicationSlotCreate" =>
             (CdcErrorKind.Failure, "Drop a slot that is no longer used, or raise max_replication_slots and restart the server."),
         PostgresErrorCodes.TooManyConnections => (

@@ -15,7 +15,7 @@ internal enum ManagedService
 
 /// <summary>
 /// Words each fix in the way that it can be applied where the server runs, since no managed service allows ALTER SYSTEM.
-/// docs/managed.md links to the vendors' pages.
+/// docs/operations/managed.md links to the vendors' pages.
 /// </summary>
 internal sealed record Remedies(ManagedService Service)
 {

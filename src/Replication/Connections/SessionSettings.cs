@@ -4,7 +4,7 @@ namespace CdcService.Replication.Connections;
 
 /// <summary>
 /// The settings that every connection pins, so that no default of a role, database or server changes what cdc's statements
-/// do. docs/postgres.md lists the settings that are left alone.
+/// do. docs/operations/postgres.md lists the settings that are left alone.
 /// </summary>
 internal static class SessionSettings
 {

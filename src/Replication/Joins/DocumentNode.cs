@@ -4,7 +4,7 @@ namespace CdcService.Replication;
 
 /// <summary>
 /// A joined document, or one member of it. A document's root is a row of <see cref="Table"/>, and sinks get it as a row of the table
-/// <c>documents.NAME</c>. See docs/documents.md.
+/// <c>documents.NAME</c>. See docs/reference/documents.md.
 /// </summary>
 /// <param name="name">The document's name, or the member's.</param>
 /// <param name="table">The table, as <c>schema.table</c> or, in <c>public</c>, as its name alone.</param>

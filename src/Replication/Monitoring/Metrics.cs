@@ -4,7 +4,7 @@ using System.Runtime.InteropServices;
 
 namespace CdcService.Replication.Monitoring;
 
-/// <summary>One pipeline's instruments. docs/telemetry.md lists them, and their names are fixed.</summary>
+/// <summary>One pipeline's instruments. docs/operations/telemetry.md lists them, and their names are fixed.</summary>
 internal sealed class Metrics(string slot)
 {
     public const string Name = "CdcService";

@@ -11,7 +11,7 @@ namespace CdcService.Replication;
 
 /// <summary>
 /// Keeps each event that one sink refuses as a file, called a dead letter, until <see cref="PipelineAdmin.ReplayAsync"/> asks for
-/// it to be sent again. docs/failures.md describes the files' format.
+/// it to be sent again. docs/operations/failures.md describes the files' format.
 /// </summary>
 /// <param name="root">The parent directory. The sink's letters go in a subdirectory that has the sink's name.</param>
 /// <param name="sink">The sink's name.</param>

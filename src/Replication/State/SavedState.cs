@@ -48,7 +48,7 @@ internal sealed record SourceIdentity(
 }
 
 /// <summary>
-/// The document <c>state</c>, which docs/state.md describes. A change to its members needs either a new
+/// The document <c>state</c>, which docs/reference/state.md describes. A change to its members needs either a new
 /// <see cref="StateJson.Version"/> or a default value.
 /// </summary>
 internal sealed record SavedState(

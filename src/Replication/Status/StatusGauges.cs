@@ -3,7 +3,7 @@ using System.Diagnostics.Metrics;
 namespace CdcService.Replication.Status;
 
 /// <summary>
-/// The metrics whose values are read from a pipeline's status. docs/telemetry.md lists them, and their names must not change.
+/// The metrics whose values are read from a pipeline's status. docs/operations/telemetry.md lists them, and their names must not change.
 /// </summary>
 internal sealed class StatusGauges(string slot, Func<PipelineStatus> status)
 {

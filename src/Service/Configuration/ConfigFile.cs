@@ -132,7 +132,7 @@ internal static class ConfigFile
     {
         var section = root.OpenSection(
             "unsettled",
-            "What an [import](debezium-switch.md#unsettled-properties) could not map: a reason, by property. Any entry is an error.");
+            "What an [import](../guides/debezium-switch.md#unsettled-properties) could not map: a reason, by property. Any entry is an error.");
         foreach (var property in section.Keys)
         {
             // A reason is only shown, so a reference in it is not filled in.

@@ -14,7 +14,7 @@ internal static class ConnectionConfig
     public static Func<string>? Read(ConfigSection section, string meaning)
     {
         var text = section.Text("connection", meaning);
-        var usesIam = section.Flag("rdsIam", "Whether to log in with an [RDS IAM token](managed.md#tokens-in-place-of-a-password).");
+        var usesIam = section.Flag("rdsIam", "Whether to log in with an [RDS IAM token](../operations/managed.md#tokens-in-place-of-a-password).");
         var region = section.Text("rdsRegion", "The region for that token. The default is the one in the host's name, or AWS_REGION.");
         if (text is null || section.Try("connection", () => ConnectionText.Parse(text)) is not { } settings)
             return null;

@@ -19,7 +19,7 @@ internal static class RuleConfig
         var isDdlListed = Operations(section)?.Contains(Operation.Ddl) == true;
         var asksForDdl = section.Flag(
             "ddl",
-            "Whether it gets [DDL events](migrations.md#ddl-events). Listing ddl in its operations does the same.",
+            "Whether it gets [DDL events](../operations/migrations.md#ddl-events). Listing ddl in its operations does the same.",
             sink.TakesDdl || isDdlListed);
         sink.TakesDdl = asksForDdl && ExcludedOperations(section)?.Contains(Operation.Ddl) != true;
 

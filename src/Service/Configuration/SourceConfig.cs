@@ -31,14 +31,14 @@ internal static class SourceConfig
 
     private static void ReadCopying(ConfigSection section, SourceOptions source)
     {
-        source.Snapshot = section.Choice("snapshot", "When sinks get the [existing rows](snapshots.md).", source.Snapshot);
+        source.Snapshot = section.Choice("snapshot", "When sinks get the [existing rows](../operations/snapshots.md).", source.Snapshot);
         source.SnapshotWorkers = section.Number("snapshotWorkers", "Connections that copy rows at once.", source.SnapshotWorkers).Value;
         source.SnapshotRowsPerSecond = section.Number(
             "snapshotRowsPerSecond", "A limit on copying and on cdc verify. Zero is none.", source.SnapshotRowsPerSecond).Value;
         source.AutoBackfill = section.Flag(
             "autoBackfill", "Whether DDL that changes rows silently starts a backfill.", source.AutoBackfill);
         source.DdlTrigger = section.Flag(
-            "ddlTrigger", "Whether cdc installs its [event trigger](migrations.md#the-event-trigger).", source.DdlTrigger);
+            "ddlTrigger", "Whether cdc installs its [event trigger](../operations/migrations.md#the-event-trigger).", source.DdlTrigger);
         source.PollInterval = section.Duration(
             "pollInterval", "How often the catalog is checked for new and altered tables.", source.PollInterval);
     }

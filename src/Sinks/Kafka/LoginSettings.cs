@@ -62,7 +62,7 @@ internal static class LoginSettings
     private static Func<KafkaToken>? ReadMsk(SinkSetup setup, string bootstrapServers)
     {
         var settings = setup.Settings;
-        var usesIam = settings.Flag("mskIam", "Whether to log in to [Amazon MSK](managed.md#amazon-msk) with IAM.");
+        var usesIam = settings.Flag("mskIam", "Whether to log in to [Amazon MSK](../operations/managed.md#amazon-msk) with IAM.");
         var region = settings.Text("mskRegion", "The region for that. The default is the one in the brokers' names, or AWS_REGION.");
         if (!usesIam)
         {

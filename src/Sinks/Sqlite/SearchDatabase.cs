@@ -4,7 +4,7 @@ using Microsoft.Data.Sqlite;
 
 namespace CdcService.Sinks.Sqlite;
 
-/// <summary>The embedded index's file. docs/search.md describes it; its format version is <c>user_version</c>.</summary>
+/// <summary>The embedded index's file. docs/reference/search.md describes it; its format version is <c>user_version</c>.</summary>
 internal static class SearchDatabase
 {
     private const int Version = 1;

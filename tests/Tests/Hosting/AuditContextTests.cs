@@ -280,7 +280,7 @@ public sealed class AuditContextTests
     public async Task The_manuals_SQL_for_other_languages_sets_the_context()
     {
         await using var rig = await Rig.CreateAsync("create table orders (id int primary key, status text)");
-        var examples = Checkout.Read("docs/audit-context.md").Split("```sql").Skip(1).Select(block => block.Split("```")[0]);
+        var examples = Checkout.Read("docs/reference/audit-context.md").Split("```sql").Skip(1).Select(block => block.Split("```")[0]);
 
         await rig.CaptureAsync(["insert into orders values (7)", .. examples]);
 

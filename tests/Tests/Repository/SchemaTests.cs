@@ -7,7 +7,7 @@ using YamlDotNet.Serialization;
 
 namespace CdcService.Tests;
 
-/// <summary>Keeps the reader, docs/configuration.md, cdc.schema.json and the examples in step.</summary>
+/// <summary>Keeps the reader, docs/reference/configuration.md, cdc.schema.json and the examples in step.</summary>
 [Trait("Suite", "Once")]
 public sealed partial class SchemaTests : IDisposable
 {
@@ -21,7 +21,7 @@ public sealed partial class SchemaTests : IDisposable
 
     [Fact]
     public void The_tables_of_the_manual_are_what_the_readers_declare() =>
-        RequireCurrent("docs/configuration.md", new SettingsTables(DeclareAll()).FillIn(Checkout.Read("docs/configuration.md")));
+        RequireCurrent("docs/reference/configuration.md", new SettingsTables(DeclareAll()).FillIn(Checkout.Read("docs/reference/configuration.md")));
 
     [Fact]
     public void Each_example_in_the_manual_and_in_docker_is_valid_and_a_mistake_is_not()
@@ -32,7 +32,7 @@ public sealed partial class SchemaTests : IDisposable
             .Select(ParseYaml)
             .ToList();
         var configMap = (Dictionary<object, object>)manifests[0]["data"];
-        var inManual = Directory.GetFiles(Checkout.PathOf("docs"), "*.md")
+        var inManual = Directory.GetFiles(Checkout.PathOf("docs"), "*.md", SearchOption.AllDirectories)
             .Append(Checkout.PathOf("README.md"))
             .Select(File.ReadAllText)
             .SelectMany(page => Example().Matches(page))

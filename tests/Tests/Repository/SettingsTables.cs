@@ -4,7 +4,7 @@ using CdcService.Configuration;
 namespace CdcService.Tests;
 
 /// <summary>
-/// Writes the tables of docs/configuration.md from the settings that have been declared. In that page, each table follows an HTML
+/// Writes the tables of docs/reference/configuration.md from the settings that have been declared. In that page, each table follows an HTML
 /// comment that names it.
 /// </summary>
 internal sealed partial class SettingsTables(ConfigSection root)
@@ -23,7 +23,7 @@ internal sealed partial class SettingsTables(ConfigSection root)
             var rows = RowsOf(names[0]) is [_, ..] own ? own.Prepend("| --- | --- | --- |").Prepend("| key | default | meaning |") : [];
             return table.Groups["comment"].Value + string.Concat(rows.Select(row => row + "\n"));
         });
-        Assert.True(missing.Count == 0, $"docs/configuration.md needs a line <!-- settings: {missing.FirstOrDefault()} -->");
+        Assert.True(missing.Count == 0, $"docs/reference/configuration.md needs a line <!-- settings: {missing.FirstOrDefault()} -->");
         return page;
     }
 

@@ -73,7 +73,7 @@ public sealed partial class TelemetryTests : IDisposable
         const string Inserts = """cdc_changes_total{sink="copy",table="public.items",op="insert"}""";
         await Wait.Until(async () => (await QueryAsync(Inserts)).Contains(",\"7\"]"));
 
-        var documented = Checkout.Read("docs/telemetry.md") + File.ReadAllText(alerts);
+        var documented = Checkout.Read("docs/operations/telemetry.md") + File.ReadAllText(alerts);
         var names = MetricName().Matches(documented).Select(name => name.Value).Distinct().ToList();
         Assert.True(names.Count >= 13);
         foreach (var name in names)

@@ -32,7 +32,7 @@ public sealed class NatsSetupTests
         Certificates.Write(files["server"], "localhost", authority).Dispose();
         Certificates.Write(files["client"], "cdc", authority).Dispose();
         using var keys = KeyPair.CreatePair(PrefixByte.User);
-        var rights = Checkout.Read("docs/nats.md").Split("```")[1..].Single(block => block.TrimStart().StartsWith("permissions"));
+        var rights = Checkout.Read("docs/reference/nats.md").Split("```")[1..].Single(block => block.TrimStart().StartsWith("permissions"));
         await using var server = await NatsServer.StartAsync(
             $$"""tls { cert_file: "{{files["server.crt"]}}", key_file: "{{files["server.key"]}}", timeout: 60""",
             $$"""ca_file: "{{files["ca.crt"]}}", verify: true }""",

@@ -8,7 +8,7 @@ namespace CdcService.Sinks.Audit.Records;
 
 /// <summary>
 /// The members that end a record: <c>"v":V,"source":S,"epoch":E,"seq":N</c>, then <c>"size"</c> if the record is erasable or
-/// <c>"digest"</c> if it was erased, and <c>"hash"</c>. docs/audit-format.md describes them.
+/// <c>"digest"</c> if it was erased, and <c>"hash"</c>. docs/reference/audit-format.md describes them.
 /// </summary>
 /// <param name="Version">The format's version. The other properties are not set if it is unknown.</param>
 /// <param name="Seq">The record's number.</param>

@@ -7,7 +7,7 @@ using CdcService.Sinks.Formats.Connect;
 
 namespace CdcService.Sinks.Formats.Registry;
 
-/// <summary>A table's native events and keys for a schema registry. docs/avro.md has the schema.</summary>
+/// <summary>A table's native events and keys for a schema registry. docs/reference/avro.md has the schema.</summary>
 internal sealed class NativeTable
 {
     private static readonly ConnectSchema Text = new("string"), OptionalText = Text.OrNull, Names = ConnectSchema.ArrayOf(Text);
