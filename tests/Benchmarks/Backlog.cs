@@ -87,9 +87,12 @@ internal sealed record Backlog(TestDatabase Database, long Rows, string End)
     public Contender On(string name, Func<object, Task<Measurement>> measure) => new(name, Rows, async () =>
     {
         await Database.ExecuteAsync($"select pg_copy_logical_replication_slot('{Base}', 'contender')");
+        var before = ServerCpuSeconds();
         var result = await measure(Source);
         await Database.DropSlotAsync("contender");
         await Database.ExecuteAsync("drop publication if exists cdc_slot_contender");
-        return result;
+        return result with { ServerCpuSeconds = ServerCpuSeconds() - before };
     });
+
+    public double? ServerCpuSeconds() => OperatingSystem.IsLinux() ? Database.Server.CpuSeconds() : null;
 }

@@ -23,16 +23,18 @@ internal static class Comparison
         }
 
         Console.WriteLine($"\n{title}, median of {runs}\n\n"
-            + "| contender | rows/s | ratio | CPU, s | peak memory, MB |\n"
-            + "| --- | ---: | ---: | ---: | ---: |");
+            + "| contender | rows/s | ratio | CPU, s | server CPU, s | peak memory, MB |\n"
+            + "| --- | ---: | ---: | ---: | ---: | ---: |");
         var rates = new List<(string Name, double Rate)>();
         foreach (var (contender, own) in contenders.Zip(results))
         {
             var rate = contender.Rows / Median(own.Select(result => result.Seconds));
             var cpu = Median(own.Select(result => result.CpuSeconds));
             var memory = own.Max(result => result.PeakMegabytes);
+            var serverTimes = own.Select(result => result.ServerCpuSeconds).OfType<double>().ToList();
+            var serverCpu = serverTimes.Count > 0 ? $"{Median(serverTimes):0.0}" : "";
             rates.Add((contender.Name, rate));
-            Console.WriteLine($"| {contender.Name} | {rate:N0} | {rate / rates[0].Rate:0.00} | {cpu:0.0} | {memory:0} |");
+            Console.WriteLine($"| {contender.Name} | {rate:N0} | {rate / rates[0].Rate:0.00} | {cpu:0.0} | {serverCpu} | {memory:0} |");
         }
 
         return rates;

@@ -6,6 +6,9 @@ namespace CdcService.Benchmarks;
 /// <summary>One whole process, from start to exit.</summary>
 internal sealed record Measurement(double Seconds, double CpuSeconds, double PeakMegabytes)
 {
+    /// <summary>The CPU time of the source's server meanwhile, if that was measured.</summary>
+    public double? ServerCpuSeconds { get; init; }
+
     /// <summary>Runs a program under GNU time, which reports what the kernel counted for it.</summary>
     public static async Task<Measurement> OfAsync(string program, params string[] arguments)
     {

@@ -19,10 +19,13 @@ internal sealed record Output(Func<Destinations, Task<object>> PrepareAsync, Fun
         to => Lines(to.Directory[$"{format}.jsonl"]));
 
     /// <summary>The Debezium format is without schemas. With <paramref name="avro"/>, keys and values are in Avro.</summary>
-    public static Output Kafka(string format = "json", bool avro = false) => new(
+    /// <remarks>The stand-in answers at once, unlike a broker. <paramref name="delay"/> holds each answer back, in milliseconds.</remarks>
+    public static Output Kafka(string format = "json", bool avro = false, int delay = 0) => new(
         async to =>
         {
             await to.Kafka.CreateTopicAsync(to.Topic, Partitions);
+            if (to.Kafka.IsStandIn)
+                to.Kafka.SetRoundTrip(delay);
             var sink = new Dictionary<string, object>
             {
                 ["name"] = "kafka",

@@ -12,11 +12,13 @@ var small = new Lazy<Task<Backlog>>(() => Backlog.OfOrdersAsync(server, rows / 1
 // is made, and the small one is made first.
 var workloads = new OrderedDictionary<string, Func<Task>>
 {
-    ["latency"] = () => LatencyWorkload.RunAsync(runs, toBroker: true),
-    ["consumer"] = () => LatencyWorkload.RunAsync(runs, toBroker: false),
+    ["latency"] = () => LatencyWorkload.RunAsync(runs, LatencyEnd.Broker),
+    ["consumer"] = () => LatencyWorkload.RunAsync(runs, LatencyEnd.Consumer),
+    ["latency-file"] = () => LatencyWorkload.RunAsync(runs, LatencyEnd.File),
     ["idle"] = () => IdleWorkload.RunAsync(server, runs),
     ["tables"] = CatalogWorkload.RunAsync,
     ["pgbench"] = streams.PgbenchAsync,
+    ["slots"] = () => SlotsWorkload.RunAsync(server, rows, runs),
     ["shapes"] = streams.ShapesAsync,
     ["redis"] = () => RedisWorkload.RunAsync(server, rows / 4, runs),
     ["nats"] = () => NatsWorkload.RunAsync(server, rows / 4, runs),

@@ -11,17 +11,16 @@ internal sealed class StreamWorkloads(PostgresServer server, long rows, int runs
         var rates = await Comparison.RunAsync(
             title,
             runs,
+            backlog.DecodingOnly(),
             backlog.RecvLogical(),
             backlog.Cdc("cdc to a file", Output.File()),
             backlog.Streaming("cdc to a file, without bulk reading", Output.File()),
-            backlog.Cdc("cdc to audit files", Output.Audit),
             backlog.Cdc("cdc to Kafka", Output.Kafka()),
-            backlog.Streaming("cdc to Kafka, without bulk reading", Output.Kafka()),
             backlog.Cdc("cdc to Kafka, Debezium format", Output.Kafka("debezium")),
+            backlog.Streaming("cdc to Kafka, Debezium format, without bulk reading", Output.Kafka("debezium")),
+            backlog.Cdc("cdc to Kafka, Debezium format, answers after 5 ms", Output.Kafka("debezium", delay: 5)),
             backlog.Cdc("cdc to Kafka, Debezium format in Avro", Output.Kafka("debezium", avro: true)),
-            backlog.Cdc("cdc to Kafka, in Avro", Output.Kafka(avro: true)),
-            backlog.Cdc("cdc to four sinks", Output.Kafka(), Output.File(), Output.File("cloudevents"), Output.Audit),
-            backlog.DecodingOnly());
+            backlog.Cdc("cdc to four sinks", Output.Kafka(), Output.File(), Output.File("cloudevents"), Output.Audit));
         if (chart is not null)
             await File.WriteAllTextAsync(chart, BarChart.Draw($"{title}: rows a second", rates));
     }

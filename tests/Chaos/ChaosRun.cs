@@ -106,7 +106,12 @@ internal sealed record ChaosRun(int Seed, int FaultCount, bool ConfirmsEarly = f
 
         await stage.ProgressAsync(1);
         if (ConfirmsEarly)
+        {
+            // This check also fills the cache that cdc must invalidate.
+            await inspector.CheckAsync(pending ?? "the start", mayHaveGap: false);
             await outages.ConfirmEarlyAsync();
+        }
+
         await inspector.CheckAsync(pending ?? "the last check", mayHaveGap: false);
     }
 }

@@ -130,8 +130,8 @@ internal sealed class ContinuityFaults(Stage stage, Inspector inspector, Random 
             if (stage.StateInDatabase)
             {
                 await second.LoggedAsync("Taking over");
-                var before = LastInKafka(await stage.ReadStateAsync("state"));
-                await Wait.Until(async () => LastInKafka(await stage.ReadStateAsync("state")) != before);
+                var before = LastInKafka(await stage.State.ReadAsync("state"));
+                await Wait.Until(async () => LastInKafka(await stage.State.ReadAsync("state")) != before);
             }
 
             var stoodBy = first.Errors.Split("Standing by").Length;

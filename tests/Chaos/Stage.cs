@@ -2,7 +2,6 @@ using System.Text;
 using System.Text.Json.Nodes;
 using CdcService.Replication;
 using CdcService.Support;
-using Npgsql;
 
 namespace CdcService.Chaos;
 
@@ -15,7 +14,10 @@ internal sealed class Stage : IAsyncDisposable
     private const string RuledAccounts = "select id, balance, version, note, '-' pin, doc from accounts where balance >= 1000";
 
     private static readonly Func<Task<IDestination?>>[] AllDestinations =
-        [RedisStream.StartAsync, RedisCache.StartAsync, NatsStream.StartAsync, PostgresCopy.StartAsync, MeilisearchIndexes.StartAsync];
+    [
+        RedisStream.StartAsync, RedisCache.StartAsync, RedisInvalidation.StartAsync, NatsStream.StartAsync, PostgresCopy.StartAsync,
+        MeilisearchIndexes.StartAsync,
+    ];
 
     private readonly StringBuilder _log = new();
     private ChildProcess? _service;
@@ -46,6 +48,8 @@ internal sealed class Stage : IAsyncDisposable
     public string IndexPrefix { get; } = $"bank-{Guid.NewGuid():N}";
 
     public CdcProgram Cdc { get; } = new();
+
+    public SavedDocuments State => new(StateInDatabase ? Database : null, Cdc.Directory[".cdc"]);
 
     public ChildProcess Service => _service!;
 
@@ -161,8 +165,8 @@ internal sealed class Stage : IAsyncDisposable
             {
                 if (Service.HasExited || Service.Errors.Contains("accept the gap"))
                     return true;
-                var state = await ReadStateAsync("state");
-                var tables = await ReadStateAsync("tables");
+                var state = await State.ReadAsync("state");
+                var tables = await State.ReadAsync("tables");
 
                 // The state must be from this start of the server, because checkpoints from before a restore can lie past
                 // the position too.
@@ -179,23 +183,6 @@ internal sealed class Stage : IAsyncDisposable
 
         static bool HasNoWorkLeft(JsonNode? tables) =>
             tables is not null && tables["jobs"]!.AsObject().Count + tables["resyncs"]!.AsObject().Count == 0;
-    }
-
-    public async Task<JsonNode?> ReadStateAsync(string name)
-    {
-        try
-        {
-            if (!StateInDatabase)
-                return JsonNode.Parse(await File.ReadAllTextAsync(Cdc.Directory[$".cdc/{name}.json"]));
-            var documents = await Database.ColumnAsync<string>($"select document from cdc.state where name = '{name}'");
-            return JsonNode.Parse(documents.SingleOrDefault() ?? "null");
-        }
-        catch (Exception e) when (e is FileNotFoundException
-            or DirectoryNotFoundException
-            or PostgresException { SqlState: PostgresErrorCodes.UndefinedTable })
-        {
-            return null;
-        }
     }
 
     public IEnumerable<string> AuditRecords() => Directory.GetFiles(Cdc.Directory["audit"], "*.jsonl")

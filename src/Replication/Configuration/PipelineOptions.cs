@@ -61,6 +61,9 @@ public sealed class PipelineOptions
     /// <summary>See <see cref="SourceOptions.RereadConnection"/>.</summary>
     internal Func<string>? RereadStateConnection { get; set; }
 
+    /// <summary>How long one method of reading a backlog is measured before the other may take over.</summary>
+    internal TimeSpan TrialTime { get; set; } = TimeSpan.FromSeconds(3);
+
     internal string SpoolPath => SpoolDirectory ?? StateDirectory;
 
     internal SpoolSpace NewSpoolSpace() => new(SpoolPath, SpoolMemoryBytes);

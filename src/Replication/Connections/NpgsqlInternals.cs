@@ -1,4 +1,5 @@
 using System.Diagnostics.CodeAnalysis;
+using System.Net.Sockets;
 using System.Reflection;
 using Npgsql;
 using Npgsql.Replication;
@@ -21,10 +22,12 @@ internal sealed class NpgsqlInternals
     private readonly FieldInfo _ordinaryConnection;
     private readonly PropertyInfo _connector;
     private readonly MethodInfo _break;
+    private readonly FieldInfo? _socket;
 
     /// <exception cref="CdcException">The type lacks one of the members.</exception>
     [DynamicDependency("Break", "Npgsql.Internal.NpgsqlConnector", "Npgsql")]
-    [UnconditionalSuppressMessage("Trimming", "IL2075", Justification = "The dynamic dependency keeps the method.")]
+    [DynamicDependency("_socket", "Npgsql.Internal.NpgsqlConnector", "Npgsql")]
+    [UnconditionalSuppressMessage("Trimming", "IL2075", Justification = "The dynamic dependency keeps the members.")]
     internal NpgsqlInternals([DynamicallyAccessedMembers(DynamicallyAccessedMemberTypes.All)] Type connection)
     {
         var read = connection.GetMethod("ReadSingleRow", Any, [typeof(string), typeof(CancellationToken)]);
@@ -33,6 +36,7 @@ internal sealed class NpgsqlInternals
             ?? throw Missing("_npgsqlConnection");
         _connector = connection.GetProperty("Connector", Any) ?? throw Missing("Connector");
         _break = Array.Find(_connector.PropertyType.GetMethods(Any), IsBreak) ?? throw Missing("NpgsqlConnector.Break");
+        _socket = Array.Find(_connector.PropertyType.GetFields(Any), field => field.FieldType == typeof(Socket));
 
         // From Npgsql 10.0.2 on, Break has a second parameter. So any flags may follow the exception, and they are left off.
         static bool IsBreak(MethodInfo method) =>
@@ -56,6 +60,13 @@ internal sealed class NpgsqlInternals
 
     public static NpgsqlConnection OrdinaryConnectionOf(ReplicationConnection connection) =>
         (NpgsqlConnection)Found.Value._ordinaryConnection.GetValue(connection)!;
+
+    /// <summary>The connection's socket. It only saves CPU, so a release of Npgsql that has none gives null, and no error.</summary>
+    public static Socket? SocketOf(ReplicationConnection connection)
+    {
+        var connector = Call(Found.Value._connector.GetMethod!, connection);
+        return (Socket?)Found.Value._socket?.GetValue(connector);
+    }
 
     /// <summary>Closes the socket at once.</summary>
     /// <exception cref="InvalidOperationException">The connection is closed already.</exception>

@@ -1,4 +1,5 @@
 using System.Diagnostics;
+using System.Net.Sockets;
 using Npgsql;
 
 namespace CdcService.Replication.Connections;
@@ -8,21 +9,38 @@ namespace CdcService.Replication.Connections;
 /// always waiting, each message costs the walsender a packet and a wake-up. While the reader pauses, its receive window
 /// fills and TCP merges the messages. Only a stream that is behind or very busy is paced, so a quiet one has no added delay.
 /// </summary>
-internal sealed class ReadPacer
+/// <param name="socket">The stream's socket, if it is known.</param>
+internal sealed class ReadPacer(Socket? socket)
 {
-    private static readonly TimeSpan Pause = TimeSpan.FromMilliseconds(30);
-    private static readonly TimeSpan Behind = TimeSpan.FromMilliseconds(250);
-
-    // Each batch wakes half a dozen threads on its way to the sinks. At thousands of commits a second, those wake-ups
-    // add more delay than a short pause that gathers several commits into one batch.
-    private static readonly TimeSpan Gathering = TimeSpan.FromMilliseconds(1);
+    private const int Window = 64 * 1024;
 
     // Large messages fill their packets by themselves, so a pause soon after one would only keep the server waiting.
     private const int LargeMessage = 32 * 1024, MessagesAfterLarge = 16;
 
+    private static readonly TimeSpan Behind = TimeSpan.FromMilliseconds(250);
+    private static readonly TimeSpan Pause = TimeSpan.FromMilliseconds(30);
+
+    // Each batch wakes half a dozen threads on its way to the sinks. When commits come closer together than this, a pause
+    // of this length gathers several into one batch. A shorter one would not end sooner, as timers follow the kernel's tick.
+    private static readonly TimeSpan Gathering = TimeSpan.FromMilliseconds(4);
+
+    // A message that took this much longer than the quickest to arrive has waited behind others.
+    private static readonly TimeSpan Queued = TimeSpan.FromMilliseconds(3);
+    private static readonly TimeSpan ClockDrift = TimeSpan.FromMicroseconds(20);
+
+    // Linux wakes a waiting reader when the socket's low-water mark is lowered, which it does from 4.18 on.
+    private readonly Socket? _mutable =
+        OperatingSystem.IsLinux() && Environment.OSVersion.Version >= new Version(4, 18) ? socket : null;
+
     private int _unpaced;
-    private bool _isBehind;
-    private long _dryAt;
+    private bool _hasNewCommit;
+    private DateTime _sentAt;
+    private DateTime _committedAt;
+    private TimeSpan _meanCommitGap = 2 * Gathering;
+    private TimeSpan? _leastDelay;
+
+    /// <summary>Whether the server sent the last transaction long after its commit.</summary>
+    public bool IsBehind { get; private set; }
 
     /// <summary>
     /// Chooses the size of the receive window for a server, or zero for the system's default. A small window fills sooner,
@@ -36,32 +54,86 @@ internal sealed class ReadPacer
             var start = Stopwatch.GetTimestamp();
             await connection.ExecuteAsync("select", cancellationToken);
             if (Stopwatch.GetElapsedTime(start) < TimeSpan.FromMicroseconds(400))
-                return 64 * 1024;
+                return Window;
         }
 
         return 0;
     }
 
-    /// <summary>
-    /// Notes whether the stream is behind. Both times come from the server, so neither the pauses nor a wrong clock can
-    /// make the stream look behind.
-    /// </summary>
-    public void Observe(DateTime committedAt, DateTime sentAt) => _isBehind = sentAt - committedAt > Behind;
+    public void Received(int bytes, DateTime sentAt)
+    {
+        _unpaced = bytes >= LargeMessage ? MessagesAfterLarge : Math.Max(0, _unpaced - 1);
+        _sentAt = sentAt;
+    }
 
-    public void Received(int bytes) => _unpaced = bytes >= LargeMessage ? MessagesAfterLarge : Math.Max(0, _unpaced - 1);
+    /// <summary>
+    /// Notes that the last message completed a transaction. Both times come from the server, so neither the pauses nor a
+    /// wrong clock can make the stream look behind or busy.
+    /// </summary>
+    public void Committed(DateTime committedAt)
+    {
+        IsBehind = _sentAt - committedAt > Behind;
+        var gap = Math.Clamp((committedAt - _committedAt).Ticks, 0, 4 * Gathering.Ticks);
+        _meanCommitGap += (TimeSpan.FromTicks(gap) - _meanCommitGap) / 8;
+        _committedAt = committedAt;
+        _hasNewCommit = true;
+    }
 
     /// <summary>Notes that the stream is no longer behind. Call it when the stream has been silent for a while.</summary>
-    public void CaughtUp() => _isBehind = false;
+    public void CaughtUp() => IsBehind = false;
 
     /// <summary>Pauses if the stream is behind or busy. Call it when the socket has no more data.</summary>
-    public Task PauseAsync(bool inOpenTransaction, CancellationToken cancellationToken)
+    public async ValueTask PauseAsync(bool inOpenTransaction, CancellationToken cancellationToken)
     {
-        var isBusy = Stopwatch.GetElapsedTime(_dryAt) < 2 * Gathering;
-        _dryAt = Stopwatch.GetTimestamp();
+        var pause = NextPause(inOpenTransaction, DateTime.UtcNow);
+        if (pause == TimeSpan.Zero)
+            return;
+
+        // Without a low-water mark, each packet that arrives during the pause would still wake two of the runtime's threads.
+        SetLowWaterMark(Window);
+        try
+        {
+            await Task.Delay(pause, cancellationToken);
+        }
+        finally
+        {
+            SetLowWaterMark(1);
+        }
+    }
+
+    internal TimeSpan NextPause(bool inOpenTransaction, DateTime now)
+    {
+        var isBusy = _hasNewCommit && _meanCommitGap < 0.75 * Gathering;
+        _hasNewCommit = false;
         if (_unpaced > 0)
-            return Task.CompletedTask;
-        if (_isBehind || inOpenTransaction)
-            return Task.Delay(Pause, cancellationToken);
-        return isBusy ? Task.Delay(Gathering, cancellationToken) : Task.CompletedTask;
+            return TimeSpan.Zero;
+
+        // The socket also runs dry for a moment between two windows of what the server has queued. A pause then would
+        // cap the stream at one window for each pause.
+        var isQueued = WasQueued(now);
+        if (IsBehind || inOpenTransaction)
+            return isQueued ? TimeSpan.Zero : Pause;
+        return isBusy ? Gathering : TimeSpan.Zero;
+    }
+
+    /// <summary>Compares the last message's delay with the least so far, so the two clocks need not agree.</summary>
+    private bool WasQueued(DateTime now)
+    {
+        var delay = now - _sentAt;
+        var least = _leastDelay + ClockDrift;
+        _leastDelay = least < delay ? least : delay;
+        return delay - _leastDelay > Queued;
+    }
+
+    private void SetLowWaterMark(int bytes)
+    {
+        try
+        {
+            _mutable?.SetSocketOption(SocketOptionLevel.Socket, SocketOptionName.ReceiveLowWater, bytes);
+        }
+        catch (Exception e) when (e is ObjectDisposedException or SocketException)
+        {
+            // The connection is closed, and the read reports why.
+        }
     }
 }

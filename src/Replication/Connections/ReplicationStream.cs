@@ -27,11 +27,14 @@ internal sealed class ReplicationStream : IAsyncDisposable
         Func<CancellationToken, IAsyncEnumerable<XLogDataMessage>> start)
     {
         _connection = connection;
+        Pacer = new ReadPacer(NpgsqlInternals.SocketOf(connection));
         _transcoder = encoding is null ? null : new MessageTranscoder(encoding);
         var ordinary = NpgsqlInternals.OrdinaryConnectionOf(connection);
         ordinary.Notice += (_, raised) => _hasSkipped |= ErrorPolicy.IsSkippedPublication(raised.Notice);
         _messages = start(_closing.Token).GetAsyncEnumerator(CancellationToken.None);
     }
+
+    public ReadPacer Pacer { get; }
 
     /// <summary>The message that was read last.</summary>
     public ReadOnlySpan<byte> Message => _transcoder is null || IsOversize ? _message.Span : _transcoder.Message;

@@ -15,7 +15,7 @@ namespace CdcService.Replication.Running;
 /// </summary>
 internal sealed class BulkFetcher(
     SourceDatabase database, PipelineOptions options, PublicationSet publications, Checkpointer checkpointer,
-    BulkSlot slot, Lsn? target, ChannelWriter<BulkPart> parts)
+    BulkSlot slot, MethodChooser chooser, Lsn? target, ChannelWriter<BulkPart> parts)
 {
     private readonly SourceOptions _source = options.Source;
     private readonly List<BulkSource> _copies = [];
@@ -84,10 +84,12 @@ internal sealed class BulkFetcher(
         var stretch = new BulkStretch(largestStretch, slot.Patience);
         var next = start;
         var confirmed = start;
+        var isWanted = true;
+        chooser.Begin(ReadingMethod.Bulk);
         while (true)
         {
             var end = target ?? await InTimeAsync(database.WalEndAsync(cancellationToken), cancellationToken);
-            while (HasMoreToFetch(next, end) && idle.TryDequeue(out var copy))
+            while (isWanted && HasMoreToFetch(next, end) && idle.TryDequeue(out var copy))
             {
                 var stretchEnd = Lsn.Min(end, stretch.After(next));
                 _fetching.Enqueue((copy, copy.FetchAsync(next, stretchEnd, _closing.Token)));
@@ -95,7 +97,7 @@ internal sealed class BulkFetcher(
             }
 
             if (!_fetching.TryPeek(out var oldest))
-                return;
+                break;
 
             var part = await InTimeAsync(oldest.Part, cancellationToken);
             idle.Enqueue(_fetching.Dequeue().Copy);
@@ -104,13 +106,20 @@ internal sealed class BulkFetcher(
             if (part.IsLast)
                 return;
 
-            next = Lsn.Max(next, part.End!.Value);
+            // The parts that are under way are still taken, so what counts is the backlog that will be left after them.
+            var handled = part.End!.Value;
+            next = Lsn.Max(next, handled);
+            var left = next < end ? end.Value - next.Value : 0;
+            isWanted = isWanted && !chooser.ShouldSwitch(handled, new Lsn(handled.Value + left));
             if (checkpointer.Confirmable.Value > confirmed.Value + (ulong)(4 * _source.BulkReadBytes))
             {
                 confirmed = checkpointer.Confirmable;
                 await slot.TryConfirmAsync(confirmed, cancellationToken);
             }
         }
+
+        if (isWanted)
+            chooser.BulkCaughtUp();
     }
 
     /// <summary>A run with a target fetches all the way to it. Any other run leaves a short remainder to the stream.</summary>

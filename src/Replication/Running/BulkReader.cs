@@ -28,11 +28,14 @@ internal sealed class BulkReader(
     /// <summary>Records each transaction that is read, so that a backfill can wait until queries see it.</summary>
     public required RecentCommits Sent { get; init; }
 
+    /// <summary>Says when the stream should take over, although the backlog is not yet read.</summary>
+    public required MethodChooser Chooser { get; init; }
+
     private bool AreAllAttached => dispatcher.Routes.Count == options.Sinks.Count;
 
     public async Task RunAsync(IEnumerable<Func<CancellationToken, Task>> companions, CancellationToken cancellationToken)
     {
-        if (options.Source is not { BulkReadBytes: > 0, IsTemporary: false } || !streams.StreamsOpenTransactions || !AreAllAttached)
+        if (!AreAllAttached)
             return;
 
         var start = dispatcher.Restart();
@@ -48,6 +51,8 @@ internal sealed class BulkReader(
         {
             using var reading = stop.ReadingOverOr(cancellationToken);
             await TaskGroup.RunAsync(token => ReadAsync(slot, start, token), companions, reading.Token);
+            if (Chooser.Preferred == ReadingMethod.Stream)
+                logger.BulkEnded("it may be the faster way on this server");
         }
         catch (Exception e) when (EndsOnlyBulkReading(e))
         {
@@ -89,7 +94,8 @@ internal sealed class BulkReader(
 
         Task FetchPartsAsync(CancellationToken token)
         {
-            var fetcher = new BulkFetcher(database, options, streams.Publications, checkpointer, slot, stop.Target, parts.Writer);
+            var fetcher = new BulkFetcher(
+                database, options, streams.Publications, checkpointer, slot, Chooser, stop.Target, parts.Writer);
             return fetcher.RunAsync(start.Resume, SenderPid, token);
         }
     }

@@ -34,6 +34,10 @@ internal sealed class Reconnector(
                 await session.RunAsync(cancellationToken);
                 return;
             }
+            catch (SwitchToBulkException)
+            {
+                continue;
+            }
             catch (StreamingUnsafeException e)
             {
                 logger.Reconnecting(LogLevel.Information, $"{e.Message}, and is read again whole", 0);

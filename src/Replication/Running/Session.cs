@@ -1,3 +1,4 @@
+using CdcService.Replication.Backlogs;
 using CdcService.Replication.Connections;
 using CdcService.Replication.Delivery;
 using CdcService.Replication.Errors;
@@ -23,6 +24,7 @@ internal sealed class Session(
 {
     private readonly SourceOptions _source = options.Source;
     private readonly ILogger _logger = warnings.Logger;
+    private readonly MethodChooser _chooser = new(options.TrialTime, TimeProvider.System);
     private bool _hasPlannedSnapshot;
 
     /// <summary>Whether the server has accepted both the ordinary and the replication connection at some time in this run.</summary>
@@ -33,6 +35,8 @@ internal sealed class Session(
     /// <see cref="StreamingUnsafeException"/>.
     /// </summary>
     public bool StreamsOpenTransactions { get; set; } = true;
+
+    private bool MayReadInBulk => _source is { BulkReadBytes: > 0, IsTemporary: false } && StreamsOpenTransactions;
 
     /// <summary>Returns only when the whole run is over. A session that ends in any other way throws.</summary>
     public async Task RunAsync(CancellationToken cancellationToken)
@@ -149,14 +153,17 @@ internal sealed class Session(
         await connection.Client.EndSnapshotAsync(cancellationToken);
     }
 
-    /// <summary>Reads a large backlog in bulk, which is faster than the stream.</summary>
+    /// <summary>Reads a large backlog in bulk, unless the stream has proved faster.</summary>
     private Task CatchUpAsync(Connection connection, CancellationToken cancellationToken)
     {
+        if (!MayReadInBulk || _chooser.Preferred != ReadingMethod.Bulk)
+            return Task.CompletedTask;
         var reader = new BulkReader(
             connection.Database, options, connection.Streams, connection.Dispatcher, sinks, checkpointer, stop, monitor, _logger)
         {
             SenderPid = connection.Client.Pid,
             Sent = jobFactory.Sent,
+            Chooser = _chooser,
         };
         return reader.RunAsync(connection.Jobs.Watchers, cancellationToken);
     }
@@ -173,8 +180,14 @@ internal sealed class Session(
         async Task ReadAndDrainAsync(CancellationToken token)
         {
             var jobs = connection.Jobs;
-            await TaskGroup.RunAsync(reading => ReadAsync(stream.Reader, jobs, reading), jobs.BesideStream, token);
+            await TaskGroup.RunAsync(reading => ReadAsync(stream.Reader, jobs, reading), [.. jobs.BesideStream, WatchBacklogAsync], token);
             await DrainAsync(stream, token);
+        }
+
+        Task WatchBacklogAsync(CancellationToken token)
+        {
+            var watch = new BacklogWatch(database, options, state.Backfills, connection.Dispatcher, stream.Reader, _chooser);
+            return MayReadInBulk ? watch.RunAsync(stop.Target, token) : Task.CompletedTask;
         }
     }
 

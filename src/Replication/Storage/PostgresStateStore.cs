@@ -48,7 +48,13 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
     {
         var hash = SHA256.HashData(Encoding.UTF8.GetBytes($"cdc {_table.Sql} {pipeline}"));
         var key = BinaryPrimitives.ReadInt64LittleEndian(hash);
-        var rows = await QueryAsync("select pg_try_advisory_lock($1)", [key], row => row.GetBoolean(0), cancellationToken);
+
+        // The server frees the lock of a holder that falls silent. A command that takes no lock may be silent for long.
+        var rows = await QueryAsync(
+            "select pg_try_advisory_lock($1), set_config('idle_session_timeout', $2, false)",
+            [key, $"{ExpiresAfter.TotalSeconds}s"],
+            row => row.GetBoolean(0),
+            cancellationToken);
         return rows[0];
     }
 
@@ -165,8 +171,7 @@ internal sealed class PostgresStateStore(string connectionText, string table, st
         _database = await SourceDatabase.ConnectAsync(connectionText, Reread, isForSink: false, cancellationToken);
         if (_database.Server.IsStandby)
             throw new SourceUnavailableException($"{_database.Address} is a standby");
-        var timeouts = $"-c idle_session_timeout={ExpiresAfter.TotalSeconds}s -c statement_timeout={ExpiresAfter.TotalSeconds}s";
-        var connection = await _database.OpenDurableAsync(timeouts, cancellationToken);
+        var connection = await _database.OpenDurableAsync($"-c statement_timeout={ExpiresAfter.TotalSeconds}s", cancellationToken);
         if (Creates)
         {
             const string Columns = "pipeline text, name text, document text not null, primary key (pipeline, name)";

@@ -20,7 +20,7 @@ internal sealed class ChangeReader
     private readonly TransactionAssembler _assembler;
     private readonly BufferFiller _filler;
     private readonly StreamGate _gate;
-    private readonly ReadPacer _pacer = new();
+    private readonly ReadPacer _pacer;
     private readonly ILogger? _trace;
     private Task _read;
 
@@ -28,6 +28,7 @@ internal sealed class ChangeReader
     {
         _trace = logger.IsEnabled(LogLevel.Debug) ? logger : null;
         _stream = stream;
+        _pacer = stream.Pacer;
         _assembler = assembler;
         _filler = filler;
         _gate = gate;
@@ -37,6 +38,9 @@ internal sealed class ChangeReader
 
     /// <summary>The first read, which starts the stream. If the server refuses to start it, this task fails.</summary>
     public Task FirstRead { get; }
+
+    /// <summary>Whether the stream is in a backlog, and is not in the middle of a large transaction that would be sent again.</summary>
+    public bool IsInPlainBacklog => _pacer.IsBehind && !_assembler.HasStreamed;
 
     /// <summary>Reads until <paramref name="isDone"/> holds for what has been handled. It can then be called again.</summary>
     /// <param name="isDone">Asked between transactions.</param>
@@ -63,11 +67,11 @@ internal sealed class ChangeReader
                 ThrowOversize();
             if (_trace is not null)
                 Log.Wire(_trace, MessageReader.KindOf(_stream.Message), _stream.MessageLsn, _stream.Message.Length);
-            _pacer.Received(_stream.Message.Length);
+            _pacer.Received(_stream.Message.Length, _stream.SentAt);
             if (_assembler.Accept(_stream.Message, _stream.MessageLsn) is { } completed)
             {
                 if (completed.Transaction is { } spool)
-                    _pacer.Observe(spool.Transaction.CommittedAt, _stream.SentAt);
+                    _pacer.Committed(spool.Transaction.CommittedAt);
                 var resume = _assembler.ResumePoint(completed.EndLsn);
                 await _filler.AddAsync(completed, _stream.Message, resume, cancellationToken);
             }

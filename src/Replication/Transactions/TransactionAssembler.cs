@@ -39,6 +39,9 @@ internal sealed class TransactionAssembler(SpoolSpace space, Position deliveredU
     /// <summary>Whether a transaction, or a segment of one, has begun and not ended.</summary>
     public bool IsOpen => _open is not null;
 
+    /// <summary>Whether the server has sent part of a transaction that has not ended yet.</summary>
+    public bool HasStreamed => _streamed.Count > 0;
+
     public bool IsInSegment => _open is { IsStreamed: true };
 
     /// <summary>

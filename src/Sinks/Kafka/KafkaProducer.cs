@@ -3,6 +3,11 @@ using Confluent.Kafka;
 namespace CdcService.Sinks.Kafka;
 
 /// <summary>Sends records in order, and says when they are delivered. After a failure it is of no more use.</summary>
+/// <remarks>
+/// An idempotent librdkafka sends nothing to a partition that has five or more records in flight, and its thread spins for as
+/// long as records that are due wait behind those. So a batch is queued only when the one before it is delivered, under a
+/// <c>linger.ms</c> that outlasts the queueing, and is then flushed as a whole.
+/// </remarks>
 internal sealed class KafkaProducer : IAsyncDisposable
 {
     private static readonly TimeSpan QueueFullPause = TimeSpan.FromMilliseconds(5);
@@ -16,6 +21,10 @@ internal sealed class KafkaProducer : IAsyncDisposable
     // Fails every waiting delivery, in two cases. librdkafka would go on trying credentials that were refused, whereas a
     // new producer reads them again. And after a fatal error, a record that was in flight may never get its report.
     private readonly TaskCompletionSource _refused = new(TaskCreationOptions.RunContinuationsAsynchronously);
+
+    // The last batch's delivery, and the end of its flush. The flush ends a little later, or never after a fatal error.
+    private Task _delivered = Task.CompletedTask;
+    private Task _flushed = Task.CompletedTask;
 
     public KafkaProducer(KafkaSinkOptions options, string? transactionalId, KafkaLog log)
     {
@@ -72,6 +81,8 @@ internal sealed class KafkaProducer : IAsyncDisposable
 
     private async ValueTask<Task> QueueAsync(List<KafkaRecord> records, CancellationToken cancellationToken)
     {
+        await _delivered.WaitAsync(cancellationToken);
+        await _flushed.WaitAsync(cancellationToken);
         var delivery = _queue.Begin(records);
         var next = 0;
         try
@@ -79,7 +90,10 @@ internal sealed class KafkaProducer : IAsyncDisposable
             for (; next < records.Count; next++)
             {
                 while (!_queue.TryAdd(delivery, next, records[next]))
+                {
+                    _flushed = _queue.FlushAsync();
                     await Task.Delay(QueueFullPause, cancellationToken);
+                }
             }
         }
         catch (KafkaException e)
@@ -89,7 +103,9 @@ internal sealed class KafkaProducer : IAsyncDisposable
             await delivery.Task;
         }
 
-        return Task.WhenAny(delivery.Task, _refused.Task).Unwrap();
+        _flushed = _queue.FlushAsync();
+        _delivered = Task.WhenAny(delivery.Task, _refused.Task).Unwrap();
+        return _delivered;
     }
 
     private void OnError(Error error)

@@ -7,10 +7,14 @@ namespace CdcService.Sinks.Kafka;
 
 /// <summary>
 /// Produces one record a change, keyed by the row's key, with the event's id in the header <c>id</c>. A batch is
-/// acknowledged when all in-sync replicas have its records; meanwhile the next batches are produced.
+/// acknowledged when all in-sync replicas have its records; meanwhile the next batch is encoded.
 /// </summary>
 internal sealed class KafkaSink : IBookmarkSink
 {
+    // A batch below this size is a sign that the sink keeps up.
+    private const int SmallBatchBytes = 128 * 1024;
+
+    private readonly TimeSpan _linger;
     private readonly RecordFitter _fitter;
     private readonly RegistryClient? _registry;
     private readonly KafkaProducer? _producer;
@@ -22,6 +26,7 @@ internal sealed class KafkaSink : IBookmarkSink
     public KafkaSink(KafkaSinkOptions options, ILogger? logger = null)
     {
         _registry = options.SchemaRegistry is { } registry ? new RegistryClient(registry) : null;
+        _linger = ProducerSettings.Linger(options) ?? TimeSpan.Zero;
         var maker = new RecordMaker(options, _registry);
         var log = new KafkaLog(logger ?? NullLogger.Instance);
         _fitter = new RecordFitter(options, maker.Add, log);
@@ -46,7 +51,8 @@ internal sealed class KafkaSink : IBookmarkSink
         {
             Format = options.Format,
 
-            // librdkafka keeps a copy of each record that waits.
+            // One batch is in flight while the next is encoded, so a batch's size bounds what is sent in one round trip.
+            BatchBytes = 2 * 1024 * 1024,
             BufferBytes = 4 * 1024 * 1024,
             Reader = isReadable ? new KafkaSinkReader(options) : null,
             Check = token => KafkaCheckup.ReachAsync(options, token),
@@ -74,9 +80,17 @@ internal sealed class KafkaSink : IBookmarkSink
         for (var i = 0; i < batch.Count; i++)
             _fitter.Add(batch[i], _records);
         await _producer!.PrepareAsync(_records, cancellationToken);
+        var isSmall = IsSmall(_records);
         var delivered = await _producer.SendAsync(_records, cancellationToken);
         _records.Clear();
-        return Acknowledgement.When(delivered);
+        if (!isSmall)
+            return Acknowledgement.When(delivered);
+
+        // The next batch cannot be sent before this one is delivered. The later it is taken, the more changes join it.
+        var lingering = Task.Delay(_linger, cancellationToken);
+        await delivered.WaitAsync(cancellationToken);
+        await lingering;
+        return Acknowledgement.Now;
     }
 
     /// <summary>Drops what is not yet delivered. The pipeline sends it again to the next producer.</summary>
@@ -85,5 +99,13 @@ internal sealed class KafkaSink : IBookmarkSink
         await (_exactlyOnce?.DisposeAsync() ?? default);
         await (_producer?.DisposeAsync() ?? default);
         _registry?.Dispose();
+    }
+
+    private static bool IsSmall(List<KafkaRecord> records)
+    {
+        var bytes = 0L;
+        for (var i = 0; i < records.Count && bytes < SmallBatchBytes; i++)
+            bytes += records[i].Size;
+        return bytes < SmallBatchBytes;
     }
 }

@@ -18,10 +18,10 @@ internal static unsafe partial class Librdkafka
     public static nint HandleOf(Handle client) => ((SafeHandle)SafeHandleOf(client)).DangerousGetHandle();
 
     /// <summary>Queues a copy of a record. <paramref name="tag"/> comes back in its report.</summary>
-    public static Error? Produce(nint client, nint topic, in KafkaRecord record, long tag)
+    public static Error? Produce(nint client, nint topic, in KafkaRecord record, HeaderNames names, long tag)
     {
         const int Topic = 2, Partition = 3, Value = 4, Key = 5, Opaque = 6, Flags = 7, Timestamp = 8, Headers = 10, Copy = 2;
-        var headers = HeadersOf(record.Headers);
+        var headers = HeadersOf(record.Headers, names);
         fixed (byte* key = &First(record.Key), value = &MemoryMarshal.GetReference(record.Value.Span))
         {
             var arguments = stackalloc Argument[]
@@ -78,6 +78,9 @@ internal static unsafe partial class Librdkafka
     public static partial void rd_kafka_topic_destroy(nint topic);
 
     [LibraryImport(Name)]
+    public static partial int rd_kafka_flush(nint client, int timeoutMilliseconds);
+
+    [LibraryImport(Name)]
     public static partial nint rd_kafka_queue_get_main(nint client);
 
     [LibraryImport(Name)]
@@ -117,13 +120,15 @@ internal static unsafe partial class Librdkafka
     private static ref byte First(byte[]? bytes) =>
         ref bytes is null ? ref Unsafe.NullRef<byte>() : ref MemoryMarshal.GetArrayDataReference(bytes);
 
-    private static nint HeadersOf((string Name, byte[]? Value)[] headers)
+    private static nint HeadersOf((string Name, byte[]? Value)[] headers, HeaderNames names)
     {
         var list = rd_kafka_headers_new(headers.Length);
-        foreach (var (name, bytes) in headers)
+        for (var i = 0; i < headers.Length; i++)
         {
-            fixed (byte* value = &First(bytes))
-                _ = rd_kafka_header_add(list, name, nameSize: -1, value, bytes?.Length ?? 0);
+            var utf8Name = names.Of(headers[i].Name, place: i);
+            var bytes = headers[i].Value;
+            fixed (byte* name = &First(utf8Name), value = &First(bytes))
+                _ = rd_kafka_header_add(list, name, utf8Name.Length, value, bytes?.Length ?? 0);
         }
 
         return list;
@@ -135,8 +140,8 @@ internal static unsafe partial class Librdkafka
     [LibraryImport(Name)]
     private static partial nint rd_kafka_headers_new(nint capacity);
 
-    [LibraryImport(Name, StringMarshalling = StringMarshalling.Utf8)]
-    private static partial int rd_kafka_header_add(nint headers, string name, nint nameSize, byte* value, nint valueSize);
+    [LibraryImport(Name)]
+    private static partial int rd_kafka_header_add(nint headers, byte* name, nint nameSize, byte* value, nint valueSize);
 
     [LibraryImport(Name)]
     private static partial void rd_kafka_headers_destroy(nint headers);

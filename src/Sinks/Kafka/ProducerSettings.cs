@@ -10,7 +10,6 @@ internal static class ProducerSettings
     private static readonly Dictionary<string, string> Defaults = new()
     {
         ["compression.type"] = "lz4",
-        ["linger.ms"] = "1",
 
         // Java's hash. Unlike murmur2_random it sends all records without a key to one partition, which keeps their order.
         ["partitioner"] = "murmur2",
@@ -62,6 +61,10 @@ internal static class ProducerSettings
             settings["transactional.id"] = id;
         }
 
+        // See KafkaProducer. A value that is no duration is left for librdkafka to refuse.
+        if (Linger(options) is not null)
+            settings["linger.ms"] = "100";
+
         // See StallWatch.
         settings["debug"] = settings.TryGetValue("debug", out var contexts) ? $"{contexts},msg" : "msg";
 
@@ -91,6 +94,15 @@ internal static class ProducerSettings
     /// <summary>A broker would bring a deleted topic back with its own defaults, before the sink could create it as configured.</summary>
     public static bool ForbidsAutoCreation(KafkaSinkOptions options) =>
         options.CreateTopics && options is not { Partitions: null, Replicas: null, TopicSettings.Count: 0, TopicGroups.Count: 0 };
+
+    /// <summary>The user's <c>linger.ms</c>, which the sink applies itself. It is null if librdkafka would refuse the value.</summary>
+    public static TimeSpan? Linger(KafkaSinkOptions options)
+    {
+        const int MostMilliseconds = 900_000;
+        var text = ConnectionSettings.Of(options).GetValueOrDefault("linger.ms", "0");
+        var isValid = double.TryParse(text, CultureInfo.InvariantCulture, out var number) && number is >= 0 and <= MostMilliseconds;
+        return isValid ? TimeSpan.FromMilliseconds(number) : null;
+    }
 
     public static TimeSpan TransactionTimeout(KafkaSinkOptions options) =>
         TimeSpan.FromMilliseconds(NumberOf(options, "transaction.timeout.ms") ?? 60_000);

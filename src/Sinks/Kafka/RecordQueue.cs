@@ -16,7 +16,9 @@ internal sealed class RecordQueue : IDisposable
     private readonly Action<Error> _onError;
     private readonly Dictionary<string, nint> _topics = [];
     private readonly ConcurrentDictionary<int, BatchDelivery> _deliveries = new();
+    private readonly HeaderNames _headerNames = new();
     private readonly Thread _reporter;
+    private readonly Flusher _flusher;
     private volatile bool _isClosed;
     private int _lastId;
 
@@ -29,6 +31,7 @@ internal sealed class RecordQueue : IDisposable
         _events = rd_kafka_queue_get_main(_client);
         _reporter = new Thread(Report) { IsBackground = true, Name = "Kafka reports" };
         _reporter.Start();
+        _flusher = new Flusher(_client);
     }
 
     public BatchDelivery Begin(List<KafkaRecord> records)
@@ -54,17 +57,21 @@ internal sealed class RecordQueue : IDisposable
 
         // The tag comes back in the record's report. Its high half names the batch, and its low half the record.
         var tag = ((long)delivery.Id << 32) | (uint)index;
-        if (Produce(_client, topic, record, tag) is not { } error)
+        if (Produce(_client, topic, record, _headerNames, tag) is not { } error)
             return true;
         if (error.Code == ErrorCode.Local_QueueFull)
             return false;
         throw new KafkaException(error);
     }
 
+    /// <summary>Sends the queued records now. Completes when each has had its report.</summary>
+    public Task FlushAsync() => _flusher.FlushAsync();
+
     public void Dispose()
     {
         if (_isClosed)
             return;
+        _flusher.Dispose();
         _isClosed = true;
         rd_kafka_queue_yield(_events);
         _reporter.Join();
@@ -94,9 +101,12 @@ internal sealed class RecordQueue : IDisposable
     {
         List<FailedRecord>? failed = null;
         HashSet<BatchDelivery>? spoilt = null;
+        BatchDelivery? delivery = null;
         while (TryNextReport(reports, out var report))
         {
-            var delivery = _deliveries[(int)(report.Tag >> 32)];
+            var id = (int)(report.Tag >> 32);
+            if (delivery?.Id != id)
+                delivery = _deliveries[id];
             if (KafkaFailures.Of(report.Code, report.Offset) is { } error)
             {
                 (failed ??= []).Add(new FailedRecord(delivery[(int)report.Tag], error, report.Detail));

@@ -1,3 +1,4 @@
+using System.Diagnostics;
 using CdcService.Shared;
 using Microsoft.Win32.SafeHandles;
 
@@ -6,8 +7,13 @@ namespace CdcService.Sinks.Lines;
 /// <summary>A file that takes new writes while the earlier ones are being synced. One sync covers all the writes before it.</summary>
 internal sealed class AppendedFile(FileStream file) : IAsyncDisposable
 {
+    // A sync costs more CPU than a small write does, and readers see the lines without it. So small writes share one.
+    private const int SmallWrite = 16 * 1024;
+    private static readonly TimeSpan SyncInterval = TimeSpan.FromMilliseconds(25);
+
     private readonly SafeFileHandle _handle = file.SafeFileHandle;
     private long _written = file.Position, _synced = file.Position;
+    private long _syncedAt;
     private bool _hasFailed;
     private Task _durable = Task.CompletedTask;
 
@@ -45,11 +51,16 @@ internal sealed class AppendedFile(FileStream file) : IAsyncDisposable
 
     private async Task SyncAsync(Task earlier, long end)
     {
-        await earlier.ConfigureAwait(ConfigureAwaitOptions.ForceYielding);
+        // The writer must not wait for the disk, so this leaves its thread even if there is nothing else to wait for.
+        await earlier.ConfigureAwait(earlier.IsCompleted ? ConfigureAwaitOptions.ForceYielding : ConfigureAwaitOptions.None);
         if (_synced >= end)
             return;
+        var isSmall = Volatile.Read(ref _written) - _synced < SmallWrite;
+        if (isSmall && Stopwatch.GetElapsedTime(_syncedAt) < SyncInterval)
+            await Task.Delay(SyncInterval);
         var covered = Volatile.Read(ref _written);
         Disk.Sync(_handle);
         _synced = covered;
+        _syncedAt = Stopwatch.GetTimestamp();
     }
 }

@@ -76,6 +76,28 @@ public sealed class KafkaFaultTests : IDisposable
         Assert.Equal(["{\"id\":1}", "{\"id\":2}", "{\"id\":3}"], (await reader.ReadToEndAsync()).Select(record => record.Key));
     }
 
+    [Theory]
+    [InlineData("linger.ms", "2")]
+    [InlineData("queue.buffering.max.messages", "100")]
+    [InlineData("batch.num.messages", "20")]
+    public async Task Large_batches_that_wait_for_a_slow_broker_keep_their_order(string property, string value)
+    {
+        using var reader = await TopicReader.CreateAsync(_kafka, 1, "cdc.public.items");
+        Options.Properties[property] = value;
+        _kafka.SetRoundTrip(5);
+
+        await using (var sink = new KafkaSink(Options))
+        {
+            var acknowledgements = new List<Task>();
+            for (var first = 1; first < 3000; first += 1000)
+                acknowledgements.Add((await sink.WriteAsync(Synthetic.Inserts(first, 1000), default)).Durable);
+            await Task.WhenAll(acknowledgements).InTime();
+        }
+
+        var keys = (await reader.ReadToEndAsync()).Select(record => record.Key);
+        Assert.Equal(Enumerable.Range(1, 3000).Select(id => $"{{\"id\":{id}}}"), keys);
+    }
+
     [Fact]
     public async Task A_refusal_that_librdkafka_retries_by_itself_is_logged_with_the_brokers_reason()
     {

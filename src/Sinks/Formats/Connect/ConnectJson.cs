@@ -1,6 +1,7 @@
 using System.Buffers;
 using System.Buffers.Text;
 using System.Globalization;
+using System.Runtime.CompilerServices;
 using System.Text;
 
 namespace CdcService.Sinks.Formats.Connect;
@@ -30,6 +31,7 @@ internal sealed class ConnectJson : ValueOutput
 
     public static string Quote(string text) => Of(json => json.String(text));
 
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public ConnectJson Raw(ReadOnlySpan<byte> bytes)
     {
         Append(bytes);

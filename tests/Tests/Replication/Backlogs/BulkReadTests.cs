@@ -58,6 +58,42 @@ public sealed class BulkReadTests
     }
 
     [Fact]
+    public async Task A_backlog_that_builds_up_behind_an_open_stream_is_read_both_ways_in_turn_and_each_change_comes_once()
+    {
+        await using var rig = await CreateAsync();
+        rig.Options.TrialTime = TimeSpan.FromMilliseconds(6);
+        rig.Options.Sinks[0].BufferBytes = 1 << 20;
+        await rig.Db.ExecuteAsync("select pg_replication_origin_create('long ago')");
+        await rig.StartAsync();
+
+        // How far the stream gets between two measurements is chance, so backlogs follow until both switches have happened.
+        var first = 0;
+        await rig.Until(async () =>
+        {
+            rig.Sink.Withhold();
+            await rig.Db.ExecuteAsync($"""
+                do $$ begin
+                    perform pg_replication_origin_session_setup('long ago');
+                    for t in {first} .. {first + 1999} loop
+                        perform pg_replication_origin_xact_setup('0/1', '2020-01-01');
+                        insert into items select g, md5(g::text) from generate_series(t * 10, t * 10 + 9) g;
+                        commit;
+                    end loop;
+                    perform pg_replication_origin_session_reset();
+                end $$
+                """);
+            first += 2000;
+            rig.Sink.Release();
+            await rig.ReceivedAsync(first * 10);
+            return rig.Log.Count("in bulk") > 0 && rig.Log.Count("it may be the faster way") > 0;
+        });
+
+        await rig.SettleAsync();
+        Assert.Equal(0, rig.Log.Count("Not streaming"));
+        await AssertWholeAsync(rig);
+    }
+
+    [Fact]
     public async Task Nothing_that_a_sink_has_not_acknowledged_is_confirmed_and_a_stuck_sink_ends_the_bulk_read()
     {
         await using var rig = await CreateAsync();

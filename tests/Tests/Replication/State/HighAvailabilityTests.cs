@@ -60,6 +60,21 @@ public sealed class HighAvailabilityTests
     }
 
     [Fact]
+    public async Task The_server_ends_a_silent_connection_to_the_state_only_if_it_has_asked_for_the_lock()
+    {
+        await using var rig = await Rig.CreateAsync();
+        await using var store = new PostgresStateStore(rig.Db.Url, "cdc.state", "p");
+        await store.ListAsync("");
+        await rig.Db.ExecuteAsync("alter table cdc.state add timeout text default current_setting('idle_session_timeout')");
+
+        await store.SaveAsync("of a command", "{}"u8.ToArray());
+        Assert.True(await store.TryAcquireAsync(default));
+        await store.SaveAsync("of the holder", "{}"u8.ToArray());
+
+        Assert.Equal(["0", "6s"], await rig.Db.ColumnAsync<string>("select timeout from cdc.state order by name"));
+    }
+
+    [Fact]
     public async Task A_store_that_lost_its_lock_cannot_write()
     {
         await using var rig = await Rig.CreateAsync();

@@ -1,0 +1,83 @@
+namespace CdcService.Replication.Backlogs;
+
+/// <summary>
+/// Finds out whether bulk reading or the stream gets through a backlog faster, which depends on the server's spare cores and
+/// on what a system call costs there. It measures the method in use, gives the other one a trial, and keeps the better.
+/// A switch costs some seconds, so a short backlog gets no trial, and the time between trials grows.
+/// </summary>
+/// <param name="trialTime">How long one measurement takes at least. All other times are multiples of it.</param>
+/// <param name="clock">Tells the time.</param>
+internal sealed class MethodChooser(TimeSpan trialTime, TimeProvider clock)
+{
+    private const int ShortestBacklog = 7, FirstRest = 20, LongestRest = 640;
+
+    private readonly long _createdAt = clock.GetTimestamp();
+    private ReadingMethod _current;
+    private (Lsn Position, TimeSpan At)? _measuringFrom;
+    private TimeSpan _nextTrialAt;
+    private int _rest = FirstRest;
+
+    // During a trial, the bytes of WAL a second that the method before it reached.
+    private double? _rateToBeat;
+
+    /// <summary>The method that a new connection starts a backlog with.</summary>
+    public ReadingMethod Preferred { get; private set; } = ReadingMethod.Bulk;
+
+    private TimeSpan Now => clock.GetElapsedTime(_createdAt);
+
+    /// <summary>Starts a new measurement, when a method takes over or after something else than the method has set the pace.</summary>
+    public void Begin(ReadingMethod method)
+    {
+        // Bulk reading ends by itself at what it cannot read. Its trial is then lost.
+        if (method != Preferred)
+            _rateToBeat = null;
+        _current = method;
+        _measuringFrom = null;
+    }
+
+    /// <summary>Notes that bulk reading has got to the end of a backlog, so that the next backlog need not wait for its trial.</summary>
+    public void BulkCaughtUp() => _nextTrialAt = Now;
+
+    /// <summary>Notes the progress, and says whether the other method should take over. If so, the caller must switch to it.</summary>
+    /// <param name="handled">How far the WAL has been read.</param>
+    /// <param name="end">Where the backlog ends.</param>
+    public bool ShouldSwitch(Lsn handled, Lsn end)
+    {
+        if (Measure(handled) is not { } rate)
+            return false;
+        var secondsLeft = handled < end ? (end.Value - handled.Value) / rate : 0;
+        var shouldSwitch = _rateToBeat is { } other ? EndTrial(rate, other, secondsLeft) : TryBeginTrial(rate, secondsLeft);
+        if (shouldSwitch)
+            Preferred = _current == ReadingMethod.Bulk ? ReadingMethod.Stream : ReadingMethod.Bulk;
+        return shouldSwitch;
+    }
+
+    /// <summary>Returns the bytes of WAL a second when a measurement ends. Each runs from one moment of progress to another.</summary>
+    private double? Measure(Lsn handled)
+    {
+        var now = Now;
+        var from = _measuringFrom ??= (handled, now);
+        if (now - from.At < trialTime || handled <= from.Position)
+            return null;
+        _measuringFrom = (handled, now);
+        return (handled.Value - from.Position.Value) / (now - from.At).TotalSeconds;
+    }
+
+    private bool TryBeginTrial(double rate, double secondsLeft)
+    {
+        if (Now < _nextTrialAt || secondsLeft < ShortestBacklog * trialTime.TotalSeconds)
+            return false;
+        _rateToBeat = rate;
+        _nextTrialAt = Now + (_rest * trialTime);
+        _rest = Math.Min(2 * _rest, LongestRest);
+        return true;
+    }
+
+    /// <summary>Returns whether going back to the earlier method saves more time than the switch takes.</summary>
+    private bool EndTrial(double rate, double rateToBeat, double secondsLeft)
+    {
+        _rateToBeat = null;
+        var secondsSaved = secondsLeft * (1 - (rate / rateToBeat));
+        return secondsSaved > trialTime.TotalSeconds;
+    }
+}
