@@ -9,7 +9,7 @@ namespace CdcService.Replication.Backlogs;
 /// <param name="clock">Tells the time.</param>
 internal sealed class MethodChooser(TimeSpan trialTime, TimeProvider clock)
 {
-    private const int ShortestBacklog = 7, FirstRest = 20, LongestRest = 640;
+    private const int ShortestBacklog = 7, FirstRest = 40, LongestRest = 640;
 
     private readonly long _createdAt = clock.GetTimestamp();
     private ReadingMethod _current;
