@@ -9,6 +9,7 @@ public enum KafkaRequest
 {
     Produce = 0,
     Fetch = 1,
+    ListOffsets = 2,
     FindCoordinator = 10,
     InitProducerId = 22,
     AddPartitionsToTxn = 24,

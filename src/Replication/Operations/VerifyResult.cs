@@ -51,7 +51,7 @@ public sealed class TableComparison
     public Table Table => _compared.Table;
 
     /// <summary>Whether the sink has rows under this name, although it receives no table of that name from the source.</summary>
-    public bool IsOnlyInSink => _compared.Source is null;
+    public bool IsOnlyInSink => _compared is { Source: null, Document: null };
 
     /// <summary>The number of rows that are equal.</summary>
     public long Matching => _compared.Matching;

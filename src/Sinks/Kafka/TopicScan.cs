@@ -68,12 +68,28 @@ internal static class TopicScan
 
         if (wanted.Count == 0)
             return [];
-        var request = new ListOffsetsOptions { IsolationLevel = IsolationLevel.ReadUncommitted, RequestTimeout = Patience };
-        var answer = await admin.Client.ListOffsetsAsync(wanted, request).WaitAsync(cancellationToken);
+        var answer = await ListOffsetsAsync(admin, wanted).WaitAsync(cancellationToken);
         return answer.ResultInfos
             .Select(result => result.TopicPartitionOffsetError)
             .Where(end => end.Offset.Value != 0)
             .ToDictionary(end => end.TopicPartition, end => end.Offset.Value);
+    }
+
+    /// <summary>The client's own error says only that some partition has one, so that one is thrown instead.</summary>
+    private static async Task<ListOffsetsResult> ListOffsetsAsync(KafkaAdmin admin, List<TopicPartitionOffsetSpec> wanted)
+    {
+        try
+        {
+            var request = new ListOffsetsOptions { IsolationLevel = IsolationLevel.ReadUncommitted, RequestTimeout = Patience };
+            return await admin.Client.ListOffsetsAsync(wanted, request);
+        }
+        catch (ListOffsetsException e) when (e.Result.ResultInfos.Find(IsFailed)?.TopicPartitionOffsetError is { } failed)
+        {
+            var reason = $"{failed.Error.Reason} (topic {failed.Topic}, partition {failed.Partition.Value})";
+            throw new KafkaException(new Error(failed.Error.Code, reason), e);
+        }
+
+        static bool IsFailed(ListOffsetsResultInfo result) => result.TopicPartitionOffsetError.Error.IsError;
     }
 
     /// <summary>A list of topics leaves out those that the user may not see, which must not pass for empty.</summary>

@@ -139,6 +139,17 @@ public sealed class KafkaFaultTests : IDisposable
     }
 
     [Fact]
+    public async Task A_partition_whose_end_cannot_be_listed_is_named_with_the_cause()
+    {
+        await _kafka.CreateTopicAsync("t", 1);
+        _kafka.FailRequests(KafkaRequest.ListOffsets, [.. Enumerable.Repeat(ErrorCode.TopicAuthorizationFailed, 10)]);
+
+        var error = await Assert.ThrowsAnyAsync<Exception>(() => TopicScan.ReadAsync(Options, ["t"], _ => { }, default).InTime());
+
+        Assert.Contains("Topic authorization failed (topic t, partition 0)", error.Message);
+    }
+
+    [Fact]
     public async Task Topics_are_read_back_all_at_once_and_without_a_right_to_a_group()
     {
         var topics = Enumerable.Range(0, 500).Select(number => $"t{number}").ToList();

@@ -163,7 +163,9 @@ public sealed class DocumentChangeTests
         rig.Use(rig.Sqlite());
         rig.Options.Sinks[0].Tables = ["documents.catalog"];
         await rig.CatchUpAsync();
-        Assert.True((await rig.VerifyAsync("index")).IsOk);
+        var compared = await rig.Admin.VerifyAsync("index").InTime();
+        Assert.True(compared.IsOk);
+        Assert.False(Assert.Single(compared.Tables).IsOnlyInSink);
         var right = Rows();
         Assert.Equal(5, right.Count);
 
