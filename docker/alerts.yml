@@ -27,7 +27,13 @@ groups:
         annotations:
           summary: The slot {{ $labels.slot }} holds {{ $value | humanize1024 }}B of WAL.
       - alert: CdcDeadLetters
-        expr: increase(cdc_sink_dead_letters_total[15m]) > 0
+        expr: cdc_sink_dead_letters_waiting > 0 or increase(cdc_sink_dead_letters_total[15m]) > 0
         labels: { severity: warning }
         annotations:
           summary: The sink {{ $labels.sink }} has refused events. Remove the cause, and run cdc replay.
+      - alert: CdcBackfillDue
+        expr: cdc_backfills_due > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The sinks of the slot {{ $labels.slot }} have wrong rows until you start a backfill. Run cdc status.

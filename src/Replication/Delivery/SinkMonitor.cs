@@ -16,6 +16,8 @@ internal sealed class SinkMonitor(string name, Metrics? metrics)
     private DateTime? _currentAt;
     private (Lsn End, DateTime At)? _wal;
     private long _waitingSince;
+    private long? _unopenedSince;
+    private bool _isOpen;
     private int _inFlight;
     private long _changes, _retries, _deadLetters;
 
@@ -33,15 +35,20 @@ internal sealed class SinkMonitor(string name, Metrics? metrics)
             _currentAt = saved?.CurrentAt;
             _state = SinkState.Ok;
             _inFlight = 0;
+            _isOpen = false;
+            _unopenedSince = null;
             IsDetached = false;
         }
     }
 
-    /// <summary>Notes that the queue was rewound, so that no batch is in flight any more.</summary>
+    /// <summary>Notes that the queue was rewound, so that no batch is in flight any more and the sink is opened again.</summary>
     public void Rewound()
     {
         lock (_lock)
+        {
             _inFlight = 0;
+            _isOpen = false;
+        }
     }
 
     /// <summary>
@@ -51,6 +58,8 @@ internal sealed class SinkMonitor(string name, Metrics? metrics)
     {
         lock (_lock)
         {
+            _isOpen = true;
+            _unopenedSince = null;
             if (_queue?.HasChanges == false)
                 _state = SinkState.Ok;
         }
@@ -146,7 +155,7 @@ internal sealed class SinkMonitor(string name, Metrics? metrics)
     {
         lock (_lock)
         {
-            var waited = _inFlight > 0 ? Stopwatch.GetElapsedTime(_waitingSince) : TimeSpan.Zero;
+            var waited = TimeWaited();
             if (_state == SinkState.Ok && waited > Patience)
             {
                 var stall = new Trouble(
@@ -174,6 +183,19 @@ internal sealed class SinkMonitor(string name, Metrics? metrics)
                 DeadLetters = _deadLetters,
             };
         }
+    }
+
+    /// <summary>How long the sink has had work and acknowledged none of it.</summary>
+    private TimeSpan TimeWaited()
+    {
+        if (_inFlight > 0)
+            return Stopwatch.GetElapsedTime(_waitingSince);
+        if (_isOpen || _queue?.IsEmpty != false)
+            return TimeSpan.Zero;
+
+        // A sink that hangs while it opens is never given a batch. Its wait counts from when work was first seen in its queue.
+        _unopenedSince ??= Stopwatch.GetTimestamp();
+        return Stopwatch.GetElapsedTime(_unopenedSince.Value);
     }
 
     /// <summary>Notes that the sink has all that was committed before a time. That time only moves forward.</summary>

@@ -16,6 +16,9 @@ internal sealed class Metrics(string slot)
     private Counter<long>? _changes, _bytes, _copied;
     private Histogram<double>? _latency;
 
+    /// <summary>Null unless the status page is served, since nothing else reads it.</summary>
+    public TableCounts? Tables { get; set; }
+
     private KeyValuePair<string, object?> Slot => new("slot", slot);
 
     public static Activity? StartBatch(string sink, IReadOnlyList<Change> batch)
@@ -74,6 +77,7 @@ internal sealed class Metrics(string slot)
             TagList tags = [Slot, new("sink", sink), new("table", tableName), new("op", operationName)];
             _changes!.Add(changes, tags);
             _bytes!.Add(bytes, tags);
+            Tables?.Add(sink, tableName, changes);
         }
     }
 }

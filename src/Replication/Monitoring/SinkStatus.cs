@@ -31,6 +31,9 @@ public sealed record SinkStatus
     /// <summary>The sink's name.</summary>
     public string Name { get; internal init; } = "";
 
+    /// <summary>What kind of sink it is, such as <c>kafka</c>. Null if its registration does not say.</summary>
+    public string? Type { get; internal init; }
+
     /// <summary>How it is doing, or was when the pipeline last ran.</summary>
     public SinkState State { get; internal init; }
 
@@ -58,6 +61,9 @@ public sealed record SinkStatus
     /// <summary>The events that were set aside.</summary>
     public long? DeadLetters { get; internal init; }
 
+    /// <summary>Its dead letters that have not been replayed, from any run. Null if they cannot be counted.</summary>
+    public long? DeadLettersWaiting { get; internal init; }
+
     /// <summary>Why it is to be compared with the source and repaired. Null if no resync is due.</summary>
     public string? ResyncDue { get; internal init; }
 
@@ -66,6 +72,12 @@ public sealed record SinkStatus
 
     /// <summary>The tables that it lists but cannot take, each with the reason.</summary>
     public IReadOnlyDictionary<string, string> PassedOver { get; internal init; } = new Dictionary<string, string>();
+
+    internal bool HasUnreadableDeadLetters { get; init; }
+
+    internal bool IsReindexStuck { get; init; }
+
+    internal bool IsUp => State is SinkState.Ok or SinkState.CatchingUp;
 
     internal static SinkStatus Of(string name, SinkNote? note, Lsn? position, Lsn? walEnd, bool isWaiting = false)
     {

@@ -91,6 +91,19 @@ public sealed class DeadLetterDirectory(string root, string sink, ChangeFormat n
         return erased;
     }
 
+    /// <summary>Counts the letters that have not been replayed. Assign it to <see cref="SinkRegistration.CountDeadLetters"/>.</summary>
+    public long Count()
+    {
+        try
+        {
+            return Directory.EnumerateFiles(_directory, "*.json").LongCount();
+        }
+        catch (DirectoryNotFoundException)
+        {
+            return 0;
+        }
+    }
+
     /// <summary>Returns the letters that have not been replayed, oldest first.</summary>
     internal List<(string Path, Damage Damage)> Read()
     {

@@ -55,7 +55,7 @@ internal sealed class JobFactory(
         var sizer = new ChunkSizer(_source.SnapshotRowsPerSecond);
         var planner = new ChunkPlanner(backfills, state.Catalog, _source.SnapshotWorkers, sizer);
         var reader = new ChunkReader(database, backfills, planner, _rate, meter, monitor.Metrics);
-        var sender = new ChunkSender(backfills, dispatcher, sinks, meter, warnings);
+        var sender = new ChunkSender(backfills, dispatcher, sinks, warnings);
         var snapshot = new InitialSnapshot(backfills, planner, reader, sender);
         var backfiller = new Backfiller(database, backfills, dispatcher, tracker, planner, reader, sender, Sent, Writers, _logger)
         {

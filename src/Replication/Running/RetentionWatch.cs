@@ -25,7 +25,7 @@ internal sealed class RetentionWatch(
         {
             if (await MeasureAsync(cancellationToken) is { Retained: { } retained } use)
             {
-                monitor.Measured(use.End, retained);
+                monitor.Measured(use);
                 ReportStalledSinks();
                 if (use.Risk(source.RetainedWalWarningBytes) is { } risk && Environment.TickCount64 >= quietUntil)
                 {

@@ -65,6 +65,7 @@ internal sealed class Session(
     private async Task<ReplicationClient> ConnectAsync(SourceDatabase database, CancellationToken cancellationToken)
     {
         database.Waits = monitor.Waits;
+        monitor.Database = DatabaseStatus.Of(database);
         database.Server.RequireLogicalReplication();
         await RequireHarmlessAsync(database, cancellationToken);
         var client = await ReplicationClient.ConnectAsync(database, cancellationToken);

@@ -133,6 +133,12 @@ public sealed class SinkRegistration(string name, Func<CancellationToken, ValueT
     /// </summary>
     public Func<Change, SinkException, CancellationToken, ValueTask>? DeadLetter { get; set; }
 
+    /// <summary>For the status: counts the dead letters that wait for a replay, as <c>DeadLetterDirectory.Count</c> does.</summary>
+    public Func<long>? CountDeadLetters { get; set; }
+
+    /// <summary>For the status: what kind of sink this is, such as <c>kafka</c>.</summary>
+    public string? Type { get; set; }
+
     internal bool TakesMessages => Tables is null || Rules.Messages is not null;
 
     /// <summary>Where the sink writes, as its configuration says it. It helps to tell two pipelines apart.</summary>

@@ -5,11 +5,14 @@ namespace CdcService.Replication.Snapshots;
 
 /// <summary>How far the present run of copying has come.</summary>
 /// <param name="Rows">The rows that have been read so far.</param>
-/// <param name="Fraction">The share that is done, from 0 to 1, measured in the tables' pages.</param>
+/// <param name="Fraction">See <see cref="SavedProgress.Fraction"/>.</param>
 /// <param name="Elapsed">The time since copying began.</param>
 /// <param name="TablesLeft">The tables that are not finished. Zero means that copying has ended.</param>
 internal sealed record BackfillProgress(long Rows, double Fraction, TimeSpan Elapsed, int TablesLeft)
 {
+    /// <summary>The share that was done when <see cref="Elapsed"/> began, as by an earlier run.</summary>
+    public double FractionAtStart { get; init; }
+
     public override string ToString()
     {
         var noun = Rows == 1 ? "row" : "rows";
@@ -18,8 +21,9 @@ internal sealed record BackfillProgress(long Rows, double Fraction, TimeSpan Ela
         if (TablesLeft == 0)
             return $"{rate}, in {Clock(Elapsed.TotalSeconds)}";
 
-        var timeLeft = Fraction > 0 ? Clock(Elapsed.TotalSeconds * (1 - Fraction) / Fraction) : "?";
-        return $"{Fraction * 100:0}%, {rate}, {TablesLeft} table(s) and {timeLeft} left";
+        var gained = Fraction - FractionAtStart;
+        var timeLeft = gained > 0 ? Clock(Elapsed.TotalSeconds * (1 - Fraction) / gained) : "?";
+        return $"{Math.Floor(Fraction * 100)}%, {rate}, {TablesLeft} table(s) and {timeLeft} left";
 
         static string Clock(double seconds)
         {
@@ -29,16 +33,12 @@ internal sealed record BackfillProgress(long Rows, double Fraction, TimeSpan Ela
     }
 }
 
-/// <summary>Counts what is copied, and reports it until the backfill state has no more jobs.</summary>
+/// <summary>Counts the rows that are read, and reports them with the backfill state's progress until that has no more jobs.</summary>
 internal sealed class BackfillMeter(BackfillState backfillState)
 {
     private long _rows;
-    private long _addresses;
 
     public void Add(int rows) => Interlocked.Add(ref _rows, rows);
-
-    /// <summary>Counts the row addresses (<c>ctid</c>) that a scan has passed, from which the share that is done follows.</summary>
-    public void Passed(long addresses) => Interlocked.Add(ref _addresses, addresses);
 
     public async Task RunAsync(Action<BackfillProgress> report, CancellationToken cancellationToken)
     {
@@ -46,11 +46,14 @@ internal sealed class BackfillMeter(BackfillState backfillState)
         {
             await backfillState.Planned.WaitUntilAsync(() => !backfillState.IsIdle, cancellationToken);
             var start = Stopwatch.GetTimestamp();
+            var lowest = 1.0;
             try
             {
-                while (!backfillState.IsIdle)
+                while (backfillState.Progress() is { } progress)
                 {
-                    report(Measure(start));
+                    lowest = Math.Min(lowest, progress.Fraction);
+                    var elapsed = Stopwatch.GetElapsedTime(start);
+                    report(new BackfillProgress(_rows, progress.Fraction, elapsed, progress.TablesLeft) { FractionAtStart = lowest });
                     await Task.Delay(TimeSpan.FromMilliseconds(200), cancellationToken);
                 }
             }
@@ -61,24 +64,7 @@ internal sealed class BackfillMeter(BackfillState backfillState)
                     var rows = Interlocked.Exchange(ref _rows, 0);
                     report(new BackfillProgress(rows, Fraction: 1, Stopwatch.GetElapsedTime(start), TablesLeft: 0));
                 }
-
-                _addresses = 0;
             }
         }
-    }
-
-    private BackfillProgress Measure(long start)
-    {
-        var jobs = backfillState.Unsent()
-            .Select(backfill => backfill.Sent)
-            .DistinctBy(job => job.Id)
-            .ToList();
-        var fraction = jobs.Count == 0
-            ? 1
-            : (double)_addresses / Math.Max(1, _addresses + jobs.Sum(job => job.Remaining()));
-
-        // Zero tables would mean that copying has ended, but the last rows may still be unacknowledged.
-        var tablesLeft = Math.Max(1, jobs.Count);
-        return new BackfillProgress(_rows, fraction, Stopwatch.GetElapsedTime(start), tablesLeft);
     }
 }

@@ -59,8 +59,9 @@ internal sealed class ChunkReader(
 
             var remaining = left.Sum(segment => segment.End - segment.Next);
             var size = Math.Max(fromStart ? 0 : job.Size, remaining);
-            foreach (var target in step.Targets)
-                target.Sent = job with { Left = left, Size = size };
+
+            // The size is part of the progress, which is saved for cdc status.
+            backfills.Update(() => step.Targets.ForEach(target => target.Sent = job with { Left = left, Size = size }));
         }
         catch (Exception e) when (IsOfTable(e))
         {

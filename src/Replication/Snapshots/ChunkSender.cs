@@ -6,8 +6,7 @@ using CdcService.Replication.State;
 namespace CdcService.Replication.Snapshots;
 
 /// <summary>Hands copied rows to the sinks, and moves their backfill jobs on once the rows are acknowledged.</summary>
-internal sealed class ChunkSender(
-    BackfillState backfills, Dispatcher dispatcher, SinkSet sinkSet, BackfillMeter meter, WarningLog warnings)
+internal sealed class ChunkSender(BackfillState backfills, Dispatcher dispatcher, SinkSet sinkSet, WarningLog warnings)
 {
     /// <summary>
     /// Queues rows for the step's sinks, and takes out of the step any sink that did not get them. The stream must be
@@ -66,8 +65,6 @@ internal sealed class ChunkSender(
     public void Credit(TableCopyStep step)
     {
         var after = step.After;
-        var addresses = step.Chunks.Sum(chunk => chunk.Range is { } range ? range.End - range.Next : 0);
-        meter.Passed(addresses);
         foreach (var target in step.Targets)
         {
             step.Rereads.Remove(target, out var reread);
@@ -82,12 +79,11 @@ internal sealed class ChunkSender(
 
             void RecordAcknowledgement()
             {
-                // A copy that cannot be resumed saves no progress, so that it starts from nothing after a restart.
-                if (step.IsResumable)
-                    target.Acknowledged = after;
+                // A copy that cannot be resumed starts from nothing after a restart, so it saves only how far it had come.
+                target.Acknowledged = step.IsResumable ? after : target.Acknowledged with { Size = after.Size, Passed = after.Done() };
                 reread.Set?.Settle(reread.Keys, wereDelivered: true);
                 if (isLast)
-                    backfills.Remove(target);
+                    backfills.Finish(target);
             }
         }
     }

@@ -8,10 +8,10 @@ internal sealed class Backfill(string sink, BackfillJob job)
     public string Sink => sink;
 
     /// <summary>What is left of the job after the rows that the sink has acknowledged. This is what is saved.</summary>
-    public BackfillJob Acknowledged { get; set; } = job;
+    public BackfillJob Acknowledged { get; set; } = job with { Passed = 0 };
 
     /// <summary>What is left of the job after the rows that the sink has been given, acknowledged or not.</summary>
-    public BackfillJob Sent { get; set; } = job;
+    public BackfillJob Sent { get; set; } = job with { Passed = 0 };
 
     /// <summary>
     /// The rows to read again by key, because the scan may miss them. It is null until the table is measured,

@@ -1,3 +1,4 @@
+using System.Text.Json.Serialization;
 using CdcService.Replication.Copying;
 
 namespace CdcService.Replication.State;
@@ -21,10 +22,19 @@ internal sealed record BackfillJob(
     string[]? Keys = null,
     long Size = 0)
 {
+    /// <summary>
+    /// How many addresses the sink has acknowledged of a copy that cannot be resumed, and so keeps no <see cref="Left"/>.
+    /// Only the status uses it.
+    /// </summary>
+    [JsonIgnore(Condition = JsonIgnoreCondition.WhenWritingDefault)]
+    public long Passed { get; init; }
+
     /// <summary>Whether the job scans nothing, and only reads the rows that streamed changes left incomplete.</summary>
     public bool IsReread() => Partitions is [] && Keys is null;
 
     public long Remaining() => Left?.Sum(segment => segment.End - segment.Next) ?? 0;
+
+    public long Done() => Left is null ? Passed : Size - Remaining();
 
     public bool IsAtSamePlace(BackfillJob other) =>
         Id == other.Id

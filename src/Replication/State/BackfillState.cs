@@ -24,6 +24,8 @@ internal sealed partial class BackfillState
             .SelectMany(sink => sink.Value.Values, (sink, job) => new Backfill(sink.Key, job))
             .GroupBy(backfill => backfill.Sent.Table)
             .ToDictionary(same => same.Key, same => same.ToList());
+        _finishedCopies = saved.Progress?.FinishedCopies ?? 0;
+        _finishedSize = saved.Progress?.FinishedSize ?? 0;
         Patterns = saved.Patterns;
         Preexisting = saved.Preexisting;
         FirstNewOid = saved.FirstNewOid;
@@ -141,6 +143,7 @@ internal sealed partial class BackfillState
         {
             Tables = _tables,
             Jobs = jobs.ToDictionary(sink => sink.Key, sink => sink.ToDictionary(job => job.Id)),
+            Progress = Progress(),
             Due = _due.ToDictionary(),
             Patterns = Patterns,
             LastJobs = _lastJobs.Where(table => _tables.ContainsKey(table.Key)).ToDictionary(),

@@ -40,6 +40,9 @@ internal sealed record SavedBackfillState(
     /// </summary>
     public Dictionary<uint, long>? LastJobs { get; init; }
 
+    /// <summary>How far all the copies together have come. Null if there are none.</summary>
+    public SavedProgress? Progress { get; init; }
+
     /// <summary>The sinks' records at the same moment as <see cref="Delivered"/>.</summary>
     public Dictionary<string, SinkRecord>? Records { get; init; }
 

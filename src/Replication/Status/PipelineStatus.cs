@@ -1,4 +1,5 @@
-using CdcService.Replication.State;
+using CdcService.Replication.Connections;
+using CdcService.Replication.Status;
 
 namespace CdcService.Replication;
 
@@ -24,65 +25,33 @@ public enum PipelinePhase
     Stopped,
 }
 
-/// <summary>One sink's unfinished copy of one table.</summary>
-public sealed record CopyStatus
+/// <summary>The database that a pipeline has connected to.</summary>
+public sealed record DatabaseStatus
 {
-    private CopyStatus()
+    private DatabaseStatus()
     {
     }
 
-    /// <summary>The table, as <c>schema.table</c>.</summary>
-    public string Table { get; internal init; } = "";
+    /// <summary>The database's name.</summary>
+    public string Name { get; internal init; } = "";
 
-    /// <summary>The sink's name.</summary>
-    public string Sink { get; internal init; } = "";
+    /// <summary>The server's host and port.</summary>
+    public string Address { get; internal init; } = "";
 
-    /// <summary>How much the sink has acknowledged, from 0 to 1.</summary>
-    public double Fraction { get; internal init; }
-
-    internal static CopyStatus[] Of(SavedBackfillState? backfills)
-    {
-        var copies = new List<CopyStatus>();
-        foreach (var (sink, jobs) in backfills?.Jobs ?? [])
-        {
-            foreach (var job in jobs.Values)
-            {
-                var table = backfills!.Tables.GetValueOrDefault(job.Table)?.ToString() ?? "?";
-                copies.Add(new CopyStatus { Table = table, Sink = sink, Fraction = FractionOf(job) });
-            }
-        }
-
-        foreach (var (sink, documents) in backfills?.Documents ?? [])
-        {
-            foreach (var (name, document) in documents.Where(each => each.Value.Jobs.Length > 0))
-            {
-                // The size is an estimate, so an unfinished job must not look done.
-                var fraction = (double)document.Jobs.Sum(job => job.Sent) / Math.Max(1, document.Jobs.Sum(job => job.Size));
-                var table = $"{DocumentNode.Schema}.{name}";
-                copies.Add(new CopyStatus { Table = table, Sink = sink, Fraction = Math.Round(Math.Min(0.99, fraction), 4) });
-            }
-        }
-
-        return [.. copies];
-    }
-
-    private static double FractionOf(BackfillJob job)
-    {
-        if (job.Left is null || job.Size == 0)
-            return 0;
-        var fractionLeft = (double)job.Remaining() / job.Size;
-        return Math.Round(Math.Max(0, 1 - fractionLeft), 4);
-    }
+    // This takes a connection that has worked, because in a mistyped URL a part of the password can be read as a host or a name.
+    internal static DatabaseStatus Of(SourceDatabase database) => new() { Name = database.Server.Database, Address = database.Address };
 }
 
 /// <summary>How a pipeline is doing. <c>/status</c> and <c>cdc status --json</c> have these fields.</summary>
 public sealed record PipelineStatus
 {
-    internal PipelineStatus(IEnumerable<SinkStatus> sinks, SavedBackfillState? backfills, Trouble? pipelineError)
+    internal PipelineStatus(IEnumerable<SinkStatus> sinks, BackfillOverview backfills, Trouble? pipelineError)
     {
-        Sinks = [.. sinks.Select(sink => Complete(sink, backfills))];
-        Snapshots = CopyStatus.Of(backfills);
-        BackfillsDue = backfills?.AllDue() ?? [];
+        Sinks = [.. sinks.Select(backfills.Complete)];
+        Snapshots = backfills.Copies;
+        CopyProgress = backfills.Progress;
+        BackfillsDue = backfills.Due;
+        PipelineError = pipelineError;
         LastError = Sinks
             .Select(sink => sink.LastError)
             .Append(pipelineError)
@@ -91,6 +60,12 @@ public sealed record PipelineStatus
 
     /// <summary>What it is doing.</summary>
     public PipelinePhase State { get; internal init; }
+
+    /// <summary>The verdict on all the other fields, with the reasons.</summary>
+    public PipelineHealth Health { get => field ?? HealthRules.Judge(this); private init; }
+
+    /// <summary>The source. Null until this instance has connected to it.</summary>
+    public DatabaseStatus? Database { get; internal init; }
 
     /// <summary>Its slot's name.</summary>
     public string Slot { get; internal init; } = "";
@@ -104,11 +79,17 @@ public sealed record PipelineStatus
     /// <summary>The WAL that the server keeps for the slot.</summary>
     public long? RetainedWalBytes { get; internal init; }
 
+    /// <summary>What that much WAL puts at risk. Null if nothing is at risk.</summary>
+    public string? RetainedWalRisk { get; internal init; }
+
     /// <summary>The status of each sink.</summary>
     public IReadOnlyList<SinkStatus> Sinks { get; internal init; }
 
     /// <summary>The copies that are not finished.</summary>
     public IReadOnlyList<CopyStatus> Snapshots { get; internal init; }
+
+    /// <summary>How far all the copies of tables together have come. Null if there are none.</summary>
+    public CopyProgress? CopyProgress { get; }
 
     /// <summary>The tables for which an operator should ask for a backfill, each with advice on what to do.</summary>
     public IReadOnlyDictionary<string, string> BackfillsDue { get; internal init; }
@@ -128,11 +109,18 @@ public sealed record PipelineStatus
     /// <summary>How many seconds ago the slowest sink last had every change.</summary>
     public double? LagSeconds => Sinks.Max(sink => sink.LagSeconds);
 
-    /// <summary>Adds what the backfill state knows of a sink to its status.</summary>
-    private static SinkStatus Complete(SinkStatus sink, SavedBackfillState? backfills) => sink with
+    internal Trouble? PipelineError { get; }
+
+    /// <summary>How long ago the source last answered the query for the end of its WAL, if that is asked each second.</summary>
+    internal TimeSpan SourceSilence { get; init; }
+
+    /// <summary>Cuts short each list that grows with the number of tables. The health is still that of the whole.</summary>
+    internal PipelineStatus Limited(int most) => this with
     {
-        ResyncDue = backfills?.Resyncs?.GetValueOrDefault(sink.Name)?.Cause,
-        Reindex = backfills?.Reindexes?.GetValueOrDefault(sink.Name)?.Describe(),
-        PassedOver = backfills?.PassedOver?.GetValueOrDefault(sink.Name) ?? sink.PassedOver,
+        Health = Health,
+        Sinks = [.. Sinks.Select(sink => sink with { PassedOver = sink.PassedOver.Take(most).ToDictionary() })],
+        Snapshots = [.. Snapshots.Take(most)],
+        BackfillsDue = BackfillsDue.Take(most).ToDictionary(),
+        Waits = [.. Waits.Take(most)],
     };
 }

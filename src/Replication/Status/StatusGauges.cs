@@ -29,16 +29,28 @@ internal sealed class StatusGauges(string slot, Func<PipelineStatus> status)
             "cdc.active", Active, description: "Whether this instance reads the source.");
         meter.CreateObservableGauge(
             "cdc.snapshot.progress", CopyProgress, description: "How much of an unfinished copy a sink has acknowledged, from 0 to 1.");
+        meter.CreateObservableGauge(
+            "cdc.snapshot.overall_progress", OverallProgress, description: "How far all copies together have come, from 0 to 1.");
+        meter.CreateObservableGauge(
+            "cdc.sink.dead_letters_waiting", () => BySink(sink => sink.DeadLettersWaiting), "{event}", "Dead letters not yet replayed.");
+        meter.CreateObservableGauge(
+            "cdc.backfills.due", () => OfSlot(status().BackfillsDue.Count), "{table}", "Tables whose backfill an operator must start.");
+        meter.CreateObservableGauge(
+            "cdc.health", () => OfSlot((int)status().Health.Level), description: "0 is ok, 1 busy, 2 a warning and 3 failing.");
     }
 
-    private IEnumerable<Measurement<int>> SinksUp() => BySink<int>(sink => sink.State is SinkState.Ok or SinkState.CatchingUp ? 1 : 0);
+    private IEnumerable<Measurement<int>> SinksUp() => BySink<int>(sink => sink.IsUp ? 1 : 0);
+
+    private Measurement<int> OfSlot(int value) => new(value, Slot);
+
+    private IEnumerable<Measurement<double>> OverallProgress() => status().CopyProgress is { } all ? [new(all.Fraction, Slot)] : [];
 
     private IEnumerable<Measurement<long>> RetainedWal() => status().RetainedWalBytes is { } bytes ? [new(bytes, Slot)] : [];
 
     private Measurement<int> Active()
     {
         var readsSource = status().State is PipelinePhase.Snapshot or PipelinePhase.Streaming;
-        return new Measurement<int>(readsSource ? 1 : 0, Slot);
+        return OfSlot(readsSource ? 1 : 0);
     }
 
     private IEnumerable<Measurement<double>> CopyProgress() =>

@@ -20,22 +20,29 @@ internal static class StoredStatus
         var senderPid = state?.Source.Sender ?? 0;
         var hasCopies = backfillState?.Jobs.Count > 0;
         var phase = await PhaseOfAsync(database, slot, senderPid, hasCopies, cancellationToken);
-        var sinks = options.Sinks.Select(
-            sink => SinkStatus.Of(sink.Name, state?.Sinks?.GetValueOrDefault(sink.Name), state?.PositionOf(sink.Name), wal.End));
         var identity = await store.LoadAsync(SavedIdentity.Name, StateJson.Default.SavedIdentity);
         var gap = identity?.Gap;
         if (state is not null && slot is not { Invalidation: null })
             gap ??= new Trouble(DateTime.UtcNow, $"The slot \"{options.Source.Slot}\" is gone or was invalidated.");
-        return new PipelineStatus(sinks, backfillState, pipelineError: null)
+        var backfills = new BackfillOverview(backfillState ?? SavedBackfillState.Empty);
+        return new PipelineStatus(options.Sinks.Select(StatusOf), backfills, pipelineError: null)
         {
             State = phase,
+            Database = DatabaseStatus.Of(database),
             Slot = options.Source.Slot,
             WalEnd = wal.End,
             Confirmed = slot?.Confirmed,
             RetainedWalBytes = wal.Retained,
+            RetainedWalRisk = wal.Risk(options.Source.RetainedWalWarningBytes),
             Gap = gap is null ? null : gap with { Message = $"{gap.Message} {GapException.Advice}" },
             Waits = await SavedWaits.LoadAsync(store),
         };
+
+        SinkStatus StatusOf(SinkRegistration sink)
+        {
+            var status = SinkStatus.Of(sink.Name, state?.Sinks?.GetValueOrDefault(sink.Name), state?.PositionOf(sink.Name), wal.End);
+            return new DeadLetterCount(sink.CountDeadLetters).AddTo(status with { Type = sink.Type });
+        }
     }
 
     private static async Task<PipelinePhase> PhaseOfAsync(

@@ -7,6 +7,8 @@ namespace CdcService.Commands;
 
 internal static class StatusCommand
 {
+    private const int MostListed = 20;
+
     public static Command Create()
     {
         var command = new Command("status", "Show the lag, the WAL that the slot holds, each sink and each snapshot.") { CommandLine.Json };
@@ -24,41 +26,60 @@ internal static class StatusCommand
 
     private static void Print(PipelineStatus status)
     {
+        var reasons = status.Health.Reasons.Select(reason => reason.Summary).Distinct().ToList();
+        var why = reasons.Count > 0 ? $" ({string.Join(", ", reasons)})" : "";
+        CommandLine.Say($"Database {status.Database?.Name} on {status.Database?.Address}: {Word(status.Health.Level)}{why}.");
         var slot = status.Confirmed is null
             ? "does not exist."
             : $"{Word(status.State)}, confirmed up to {status.Confirmed}, holding {Size(status.RetainedWalBytes)} of WAL.";
         CommandLine.Say($"Slot {status.Slot}: {slot}");
+        if (status.RetainedWalRisk is { } risk)
+            CommandLine.Say($"  {risk}.");
 
-        var tense = status.State == PipelinePhase.Stopped ? "was " : "";
-        var width = status.Sinks.Max(sink => sink.Name.Length);
         foreach (var sink in status.Sinks)
-        {
-            var label = (sink.Name + ":").PadRight(width + 1);
-            var progress = sink.Position is null
-                ? "has never run."
-                : $"{tense}{Word(sink.State)}, at {sink.Position}, {Size(sink.LagBytes)} and {sink.LagSeconds:0.0} s behind.";
-            CommandLine.Say($"Sink {label} {progress}");
-            if (sink.ResyncDue is { } cause)
-                CommandLine.Say($"  It is not yet level with the source. {cause}");
-            if (sink.Reindex is { } reindex)
-                CommandLine.Say($"  {reindex}");
-            foreach (var (table, why) in sink.PassedOver)
-                CommandLine.Say($"  It passes over {table}. {why}");
-            if (sink.LastError is { } error)
-                CommandLine.Say($"  Last error, at {error.At:u}: {error.Message}");
-        }
-
-        foreach (var wait in status.Waits)
-            CommandLine.Say($"Since {wait.At:u}: {wait.Message}");
-        foreach (var copy in status.Snapshots)
-            CommandLine.Say($"Copying {copy.Table} to {copy.Sink}: {copy.Fraction * 100:0}%.");
-        foreach (var (table, advice) in status.BackfillsDue)
-            CommandLine.Say($"A backfill of {table} is due: {advice}");
+            PrintSink(sink, status);
+        List(status.Waits, wait => $"Since {wait.At:u}: {wait.Message}");
+        if (status.CopyProgress is { } all)
+            CommandLine.Say($"Copying: {Percent(all.Fraction)}, {all.TablesLeft} table(s) left.");
+        List(status.Snapshots, copy => $"Copying {copy.Table} to {copy.Sink}: {Percent(copy.Fraction)}.");
+        List(status.BackfillsDue, due => $"A backfill of {due.Key} is due: {due.Value}");
 
         // An error that belongs to a sink has been printed with that sink.
         if (status.LastError is { } last && status.Sinks.All(sink => sink.LastError != last))
             CommandLine.Say(last.Message);
     }
+
+    private static void PrintSink(SinkStatus sink, PipelineStatus status)
+    {
+        var tense = status.State == PipelinePhase.Stopped ? "was " : "";
+        var width = status.Sinks.Max(other => other.Name.Length);
+        var label = (sink.Name + ":").PadRight(width + 1);
+        var progress = sink.Position is null
+            ? "has never run."
+            : $"{tense}{Word(sink.State)}, at {sink.Position}, {Size(sink.LagBytes)} and {sink.LagSeconds:0.0} s behind.";
+        CommandLine.Say($"Sink {label} {progress}");
+        if (sink.DeadLettersWaiting is > 0 and var letters)
+            CommandLine.Say($"  It has {letters:N0} dead letter(s). Remove the cause, and run: cdc replay --sink {sink.Name}");
+        if (sink.ResyncDue is { } cause)
+            CommandLine.Say($"  It is not yet level with the source. {cause}");
+        if (sink.Reindex is { } reindex)
+            CommandLine.Say($"  {reindex}");
+        List(sink.PassedOver, table => $"  It passes over {table.Key}. {table.Value}");
+        if (sink.LastError is { } error)
+            CommandLine.Say($"  Last error, at {error.At:u}: {error.Message}");
+    }
+
+    /// <summary>Prints the start of a list that may have a line for each of thousands of tables.</summary>
+    private static void List<T>(IReadOnlyCollection<T> items, Func<T, string> lineOf)
+    {
+        foreach (var item in items.Take(MostListed))
+            CommandLine.Say(lineOf(item));
+        if (items.Count > MostListed)
+            CommandLine.Say($"  And {items.Count - MostListed:N0} more, which cdc status --json lists.");
+    }
+
+    // The log and the status page round down too, so that an unfinished copy never shows 100%.
+    private static string Percent(double fraction) => $"{Math.Floor(fraction * 100)}%";
 
     private static string Word(Enum state) => state switch
     {

@@ -33,6 +33,7 @@ internal sealed class SinkConfig(PipelineOptions pipeline, List<LoadedPlugin> pl
             return null;
         }
 
+        sink.Type = id;
         sink.Destination = DestinationOf(id, section);
         RuleConfig.Read(section, sink);
         sink.Unchanged = section.Choice(
@@ -47,6 +48,7 @@ internal sealed class SinkConfig(PipelineOptions pipeline, List<LoadedPlugin> pl
             var directory = new DeadLetterDirectory(deadLetters, sink.Name, new JsonFormat());
             DeadLetters[sink.Name] = directory;
             sink.DeadLetter = directory.KeepAsync;
+            sink.CountDeadLetters = directory.Count;
         }
 
         sink.Heartbeat = ReadHeartbeat(section.Section("heartbeat"));

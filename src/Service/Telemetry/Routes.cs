@@ -1,3 +1,4 @@
+using System.Globalization;
 using CdcService.Replication;
 using CdcService.Replication.Status;
 using Microsoft.AspNetCore.Builder;
@@ -12,10 +13,13 @@ internal static class Routes
     private const string Policy = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self';"
         + " img-src data:; frame-ancestors 'none'";
 
+    private const int TablesByDefault = 100;
+
     private static readonly string[] Reading = ["GET", "HEAD"];
 
     public static void Map(WebApplication app, PipelineMonitor monitor)
     {
+        monitor.CountTables();
         app.Use((context, next) =>
         {
             var headers = context.Response.Headers;
@@ -27,8 +31,14 @@ internal static class Routes
         app.MapPrometheusScrapingEndpoint();
         Add("/", _ => Asset("index.html", "text/html"));
         Add("/status.js", _ => Asset("status.js", "text/javascript"));
+        Add("/charts.js", _ => Asset("charts.js", "text/javascript"));
         Add("/status.css", _ => Asset("status.css", "text/css"));
-        Add("/status", _ => Results.Json(monitor.Status(), StatusJson.Default.PipelineStatus));
+        Add("/status", request => WithLimit(request, most => Results.Json(monitor.FullStatus(most), StatusJson.Default.PipelineStatus)));
+        Add("/tables", request => WithLimit(request, most =>
+        {
+            var tables = monitor.Tables(request.Query["match"].ToString(), most ?? TablesByDefault);
+            return Results.Json(tables, StatusJson.Default.TableList);
+        }));
 
         // A restart would not cure a failing sink, and it would stop the others. So such a sink fails only the readiness check.
         Add("/healthz", request => HealthOf(monitor.Status(), request, asksReadiness: false));
@@ -40,6 +50,16 @@ internal static class Routes
 
     private static IResult Asset(string name, string type) =>
         Results.Stream(typeof(Routes).Assembly.GetManifestResourceStream(name)!, $"{type}; charset=utf-8");
+
+    private static IResult WithLimit(HttpRequest request, Func<int?, IResult> answer)
+    {
+        string? limit = request.Query["limit"];
+        if (limit is null)
+            return answer(null);
+        return int.TryParse(limit, NumberStyles.None, CultureInfo.InvariantCulture, out var most)
+            ? answer(most)
+            : Results.Text("limit must be a whole number, such as ?limit=100.\n", statusCode: StatusCodes.Status400BadRequest);
+    }
 
     private static IResult HealthOf(PipelineStatus status, HttpRequest request, bool asksReadiness)
     {

@@ -2,12 +2,18 @@ using System.Text.Json;
 using System.Text.Json.Serialization;
 using CdcService.Replication;
 using CdcService.Replication.State;
+using CdcService.Replication.Status;
 
 namespace CdcService.Telemetry;
 
 [JsonSourceGenerationOptions(
     PropertyNamingPolicy = JsonKnownNamingPolicy.CamelCase,
-    Converters = [typeof(StateJson.LsnConverter), typeof(Names<PipelinePhase>), typeof(Names<SinkState>)])]
+    Converters =
+    [
+        typeof(StateJson.LsnConverter), typeof(Names<PipelinePhase>), typeof(Names<SinkState>), typeof(Names<HealthLevel>),
+        typeof(Names<TableState>),
+    ])]
+[JsonSerializable(typeof(TableList))]
 [JsonSerializable(typeof(PipelineStatus))]
 [JsonSerializable(typeof(Health))]
 internal sealed partial class StatusJson : JsonSerializerContext

@@ -19,7 +19,7 @@ public sealed partial class LayerTests
 
         // The terminal, the log and the HTTP routes.
         "BackfillProgress", "Pipeline.set_Progress", "Pipeline.get_Monitor", "PipelineMonitor", "LsnConverter", "Log", "ErrorPolicy",
-        "JsonText",
+        "JsonText", "TableList", "TableRow", "TableState",
 
         // cdc run sets up the state's serializer on another core.
         "StateJson", "SavedState", "SavedBackfillState", "SavedCatalog", "SavedPatch",
