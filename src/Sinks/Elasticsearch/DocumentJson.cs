@@ -3,8 +3,8 @@ using System.Runtime.InteropServices;
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
-using CdcService.Shared;
 using CdcService.Sinks.Formats;
+using CdcService.Sinks.Search;
 
 namespace CdcService.Sinks.Elasticsearch;
 
@@ -12,7 +12,7 @@ namespace CdcService.Sinks.Elasticsearch;
 /// Turns a row's JSON into its document. They differ in two ways, at any level. A pgvector value becomes an array of numbers.
 /// A value that the server's JSON parser would refuse, whatever the mapping, becomes a string that holds its JSON.
 /// </summary>
-internal sealed class DocumentJson(Table table)
+internal sealed class DocumentJson(Table table) : DocumentRewriter(table)
 {
     // The parser takes 1,000 levels, 1,000 digits in a number and 50,000 characters in a key, and no key twice. A document that is
     // read back lies some levels deep in the answer.
@@ -26,56 +26,16 @@ internal sealed class DocumentJson(Table table)
     public byte[] Of(Row row) => Of(JsonText.Of(row));
 
     /// <summary>Takes a row's JSON, or a document, which stays as it is.</summary>
-    public byte[] Of(byte[] json)
+    public byte[] Of(byte[] json) => _checksAll || (_checksLong && json.Length > LongestNumber) ? Rewrite(json) : json;
+
+    protected override void Write(JsonElement value, DataType? type, ArrayBufferWriter<byte> output)
     {
-        if (!_checksAll && !(_checksLong && json.Length > LongestNumber))
-            return json;
-        using var document = JsonValues.Parse(json);
-        var output = new ArrayBufferWriter<byte>(json.Length);
-        WriteMembers(document.RootElement, table.Columns, output);
-        return output.WrittenSpan.ToArray();
-    }
-
-    private static bool Has(IReadOnlyList<Column> columns, Func<DataType, bool> test) =>
-        columns.Any(column => column.DataType.Members is { } members ? Has(members, test) : test(column.DataType));
-
-    /// <summary>Whether even a short value may need a change. Only json, also within a composite, can have a key twice.</summary>
-    private static bool MayNeedChange(DataType type) =>
-        FieldTypes.KindOf(type) == FieldKind.Vector || (type.Element ?? type) is { Name: "json" } or { IsComposite: true };
-
-    private static void WriteMembers(JsonElement row, IReadOnlyList<Column> columns, ArrayBufferWriter<byte> output)
-    {
-        output.Write("{"u8);
-        var index = 0;
-        foreach (var member in row.EnumerateObject())
+        if (type is null)
         {
-            output.Write(index == 0 ? "\""u8 : ",\""u8);
-            output.Write(JsonMarshal.GetRawUtf8PropertyName(member));
-            output.Write("\":"u8);
-            if (ColumnOf(member, columns, index) is { } column)
-                Write(member.Value, column.DataType, output);
-            else
-                output.Write(JsonMarshal.GetRawUtf8Value(member.Value));
-            index++;
+            output.Write(JsonMarshal.GetRawUtf8Value(value));
+            return;
         }
 
-        output.Write("}"u8);
-    }
-
-    private static Column? ColumnOf(JsonProperty member, IReadOnlyList<Column> columns, int likeliest)
-    {
-        for (var i = 0; i < columns.Count; i++)
-        {
-            var column = columns[(likeliest + i) % columns.Count];
-            if (member.NameEquals(column.Name))
-                return column;
-        }
-
-        return null;
-    }
-
-    private static void Write(JsonElement value, DataType type, ArrayBufferWriter<byte> output)
-    {
         var kind = FieldTypes.KindOf(type);
         var raw = JsonMarshal.GetRawUtf8Value(value);
         if (value.ValueKind == JsonValueKind.Array && kind is FieldKind.Member or FieldKind.Vector or FieldKind.Decimal)
@@ -90,20 +50,8 @@ internal sealed class DocumentJson(Table table)
             output.Write(raw);
     }
 
-    private static void WriteItems(JsonElement array, DataType type, ArrayBufferWriter<byte> output)
-    {
-        output.Write("["u8);
-        var isFirst = true;
-        foreach (var item in array.EnumerateArray())
-        {
-            if (!isFirst)
-                output.Write(","u8);
-            isFirst = false;
-            Write(item, type, output);
-        }
-
-        output.Write("]"u8);
-    }
+    /// <summary>Whether even a short value may need a change.</summary>
+    private static bool MayNeedChange(DataType type) => FieldTypes.KindOf(type) == FieldKind.Vector || MayRepeatKeys(type);
 
     /// <summary>pgvector's text, such as <c>[1,2.5e-05]</c>, is JSON. Another extension's type of that name may have other text.</summary>
     private static bool IsQuotedVector(ReadOnlySpan<byte> json)

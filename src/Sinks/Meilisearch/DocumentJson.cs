@@ -3,8 +3,8 @@ using System.Runtime.InteropServices;
 using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
-using CdcService.Shared;
 using CdcService.Sinks.Formats;
+using CdcService.Sinks.Search;
 
 namespace CdcService.Sinks.Meilisearch;
 
@@ -12,12 +12,12 @@ namespace CdcService.Sinks.Meilisearch;
 /// Turns a row's JSON into its document. The document has an id too, and a string in place of any value that the server would
 /// round or could not parse.
 /// </summary>
-internal sealed class DocumentJson(Table table, bool roundsNumbers)
+internal sealed class DocumentJson(Table table, bool roundsNumbers) : DocumentRewriter(table)
 {
     /// <summary>The field from which the server takes a document's embeddings. Later versions do not give it back.</summary>
     public const string Vectors = "_vectors";
 
-    private readonly bool _checksAll = HasVectors(table) || table.Columns.Any(MayRepeatKeys);
+    private readonly bool _checksAll = HasVectors(table) || Has(table.Columns, MayRepeatKeys);
 
     public static bool HasVectors(Table table) => table.Columns.Any(column => column.Name == Vectors);
 
@@ -41,41 +41,12 @@ internal sealed class DocumentJson(Table table, bool roundsNumbers)
     }
 
     /// <summary>The document without its id. A value that was taken from a stored document stays as it is.</summary>
-    public byte[] FieldsOf(byte[] row)
-    {
-        if (!_checksAll && ParserLimits.IsPlain(row))
-            return row;
-        using var document = JsonValues.Parse(row);
-        var output = new ArrayBufferWriter<byte>(row.Length);
-        WriteMembers(document.RootElement, table.Columns, output);
-        return output.WrittenSpan.ToArray();
-    }
+    public byte[] FieldsOf(byte[] row) => _checksAll || !ParserLimits.IsPlain(row) ? Rewrite(row) : row;
 
-    /// <summary>Only json, also within a composite, can have a key twice.</summary>
-    private static bool MayRepeatKeys(Column column) =>
-        column.DataType.Members?.Any(MayRepeatKeys)
-        ?? (column.DataType.Element ?? column.DataType) is { Name: "json" } or { IsComposite: true };
+    /// <summary>A document without the vectors' field means the same to every version of the server, and a null there does not.</summary>
+    protected override bool Omits(JsonProperty member) => member.NameEquals(Vectors) && member.Value.ValueKind == JsonValueKind.Null;
 
-    private void WriteMembers(JsonElement row, IReadOnlyList<Column> columns, ArrayBufferWriter<byte> output)
-    {
-        output.Write("{"u8);
-        var isFirst = true;
-        foreach (var member in row.EnumerateObject())
-        {
-            // A document without the field means the same to every version of the server, and a null there does not.
-            if (columns == table.Columns && member.NameEquals(Vectors) && member.Value.ValueKind == JsonValueKind.Null)
-                continue;
-            output.Write(isFirst ? "\""u8 : ",\""u8);
-            output.Write(JsonMarshal.GetRawUtf8PropertyName(member));
-            output.Write("\":"u8);
-            Write(member.Value, columns.FirstOrDefault(column => member.NameEquals(column.Name))?.DataType, output);
-            isFirst = false;
-        }
-
-        output.Write("}"u8);
-    }
-
-    private void Write(JsonElement value, DataType? type, ArrayBufferWriter<byte> output)
+    protected override void Write(JsonElement value, DataType? type, ArrayBufferWriter<byte> output)
     {
         var raw = JsonMarshal.GetRawUtf8Value(value);
         if (type?.Members is { } members && value.ValueKind == JsonValueKind.Object)
@@ -86,21 +57,6 @@ internal sealed class DocumentJson(Table table, bool roundsNumbers)
             WriteNumbers(raw, isDecimal: (type?.Element ?? type)?.Name == "numeric", output);
         else
             JsonText.WriteQuoted(raw, output);
-    }
-
-    private void WriteItems(JsonElement array, DataType type, ArrayBufferWriter<byte> output)
-    {
-        output.Write("["u8);
-        var isFirst = true;
-        foreach (var item in array.EnumerateArray())
-        {
-            if (!isFirst)
-                output.Write(","u8);
-            isFirst = false;
-            Write(item, type, output);
-        }
-
-        output.Write("]"u8);
     }
 
     /// <summary>Copies a value, and replaces the numbers in it that the server would not keep.</summary>

@@ -21,21 +21,10 @@ internal sealed class Database(NpgsqlConnection connection, CancellationToken ca
     }
 
     /// <summary>Returns how many rows the statement changed.</summary>
-    public async Task<int> ExecuteAsync(string sql, params object[] arguments)
-    {
-        await using var command = Command(sql, arguments);
-        return await command.ExecuteNonQueryAsync(cancellationToken);
-    }
+    public Task<int> ExecuteAsync(string sql, params object[] arguments) => Connection.ExecuteAsync(sql, arguments, cancellationToken);
 
-    public async Task<List<T>> QueryAsync<T>(string sql, Func<NpgsqlDataReader, T> read, params object[] arguments)
-    {
-        await using var command = Command(sql, arguments);
-        await using var reader = await command.ExecuteReaderAsync(cancellationToken);
-        var rows = new List<T>();
-        while (await reader.ReadAsync(cancellationToken))
-            rows.Add(read(reader));
-        return rows;
-    }
+    public Task<List<T>> QueryAsync<T>(string sql, Func<NpgsqlDataReader, T> read, params object[] arguments) =>
+        Connection.QueryAsync(sql, read, arguments, cancellationToken);
 
     /// <summary>Returns the first value of the result, or the default if there is no row or the value is NULL.</summary>
     public async Task<T?> ValueAsync<T>(string sql, params object[] arguments)
@@ -71,23 +60,4 @@ internal sealed class Database(NpgsqlConnection connection, CancellationToken ca
     }
 
     public ValueTask DisposeAsync() => Connection.DisposeAsync();
-
-    private NpgsqlCommand Command(string sql, object[] arguments)
-    {
-        var command = new NpgsqlCommand(sql, Connection);
-        foreach (var argument in arguments)
-        {
-            command.Parameters.Add(argument switch
-            {
-                uint => new NpgsqlParameter { Value = argument, DataTypeName = "oid" },
-
-                // The runtime would take an int[] for a uint[] too.
-                uint[] when argument.GetType() == typeof(uint[]) => new NpgsqlParameter { Value = argument, DataTypeName = "oid[]" },
-                byte[][] => new NpgsqlParameter { Value = argument, DataTypeName = "text[]" },
-                _ => new NpgsqlParameter { Value = argument },
-            });
-        }
-
-        return command;
-    }
 }

@@ -1,5 +1,6 @@
 using System.Text;
 using CdcService.Replication;
+using CdcService.Shared;
 
 namespace CdcService.Sinks.Postgres;
 
@@ -9,9 +10,9 @@ internal static class Sql
     /// <summary>The most bytes that a name may have. The server would cut a longer one.</summary>
     public const int LongestName = 63;
 
-    public static string Name(string name) => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"";
+    public static string Name(string name) => SqlName.Quote(name);
 
-    public static string Name(string schema, string name) => $"{Name(schema)}.{Name(name)}";
+    public static string Name(string schema, string name) => SqlName.Quote(schema, name);
 
     public static string Name(Table table) => Name(table.Schema, table.Name);
 

@@ -1,5 +1,6 @@
 using System.Runtime.CompilerServices;
 using CdcService.Replication;
+using CdcService.Shared;
 
 namespace CdcService.Sinks.Redis;
 
@@ -70,9 +71,7 @@ internal sealed class Invalidations(IList<RedisInvalidation> entries)
 
     private static string WhyOldValueIsUnknown(Table table, string column) =>
         $"Its keys need the column \"{column}\" of {table}, whose old value the server does not send. "
-        + $"Run ALTER TABLE {Quoted(table.Schema)}.{Quoted(table.Name)} REPLICA IDENTITY FULL; and the same for any partitions.";
-
-    private static string Quoted(string name) => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"";
+        + $"Run ALTER TABLE {SqlName.Quote(table.Schema, table.Name)} REPLICA IDENTITY FULL; and the same for any partitions.";
 
     /// <summary>A column's text, from the first of two rows that knows it. NULL gives an empty text.</summary>
     private static string TextOf(Change change, string column, Row? first, Row? second)

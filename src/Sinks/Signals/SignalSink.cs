@@ -1,5 +1,6 @@
 using System.Text.Json;
 using CdcService.Replication;
+using CdcService.Shared;
 using CdcService.Sinks.Formats.Connect;
 using Microsoft.Extensions.Logging;
 
@@ -63,7 +64,7 @@ internal sealed partial class SignalSink(PipelineAdmin admin, ILogger logger) : 
             throw new CdcException(CdcErrorKind.Configuration, "Its data-collections match no table that is captured.");
         foreach (var same in tables.GroupBy(table => FilterOf($"{table.Schema}.{table.Name}")))
         {
-            var patterns = same.Select(table => $"{Quote(table.Schema)}.{Quote(table.Name)}");
+            var patterns = same.Select(table => SqlName.Quote(table.Schema, table.Name));
             var asked = await admin.BackfillAsync(patterns, where: same.Key, cancellationToken: cancellationToken);
             Started(logger, asked);
         }
@@ -72,8 +73,6 @@ internal sealed partial class SignalSink(PipelineAdmin admin, ILogger logger) : 
             .Where(condition => Matches(condition.GetProperty("data-collection"), table))
             .Select(condition => condition.GetProperty("filter").GetString())
             .FirstOrDefault(forAll);
-
-        static string Quote(string name) => $"\"{name.Replace("\"", "\"\"")}\"";
     }
 
     [LoggerMessage(LogLevel.Information, "A signal asks for a backfill of {Tables}")]

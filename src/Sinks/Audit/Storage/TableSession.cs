@@ -32,25 +32,12 @@ internal sealed class TableSession(string connectionText, string name) : IAsyncD
     public long NumberFor(string purpose) =>
         BinaryPrimitives.ReadInt64BigEndian(SHA256.HashData(Encoding.UTF8.GetBytes($"cdc audit {purpose} {name}"))) >>> 1;
 
-    public NpgsqlCommand Command(string sql, params object[] arguments)
-    {
-        var command = new NpgsqlCommand(sql, _connection);
-        foreach (var argument in arguments)
-            command.Parameters.Add(argument as NpgsqlParameter ?? new NpgsqlParameter { Value = argument });
-        return command;
-    }
+    public Task<int> ExecuteAsync(string sql, object[] arguments, CancellationToken cancellationToken) =>
+        Connection.ExecuteAsync(sql, arguments, cancellationToken);
 
-    public async Task<int> ExecuteAsync(string sql, object[] arguments, CancellationToken cancellationToken)
-    {
-        await using var command = Command(sql, arguments);
-        return await command.ExecuteNonQueryAsync(cancellationToken);
-    }
-
-    public async Task<T> ScalarAsync<T>(string sql, object[] arguments, CancellationToken cancellationToken)
-    {
-        await using var command = Command(sql, arguments);
-        return (T)(await command.ExecuteScalarAsync(cancellationToken))!;
-    }
+    /// <summary>Runs a query that gives one value.</summary>
+    public async Task<T> ScalarAsync<T>(string sql, object[] arguments, CancellationToken cancellationToken) =>
+        (await Connection.QueryAsync(sql, row => row.GetFieldValue<T>(0), arguments, cancellationToken)).Single();
 
     public Task<bool> HasColumnsAsync(CancellationToken cancellationToken) =>
         ScalarAsync<bool>(TableColumns.ExistSql, [Table], cancellationToken);
@@ -59,7 +46,7 @@ internal sealed class TableSession(string connectionText, string name) : IAsyncD
     public async IAsyncEnumerable<(StoredRecord Record, NpgsqlDataReader Row)> QueryAsync(
         string sql, object[] arguments, [EnumeratorCancellation] CancellationToken cancellationToken)
     {
-        await using var command = Command(sql, arguments);
+        await using var command = Connection.Command(sql, arguments);
         await using var rows = await command.ExecuteReaderAsync(cancellationToken);
         while (await rows.ReadAsync(cancellationToken))
             yield return (new StoredRecord(rows.GetFieldValue<byte[]>(1), name, rows.GetInt64(0)), rows);
