@@ -6,7 +6,7 @@ using Microsoft.Extensions.Logging;
 namespace CdcService.Sinks.Postgres;
 
 /// <summary>
-/// Keeps a copy of the tables in another PostgreSQL. Batches wait while the target commits, and all that have gathered by then
+/// Keeps a copy of the tables in another PostgreSQL. Batches wait while the target commits, and those that have gathered by then
 /// go into its next transaction. So a backlog is applied in large statements, and a lone change at once.
 /// </summary>
 internal sealed class PostgresSink(ReplicaSettings settings, Database target, CancellationTokenSource closing) : IBookmarkSink, ITableSink
@@ -121,11 +121,15 @@ internal sealed class PostgresSink(ReplicaSettings settings, Database target, Ca
     private async Task WriteAllAsync()
     {
         var group = new List<Waiting>();
+        var lastSize = 0;
         try
         {
             while (await _queue.Reader.WaitToReadAsync(closing.Token))
             {
-                TakeWaiting(group);
+                // In a backlog, the last group and the waiting batches together fill the pipeline's buffer. A group takes at most
+                // half of that, so that the source can be read into the other half while the group is applied.
+                TakeWaiting(group, most: (lastSize + _queue.Reader.Count + 1) / 2);
+                lastSize = group.Count;
                 if (group.Count > 0)
                     await _replica!.CommitAsync(group.ConvertAll(waiting => waiting.Batch), group[^1].Bookmark);
                 group.ForEach(waiting => waiting.Committed.SetResult());
@@ -137,14 +141,14 @@ internal sealed class PostgresSink(ReplicaSettings settings, Database target, Ca
         catch (Exception e)
         {
             _queue.Writer.TryComplete(e);
-            TakeWaiting(group);
+            TakeWaiting(group, most: int.MaxValue);
             group.ForEach(waiting => waiting.Committed.SetException(e));
         }
     }
 
-    private void TakeWaiting(List<Waiting> group)
+    private void TakeWaiting(List<Waiting> group, int most)
     {
-        while (_queue.Reader.TryRead(out var item))
+        while (group.Count < most && _queue.Reader.TryRead(out var item))
         {
             if (item is not null)
                 group.Add(item);
