@@ -45,6 +45,9 @@ internal sealed partial class AuditSink : IBookmarkSink
         })
         {
             KeepsHistory = true,
+
+            // Each batch takes the log's lock and is synced or committed. The other half of the buffer fills meanwhile.
+            BatchBytes = 4 * 1024 * 1024,
             Reader = new AuditLog(options),
             Check = token => CheckAsync(options, token),
         };
@@ -70,7 +73,7 @@ internal sealed partial class AuditSink : IBookmarkSink
         for (var i = 0; i < batch.Count; i++)
         {
             if (batch[i].Table is { ReplicaIdentity: not ReplicaIdentity.Full, Columns.Count: > 0 } table && _warnedOf.Add(table.Oid))
-                NoOldValues(_logger, table.ToString(), $"{Quote(table.Schema)}.{Quote(table.Name)}");
+                NoOldValues(_logger, table.ToString(), SqlName.Quote(table.Schema, table.Name));
         }
 
         return new(_writer.AddChangesAsync(batch, cancellationToken));
@@ -102,8 +105,6 @@ internal sealed partial class AuditSink : IBookmarkSink
         string[] privileges = options.Retention is null ? ["SELECT", "INSERT"] : ["SELECT", "INSERT", "DELETE"];
         await SinkDatabase.CheckTableAsync(database, options.Table, privileges, cancellationToken);
     }
-
-    private static string Quote(string name) => $"\"{name.Replace("\"", "\"\"", StringComparison.Ordinal)}\"";
 
     [LoggerMessage(
         LogLevel.Warning,

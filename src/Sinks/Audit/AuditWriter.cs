@@ -264,10 +264,7 @@ internal sealed class AuditWriter : IAsyncDisposable
     private async Task ReadPlainHashAsync(CancellationToken cancellationToken)
     {
         await using var store = AuditStore.For(_options);
-
-        // The store is read without its lock, whose holder may be waiting for this writer.
-        if (store is AuditTable)
-            await store.BeginReadingAsync(cancellationToken);
+        await store.BeginReadingAsWriterAsync(cancellationToken);
         using var check = new ChainCheck(_options.Key, tracksPlainHash: true);
         var start = (await store.FindLatestPruneAsync(cancellationToken))?.To ?? ChainLink.Start;
         if (await check.ReadAsync(store, start, cancellationToken) is { } problem)

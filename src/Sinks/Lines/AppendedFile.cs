@@ -24,13 +24,21 @@ internal sealed class AppendedFile(FileStream file) : IAsyncDisposable
 
     public void Append(Action write)
     {
+        AppendWithoutSync(write);
+        BeginSync();
+    }
+
+    /// <summary><see cref="Durable"/> covers this write only after the next <see cref="BeginSync"/>.</summary>
+    public void AppendWithoutSync(Action write)
+    {
         // The flag stays set if the write throws.
         _hasFailed = true;
         write();
         _hasFailed = false;
         Volatile.Write(ref _written, file.Position);
-        _durable = SyncAsync(_durable, file.Position);
     }
+
+    public void BeginSync() => _durable = SyncAsync(_durable, _written);
 
     /// <summary>After a failure the file is cut back to its last synced length, so that it keeps nothing that may not be on disk.</summary>
     public async ValueTask DisposeAsync()

@@ -17,7 +17,7 @@ internal sealed class AuditChain(string? key, bool tracksPlainHash = false) : ID
 {
     private const int HashLength = RecordTail.HashLength;
 
-    private readonly IncrementalHash _sha256 = IncrementalHash.CreateHash(HashAlgorithmName.SHA256);
+    private readonly Sha256 _sha256 = new();
     private readonly IncrementalHash? _hmac =
         key is null ? null : IncrementalHash.CreateHMAC(HashAlgorithmName.SHA256, Encoding.UTF8.GetBytes(key));
 
@@ -94,7 +94,7 @@ internal sealed class AuditChain(string? key, bool tracksPlainHash = false) : ID
         var body = output.WrittenSpan[start..];
         var valuesStart = valuesLength > 0 ? RecordTail.StartOfValues(body) : 0;
         Cover(body, new RecordTail(version, Count) { SeqEnd = body.Length, ValuesStart = valuesStart, ValuesLength = valuesLength });
-        Hash(_hmac ?? _sha256, _head, _head);
+        Hash(_hmac, _head, _head);
         AdvancePlainHead();
 
         var end = new SpanWriter(output, 32 + RecordTail.SuffixLength);
@@ -165,14 +165,14 @@ internal sealed class AuditChain(string? key, bool tracksPlainHash = false) : ID
 
     private bool Matches(ReadOnlySpan<byte> stored)
     {
-        Hash(_hmac ?? _sha256, _head, _expected);
+        Hash(_hmac, _head, _expected);
         return stored.SequenceEqual(_expected);
     }
 
     private void AdvancePlainHead()
     {
         if (_knowsPlainHead && (_hmac is not null || LacksKey))
-            Hash(_sha256, _plainHead, _plainHead);
+            Hash(hmac: null, _plainHead, _plainHead);
     }
 
     private void Cover(ReadOnlySpan<byte> body, RecordTail tail)
@@ -187,13 +187,21 @@ internal sealed class AuditChain(string? key, bool tracksPlainHash = false) : ID
             _covered.Write(body);
     }
 
-    private void Hash(IncrementalHash hasher, ReadOnlySpan<byte> previous, Span<byte> hex)
+    private void Hash(IncrementalHash? hmac, ReadOnlySpan<byte> previous, Span<byte> hex)
     {
         var covered = MemoryMarshal.AsMemory(_covered.WrittenMemory).Span;
         previous.CopyTo(covered);
         Span<byte> hash = stackalloc byte[HashLength / 2];
-        hasher.AppendData(covered);
-        hasher.GetHashAndReset(hash);
+        if (hmac is null)
+        {
+            _sha256.Hash(covered, hash);
+        }
+        else
+        {
+            hmac.AppendData(covered);
+            hmac.GetHashAndReset(hash);
+        }
+
         Convert.TryToHexStringLower(hash, hex, out _);
     }
 }

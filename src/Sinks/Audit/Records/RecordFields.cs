@@ -126,12 +126,16 @@ internal readonly ref struct RecordFields
         return [.. names];
     }
 
-    /// <summary>Only a context can have a member of this name after the event's own. Without one, the rows need not be walked.</summary>
+    /// <summary>
+    /// Only a context can have a member of this name after the event's own, and a brace would then close the context. If none
+    /// follows the last match, the rows need not be walked.
+    /// </summary>
     private static ReadOnlySpan<byte> FromXid(JsonMembers members)
     {
         var rest = members.Rest;
-        if (rest.IndexOf(ContextName) < 0)
-            return rest[rest.LastIndexOf(XidName)..];
+        var last = rest[rest.LastIndexOf(XidName)..];
+        if (!last[..^1].Contains((byte)'}'))
+            return last;
         while (!members.Rest.StartsWith(XidName))
             members.NextValue();
         return members.Rest;

@@ -1,6 +1,5 @@
 using System.Buffers;
 using System.Buffers.Text;
-using System.Security.Cryptography;
 using System.Text;
 using CdcService.Sinks.Formats;
 
@@ -88,11 +87,10 @@ internal readonly record struct RecordTail(int Version, long Seq)
     /// Writes an erasable record as it is after an erasure, without its hash. The hash covers this form from the start, which is
     /// why an erasure leaves the chain as it was.
     /// </summary>
-    public void WriteErasedBody(ReadOnlySpan<byte> line, IncrementalHash sha256, ArrayBufferWriter<byte> output)
+    public void WriteErasedBody(ReadOnlySpan<byte> line, Sha256 sha256, ArrayBufferWriter<byte> output)
     {
         Span<byte> digest = stackalloc byte[HashLength / 2];
-        sha256.AppendData(line.Slice(ValuesStart, ValuesLength));
-        sha256.GetHashAndReset(digest);
+        sha256.Hash(line.Slice(ValuesStart, ValuesLength), digest);
 
         var body = new SpanWriter(output, SeqEnd - ValuesLength + 64);
         body.Write(line[..ValuesStart]);
@@ -109,7 +107,7 @@ internal readonly record struct RecordTail(int Version, long Seq)
     /// <summary>Returns an erasable record without its key, its rows and its salt.</summary>
     public byte[] Erase(ReadOnlySpan<byte> line)
     {
-        using var sha256 = IncrementalHash.CreateHash(HashAlgorithmName.SHA256);
+        using var sha256 = new Sha256();
         var erased = new ArrayBufferWriter<byte>();
         WriteErasedBody(line, sha256, erased);
         erased.Write(line[^SuffixLength..]);

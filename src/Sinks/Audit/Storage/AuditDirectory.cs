@@ -21,6 +21,8 @@ internal sealed class AuditDirectory(string directory, string? key) : AuditStore
         _lock = await FileLock.ShareAsync(_files.RemovalLock, Patience, cancellationToken);
     }
 
+    public override Task BeginReadingAsWriterAsync(CancellationToken cancellationToken) => Task.CompletedTask;
+
     public override async Task BeginRemovingAsync(CancellationToken cancellationToken)
     {
         RequireDirectory();

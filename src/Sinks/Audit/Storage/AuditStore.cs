@@ -17,8 +17,8 @@ internal readonly record struct StoredRecord(ReadOnlyMemory<byte> Bytes, string 
 }
 
 /// <summary>
-/// Where an audit log is kept. Call <see cref="BeginReadingAsync"/> or <see cref="BeginRemovingAsync"/> first. What they take
-/// lasts until the store is disposed, and never holds up an <see cref="AuditAppender"/>.
+/// Where an audit log is kept. Call one of the <c>Begin</c> methods first. What it takes lasts until the store is disposed, and
+/// never holds up an <see cref="AuditAppender"/>.
 /// </summary>
 internal abstract class AuditStore : IAsyncDisposable
 {
@@ -31,6 +31,12 @@ internal abstract class AuditStore : IAsyncDisposable
     /// <summary>Makes sure that no erasure or prune changes the log under the reader.</summary>
     /// <exception cref="CdcException">There is no log.</exception>
     public abstract Task BeginReadingAsync(CancellationToken cancellationToken);
+
+    /// <summary>
+    /// Begins reading for a caller that has locked the log's end. It waits for no erasure or prune, since one of those may be
+    /// waiting for the caller.
+    /// </summary>
+    public abstract Task BeginReadingAsWriterAsync(CancellationToken cancellationToken);
 
     /// <summary>Waits until no other erasure or prune is under way, and keeps later ones waiting.</summary>
     /// <exception cref="CdcException">There is no log.</exception>

@@ -23,6 +23,8 @@ internal sealed class AuditTable(string connection, string name) : AuditStore
         await _session.ExecuteAsync("begin isolation level repeatable read read only", [], cancellationToken);
     }
 
+    public override Task BeginReadingAsWriterAsync(CancellationToken cancellationToken) => BeginReadingAsync(cancellationToken);
+
     public override async Task BeginRemovingAsync(CancellationToken cancellationToken)
     {
         await ConnectAsync(cancellationToken);

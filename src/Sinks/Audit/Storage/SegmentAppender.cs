@@ -96,7 +96,7 @@ internal sealed class SegmentAppender(SegmentFiles files, long segmentBytes, str
     public override async Task AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
     {
         var segment = IsFull ? await NextSegmentAsync(first) : _segment!;
-        segment.Append(() => segment.Stream.Write(lines.Span));
+        segment.AppendWithoutSync(() => segment.Stream.Write(lines.Span));
         _index?.AddLines(lines.Span);
     }
 
@@ -159,8 +159,10 @@ internal sealed class SegmentAppender(SegmentFiles files, long segmentBytes, str
         }
     }
 
+    /// <summary>One sync covers all the pieces that were appended under the lock.</summary>
     private void Unlock()
     {
+        _segment?.BeginSync();
         _endLock?.Dispose();
         _endLock = null;
     }
@@ -182,6 +184,7 @@ internal sealed class SegmentAppender(SegmentFiles files, long segmentBytes, str
 
     private async Task CloseSegmentAsync()
     {
+        _segment?.BeginSync();
         await (_segment?.Durable ?? Task.CompletedTask);
         await (_segment?.DisposeAsync() ?? default);
         _segment = null;

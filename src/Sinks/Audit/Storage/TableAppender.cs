@@ -16,6 +16,9 @@ internal sealed class TableAppender(string connection, string name, long segment
 
     private readonly TableSession _session = new(connection, name);
     private readonly ArrayBufferWriter<byte> _scratch = new();
+
+    // One COPY takes all the appends of a transaction, so that the server stores rows while the next ones are sealed.
+    private NpgsqlBinaryImporter? _copy;
     private long _last, _written;
     private bool _hasColumns;
 
@@ -91,30 +94,36 @@ internal sealed class TableAppender(string connection, string name, long segment
         _written = lines.Length >= Room ? 0 : _written + lines.Length;
         var sql = $"copy {_session.Table} (seq, record{(_hasColumns ? $", {TableColumns.Names}" : "")}) from stdin (format binary)";
         var isUtf8 = _session.IsUtf8;
-        await using var copy = await _session.Connection.BeginBinaryImportAsync(sql, cancellationToken);
+        _copy ??= await _session.Connection.BeginBinaryImportAsync(sql, cancellationToken);
         while (!lines.IsEmpty)
         {
             var line = lines[..lines.Span.IndexOf((byte)'\n')];
-            await copy.StartRowAsync(cancellationToken);
-            await copy.WriteAsync(first++, NpgsqlDbType.Bigint, cancellationToken);
+            await _copy.StartRowAsync(cancellationToken);
+            await _copy.WriteAsync(first++, NpgsqlDbType.Bigint, cancellationToken);
 
             // The binary form of json is its text.
-            await copy.WriteAsync(line, NpgsqlDbType.Bytea, cancellationToken);
+            await _copy.WriteAsync(line, NpgsqlDbType.Bytea, cancellationToken);
             if (_hasColumns)
-                await TableColumns.Of(line.Span, _scratch, isUtf8).WriteAsync(copy, cancellationToken);
+                await TableColumns.Of(line.Span, _scratch, isUtf8).WriteAsync(_copy, cancellationToken);
             lines = lines[(line.Length + 1)..];
         }
-
-        await copy.CompleteAsync(cancellationToken);
     }
 
     public override async Task<Acknowledgement> CommitAsync(CancellationToken cancellationToken)
     {
+        if (_copy is not null)
+        {
+            await using var copy = _copy;
+            _copy = null;
+            await copy.CompleteAsync(cancellationToken);
+        }
+
         await _session.ExecuteAsync("commit", [], cancellationToken);
         return Acknowledgement.Now;
     }
 
-    public override ValueTask AbortAsync() => _session.DisposeAsync();
+    public override ValueTask AbortAsync() => DisposeAsync();
 
+    /// <summary>Closing the connection also cancels a COPY that has not ended.</summary>
     public override ValueTask DisposeAsync() => _session.DisposeAsync();
 }
