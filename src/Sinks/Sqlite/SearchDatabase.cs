@@ -27,11 +27,16 @@ internal static class SearchDatabase
         """;
 
     /// <summary>The SQL that creates the two tables of an index, whose names begin with a prefix.</summary>
+    /// <remarks>
+    /// FTS5 gathers new terms in a hash table whose chains grow long with numbers and ids, so a quarter of its usual size is faster.
+    /// That makes more segments, and merging eight at a time, not four, rewrites each term less often.
+    /// </remarks>
     public static string IndexTables(string prefix) => $"""
         create table if not exists {prefix}documents (
             id integer primary key, schema_name text not null, table_name text not null, key text not null, row text not null,
             unique (schema_name, table_name, key));
         create virtual table if not exists {prefix}words using fts5 (body, tokenize = 'porter unicode61 remove_diacritics 2');
+        insert into {prefix}words ({prefix}words, rank) values ('hashsize', 262144), ('automerge', 8);
         """;
 
     public static SqliteConnection OpenToWrite(string path)

@@ -1,3 +1,4 @@
+using System.Text;
 using System.Text.Json;
 using CdcService.Replication;
 using CdcService.Shared;
@@ -105,7 +106,7 @@ internal sealed class SearchIndex(string path) : ISinkReader
     {
         try
         {
-            return DocumentWords.Of(row) == words ? row : [.. "{}"u8];
+            return Encoding.UTF8.GetString(DocumentWords.Of(row)) == words ? row : [.. "{}"u8];
         }
         catch (JsonException)
         {

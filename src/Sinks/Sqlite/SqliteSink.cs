@@ -36,6 +36,9 @@ internal sealed class SqliteSink : IBookmarkSink, IReindexSink
     public static SinkRegistration Register(string name, string path) => new(name, _ => new(new SqliteSink(path)))
     {
         RequiresKey = true,
+
+        // Each commit syncs the log and then the file. The other half of the buffer fills meanwhile.
+        BatchBytes = 4 * 1024 * 1024,
         Reader = new SearchIndex(path),
         NewIndexReader = _ => new SearchIndex(path) { ReadsNewIndex = true },
         Check = token => Task.Run(() => Disk.RequireWritable(path), token),
@@ -84,6 +87,7 @@ internal sealed class SqliteSink : IBookmarkSink, IReindexSink
 
     public async ValueTask DisposeAsync()
     {
+        _sql.Dispose();
         await _connection.DisposeAsync();
 
         // When the file was removed or replaced, SQLite leaves its write-ahead log behind, and would apply that log to
@@ -128,8 +132,10 @@ internal sealed class SqliteSink : IBookmarkSink, IReindexSink
             _new.Writer?.Apply(change, change.Table!);
         }
 
-        Run("delete from position");
-        Run(
+        _live.Flush();
+        _new.Writer?.Flush();
+        _sql.Run("delete from position");
+        _sql.Run(
             "insert into position (source, epoch, last, bookmark) values (?1, ?2, ?3, ?4)",
             bookmark.History.Source, bookmark.History.Epoch, bookmark.Last.ToString(), bookmark.ToString());
         CommitTransaction(position: $"{bookmark.Last}{bookmark}");
@@ -167,5 +173,5 @@ internal sealed class SqliteSink : IBookmarkSink, IReindexSink
         _position = position ?? Run(StoredPosition);
     }
 
-    private object? Run(string sql, params object[] arguments) => _sql.Run(sql, arguments);
+    private object? Run(string sql) => _connection.Scalar<object>(sql);
 }
