@@ -32,6 +32,9 @@ var workloads = new OrderedDictionary<string, Func<Task>>
     ["documents"] = () => DocumentWorkload.RunAsync(server, rows / 10, runs),
     ["documents-memory"] = () => DocumentWorkload.MemoryAsync(server, rows),
     ["meilisearch"] = () => MeilisearchWorkload.RunAsync(server, rows / 20, runs),
+    ["sqlite"] = () => SqliteWorkload.RunAsync(server, rows / 5, runs),
+    ["audit-table"] = () => AuditTableWorkload.RunAsync(server, rows / 2, runs),
+    ["opensearch"] = () => OpenSearchWorkload.RunAsync(server, rows / 5, runs),
     ["transaction"] = streams.LargeTransactionAsync,
     ["rows"] = async () => await RowBenchmarks.RunAsync(await small.Value),
 };
