@@ -54,9 +54,10 @@ internal static class StatusCommand
         var tense = status.State == PipelinePhase.Stopped ? "was " : "";
         var width = status.Sinks.Max(other => other.Name.Length);
         var label = (sink.Name + ":").PadRight(width + 1);
+        var seconds = sink.LagSeconds is { } known ? $" and {known:0.0} s" : "";
         var progress = sink.Position is null
             ? "has never run."
-            : $"{tense}{Word(sink.State)}, at {sink.Position}, {Size(sink.LagBytes)} and {sink.LagSeconds:0.0} s behind.";
+            : $"{tense}{Word(sink.State)}, at {sink.Position}, {Size(sink.LagBytes)}{seconds} behind.";
         CommandLine.Say($"Sink {label} {progress}");
         if (sink.DeadLettersWaiting is > 0 and var letters)
             CommandLine.Say($"  It has {letters:N0} dead letter(s). Remove the cause, and run: cdc replay --sink {sink.Name}");
