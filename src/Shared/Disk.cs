@@ -10,11 +10,14 @@ internal static partial class Disk
 {
     private const int Interrupted = 4, Invalid = 22;
 
+    // These are macOS's numbers for F_FULLFSYNC, ENOTTY and ENOTSUP.
+    private const int FullSync = 51, WrongDevice = 25, Unsupported = 45;
+
     /// <exception cref="IOException">The data may not be on disk, and a second try that succeeds would not mean that it is.</exception>
     public static void Sync(SafeFileHandle file)
     {
-        // On Linux, .NET's own flush returns normally when fsync fails.
-        if (!OperatingSystem.IsLinux())
+        // Except on Windows, .NET's own flush returns normally when the sync fails.
+        if (OperatingSystem.IsWindows())
             RandomAccess.FlushToDisk(file);
         else if (TrySync(file) is not 0 and var error)
             throw new IOException($"fsync failed: {Marshal.GetPInvokeErrorMessage(error)}");
@@ -49,9 +52,18 @@ internal static partial class Disk
             throw new IOException($"fsync of the directory {directory} failed: {Marshal.GetPInvokeErrorMessage(error)}");
     }
 
+    /// <summary>Returns the error's number, or zero.</summary>
     private static int TrySync(SafeFileHandle file)
     {
-        while (FSync(file) != 0)
+        // On macOS, fsync leaves the data in the drive's cache. It is still the best that some file systems offer.
+        if (OperatingSystem.IsMacOS() && TrySync(file, isFull: true) is not (Invalid or WrongDevice or Unsupported) and var error)
+            return error;
+        return TrySync(file, isFull: false);
+    }
+
+    private static int TrySync(SafeFileHandle file, bool isFull)
+    {
+        while ((isFull ? Control(file, FullSync) : FSync(file)) == -1)
         {
             var error = Marshal.GetLastPInvokeError();
             if (error != Interrupted)
@@ -63,6 +75,10 @@ internal static partial class Disk
 
     [LibraryImport("libc", EntryPoint = "fsync", SetLastError = true)]
     private static partial int FSync(SafeFileHandle file);
+
+    // fcntl and open are variadic, and Apple's arm64 passes variadic arguments in a way that .NET does not. These calls have none.
+    [LibraryImport("libc", EntryPoint = "fcntl", SetLastError = true)]
+    private static partial int Control(SafeFileHandle file, int command);
 
     [LibraryImport("libc", EntryPoint = "open", StringMarshalling = StringMarshalling.Utf8, SetLastError = true)]
     private static partial int Open(string path, int flags);

@@ -22,6 +22,22 @@ internal static class CommonSettings
         return path ?? example;
     }
 
+    /// <summary>The required <c>url</c> of a sink that talks to one HTTP server.</summary>
+    public static string ServerUrl(this SettingsSection settings, string meaning, string example)
+    {
+        var text = settings.RequiredText("url", meaning, example);
+        if (!Uri.TryCreate(text, UriKind.Absolute, out var url) || url.Scheme is not ("http" or "https"))
+            settings.Problem("url", $"is not an http or https URL. Write it as {example}");
+        return text;
+    }
+
+    /// <summary>Records a mistake if the sink has a <c>connection</c> that cannot be parsed.</summary>
+    public static void CheckConnection(this SettingsSection settings, string? connection)
+    {
+        if (settings.Has("connection") && connection is not null)
+            settings.Check("connection", () => SinkDatabase.Validate(connection));
+    }
+
     public static TimeSpan RequestTimeout(this SettingsSection settings, TimeSpan otherwise)
     {
         var timeout = settings.Duration("timeout", "How long one request may take.", otherwise);
@@ -32,8 +48,8 @@ internal static class CommonSettings
 
     public static string? Username(this SettingsSection settings) => settings.Text("username", "The user for basic authentication.");
 
-    public static string? Password(this SettingsSection settings) => settings.Text("password", "That user's password.");
+    public static string? Password(this SettingsSection settings) => settings.Text("password", "The password that goes with username.");
 
     public static string? CaCertificate(this SettingsSection settings) =>
-        settings.FullPath("caCertificate", "A PEM file with the authorities to trust instead of the system's.");
+        settings.FullPath("caCertificate", "A PEM file with the CA certificates to trust in place of the system's.");
 }

@@ -88,6 +88,15 @@ public abstract class SettingsSection
     /// <summary>Records a mistake if a key that has already been read has no value. The example is JSON.</summary>
     public abstract void Require(string key, string example);
 
+    /// <summary>
+    /// Has <c>cdc init</c> write a key of a sink's entry that has already been read. Required keys need no such call, because
+    /// <c>cdc init</c> writes those with their examples.
+    /// </summary>
+    /// <param name="key">The key.</param>
+    /// <param name="example">The value, as JSON. For a secret, give a reference such as <c>"${TOKEN}"</c>.</param>
+    /// <param name="asComment">Whether to write it in a comment, as a hint that the user may turn on.</param>
+    public abstract void Suggest(string key, string example, bool asComment = false);
+
     /// <summary>Records a mistake. The text continues a sentence that begins with the key, and must not repeat a secret.</summary>
     public abstract void Problem(string key, string problem);
 

@@ -34,8 +34,10 @@ internal static partial class LibpqText
     /// <summary>Reads a service from the user's service file, or else from the system's. Returns null if neither has it.</summary>
     public static Dictionary<string, string>? Service(string name, Func<string, string?> environment)
     {
-        var userFile = environment("PGSERVICEFILE")
-            ?? Path.Combine(Environment.GetFolderPath(Environment.SpecialFolder.UserProfile), ".pg_service.conf");
+        var userFolder = OperatingSystem.IsWindows()
+            ? Path.Combine(Environment.GetFolderPath(Environment.SpecialFolder.ApplicationData), "postgresql")
+            : Environment.GetFolderPath(Environment.SpecialFolder.UserProfile);
+        var userFile = environment("PGSERVICEFILE") ?? Path.Combine(userFolder, ".pg_service.conf");
         var systemFile = Path.Combine(environment("PGSYSCONFDIR") ?? "/etc/postgresql-common", "pg_service.conf");
         return ReadService(userFile, name) ?? ReadService(systemFile, name);
     }

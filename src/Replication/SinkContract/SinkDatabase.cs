@@ -60,4 +60,8 @@ public static class SinkDatabase
     /// <summary>Quotes <c>schema.table</c> for SQL.</summary>
     /// <exception cref="CdcException">The text is not such a name.</exception>
     public static string Quote(string table) => new OwnTable(table).Sql;
+
+    /// <summary>Checks the form of a connection, without connecting.</summary>
+    /// <exception cref="CdcException">The connection is malformed.</exception>
+    public static void Validate(string connection) => _ = ConnectionText.Parse(connection);
 }

@@ -73,7 +73,7 @@ internal sealed class DirectoryStateStore(string directory) : StateStore
     {
         try
         {
-            return File.ReadAllBytes(PathOf(name));
+            return Disk.ReadAll(PathOf(name));
         }
         catch (Exception e) when (e is FileNotFoundException or DirectoryNotFoundException)
         {

@@ -15,7 +15,7 @@ internal static class DurableFile
             Disk.Sync(file);
         }
 
-        File.Move(path + ".new", path, overwrite: true);
+        Disk.Replace(path + ".new", path);
         Disk.SyncDirectory(directory);
     }
 }

@@ -27,6 +27,17 @@ internal sealed partial class RdsIam(AwsSigner signer)
     /// <exception cref="CdcException">The connection does not name exactly one host and one user, or there are no credentials.</exception>
     public string WithToken(string connection)
     {
+        var (host, port, user) = LoginOf(connection);
+        var settings = ConnectionText.Parse(connection);
+        settings.SslMode = settings.SslMode == SslMode.Prefer ? SslMode.Require : settings.SslMode;
+        settings.Password = TokenFor(host, port, user, DateTime.UtcNow);
+        return settings.ConnectionString;
+    }
+
+    /// <summary>Returns the server and the user that a token for this connection is made for.</summary>
+    /// <exception cref="CdcException">The connection does not name exactly one host and one user.</exception>
+    public static (string Host, int Port, string User) LoginOf(string connection)
+    {
         var settings = ConnectionText.Parse(connection);
         if (ConnectionText.Hosts(settings).ToList() is not [var (host, port)]
             || Uri.CheckHostName(host) is not (UriHostNameType.Dns or UriHostNameType.IPv4)
@@ -36,9 +47,7 @@ internal sealed partial class RdsIam(AwsSigner signer)
                 CdcErrorKind.Configuration, "A token is for one host and one user. Put exactly one of each in the connection.");
         }
 
-        settings.SslMode = settings.SslMode == SslMode.Prefer ? SslMode.Require : settings.SslMode;
-        settings.Password = TokenFor(host, port, user, DateTime.UtcNow);
-        return settings.ConnectionString;
+        return (host, port, user);
     }
 
     [GeneratedRegex(@"\.([a-z]{2}(?:-[a-z]+)+-[0-9])\.(?:rds\.)?amazonaws\.com(?:\.cn)?$")]

@@ -9,16 +9,17 @@ internal static class BackfillCommand
     {
         var tables = new Argument<string[]>("TABLE")
         {
-            Description = "Tables or patterns, such as orders or shop.*",
+            Description = "The tables to send again, as names or patterns, such as orders or shop.*",
             Arity = ArgumentArity.OneOrMore,
         };
-        var sink = new Option<string>("--sink") { Description = "Only this sink.", HelpName = "NAME" };
-        var where = new Option<string>("--where") { Description = "Only the rows that meet this condition.", HelpName = "SQL" };
+        var sink = CommandLine.SinkOption("Send the rows only to this sink.");
+        var where = new Option<string>("--where") { Description = "Send only the rows that meet this SQL condition.", HelpName = "SQL" };
         var truncate = new Option<bool>("--truncate")
         {
-            Description = "Send a truncate event first, so that rows which are gone leave the sinks.",
+            Description = "Send a truncate event first, so that the sinks drop the rows that no longer exist.",
         };
-        var command = new Command("backfill", "Send existing rows again. The running service does it, or the next run.")
+        var command = new Command(
+            "backfill", "Send a table's existing rows again. The running service does the work, or else the next cdc run.")
         {
             tables,
             sink,

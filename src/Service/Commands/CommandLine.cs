@@ -1,4 +1,5 @@
 using System.CommandLine;
+using CdcService.Commands.Completion;
 using CdcService.Configuration;
 using CdcService.Replication;
 using CdcService.Replication.Connections;
@@ -17,25 +18,30 @@ internal static class CommandLine
         DefaultValueFactory = _ => ConfigFile.DefaultPath,
     };
 
-    public static Option<bool> Json { get; } = new("--json") { Description = "Print JSON, one object a line." };
+    public static Option<bool> Json { get; } = new("--json") { Description = "Print JSON, with one object on each line." };
 
-    public static Option<string> Sink { get; } = new("--sink")
-    {
-        Description = "The sink, if several could be meant.",
-        HelpName = "NAME",
-    };
+    public static Option<string> Sink { get; } = SinkOption("The sink's name. You need it only if the command could use several sinks.");
 
     public static Option<string[]> Tables { get; } = new("--table")
     {
-        Description = "A table or a pattern. It may be given several times. The default is public.*",
+        Description = "A table to capture, or a pattern. You can repeat this option. The default is public.*",
         HelpName = "PATTERN",
     };
 
-    public static Option<bool> Yes { get; } = new("--yes") { Description = "Do not ask." };
+    public static Option<bool> Yes { get; } = new("--yes") { Description = "Go ahead without asking for confirmation." };
 
     public static Option<bool> TakeOver { get; } = new("--take-over")
     {
         Description = "Take the slot, the publication and the state even if another pipeline has marked them as its own.",
+    };
+
+    /// <summary>Makes an option that names one of the configured sinks.</summary>
+    public static Option<string> SinkOption(string description, bool isRequired = false) => new("--sink")
+    {
+        Description = description,
+        HelpName = "NAME",
+        Required = isRequired,
+        CompletionSources = { context => ConfiguredNames.OfSinks(context) },
     };
 
     public static async Task<int> RunAsync(RootCommand root, string[] args)

@@ -14,15 +14,19 @@ internal static class DebeziumCommand
 {
     private static readonly Option<string> Duration = new("--duration")
     {
-        Description = "How long changes are collected. The default is 1min, or with --records no limit. Ctrl+C ends it early.",
+        Description = "How long to collect changes. The default is 1min, or no limit with --records. Ctrl-C ends it early.",
         HelpName = "TIME",
     };
 
-    private static readonly Option<int?> Records = new("--records") { Description = "Stop at about so many records.", HelpName = "COUNT" };
+    private static readonly Option<int?> Records = new("--records")
+    {
+        Description = "Stop after about this many records.",
+        HelpName = "COUNT",
+    };
 
     private static readonly Option<string> Wait = new("--wait")
     {
-        Description = "How long Debezium may then take to write its records. The default is 30s.",
+        Description = "How long to wait afterwards for Debezium to write its records. The default is 30s.",
         HelpName = "TIME",
     };
 
@@ -34,7 +38,7 @@ internal static class DebeziumCommand
 
     private static readonly Option<string[]> Ignore = new("--ignore")
     {
-        Description = "A field whose value is not compared, as the report names it. It may be given several times.",
+        Description = "A field to leave out of the comparison, by its name in the report. You can repeat this option.",
         HelpName = "FIELD",
     };
 
@@ -49,7 +53,7 @@ internal static class DebeziumCommand
             CommandLine.Sink, Duration, Records, Wait, Topics, Ignore, Values, CommandLine.Json,
         };
         compare.SetAction(CompareAsync);
-        return new Command("debezium", "Check a switch from Debezium.") { compare };
+        return new Command("debezium", "Check that cdc can replace a Debezium connector.") { compare };
     }
 
     private static async Task<int> CompareAsync(ParseResult parsed, PipelineOptions options, ILogger logger)

@@ -1,4 +1,5 @@
 using System.CommandLine;
+using CdcService.Commands.Completion;
 using CdcService.Replication;
 
 namespace CdcService.Commands;
@@ -7,9 +8,14 @@ internal static class DocumentsCommand
 {
     public static Command Create()
     {
-        var name = new Argument<string>("NAME") { Description = "The document's name." };
-        var key = new Argument<string[]>("KEY") { Description = "A value for each column of its key.", Arity = ArgumentArity.OneOrMore };
-        var show = new Command("show", "Print one document, as it is now.") { name, key };
+        var name = new Argument<string>("NAME") { Description = "The document's name in the configuration.", HelpName = "NAME" };
+        name.CompletionSources.Add(ConfiguredNames.OfDocuments);
+        var key = new Argument<string[]>("KEY")
+        {
+            Description = "The key of the document's row: one value for each key column.",
+            Arity = ArgumentArity.OneOrMore,
+        };
+        var show = new Command("show", "Print one joined document, built from the current rows.") { name, key };
         show.SetAction(async (parsed, options, logger) =>
         {
             var admin = new PipelineAdmin(options, logger);

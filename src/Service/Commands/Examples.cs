@@ -12,6 +12,9 @@ internal sealed class Examples(HelpAction help) : SynchronousCommandLineAction
         "tail postgres://app@localhost/shop --table orders",
         "tail 'host=localhost dbname=shop' | jq .after",
         "init postgres://cdc@db.example.com/shop",
+        "init postgres://cdc@db.example.com/shop --sink kafka --sink audit --table orders --yes",
+        "check",
+        "check --strict --config /etc/cdc/cdc.json",
         "doctor",
         "run",
         "run --until-caught-up --config /etc/cdc/cdc.json",
@@ -38,6 +41,8 @@ internal sealed class Examples(HelpAction help) : SynchronousCommandLineAction
         "resync --yes",
         "reset --yes",
         "teardown --yes",
+        "completion bash > ~/.local/share/bash-completion/completions/cdc",
+        "completion fish > ~/.config/fish/completions/cdc.fish",
     ];
 
     public override bool ClearsParseErrors => true;
@@ -56,14 +61,14 @@ internal sealed class Examples(HelpAction help) : SynchronousCommandLineAction
         return code;
     }
 
-    /// <summary>Picks all of a command's examples. The root command gets one example each of the first five commands.</summary>
+    /// <summary>Picks all of a command's examples. The root command gets one example each of the first six commands.</summary>
     private static IEnumerable<string> LinesFor(Command command)
     {
         if (command is RootCommand)
         {
             return Lines
                 .DistinctBy(line => line.Split(' ')[0])
-                .Take(5);
+                .Take(6);
         }
 
         var path = command.Parents.First() is Command parent and not RootCommand ? $"{parent.Name} {command.Name}" : command.Name;

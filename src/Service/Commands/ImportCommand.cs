@@ -22,9 +22,13 @@ internal static class ImportCommand
             Description = "The Connect worker's properties, for the brokers, their login and the converters.",
             HelpName = "FILE",
         };
-        var name = new Option<string>("--connector") { Description = "The connector, if there are several.", HelpName = "NAME" };
+        var name = new Option<string>("--connector")
+        {
+            Description = "The connector to import, if the input has several.",
+            HelpName = "NAME",
+        };
         const string description = "Print the cdc.json that takes over a Debezium connector's slot, publication and topics. "
-            + "What became of each property goes to standard error.";
+            + "A report on each property goes to standard error.";
         var command = new Command("debezium", description) { file, brokers, worker, name };
         command.SetAction(async (parsed, _) =>
         {

@@ -7,9 +7,12 @@ internal static class ReindexCommand
 {
     public static Command Create()
     {
-        var sink = new Option<string>("--sink") { Description = "The search sink.", HelpName = "NAME", Required = true };
-        var noWait = new Option<bool>("--no-wait") { Description = "Only ask for it. The running service does it, or the next run." };
-        var cancel = new Option<bool>("--cancel") { Description = "Give up the reindex that is under way, and remove its new index." };
+        var sink = CommandLine.SinkOption("The search sink whose index to rebuild.", isRequired: true);
+        var noWait = new Option<bool>("--no-wait")
+        {
+            Description = "Request the reindex and exit. The running service does the work, or else the next cdc run.",
+        };
+        var cancel = new Option<bool>("--cancel") { Description = "Cancel the reindex that is in progress, and remove its new index." };
         var command = new Command("reindex", "Build a new search index beside the live one, verify it, and swap them.")
         {
             sink,

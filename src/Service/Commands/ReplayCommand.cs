@@ -9,14 +9,9 @@ internal static class ReplayCommand
 {
     public static Command Create()
     {
-        var sink = new Option<string>("--sink")
-        {
-            Description = "The sink whose dead letters to replay.",
-            HelpName = "NAME",
-            Required = true,
-        };
-        const string description = "Repair what a sink's dead letters left out, with the rows as they are now. "
-            + "The running service does it, or the next run.";
+        var sink = CommandLine.SinkOption("The sink whose dead letters to replay.", isRequired: true);
+        const string description = "Send the rows of a sink's dead letters again, with their current values. "
+            + "The running service does the work, or else the next cdc run.";
         var command = new Command("replay", description) { sink, CommandLine.Config };
         command.SetAction(async (parsed, _) =>
         {

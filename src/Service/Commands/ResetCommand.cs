@@ -8,7 +8,7 @@ internal static class ResetCommand
     public static Command Create()
     {
         const string description =
-            "Start over after a gap: drop the slot and forget the position, so that the next run takes a new snapshot.";
+            "Start over: drop the slot and forget the position. The next cdc run empties the sinks and takes a new snapshot.";
         var command = new Command("reset", description) { CommandLine.Yes, CommandLine.TakeOver };
         command.SetAction(async (parsed, options, logger) =>
         {

@@ -10,7 +10,8 @@ internal static class ResyncCommand
 
     public static Command Create()
     {
-        const string description = "Go on after a gap, and empty no sink: make a new slot, so that the next run brings each sink level.";
+        const string description = "Recover from missed changes without emptying the sinks. "
+            + "It creates a new slot, and the next cdc run brings each sink up to date.";
         var command = new Command("resync", description) { CommandLine.Yes, CommandLine.TakeOver };
         command.SetAction(async (parsed, options, logger) =>
         {

@@ -15,8 +15,8 @@ internal static class RunCommand
     {
         var untilCaughtUp = new Option<bool>("--until-caught-up")
         {
-            Description = "Exit once the snapshot, the backfills and all that was committed before the start "
-                + "are delivered and confirmed.",
+            Description = "Exit once the sinks have the snapshot, the backfills and every change "
+                + "that was committed before the start.",
         };
         var command = new Command("run", "Stream changes to the configured sinks.")
         {

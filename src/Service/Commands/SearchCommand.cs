@@ -9,14 +9,18 @@ internal static class SearchCommand
 {
     public static Command Create()
     {
-        var words = new Argument<string[]>("WORDS") { Description = "A row must have all of them.", Arity = ArgumentArity.OneOrMore };
+        var words = new Argument<string[]>("WORDS")
+        {
+            Description = "The words to search for. A row must contain all of them.",
+            Arity = ArgumentArity.OneOrMore,
+        };
         var limit = new Option<int>("--limit")
         {
-            Description = "The most hits to show.",
+            Description = "The maximum number of results.",
             HelpName = "N",
             DefaultValueFactory = _ => 10,
         };
-        var command = new Command("search", "Query the embedded search index.") { words, limit, CommandLine.Sink, CommandLine.Json };
+        var command = new Command("search", "Search the index of a sqlite sink.") { words, limit, CommandLine.Sink, CommandLine.Json };
         command.SetAction((parsed, options, _) =>
         {
             if (parsed.GetValue(limit) < 1)

@@ -11,10 +11,13 @@ internal static class TailCommand
 {
     public static Command Create()
     {
-        var connection = new Argument<string>("CONNECTION") { Description = "Such as postgres://user@host/database." };
+        var connection = new Argument<string>("CONNECTION")
+        {
+            Description = "The database to watch, such as postgres://user@host/database.",
+        };
         var publication = new Option<string>("--publication")
         {
-            Description = "Use this publication instead of making one, which takes the tables' owner.",
+            Description = "Use this existing publication. Without it, cdc creates a publication, for which you must own the tables.",
             HelpName = "NAME",
         };
         var command = new Command("tail", "Print live changes. It needs no configuration, and leaves nothing behind.")

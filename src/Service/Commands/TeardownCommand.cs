@@ -8,7 +8,7 @@ internal static class TeardownCommand
     public static Command Create()
     {
         const string description = "Drop the slot, the publications and the event trigger that cdc created, and the state. "
-            + "The sinks keep what they have.";
+            + "The sinks keep their data.";
         var command = new Command("teardown", description) { CommandLine.Yes, CommandLine.TakeOver };
         command.SetAction(async (parsed, options, logger) =>
         {

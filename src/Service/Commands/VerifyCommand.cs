@@ -12,9 +12,10 @@ internal static class VerifyCommand
     {
         var repair = new Option<bool>("--repair")
         {
-            Description = "Repair the rows that differ, through the normal delivery path, and compare again.",
+            Description = "Send the rows that differ to the sink again, and then compare again.",
         };
-        var command = new Command("verify", "Compare a sink with the source, while writes go on.")
+        var command = new Command(
+            "verify", "Compare a sink's contents with the source database. The application can keep writing meanwhile.")
         {
             CommandLine.Sink,
             repair,

@@ -16,6 +16,15 @@ internal static class ConfigFile
     public static ServiceConfig Load(string path, ILogger logger, List<(string Name, string Value)>? variables = null)
     {
         var (root, reading) = Open(path, variables ?? EnvironmentOverrides.Current());
+        var config = ReadWhole(root, reading, path, logger);
+        Finish(reading);
+        reading.Logger = logger;
+        return config;
+    }
+
+    /// <summary>Reads every setting, and adds all the mistakes that it finds to the reading's problems.</summary>
+    public static ServiceConfig ReadWhole(ConfigSection root, Reading reading, string path, ILogger logger)
+    {
         var config = Read(root, logger);
         root.ReportUnknownKeys();
 
@@ -26,8 +35,6 @@ internal static class ConfigFile
             .Where(problem => listsNoSink || !problem.StartsWith("There is no sink", StringComparison.Ordinal))
             .Select(problem => $"{path}: {problem}");
         reading.Problems.AddRange(problems);
-        Finish(reading);
-        reading.Logger = logger;
         return config;
     }
 
@@ -59,8 +66,19 @@ internal static class ConfigFile
         ];
     }
 
-    /// <summary>Parses the file and applies the variables. It reads no setting yet, so no secret is fetched.</summary>
-    public static (ConfigSection Root, Reading Reading) Open(string path, List<(string Name, string Value)> variables)
+    /// <summary>Begins a reading. It reads no setting yet, so no secret is fetched.</summary>
+    public static (ConfigSection Root, Reading Reading) Open(string path, List<(string Name, string Value)> variables) =>
+        Open(Parse(path, variables), path);
+
+    /// <summary>Begins a reading of a configuration that is parsed already.</summary>
+    public static (ConfigSection Root, Reading Reading) Open(Node file, string path)
+    {
+        var reading = new Reading(Path.GetDirectoryName(Path.GetFullPath(path))!);
+        return (new ConfigSection(file, "", path, reading), reading);
+    }
+
+    /// <summary>Parses the file and applies the variables.</summary>
+    public static Node Parse(string path, List<(string Name, string Value)> variables)
     {
         // The default file may be missing, because the variables alone can be the whole configuration.
         var isAbsent = path == DefaultPath && !File.Exists(path);
@@ -72,33 +90,42 @@ internal static class ConfigFile
         }
 
         var file = isAbsent ? new Node("the environment") { Members = [] } : Node.Parse(TextFile.Read(path), path);
-        var reading = new Reading(Path.GetDirectoryName(Path.GetFullPath(path))!);
 
         // A file that is not a JSON object is left as it is, for the section to report.
-        var root = file.Members is null ? file : EnvironmentOverrides.Apply(file, variables);
-        return (new ConfigSection(root, "", path, reading), reading);
+        return file.Members is null ? file : EnvironmentOverrides.Apply(file, variables);
     }
 
     public static ServiceConfig Read(ConfigSection root, ILogger logger)
     {
-        root.Text("$schema", "The JSON Schema, for editors.");
+        root.Text("$schema", "The path or URL of the JSON Schema, for completion in an editor. cdc ignores it.");
         ReadUnsettled(root);
         var options = new PipelineOptions
         {
-            Name = root.Text("name", "Tells this pipeline from another that has the same slot, tables and sinks."),
+            Name = root.Text(
+                "name",
+                "The pipeline's name. "
+                + "It tells this pipeline from [another](../operations/pipelines.md) with the same slot, tables and sinks."),
             Source = SourceConfig.Read(root.Section("source")),
         };
         ReadState(root.Section("state"), options);
         ReadSpool(root.Section("spool"), options);
         options.DetachAfter = root.Duration(
-            "detachAfter", "How long a sink with a full buffer may hold the others up.", options.DetachAfter);
-        options.DrainTimeout = root.Duration("drainTimeout", "How long a stop waits for acknowledgements.", options.DrainTimeout);
+            "detachAfter",
+            "How long a sink with a full buffer may hold up the other sinks, before they go on without it.",
+            options.DetachAfter);
+        options.DrainTimeout = root.Duration(
+            "drainTimeout",
+            "How long cdc waits, when you stop it, for the sinks to acknowledge the events that they have been sent.",
+            options.DrainTimeout);
         var listen = ReadListen(root.Section("http"));
 
         var log = root.Section("log");
         var level = log.OneOf(
-            "level", "debug adds a trace of message kinds and LSNs.", ["debug", "information", "warning", "error"], "information");
-        var format = log.Choice<LogFormat>("format", "auto is text on a terminal, and JSON otherwise.");
+            "level",
+            "How much cdc logs. debug adds the kind and the LSN of each replication message.",
+            ["debug", "information", "warning", "error"],
+            "information");
+        var format = log.Choice<LogFormat>("format", "The log's format. auto is text on a terminal, and JSON otherwise.");
 
         foreach (var document in root.Sections("documents"))
             options.Documents.Add(DocumentConfig.Read(document));
@@ -116,7 +143,7 @@ internal static class ConfigFile
     }
 
     /// <summary>Throws one error with the problems that were collected, or else marks the reading as over.</summary>
-    private static void Finish(Reading reading)
+    public static void Finish(Reading reading)
     {
         if (reading.Problems.Count > 0)
         {
@@ -132,7 +159,8 @@ internal static class ConfigFile
     {
         var section = root.OpenSection(
             "unsettled",
-            "What an [import](../guides/debezium-switch.md#unsettled-properties) could not map: a reason, by property. Any entry is an error.");
+            "The Debezium properties that an [import](../guides/debezium-switch.md#unsettled-properties) could not "
+            + "translate, each with the reason. cdc refuses the file until you remove them.");
         foreach (var property in section.Keys)
         {
             // A reason is only shown, so a reference in it is not filled in.
@@ -143,10 +171,12 @@ internal static class ConfigFile
 
     private static void ReadState(ConfigSection section, PipelineOptions options)
     {
-        options.StateDirectory = section.FullPath("directory", "Where checkpoints are kept.", options.StateDirectory);
+        options.StateDirectory = section.FullPath(
+            "directory", "The directory in which cdc keeps its state, such as each sink's checkpoint.", options.StateDirectory);
         options.RereadStateConnection = ConnectionConfig.Read(
-            section, "A database that keeps them instead, for instances on several machines.");
-        options.StateTable = section.Text("table", "The table in that database.", options.StateTable);
+            section,
+            "A PostgreSQL database that keeps the state in place of the directory, so that instances on several machines can share it.");
+        options.StateTable = section.Text("table", "The table for the state, in the database of state.connection.", options.StateTable);
         section.Check("table", () => SinkDatabase.Quote(options.StateTable));
     }
 
@@ -154,15 +184,19 @@ internal static class ConfigFile
     {
         options.SpoolDirectory = section.FullPath(
             "directory",
-            "Where large transactions wait for their commit. "
-            + "The default is the state directory, or with state.connection the system's temporary one.");
+            "The directory in which cdc keeps large transactions until they commit. "
+            + "The default is the state directory. With state.connection, it is the system's temporary directory.");
         options.SpoolDirectory ??= options.StateConnection is null ? null : Path.GetFullPath(Path.GetTempPath());
-        options.SpoolMemoryBytes = section.Size("memory", "How much of them stays in memory.", options.SpoolMemoryBytes);
+        options.SpoolMemoryBytes = section.Size(
+            "memory",
+            "How much memory uncommitted transactions may take, before cdc writes them to the spool directory.",
+            options.SpoolMemoryBytes);
     }
 
     private static IPEndPoint? ReadListen(ConfigSection section)
     {
-        var text = section.Text("listen", "The address and port of the status page, the health routes and /metrics.");
+        var text = section.Text(
+            "listen", "The address and port of the status page, the health checks and /metrics. Without it, cdc opens no port.");
         if (text is null)
             return null;
         if (!IPEndPoint.TryParse(ExpandAddress(text.Trim()), out var endpoint) || endpoint.Port == 0)
@@ -186,8 +220,9 @@ internal static class ConfigFile
     private static List<LoadedPlugin> ReadPlugins(ConfigSection root)
     {
         var section = root.Section("plugins");
-        var directory = section.FullPath("directory", "Where sink plugins are loaded from.");
-        var checksums = section.FullPath("checksums", "A sha256sum file that every file there must match.");
+        var directory = section.FullPath("directory", "The directory from which cdc loads sink plugins.");
+        var checksums = section.FullPath(
+            "checksums", "A file in the format of sha256sum. Every file in the plugin directory must match it.");
         if (directory is null && checksums is not null)
             section.Problem("directory", "is missing. Add it, or remove checksums");
         if (directory is null)

@@ -21,13 +21,17 @@ internal sealed partial class ConfigSection
         MarkRequired(key);
         if (IsPresent)
             Require(key, $"\"{example}\"");
-        return text ?? "";
+        if (!_skipped.Contains(key))
+            return text ?? "";
+
+        _isRequiredTextUnknown = true;
+        return text ?? example;
     }
 
     [return: NotNullIfNotNull(nameof(otherwise))]
     public override string? FullPath(string key, string meaning, string? otherwise = null)
     {
-        var setting = new Setting(key, SettingKind.Text, meaning, otherwise);
+        var setting = new Setting(key, SettingKind.Text, meaning, otherwise) { IsPath = true };
         var path = Parse(setting, ValidPath, "a path") ?? otherwise;
         return path is null ? null : _reading.PathOf(path);
 
@@ -155,6 +159,9 @@ internal sealed partial class ConfigSection
             return null;
         }
 
+        if (_reading.Offline is { } offline)
+            return OfflineTextOf(key, value.Text, offline);
+
         var isWhole = true;
         var text = Placeholders.Expand(value.Text, _reading, problem =>
         {
@@ -165,6 +172,24 @@ internal sealed partial class ConfigSection
         if (isWhole)
             _lastTexts[value] = text;
         return _lastTexts.GetValueOrDefault(value, text);
+    }
+
+    private string? OfflineTextOf(string key, string written, OfflineReading offline)
+    {
+        string? reason = null;
+        var text = Placeholders.Expand(written, _reading, problem => Problem(key, problem), unknown => reason ??= unknown);
+        if (reason is null)
+            return text;
+
+        // Such a setting decides what the others mean, so no answer about them could be trusted without it.
+        if (Declared.GetValueOrDefault(key)?.Kind is SettingKind.Flag or SettingKind.Choice or SettingKind.Choices)
+        {
+            Problem(key, $"{reason}. The check needs this value, because it can change what other settings mean");
+            return null;
+        }
+
+        Skip(key, reason);
+        return offline.UsesStandIns ? text : null;
     }
 
     private static string[] NamesOf<T>()

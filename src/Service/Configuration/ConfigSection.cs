@@ -16,7 +16,9 @@ internal sealed partial class ConfigSection : SettingsSection
     private readonly string _path;
     private readonly string _origin;
     private readonly Reading _reading;
+    private readonly HashSet<string> _skipped = [];
     private bool _takesAnyKey;
+    private bool _isRequiredTextUnknown;
 
     /// <param name="node">The object, or null if the configuration leaves it out.</param>
     /// <param name="path">The object's path in messages, such as <c>sinks[0]</c>.</param>
@@ -67,11 +69,14 @@ internal sealed partial class ConfigSection : SettingsSection
             .Value;
     }
 
-    /// <summary>Records only the first problem of each key, because the later ones follow from it.</summary>
+    /// <summary>Whether the reading must run no secret command and ask no server.</summary>
+    public bool IsOffline => _reading.Offline is not null;
+
     public override void Problem(string key, string problem)
     {
-        if (!_reading.IsOver && _faulty.Add(key))
-            _reading.Problems.Add($"{Raw(key)?.Origin ?? _origin}: {PathOf(key)} {problem}.");
+        // The default of a key that is left out may follow from a value that is unknown, as a region follows from a host's name.
+        if (!_isRequiredTextUnknown || Raw(key) is not null)
+            Record(key, problem);
     }
 
     /// <summary>Logs that a secret cannot be read again. It does nothing while the configuration is first read.</summary>
@@ -88,8 +93,15 @@ internal sealed partial class ConfigSection : SettingsSection
     public override void Require(string key, string example)
     {
         MarkRequired(key);
+        Declared[key].Example ??= example;
         if (!Has(key))
-            Problem(key, $"is missing. Add it, as in \"{key}\": {example}");
+            Record(key, $"is missing. Add it, as in \"{key}\": {example}");
+    }
+
+    public override void Suggest(string key, string example, bool asComment = false)
+    {
+        Declared[key].Example = example;
+        Declared[key].IsHint = asComment;
     }
 
     public override ConfigSection OpenSection(string key, string meaning) =>
@@ -143,6 +155,22 @@ internal sealed partial class ConfigSection : SettingsSection
         foreach (var child in Declared.Values.SelectMany(setting => setting.Sections))
             child.ReportUnknownKeys();
     }
+
+    /// <summary>Records only the first problem of each key, because the later ones follow from it.</summary>
+    private void Record(string key, string problem)
+    {
+        if (!_reading.IsOver && !_skipped.Contains(key) && _faulty.Add(key))
+            _reading.Problems.Add(Sentence(key, problem));
+    }
+
+    /// <summary>Notes that an offline reading does not know a key's value, and so cannot find fault with it.</summary>
+    private void Skip(string key, string reason)
+    {
+        if (_skipped.Add(key))
+            _reading.Offline!.Skipped.Add(Sentence(key, reason));
+    }
+
+    private string Sentence(string key, string predicate) => $"{Raw(key)?.Origin ?? _origin}: {PathOf(key)} {predicate}.";
 
     private string PathOf(string key) => _path.Length > 0 ? $"{_path}.{key}" : key;
 

@@ -14,8 +14,10 @@ internal static class ConnectionConfig
     public static Func<string>? Read(ConfigSection section, string meaning)
     {
         var text = section.Text("connection", meaning);
-        var usesIam = section.Flag("rdsIam", "Whether to log in with an [RDS IAM token](../operations/managed.md#tokens-in-place-of-a-password).");
-        var region = section.Text("rdsRegion", "The region for that token. The default is the one in the host's name, or AWS_REGION.");
+        var usesIam = section.Flag(
+            "rdsIam", "Whether cdc logs in with an [RDS IAM token](../operations/managed.md#tokens-in-place-of-a-password).");
+        var region = section.Text(
+            "rdsRegion", "The AWS region for rdsIam. The default is the region in the host's name, or else AWS_REGION.");
         if (text is null || section.Try("connection", () => ConnectionText.Parse(text)) is not { } settings)
             return null;
         if (!usesIam)
@@ -27,6 +29,10 @@ internal static class ConnectionConfig
             section.Problem("rdsRegion", "must be a region such as \"eu-west-1\", since the host's name shows none");
             return null;
         }
+
+        // Looking for AWS credentials can ask a server.
+        if (section.IsOffline)
+            return section.Check("rdsIam", () => RdsIam.LoginOf(text)) ? Current : null;
 
         var iam = new RdsIam(new AwsSigner(region));
         var last = section.Try("rdsIam", () => iam.WithToken(text));

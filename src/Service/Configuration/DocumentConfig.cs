@@ -7,17 +7,24 @@ internal static class DocumentConfig
 {
     public static DocumentNode Read(ConfigSection section)
     {
-        var name = section.RequiredText("name", "The [document's](documents.md) name, or the member's.", "catalog");
-        return new DocumentNode(name, section.RequiredText("table", "The table that its rows come from.", "products"))
+        var name = section.RequiredText(
+            "name",
+            "The name of a [joined document](documents.md). Under include, it is the name of the field that holds the joined rows.",
+            "catalog");
+        return new DocumentNode(name, section.RequiredText("table", "The table that the rows come from.", "products"))
         {
-            Columns = section.List("columns", "The columns to show. The default is all."),
-            Where = section.Text("where", "A condition on its rows, in SQL."),
-            OrderBy = section.Text("orderBy", "A member's order, in SQL."),
-            Limit = section.Number("limit", "The most rows that a member has.", least: 1),
-            On = section.Map("on", "A member's join, if no single foreign key gives it: its columns, each with the parent's."),
-            Through = section.Text("through", "A junction table between a member and its parent."),
-            ThroughOn = section.Map("throughOn", "The junction table's join, likewise."),
-            Include = [.. section.SectionsLikeThis("include", "The members, each with these same settings.").Select(Read)],
+            Columns = section.List("columns", "The columns to put in the document. The default is all columns."),
+            Where = section.Text("where", "An SQL condition that the rows must meet."),
+            OrderBy = section.Text("orderBy", "Under include, the order of the joined rows, in SQL."),
+            Limit = section.Number("limit", "Under include, the maximum number of joined rows.", least: 1),
+            On = section.Map(
+                "on",
+                "Under include, the join: each column of this table, with the parent's column that it equals. "
+                + "You need it unless exactly one foreign key joins the two tables."),
+            Through = section.Text("through", "Under include, the junction table of a many-to-many join."),
+            ThroughOn = section.Map("throughOn", "The join from the junction table to the parent, in the same form as on."),
+            Include = [.. section.SectionsLikeThis(
+                "include", "The tables to join to this table. Each entry takes the same settings as a document.").Select(Read)],
         };
     }
 }

@@ -13,7 +13,14 @@ internal static partial class Placeholders
 {
     public static string Escape(string text) => text.Replace("${", "$${", StringComparison.Ordinal);
 
-    public static string Expand(string text, Reading reading, Action<string> problem) => Syntax().Replace(text, match =>
+    /// <param name="text">The setting's text.</param>
+    /// <param name="reading">The reading that the setting is part of.</param>
+    /// <param name="problem">Gets each mistake, as the rest of a sentence about the setting.</param>
+    /// <param name="unknown">In an offline reading, gets the reason for each reference that a stand-in has replaced.</param>
+    public static string Expand(string text, Reading reading, Action<string> problem, Action<string>? unknown = null) =>
+        Syntax().Replace(text, match => ValueOf(match, text, reading, problem, unknown));
+
+    private static string ValueOf(Match match, string text, Reading reading, Action<string> problem, Action<string>? unknown)
     {
         if (match.Value == "$${")
             return "${";
@@ -37,6 +44,12 @@ internal static partial class Placeholders
 
             if (match.Groups["command"] is { Success: true } command)
             {
+                if (reading.Offline is not null)
+                {
+                    SecretCommand.Validate(command.Value);
+                    return StandIn("refers to a command, which was not run");
+                }
+
                 var isUrlPassword = IsUrlPassword(text, match);
                 var output = OutputOf(command.Value, reading);
                 return isUrlPassword ? Uri.EscapeDataString(output) : output;
@@ -44,16 +57,28 @@ internal static partial class Placeholders
 
             if (Environment.GetEnvironmentVariable(match.Groups["name"].Value) is { } value)
                 return value;
-            problem($"refers to the environment variable {match.Groups["name"]}, which is not set. Set it, or write the value here");
+            var reason = $"refers to the environment variable {match.Groups["name"]}, which is not set";
+            if (reading.Offline is { IsStrict: false })
+                return StandIn(reason);
+            problem($"{reason}. Set it, or write the value here");
         }
         catch (CdcException e)
         {
-            var kind = match.Groups["command"].Success ? "command" : "file";
-            problem($"refers to a {kind}. {e.Message.TrimEnd('.')}");
+            var isCommand = match.Groups["command"].Success;
+            var reason = $"refers to a {(isCommand ? "command" : "file")}. {e.Message.TrimEnd('.')}";
+            if (!isCommand && reading.Offline is { IsStrict: false })
+                return StandIn(reason);
+            problem(reason);
         }
 
         return "";
-    });
+
+        string StandIn(string reason)
+        {
+            unknown?.Invoke(reason);
+            return reading.Offline!.StandInFor(match.Value);
+        }
+    }
 
     /// <summary>
     /// Tells whether a reference stands for the password of a PostgreSQL URL. A command's output must be percent-encoded

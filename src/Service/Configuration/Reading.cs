@@ -23,6 +23,9 @@ internal sealed class Reading(string directory)
     /// </summary>
     public bool DeclaresAll { get; set; }
 
+    /// <summary>If this is set, the reading runs no secret command and asks no server.</summary>
+    public OfflineReading? Offline { get; set; }
+
     /// <summary>The logger that gets a notice when a secret cannot be read again.</summary>
     public ILogger Logger { get; set; } = NullLogger.Instance;
 
@@ -35,7 +38,7 @@ internal sealed class Reading(string directory)
     /// <summary>Makes a path absolute. It starts at <see cref="Directory"/>, or after <c>~</c> at the home folder.</summary>
     public string PathOf(string given)
     {
-        var startsAtHome = given is "~" or ['~', '/', ..];
+        var startsAtHome = given is "~" or ['~', '/', ..] || (OperatingSystem.IsWindows() && given is ['~', '\\', ..]);
         if (!startsAtHome)
             return Path.GetFullPath(given, directory);
 

@@ -8,8 +8,9 @@ internal static class RuleConfig
     public static void Read(ConfigSection section, SinkRegistration sink)
     {
         var rules = sink.Rules;
-        var tables = section.Tables("tables", "Patterns of the tables that it gets. The default is all.") ?? sink.Tables;
-        var excluded = section.Tables("excludeTables", "Patterns of the tables that it does not get.");
+        var tables = section.Tables("tables", "The tables that the sink gets, as patterns. The default is all captured tables.")
+            ?? sink.Tables;
+        var excluded = section.Tables("excludeTables", "The tables that the sink does not get, as patterns.");
         if (excluded is null)
             sink.Tables = tables;
         else
@@ -19,31 +20,32 @@ internal static class RuleConfig
         var isDdlListed = Operations(section)?.Contains(Operation.Ddl) == true;
         var asksForDdl = section.Flag(
             "ddl",
-            "Whether it gets [DDL events](../operations/migrations.md#ddl-events). Listing ddl in its operations does the same.",
+            "Whether the sink gets [DDL events](../operations/migrations.md#ddl-events). Listing ddl in operations does the same.",
             sink.TakesDdl || isDdlListed);
         sink.TakesDdl = asksForDdl && ExcludedOperations(section)?.Contains(Operation.Ddl) != true;
 
         var messages = section.List(
             "messages",
-            "Prefixes of the pg_logical_emit_message messages that it gets, with * for any characters. "
+            "The prefixes of the logical messages (pg_logical_emit_message) that the sink gets. A star matches any characters. "
             + "The default is all, or none if the sink has a list of tables.");
 
         // By default, a sink with a list of tables gets no messages. One that only excludes tables was given such a list
         // above, so it must ask for all messages to keep getting them.
         var onlyExcludes = tables is null && excluded is not null;
         rules.Messages = messages ?? rules.Messages ?? (onlyExcludes ? ["*"] : null);
-        rules.SkippedOrigins.AddRange(
-            section.List("excludeOrigins", "Replication origins whose changes are skipped. * skips all that have one.") ?? []);
+        var origins = section.List(
+            "excludeOrigins", "The replication origins whose changes the sink skips. A star skips every change that has an origin.");
+        rules.SkippedOrigins.AddRange(origins ?? []);
         rules.Tables.AddRange(section.Sections("rules").Select(ReadRule));
     }
 
     public static bool ListsTruncates(ConfigSection section) => Operations(section)?.Contains(Operation.Truncate) == true;
 
     private static List<Operation>? Operations(ConfigSection section) =>
-        section.Choices<Operation>("operations", "The operations that pass. The default is all.");
+        section.Choices<Operation>("operations", "The operations that the sink gets. The default is all operations.");
 
     private static List<Operation>? ExcludedOperations(ConfigSection section) =>
-        section.Choices<Operation>("excludeOperations", "The operations that do not pass.");
+        section.Choices<Operation>("excludeOperations", "The operations that the sink does not get.");
 
     private static List<Operation> SkippedOperations(ConfigSection section)
     {
@@ -53,18 +55,20 @@ internal static class RuleConfig
 
     private static TableRule ReadRule(ConfigSection section)
     {
-        var tables = section.Tables("tables", "The tables that a rule is for.");
+        var tables = section.Tables("tables", "The tables that the rule applies to.");
         section.Require("tables", "[\"users\"]");
-        var masks = section.OpenSection("mask", "By column, an object with one of constant, keepLast and hashKey.");
-        var where = section.OpenSection("where", "By column, a value, a list of values, or an object with eq, ne, lt, le, gt or ge.");
+        var masks = section.OpenSection("mask", "The columns to mask. Each has an object with one key: constant, keepLast or hashKey.");
+        var where = section.OpenSection(
+            "where",
+            "The conditions that a row must meet. Each column has a value, a list of values, or an object with eq, ne, lt, le, gt or ge.");
         return new TableRule(tables ?? [])
         {
             Columns = section.List("columns", "The columns to keep. The default is all."),
             ExcludedColumns = section.List("excludeColumns", "The columns to drop.") ?? [],
-            Renames = section.Map("rename", "New names, by column."),
+            Renames = section.Map("rename", "The columns to rename, each with its new name."),
             Masks = masks.Keys.ToDictionary(column => column, column => ReadMask(masks, column) ?? Mask.Constant("")),
             Where = [.. where.Keys.SelectMany(column => ReadConditions(where, column)).OfType<Condition>()],
-            OnlyIfChanged = section.List("onlyIfChanged", "Updates that change none of these columns are skipped."),
+            OnlyIfChanged = section.List("onlyIfChanged", "The sink gets an update only if it changes one of these columns."),
             SkippedOperations = SkippedOperations(section),
         };
     }

@@ -23,13 +23,9 @@ internal static partial class SecretCommand
     /// <exception cref="CdcException">The program could not be run, or gave no secret.</exception>
     public static string Run(string command, string directory, TimeSpan? timeout = null)
     {
-        var match = Words().Match(command);
-        if (!match.Success)
-            throw Failed("It is empty, or has a quote that is not closed");
-        var words = match.Groups["word"].Captures
-            .Select(word => Unquote(word.Value))
-            .ToList();
-        var program = words[0].Contains('/') ? new Reading(directory).PathOf(words[0]) : words[0];
+        var words = WordsOf(command);
+        var isPath = words[0].Contains('/') || words[0].Contains(Path.DirectorySeparatorChar);
+        var program = isPath ? new Reading(directory).PathOf(words[0]) : words[0];
 
         // Errors show the first word only if it looks like a program's name, because it could be something like TOKEN=secret.
         var name = ProgramName().IsMatch(words[0]) ? Path.GetFileName(program) : "…";
@@ -49,6 +45,17 @@ internal static partial class SecretCommand
         {
             throw Failed($"The program \"{name}\" cannot be started. Check its name and the PATH; there is no shell");
         }
+    }
+
+    /// <summary>Throws if a command cannot be split into words. It runs nothing.</summary>
+    public static void Validate(string command) => _ = WordsOf(command);
+
+    private static List<string> WordsOf(string command)
+    {
+        var match = Words().Match(command);
+        if (!match.Success)
+            throw Failed("It is empty, or has a quote that is not closed");
+        return [.. match.Groups["word"].Captures.Select(word => Unquote(word.Value))];
     }
 
     private static string Unquote(string word) => Quoted().Replace(word, quoted => quoted.Value[1..^1]);

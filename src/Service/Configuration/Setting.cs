@@ -35,6 +35,14 @@ internal sealed record Setting(string Key, SettingKind Kind, string Meaning = ""
 
     public bool IsRequired { get; set; }
 
+    public bool IsPath { get; init; }
+
+    /// <summary>The value that <c>cdc init</c> writes, as JSON. Only required and suggested settings have one.</summary>
+    public string? Example { get; set; }
+
+    /// <summary>Whether <c>cdc init</c> writes the <see cref="Example"/> in a comment.</summary>
+    public bool IsHint { get; set; }
+
     /// <summary>The objects under this key.</summary>
     public List<ConfigSection> Sections { get; } = [];
 }

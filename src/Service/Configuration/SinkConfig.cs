@@ -22,9 +22,11 @@ internal sealed class SinkConfig(PipelineOptions pipeline, List<LoadedPlugin> pl
     /// <summary>Reads one entry. If its type is wrong or cannot be set up, it reports the problem and returns null.</summary>
     public SinkRegistration? Read(ConfigSection section)
     {
-        var id = section.OneOf("type", "A built-in type, or a plugin's id.", [.. _types.Select(type => type.Id)]);
+        var id = section.OneOf("type", "The type of sink: a built-in type, or a plugin's id.", [.. _types.Select(type => type.Id)]);
         section.Require("type", "\"stdout\"");
-        var name = section.Text("name", "The name that its checkpoint is kept under, by default the type. A new name is a new sink.");
+        var name = section.Text(
+            "name",
+            "The sink's name. The default is its type. cdc keeps the checkpoint under this name, so a renamed sink counts as a new sink.");
         var sink = id is null ? null : Register(_types.Find(type => type.Id == id)!, name ?? id, section);
         if (id is null || sink is null)
         {
@@ -37,11 +39,11 @@ internal sealed class SinkConfig(PipelineOptions pipeline, List<LoadedPlugin> pl
         RuleConfig.Read(section, sink);
         sink.Unchanged = section.Choice(
             "unchanged",
-            "Whether large values that an update left alone are read from the source. "
-            + "fetchOnKeyChange reads them only when the key changes too.",
+            "What cdc does with a large (TOAST) value that an update did not change, which PostgreSQL does not send. "
+            + "omit leaves it out, fetch reads it from the source, and fetchOnKeyChange reads it only if the key changed.",
             sink.Unchanged);
         var deadLetters = section.FullPath(
-            "deadLetters", "A directory for events that the sink refuses for good. Without it, such an event stops the sink.");
+            "deadLetters", "A directory for events that the sink can never accept. Without it, such an event stops the sink.");
         if (deadLetters is not null)
         {
             var directory = new DeadLetterDirectory(deadLetters, sink.Name, new JsonFormat());
@@ -50,8 +52,9 @@ internal sealed class SinkConfig(PipelineOptions pipeline, List<LoadedPlugin> pl
         }
 
         sink.Heartbeat = ReadHeartbeat(section.Section("heartbeat"));
-        sink.BatchBytes = section.Size("batchSize", "About how large a batch may be.", sink.BatchBytes);
-        sink.BufferBytes = section.Size("bufferSize", "How much may wait for its acknowledgement.", sink.BufferBytes);
+        sink.BatchBytes = section.Size("batchSize", "The approximate maximum size of one batch of events.", sink.BatchBytes);
+        sink.BufferBytes = section.Size(
+            "bufferSize", "The maximum size of the events that wait in memory for the sink to acknowledge them.", sink.BufferBytes);
         return sink;
     }
 
@@ -59,7 +62,7 @@ internal sealed class SinkConfig(PipelineOptions pipeline, List<LoadedPlugin> pl
     {
         var interval = section.Duration(
             "interval", "How often the sink gets a [heartbeat](events.md#heartbeats).", TimeSpan.FromMinutes(1));
-        var query = section.Text("query", "SQL that runs in the source ahead of each one.");
+        var query = section.Text("query", "SQL that cdc runs in the source database before each heartbeat.");
         return section.IsPresent ? new Heartbeat(interval, query) : null;
     }
 

@@ -12,16 +12,19 @@ internal static class SourceConfig
         var source = new SourceOptions
         {
             Connection = "postgres://",
-            RereadConnection = ConnectionConfig.Read(section, "A postgres:// URL, libpq keywords, or an Npgsql string."),
+            RereadConnection = ConnectionConfig.Read(
+                section, "The source database, as a postgres:// URL, libpq keywords, or an Npgsql connection string."),
         };
         section.Require("connection", "\"postgres://user:password@host/database\"");
-        source.Slot = section.Text("slot", "The replication slot. One that exists is reused.", source.Slot);
+        source.Slot = section.Text("slot", "The name of the replication slot. cdc creates the slot if it does not exist.", source.Slot);
         source.Publication = section.Text(
-            "publication", "The publication. One that cdc did not create is used as it is.", source.Publication);
-        source.Tables = section.Tables("tables", "Patterns of the tables to publish.", source.Tables);
+            "publication",
+            "The name of the publication. cdc creates it if it does not exist, and never alters a publication that someone else created.",
+            source.Publication);
+        source.Tables = section.Tables("tables", "The tables to capture, as [patterns](configuration.md#table-patterns).", source.Tables);
         source.PublishViaPartitionRoot = section.Flag(
             "publishViaPartitionRoot",
-            "Whether a partition's changes carry its root's name. It counts when cdc creates the publication.",
+            "Whether a partition's changes carry the name of the partitioned table. It applies only when cdc creates the publication.",
             source.PublishViaPartitionRoot);
         ReadCopying(section, source);
         ReadStreaming(section, source);
@@ -31,40 +34,53 @@ internal static class SourceConfig
 
     private static void ReadCopying(ConfigSection section, SourceOptions source)
     {
-        source.Snapshot = section.Choice("snapshot", "When sinks get the [existing rows](../operations/snapshots.md).", source.Snapshot);
-        source.SnapshotWorkers = section.Number("snapshotWorkers", "Connections that copy rows at once.", source.SnapshotWorkers).Value;
+        source.Snapshot = section.Choice(
+            "snapshot",
+            "When cdc sends the [existing rows](../operations/snapshots.md): once to each sink, never, only when it creates "
+            + "the slot, or at every start.",
+            source.Snapshot);
+        source.SnapshotWorkers = section.Number(
+            "snapshotWorkers", "How many connections copy existing rows in parallel.", source.SnapshotWorkers).Value;
         source.SnapshotRowsPerSecond = section.Number(
-            "snapshotRowsPerSecond", "A limit on copying and on cdc verify. Zero is none.", source.SnapshotRowsPerSecond).Value;
+            "snapshotRowsPerSecond",
+            "The maximum number of rows a second that snapshots, backfills and cdc verify read. 0 means no limit.",
+            source.SnapshotRowsPerSecond).Value;
         source.AutoBackfill = section.Flag(
-            "autoBackfill", "Whether DDL that changes rows silently starts a backfill.", source.AutoBackfill);
+            "autoBackfill",
+            "Whether cdc backfills a table after DDL that changes its rows without any change events.",
+            source.AutoBackfill);
         source.DdlTrigger = section.Flag(
             "ddlTrigger", "Whether cdc installs its [event trigger](../operations/migrations.md#the-event-trigger).", source.DdlTrigger);
         source.PollInterval = section.Duration(
-            "pollInterval", "How often the catalog is checked for new and altered tables.", source.PollInterval);
+            "pollInterval", "How often cdc looks for new and altered tables.", source.PollInterval);
     }
 
     private static void ReadStreaming(ConfigSection section, SourceOptions source)
     {
         source.Timeout = section.Duration(
-            "timeout", "How long the stream may be silent before the connection is checked.", source.Timeout);
-        source.Failover = section.Flag("failover", "Whether a new slot is a failover slot, on PostgreSQL 17 and later.", source.Failover);
+            "timeout", "How long the replication stream may be silent before cdc checks the connection.", source.Timeout);
+        source.Failover = section.Flag(
+            "failover",
+            "Whether cdc creates the slot as a failover slot, which standbys can keep in sync. It applies to PostgreSQL 17 and later.",
+            source.Failover);
         source.BulkReadBytes = section.Size(
             "bulkReadSize",
-            "The most WAL that one query decodes when a backlog is read in bulk, up to 1GB. 0 turns bulk reading off.",
+            "How much WAL one query may decode when cdc reads a backlog in bulk, up to 1GB. 0 turns bulk reading off.",
             source.BulkReadBytes);
         source.BulkReadWorkers = section.Number(
-            "bulkReadWorkers", "Connections that decode a backlog at once, from 1 to 4.", source.BulkReadWorkers).Value;
+            "bulkReadWorkers", "How many connections decode a backlog in parallel, from 1 to 4.", source.BulkReadWorkers).Value;
         source.RetainedWalWarningBytes = section.Size(
-            "retainedWalWarning", "The log warns while the slot holds more WAL.", source.RetainedWalWarningBytes);
+            "retainedWalWarning", "cdc logs a warning while the slot retains more WAL than this.", source.RetainedWalWarningBytes);
     }
 
     private static PublicationFilter ReadFilter(ConfigSection section)
     {
-        var tables = section.Tables("tables", "The tables of a filter in the publication, on PostgreSQL 15 and later.");
+        var tables = section.Tables(
+            "tables", "The tables that this filter applies to. The server applies filters, which needs PostgreSQL 15 or later.");
         section.Require("tables", "[\"orders\"]");
         return new PublicationFilter(
             tables ?? [],
-            section.Text("where", "The publication's row filter, as SQL."),
-            section.List("columns", "The publication's column list. The default is all."));
+            section.Text("where", "An SQL condition. The server sends only the rows that meet it."),
+            section.List("columns", "The columns that the server sends. The default is all columns."));
     }
 }

@@ -5,7 +5,11 @@ using CdcService.Sinks.Audit;
 using CdcService.Sinks.Formats;
 
 [assembly: SinkPlugin(
-    typeof(AuditPlugin), "audit", version: "", "A hash-chained log, in files or a table.", SinkPluginAttribute.CurrentApiVersion)]
+    typeof(AuditPlugin),
+    "audit",
+    version: "",
+    "An audit log with a hash chain, in files or a table.",
+    SinkPluginAttribute.CurrentApiVersion)]
 
 namespace CdcService.Sinks.Audit;
 
@@ -16,25 +20,33 @@ internal sealed partial class AuditPlugin : ISinkPlugin
         var settings = setup.Settings;
         var options = new AuditSinkOptions
         {
-            Directory = setup.OwnPath("directory", "Where the log's segments are."),
+            Directory = setup.OwnPath("directory", "The directory of the audit log's files. Set either directory or connection."),
             Connection = ReadConnection(),
         };
-        options.Table = settings.Text("table", "The table in that database.", options.Table);
-        options.Key = settings.Text("key", "A secret that makes the chain an HMAC.");
-        options.SegmentBytes = settings.Size("segmentSize", "The size at which a segment is closed.", options.SegmentBytes);
-        options.Erasable = settings.Flag("erasable", "Whether new records can be [erased](audit-removal.md#erasing-a-row).");
+        options.Table = settings.Text("table", "The table for the log, in the database of connection.", options.Table);
+        options.Key = settings.Text(
+            "key", "A secret for the hash chain (HMAC). Without the secret, nobody can rewrite the log so that it still verifies.");
+        options.SegmentBytes = settings.Size(
+            "segmentSize", "The size at which cdc closes a file of the log and starts the next.", options.SegmentBytes);
+        options.Erasable = settings.Flag(
+            "erasable", "Whether cdc audit erase can later [erase](audit-removal.md#erasing-a-row) a row's values from the records.");
         options.Retention = ReadRetention(settings);
-        options.Archive = setup.OwnPath("archive", "A directory for pruned records. Without it they are deleted.");
+        options.Archive = setup.OwnPath("archive", "A directory to which cdc moves pruned records. Without it, cdc deletes them.");
         options.Checkpoints = ReadCheckpoints(settings.Section("checkpoints"));
         options.Format = FormatSettings.ReadNativeOnly(settings);
+        settings.Suggest("directory", "\"audit\"");
+        settings.Suggest("erasable", "true");
+        settings.Suggest("key", "\"${AUDIT_KEY}\"", asComment: true);
+        settings.Suggest("retention", "\"7y\"", asComment: true);
 
+        settings.CheckConnection(options.Connection);
         if (options.Connection is not null && !setup.TryClaim($"{options.Connection} {options.Table}"))
             settings.Problem("table", "is another sink's too. Give each its own");
         if (settings.Check("table", () => SinkDatabase.Quote(options.Table)) && options.FindProblem() is var (setting, _))
             settings.Check(setting, options.Validate);
         return AuditSink.Register(setup.Name, options, ReadConnection, setup.Logger);
 
-        string? ReadConnection() => settings.Text("connection", "A database to keep the log in instead.");
+        string? ReadConnection() => settings.Text("connection", "A PostgreSQL database that keeps the audit log, in place of a directory.");
     }
 
     /// <summary>The unit is required and has no short form, since a mistaken one would delete records.</summary>
@@ -60,9 +72,10 @@ internal sealed partial class AuditPlugin : ISinkPlugin
         if (settings.IsPresent)
             settings.Require("privateKey", "\"audit.pem\"");
         var checkpoints = new AuditCheckpointOptions { PrivateKey = privateKey ?? "" };
-        checkpoints.Interval = settings.Duration("interval", "How often the head is signed while the log grows.", checkpoints.Interval);
-        checkpoints.File = settings.FullPath("file", "A file elsewhere, to which each signed record is appended.");
-        checkpoints.Url = settings.Text("url", "An address to which each signed record is posted.");
+        checkpoints.Interval = settings.Duration(
+            "interval", "How often cdc signs the newest record while the log grows.", checkpoints.Interval);
+        checkpoints.File = settings.FullPath("file", "A file outside the log's directory. cdc appends each signed checkpoint to it.");
+        checkpoints.Url = settings.Text("url", "A URL to which cdc posts each signed checkpoint.");
         checkpoints.BearerToken = settings.Text("bearerToken", "A token for bearer authentication.");
         checkpoints.CaCertificate = settings.CaCertificate();
         return settings.IsPresent ? checkpoints : null;

@@ -13,8 +13,8 @@ internal static partial class AwsSigning
     {
         var settings = setup.Settings;
         var usesIam = settings.Flag(
-            "awsIam", "Whether to sign requests for [Amazon OpenSearch Service](search.md#amazon-opensearch-service).");
-        var region = settings.Text("awsRegion", "The region for that. The default is the one in the url, or AWS_REGION.");
+            "awsIam", "Whether cdc signs requests for [Amazon OpenSearch Service](search.md#amazon-opensearch-service).");
+        var region = settings.Text("awsRegion", "The AWS region for awsIam. The default is the region in the url, or else AWS_REGION.");
         if (!usesIam)
         {
             if (region is not null)

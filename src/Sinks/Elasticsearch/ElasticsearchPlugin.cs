@@ -23,8 +23,8 @@ internal sealed class ElasticsearchPlugin : ISinkPlugin
     private static ElasticsearchSinkOptions Read(SinkSetup setup)
     {
         var settings = setup.Settings;
-        var options = new ElasticsearchSinkOptions { Url = settings.RequiredText("url", "The search server.", "http://localhost:9200") };
-        options.Index = settings.Text("index", "A table's index.", options.Index);
+        var options = new ElasticsearchSinkOptions { Url = settings.ServerUrl("The search server's URL.", "http://localhost:9200") };
+        options.Index = settings.Text("index", "The name of each table's index. cdc fills in {schema} and {table}.", options.Index);
         options.Username = settings.Username();
         options.Password = settings.Password();
         options.ApiKey = settings.Text("apiKey", "Elasticsearch's encoded API key.");
@@ -35,14 +35,18 @@ internal sealed class ElasticsearchPlugin : ISinkPlugin
             "concurrency", "How many bulk requests may be in flight.", options.Concurrency, least: 1, most: 64).Value;
         foreach (var entry in settings.Sections("indexes"))
             options.Indexes.Add(ReadIndex(entry));
+        settings.Suggest("username", "\"cdc\"", asComment: true);
+        settings.Suggest("password", "\"${SEARCH_PASSWORD}\"", asComment: true);
         return options;
     }
 
     private static ElasticsearchIndexOptions ReadIndex(SettingsSection entry) => new()
     {
-        Tables = entry.Tables("tables", "The tables whose indexes the entry applies to, by default all. A later entry wins."),
-        Mappings = entry.Json("mappings", "[Mappings](search.md#mappings-and-settings) that are laid over those of the columns' types."),
-        Settings = entry.Json("settings", "The index's settings, as the server takes them."),
+        Tables = entry.Tables(
+            "tables", "The tables that this entry applies to. The default is all tables. A later entry overrides an earlier entry."),
+        Mappings = entry.Json(
+            "mappings", "[Mappings](search.md#mappings-and-settings) that override the mappings which cdc derives from the column types."),
+        Settings = entry.Json("settings", "The index's settings, in the server's own JSON."),
         Routing = entry.Text("routing", "The key column whose value chooses a document's shard."),
         Pipeline = entry.Text("pipeline", "The ingest pipeline that each document passes through."),
     };

@@ -10,7 +10,7 @@ internal sealed class FilePlugin : ISinkPlugin
 {
     public SinkRegistration Register(SinkSetup setup)
     {
-        var sink = BuiltInSinks.File(setup.Name, setup.OwnFile("The file.", "changes.jsonl"), setup.Format);
+        var sink = BuiltInSinks.File(setup.Name, setup.OwnFile("The file to which cdc appends the events.", "changes.jsonl"), setup.Format);
 
         // No encoding is kept for a lone sink, so in the same memory reading can go on through a longer sync.
         if (setup.IsOnlySink)

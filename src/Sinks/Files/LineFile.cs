@@ -14,7 +14,9 @@ internal static class LineFile
         try
         {
             Disk.CreateDirectory(directory);
-            file = new FileStream(path, FileMode.OpenOrCreate, FileAccess.ReadWrite, FileShare.Read, bufferSize: 0);
+            file = OperatingSystem.IsMacOS()
+                ? SideLockedFile.Open(path)
+                : new FileStream(path, FileMode.OpenOrCreate, FileAccess.ReadWrite, FileShare.Read, bufferSize: 0);
             if (!file.CanSeek)
                 throw new SinkException($"{path} is not a regular file. To write to a pipe, use the stdout sink.");
             LockAgainstWriters(file);

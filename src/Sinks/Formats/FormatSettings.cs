@@ -23,7 +23,7 @@ internal static class FormatSettings
     public static ChangeFormat Read(SinkSetup setup, bool listsTruncates)
     {
         var settings = setup.Settings;
-        var name = settings.Choice<Name>("format", "How events are written.");
+        var name = settings.Choice<Name>("format", "The format of the events.");
         var json = ReadJson(settings);
         var cloudEvents = ReadCloudEvents(SectionOf(Name.Cloudevents, "cloudEvents"), setup, json);
         var debezium = DebeziumSettingsReader.Read(SectionOf(Name.Debezium, "debezium"), setup.Database, listsTruncates);
@@ -46,20 +46,21 @@ internal static class FormatSettings
     /// <summary>For a sink that has only the native format.</summary>
     public static JsonFormat ReadNativeOnly(SettingsSection settings)
     {
-        settings.Choice<NativeName>("format", "This sink has only the native format.");
+        settings.Choice<NativeName>("format", "The format of the events. This sink supports only json.");
         return ReadJson(settings);
     }
 
     private static JsonFormat ReadJson(SettingsSection settings) => new()
     {
         BigNumbersAsStrings = settings.Flag(
-            "bigNumbersAsStrings", "Quotes bigint and numeric values in json and cloudevents, for JavaScript."),
+            "bigNumbersAsStrings",
+            "Whether the json and cloudevents formats write bigint and numeric values as strings, so that JavaScript loses no digits."),
     };
 
     private static CloudEventsFormat ReadCloudEvents(SettingsSection settings, SinkSetup setup, JsonFormat data)
     {
         var otherwise = $"/cdc/{Uri.EscapeDataString(setup.Database)}/{Uri.EscapeDataString(setup.Source.Slot)}";
-        var source = settings.Text("source", "The events' source. Each pipeline needs its own.", otherwise);
+        var source = settings.Text("source", "The source attribute of each CloudEvent. Give each pipeline a different value.", otherwise);
         if (source.Length == 0 || !Uri.IsWellFormedUriString(source, UriKind.RelativeOrAbsolute))
             settings.Problem("source", "must be a URI reference, such as \"/shop/orders\"");
         return new CloudEventsFormat(source, data);

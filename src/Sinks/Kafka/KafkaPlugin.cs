@@ -21,26 +21,42 @@ internal sealed class KafkaPlugin : ISinkPlugin
         var settings = setup.Settings;
         var options = new KafkaSinkOptions
         {
-            BootstrapServers = settings.RequiredText("bootstrapServers", "The brokers: host:port, with commas between.", "localhost:9092"),
+            BootstrapServers = settings.RequiredText(
+                "bootstrapServers", "The Kafka brokers, as host:port, separated by commas.", "localhost:9092"),
             Format = setup.Format,
         };
         options.Topic = settings.Text(
-            "topic", "A table's topic. In Debezium's format the default starts with its prefix, as do the next two.", options.Topic);
+            "topic",
+            "The topic of each table's events. cdc fills in {schema} and {table}. "
+            + "In the debezium format, the default starts with debezium.prefix.",
+            options.Topic);
         options.MessageTopic = settings.Text(
-            "messageTopic", "The topic of logical messages; PREFIX.message in Debezium's format.", options.MessageTopic);
+            "messageTopic",
+            "The topic of logical messages. In the debezium format, the default is debezium.prefix plus .message.",
+            options.MessageTopic);
         options.TransactionTopic = settings.Text(
-            "transactionTopic", "The topic of Debezium's transaction metadata.", options.TransactionTopic);
+            "transactionTopic",
+            "The topic of transaction metadata in the debezium format. The default starts with debezium.prefix.",
+            options.TransactionTopic);
         options.HeartbeatTopic = settings.Text(
-            "heartbeatTopic", "The topic of heartbeats in Debezium's format; __debezium-heartbeat.PREFIX.", options.HeartbeatTopic);
-        options.Tombstones = settings.Flag("tombstones", "Whether a key that is gone gets a record without a value.", options.Tombstones);
+            "heartbeatTopic",
+            "The topic of heartbeats in the debezium format. The default ends with debezium.prefix.",
+            options.HeartbeatTopic);
+        options.Tombstones = settings.Flag(
+            "tombstones",
+            "Whether cdc writes a tombstone, a record without a value, when a row is deleted or its key changes.",
+            options.Tombstones);
         ReadSecrets(settings, options);
         options.GetToken = LoginSettings.Read(setup, options.BootstrapServers);
         options.TransactionalId = ReadTransactionalId(setup);
         options.HasDefaultId = !settings.Has("transactionalId");
         options.LargeRecords = settings.Choice<LargeRecords>(
-            "largeRecords", "mark sends a record that is over the size limit with [markers](kafka.md#large-records) for its large values.");
+            "largeRecords",
+            "What cdc does with a record over the size limit. mark replaces its largest values with [markers](kafka.md#large-records).");
         ReadTopics(settings.Section("topics"), options);
         options.Outbox = ReadOutbox(settings.Section("outbox"));
+        settings.Suggest("format", "\"debezium\"", asComment: true);
+        settings.Suggest("delivery", "\"exactlyOnce\"", asComment: true);
         if (settings.Check("topic", () => _ = new TopicNames(options)))
             settings.Check("schemaRegistry", () => _ = new RecordMaker(options));
         settings.Check("properties", () => ProducerSettings.Of(options));
@@ -63,10 +79,12 @@ internal sealed class KafkaPlugin : ISinkPlugin
     private static string? ReadTransactionalId(SinkSetup setup)
     {
         var settings = setup.Settings;
-        var delivery = settings.Choice<Delivery>("delivery", "exactlyOnce uses Kafka's transactions.");
+        var delivery = settings.Choice<Delivery>("delivery", "The delivery guarantee. exactlyOnce uses Kafka's transactions.");
         var otherwise = DebeziumFormat.TopicPart($"cdc.{setup.Database}.{setup.Source.Slot}.{setup.Name}");
         var id = settings.Text(
-            "transactionalId", "For exactlyOnce. No other producer may use it. The pipeline's id is added to the default.", otherwise);
+            "transactionalId",
+            "The transactional id for exactlyOnce. No other producer may use it. cdc adds the pipeline's id to the default.",
+            otherwise);
         if (delivery == Delivery.ExactlyOnce)
             return id;
         if (settings.Has("transactionalId"))
@@ -76,16 +94,20 @@ internal sealed class KafkaPlugin : ISinkPlugin
 
     private static void ReadTopics(SettingsSection settings, KafkaSinkOptions options)
     {
-        options.CreateTopics = settings.Flag("create", "Whether a missing topic is created.", options.CreateTopics);
-        options.Partitions = settings.Number("partitions", "A created topic's partitions, if not the broker's default.", least: 1);
-        options.Replicas = settings.Number("replicas", "Its replication factor, likewise.", least: 1, most: short.MaxValue);
-        foreach (var setting in settings.Map("settings", "Its settings, such as cleanup.policy.", separator: '.'))
+        options.CreateTopics = settings.Flag("create", "Whether cdc creates a topic that does not exist.", options.CreateTopics);
+        options.Partitions = settings.Number(
+            "partitions", "The number of partitions of a topic that cdc creates. The default is the broker's.", least: 1);
+        options.Replicas = settings.Number(
+            "replicas", "The replication factor of a topic that cdc creates. The default is the broker's.", least: 1, most: short.MaxValue);
+        var topicSettings = settings.Map("settings", "The settings of a topic that cdc creates, such as cleanup.policy.", separator: '.');
+        foreach (var setting in topicSettings)
             options.TopicSettings.Add(setting);
         options.TopicGroups.AddRange(settings.Sections("groups").Select(TopicGroupSettings.Read));
         foreach (var rename in settings.Sections("rename"))
         {
-            var pattern = rename.RequiredText("pattern", "A regular expression for a whole topic name.", @"cdc\\.public\\.(.*)");
-            var replacement = rename.RequiredText("to", "Its replacement, with $1 for the first group.", "$1");
+            var pattern = rename.RequiredText(
+                "pattern", "A regular expression that matches the whole name of a topic to rename.", @"cdc\\.public\\.(.*)");
+            var replacement = rename.RequiredText("to", "The topic's new name. $1 stands for the pattern's first group.", "$1");
             try
             {
                 options.TopicRenames.Add((new Regex($@"\A(?:{pattern})\z", RegexOptions.None, TimeSpan.FromSeconds(1)), replacement));
@@ -99,19 +121,24 @@ internal sealed class KafkaPlugin : ISinkPlugin
 
     private static Outbox? ReadOutbox(SettingsSection settings)
     {
-        var outbox = new Outbox { MessagePrefix = settings.Text("messagePrefix", "Logical messages with this prefix are outbox events.") };
+        var prefix = settings.Text("messagePrefix", "The prefix of the logical messages that cdc treats as outbox events.");
+        var outbox = new Outbox { MessagePrefix = prefix };
         outbox.Tables = settings.Tables("tables", "The outbox tables. With messagePrefix the default is none.", outbox.Tables);
-        outbox.Topic = settings.Text("topic", "An event's topic.", outbox.Topic);
-        outbox.RouteBy = settings.Text("routeBy", "The field that fills {route}.", outbox.RouteBy);
-        outbox.Key = settings.Text("key", "The field that is the record's key.", outbox.Key);
-        outbox.Id = settings.Text("id", "The field that is the header id.", outbox.Id);
-        outbox.Payload = settings.Text("payload", "The field that is the record's value.", outbox.Payload);
-        foreach (var header in settings.Map("headers", "More fields, by the name of their header."))
+        outbox.Topic = settings.Text("topic", "The topic of an outbox event. cdc fills in {route}.", outbox.Topic);
+        outbox.RouteBy = settings.Text("routeBy", "The column or message field whose value replaces {route}.", outbox.RouteBy);
+        outbox.Key = settings.Text("key", "The column or message field that becomes the record's key.", outbox.Key);
+        outbox.Id = settings.Text("id", "The column or message field that becomes the header id.", outbox.Id);
+        outbox.Payload = settings.Text("payload", "The column or message field that becomes the record's value.", outbox.Payload);
+        foreach (var header in settings.Map("headers", "More headers, each with the column or message field that fills it."))
             outbox.Headers.Add(header);
-        outbox.TombstoneOnEmptyPayload = settings.Flag("tombstoneOnEmptyPayload", "Whether a blank payload makes a tombstone.");
+        outbox.TombstoneOnEmptyPayload = settings.Flag(
+            "tombstoneOnEmptyPayload", "Whether an event with an empty payload becomes a tombstone.");
         outbox.KeyEncoding = settings.Choice<OutboxEncoding>(
-            "keyEncoding", "raw is byte for byte. json and jsonSchema are what Connect's JSON converter writes.");
-        outbox.PayloadEncoding = settings.Choice<OutboxEncoding>("payloadEncoding", "The same for the value.");
+            "keyEncoding",
+            "How cdc writes the key. raw copies its bytes. "
+            + "json and jsonSchema match Kafka Connect's JSON converter, without and with a schema.");
+        outbox.PayloadEncoding = settings.Choice<OutboxEncoding>(
+            "payloadEncoding", "How cdc writes the payload. The values mean the same as for keyEncoding.");
         return settings.IsPresent ? outbox : null;
     }
 }

@@ -7,7 +7,7 @@ namespace CdcService.Sinks.Kafka;
 /// <summary>Reads the settings that make the sink log in with a token.</summary>
 internal static class LoginSettings
 {
-    private const string TokenMeaning = "An OAUTHBEARER token. Its `${file:…}` or `${command:…}` is read again before it expires.";
+    private const string TokenMeaning = "An OAUTHBEARER token. cdc reads a `${file:…}` or `${command:…}` again before it expires.";
 
     /// <summary>Returns the source of tokens, or null if the sink uses none.</summary>
     public static Func<KafkaToken>? Read(SinkSetup setup, string bootstrapServers)
@@ -39,7 +39,8 @@ internal static class LoginSettings
     private static Func<KafkaToken>? ReadOAuth(SettingsSection settings)
     {
         var first = ReadToken();
-        var lifetime = settings.Duration("lifetime", "How long a token is good for, unless it is a JWT.", TimeSpan.FromMinutes(5));
+        var lifetime = settings.Duration(
+            "lifetime", "How long a token is valid. For a JWT, cdc uses the token's own expiry time.", TimeSpan.FromMinutes(5));
         if (lifetime <= TimeSpan.Zero)
             settings.Problem("lifetime", "must be above zero");
         var extensions = settings.Map("extensions", "SASL extensions, such as logicalCluster.");
@@ -62,8 +63,9 @@ internal static class LoginSettings
     private static Func<KafkaToken>? ReadMsk(SinkSetup setup, string bootstrapServers)
     {
         var settings = setup.Settings;
-        var usesIam = settings.Flag("mskIam", "Whether to log in to [Amazon MSK](../operations/managed.md#amazon-msk) with IAM.");
-        var region = settings.Text("mskRegion", "The region for that. The default is the one in the brokers' names, or AWS_REGION.");
+        var usesIam = settings.Flag("mskIam", "Whether cdc logs in to [Amazon MSK](../operations/managed.md#amazon-msk) with IAM.");
+        var region = settings.Text(
+            "mskRegion", "The AWS region for mskIam. The default is the region in the brokers' names, or else AWS_REGION.");
         if (!usesIam)
         {
             if (region is not null)

@@ -16,27 +16,33 @@ internal sealed class MeilisearchPlugin : ISinkPlugin
 
     private static MeilisearchSinkOptions Read(SettingsSection settings)
     {
-        var options = new MeilisearchSinkOptions { Url = settings.RequiredText("url", "The server.", "http://localhost:7700") };
-        options.Index = settings.Text("index", "A table's index.", options.Index);
-        options.BookmarkIndex = settings.Text("bookmarkIndex", "The index that has the sink's bookmark.", options.BookmarkIndex);
+        var options = new MeilisearchSinkOptions { Url = settings.ServerUrl("The Meilisearch server's URL.", "http://localhost:7700") };
+        options.Index = settings.Text("index", "The name of each table's index. cdc fills in {schema} and {table}.", options.Index);
+        options.BookmarkIndex = settings.Text(
+            "bookmarkIndex", "The index in which the sink records the last change that it has written.", options.BookmarkIndex);
         options.ApiKey = settings.Text("apiKey", "An [API key](meilisearch.md#keys-and-tls), or the master key.");
         options.CaCertificate = settings.CaCertificate();
         options.ClientCertificate = settings.FullPath("clientCertificate", "A PKCS #12 file with the client's certificate and key.");
-        options.ClientCertificatePassword = settings.Text("clientCertificatePassword", "That file's password.");
+        options.ClientCertificatePassword = settings.Text("clientCertificatePassword", "The password of the clientCertificate file.");
         options.Timeout = settings.RequestTimeout(options.Timeout);
         options.Concurrency = settings.Number(
             "concurrency", "How many batches may wait in the server's task queue.", options.Concurrency, least: 1, most: 256).Value;
-        options.MaxPayload = settings.Size("maxPayload", "The largest request that the server takes.", options.MaxPayload);
+        options.MaxPayload = settings.Size(
+            "maxPayload", "The maximum size of one request. Keep it within the server's limit.", options.MaxPayload);
         options.RoundNumbers = settings.Flag(
-            "roundNumbers", "Whether a [number](meilisearch.md#values) that the server cannot hold is rounded instead of quoted.");
+            "roundNumbers",
+            "Whether cdc rounds a [number](meilisearch.md#values) that the server cannot store exactly. "
+            + "Otherwise cdc sends it as a string.");
         foreach (var entry in settings.Sections("indexes"))
             options.Indexes.Add(ReadIndex(entry));
+        settings.Suggest("apiKey", "\"${MEILISEARCH_KEY}\"", asComment: true);
         return options;
     }
 
     private static MeilisearchIndexOptions ReadIndex(SettingsSection entry) => new()
     {
-        Tables = entry.Tables("tables", "The tables whose indexes the entry applies to, by default all. A later entry wins."),
-        Settings = entry.Json("settings", "The index's [settings](meilisearch.md#settings), as the server takes them."),
+        Tables = entry.Tables(
+            "tables", "The tables that this entry applies to. The default is all tables. A later entry overrides an earlier entry."),
+        Settings = entry.Json("settings", "The index's [settings](meilisearch.md#settings), in the server's own JSON."),
     };
 }

@@ -11,6 +11,7 @@ internal sealed class NatsPlugin : ISinkPlugin
     {
         var settings = setup.Settings;
         var options = Read(setup);
+        settings.Suggest("token", "\"${NATS_TOKEN}\"", asComment: true);
 
         // A missing url has been reported already.
         foreach (var (key, problem) in options.Problems().Where(found => found.Key != "url" || settings.Has("url")))
@@ -25,27 +26,35 @@ internal sealed class NatsPlugin : ISinkPlugin
         var settings = setup.Settings;
         var options = new NatsSinkOptions
         {
-            Url = settings.RequiredText("url", "The servers, with commas between them. tls:// requires TLS.", "nats://localhost:4222"),
+            Url = settings.RequiredText(
+                "url", "The NATS servers' URLs, separated by commas. A tls:// URL requires TLS.", "nats://localhost:4222"),
             Format = setup.Format,
         };
-        options.Stream = settings.Text("stream", "The stream. Nothing else may publish to it.", options.Stream);
-        options.Subject = settings.Text("subject", "A table's subject, with {schema} and {table}.", options.Subject);
+        options.Stream = settings.Text("stream", "The name of the JetStream stream. Nothing else may publish to it.", options.Stream);
+        options.Subject = settings.Text(
+            "subject", "The subject of each table's events. cdc fills in {schema} and {table}.", options.Subject);
         options.MessageSubject = settings.Text(
-            "messageSubject", "The subject of logical messages. The default is the fixed start of subject, and then messages.");
-        options.Create = settings.Flag("create", "Whether a missing stream is created.", options.Create);
-        options.Replicas = settings.Number("replicas", "How many servers keep a new stream.", options.Replicas, least: 1, most: 5).Value;
-        options.MaxAge = settings.Duration("maxAge", "How long a new stream keeps an event. Zero is for ever.", options.MaxAge);
-        options.MaxSize = settings.Size("maxSize", "How much a new stream keeps. Zero is no limit.", options.MaxSize);
-        options.Refill = settings.Flag("refill", "Whether a stream that has lost events is sent every row again. If not, the sink stops.");
+            "messageSubject",
+            "The subject of logical messages. The default is the fixed first part of subject plus messages, such as cdc.messages.");
+        options.Create = settings.Flag("create", "Whether cdc creates the stream if it does not exist.", options.Create);
+        options.Replicas = settings.Number(
+            "replicas", "The number of replicas of a stream that cdc creates.", options.Replicas, least: 1, most: 5).Value;
+        options.MaxAge = settings.Duration(
+            "maxAge", "How long a stream that cdc creates keeps an event. 0 means no limit.", options.MaxAge);
+        options.MaxSize = settings.Size("maxSize", "The maximum size of a stream that cdc creates. 0 means no limit.", options.MaxSize);
+        options.Refill = settings.Flag(
+            "refill", "Whether cdc sends every row again if the stream has lost events. Otherwise the sink stops.");
         options.Domain = settings.Text("domain", "The JetStream domain, for a stream behind a leaf node.");
-        options.Username = settings.Text("username", "The user, in place of the URL's.");
-        options.Password = settings.Text("password", "That user's password.");
+        options.Username = settings.Text("username", "The user to log in as. It overrides a user in the URL.");
+        options.Password = settings.Text("password", "The password that goes with username.");
         options.Token = settings.Text("token", "A token to log in with.");
         options.NkeySeed = settings.Text("nkeySeed", "The seed of a user's NKey.");
         options.CredentialsFile = settings.FullPath("credentialsFile", "A .creds file, with a user's JWT and seed.");
-        options.CaCertificate = settings.FullPath("caCertificate", "A PEM file with the authorities to trust instead of the system's.");
+        options.CaCertificate = settings.FullPath(
+            "caCertificate", "A PEM file with the CA certificates to trust in place of the system's.");
         options.ClientCertificate = settings.FullPath("clientCertificate", "A PEM file with the client's certificate.");
-        options.ClientKey = settings.FullPath("clientKey", "A PEM file with its key, if the certificate's file does not have it.");
+        options.ClientKey = settings.FullPath(
+            "clientKey", "A PEM file with the client's private key, if the clientCertificate file does not have it.");
         options.Timeout = settings.Duration("timeout", "How long one request may take.", options.Timeout);
         return options;
     }

@@ -11,10 +11,14 @@ internal sealed class PostgresPlugin : ISinkPlugin
     public SinkRegistration Register(SinkSetup setup)
     {
         // The first reading declares the key. It is read again for each connection, since its password may change.
-        ReadConnection();
+        setup.Settings.CheckConnection(ReadConnection());
+        setup.Settings.Suggest("connection", "\"${COPY_DATABASE_URL}\"");
         return PostgresSink.Register(setup.Name, ReadConnection, setup.Source, setup.Logger);
 
         string ReadConnection() =>
-            setup.Settings.RequiredText("connection", "The database that holds the copy.", "postgres://cdc@reporting/shop");
+            setup.Settings.RequiredText(
+                "connection",
+                "The PostgreSQL database that holds the copy, such as postgres://cdc@reporting/shop.",
+                "postgres://cdc@reporting/shop");
     }
 }

@@ -24,6 +24,8 @@ internal sealed class RedisPlugin : ISinkPlugin
     {
         var settings = setup.Settings;
         var options = Read(setup);
+        settings.Suggest("mode", "\"cache\"", asComment: true);
+        settings.Suggest("password", "\"${REDIS_PASSWORD}\"", asComment: true);
 
         // A missing url has been reported already.
         foreach (var (key, problem) in options.Problems().Where(found => found.Key != "url" || settings.Has("url")))
@@ -62,34 +64,39 @@ internal sealed class RedisPlugin : ISinkPlugin
         var options = new RedisSinkOptions
         {
             Url = settings.RequiredText(
-                "url", "The server, as in redis://user:password@host:6379/0. rediss:// uses TLS.", "redis://localhost:6379"),
-            Mode = settings.Choice<RedisMode>("mode", "What is done with a change."),
+                "url", "The server's URL, such as redis://host:6379/0. A rediss:// URL uses TLS.", "redis://localhost:6379"),
+            Mode = settings.Choice<RedisMode>(
+                "mode", "What the sink does with a change: append it to a stream, update a cached row, or delete your own cache keys."),
             Format = setup.Format,
         };
 
         // The format has declared this key, and a cache gives it the same meaning.
         options.BigNumbersAsStrings = settings.Flag("bigNumbersAsStrings", "Quotes bigint and numeric values.");
-        options.Prefix = settings.Text("prefix", "What the keys of streams or of a cache begin with.", options.Prefix);
-        options.Stream = settings.Text("stream", "A table's stream, with {schema} and {table}.", options.Stream);
+        options.Prefix = settings.Text("prefix", "The prefix of the keys of streams and cached rows.", options.Prefix);
+        options.Stream = settings.Text(
+            "stream", "The name of each table's stream, after the prefix. cdc fills in {schema} and {table}.", options.Stream);
         options.MessageStream = settings.Text("messageStream", "The stream of logical messages.", options.MessageStream);
         options.MaxLength = settings.Number("maxLength", "About how many entries each stream keeps. The default is all.", least: 1);
-        options.Refill = settings.Flag("refill", "Whether streams that have lost events are sent every row again. If not, the sink stops.");
+        options.Refill = settings.Flag(
+            "refill", "Whether cdc sends every row again if the streams have lost events. Otherwise the sink stops.");
         foreach (var section in settings.Sections("invalidate"))
             options.Invalidate.Add(ReadInvalidation(section));
-        options.Username = settings.Text("username", "The user, in place of the URL's.");
-        options.Password = settings.Text("password", "The password, in place of the URL's.");
-        options.CaCertificate = settings.FullPath("caCertificate", "A PEM file with the authorities to trust instead of the system's.");
+        options.Username = settings.Text("username", "The user to log in as. It overrides a user in the URL.");
+        options.Password = settings.Text("password", "The password to log in with. It overrides a password in the URL.");
+        options.CaCertificate = settings.FullPath(
+            "caCertificate", "A PEM file with the CA certificates to trust in place of the system's.");
         options.ClientCertificate = settings.FullPath("clientCertificate", "A PEM file with the client's certificate.");
-        options.ClientKey = settings.FullPath("clientKey", "A PEM file with its key, if the certificate's file does not have it.");
+        options.ClientKey = settings.FullPath(
+            "clientKey", "A PEM file with the client's private key, if the clientCertificate file does not have it.");
         options.Timeout = settings.Duration("timeout", "How long one request may take.", options.Timeout);
         return options;
     }
 
     private static RedisInvalidation ReadInvalidation(SettingsSection section)
     {
-        var tables = section.Tables("tables", "The tables whose changes delete the keys.");
+        var tables = section.Tables("tables", "In the mode invalidate, the tables whose changes delete the keys.");
         section.Require("tables", "[\"products\"]");
-        var keys = section.List("keys", "The keys, with {schema}, {table}, {key} and {row.COLUMN}.");
+        var keys = section.List("keys", "The keys to delete. cdc fills in {schema}, {table}, {key} and {row.COLUMN}.");
         section.Require("keys", "[\"product:{key}\"]");
         return new RedisInvalidation(tables ?? [], keys ?? []);
     }

@@ -32,7 +32,12 @@ internal static class Tls
     {
         var chain = new X509Certificate2Collection();
         chain.ImportFromPemFile(path);
-        return SslStreamCertificateContext.Create(X509Certificate2.CreateFromPemFile(path, keyPath), chain, offline: true);
+        var certificate = X509Certificate2.CreateFromPemFile(path, keyPath);
+
+        // The TLS of Windows cannot use a key that is only in memory. Loading it from PKCS #12 puts it in a key store.
+        if (OperatingSystem.IsWindows())
+            certificate = X509CertificateLoader.LoadPkcs12(certificate.Export(X509ContentType.Pkcs12), password: null);
+        return SslStreamCertificateContext.Create(certificate, chain, offline: true);
     }
 
     private static T Read<T>(string setting, Func<T> read)

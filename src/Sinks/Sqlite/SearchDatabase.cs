@@ -42,6 +42,9 @@ internal static class SearchDatabase
             if (connection.Scalar<long>("select count(*) from sqlite_schema") == 0)
                 connection.Scalar<object>(Schema);
             RequireIndex(connection, path);
+
+            // On macOS, only fullfsync gets a commit past the drive's cache. It does nothing elsewhere.
+            connection.Scalar<object>("pragma fullfsync = on");
             connection.Scalar<object>("pragma journal_mode = wal; pragma synchronous = full");
 
             // A table that someone has dropped is made anew. Without a position, the index is then refilled.

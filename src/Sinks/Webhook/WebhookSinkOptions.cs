@@ -5,7 +5,9 @@ namespace CdcService.Sinks;
 /// <summary>The settings of <see cref="BuiltInSinks.Webhook"/>. Set at most one way to authenticate.</summary>
 public sealed class WebhookSinkOptions
 {
-    /// <summary>The receiver. Its path and query may have the placeholders that docs/reference/webhooks.md lists, such as <c>{table}</c>.</summary>
+    /// <summary>
+    /// The receiver. Its path and query may have the placeholders that docs/reference/webhooks.md lists, such as <c>{table}</c>.
+    /// </summary>
     public required string Url { get; set; }
 
     /// <summary>The events' format.</summary>

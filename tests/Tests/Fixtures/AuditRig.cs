@@ -46,7 +46,8 @@ internal sealed class AuditRig : IAsyncDisposable
 
     /// <summary>A block of code from the manual's page on the format.</summary>
     public static string Script(string language, int index) =>
-        Regex.Matches(Checkout.Read("docs/reference/audit-format.md"), $"```{language}\n(.*?)```", RegexOptions.Singleline)[index].Groups[1].Value;
+        Regex.Matches(Checkout.Read("docs/reference/audit-format.md"), $"```{language}\n(.*?)```", RegexOptions.Singleline)[index]
+            .Groups[1].Value;
 
     /// <summary>Gives each line the hash that a log without a key needs, as a forger would.</summary>
     public static List<string> Rehashed(IEnumerable<string> lines, string? head = null)

@@ -20,8 +20,11 @@ public sealed partial class SchemaTests : IDisposable
         RequireCurrent("cdc.schema.json", SettingsSchema.Of(DeclareAll()));
 
     [Fact]
-    public void The_tables_of_the_manual_are_what_the_readers_declare() =>
-        RequireCurrent("docs/reference/configuration.md", new SettingsTables(DeclareAll()).FillIn(Checkout.Read("docs/reference/configuration.md")));
+    public void The_tables_of_the_manual_are_what_the_readers_declare()
+    {
+        const string Page = "docs/reference/configuration.md";
+        RequireCurrent(Page, new SettingsTables(DeclareAll()).FillIn(Checkout.Read(Page)));
+    }
 
     [Fact]
     public void Each_example_in_the_manual_and_in_docker_is_valid_and_a_mistake_is_not()
@@ -44,8 +47,7 @@ public sealed partial class SchemaTests : IDisposable
         Assert.All(examples.Select(AsWholeFile), json =>
         {
             Assert.True(IsValid(json), json);
-            File.WriteAllText(_directory["cdc.json"], Placeholder().Replace(json, StandInFor));
-            ConfigFile.Load(_directory["cdc.json"], new TestLog());
+            ConfigCheck.Run(Node.Parse(json, "example"), _directory["cdc.json"]);
         });
         Assert.False(IsValid("""{ "source": { "connection": "host=h" }, "sinks": [{ "type": "file", "path": "x", "topic": "y" }] }"""));
         var services = (Dictionary<object, object>)ParseYaml(Checkout.Read("docker/compose.yml"))["services"];
@@ -53,7 +55,8 @@ public sealed partial class SchemaTests : IDisposable
 
         bool IsValid(string json)
         {
-            var config = JsonElement.Parse(json, new JsonDocumentOptions { CommentHandling = JsonCommentHandling.Skip });
+            var options = new JsonDocumentOptions { CommentHandling = JsonCommentHandling.Skip, AllowTrailingCommas = true };
+            var config = JsonElement.Parse(json, options);
             return schema.Evaluate(config).IsValid;
         }
     }
@@ -64,18 +67,8 @@ public sealed partial class SchemaTests : IDisposable
     private static string AsWholeFile(string json) =>
         json.Contains("\"source\": {") ? json : $$"""{ "source": { "connection": "host=h" }, "sinks": [{{json}}] }""";
 
-    /// <summary>Returns a value for a <c>${…}</c> reference: a connection string, or else a secret in base64.</summary>
-    private static string StandInFor(Match placeholder)
-    {
-        var isConnection = placeholder.Value.Contains("DATABASE") || placeholder.Value.Contains("connection");
-        return isConnection ? "host=h" : "c2l4dGVlbiBsZXR0ZXJzIQ==";
-    }
-
     [GeneratedRegex("```jsonc\n(.*?)```", RegexOptions.Singleline)]
     private static partial Regex Example();
-
-    [GeneratedRegex(@"\$\{[^}]*\}")]
-    private static partial Regex Placeholder();
 
     private static void RequireCurrent(string file, string text)
     {

@@ -49,7 +49,9 @@ public sealed class RedisSetupTests
         Certificates.Write(files["server"], "localhost", authority).Dispose();
         Certificates.Write(files["client"], "cdc", authority).Dispose();
         var port = PostgresServer.FreePort();
-        var rights = File.ReadLines(Checkout.PathOf("docs/reference/redis.md")).Single(line => line.Contains("ACL SETUSER cdc")).Split("PASSWORD")[1];
+        var rights = File.ReadLines(Checkout.PathOf("docs/reference/redis.md"))
+            .Single(line => line.Contains("ACL SETUSER cdc"))
+            .Split("PASSWORD")[1];
         using var server = await RedisSinkTests.StartAsync(
             product,
             $"tls-port {port}\ntls-cert-file {files["server.crt"]}\ntls-key-file {files["server.key"]}\ntls-ca-cert-file {files["ca.crt"]}",

@@ -23,9 +23,12 @@ internal sealed class AnswerWriter : IDisposable
             throw new CdcException(CdcErrorKind.Configuration, "Give --json or --csv, not both.");
     }
 
-    public static Option<bool> AsCsv { get; } = new("--csv") { Description = "Print CSV, in which no value is a formula." };
+    public static Option<bool> AsCsv { get; } = new("--csv")
+    {
+        Description = "Print CSV. Values are escaped so that a spreadsheet runs none as a formula.",
+    };
 
-    public static Option<bool> Scan { get; } = new("--scan") { Description = "Read and check the whole log, and use no index." };
+    public static Option<bool> Scan { get; } = new("--scan") { Description = "Read and check the whole log instead of using its index." };
 
     public bool IsJson { get; }
 

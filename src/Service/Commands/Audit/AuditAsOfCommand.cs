@@ -10,7 +10,7 @@ internal static class AuditAsOfCommand
     public static Command Create()
     {
         var table = AuditCommand.TableArgument();
-        var time = new Argument<string>("TIME") { Description = "ISO 8601, and UTC unless it says otherwise." };
+        var time = new Argument<string>("TIME") { Description = "The time, such as 2026-01-05T09:30:00Z. A time without a zone is UTC." };
         var command = AnswerWriter.WithOptions(new Command("as-of", "Show a whole table as it was at a time.") { table, time });
         command.SetAction(async (parsed, options, logger) =>
         {

@@ -9,10 +9,10 @@ namespace CdcService.Commands.Audit;
 internal static class AuditCommand
 {
     public static Option<string[]> Archives { get; } =
-        PathOption<string[]>("--archive", "DIR", "An archive of the log, to be read too. It may be given several times.");
+        PathOption<string[]>("--archive", "DIR", "An archive of pruned records to include. You can repeat this option.");
 
     public static Option<string> PublicKey { get; } =
-        PathOption<string>("--public-key", "FILE", "A PEM file with the public keys that the log's signatures are checked with.");
+        PathOption<string>("--public-key", "FILE", "A PEM file with the public keys for checking the log's signatures.");
 
     public static Command Create() => new("audit", "Check, query and prune the audit log.")
     {
@@ -25,9 +25,12 @@ internal static class AuditCommand
         Index(),
     };
 
-    public static Argument<string> TableArgument() => new("TABLE") { Description = "Such as orders or shop.orders." };
+    public static Argument<string> TableArgument() => new("TABLE") { Description = "The table, such as orders or shop.orders." };
 
-    public static Argument<string> KeyArgument() => new("KEY") { Description = "Such as 7, or region=eu,id=7, or a JSON object." };
+    public static Argument<string> KeyArgument() => new("KEY")
+    {
+        Description = "The row's key, such as 7, or region=eu,id=7, or a JSON object.",
+    };
 
     public static Option<string> TimeOption(string name, string description) => new(name) { Description = description, HelpName = "TIME" };
 
@@ -60,7 +63,8 @@ internal static class AuditCommand
 
     private static Command Index()
     {
-        var command = new Command("index", "Check the log, and build its index anew. An audit table gets its columns and indexes.")
+        var command = new Command(
+            "index", "Check the log and rebuild its index. For a log in a table, add the columns and indexes that queries use.")
         {
             CommandLine.Sink,
         };

@@ -12,7 +12,7 @@ internal static class AuditHistoryCommand
         var table = AuditCommand.TableArgument();
         var key = AuditCommand.KeyArgument();
         var at = AuditCommand.TimeOption(
-            "--at", "Stop at this time (ISO 8601, UTC unless it says otherwise), and show the row as it was then.");
+            "--at", "Stop at this time, and show the row as it was then. A time without a zone is UTC.");
         var command = AnswerWriter.WithOptions(new Command("history", "Show who changed what in one row, and when.") { table, key, at });
         command.SetAction(async (parsed, options, logger) =>
         {

@@ -12,26 +12,34 @@ internal static class AuditLogCommand
 {
     private const int DefaultInReport = 2000, MostInReport = 50_000;
 
-    private static readonly Option<string> Table = new("--table") { Description = "A table, or a pattern.", HelpName = "TABLE" };
-    private static readonly Option<string> Since = AuditCommand.TimeOption("--since", "Only records from this time on.");
-    private static readonly Option<string> Until = AuditCommand.TimeOption("--until", "Only records up to this time.");
-    private static readonly Option<uint?> Transaction = new("--transaction") { Description = "A transaction's id.", HelpName = "XID" };
+    private static readonly Option<string> Table = new("--table")
+    {
+        Description = "Show only this table, or the tables that match this pattern.",
+        HelpName = "TABLE",
+    };
+    private static readonly Option<string> Since = AuditCommand.TimeOption("--since", "Show only the records from this time on.");
+    private static readonly Option<string> Until = AuditCommand.TimeOption("--until", "Show only the records up to this time.");
+    private static readonly Option<uint?> Transaction = new("--transaction")
+    {
+        Description = "Show only the transaction with this id.",
+        HelpName = "XID",
+    };
 
     private static readonly Option<string[]> Context = new("--context")
     {
-        Description = "A member that the context must have, such as user=ann. It may be given several times.",
+        Description = "Show only the records whose context has this value, such as user=ann. You can repeat this option.",
         HelpName = "NAME=VALUE",
     };
 
     private static readonly Option<int?> Limit = new("--limit")
     {
-        Description = $"Stop after this many records. A page has {DefaultInReport} by default, and at most {MostInReport}.",
+        Description = $"Stop after this many records. With --html, the default is {DefaultInReport} and the maximum is {MostInReport}.",
         HelpName = "N",
     };
 
     private static readonly Option<string> Html = new("--html")
     {
-        Description = "Check the whole log, and write one page with the records and the result, to a file or standard output.",
+        Description = "Check the whole log, and write the records and the result as an HTML report, to this file or to standard output.",
         HelpName = "FILE",
         Arity = ArgumentArity.ZeroOrOne,
     };

@@ -14,16 +14,18 @@ internal static class AuditRemovalCommands
 
     private static readonly Option<string> By = new("--by")
     {
-        Description = "Who does it, for the log's record. The default is this user and machine.",
+        Description = "The name that the log records as responsible. The default is your user and machine.",
         HelpName = "NAME",
     };
 
     public static Command Prune()
     {
-        var before = AuditCommand.TimeOption("--before", "Remove the records from before this time. The default follows from retention.");
+        var before = AuditCommand.TimeOption(
+            "--before", "Remove the records from before this time. The default follows from the sink's retention.");
         var archive = AuditCommand.PathOption<string>(
-            "--archive", "DIR", "Move them to this directory. The default is the sink's archive; without one they are deleted.");
-        var command = new Command("prune", "Remove the oldest records, and record that.") { before, archive, By, CommandLine.Sink };
+            "--archive", "DIR", "Move the records to this directory. The default is the sink's archive. With neither, cdc deletes them.");
+        var command = new Command(
+            "prune", "Remove the oldest records. The log gets a record of the removal.") { before, archive, By, CommandLine.Sink };
         command.SetAction(async (parsed, options, logger) =>
         {
             var log = AuditCommand.LogOf(parsed, options).Options;
@@ -43,7 +45,7 @@ internal static class AuditRemovalCommands
         var key = AuditCommand.KeyArgument();
         var reason = new Option<string>("--reason")
         {
-            Description = "Why, for the log's record. It stays there, so leave the row's values out of it.",
+            Description = "The reason, which the log keeps. Leave the row's values out of it.",
             HelpName = "TEXT",
             Required = true,
         };

@@ -16,12 +16,14 @@ internal static class AuditVerifyCommand
 {
     private static readonly Option<string> Head = new("--head")
     {
-        Description = "A head hash from an earlier check, kept elsewhere. It shows a tail that was cut off.",
+        Description = "The head hash that an earlier check printed. With it, cdc detects records that were cut off the log's end.",
         HelpName = "HASH",
     };
 
     private static readonly Option<string> Checkpoints = AuditCommand.PathOption<string>(
-        "--checkpoints", "FILE", "A file of signed records that were kept elsewhere. It shows a log that was cut off or written anew.");
+        "--checkpoints",
+        "FILE",
+        "A file of signed checkpoints that you kept elsewhere. With it, cdc detects a log that was cut off or rewritten.");
 
     private static readonly Option<string> Directory = AuditCommand.PathOption<string>(
         "--directory", "DIR", "Check this log or archive by itself, with no configuration.");
@@ -31,7 +33,7 @@ internal static class AuditVerifyCommand
 
     public static Command Create()
     {
-        var command = new Command("verify", "Check the chain, and name the first record that breaks it.")
+        var command = new Command("verify", "Check the log's hash chain, and name the first record that breaks it.")
         {
             Head, AuditCommand.PublicKey, Checkpoints, AuditCommand.Archives, Directory, KeyFile,
             CommandLine.Sink, CommandLine.Json, CommandLine.Config,

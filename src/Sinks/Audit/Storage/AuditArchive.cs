@@ -49,7 +49,7 @@ internal sealed class AuditArchive(string directory)
             Sync(file);
         }
 
-        File.Move(temporary, Manifest, overwrite: true);
+        Disk.Replace(temporary, Manifest);
         Disk.SyncDirectory(Directory);
     }
 

@@ -166,7 +166,7 @@ internal sealed class AuditDirectory(string directory, string? key) : AuditStore
 
         // The index has hashes of keys, so it goes first.
         _files.DeleteIndex(segment);
-        File.Move(temporary, segment, overwrite: true);
+        Disk.Replace(temporary, segment);
         Disk.SyncDirectory(directory);
     }
 }

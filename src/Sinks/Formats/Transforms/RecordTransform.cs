@@ -4,7 +4,9 @@ using CdcService.Sinks.Formats.Transforms;
 
 namespace CdcService.Sinks;
 
-/// <summary>One of Connect's or Debezium's single message transforms, and the records that it applies to. See docs/reference/debezium.md.</summary>
+/// <summary>
+/// One of Connect's or Debezium's single message transforms, and the records that it applies to. See docs/reference/debezium.md.
+/// </summary>
 public sealed class RecordTransform
 {
     private readonly ITransform _transform;
@@ -84,6 +86,7 @@ public sealed class RecordTransform
         "HeaderFrom$Key" or "HeaderFrom$Value" => new HeaderFrom(properties),
         _ => throw new CdcException(
             CdcErrorKind.Configuration,
-            $"cdc has no transform \"{type}\". docs/reference/debezium.md lists those that it has. Some need $Key or $Value after their name."),
+            $"cdc has no transform \"{type}\". docs/reference/debezium.md lists those that it has. "
+            + "Some need $Key or $Value after their name."),
     };
 }

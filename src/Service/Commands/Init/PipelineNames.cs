@@ -4,7 +4,7 @@ using CdcService.Replication;
 using CdcService.Replication.Connections;
 using CdcService.Replication.Ownership;
 
-namespace CdcService.Commands;
+namespace CdcService.Commands.Init;
 
 /// <summary>The names that <c>cdc init</c> gives a pipeline, chosen so that they collide with no other pipeline's.</summary>
 /// <param name="Pipeline">The pipeline's name. It is null if the file that is replaced had none, so that it stays unnamed.</param>
@@ -16,8 +16,9 @@ internal sealed record PipelineNames(string? Pipeline, string Slot, string Publi
 {
     private static readonly TimeSpan Patience = TimeSpan.FromSeconds(5);
 
-    /// <summary>The path of the file sink. A second pipeline in one folder needs a file of its own, as well as a state.</summary>
-    public string File => StateDirectory == ".cdc" ? "changes.jsonl" : $"changes_{Slot}.jsonl";
+    /// <summary>Makes a sink's file name this pipeline's own. A second pipeline in one folder needs that, as well as a state.</summary>
+    public string OwnPath(string name) =>
+        StateDirectory == ".cdc" ? name : $"{Path.GetFileNameWithoutExtension(name)}_{Slot}{Path.GetExtension(name)}";
 
     /// <param name="path">The configuration file. If it exists and its pipeline has a state directory, its names are kept.</param>
     /// <param name="connection">The server to ask which names are free, or null if none is known.</param>
