@@ -31,12 +31,27 @@ internal sealed class BacklogWatch(
                 continue;
             }
 
-            if (handled == earlier)
-                continue;
-            var end = target ?? await database.WalEndAsync(cancellationToken);
-            var isPossible = _slot.IsFarBehind(handled, end) && await _slot.AllowsBulkAsync(handled, cancellationToken);
-            if (isPossible && chooser.ShouldSwitch(handled, end))
+            if (handled > earlier && await ShouldSwitchAsync(handled, target, cancellationToken))
                 throw new SwitchToBulkException();
+        }
+    }
+
+    private async Task<bool> ShouldSwitchAsync(Lsn handled, Lsn? target, CancellationToken cancellationToken)
+    {
+        try
+        {
+            var end = target ?? await database.WalEndAsync(cancellationToken);
+            if (!_slot.IsFarBehind(handled, end) || !await _slot.AllowsBulkAsync(handled, cancellationToken))
+                return false;
+
+            // Only a stream releases the commits that wait for cdc as a synchronous standby.
+            var standbys = await SynchronousStandbys.ReadAsync(database, cancellationToken);
+            return !standbys.AreAskedFor && chooser.ShouldSwitch(handled, end);
+        }
+        catch (Exception e) when (ErrorPolicy.IsTransient(e))
+        {
+            // A server that is too busy to answer is no reason to end a stream that works.
+            return false;
         }
     }
 
@@ -49,5 +64,6 @@ internal sealed class BacklogWatch(
         && dispatcher.Routes.Count == options.Sinks.Count
         && dispatcher.Routes.All(route => route.Queue.HasRoom && !HasJob(route.Name));
 
-    private bool HasJob(string sink) => backfills.HasCopiesFor(sink) || backfills.ResyncOf(sink) is not null;
+    private bool HasJob(string sink) =>
+        backfills.HasCopiesFor(sink) || backfills.ResyncOf(sink) is not null || backfills.Reindexes.IsBusy(sink);
 }

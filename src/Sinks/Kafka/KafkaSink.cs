@@ -87,7 +87,7 @@ internal sealed class KafkaSink : IBookmarkSink
             return Acknowledgement.When(delivered);
 
         // The next batch cannot be sent before this one is delivered. The later it is taken, the more changes join it.
-        var lingering = Task.Delay(_linger, cancellationToken);
+        var lingering = Task.Delay(IsRecent(batch) ? _linger : TimeSpan.Zero, cancellationToken);
         await delivered.WaitAsync(cancellationToken);
         await lingering;
         return Acknowledgement.Now;
@@ -100,6 +100,10 @@ internal sealed class KafkaSink : IBookmarkSink
         await (_producer?.DisposeAsync() ?? default);
         _registry?.Dispose();
     }
+
+    /// <summary>A batch of a backlog or a snapshot may be small too, and lingering would then only slow those down.</summary>
+    private bool IsRecent(ChangeBatch batch) =>
+        batch is [.., { Transaction.CommittedAt: var committedAt }] && DateTime.UtcNow - committedAt < _linger + TimeSpan.FromSeconds(1);
 
     private static bool IsSmall(List<KafkaRecord> records)
     {

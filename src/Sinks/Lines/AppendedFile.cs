@@ -64,8 +64,9 @@ internal sealed class AppendedFile(FileStream file) : IAsyncDisposable
         if (_synced >= end)
             return;
         var isSmall = Volatile.Read(ref _written) - _synced < SmallWrite;
-        if (isSmall && Stopwatch.GetElapsedTime(_syncedAt) < SyncInterval)
-            await Task.Delay(SyncInterval);
+        var untilDue = SyncInterval - Stopwatch.GetElapsedTime(_syncedAt);
+        if (isSmall && untilDue > TimeSpan.Zero)
+            await Task.Delay(untilDue);
         var covered = Volatile.Read(ref _written);
         Disk.Sync(_handle);
         _synced = covered;
