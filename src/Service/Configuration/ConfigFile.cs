@@ -111,7 +111,8 @@ internal static class ConfigFile
         ReadSpool(root.Section("spool"), options);
         options.DetachAfter = root.Duration(
             "detachAfter",
-            "How long a sink with a full buffer may hold up the other sinks, before they go on without it.",
+            "How long a sink with a full buffer may hold up the other sinks, before they go on without it. "
+            + "A sink that is slow but still acknowledges changes gets six times as long.",
             options.DetachAfter);
         options.DrainTimeout = root.Duration(
             "drainTimeout",

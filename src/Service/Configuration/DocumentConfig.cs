@@ -22,7 +22,7 @@ internal static class DocumentConfig
                 "Under include, the join: each column of this table, with the parent's column that it equals. "
                 + "You need it unless exactly one foreign key joins the two tables."),
             Through = section.Text("through", "Under include, the junction table of a many-to-many join."),
-            ThroughOn = section.Map("throughOn", "The join from the junction table to the parent, in the same form as on."),
+            ThroughOn = section.Map("throughOn", "The join from the junction table to the parent, in the same form as `on`."),
             Include = [.. section.SectionsLikeThis(
                 "include", "The tables to join to this table. Each entry takes the same settings as a document.").Select(Read)],
         };

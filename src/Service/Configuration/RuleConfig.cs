@@ -26,7 +26,7 @@ internal static class RuleConfig
 
         var messages = section.List(
             "messages",
-            "The prefixes of the logical messages (pg_logical_emit_message) that the sink gets. A star matches any characters. "
+            "The prefixes of the [logical messages](../glossary.md) that the sink gets. A star matches any characters. "
             + "The default is all, or none if the sink has a list of tables.");
 
         // By default, a sink with a list of tables gets no messages. One that only excludes tables was given such a list

@@ -40,8 +40,8 @@ internal sealed class SinkConfig(PipelineOptions pipeline, List<LoadedPlugin> pl
         RuleConfig.Read(section, sink);
         sink.Unchanged = section.Choice(
             "unchanged",
-            "What cdc does with a large (TOAST) value that an update did not change, which PostgreSQL does not send. "
-            + "omit leaves it out, fetch reads it from the source, and fetchOnKeyChange reads it only if the key changed.",
+            "What cdc does with an [unchanged large value](events.md#unchanged-large-values), whose default depends on the sink. "
+            + "`omit` leaves it out, `fetch` reads it from the source, and `fetchOnKeyChange` reads it only if the key changed.",
             sink.Unchanged);
         var deadLetters = section.FullPath(
             "deadLetters", "A directory for events that the sink can never accept. Without it, such an event stops the sink.");

@@ -36,8 +36,8 @@ internal static class SourceConfig
     {
         source.Snapshot = section.Choice(
             "snapshot",
-            "When cdc sends the [existing rows](../operations/snapshots.md): once to each sink, never, only when it creates "
-            + "the slot, or at every start.",
+            "When cdc sends the [existing rows](../operations/snapshots.md#the-initial-snapshot) without being asked. "
+            + "With `initial`, each sink gets them once.",
             source.Snapshot);
         source.SnapshotWorkers = section.Number(
             "snapshotWorkers", "How many connections copy existing rows in parallel.", source.SnapshotWorkers).Value;

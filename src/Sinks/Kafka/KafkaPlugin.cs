@@ -79,11 +79,12 @@ internal sealed class KafkaPlugin : ISinkPlugin
     private static string? ReadTransactionalId(SinkSetup setup)
     {
         var settings = setup.Settings;
-        var delivery = settings.Choice<Delivery>("delivery", "The delivery guarantee. exactlyOnce uses Kafka's transactions.");
+        var delivery = settings.Choice<Delivery>("delivery", "The delivery guarantee. `exactlyOnce` uses Kafka's transactions.");
         var otherwise = DebeziumFormat.TopicPart($"cdc.{setup.Database}.{setup.Source.Slot}.{setup.Name}");
         var id = settings.Text(
             "transactionalId",
-            "The transactional id for exactlyOnce. No other producer may use it. cdc adds the pipeline's id to the default.",
+            "The [transactional id](kafka.md#the-transactional-id) for `exactlyOnce`. No other producer may use it. "
+            + "cdc appends a dot and the pipeline's id to the default, so grant rights on the default as a prefix.",
             otherwise);
         if (delivery == Delivery.ExactlyOnce)
             return id;

@@ -7,7 +7,8 @@ namespace CdcService.Sinks.Kafka;
 /// <summary>Reads the settings that make the sink log in with a token.</summary>
 internal static class LoginSettings
 {
-    private const string TokenMeaning = "An OAUTHBEARER token. cdc reads a `${file:…}` or `${command:…}` again before it expires.";
+    private const string TokenMeaning =
+        "An OAUTHBEARER token, if you log in with `oauth`. cdc reads a `${file:…}` or `${command:…}` again before it expires.";
 
     /// <summary>Returns the source of tokens, or null if the sink uses none.</summary>
     public static Func<KafkaToken>? Read(SinkSetup setup, string bootstrapServers)

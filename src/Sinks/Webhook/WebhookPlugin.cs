@@ -45,8 +45,8 @@ internal sealed class WebhookPlugin : ISinkPlugin
     private static OAuth1? ReadOAuth(SettingsSection settings)
     {
         var credentials = new OAuth1(
-            settings.RequiredText("consumerKey", "The consumer key, for OAuth 1.0a.", "key"),
-            settings.RequiredText("consumerSecret", "The consumer secret, for OAuth 1.0a.", "${SECRET}"),
+            settings.RequiredText("consumerKey", "The consumer key, if you use OAuth 1.0a.", "key"),
+            settings.RequiredText("consumerSecret", "The consumer secret, if you use OAuth 1.0a.", "${SECRET}"),
             settings.Text("token", "The access token, if there is one."),
             settings.Text("tokenSecret", "The secret of the access token."));
         return settings.IsPresent ? credentials : null;

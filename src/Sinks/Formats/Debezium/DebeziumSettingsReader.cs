@@ -34,7 +34,7 @@ internal static class DebeziumSettingsReader
         var decimals = settings.Choice<DecimalMode>(
             "decimals",
             "How cdc writes numeric and money values. Debezium: decimal.handling.mode. "
-            + "number stands for precise with the converter's decimal.format=NUMERIC.");
+            + "`number` writes exact JSON numbers, as Debezium's `precise` does with the converter's `decimal.format=NUMERIC`.");
         var hasNumbers = decimals == DecimalMode.Number;
         var cloudEvents = settings.Section("cloudEvents");
         return defaults with
