@@ -13,7 +13,7 @@ internal static class SchemaRegistrySettings
             Url = settings.RequiredText(
                 "url",
                 "The URLs of a [schema registry](avro.md), separated by commas. Leave out `schemaRegistry` to use none.",
-                 "http://registry:8081"),
+                "http://registry:8081"),
         };
         options.Keys = settings.Choice("keys", "How cdc encodes keys.", options.Keys);
         options.Values = settings.Choice("values", "How cdc encodes values.", options.Values);
