@@ -22,7 +22,7 @@ internal enum LatencyEnd
 /// <summary>Single-row commits at a steady rate. A row carries the time of its insert, between @@@ and a semicolon.</summary>
 internal static class LatencyWorkload
 {
-    private const int CommitsPerSecond = 1000, Seconds = 20, WarmUpSeconds = 8;
+    private const int CommitsPerSecond = 1000, Seconds = 32, WarmUpSeconds = 20;
     private const int Commits = CommitsPerSecond * Seconds, WarmUp = CommitsPerSecond * WarmUpSeconds;
     private const string Schema = "create table ticks (id bigserial primary key, at text); create publication cdc for table ticks";
     private const string Insert = "insert into ticks (at) values ('@@@' || (extract(epoch from clock_timestamp()) * 1e6)::bigint || ';')";

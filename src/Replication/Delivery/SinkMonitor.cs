@@ -178,6 +178,7 @@ internal sealed class SinkMonitor(string name, Metrics? metrics)
             return status with
             {
                 BufferBytes = _queue?.Cost ?? 0,
+                IsOpening = !_isOpen,
                 Changes = _changes,
                 Retries = _retries,
                 DeadLetters = _deadLetters,

@@ -77,6 +77,12 @@ public sealed record SinkStatus
 
     internal bool IsReindexStuck { get; init; }
 
+    /// <summary>Whether the sink is still connecting to its destination, so that nothing is known of that yet.</summary>
+    internal bool IsOpening { get; init; }
+
+    /// <summary>Whether the state has no checkpoint of the sink, so that whoever reads the slot does not serve it.</summary>
+    internal bool IsUnknownToState { get; init; }
+
     internal bool IsUp => State is SinkState.Ok or SinkState.CatchingUp;
 
     internal static SinkStatus Of(string name, SinkNote? note, Lsn? position, Lsn? walEnd, bool isWaiting = false)

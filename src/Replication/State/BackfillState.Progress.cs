@@ -35,11 +35,12 @@ internal sealed partial class BackfillState
     public SavedProgress? Progress() => Locked(() =>
     {
         var copies = All.Where(backfill => !backfill.Sent.IsReread()).ToList();
-        if (copies.Count == 0)
-        {
+
+        // A copy that is refused may stay for good, and must not keep the finished ones in the figure of each later backfill.
+        if (copies.TrueForAll(copy => copy.LastPause > TimeSpan.Zero))
             ForgetFinished();
+        if (copies.Count == 0)
             return null;
-        }
 
         var measured = copies.FindAll(copy => copy.Sent.Left is not null);
         var done = _finishedSize + measured.Sum(copy => copy.Acknowledged.Done());

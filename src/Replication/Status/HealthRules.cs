@@ -57,6 +57,9 @@ internal static class HealthRules
             SinkState.Retrying => Failing("sink down", $"{subject} is down: {error}"),
             SinkState.Stalled => Failing("sink stalled", $"{subject} is stalled. {error}"),
             SinkState.CatchingUp => Warning("catching up", $"{subject} was detached from the others, and is catching up."),
+            _ when sink.IsUnknownToState => Failing(
+                "sink not started", $"{subject} has never run. The slot's reader is another program, or a cdc that needs a restart."),
+            _ when phase == PipelinePhase.Streaming && sink.IsOpening => Busy("opening", $"{subject} is connecting to its destination."),
             _ when phase == PipelinePhase.Streaming && sink.LagSeconds > LongLagSeconds =>
                 Warning("behind", $"{subject} is {sink.LagSeconds:N0} seconds behind."),
             _ => null,

@@ -41,7 +41,8 @@ internal static class StoredStatus
         SinkStatus StatusOf(SinkRegistration sink)
         {
             var status = SinkStatus.Of(sink.Name, state?.Sinks?.GetValueOrDefault(sink.Name), state?.PositionOf(sink.Name), wal.End);
-            return new DeadLetterCount(sink.CountDeadLetters).AddTo(status with { Type = sink.Type });
+            var described = status with { Type = sink.Type, IsUnknownToState = status.Position is null };
+            return new DeadLetterCount(sink.CountDeadLetters).AddTo(described);
         }
     }
 

@@ -101,6 +101,21 @@ public sealed partial class InitTests
     }
 
     [Fact]
+    public async Task A_connection_alone_is_a_whole_command_on_a_terminal_too()
+    {
+        using var cdc = new CdcProgram();
+        using var terminal = new Terminal(cdc, $"cdc init postgres://app@127.0.0.1:{PostgresServer.FreePort()}/shop");
+
+        Assert.Equal(0, await terminal.ExitAsync());
+        Assert.Contains("\"name\": \"copy\"", File.ReadAllText(cdc.ConfigPath));
+    }
+
+    [Theory]
+    [InlineData("postgres://me:")]
+    [InlineData("postgres://me@corp.com:")]
+    public void What_is_typed_after_a_user_and_a_colon_is_hidden(string typed) => Assert.True(TypedSecrets.MayFollow(typed));
+
+    [Fact]
     public async Task Ctrl_D_writes_nothing_and_yes_asks_nothing()
     {
         using var cdc = new CdcProgram();

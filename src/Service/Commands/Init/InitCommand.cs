@@ -59,7 +59,9 @@ internal static partial class InitCommand
         Check(given, tables);
         RequireFree(path, parsed.GetValue(Force));
 
-        var questions = Keyboard.IsPresent && !parsed.GetValue(Yes) ? new Questions(Keyboard.ReadLine, Console.Error) : null;
+        // A connection without a sink is a whole command, which a script that runs on a terminal may rely on.
+        var isComplete = parsed.GetValue(Yes) || (given is not null && types.Count == 0);
+        var questions = Keyboard.IsPresent && !isComplete ? new Questions(Keyboard.ReadLine, Console.Error) : null;
         var fromEnvironment = Environment.GetEnvironmentVariable("DATABASE_URL");
         if (given is null && fromEnvironment is null)
             given = questions?.Connection();

@@ -31,12 +31,14 @@ internal sealed partial class Questions(Func<string, string?> readLine, TextWrit
         });
     }
 
+    /// <summary>Returns no type for the default answer, so that the file is the same as with <c>--yes</c>.</summary>
     public List<LoadedPlugin> Types()
     {
         Say("Where should the changes go? Name one or more types of sink.");
         foreach (var type in PluginLoader.BuiltIn)
             Say($"  {type.Id,-14} {type.Description}");
-        return Ask("sinks", "file", answer => InitCommand.TypesNamed([answer]));
+        var types = Ask("sinks", "file", answer => InitCommand.TypesNamed([answer]));
+        return types is [{ Id: "file" }] ? [] : types;
     }
 
     /// <summary>Asks for each text that a sink needs, and returns the sink with the answers.</summary>

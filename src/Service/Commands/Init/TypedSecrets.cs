@@ -30,6 +30,7 @@ internal static partial class TypedSecrets
     [GeneratedRegex(@"://.*\?")]
     private static partial Regex Query();
 
-    [GeneratedRegex("://([^@]*:|.*[?])")]
+    // A user's name may have an at sign, so a colon after one may still begin a password.
+    [GeneratedRegex("://.*[:?]")]
     private static partial Regex AfterUser();
 }

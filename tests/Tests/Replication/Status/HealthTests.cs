@@ -39,6 +39,8 @@ public sealed class HealthTests
             ("Warning WAL piling up", well with { RetainedWalRisk = "The disk fills" }),
             ("Warning database silent", well with { SourceSilence = TimeSpan.FromSeconds(11) }),
             ("Failing sink down", With(sink with { State = SinkState.Retrying }) with { State = PipelinePhase.Snapshot }),
+            ("Busy opening", With(sink with { IsOpening = true })),
+            ("Failing sink not started", With(sink with { IsUnknownToState = true })),
             ("Failing sink stalled", With(sink with { State = SinkState.Stalled })),
             ("Failing sink stopped", With(sink with { State = SinkState.Stopped })),
             ("Failing disconnected", well with { State = PipelinePhase.Reconnecting }),
