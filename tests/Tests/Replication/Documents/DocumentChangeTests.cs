@@ -163,9 +163,9 @@ public sealed class DocumentChangeTests
         rig.Use(rig.Sqlite());
         rig.Options.Sinks[0].Tables = ["documents.catalog"];
         await rig.CatchUpAsync();
-        var compared = await rig.Admin.VerifyAsync("index").InTime();
-        Assert.True(compared.IsOk);
-        Assert.False(Assert.Single(compared.Tables).IsOnlyInSink);
+        var compared = new List<TableComparison>();
+        Assert.True((await rig.Admin.VerifyAsync("index", onCompared: compared.AddRange).InTime()).IsOk);
+        Assert.False(Assert.Single(compared).IsOnlyInSink);
         var right = Rows();
         Assert.Equal(5, right.Count);
 
