@@ -17,6 +17,9 @@ internal static class TableWorkloads
         {
             var result = await Published.DeliverAsync(new { connection = table.Url }, table.Rows, Output.File());
             await table.Database.DropSlotAsync("cdc");
+
+            // With its mark left on the server, the next run would count as one that has lost its slot, and would also verify.
+            await table.Database.ExecuteAsync("drop publication if exists cdc_slot_cdc");
             return result;
         });
     }
