@@ -4,6 +4,8 @@ using CdcService.Replication.Events;
 using CdcService.Sinks;
 using CdcService.Sinks.Audit;
 using CdcService.Sinks.Audit.Checking;
+using CdcService.Sinks.Audit.Storage;
+using Npgsql;
 
 namespace CdcService.Tests;
 
@@ -17,6 +19,24 @@ public sealed class AuditSinkTests : IDisposable
     private string[] Segments => [.. Directory.GetFiles(Options.Directory!, "*.jsonl").Order(StringComparer.Ordinal)];
 
     public void Dispose() => _directory.Dispose();
+
+    [Fact]
+    public async Task A_writer_that_froze_in_the_middle_of_a_batch_does_not_keep_the_table_from_the_next()
+    {
+        await using var audit = await AuditRig.CreateAsync(isTable: true);
+        await using var frozen = new TableAppender(audit.Db.Url, audit.Options.Table, audit.Options.SegmentBytes, isService: true);
+        await frozen.OpenAsync(default);
+        await frozen.LockAsync(count: 0, default);
+        await frozen.AppendAsync(default, first: 1, default);
+        await audit.Db.Until(
+            "select bool_or(query_start < now() - interval '5s') from pg_stat_activity"
+            + " where datname = current_database() and query like 'copy %'");
+
+        await audit.InsertAsync(1, 3);
+
+        Assert.Equal(3, (await audit.LinesAsync()).Count);
+        await Assert.ThrowsAnyAsync<NpgsqlException>(() => frozen.CommitAsync(default));
+    }
 
     [Theory]
     [InlineData(null)]

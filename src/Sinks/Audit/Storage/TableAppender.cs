@@ -27,6 +27,7 @@ internal sealed class TableAppender(string connection, string name, long segment
     public override async Task OpenAsync(CancellationToken cancellationToken)
     {
         await _session.ConnectAsync(cancellationToken);
+        await EndFrozenCopyAsync(cancellationToken);
         if (!isService)
             return;
         var columns = $"seq bigint primary key, record json not null, {string.Join(", ", TableColumns.Definitions)}";
@@ -36,7 +37,7 @@ internal sealed class TableAppender(string connection, string name, long segment
 
     public override async Task<bool> LockAsync(long count, CancellationToken cancellationToken)
     {
-        // The server ends the session of a holder that has frozen.
+        // The server ends the session of a holder that has frozen between two statements.
         await using var batch = new NpgsqlBatch(_session.Connection)
         {
             BatchCommands =
@@ -67,17 +68,20 @@ internal sealed class TableAppender(string connection, string name, long segment
         var from = _last - CheckedAtOpen + 1;
         if (fromCheckpoint)
         {
-            // A log that has no checkpoint yet may be read whole on another connection, while this one waits.
-            await _session.ExecuteAsync("set local idle_in_transaction_session_timeout = 0", [], cancellationToken);
             var checkpoint = await _session.ScalarAsync<long>(
                 $"""
                 select coalesce((select seq from {_session.Table}
                                  where record::pg_catalog.text operator(pg_catalog.~~) '%"previous":%"signature":%'
-                                 order by seq desc limit 1), $1)
+                                 order by seq desc limit 1), 0)
                 """,
-                [from],
+                [],
                 cancellationToken);
-            from = Math.Min(from, checkpoint);
+
+            // A log that has no checkpoint yet may be read whole on another connection, while this one waits.
+            if (checkpoint == 0)
+                await _session.ExecuteAsync("set local idle_in_transaction_session_timeout = 0", [], cancellationToken);
+            else
+                from = Math.Min(from, checkpoint);
         }
 
         var isFirst = true;
@@ -126,4 +130,29 @@ internal sealed class TableAppender(string connection, string name, long segment
 
     /// <summary>Closing the connection also cancels a COPY that has not ended.</summary>
     public override ValueTask DisposeAsync() => _session.DisposeAsync();
+
+    /// <summary>
+    /// Ends the session of a writer that has frozen in the middle of a COPY, where none of the server's timeouts fires. Its batch
+    /// is rolled back, and was never acknowledged.
+    /// </summary>
+    private async Task EndFrozenCopyAsync(CancellationToken cancellationToken)
+    {
+        try
+        {
+            await _session.ExecuteAsync(
+                $"""
+                select pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
+                select pg_terminate_backend(pid, 5000) from pg_locks join pg_stat_activity using (pid)
+                where locktype = 'advisory' and granted and objsubid = 1 and datname = current_database()
+                  and (classid::int8 << 32 | objid::int8) = {_session.NumberFor("append")}
+                  and state = 'active' and wait_event = 'ClientRead' and query_start < now() - interval '5s'
+                """,
+                [],
+                cancellationToken);
+        }
+        catch (PostgresException e) when (e.SqlState == PostgresErrorCodes.InsufficientPrivilege)
+        {
+            // The writer has another role. Its lock is waited for instead.
+        }
+    }
 }

@@ -45,7 +45,7 @@ internal sealed class TableIndex(TableSession session) : AuditIndex
             index => $"create index if not exists {NameOf(session, index.Name)} on {session.Table} {index.Definition};");
         await session.ExecuteAsync(
             $"""
-            begin; set local search_path = pg_catalog, pg_temp;
+            begin; set local search_path = pg_catalog, pg_temp; set local lock_timeout = '1min';
             select pg_advisory_xact_lock({session.NumberFor("append")}::int8);
             {string.Join('\n', statements)} commit
             """,
