@@ -10,6 +10,9 @@ internal sealed class Streams(JetStreamClient client, NatsSinkOptions options)
     // Some accounts require a limit for every stream.
     private const long BookmarkBytes = 1024 * 1024;
 
+    // A cluster gives this error while its servers are still finding each other, or one is down, so it is retried.
+    private const int NoPeers = 10005;
+
     public StreamConfig OfEvents => new(options.Stream, new Subjects(options).Filters)
     {
         NumReplicas = options.Replicas,
@@ -54,7 +57,7 @@ internal sealed class Streams(JetStreamClient client, NatsSinkOptions options)
         {
             return await client.AnswerAsync(client.JetStream.CreateStreamAsync(wanted, cancellationToken).AsTask(), cancellationToken);
         }
-        catch (IOException e) when (e.InnerException is NatsJSApiException { Error.Code: < 500 } refusal)
+        catch (IOException e) when (e.InnerException is NatsJSApiException { Error: { Code: < 500, ErrCode: not NoPeers } } refusal)
         {
             throw new CdcException(
                 CdcErrorKind.Configuration,
