@@ -36,7 +36,10 @@ internal sealed class SinkWorker(
             catch (SinkException e)
             {
                 var change = e.Position is { } position ? $" at event {position}" : "";
-                throw new CdcException(CdcErrorKind.Failure, $"The sink \"{registration.Name}\" stopped{change}: {e.Message}", e);
+                var wayOn = e.Position is not null && registration.DeadLetter is null
+                    ? " To go on without this event, give the sink a deadLetters directory."
+                    : "";
+                throw new CdcException(CdcErrorKind.Failure, $"The sink \"{registration.Name}\" stopped{change}: {e.Message}{wayOn}", e);
             }
             catch (Exception e) when (!cancellationToken.IsCancellationRequested && e is not CdcException)
             {

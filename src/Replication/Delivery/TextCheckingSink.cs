@@ -24,12 +24,7 @@ internal sealed class TextCheckingSink(ISink inner, string encoding) : ISink
             checkedTable = table;
             problem ??= WhyUnreadable(change);
             if (problem is not null)
-            {
-                throw new SinkException($"{problem} To go on without this event, give the sink a deadLetters directory.")
-                {
-                    Position = change.Position,
-                };
-            }
+                throw new SinkException(problem) { Position = change.Position };
         }
 
         return inner.WriteAsync(batch, cancellationToken);

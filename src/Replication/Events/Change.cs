@@ -186,7 +186,7 @@ public readonly struct Change
         {
             // The parsers' messages quote the value, which must not reach a log.
             var message = $"A value of {this} cannot be written in the sink's format ({e.GetType().Name}). "
-                + "Exclude its column with a rule, or give the sink a deadLetters directory.";
+                + "Exclude its column with a rule.";
             throw new SinkException(message) { Position = Position };
         }
     }

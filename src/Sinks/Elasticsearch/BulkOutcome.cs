@@ -10,7 +10,7 @@ internal sealed class BulkOutcome
     private const int ManyFailures = 20;
 
     // The change is in the log as it was, so a later correction of the row does not get the sink past it.
-    private const string WayOn = "To go on without this change, give the sink a deadLetters directory, and correct the row afterwards.";
+    private const string WayOn = "Correct the row, although that does not mend this event.";
 
     private readonly List<(DocumentWrite Write, ItemError Error)> _failedInPipeline = [];
     private int _repeated;

@@ -102,7 +102,7 @@ internal sealed class KafkaFailures(KafkaSinkOptions options, string? transactio
         }
 
         var message = $"The broker refuses the record for {record.Cause} in the topic {record.Topic}: "
-            + $"{(detail ?? error.Reason).TrimEnd('.')}. Change the topic's settings, or give the sink a deadLetters directory.";
+            + $"{(detail ?? error.Reason).TrimEnd('.')}. Change the topic's settings.";
         return new SinkException(message) { Position = record.Cause.Position };
     }
 

@@ -109,7 +109,7 @@ internal sealed class OutboxRouter(Outbox outbox)
     private static SinkException Refused(Change change, string problem)
     {
         var message = $"The outbox event {change} {problem}. "
-            + "Correct the application, and give the sink a deadLetters directory to pass it.";
+            + "Correct the application.";
         return new SinkException(message) { Position = change.Position };
     }
 

@@ -28,7 +28,7 @@ internal sealed class RefusalSearch(DocumentSender sender, ChangeBatch batch, Ca
     private static SinkException RefusalOf(DocumentWrite write, string code)
     {
         var message = $"The Meilisearch index {write.Address.Index} refuses the document {write.Address.Id}. "
-            + $"{DocumentErrors.Explain(code)} Exclude the column with a rule, or give the sink a deadLetters directory.";
+            + $"{DocumentErrors.Explain(code)} Exclude the column with a rule.";
         return new SinkException(message) { Position = write.Cause.Position };
     }
 

@@ -78,7 +78,7 @@ internal sealed class MessageMaker(NatsSinkOptions options, StreamConfig stream,
     {
         var limit = _largest == largestPayload ? "the server's max_payload" : "the stream's max_msg_size";
         var message = $"The {change} needs {bytes + EventMessage.HeaderBytes} bytes with its headers, and {limit} is {_largest}. "
-            + "Raise that, exclude the large column with a rule, or give the sink a deadLetters directory.";
+            + "Raise that, or exclude the large column with a rule.";
         return new SinkException(message) { Position = change.Position };
     }
 }

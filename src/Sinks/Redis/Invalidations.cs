@@ -82,8 +82,7 @@ internal sealed class Invalidations(IList<RedisInvalidation> entries)
                 return value.Kind == ValueKind.Null ? "" : value.ToString();
         }
 
-        var message = $"{WhyOldValueIsUnknown(change.Table!, column)} To go on without this event, give the sink a deadLetters directory.";
-        throw new SinkException(message) { Position = change.Position };
+        throw new SinkException(WhyOldValueIsUnknown(change.Table!, column)) { Position = change.Position };
     }
 
     private KeyTemplate[] Find(Table table) =>

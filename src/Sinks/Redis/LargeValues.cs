@@ -10,7 +10,7 @@ internal static class LargeValues
         ChangeBatch batch, Change change, long bytes, RedisClient client, CancellationToken cancellationToken)
     {
         var message = $"The {change} has {bytes} bytes, and Redis takes at most {client.LargestValue}. "
-            + "Raise its proto-max-bulk-len, exclude the large column with a rule, or give the sink a deadLetters directory.";
+            + "Raise its proto-max-bulk-len, or exclude the large column with a rule.";
         var refusal = new SinkException(message) { Position = change.Position };
         if (!await batch.TrySetAsideAsync(change, refusal, cancellationToken))
             throw refusal;

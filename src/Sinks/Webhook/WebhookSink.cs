@@ -91,7 +91,7 @@ internal sealed class WebhookSink(WebhookSinkOptions options, StrongBox<Position
             if (changes is [var only])
             {
                 var message = $"{_requests.Server.Authority} answers {(int)status} to {only}. "
-                    + "Correct the receiver, or give the sink a deadLetters directory.";
+                    + "Correct the receiver.";
                 throw new SinkException(message) { Position = only.Position };
             }
 

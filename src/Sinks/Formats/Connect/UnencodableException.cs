@@ -17,7 +17,7 @@ internal sealed class UnencodableException(string message, Exception? innerExcep
 
     public static SinkException Refusal(Change change, Exception error)
     {
-        var message = $"The event {change} cannot be encoded. {CauseOf(error)} To go on without it, give the sink a deadLetters directory.";
+        var message = $"The event {change} cannot be encoded. {CauseOf(error)}";
         return new SinkException(message) { Position = change.Position };
     }
 }
