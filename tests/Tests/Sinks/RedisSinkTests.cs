@@ -2,6 +2,7 @@ using System.Text.Json.Nodes;
 using CdcService.Sinks;
 using CdcService.Sinks.Redis;
 using CdcService.Testing;
+using StackExchange.Redis;
 
 namespace CdcService.Tests;
 
@@ -35,17 +36,36 @@ public sealed class RedisSinkTests
                     : (await server.EventsAsync(Items)).Select(line => JsonNode.Parse(line)!["after"]);
                 return rows.Select(row => ((int)row!["id"]!, (string)row["note"]!));
             },
-            Break = () =>
-            {
-                server.Process.Send(PosixSignalNumber.Stop);
-                return Task.FromResult<Func<Task>>(() => Task.Run(() => server.Process.Send(PosixSignalNumber.Continue)));
-            },
+            Break = () => FreezeAsync(server),
             Backup = async () =>
             {
                 await server.RunAsync("SAVE");
                 return server.CrashAsync;
             },
         });
+    }
+
+    [Theory]
+    [InlineData("Redis")]
+    [InlineData("Valkey")]
+    public async Task Invalidation_conforms_as_an_application_that_reads_through_its_cache_sees_it(string product)
+    {
+        using var server = await StartAsync(product);
+        var options = new RedisSinkOptions { Url = server.Url, Mode = RedisMode.Invalidate };
+        options.Invalidate.Add(new(["items"], ["item:{key}"]));
+        var table = new Dictionary<int, string>();
+        await SinkConformance.RunAsync(new()
+        {
+            Open = async token => new AfterCommit(table, await RedisSink.Register("keys", options).OpenAsync(token)),
+            Read = async () => await Task.WhenAll(table.Select(row => ReadThroughAsync(row.Key, row.Value))),
+            Break = () => FreezeAsync(server),
+        });
+
+        async Task<(int, string)> ReadThroughAsync(int id, string note)
+        {
+            await server.Db.StringSetAsync($"item:{id}", note, when: When.NotExists);
+            return (id, $"{await server.Db.StringGetAsync($"item:{id}")}");
+        }
     }
 
     [Theory]
@@ -236,4 +256,23 @@ public sealed class RedisSinkTests
 
     private static async Task<List<int>> IdsAsync(RedisServer server) =>
         (await server.EventsAsync(Items)).ConvertAll(line => (int)JsonNode.Parse(line)!["key"]!["id"]!);
+
+    private static Task<Func<Task>> FreezeAsync(RedisServer server)
+    {
+        server.Process.Send(PosixSignalNumber.Stop);
+        return Task.FromResult<Func<Task>>(() => Task.Run(() => server.Process.Send(PosixSignalNumber.Continue)));
+    }
+
+    /// <summary>Puts each change in a table before the sink gets it, as the source does.</summary>
+    private sealed class AfterCommit(Dictionary<int, string> table, ISink sink) : ISink
+    {
+        public ValueTask<Acknowledgement> WriteAsync(ChangeBatch batch, CancellationToken cancellationToken)
+        {
+            foreach (var change in batch)
+                table[int.Parse($"{change.After!.Value["id"]}")] = $"{change.After.Value["note"]}";
+            return sink.WriteAsync(batch, cancellationToken);
+        }
+
+        public ValueTask DisposeAsync() => sink.DisposeAsync();
+    }
 }
