@@ -23,10 +23,14 @@ internal sealed class NpgsqlInternals
     private readonly PropertyInfo _connector;
     private readonly MethodInfo _break;
     private readonly FieldInfo? _socket;
+    private readonly PropertyInfo? _readBuffer;
+    private readonly PropertyInfo? _unreadBytes;
 
     /// <exception cref="CdcException">The type lacks one of the members.</exception>
     [DynamicDependency("Break", "Npgsql.Internal.NpgsqlConnector", "Npgsql")]
     [DynamicDependency("_socket", "Npgsql.Internal.NpgsqlConnector", "Npgsql")]
+    [DynamicDependency("ReadBuffer", "Npgsql.Internal.NpgsqlConnector", "Npgsql")]
+    [DynamicDependency("ReadBytesLeft", "Npgsql.Internal.NpgsqlReadBuffer", "Npgsql")]
     [UnconditionalSuppressMessage("Trimming", "IL2075", Justification = "The dynamic dependency keeps the members.")]
     internal NpgsqlInternals([DynamicallyAccessedMembers(DynamicallyAccessedMemberTypes.All)] Type connection)
     {
@@ -37,6 +41,8 @@ internal sealed class NpgsqlInternals
         _connector = connection.GetProperty("Connector", Any) ?? throw Missing("Connector");
         _break = Array.Find(_connector.PropertyType.GetMethods(Any), IsBreak) ?? throw Missing("NpgsqlConnector.Break");
         _socket = Array.Find(_connector.PropertyType.GetFields(Any), field => field.FieldType == typeof(Socket));
+        _readBuffer = _connector.PropertyType.GetProperty("ReadBuffer", Any);
+        _unreadBytes = _readBuffer?.PropertyType.GetProperty("ReadBytesLeft", Any);
 
         // From Npgsql 10.0.2 on, Break has a second parameter. So any flags may follow the exception, and they are left off.
         static bool IsBreak(MethodInfo method) =>
@@ -66,6 +72,16 @@ internal sealed class NpgsqlInternals
     {
         var connector = Call(Found.Value._connector.GetMethod!, connection);
         return (Socket?)Found.Value._socket?.GetValue(connector);
+    }
+
+    /// <summary>Counts the bytes that Npgsql has received and not yet read. Like the socket, it may be null.</summary>
+    public static Func<int>? UnreadBytesOf(ReplicationConnection connection)
+    {
+        var connector = Call(Found.Value._connector.GetMethod!, connection);
+        var buffer = Found.Value._readBuffer?.GetValue(connector);
+        return (Func<int>?)(Found.Value._unreadBytes?.GetMethod is { } count
+            ? Delegate.CreateDelegate(typeof(Func<int>), buffer, count, throwOnBindFailure: false)
+            : null);
     }
 
     /// <summary>Closes the socket at once.</summary>

@@ -10,30 +10,37 @@ namespace CdcService.Replication.Connections;
 /// fills and TCP merges the messages. Only a stream that is behind or very busy is paced, so a quiet one has no added delay.
 /// </summary>
 /// <param name="socket">The stream's socket, if it is known.</param>
-internal sealed class ReadPacer(Socket? socket)
+/// <param name="unreadBytes">Counts the bytes that were taken from the socket and are not yet read, if that is known.</param>
+internal sealed class ReadPacer(Socket? socket, Func<int>? unreadBytes)
 {
     private const int Window = 64 * 1024;
 
     // Large messages fill their packets by themselves, so a pause soon after one would only keep the server waiting.
     private const int LargeMessage = 32 * 1024, MessagesAfterLarge = 16;
 
+    // The size of a transaction's first message, with its frame. Fewer bytes after a commit are keepalives.
+    private const int BeginMessage = 51;
+
     private static readonly TimeSpan Behind = TimeSpan.FromMilliseconds(250);
     private static readonly TimeSpan Pause = TimeSpan.FromMilliseconds(30);
 
-    // Each batch wakes half a dozen threads on its way to the sinks. When commits come closer together than this, a pause
-    // of this length gathers several into one batch. A shorter one would not end sooner, as timers follow the kernel's tick.
+    // Each batch wakes several threads on its way to the sinks. When commits come closer together than this, a pause of this
+    // length gathers several into one batch.
     private static readonly TimeSpan Gathering = TimeSpan.FromMilliseconds(4);
 
     // A message that took this much longer than the quickest to arrive has waited behind others.
     private static readonly TimeSpan Queued = TimeSpan.FromMilliseconds(3);
     private static readonly TimeSpan ClockDrift = TimeSpan.FromMicroseconds(20);
 
+    [ThreadStatic]
+    private static bool _isOwnThread;
+
     // Linux wakes a waiting reader when the socket's low-water mark is lowered, which it does from 4.18 on.
     private readonly Socket? _mutable =
         OperatingSystem.IsLinux() && Environment.OSVersion.Version >= new Version(4, 18) ? socket : null;
 
     private int _unpaced;
-    private bool _hasNewCommit;
+    private int _lowWaterMark = 1;
     private DateTime _sentAt;
     private DateTime _committedAt;
     private TimeSpan _meanCommitGap = 2 * Gathering;
@@ -41,6 +48,10 @@ internal sealed class ReadPacer(Socket? socket)
 
     /// <summary>Whether the server sent the last transaction long after its commit.</summary>
     public bool IsBehind { get; private set; }
+
+    /// <summary>Whether commits come close together, and the one that was just read is the last that has arrived.</summary>
+    public bool ShouldGather =>
+        !IsBehind && _unpaced == 0 && _meanCommitGap < 0.75 * Gathering && unreadBytes?.Invoke() < BeginMessage;
 
     /// <summary>
     /// Chooses the size of the receive window for a server, or zero for the system's default. A small window fills sooner,
@@ -76,44 +87,58 @@ internal sealed class ReadPacer(Socket? socket)
         var gap = Math.Clamp((committedAt - _committedAt).Ticks, 0, 4 * Gathering.Ticks);
         _meanCommitGap += (TimeSpan.FromTicks(gap) - _meanCommitGap) / 8;
         _committedAt = committedAt;
-        _hasNewCommit = true;
     }
 
     /// <summary>Notes that the stream is no longer behind. Call it when the stream has been silent for a while.</summary>
     public void CaughtUp() => IsBehind = false;
 
-    /// <summary>Pauses if the stream is behind or busy. Call it when the socket has no more data.</summary>
-    public async ValueTask PauseAsync(bool inOpenTransaction, CancellationToken cancellationToken)
+    /// <summary>
+    /// Pauses before a read, which then finds its data without having to wait for the socket. A timer would wake three more
+    /// threads each time. So the first pause moves the reader to a thread of its own, where it stays until it awaits something.
+    /// </summary>
+    public Task GatherAsync()
     {
-        var pause = NextPause(inOpenTransaction, DateTime.UtcNow);
-        if (pause == TimeSpan.Zero)
-            return;
-
-        // Without a low-water mark, each packet that arrives during the pause would still wake two of the runtime's threads.
         SetLowWaterMark(Window);
-        try
+        if (!_isOwnThread)
+            return Task.Factory.StartNew(Sleep, CancellationToken.None, TaskCreationOptions.LongRunning, TaskScheduler.Default);
+        Sleep();
+        return Task.CompletedTask;
+
+        static void Sleep()
         {
-            await Task.Delay(pause, cancellationToken);
-        }
-        finally
-        {
-            SetLowWaterMark(1);
+            _isOwnThread = true;
+            Thread.Sleep(Gathering);
         }
     }
 
-    internal TimeSpan NextPause(bool inOpenTransaction, DateTime now)
+    /// <summary>Lets any byte wake the reader again. Call it before anything waits for the socket.</summary>
+    public void Listen() => SetLowWaterMark(1);
+
+    /// <summary>Pauses if the stream is behind. Call it when the socket has no more data.</summary>
+    public async ValueTask PauseAsync(bool inOpenTransaction, CancellationToken cancellationToken)
     {
-        var isBusy = _hasNewCommit && _meanCommitGap < 0.75 * Gathering;
-        _hasNewCommit = false;
+        if (!ShouldPause(inOpenTransaction, DateTime.UtcNow))
+            return;
+        SetLowWaterMark(Window);
+        try
+        {
+            await Task.Delay(Pause, cancellationToken);
+        }
+        finally
+        {
+            Listen();
+        }
+    }
+
+    internal bool ShouldPause(bool inOpenTransaction, DateTime now)
+    {
         if (_unpaced > 0)
-            return TimeSpan.Zero;
+            return false;
 
         // The socket also runs dry for a moment between two windows of what the server has queued. A pause then would
         // cap the stream at one window for each pause.
         var isQueued = WasQueued(now);
-        if (IsBehind || inOpenTransaction)
-            return isQueued ? TimeSpan.Zero : Pause;
-        return isBusy ? Gathering : TimeSpan.Zero;
+        return (IsBehind || inOpenTransaction) && !isQueued;
     }
 
     /// <summary>Compares the last message's delay with the least so far, so the two clocks need not agree.</summary>
@@ -125,8 +150,12 @@ internal sealed class ReadPacer(Socket? socket)
         return delay - _leastDelay > Queued;
     }
 
+    /// <summary>Without a high mark, each packet that arrives during a pause would still wake the runtime's threads.</summary>
     private void SetLowWaterMark(int bytes)
     {
+        if (_lowWaterMark == bytes)
+            return;
+        _lowWaterMark = bytes;
         try
         {
             _mutable?.SetSocketOption(SocketOptionLevel.Socket, SocketOptionName.ReceiveLowWater, bytes);

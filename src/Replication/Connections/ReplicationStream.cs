@@ -27,7 +27,7 @@ internal sealed class ReplicationStream : IAsyncDisposable
         Func<CancellationToken, IAsyncEnumerable<XLogDataMessage>> start)
     {
         _connection = connection;
-        Pacer = new ReadPacer(NpgsqlInternals.SocketOf(connection));
+        Pacer = new ReadPacer(NpgsqlInternals.SocketOf(connection), NpgsqlInternals.UnreadBytesOf(connection));
         _transcoder = encoding is null ? null : new MessageTranscoder(encoding);
         var ordinary = NpgsqlInternals.OrdinaryConnectionOf(connection);
         ordinary.Notice += (_, raised) => _hasSkipped |= ErrorPolicy.IsSkippedPublication(raised.Notice);
@@ -62,7 +62,13 @@ internal sealed class ReplicationStream : IAsyncDisposable
     public bool IsMidMessage => _isMidMessage;
 
     /// <summary>Reads one message. If it has arrived already, the task is complete at once and nothing is allocated.</summary>
-    public Task ReadAsync() => _read = ReadMessageAsync();
+    public Task ReadAsync()
+    {
+        _read = ReadMessageAsync();
+        if (!_read.IsCompleted)
+            Pacer.Listen();
+        return _read;
+    }
 
     /// <summary>
     /// Throws if the server has warned that it skipped a change. Call it before treating <see cref="Received"/> as handled.
@@ -130,6 +136,7 @@ internal sealed class ReplicationStream : IAsyncDisposable
 
     private async Task CloseAsync()
     {
+        Pacer.Listen();
         await _closing.CancelAsync();
         await _read.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         await _connection.DisposeAsync();

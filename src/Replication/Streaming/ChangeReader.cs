@@ -74,6 +74,11 @@ internal sealed class ChangeReader
                     _pacer.Committed(spool.Transaction.CommittedAt);
                 var resume = _assembler.ResumePoint(completed.EndLsn);
                 await _filler.AddAsync(completed, _stream.Message, resume, cancellationToken);
+                if (_pacer.ShouldGather)
+                {
+                    await _filler.FlushAsync(cancellationToken);
+                    await _pacer.GatherAsync();
+                }
             }
 
             _read = _stream.ReadAsync();

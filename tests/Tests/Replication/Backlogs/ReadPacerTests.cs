@@ -7,18 +7,25 @@ public sealed class ReadPacerTests
 {
     private static readonly DateTime Start = new(2026, 1, 1, 0, 0, 0, DateTimeKind.Utc);
 
-    private readonly ReadPacer _pacer = new(socket: null);
+    private readonly ReadPacer _pacer;
+    private int _unreadBytes;
+
+    public ReadPacerTests() => _pacer = new(socket: null, () => _unreadBytes);
 
     [Theory]
-    [InlineData(1, 4)]
-    [InlineData(10, 0)]
-    public void Commits_are_gathered_only_when_they_come_close_together(int gap, int pause)
+    [InlineData(1, 0, true)]
+    [InlineData(1, 23, true)]
+    [InlineData(1, 200, false)]
+    [InlineData(10, 0, false)]
+    public void Commits_are_gathered_only_when_they_come_close_together_and_no_more_than_a_keepalive_is_unread(
+        int gap, int unreadBytes, bool isGathered)
     {
+        _unreadBytes = unreadBytes;
         for (var i = 0; i < 100; i++)
             Commit(committedAt: i * gap, sentAt: i * gap);
 
-        Assert.Equal(pause, PauseAt(100 * gap));
-        Assert.Equal(0, PauseAt((100 * gap) + 4));
+        Assert.Equal(isGathered, _pacer.ShouldGather);
+        Assert.False(PausesAt(100 * gap));
     }
 
     [Theory]
@@ -28,13 +35,13 @@ public sealed class ReadPacerTests
     public void A_backlog_is_not_paused_again_until_what_the_server_queued_is_read_whatever_the_clocks(int clockOffset)
     {
         Commit(committedAt: -9000, sentAt: 0);
-        Assert.Equal(30, PauseAt(clockOffset));
+        Assert.True(PausesAt(clockOffset));
 
         Commit(committedAt: -8000, sentAt: 5);
-        Assert.Equal(0, PauseAt(clockOffset + 32));
+        Assert.False(PausesAt(clockOffset + 32));
 
         Commit(committedAt: -7000, sentAt: 39);
-        Assert.Equal(30, PauseAt(clockOffset + 40));
+        Assert.True(PausesAt(clockOffset + 40));
     }
 
     private void Commit(int committedAt, int sentAt)
@@ -43,5 +50,5 @@ public sealed class ReadPacerTests
         _pacer.Committed(Start.AddMilliseconds(committedAt));
     }
 
-    private double PauseAt(int now) => _pacer.NextPause(inOpenTransaction: false, Start.AddMilliseconds(now)).TotalMilliseconds;
+    private bool PausesAt(int now) => _pacer.ShouldPause(inOpenTransaction: false, Start.AddMilliseconds(now));
 }
