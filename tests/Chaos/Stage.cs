@@ -86,7 +86,7 @@ internal sealed class Stage : IAsyncDisposable
         sinks.AddRange(stage.Destinations.Select(destination => destination.Sink(rules)));
         stage.Cdc.Configure(new
         {
-            source = new { connection, timeout = "1s", bulkReadSize = "32KB", pollInterval = "1s" },
+            source = new { connection, timeout = "1s", bulkReadSize = "8KB", pollInterval = "1s" },
             state = new { connection = stateInDatabase ? connection : null },
             spool = new { memory = "16KB" },
             detachAfter = "200ms",

@@ -16,6 +16,9 @@ internal sealed class BulkSlot(SourceDatabase database, SourceOptions source)
 
     public bool IsFarBehind(Lsn position, Lsn end) => end.Value > position.Value + (ulong)(source.BulkReadBytes / 4);
 
+    /// <summary>Whether a backlog is so long that starting it with the slower method costs little.</summary>
+    public bool IsVeryFarBehind(Lsn position, Lsn end) => end.Value > position.Value + (ulong)(8 * source.BulkReadBytes);
+
     /// <summary>Whether a copy of the slot would send the same as the slot itself, and whether advancing the slot is safe.</summary>
     /// <remarks>
     /// A copy does not keep <c>two_phase</c>, and does not wait for standbys. Before the minor releases of May 2025,

@@ -5,11 +5,11 @@ namespace CdcService.Replication.Backlogs;
 /// on what a system call costs there. It measures the method in use, gives the other one a trial, and keeps the better.
 /// A switch costs some seconds, so a short backlog gets no trial, and the time between trials grows.
 /// </summary>
-/// <param name="trialTime">How long one measurement takes at least. All other times are multiples of it.</param>
+/// <param name="trialTime">How long a measurement takes. All other times are in proportion to it.</param>
 /// <param name="clock">Tells the time.</param>
 internal sealed class MethodChooser(TimeSpan trialTime, TimeProvider clock)
 {
-    private const int ShortestBacklog = 7, FirstRest = 40, LongestRest = 640;
+    private const int ShortestBacklog = 3, FirstRest = 40, LongestRest = 640;
 
     private readonly long _createdAt = clock.GetTimestamp();
     private ReadingMethod _current;
@@ -20,8 +20,11 @@ internal sealed class MethodChooser(TimeSpan trialTime, TimeProvider clock)
     // During a trial, the bytes of WAL a second that the method before it reached.
     private double? _rateToBeat;
 
-    /// <summary>The method that a new connection starts a backlog with.</summary>
-    public ReadingMethod Preferred { get; private set; } = ReadingMethod.Bulk;
+    /// <summary>The method that a new connection starts a backlog with. It is null until the first trial.</summary>
+    public ReadingMethod? Preferred { get; private set; }
+
+    /// <summary>Whether <see cref="ShouldSwitch"/> could say yes: a trial is under way, or the next may begin.</summary>
+    public bool MaySwitch => _rateToBeat is not null || Now >= _nextTrialAt;
 
     private TimeSpan Now => clock.GetElapsedTime(_createdAt);
 
@@ -40,12 +43,12 @@ internal sealed class MethodChooser(TimeSpan trialTime, TimeProvider clock)
 
     /// <summary>Notes the progress, and says whether the other method should take over. If so, the caller must switch to it.</summary>
     /// <param name="handled">How far the WAL has been read.</param>
-    /// <param name="end">Where the backlog ends.</param>
-    public bool ShouldSwitch(Lsn handled, Lsn end)
+    /// <param name="bytesLeft">How much WAL the other method would get to read.</param>
+    public bool ShouldSwitch(Lsn handled, ulong bytesLeft)
     {
         if (Measure(handled) is not { } rate)
             return false;
-        var secondsLeft = handled < end ? (end.Value - handled.Value) / rate : 0;
+        var secondsLeft = bytesLeft / rate;
         var shouldSwitch = _rateToBeat is { } other ? EndTrial(rate, other, secondsLeft) : TryBeginTrial(rate, secondsLeft);
         if (shouldSwitch)
             Preferred = _current == ReadingMethod.Bulk ? ReadingMethod.Stream : ReadingMethod.Bulk;
@@ -57,7 +60,10 @@ internal sealed class MethodChooser(TimeSpan trialTime, TimeProvider clock)
     {
         var now = Now;
         var from = _measuringFrom ??= (handled, now);
-        if (now - from.At < trialTime || handled <= from.Position)
+
+        // Where bulk reading is faster, it is much faster, so its first trial comes early.
+        var needed = Preferred is null && _current == ReadingMethod.Stream ? trialTime / 3 : trialTime;
+        if (now - from.At < needed || handled <= from.Position)
             return null;
         _measuringFrom = (handled, now);
         return (handled.Value - from.Position.Value) / (now - from.At).TotalSeconds;

@@ -27,10 +27,14 @@ internal sealed class Dispatcher(IEnumerable<Route> routes, TimeSpan detachAfter
     private Route[] _routes = [.. routes];
     private ChangeWindow? _window;
     private Position _reached;
+    private long _blockedTicks;
 
     public StreamGate Gate { get; } = new();
 
     public IReadOnlyList<Route> Routes => _routes;
+
+    /// <summary>How long the stream has waited for room in the queues, in all.</summary>
+    public TimeSpan Blocked => TimeSpan.FromTicks(Interlocked.Read(ref _blockedTicks));
 
     /// <summary>The end of the last buffer that was, or is being, dispatched.</summary>
     public Position Reached
@@ -160,9 +164,11 @@ internal sealed class Dispatcher(IEnumerable<Route> routes, TimeSpan detachAfter
             var start = Stopwatch.GetTimestamp();
             await removed.WaitAsync(Tick, cancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
             cancellationToken.ThrowIfCancellationRequested();
-            stalled = removed.IsCompleted ? TimeSpan.Zero : stalled + Stopwatch.GetElapsedTime(start);
+            var waited = Stopwatch.GetElapsedTime(start);
+            Interlocked.Add(ref _blockedTicks, waited.Ticks);
+            stalled = removed.IsCompleted ? TimeSpan.Zero : stalled + waited;
             if (starvesOthers && detachesSlow)
-                route.HeldOthersUp += Stopwatch.GetElapsedTime(start);
+                route.HeldOthersUp += waited;
         }
 
         return true;

@@ -18,14 +18,17 @@ internal sealed class BacklogWatch(
 
     public async Task RunAsync(Lsn? target, CancellationToken cancellationToken)
     {
+        var tick = options.TrialTime / 6;
         var handled = dispatcher.Reached.Lsn;
         chooser.Begin(ReadingMethod.Stream);
         while (true)
         {
-            await Task.Delay(options.TrialTime / 6, cancellationToken);
+            var blockedBefore = dispatcher.Blocked;
+            await Task.Delay(tick, cancellationToken);
+            var hasWaitedForSinks = dispatcher.Blocked - blockedBefore > tick / 10;
             var earlier = handled;
             handled = dispatcher.Reached.Lsn;
-            if (!CouldBulkHelp())
+            if (hasWaitedForSinks || !chooser.MaySwitch || !CouldBulkHelp())
             {
                 chooser.Begin(ReadingMethod.Stream);
                 continue;
@@ -46,7 +49,7 @@ internal sealed class BacklogWatch(
 
             // Only a stream releases the commits that wait for cdc as a synchronous standby.
             var standbys = await SynchronousStandbys.ReadAsync(database, cancellationToken);
-            return !standbys.AreAskedFor && chooser.ShouldSwitch(handled, end);
+            return !standbys.AreAskedFor && chooser.ShouldSwitch(handled, end.Value - handled.Value);
         }
         catch (Exception e) when (ErrorPolicy.IsTransient(e))
         {

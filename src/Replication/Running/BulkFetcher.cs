@@ -110,7 +110,7 @@ internal sealed class BulkFetcher(
             var handled = part.End!.Value;
             next = Lsn.Max(next, handled);
             var left = next < end ? end.Value - next.Value : 0;
-            isWanted = isWanted && !chooser.ShouldSwitch(handled, new Lsn(handled.Value + left));
+            isWanted = isWanted && !chooser.ShouldSwitch(handled, left);
             if (checkpointer.Confirmable.Value > confirmed.Value + (ulong)(4 * _source.BulkReadBytes))
             {
                 confirmed = checkpointer.Confirmable;

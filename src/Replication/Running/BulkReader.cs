@@ -41,7 +41,8 @@ internal sealed class BulkReader(
         var start = dispatcher.Restart();
         var slot = new BulkSlot(database, options.Source);
         var end = await database.WalEndAsync(cancellationToken);
-        if (!slot.IsFarBehind(start.Resume, end) || !await slot.AllowsBulkAsync(start.Resume, cancellationToken))
+        var isLongEnough = Chooser.Preferred is null ? slot.IsVeryFarBehind(start.Resume, end) : slot.IsFarBehind(start.Resume, end);
+        if (!isLongEnough || !await slot.AllowsBulkAsync(start.Resume, cancellationToken))
             return;
 
         monitor.Enter(PipelinePhase.Streaming);

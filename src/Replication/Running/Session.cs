@@ -157,7 +157,7 @@ internal sealed class Session(
     /// <summary>Reads a large backlog in bulk, unless the stream has proved faster.</summary>
     private Task CatchUpAsync(Connection connection, CancellationToken cancellationToken)
     {
-        if (!MayReadInBulk || _chooser.Preferred != ReadingMethod.Bulk)
+        if (!MayReadInBulk || _chooser.Preferred == ReadingMethod.Stream)
             return Task.CompletedTask;
         var reader = new BulkReader(
             connection.Database, options, connection.Streams, connection.Dispatcher, sinks, checkpointer, stop, monitor, _logger)

@@ -58,6 +58,21 @@ public sealed class BulkReadTests
     }
 
     [Fact]
+    public async Task A_backlog_of_a_few_parts_is_begun_with_the_stream()
+    {
+        await using var rig = await CreateAsync();
+        rig.Options.Source.BulkReadBytes = 256 * 1024;
+        await rig.Db.ExecuteAsync(Transactions);
+        var end = await rig.Db.WalEndAsync();
+        var start = await rig.ConfirmedAsync();
+
+        await rig.StartAsync();
+
+        Assert.InRange(end.Value - start.Value, 256UL * 1024, 2048UL * 1024);
+        Assert.InRange(StreamStart(rig).Value, 0UL, start.Value + 1000);
+    }
+
+    [Fact]
     public async Task A_backlog_that_builds_up_behind_an_open_stream_is_read_both_ways_in_turn_and_each_change_comes_once()
     {
         await using var rig = await CreateAsync();

@@ -24,8 +24,12 @@ public sealed class MethodChooserTests
     }
 
     [Fact]
+    public void Where_bulk_reading_is_twice_as_fast_half_a_minute_of_it_is_enough_to_stay_within_a_tenth() =>
+        Assert.InRange(Simulate(3000, (method, _) => method == ReadingMethod.Bulk ? 100 : 50).Seconds, 30, 33);
+
+    [Fact]
     public void A_short_backlog_is_not_worth_a_trial() =>
-        Assert.Equal(0, Simulate(2000, (method, _) => method == ReadingMethod.Bulk ? 100 : 1000).Switches);
+        Assert.Equal(0, Simulate(900, (method, _) => method == ReadingMethod.Bulk ? 1000 : 100).Switches);
 
     [Fact]
     public void A_method_that_lost_is_tried_again_and_wins_once_the_server_has_changed()
@@ -45,7 +49,7 @@ public sealed class MethodChooserTests
         for (var second = 1UL; second <= 3600; second++)
         {
             clock.Seconds = second;
-            if (!chooser.ShouldSwitch(new Lsn(second * 100), new Lsn(1_000_000)))
+            if (!chooser.ShouldSwitch(new Lsn(second * 100), 1_000_000 - (second * 100)))
                 continue;
             trials++;
             chooser.Begin(ReadingMethod.Bulk);
@@ -63,7 +67,7 @@ public sealed class MethodChooserTests
         chooser.Begin(ReadingMethod.Stream);
 
         for (; clock.Seconds < 600; clock.Seconds++)
-            Assert.False(chooser.ShouldSwitch(new Lsn(100), new Lsn(1_000_000)));
+            Assert.False(chooser.ShouldSwitch(new Lsn(100), bytesLeft: 1_000_000));
     }
 
     /// <summary>Reads a backlog at the rates that <paramref name="rateOf"/> gives for each method and second.</summary>
@@ -71,17 +75,19 @@ public sealed class MethodChooserTests
     {
         var clock = new ManualClock();
         var chooser = new MethodChooser(TimeSpan.FromSeconds(3), clock);
-        chooser.Begin(chooser.Preferred);
+        var method = ReadingMethod.Stream;
+        chooser.Begin(method);
         var switches = 0;
         for (var read = 0.0; read < bytes;)
         {
-            read += rateOf(chooser.Preferred, clock.Seconds) / 2;
+            read += rateOf(method, clock.Seconds) / 2;
             clock.Seconds += 0.5;
-            if (!chooser.ShouldSwitch(new Lsn((ulong)read), new Lsn((ulong)bytes)))
+            if (!chooser.ShouldSwitch(new Lsn((ulong)read), (ulong)Math.Max(0, bytes - read)))
                 continue;
             switches++;
             clock.Seconds += SwitchSeconds;
-            chooser.Begin(chooser.Preferred);
+            method = chooser.Preferred!.Value;
+            chooser.Begin(method);
         }
 
         return (clock.Seconds, switches);
