@@ -1,11 +1,10 @@
 using System.CommandLine;
+using System.Runtime.InteropServices;
 using CdcService.Configuration;
 using CdcService.Replication;
 using CdcService.Replication.Monitoring;
 using CdcService.Replication.State;
 using CdcService.Telemetry;
-using Microsoft.Extensions.DependencyInjection;
-using Microsoft.Extensions.Hosting;
 
 namespace CdcService.Commands;
 
@@ -48,12 +47,12 @@ internal static class RunCommand
         };
         try
         {
-            using var host = await ServiceHost.StartAsync(config.Listen, pipeline.Monitor, logging);
-
-            // The host cancels this token on SIGTERM and Ctrl-C.
-            var stopping = host.Services.GetRequiredService<IHostApplicationLifetime>().ApplicationStopping;
-            await (untilCaughtUp ? pipeline.RunUntilCaughtUpAsync(stopping) : pipeline.RunAsync(stopping));
-            await host.StopAsync();
+            using var stop = new StopSignals(PosixSignal.SIGQUIT);
+            using var host = ServiceHost.IsNeeded(config.Listen)
+                ? await ServiceHost.StartAsync(config.Listen, pipeline.Monitor, logging)
+                : null;
+            await (untilCaughtUp ? pipeline.RunUntilCaughtUpAsync(stop.Token) : pipeline.RunAsync(stop.Token));
+            await (host?.StopAsync() ?? Task.CompletedTask);
             return ExitCode.Success;
         }
         catch (CdcException e) when (logging.IsJson)

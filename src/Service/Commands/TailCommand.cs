@@ -30,8 +30,9 @@ internal static class TailCommand
         command.SetAction(async (parsed, _) =>
         {
             using var logging = new Logging();
-            using var stop = new CancellationTokenSource();
-            var signals = CancelOnSignals(stop);
+
+            // A signal must not end the process before it has dropped its publications.
+            using var stop = new StopSignals(PosixSignal.SIGHUP);
             var tables = parsed.GetValue(CommandLine.Tables) is [_, ..] named ? named : null;
             var existing = parsed.GetValue(publication);
             var asJson = Console.IsOutputRedirected || parsed.GetValue(CommandLine.Json);
@@ -50,34 +51,13 @@ internal static class TailCommand
             {
                 // The sink fails when a reader such as head has seen enough and closes the pipe. That is a normal end.
             }
-            catch (OperationCanceledException) when (stop.IsCancellationRequested)
+            catch (OperationCanceledException) when (stop.Token.IsCancellationRequested)
             {
                 // A stop by a signal is a normal end too.
-            }
-            finally
-            {
-                Array.ForEach(signals, signal => signal.Dispose());
             }
 
             return ExitCode.Success;
         });
         return command;
-    }
-
-    /// <summary>Makes the signals cancel the command instead of ending the process, so that it can drop its publications.</summary>
-    private static PosixSignalRegistration[] CancelOnSignals(CancellationTokenSource stop)
-    {
-        return
-        [
-            PosixSignalRegistration.Create(PosixSignal.SIGINT, Cancel),
-            PosixSignalRegistration.Create(PosixSignal.SIGTERM, Cancel),
-            PosixSignalRegistration.Create(PosixSignal.SIGHUP, Cancel),
-        ];
-
-        void Cancel(PosixSignalContext context)
-        {
-            context.Cancel = true;
-            stop.Cancel();
-        }
     }
 }

@@ -52,6 +52,9 @@ internal sealed partial class ConfigSection : SettingsSection
 
     public string Directory => _reading.Directory;
 
+    /// <inheritdoc cref="Reading.DeclaresAll"/>
+    public bool DeclaresAll => _reading.DeclaresAll;
+
     /// <summary>The settings that have been declared so far, by key. Reading a key declares it.</summary>
     public OrderedDictionary<string, Setting> Declared { get; } = [];
 

@@ -13,7 +13,6 @@ namespace CdcService.Configuration;
 /// </summary>
 internal sealed class SinkConfig(PipelineOptions pipeline, List<LoadedPlugin> plugins, int count, ILogger logger)
 {
-    private readonly List<LoadedPlugin> _types = [.. PluginLoader.BuiltIn, .. plugins];
     private readonly HashSet<string> _claimed = [];
 
     /// <summary>The dead-letter directories of the sinks that have been read so far, by the sink's name.</summary>
@@ -22,12 +21,13 @@ internal sealed class SinkConfig(PipelineOptions pipeline, List<LoadedPlugin> pl
     /// <summary>Reads one entry. If its type is wrong or cannot be set up, it reports the problem and returns null.</summary>
     public SinkRegistration? Read(ConfigSection section)
     {
-        var id = section.OneOf("type", "The type of sink: a built-in type, or a plugin's id.", [.. _types.Select(type => type.Id)]);
+        List<LoadedPlugin> types = [.. PluginLoader.BuiltInFor(section.DeclaresAll ? null : section.Raw("type")?.Text), .. plugins];
+        var id = section.OneOf("type", "The type of sink: a built-in type, or a plugin's id.", [.. types.Select(type => type.Id)]);
         section.Require("type", "\"stdout\"");
         var name = section.Text(
             "name",
             "The sink's name. The default is its type. cdc keeps the checkpoint under this name, so a renamed sink counts as a new sink.");
-        var sink = id is null ? null : Register(_types.Find(type => type.Id == id)!, name ?? id, section);
+        var sink = id is null ? null : Register(types.Find(type => type.Id == id)!, name ?? id, section);
         if (id is null || sink is null)
         {
             // The entry's other keys may not have been declared, so they would be reported as unknown even if they are right.

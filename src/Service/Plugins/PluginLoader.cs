@@ -1,4 +1,5 @@
 using System.Reflection;
+using System.Runtime.CompilerServices;
 using CdcService.Replication;
 using CdcService.Sinks;
 using CdcService.Sinks.Nats;
@@ -11,13 +12,21 @@ internal static class PluginLoader
 {
     private const string Manifest = ".deps.json";
 
-    // A sink in a package of its own adds its assembly here. Its client is loaded only when a sink of its type is opened.
-    private static readonly Assembly[] BuiltInAssemblies =
-        [typeof(BuiltInSinks).Assembly, typeof(NatsSink).Assembly, typeof(RedisSink).Assembly];
+    private static readonly List<LoadedPlugin> Core = BuiltInOf(typeof(BuiltInSinks).Assembly);
 
-    /// <summary>The types of sink that come with cdc. They declare themselves as any plugin does.</summary>
-    public static List<LoadedPlugin> BuiltIn { get; } =
-        [.. BuiltInAssemblies.SelectMany(assembly => DeclaredIn(assembly, LoadedPlugin.BuiltInPath)).OrderBy(type => type.Id)];
+    /// <summary>
+    /// The types of sink that come with cdc. They declare themselves as any plugin does. A sink in a package of its own adds
+    /// its assembly here, and its client is loaded only when a sink of its type is opened.
+    /// </summary>
+    public static List<LoadedPlugin> BuiltIn
+    {
+        // A caller that had this inlined would load the packages as soon as it is compiled.
+        [MethodImpl(MethodImplOptions.NoInlining)]
+        get => field ??= BuiltInOf(typeof(BuiltInSinks).Assembly, typeof(NatsSink).Assembly, typeof(RedisSink).Assembly);
+    }
+
+    /// <summary>Returns the built-in types among which to look for one, without loading the other packages if it needs none.</summary>
+    public static List<LoadedPlugin> BuiltInFor(string? id) => Core.Exists(type => type.Id == id) ? Core : BuiltIn;
 
     public static List<LoadedPlugin> Load(string directory, string? checksumFile)
     {
@@ -50,6 +59,9 @@ internal static class PluginLoader
             throw Refused($"The plugins cannot be read: {e.Message}");
         }
     }
+
+    private static List<LoadedPlugin> BuiltInOf(params Assembly[] assemblies) =>
+        [.. assemblies.SelectMany(assembly => DeclaredIn(assembly, LoadedPlugin.BuiltInPath)).OrderBy(type => type.Id)];
 
     /// <summary>The assemblies that have a manifest beside them or, in a directory without any manifest, all assemblies.</summary>
     private static IEnumerable<string> MainAssemblies(string directory)

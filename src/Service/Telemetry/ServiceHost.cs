@@ -14,9 +14,11 @@ using Serilog;
 
 namespace CdcService.Telemetry;
 
-/// <summary>The generic host around a pipeline. The web server and OpenTelemetry are loaded only when they are asked for.</summary>
+/// <summary>The generic host of the web server and of OpenTelemetry. Each of the three is loaded only when it is asked for.</summary>
 internal static class ServiceHost
 {
+    public static bool IsNeeded(IPEndPoint? listen) => listen is not null || Exports("METRICS") || Exports("TRACES");
+
     public static async Task<IHost> StartAsync(IPEndPoint? listen, PipelineMonitor monitor, Logging logging)
     {
         monitor.IsWatched = listen is not null || Exports("METRICS");
@@ -65,8 +67,7 @@ internal static class ServiceHost
     {
         builder.Services.Configure<ConsoleLifetimeOptions>(lifetime => lifetime.SuppressStatusMessages = true);
         builder.Services.AddSerilog(logging.Serilog);
-        if (serves || Exports("METRICS") || Exports("TRACES"))
-            AddTelemetry(builder, serves);
+        AddTelemetry(builder, serves);
         return builder;
     }
 

@@ -6,7 +6,8 @@ namespace CdcService.Tests;
 [Trait("Suite", "Once")]
 public sealed class SinkPackageTests
 {
-    private static readonly string[] Clients = ["StackExchange.Redis.dll", "NATS.Client.Core.dll", "NATS.Client.JetStream.dll"];
+    private static readonly string[] Clients =
+        ["CdcService.Sinks.Redis.dll", "StackExchange.Redis.dll", "CdcService.Sinks.Nats.dll", "NATS.Client.JetStream.dll"];
 
     [Fact]
     public async Task Their_clients_are_loaded_only_for_their_sinks_which_have_every_format()
