@@ -46,10 +46,10 @@ build() {
   quietly dotnet build "$1" -c Release
 }
 
-# publish: puts the program, as users get it, in artifacts/cdc.
+# publish [OPTION]...: puts the program, as users get it, in artifacts/cdc.
 publish() {
   echo "Publishing src/Service" >&2
-  quietly dotnet publish src/Service -c Release -o artifacts/cdc
+  quietly dotnet publish src/Service -c Release -o artifacts/cdc "$@"
 }
 
 # pack [OPTION]...: puts the tool and the libraries in artifacts/packages.

@@ -3,8 +3,10 @@ using System.Text.Json;
 namespace CdcService.Support;
 
 /// <summary>The <c>cdc</c> program with a directory and a configuration of its own.</summary>
-public sealed class CdcProgram(string? executable = null) : IDisposable
+public class CdcProgram(string? executable = null) : IDisposable
 {
+    protected static readonly TimeSpan Deadline = TimeSpan.FromMinutes(5);
+
     /// <summary>
     /// The published program if <c>CDC_TEST_PROGRAM</c> names it. Otherwise it is the copy that the build puts beside a
     /// project which refers to the service.
@@ -29,18 +31,17 @@ public sealed class CdcProgram(string? executable = null) : IDisposable
             start.Environment[name] = value;
     });
 
-    public async Task<(int Code, string Output, string Errors)> RunAsync(params string[] arguments)
+    public virtual async Task<(int Code, string Output, string Errors)> RunAsync(params string[] arguments)
     {
         using var process = Start(arguments);
-        return (await process.ExitAsync(), process.Output, process.Errors);
+        return (await process.ExitAsync(Deadline), process.Output, process.Errors);
     }
 
     /// <summary>Runs cdc until it has caught up, and returns its log.</summary>
     public async Task<string> CatchUpAsync()
     {
-        using var process = Start("run", "--until-caught-up");
-        await process.SucceedAsync(TimeSpan.FromMinutes(5));
-        return process.Errors;
+        var (code, output, errors) = await RunAsync("run", "--until-caught-up");
+        return code == 0 ? errors : throw new InvalidOperationException($"cdc exited with {code}:\n{errors}{output}");
     }
 
     /// <summary>Returns the complete lines of a file that may still be growing.</summary>
@@ -52,5 +53,9 @@ public sealed class CdcProgram(string? executable = null) : IDisposable
         return [.. reader.ReadToEnd().Split('\n').SkipLast(1)];
     }
 
-    public void Dispose() => Directory.Dispose();
+    public void Dispose()
+    {
+        Directory.Dispose();
+        GC.SuppressFinalize(this);
+    }
 }

@@ -68,7 +68,7 @@ public sealed class OpenSearchServer : IDisposable
         var home = Path.Combine(prefix, "libexec", "opensearch");
         await ChildProcess.RunAsync("cp", ["-rL", Path.Combine(home, "config"), _directory["config"]]);
         var jvmOptions = await File.ReadAllLinesAsync(_directory["config/jvm.options"]);
-        var keptOptions = jvmOptions.Where(line => !line.Contains("logs/") && !line.Contains("HeapDump"));
+        var keptOptions = jvmOptions.Where(line => !line.Contains("logs/") && !line.Contains("HeapDump") && !line.Contains("G1"));
         await File.WriteAllLinesAsync(_directory["config/jvm.options"], keptOptions);
         await File.WriteAllLinesAsync(
             _directory["config/opensearch.yml"],
@@ -90,8 +90,9 @@ public sealed class OpenSearchServer : IDisposable
             start.Environment["OPENSEARCH_JAVA_HOME"] = Path.Combine(prefix, "lib", "jvm");
             start.Environment["OPENSEARCH_TMPDIR"] = _directory.Root;
 
-            // The JVM's optimising compiler is turned off, because it would cost more CPU time than it saves.
-            start.Environment["OPENSEARCH_JAVA_OPTS"] = "-Xms512m -Xmx512m -XX:TieredStopAtLevel=1";
+            // The optimising compiler, the concurrent collector and the verifier would each cost more CPU time than a test gains.
+            start.Environment["OPENSEARCH_JAVA_OPTS"] = "-Xms512m -Xmx512m -XX:-AlwaysPreTouch -XX:TieredStopAtLevel=1"
+                + " -XX:+UseSerialGC -XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote";
         });
         await Wait.Until(IsReadyAsync, "OpenSearch to start", TimeSpan.FromMinutes(4));
         await SendAsync(HttpMethod.Put, "_snapshot/backups", """{"type":"fs","settings":{"location":"backups"}}""");

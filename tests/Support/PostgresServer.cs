@@ -223,6 +223,7 @@ public sealed class PostgresServer : IAsyncDisposable
                 "unix_socket_directories = ''",
                 "wal_level = logical",
                 "fsync = off",
+                "wal_init_zero = off",
                 "jit = off",
                 "huge_pages = off",
                 "max_logical_replication_workers = 0",

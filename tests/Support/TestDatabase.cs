@@ -1,3 +1,4 @@
+using System.Collections.Concurrent;
 using CdcService.Replication;
 using Npgsql;
 
@@ -8,6 +9,8 @@ namespace CdcService.Support;
 /// </summary>
 public sealed class TestDatabase(PostgresServer server, string name)
 {
+    private static readonly ConcurrentDictionary<string, NpgsqlDataSource> Sources = new();
+
     public PostgresServer Server => server;
 
     public string Name => name;
@@ -22,41 +25,32 @@ public sealed class TestDatabase(PostgresServer server, string name)
 
     public string UrlAt(int port, string user = "postgres") => $"postgres://{user}@127.0.0.1:{port}/{name}";
 
-    public async Task<NpgsqlConnection> OpenAsync(int? port = null, bool isPooled = false)
-    {
-        var connection = new NpgsqlConnection(
-            $"Host=127.0.0.1;Port={port ?? server.Port};Username=postgres;Database={name};"
-            + $"Pooling={isPooled};Connection Idle Lifetime=2;Connection Pruning Interval=1;"
-            + "Timezone=UTC;Command Timeout=180;GSS Encryption Mode=Disable;"
-            + "Options=-c DateStyle=ISO,MDY -c IntervalStyle=postgres -c bytea_output=hex -c extra_float_digits=1");
-        await connection.OpenAsync();
-        return connection;
-    }
+    /// <summary>Opens a session that ends when it is disposed.</summary>
+    public async Task<NpgsqlConnection> OpenAsync(int? port = null) =>
+        await SourceOf(port ?? server.Port, isPooled: false).OpenConnectionAsync();
 
     /// <summary>Runs each text as one transaction.</summary>
     public async Task ExecuteAsync(params IEnumerable<string> transactions)
     {
-        await using var connection = await OpenAsync();
-        foreach (var sql in transactions.Where(sql => sql.Length > 0))
+        var statements = transactions.Where(sql => sql.Length > 0).ToList();
+
+        // A session keeps its replication origin when it goes back to the pool.
+        var setsOrigin = statements.Exists(sql => sql.Contains("pg_replication_origin_session_setup"));
+        await using var connection = setsOrigin ? await OpenAsync() : await BorrowAsync();
+        foreach (var sql in statements)
             await connection.RunAsync(sql);
     }
 
-    /// <summary>
-    /// Returns the first column of a query. It uses a pooled connection, because tests poll with it, and a new server
-    /// process for each query would take most of their time.
-    /// </summary>
+    /// <summary>Returns the first column of a query.</summary>
     public async Task<List<T>> ColumnAsync<T>(string sql)
     {
-        try
-        {
-            return await ColumnAsync<T>(sql, isPooled: true);
-        }
-        catch (NpgsqlException e) when (e is not PostgresException
-            or PostgresException { SqlState: PostgresErrorCodes.AdminShutdown or PostgresErrorCodes.CrashShutdown })
-        {
-            // The server was restarted since the connection was last used.
-            return await ColumnAsync<T>(sql, isPooled: false);
-        }
+        await using var connection = await BorrowAsync();
+        await using var command = new NpgsqlCommand(sql, connection);
+        await using var reader = await command.ExecuteReaderAsync();
+        var values = new List<T>();
+        while (await reader.ReadAsync())
+            values.Add(reader.GetFieldValue<T>(0));
+        return values;
     }
 
     public async Task<T> ScalarAsync<T>(string sql) => (await ColumnAsync<T>(sql)).Single();
@@ -86,16 +80,33 @@ public sealed class TestDatabase(PostgresServer server, string name)
 
     public ChildProcess StartPgbench(params string[] arguments) => new(PostgresServer.Tool("pgbench"), [.. arguments, Url]);
 
-    private async Task<List<T>> ColumnAsync<T>(string sql, bool isPooled)
+    /// <summary>Takes a session from a pool, because a new server process for each statement would take most of the tests' time.</summary>
+    private async Task<NpgsqlConnection> BorrowAsync()
     {
-        await using var connection = await OpenAsync(isPooled: isPooled);
-        await using var command = new NpgsqlCommand(sql, connection);
-        await using var reader = await command.ExecuteReaderAsync();
-        var values = new List<T>();
-        while (await reader.ReadAsync())
-            values.Add(reader.GetFieldValue<T>(0));
-        return values;
+        var connection = await SourceOf(server.Port, isPooled: true).OpenConnectionAsync();
+        try
+        {
+            await connection.RunAsync("select");
+            return connection;
+        }
+        catch (NpgsqlException)
+        {
+            // The server has ended the session since it was last used.
+            await connection.DisposeAsync();
+            return await OpenAsync();
+        }
     }
+
+    private NpgsqlDataSource SourceOf(int port, bool isPooled) => Sources.GetOrAdd(
+        $"Host=127.0.0.1;Port={port};Username=postgres;Database={name};"
+        + $"Pooling={isPooled};Connection Idle Lifetime=2;Connection Pruning Interval=1;"
+        + "Timezone=UTC;Command Timeout=180;GSS Encryption Mode=Disable;"
+        + "Options=-c DateStyle=ISO,MDY -c IntervalStyle=postgres -c bytea_output=hex -c extra_float_digits=1",
+        text => new NpgsqlSlimDataSourceBuilder(text)
+            .EnableArrays()
+            .EnableTransportSecurity()
+            .ConfigureTypeLoading(types => types.EnableTypeLoading(false))
+            .Build());
 }
 
 public static class ConnectionExtensions

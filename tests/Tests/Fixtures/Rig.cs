@@ -37,7 +37,7 @@ public sealed class Rig : IAsyncDisposable
     public TestLog Log { get; } = new();
 
     /// <summary>The cdc program, for tests that run it instead of the pipeline in this process.</summary>
-    public CdcProgram Cdc { get; } = new();
+    public CdcProgram Cdc { get; } = new HostedCdc();
 
     /// <summary>The port on which the program listens for HTTP, or null for none.</summary>
     public int? HttpPort { get; set; }
@@ -70,6 +70,7 @@ public sealed class Rig : IAsyncDisposable
             slot = Slot,
             tables = Options.Source.Tables,
             snapshot = Options.Source.Snapshot.ToString(),
+            autoBackfill = Options.Source.AutoBackfill,
             snapshotRowsPerSecond = Options.Source.SnapshotRowsPerSecond,
             pollInterval = $"{Options.Source.PollInterval.TotalMilliseconds}ms",
         },

@@ -13,7 +13,7 @@ public sealed class StoredFormatTests
     [Fact]
     public async Task Every_sink_goes_on_from_what_the_release_left_and_repeats_nothing()
     {
-        using var cdc = new CdcProgram();
+        using var cdc = new HostedCdc();
         var database = await RestoreAsync(cdc, "sinks", ".cdc", [ReleasedFiles.Schema, .. ReleasedFiles.Changes]);
         await using var server = database.Server;
         await using var search = await SearchServer.StartAsync();
@@ -47,7 +47,7 @@ public sealed class StoredFormatTests
     [InlineData(true)]
     public async Task A_snapshot_that_the_release_began_is_finished_and_not_begun_again(bool stateInTable)
     {
-        using var cdc = new CdcProgram();
+        using var cdc = new HostedCdc();
         var fixture = stateInTable ? "snapshot-in-table" : "snapshot";
         var database = await RestoreAsync(cdc, fixture, stateInTable ? "" : ".cdc", [ReleasedFiles.LargeSchema]);
         await using var server = database.Server;

@@ -34,13 +34,13 @@ public sealed class VerifyVerdictTests
         await using var rig = await Rig.CreateAsync($"{Schema}; create table emptied (id int primary key); insert into emptied values (1)");
         await using var search = await SearchServer.StartAsync();
         using var kafka = KafkaCluster.RealOrStandIn(brokers: 1);
+        rig.Options.Source.AutoBackfill = false;
         rig.ConfigureProgram(type switch
         {
             "opensearch" => new { type, url = search.Options.Url, index = search.Index + "-{table}" },
             "kafka" => new { type, bootstrapServers = kafka.BootstrapServers, topic = search.Index + "-{table}" },
             _ => new { type, path = "store" },
         });
-        rig.Cdc.Environment["CDC_SOURCE__AUTOBACKFILL"] = "false";
         await rig.Cdc.CatchUpAsync();
         await rig.Db.ExecuteAsync("delete from emptied", "drop table emptied", "alter table items rename to products");
         await rig.Cdc.CatchUpAsync();

@@ -6,7 +6,6 @@ using CdcService.Replication.Storage;
 
 namespace CdcService.Tests;
 
-[Trait("Suite", "Core")]
 public sealed class CatalogCostTests
 {
     private const string Schema = """
@@ -17,6 +16,7 @@ public sealed class CatalogCostTests
         """;
 
     [Theory]
+    [Trait("Suite", "Core")]
     [InlineData("insert into plain values (1); analyze plain; create temporary table brief (id int); create view v as select", "")]
     [InlineData("alter table plain rename id to x; alter table plain rename x to id", "plain")]
     [InlineData("alter type mood rename value 'sad' to 'blue'", "moody")]
@@ -41,6 +41,7 @@ public sealed class CatalogCostTests
     }
 
     [Theory]
+    [Trait("Suite", "Core")]
     [InlineData(14, "for all tables")]
     [InlineData(14, "for all tables with (publish_via_partition_root)")]
     [InlineData(14, "for table whole, plain")]
@@ -94,12 +95,13 @@ public sealed class CatalogCostTests
     }
 
     [Fact]
+    [Trait("Suite", "Once")]
     public async Task A_patched_document_reads_back_as_it_was_saved_whatever_is_added_and_removed()
     {
         var random = new Random(1);
         await using var store = new MemoryStateStore();
         var document = SavedBackfillState.In(store);
-        var due = Enumerable.Range(0, 2000).ToDictionary(i => $"t{i}", _ => "some advice");
+        var due = Enumerable.Range(0, 200).ToDictionary(i => $"t{i}", _ => new string('a', 200));
         var backfillState = SavedBackfillState.Empty with { Due = due };
         var patches = 0;
         for (var step = 0; step < 300; step++)

@@ -14,7 +14,7 @@ public sealed class OwnershipTests
     public async Task A_second_init_picks_free_names_and_two_that_came_before_any_run_are_still_told_apart()
     {
         await using var rig = await Rig.OnOwnServerAsync(Schema);
-        using CdcProgram first = new(), twin = new(), second = new();
+        using HostedCdc first = new(), twin = new(), second = new();
         await first.RunAsync("init", rig.Db.Url, "--table", "orders");
         await twin.RunAsync("init", rig.Db.Url, "--table", "orders");
         await first.CatchUpAsync();
@@ -82,7 +82,7 @@ public sealed class OwnershipTests
     public async Task A_running_pipelines_slot_is_refused_even_to_the_same_configuration_with_another_state(string phase)
     {
         await using var rig = await Rig.CreateAsync(Schema);
-        rig.Options.Source.BulkReadBytes = phase == "in bulk" ? 1 << 20 : 0;
+        rig.Options.Source.BulkReadBytes = phase == "in bulk" ? 1 << 17 : 0;
         rig.Options.Sinks[0].BufferBytes = 1;
         if (phase != "in the snapshot")
             await rig.CatchUpAsync();

@@ -123,7 +123,7 @@ public sealed class ResyncTests
             create table items_all partition of items default;
             insert into items select generate_series(1, 100), 'first', (1, 'a')::pair
             """);
-        using var cdc = new CdcProgram();
+        using var cdc = new HostedCdc();
         cdc.Configure(new
         {
             source = new { connection = database.Url },

@@ -4,12 +4,12 @@ using static CdcService.Tests.Wire;
 
 namespace CdcService.Tests;
 
-[Trait("Suite", "Core")]
 public sealed class LargeTransactionTests
 {
     private const string StreamEarly = "logical_decoding_work_mem = 64kB";
 
     [Fact]
+    [Trait("Suite", "Core")]
     public async Task Streamed_transactions_with_savepoints_aborts_and_ddl_give_the_events_of_unstreamed_ones()
     {
         await using var rig = await Rig.OnOwnServerAsync($"{Rig.Items}; create table other (id int primary key)", StreamEarly);
@@ -51,6 +51,7 @@ public sealed class LargeTransactionTests
     }
 
     [Fact]
+    [Trait("Suite", "Core")]
     public async Task A_message_that_was_rolled_back_with_its_savepoint_is_not_delivered()
     {
         await using var rig = await Rig.OnOwnServerAsync(Rig.Items, StreamEarly);
@@ -70,6 +71,7 @@ public sealed class LargeTransactionTests
     }
 
     [Fact]
+    [Trait("Suite", "Core")]
     public async Task An_open_transaction_is_sent_again_after_a_reconnect_and_arrives_once()
     {
         await using var rig = await Rig.OnOwnServerAsync(Rig.Items, StreamEarly);
@@ -90,6 +92,7 @@ public sealed class LargeTransactionTests
     [Theory]
     [InlineData(false)]
     [InlineData(true)]
+    [Trait("Suite", "Core")]
     public async Task Prepared_transactions_arrive_at_their_commit_across_restarts_and_never_after_a_rollback(bool twoPhase)
     {
         await using var rig = await Rig.OnOwnServerAsync($"{Rig.Items}; create publication cdc for table items", StreamEarly);

@@ -5,7 +5,6 @@ using CdcService.Replication.Types;
 namespace CdcService.Tests;
 
 /// <summary>The server's own <c>to_json</c> says what each value must be.</summary>
-[Trait("Suite", "Core")]
 public sealed class OracleTests
 {
     private const string UnusualSettings = """
@@ -18,6 +17,7 @@ public sealed class OracleTests
         """;
 
     [Fact]
+    [Trait("Suite", "Core")]
     public async Task Awkward_values_equal_to_json()
     {
         var script = TestDatabase.Script("values.sql");
@@ -33,7 +33,7 @@ public sealed class OracleTests
 
     [Theory]
     [InlineData(0.1, "UTF8", false)]
-    [InlineData(0.2, "UTF8", true)]
+    [InlineData(0.2, "UTF8", true, Traits = ["Suite", "Core"])]
     [InlineData(0.3, "LATIN1", true)]
     public async Task Random_values_of_every_built_in_type_equal_to_json_alone_and_in_arrays_domains_and_composites(
         double seed, string encoding, bool unusual)
