@@ -60,8 +60,8 @@ public sealed class SourceOptions
 
     /// <summary>
     /// The most WAL that one query decodes when a backlog is read through SQL, which can be several times as fast as the stream.
-    /// A backlog of more than a quarter of this size is read that way first, in stretches. The server keeps each stretch's changes
-    /// in a temporary file. Zero turns this off, so that everything is streamed.
+    /// Only a backlog of more than a quarter of this size may be read that way. The server keeps each query's changes in a
+    /// temporary file. Zero turns this off, so that everything is streamed.
     /// </summary>
     public long BulkReadBytes { get; set; } = 128 * 1024 * 1024;
 
