@@ -21,7 +21,7 @@ internal sealed class MethodChooser(TimeSpan trialTime, TimeProvider clock)
     private double? _rateToBeat;
 
     /// <summary>The method that a new connection starts a backlog with. It is null until the first trial.</summary>
-    public ReadingMethod? Preferred { get; private set; }
+    public ReadingMethod? Preferred { get; set; }
 
     /// <summary>Whether <see cref="ShouldSwitch"/> could say yes: a trial is under way, or the next may begin.</summary>
     public bool MaySwitch => _rateToBeat is not null || Now >= _nextTrialAt;

@@ -64,6 +64,9 @@ public sealed class PipelineOptions
     /// <summary>How long one method of reading a backlog is measured before the other may take over.</summary>
     internal TimeSpan TrialTime { get; set; } = TimeSpan.FromSeconds(3);
 
+    /// <summary>Whether even a short backlog is begun in bulk, as it is once bulk reading has won a trial.</summary>
+    internal bool PrefersBulk { get; set; }
+
     internal string SpoolPath => SpoolDirectory ?? StateDirectory;
 
     internal SpoolSpace NewSpoolSpace() => new(SpoolPath, SpoolMemoryBytes);

@@ -36,8 +36,7 @@ internal sealed class ReadPacer(Socket? socket, Func<int>? unreadBytes)
     private static bool _isOwnThread;
 
     // Linux wakes a waiting reader when the socket's low-water mark is lowered, which it does from 4.18 on.
-    private readonly Socket? _mutable =
-        OperatingSystem.IsLinux() && Environment.OSVersion.Version >= new Version(4, 18) ? socket : null;
+    private static readonly bool CanRaiseLowWaterMark = OperatingSystem.IsLinux() && Environment.OSVersion.Version >= new Version(4, 18);
 
     private int _unpaced;
     private int _lowWaterMark = 1;
@@ -51,7 +50,7 @@ internal sealed class ReadPacer(Socket? socket, Func<int>? unreadBytes)
 
     /// <summary>Whether commits come close together, and the one that was just read is the last that has arrived.</summary>
     public bool ShouldGather =>
-        !IsBehind && _unpaced == 0 && _meanCommitGap < 0.75 * Gathering && unreadBytes?.Invoke() < BeginMessage;
+        !IsBehind && _unpaced == 0 && _meanCommitGap < 0.75 * Gathering && unreadBytes?.Invoke() < BeginMessage && IsSocketDry();
 
     /// <summary>
     /// Chooses the size of the receive window for a server, or zero for the system's default. A small window fills sooner,
@@ -141,6 +140,19 @@ internal sealed class ReadPacer(Socket? socket, Func<int>? unreadBytes)
         return (IsBehind || inOpenTransaction) && !isQueued;
     }
 
+    private bool IsSocketDry()
+    {
+        try
+        {
+            return socket is null || socket.Available < BeginMessage;
+        }
+        catch (Exception e) when (e is ObjectDisposedException or SocketException)
+        {
+            // The connection is closed, and the read reports why.
+            return false;
+        }
+    }
+
     /// <summary>Compares the last message's delay with the least so far, so the two clocks need not agree.</summary>
     private bool WasQueued(DateTime now)
     {
@@ -153,12 +165,12 @@ internal sealed class ReadPacer(Socket? socket, Func<int>? unreadBytes)
     /// <summary>Without a high mark, each packet that arrives during a pause would still wake the runtime's threads.</summary>
     private void SetLowWaterMark(int bytes)
     {
-        if (_lowWaterMark == bytes)
+        if (!CanRaiseLowWaterMark || _lowWaterMark == bytes)
             return;
         _lowWaterMark = bytes;
         try
         {
-            _mutable?.SetSocketOption(SocketOptionLevel.Socket, SocketOptionName.ReceiveLowWater, bytes);
+            socket?.SetSocketOption(SocketOptionLevel.Socket, SocketOptionName.ReceiveLowWater, bytes);
         }
         catch (Exception e) when (e is ObjectDisposedException or SocketException)
         {

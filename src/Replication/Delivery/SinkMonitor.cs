@@ -131,8 +131,7 @@ internal sealed class SinkMonitor(string name, Metrics? metrics)
     public void Stopped(CdcException error)
     {
         var message = error.InnerException is SinkException { Position: { } position }
-            ? $"It refuses the event {position}. The log names the row and the fix."
-                + " Remove the cause and restart cdc, or give the sink a deadLetters directory."
+            ? $"It refuses the event {position}. The log names the row and the fix. Restart cdc after that."
             : error.Message;
         lock (_lock)
         {

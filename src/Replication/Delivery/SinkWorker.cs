@@ -36,7 +36,9 @@ internal sealed class SinkWorker(
             catch (SinkException e)
             {
                 var change = e.Position is { } position ? $" at event {position}" : "";
-                var wayOn = e.Position is not null && registration.DeadLetter is null
+
+                // Only a sink from a configuration file has a type, and that setting.
+                var wayOn = e.Position is not null && registration is { DeadLetter: null, Type: not null }
                     ? " To go on without this event, give the sink a deadLetters directory."
                     : "";
                 throw new CdcException(CdcErrorKind.Failure, $"The sink \"{registration.Name}\" stopped{change}: {e.Message}{wayOn}", e);

@@ -24,7 +24,11 @@ internal sealed class Session(
 {
     private readonly SourceOptions _source = options.Source;
     private readonly ILogger _logger = warnings.Logger;
-    private readonly MethodChooser _chooser = new(options.TrialTime, TimeProvider.System);
+    private readonly MethodChooser _chooser = new(options.TrialTime, TimeProvider.System)
+    {
+        Preferred = options.PrefersBulk ? ReadingMethod.Bulk : null,
+    };
+
     private bool _hasPlannedSnapshot;
 
     /// <summary>Whether the server has accepted both the ordinary and the replication connection at some time in this run.</summary>

@@ -6,6 +6,7 @@ namespace CdcService.Commands;
 internal sealed class StopSignals : IDisposable
 {
     private readonly CancellationTokenSource _stop = new();
+    private readonly TaskCompletionSource _finished = new();
     private readonly PosixSignalRegistration[] _registrations;
 
     public StopSignals(PosixSignal further) => _registrations =
@@ -18,11 +19,19 @@ internal sealed class StopSignals : IDisposable
     public CancellationToken Token => _stop.Token;
 
     /// <summary>The token's source is left alone, because a signal may still be in the hands of another thread.</summary>
-    public void Dispose() => Array.ForEach(_registrations, registration => registration.Dispose());
+    public void Dispose()
+    {
+        _finished.TrySetResult();
+        Array.ForEach(_registrations, registration => registration.Dispose());
+    }
 
     private void Cancel(PosixSignalContext context)
     {
         context.Cancel = true;
         _stop.Cancel();
+
+        // At a shutdown, Windows ends the process as soon as this returns.
+        if (OperatingSystem.IsWindows() && context.Signal == PosixSignal.SIGTERM)
+            _finished.Task.Wait();
     }
 }

@@ -239,7 +239,7 @@ internal sealed class AuditWriter : IAsyncDisposable
         if (_hasRead && (isForked || _chain.Count < known.Seq || found?.Last != End?.Last))
             throw new IOException($"{_options.Directory ?? _options.Table} was changed by someone else, so it is checked again");
         if (_signingKey is not null && _chain.Link.PlainHash is null)
-            await ReadPlainHashAsync(cancellationToken);
+            await _appender.KeepLockDuringAsync(() => ReadPlainHashAsync(cancellationToken), cancellationToken);
 
         // The process that signed last may have died before it sent the record.
         if (!_hasRead && lastSigned is not null)

@@ -62,6 +62,7 @@ public sealed class SearchIndexFaultTests
         rig.Use(sink);
         await rig.CatchUpAsync();
         await rig.Db.ExecuteAsync("update items set note = '1'; update items set note = 'hunter2'");
+        rig.Options.Sinks[0].Type = "opensearch";
         await rig.FailsAsync(CdcErrorKind.Failure, "give the sink a deadLetters directory");
 
         var letters = new ConcurrentBag<int>();

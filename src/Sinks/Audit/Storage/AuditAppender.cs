@@ -30,6 +30,9 @@ internal abstract class AuditAppender : IAsyncDisposable
     public abstract IAsyncEnumerable<(StoredRecord Record, bool IsTrusted)> ReadTailAsync(
         bool fromCheckpoint, CancellationToken cancellationToken);
 
+    /// <summary>Runs work that may take long, without being taken for a holder of the lock that has frozen.</summary>
+    public virtual Task KeepLockDuringAsync(Func<Task> longWork, CancellationToken cancellationToken) => longWork();
+
     /// <summary>Appends whole lines to one segment, the first of which is the record <paramref name="first"/>.</summary>
     public abstract Task AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken);
 

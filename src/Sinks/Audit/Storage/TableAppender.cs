@@ -13,6 +13,7 @@ namespace CdcService.Sinks.Audit.Storage;
 internal sealed class TableAppender(string connection, string name, long segmentBytes, bool isService) : AuditAppender
 {
     private const int CheckedAtOpen = 1000;
+    private const string LimitIdleTime = "set local idle_in_transaction_session_timeout = '30s'";
 
     private readonly TableSession _session = new(connection, name);
     private readonly ArrayBufferWriter<byte> _scratch = new();
@@ -27,9 +28,9 @@ internal sealed class TableAppender(string connection, string name, long segment
     public override async Task OpenAsync(CancellationToken cancellationToken)
     {
         await _session.ConnectAsync(cancellationToken);
-        await EndFrozenCopyAsync(cancellationToken);
         if (!isService)
             return;
+        await EndFrozenCopyAsync(cancellationToken);
         var columns = $"seq bigint primary key, record json not null, {string.Join(", ", TableColumns.Definitions)}";
         await SinkDatabase.CreateTableAsync(_session.Connection, name, columns, cancellationToken);
         await TableIndex.CreateIfEmptyAsync(_session, cancellationToken);
@@ -44,7 +45,7 @@ internal sealed class TableAppender(string connection, string name, long segment
             {
                 new("begin"),
                 new("set local lock_timeout = '1min'"),
-                new("set local idle_in_transaction_session_timeout = '30s'"),
+                new(LimitIdleTime),
                 new($"select pg_catalog.pg_advisory_xact_lock({_session.NumberFor("append")}::pg_catalog.int8)"),
                 new($"select coalesce(pg_catalog.max(seq), 0) from {_session.Table}"),
                 new(TableColumns.ExistSql) { Parameters = { new NpgsqlParameter { Value = _session.Table } } },
@@ -72,16 +73,11 @@ internal sealed class TableAppender(string connection, string name, long segment
                 $"""
                 select coalesce((select seq from {_session.Table}
                                  where record::pg_catalog.text operator(pg_catalog.~~) '%"previous":%"signature":%'
-                                 order by seq desc limit 1), 0)
+                                 order by seq desc limit 1), $1)
                 """,
-                [],
+                [from],
                 cancellationToken);
-
-            // A log that has no checkpoint yet may be read whole on another connection, while this one waits.
-            if (checkpoint == 0)
-                await _session.ExecuteAsync("set local idle_in_transaction_session_timeout = 0", [], cancellationToken);
-            else
-                from = Math.Min(from, checkpoint);
+            from = Math.Min(from, checkpoint);
         }
 
         var isFirst = true;
@@ -91,6 +87,13 @@ internal sealed class TableAppender(string connection, string name, long segment
             yield return (record, isFirst && record.Number > 1);
             isFirst = false;
         }
+    }
+
+    public override async Task KeepLockDuringAsync(Func<Task> longWork, CancellationToken cancellationToken)
+    {
+        await _session.ExecuteAsync("set local idle_in_transaction_session_timeout = 0", [], cancellationToken);
+        await longWork();
+        await _session.ExecuteAsync(LimitIdleTime, [], cancellationToken);
     }
 
     public override async Task AppendAsync(ReadOnlyMemory<byte> lines, long first, CancellationToken cancellationToken)
@@ -132,8 +135,8 @@ internal sealed class TableAppender(string connection, string name, long segment
     public override ValueTask DisposeAsync() => _session.DisposeAsync();
 
     /// <summary>
-    /// Ends the session of a writer that has frozen in the middle of a COPY, where none of the server's timeouts fires. Its batch
-    /// is rolled back, and was never acknowledged.
+    /// Ends the session of an earlier instance that has frozen in the middle of a COPY, where none of the server's timeouts fires.
+    /// Its batch is rolled back, and was never acknowledged. A command's COPY has only a few notes, and never takes that long.
     /// </summary>
     private async Task EndFrozenCopyAsync(CancellationToken cancellationToken)
     {

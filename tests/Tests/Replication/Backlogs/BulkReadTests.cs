@@ -57,19 +57,21 @@ public sealed class BulkReadTests
         Assert.Equal(inBulk, rig.Sink.Lines.Skip(inBulk.Count));
     }
 
-    [Fact]
-    public async Task A_backlog_of_a_few_parts_is_begun_with_the_stream()
+    [Theory]
+    [InlineData(256, false)]
+    [InlineData(32, true)]
+    public async Task Before_any_trial_only_a_backlog_of_many_parts_is_begun_in_bulk(int partKilobytes, bool isInBulk)
     {
         await using var rig = await CreateAsync();
-        rig.Options.Source.BulkReadBytes = 256 * 1024;
+        rig.Options.PrefersBulk = false;
+        rig.Options.TrialTime = TimeSpan.FromHours(1);
+        rig.Options.Source.BulkReadBytes = partKilobytes * 1024;
         await rig.Db.ExecuteAsync(Transactions);
-        var end = await rig.Db.WalEndAsync();
-        var start = await rig.ConfirmedAsync();
 
-        await rig.StartAsync();
+        await rig.CatchUpAsync();
 
-        Assert.InRange(end.Value - start.Value, 256UL * 1024, 2048UL * 1024);
-        Assert.InRange(StreamStart(rig).Value, 0UL, start.Value + 1000);
+        Assert.Equal(isInBulk, rig.Log.Count("in bulk") > 0);
+        await AssertWholeAsync(rig);
     }
 
     [Fact]
@@ -214,6 +216,7 @@ public sealed class BulkReadTests
         rig.Options.Source.Snapshot = SnapshotMode.Never;
         await rig.CatchUpAsync();
         rig.Options.Source.BulkReadBytes = 32 * 1024;
+        rig.Options.PrefersBulk = true;
         return rig;
     }
 

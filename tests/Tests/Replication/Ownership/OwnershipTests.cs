@@ -82,7 +82,8 @@ public sealed class OwnershipTests
     public async Task A_running_pipelines_slot_is_refused_even_to_the_same_configuration_with_another_state(string phase)
     {
         await using var rig = await Rig.CreateAsync(Schema);
-        rig.Options.Source.BulkReadBytes = phase == "in bulk" ? 1 << 17 : 0;
+        rig.Options.Source.BulkReadBytes = phase == "in bulk" ? 1 << 20 : 0;
+        rig.Options.PrefersBulk = true;
         rig.Options.Sinks[0].BufferBytes = 1;
         if (phase != "in the snapshot")
             await rig.CatchUpAsync();

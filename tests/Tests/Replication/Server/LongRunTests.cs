@@ -91,7 +91,8 @@ public sealed class LongRunTests
     public async Task A_transaction_that_was_open_at_a_restart_is_not_read_into_a_temporary_file()
     {
         await using var rig = await Rig.OnOwnServerAsync(Rig.Items, "log_temp_files = 0");
-        rig.Options.Source.BulkReadBytes = 1 << 16;
+        rig.Options.Source.BulkReadBytes = 1 << 20;
+        rig.Options.PrefersBulk = true;
         await rig.CatchUpAsync();
         await using var writer = await rig.Db.OpenAsync();
         await writer.RunAsync("begin; insert into items select g, repeat('x', 1000) from generate_series(1, 25000) g");

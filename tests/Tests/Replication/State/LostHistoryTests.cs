@@ -157,7 +157,8 @@ public sealed class LostHistoryTests
     public async Task A_change_that_is_made_while_the_publication_has_another_name_is_a_gap(string when)
     {
         await using var rig = await Rig.CreateAsync($"{Rig.Items}; create schema other; create table other.noise (n int)");
-        rig.Options.Source.BulkReadBytes = when == "in bulk" ? 16384 : 0;
+        rig.Options.Source.BulkReadBytes = when == "in bulk" ? 65536 : 0;
+        rig.Options.PrefersBulk = true;
         rig.Options.Source.PollInterval = TimeSpan.FromHours(1);
         await (when == "running" ? rig.StartAsync() : rig.CatchUpAsync());
 
