@@ -14,7 +14,7 @@ public sealed class LongestFirst : ITestCollectionOrderer
         nameof(CrashTests), nameof(VerifyVerdictTests), nameof(DestinationTests), nameof(ChaosTests), nameof(GuideTests),
         nameof(LongRunTests), nameof(NatsSinkTests), nameof(MigrationTests), nameof(LostHistoryTests), nameof(ReconnectTests),
         nameof(PackageTests), nameof(ConvergenceTests), nameof(HighAvailabilityTests), nameof(BackfillTests),
-        nameof(InitialSnapshotTests), nameof(RandomMigrationTests),
+        nameof(InitialSnapshotTests), nameof(RandomMigrationTests), nameof(CompareCommandTests),
     ];
 
     public IReadOnlyCollection<T> OrderTestCollections<T>(IReadOnlyCollection<T> testCollections)
