@@ -1,7 +1,7 @@
 using CdcService.Tests;
 
 [assembly: AssemblyFixture(typeof(SharedServer))]
-[assembly: CollectionBehavior(MaxParallelThreads = 7)]
+[assembly: CollectionBehavior(MaxParallelThreads = 5)]
 
 namespace CdcService.Tests;
 
