@@ -5,8 +5,6 @@ namespace CdcService.Support;
 /// <summary>The <c>cdc</c> program with a directory and a configuration of its own.</summary>
 public class CdcProgram(string? executable = null) : IDisposable
 {
-    protected static readonly TimeSpan Deadline = TimeSpan.FromMinutes(5);
-
     /// <summary>
     /// The published program if <c>CDC_TEST_PROGRAM</c> names it. Otherwise it is the copy that the build puts beside a
     /// project which refers to the service.
@@ -31,16 +29,12 @@ public class CdcProgram(string? executable = null) : IDisposable
             start.Environment[name] = value;
     });
 
-    public virtual async Task<(int Code, string Output, string Errors)> RunAsync(params string[] arguments)
-    {
-        using var process = Start(arguments);
-        return (await process.ExitAsync(Deadline), process.Output, process.Errors);
-    }
+    public Task<(int Code, string Output, string Errors)> RunAsync(params string[] arguments) => RunWithinAsync(Wait.Deadline, arguments);
 
     /// <summary>Runs cdc until it has caught up, and returns its log.</summary>
     public async Task<string> CatchUpAsync()
     {
-        var (code, output, errors) = await RunAsync("run", "--until-caught-up");
+        var (code, output, errors) = await RunWithinAsync(TimeSpan.FromMinutes(5), ["run", "--until-caught-up"]);
         return code == 0 ? errors : throw new InvalidOperationException($"cdc exited with {code}:\n{errors}{output}");
     }
 
@@ -57,5 +51,11 @@ public class CdcProgram(string? executable = null) : IDisposable
     {
         Directory.Dispose();
         GC.SuppressFinalize(this);
+    }
+
+    protected virtual async Task<(int Code, string Output, string Errors)> RunWithinAsync(TimeSpan deadline, string[] arguments)
+    {
+        using var process = Start(arguments);
+        return (await process.ExitAsync(deadline), process.Output, process.Errors);
     }
 }

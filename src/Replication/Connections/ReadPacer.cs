@@ -116,12 +116,13 @@ internal sealed class ReadPacer(Socket? socket, Func<int>? unreadBytes)
     /// <summary>Pauses if the stream is behind. Call it when the socket has no more data.</summary>
     public async ValueTask PauseAsync(bool inOpenTransaction, CancellationToken cancellationToken)
     {
-        if (!ShouldPause(inOpenTransaction, DateTime.UtcNow))
+        var pause = NextPause(inOpenTransaction, DateTime.UtcNow);
+        if (pause == TimeSpan.Zero)
             return;
         SetLowWaterMark(Window);
         try
         {
-            await Task.Delay(Pause, cancellationToken);
+            await Task.Delay(pause, cancellationToken);
         }
         finally
         {
@@ -129,15 +130,15 @@ internal sealed class ReadPacer(Socket? socket, Func<int>? unreadBytes)
         }
     }
 
-    internal bool ShouldPause(bool inOpenTransaction, DateTime now)
+    internal TimeSpan NextPause(bool inOpenTransaction, DateTime now)
     {
         if (_unpaced > 0)
-            return false;
+            return TimeSpan.Zero;
 
         // The socket also runs dry for a moment between two windows of what the server has queued. A pause then would
         // cap the stream at one window for each pause.
         var isQueued = WasQueued(now);
-        return (IsBehind || inOpenTransaction) && !isQueued;
+        return (IsBehind || inOpenTransaction) && !isQueued ? Pause : TimeSpan.Zero;
     }
 
     private bool IsSocketDry()

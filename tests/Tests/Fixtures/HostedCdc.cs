@@ -23,15 +23,15 @@ internal sealed partial class HostedCdc : CdcProgram
 
     private static bool HasNoTerminal => Console.IsInputRedirected && Console.IsOutputRedirected && Console.IsErrorRedirected;
 
-    public override async Task<(int Code, string Output, string Errors)> RunAsync(params string[] arguments)
+    protected override async Task<(int Code, string Output, string Errors)> RunWithinAsync(TimeSpan deadline, string[] arguments)
     {
         if (!CanHost(arguments))
-            return await base.RunAsync(arguments);
+            return await base.RunWithinAsync(deadline, arguments);
 
         var output = Output.Capture();
         var errors = Errors.Capture();
         var running = Task.Run(() => CommandLine.RunAsync(Root.Value, [.. arguments, "--config", ConfigPath]));
-        await ((Task)running).WaitAsync(Deadline).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await ((Task)running).WaitAsync(deadline).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         if (!running.IsCompleted)
             throw new TimeoutException($"cdc {arguments[0]} did not end:\n{errors()}");
         return (await running, output(), errors());

@@ -36,7 +36,7 @@ public sealed class CrashTests
         var file = new FileInfo(rig.Cdc.Directory["changes.jsonl"]);
         using (rig.Db.StartPgbench("-n", "-c", "3", "-R", "200", "-T", "600"))
         {
-            for (var kill = 0; kill < 4; kill++)
+            for (var kill = 0; kill < 6; kill++)
             {
                 var moment = Length() + random.Next(1, 300_000);
                 using var service = rig.Cdc.Start("run");

@@ -7,7 +7,10 @@ namespace CdcService.Tests;
 public sealed class SinkPackageTests
 {
     private static readonly string[] Clients =
-        ["CdcService.Sinks.Redis.dll", "StackExchange.Redis.dll", "CdcService.Sinks.Nats.dll", "NATS.Client.JetStream.dll"];
+    [
+        "CdcService.Sinks.Redis.dll", "StackExchange.Redis.dll",
+        "CdcService.Sinks.Nats.dll", "NATS.Client.Core.dll", "NATS.Client.JetStream.dll",
+    ];
 
     [Fact]
     public async Task Their_clients_are_loaded_only_for_their_sinks_which_have_every_format()

@@ -25,7 +25,7 @@ public sealed class ReadPacerTests
             Commit(committedAt: i * gap, sentAt: i * gap);
 
         Assert.Equal(isGathered, _pacer.ShouldGather);
-        Assert.False(PausesAt(100 * gap));
+        Assert.Equal(0, PauseAt(100 * gap));
     }
 
     [Theory]
@@ -35,13 +35,13 @@ public sealed class ReadPacerTests
     public void A_backlog_is_not_paused_again_until_what_the_server_queued_is_read_whatever_the_clocks(int clockOffset)
     {
         Commit(committedAt: -9000, sentAt: 0);
-        Assert.True(PausesAt(clockOffset));
+        Assert.Equal(30, PauseAt(clockOffset));
 
         Commit(committedAt: -8000, sentAt: 5);
-        Assert.False(PausesAt(clockOffset + 32));
+        Assert.Equal(0, PauseAt(clockOffset + 32));
 
         Commit(committedAt: -7000, sentAt: 39);
-        Assert.True(PausesAt(clockOffset + 40));
+        Assert.Equal(30, PauseAt(clockOffset + 40));
     }
 
     private void Commit(int committedAt, int sentAt)
@@ -50,5 +50,5 @@ public sealed class ReadPacerTests
         _pacer.Committed(Start.AddMilliseconds(committedAt));
     }
 
-    private bool PausesAt(int now) => _pacer.ShouldPause(inOpenTransaction: false, Start.AddMilliseconds(now));
+    private double PauseAt(int now) => _pacer.NextPause(inOpenTransaction: false, Start.AddMilliseconds(now)).TotalMilliseconds;
 }

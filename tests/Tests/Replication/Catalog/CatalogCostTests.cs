@@ -101,7 +101,7 @@ public sealed class CatalogCostTests
         var random = new Random(1);
         await using var store = new MemoryStateStore();
         var document = SavedBackfillState.In(store);
-        var due = Enumerable.Range(0, 200).ToDictionary(i => $"t{i}", _ => new string('a', 200));
+        var due = Enumerable.Range(0, 2000).ToDictionary(i => $"t{i}", _ => "some advice");
         var backfillState = SavedBackfillState.Empty with { Due = due };
         var patches = 0;
         for (var step = 0; step < 300; step++)
